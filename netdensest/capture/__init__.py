@@ -1,0 +1,1 @@
+"""Bytes to batches: containers, link layers and tunnels."""

@@ -1,0 +1,80 @@
+"""What every input becomes: arrays with one entry a packet, and a count of the packets left out.
+
+An address is two 64-bit halves. An IPv4 address has `high == IPV4` and its 32 bits in `low`; as IPv6
+that would be a multicast address, which is never a source.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+import numpy as np
+
+IPV4 = np.uint64(2**64 - 1)
+LATEST_TIME = 2**62  # the year 2116; later times are clamped, so that sums of times cannot overflow
+
+
+def address(high: int, low: int) -> IPv4Address | IPv6Address:
+    if high == IPV4 and low < 2**32:
+        return IPv4Address(int(low))
+    return IPv6Address(int(high) << 64 | int(low))
+
+
+class Frames(NamedTuple):
+    """Where link-layer frames lie in a buffer."""
+
+    time: np.ndarray  # int64 nanoseconds since the epoch
+    start: np.ndarray
+    length: np.ndarray
+    link: np.ndarray  # a LINKTYPE_ number
+
+    @classmethod
+    def allocate(cls, size: int) -> "Frames":
+        return cls(np.empty(size, np.int64), *np.empty((3, size), np.int32))
+
+    def first(self, count: int) -> "Frames":
+        return Frames(*(column[:count] for column in self))
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    time: np.ndarray  # int64 nanoseconds since the epoch
+    high: np.ndarray  # uint64
+    low: np.ndarray  # uint64
+    weight: np.ndarray | None = None  # int64 packets that each entry stands for; None means one each
+    skipped: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def empty(cls, skipped: Counter[str] | None = None) -> "Batch":
+        nothing = np.empty(0, np.uint64)
+        return cls(np.empty(0, np.int64), nothing, nothing, skipped=skipped or Counter())
+
+    @classmethod
+    def join(cls, batches: Sequence["Batch"]) -> "Batch":
+        if len(batches) <= 1:
+            return batches[0] if batches else cls.empty()
+        weighted = any(batch.weight is not None for batch in batches)
+        return cls(
+            np.concatenate([batch.time for batch in batches]),
+            np.concatenate([batch.high for batch in batches]),
+            np.concatenate([batch.low for batch in batches]),
+            np.concatenate([batch.weights() for batch in batches]) if weighted else None,
+            sum((batch.skipped for batch in batches), Counter()),
+        )
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, which: slice | np.ndarray) -> "Batch":
+        """Some of the entries. The count of skipped packets stays behind."""
+        weight = None if self.weight is None else self.weight[which]
+        return Batch(self.time[which], self.high[which], self.low[which], weight)
+
+    def weights(self) -> np.ndarray:
+        return np.ones(len(self), np.int64) if self.weight is None else self.weight
+
+    @property
+    def packets(self) -> int:
+        return len(self) if self.weight is None else int(self.weight.sum())

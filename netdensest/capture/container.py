@@ -1,0 +1,23 @@
+"""What the parsers of capture formats have in common. They do no I/O."""
+
+from typing import Protocol
+
+import numpy as np
+
+from netdensest.capture.batch import Frames
+
+LARGEST_RECORD = 16 << 20
+
+
+class Damage(Exception):
+    """The bytes at the start of the buffer cannot be a record. The reader adds the file and offset."""
+
+
+class Container(Protocol):
+    def parse(self, data: np.ndarray, frames: Frames) -> tuple[int, int]:
+        """Locate the frames of the leading whole records; return how many, and the bytes consumed.
+
+        No bytes consumed means that more are needed. Damage is raised only once the records
+        before it have been returned.
+        """
+        ...

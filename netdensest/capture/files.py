@@ -1,0 +1,140 @@
+"""The captures that a command names: files, folders, pipes and standard input."""
+
+import contextlib
+import fcntl
+import io
+import logging
+import os
+import stat
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from netdensest.capture.batch import Batch
+from netdensest.capture.merge import merge
+from netdensest.capture.reader import Decoder, NotACapture, Reader
+from netdensest.errors import InputError, UsageError
+
+log = logging.getLogger(__name__)
+
+STANDARD_INPUT = "-"
+PEEK = 16 << 10
+
+
+@dataclass(frozen=True)
+class CaptureFile:
+    path: str
+    size: int | None  # None for a pipe
+    start: int = -1  # the time of the first packet; unknown for a pipe, which is therefore read at once
+
+    @classmethod
+    def examine(cls, path: str) -> "CaptureFile":
+        """Check that the file is a capture, without consuming a pipe."""
+        if path == STANDARD_INPUT:
+            return cls(path, None)
+        with _explained(path):
+            status = os.stat(path)
+        if not stat.S_ISREG(status.st_mode):
+            return cls(path, None)
+        return cls(path, status.st_size, _first_time(path))
+
+    def open(self) -> io.FileIO:
+        if self.path != STANDARD_INPUT:
+            with _explained(self.path):
+                raw = io.FileIO(self.path)
+        elif sys.stdin is None or sys.stdin.isatty():
+            raise UsageError("standard input is not a pipe; try `tcpdump -w - | netdensest replay -`")
+        else:
+            raw = io.FileIO(sys.stdin.fileno(), closefd=False)
+        if self.size is None and sys.platform == "linux":
+            with contextlib.suppress(OSError):  # fewer, larger reads, if this is a pipe and we may
+                fcntl.fcntl(raw, fcntl.F_SETPIPE_SZ, 1 << 20)
+        return raw
+
+    @property
+    def name(self) -> str:
+        return "standard input" if self.path == STANDARD_INPUT else self.path
+
+
+class Captures:
+    """Damage to one file ends only that file; `check` reports it when the rest has been used."""
+
+    def __init__(self, paths: Sequence[str | os.PathLike[str]]) -> None:
+        unique = {os.path.realpath(file.path): file for path in paths for file in _expand(os.fspath(path))}
+        self.files = list(unique.values())
+        sizes = [file.size for file in self.files]
+        self.size = None if None in sizes else sum(filter(None, sizes))
+        self.bytes_read = 0
+        self._errors: list[InputError] = []
+
+    def batches(self, decode: Decoder) -> Iterator[Batch]:
+        return merge((file.start, self._read(file, decode)) for file in self.files)
+
+    def check(self) -> None:
+        if self._errors:
+            raise InputError("; ".join(map(str, self._errors)))
+
+    def _read(self, file: CaptureFile, decode: Decoder) -> Iterator[Batch]:
+        position = 0
+        try:
+            with file.open() as raw:
+                for batch in Reader(raw, file.name).batches(decode):
+                    if file.size is not None:
+                        self.bytes_read += raw.tell() - position
+                        position = raw.tell()
+                    yield batch
+        except NotACapture:
+            raise
+        except InputError as error:
+            self._errors.append(error)
+
+
+def files_under(folder: str) -> list[str]:
+    """The regular files in a folder and below it, hidden ones aside."""
+    found = []
+    for parent, folders, names in os.walk(folder, onerror=lambda error: log.warning("skipped: %s", error)):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        found += [os.path.join(parent, name) for name in names if not name.startswith(".")]
+    return sorted(filter(os.path.isfile, found))
+
+
+def _expand(path: str) -> list[CaptureFile]:
+    if path == STANDARD_INPUT or not Path(path).is_dir():
+        return [CaptureFile.examine(path)]
+    files = []
+    for name in files_under(path):
+        try:
+            files.append(CaptureFile.examine(name))
+        except NotACapture as error:
+            log.warning("skipped: %s", error)
+    if not files:
+        raise InputError(f"the folder {path} holds no pcap or pcapng capture; name one that does")
+    return files
+
+
+def _first_time(path: str) -> int:
+    """The earliest of the first three times, of which one may be wildly ahead."""
+    times: list[int] = []
+    with _explained(path), io.FileIO(path) as raw:
+        reader = Reader(raw, path, buffer=PEEK, quiet=True)
+        try:
+            for batch in reader.batches(lambda _, frames: Batch(frames.time, frames.start, frames.start)):
+                times += batch.time[:3].tolist()
+                if len(times) >= 3:
+                    break
+        except NotACapture:
+            raise
+        except InputError:
+            pass  # reported when the file is read in earnest
+    return min(times[:3], default=0)
+
+
+@contextlib.contextmanager
+def _explained(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot read {path}: {error.strerror}; check the path and its permissions"
+        ) from None

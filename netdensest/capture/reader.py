@@ -1,0 +1,126 @@
+"""One capture, streamed through a fixed buffer."""
+
+import io
+import logging
+import shlex
+from collections.abc import Callable, Generator
+
+import numpy as np
+
+from netdensest.capture import pcapng
+from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.container import Container, Damage
+from netdensest.capture.pcap import Pcap, is_pcap
+from netdensest.capture.streams import READ_ERRORS, plain_bytes
+from netdensest.errors import InputError
+
+log = logging.getLogger(__name__)
+
+Decoder = Callable[[np.ndarray, Frames], Batch]
+
+BUFFER = 4 << 20
+SMALLEST_RECORD = 48  # typically; a buffer of smaller ones takes several passes
+FOREIGN_MAGIC = {b"snoo": "snoop", b"GMBU": "Network Monitor", b"XCP\0": "NetXRay", b"btsn": "btsnoop"}
+
+
+class NotACapture(InputError):
+    pass
+
+
+class Reader:
+    """`raw` may return None from `readinto` while it has nothing yet: that yields an empty batch."""
+
+    def __init__(self, raw: io.RawIOBase, name: str, *, buffer: int = BUFFER, quiet: bool = False) -> None:
+        self._raw, self._name, self._quiet = raw, name, quiet
+        self._buffer = np.empty(buffer, np.uint8)
+        self._filled = 0
+        self._offset = 0  # of the buffer's first byte in the uncompressed capture
+        self._ended = self._cut = False
+        self._failure: Exception | None = None
+
+    def batches(self, decode: Decoder) -> Generator[Batch, None, None]:
+        frames = Frames.allocate(len(self._buffer) // SMALLEST_RECORD + 1)
+        read = plain_bytes(self._raw)
+        while self._filled < 16 and not self._ended:
+            if not self._fill(read):
+                yield Batch.empty()
+        container = self._recognise()
+        while True:
+            yield from self._drain(container, frames, decode)
+            if self._ended:
+                break
+            if not self._fill(read):
+                yield Batch.empty()
+        if self._failure:
+            raise self._unreadable()
+        if (self._filled or self._cut) and not self._quiet:
+            log.warning("%s is cut short at byte %d; all whole packets are used", self._name, self._offset)
+
+    def _fill(self, read: Callable[[memoryview], int | None]) -> bool:
+        """Fill the buffer from a file; take what a pipe has. Returns False if nothing is there yet."""
+        if self._filled == len(self._buffer):  # one record is larger; the containers bound its size
+            self._buffer = np.concatenate([self._buffer, np.empty_like(self._buffer)])
+        before = self._filled
+        try:
+            while self._filled < len(self._buffer):
+                size = read(self._buffer.data[self._filled :])
+                self._filled += size or 0
+                self._ended = size == 0
+                if not size or not self._raw.seekable():
+                    break
+        except EOFError:
+            self._ended = self._cut = True
+        except READ_ERRORS as error:
+            self._ended, self._failure = True, error
+        return self._ended or self._filled > before
+
+    def _drain(self, container: Container, frames: Frames, decode: Decoder) -> Generator[Batch, None, None]:
+        at = 0
+        while True:
+            data = self._buffer[at : self._filled]
+            try:
+                count, used = container.parse(data, frames)
+            except Damage as damage:
+                raise InputError(
+                    f"{self._name} is damaged at byte {self._offset + at}: {damage}. "
+                    "The packets before that were read; pcapfix may recover the rest"
+                ) from None
+            if not used:
+                break
+            if count:
+                yield decode(data, frames.first(count))
+            at += used
+        if at:
+            self._buffer[: len(data)] = data
+        self._filled, self._offset = len(data), self._offset + at
+
+    def _recognise(self) -> Container:
+        head = self._buffer[: min(self._filled, 16)].tobytes()
+        if is_pcap(head):
+            return Pcap()
+        if head.startswith(pcapng.MAGIC):
+            return pcapng.Pcapng()
+        if self._failure:
+            raise self._unreadable()
+        if self._cut and len(head) < 4:
+            raise NotACapture(f"{self._name} is cut short before its first packet; copy it again")
+        if not head:
+            raise NotACapture(f"{self._name} is empty; check that the capture was written")
+        convert = f"editcap -F pcapng {shlex.quote(self._name)} converted.pcapng"
+        if foreign := FOREIGN_MAGIC.get(head[:4], "ERF" if _is_erf(head) else None):
+            raise NotACapture(f"{self._name} is in {foreign} format; convert it with `{convert}`")
+        raise NotACapture(
+            f"{self._name} is not a pcap or pcapng capture. Record one with `tcpdump -w`, "
+            f"or convert another capture format with `{convert}`"
+        )
+
+    def _unreadable(self) -> InputError:
+        return InputError(
+            f"{self._name} cannot be read past byte {self._offset + self._filled}: {self._failure}. "
+            "Copy or compress it again"
+        )
+
+
+def _is_erf(head: bytes) -> bool:
+    """ERF has no magic number: look for a known record type and a record length that is plausible."""
+    return len(head) == 16 and 1 <= head[8] & 0x7F <= 27 and 16 <= int.from_bytes(head[10:12]) <= 10_000

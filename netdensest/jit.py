@@ -1,0 +1,72 @@
+"""How kernels are compiled.
+
+Kernels release the GIL and never allocate: their callers pass in the output arrays. That lets numba
+drop its reference counting, which otherwise costs more than decoding a packet.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _compiler(**options: Any) -> Callable[[F], F]:
+    def compile_lazily(function: F) -> F:
+        compiled = numba.njit(nogil=True, _nrt=False, error_model="numpy", **options)(function)
+        if not options.get("forceinline"):
+            try:
+                compiled.enable_caching()  # beside the source if that is writable, else in ~/.cache
+            except RuntimeError:
+                _warn_of_no_cache()
+        return cast(F, compiled)
+
+    return compile_lazily
+
+
+kernel = _compiler()
+"""A loop over arrays that the package built itself."""
+
+summing_kernel = _compiler(fastmath={"reassoc", "nsz", "nnan", "contract"})
+"""A kernel that may add floats in any order, so that its loops become vector instructions."""
+
+parser = _compiler(boundscheck=True)
+"""A kernel that reads outside bytes: a wrong index raises instead of reading stray memory."""
+
+inline = _compiler(forceinline=True, boundscheck=False)
+"""A helper of kernels."""
+
+inline_parser = _compiler(forceinline=True, boundscheck=True)
+"""A helper of parsers."""
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    log.warning(
+        "no folder can hold the compiled kernels, so every start compiles them; "
+        "set NUMBA_CACHE_DIR to a writable folder"
+    )
+
+
+class _CompileNotice(event.Listener):
+    given = False
+
+    def on_start(self, _: object) -> None:
+        if not self.given:
+            self.given = True
+            log.info("compiling kernels for this machine; this takes some seconds and happens once")
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@cache
+def announce_compilation() -> None:
+    """Log a notice before the first kernel that is not in the cache."""
+    event.register("numba:compile", _CompileNotice())

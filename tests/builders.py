@@ -1,0 +1,97 @@
+"""Packets, captures and batches for tests."""
+
+import struct
+from collections import Counter
+from ipaddress import ip_address
+
+import numpy as np
+
+from netdensest.capture.batch import IPV4, Batch, address
+from netdensest.windows.counts import SourceCounts
+from netdensest.windows.windower import Window
+
+WIDTH = 170_000_000
+SECOND = 10**9
+TICK = 10_000_000_000
+START = TICK * WIDTH
+
+
+def ip(source, payload=b"", protocol=17):
+    source = ip_address(source)
+    if source.version == 6:
+        return struct.pack("!IHBB", 6 << 28, len(payload), protocol, 64) + source.packed + bytes(16) + payload
+    header = struct.pack("!BBHIBBH", 0x45, 0, 20 + len(payload), 0, 64, protocol, 0)
+    return header + source.packed + bytes([192, 0, 2, 1]) + payload
+
+
+def ethernet(source, payload=b"", protocol=17):
+    kind = 0x86DD if ip_address(source).version == 6 else 0x0800
+    return b"\2\0\0\0\0\1\2\0\0\0\0\2" + struct.pack("!H", kind) + ip(source, payload, protocol)
+
+
+def pcap(packets, link=1, order="<", magic=0xA1B2C3D4):
+    """From (time, frame) pairs."""
+    unit, extra = (1 if magic == 0xA1B23C4D else 1000), bytes(8 if magic == 0xA1B2CD34 else 0)
+    return struct.pack(order + "IHHiIII", magic, 2, 4, 0, 0, 65535, link) + b"".join(
+        struct.pack(order + "4I", time // SECOND, time % SECOND // unit, len(frame), len(frame))
+        + extra
+        + frame
+        for time, frame in packets
+    )
+
+
+def block(kind, body, order="<"):
+    body += bytes(-len(body) % 4)
+    size = struct.pack(order + "I", len(body) + 12)
+    return struct.pack(order + "I", kind) + size + body + size
+
+
+def section(order="<"):
+    return block(0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1), order)
+
+
+def interface(link=1, resolution=6, offset=0, order="<"):
+    options = struct.pack(order + "HHB3xHHq4x", 9, 1, resolution, 14, 8, offset)
+    return block(1, struct.pack(order + "HHI", link, 0, 0) + options, order)
+
+
+def enhanced(stamp, frame, number=0, order="<"):
+    head = struct.pack(order + "5I", number, stamp >> 32, stamp & 0xFFFFFFFF, len(frame), len(frame))
+    return block(6, head + frame, order)
+
+
+def pcapng(packets):
+    return section() + interface() + b"".join(enhanced(time // 1000, frame) for time, frame in packets)
+
+
+def traffic(count=400, step=5_000_000, seed=0):
+    """(time, frame) pairs from a few IPv4 and IPv6 sources."""
+    sources = [f"10.0.{i % 3}.{i}" for i in range(12)] + ["2001:db8::1", "2001:db8:1::2"]
+    picks = np.random.default_rng(seed).integers(len(sources), size=count)
+    return [(START + i * step, ethernet(sources[pick], bytes(8))) for i, pick in enumerate(picks)]
+
+
+def batch(times, sources=None, weights=None):
+    addresses = [ip_address(source) for source in (sources or ["10.0.0.1"] * len(times))]
+    halves = [(IPV4, int(a)) if a.version == 4 else divmod(int(a), 2**64) for a in addresses]
+    high, low = np.array(halves, np.uint64).reshape(-1, 2).T.copy()
+    return Batch(np.array(times, np.int64), high, low, None if weights is None else np.array(weights))
+
+
+def packets_of(batches):
+    """(time, source) pairs, and the skipped packets by reason."""
+    whole = Batch.join(list(batches))
+    sources = [str(address(*pair)) for pair in zip(whole.high, whole.low, strict=True)]
+    return list(zip(whole.time.tolist(), sources, strict=True)), dict(whole.skipped)
+
+
+def named(counts):
+    return Counter({str(counts.address(i)): int(counts.counts[i]) for i in range(len(counts))})
+
+
+def window(index, sources, counts=None):
+    """From IPv4 addresses as integers: one a packet, or distinct and ascending with their counts."""
+    if counts is None:
+        sources, counts = np.unique(sources, return_counts=True)
+    found = SourceCounts(np.asarray(sources, np.uint64), np.asarray(counts), np.empty((0, 2), np.uint64))
+    return Window(TICK + index, START + index * WIDTH, WIDTH, found, found.packets)

@@ -1,0 +1,48 @@
+"""Slow, plain twins of the kernels. Nothing here imports the package."""
+
+import statistics
+from collections import Counter
+
+
+def shares(counts):
+    total = sum(counts.values())
+    return {source: count / total for source, count in counts.items()}
+
+
+def distance(a, b):
+    a, b = shares(a), shares(b)
+    return sum(abs(a.get(x, 0) - b.get(x, 0)) for x in a | b) / 2
+
+
+def first_wins(a, b, samples, test):
+    """The two tests, as the textbooks state them, for lists of probabilities."""
+    vote = [(x > y) - (x < y and test == "signed") for x, y in zip(a, b, strict=True)]
+    observed = sum(vote[x] for x in samples) / len(samples)
+    by_a, by_b = (sum(p * v for p, v in zip(d, vote, strict=True)) for d in (a, b))
+    return abs(by_a - observed) < abs(by_b - observed)
+
+
+def ticks(times, width, grace, step):
+    """Each packet's tick, "late" or "ahead", for a whole capture."""
+    verdicts, first_open = [], 0
+    for i, now in enumerate(times):
+        consensus = statistics.median_low(times[i : i + 9])
+        if max(now, consensus) < first_open * width - step and len(times) - i > 4:
+            first_open = 0
+        closes = (first_open + 1) * width + grace
+        if now < first_open * width:
+            verdicts.append("late")
+        elif now > max(consensus, closes) + step:
+            verdicts.append("ahead")
+        else:
+            first_open = max(first_open, (min(now, consensus) - grace) // width)
+            verdicts.append(now // width)
+    return verdicts
+
+
+def windows(packets, width):
+    """Counts by tick, for (time, source) pairs."""
+    found = {}
+    for time, source in packets:
+        found.setdefault(time // width, Counter())[source] += 1
+    return dict(sorted(found.items()))

@@ -1,0 +1,20 @@
+"""What some tests need from the machine. They skip without it, except in CI, where they fail."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+CAPTURES = Path(os.environ.get("REFERENCE_CAPTURES", ROOT.parent / "shared" / "captures"))
+
+
+def require(condition, reason):
+    if not condition:
+        (pytest.fail if os.environ.get("NETDENSEST_TEST_ALL") else pytest.skip)(f"needs {reason}")
+
+
+def tools(*names):
+    for name in names:
+        require(shutil.which(name), f"the program {name}")
