@@ -1,0 +1,1 @@
+"""Batches to windows: which packets count, which tick each belongs to, and who sent how many."""

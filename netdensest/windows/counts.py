@@ -1,0 +1,113 @@
+"""Packets per source: the distribution that everything downstream compares.
+
+A source is known by a 64-bit key. An IPv4 address is its own key. An IPv6 address has a hash with the
+top bit set, so those keys sort last, and the addresses ride along in the same order.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from ipaddress import IPv4Address, IPv6Address
+
+import numpy as np
+
+from netdensest.capture.batch import IPV4, Batch, address
+from netdensest.hashing import scramble
+from netdensest.jit import kernel
+
+FIRST_IPV6_KEY = np.uint64(1 << 63)
+
+
+@dataclass(frozen=True)
+class SourceCounts:
+    keys: np.ndarray  # uint64, ascending
+    counts: np.ndarray  # int64, positive
+    ipv6: np.ndarray  # uint64 rows of (high, low), one for each IPv6 key
+
+    @classmethod
+    def of(cls, batches: Sequence[Batch]) -> "SourceCounts":
+        if all(batch.weight is None for batch in batches):
+            addresses, at = np.empty(sum(map(len, batches)), np.uint32), 0
+            for batch in batches:
+                if not _copy_ipv4(batch.high, batch.low, addresses[at : at + len(batch)]):
+                    break
+                at += len(batch)
+            else:
+                return cls._of_ipv4(addresses)
+        batch = Batch.join(batches)
+        keys = np.empty(len(batch), np.uint64)
+        _make_keys(batch.high, batch.low, keys)
+        order = np.argsort(keys)
+        starts = _run_starts(keys[order])
+        keys, example = keys[order[starts]], order[starts]
+        ipv6 = example[keys >= FIRST_IPV6_KEY]
+        counts = np.add.reduceat(batch.weights()[order], starts)
+        return cls(keys, counts, np.column_stack([batch.high[ipv6], batch.low[ipv6]]))
+
+    @classmethod
+    def _of_ipv4(cls, addresses: np.ndarray) -> "SourceCounts":
+        """The common case needs only a sort of 32-bit values, which numpy vectorises."""
+        addresses.sort()
+        starts = _run_starts(addresses)
+        counts = np.diff(starts, append=len(addresses))
+        return cls(addresses[starts].astype(np.uint64), counts, np.empty((0, 2), np.uint64))
+
+    @classmethod
+    def sum(cls, parts: Sequence["SourceCounts"]) -> "SourceCounts":
+        return parts[0] if len(parts) == 1 else cls.of([part.as_batch() for part in parts])
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def packets(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        return self.counts / self.packets
+
+    def as_batch(self, time: int = 0) -> Batch:
+        """One weighted entry a source."""
+        high, low = np.full(len(self), IPV4), self.keys.copy()
+        high[self._ipv4s :], low[self._ipv4s :] = self.ipv6.T
+        return Batch(np.full(len(self), time), high, low, self.counts)
+
+    def address(self, index: int) -> IPv4Address | IPv6Address:
+        if index < self._ipv4s:
+            return IPv4Address(int(self.keys[index]))
+        return address(*self.ipv6[index - self._ipv4s])
+
+    @property
+    def _ipv4s(self) -> int:
+        return len(self.keys) - len(self.ipv6)
+
+
+def largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The indices of the largest values, largest first; equal ones in their own order."""
+    floor = np.partition(values, -count)[-count] if count < len(values) else -np.inf
+    contenders = np.flatnonzero(values >= floor)
+    return contenders[np.argsort(-values[contenders], kind="stable")[:count]]
+
+
+def _run_starts(ascending: np.ndarray) -> np.ndarray:
+    is_start = np.ones(len(ascending), bool)
+    np.not_equal(ascending[1:], ascending[:-1], out=is_start[1:])
+    return np.flatnonzero(is_start)
+
+
+@kernel
+def _copy_ipv4(high: np.ndarray, low: np.ndarray, out: np.ndarray) -> bool:
+    """Returns whether every address was IPv4."""
+    other_bits = np.uint64(0)
+    for i in range(len(out)):
+        out[i] = low[i]
+        other_bits |= ~high[i] | low[i] >> np.uint64(32)
+    return bool(other_bits == 0)
+
+
+@kernel
+def _make_keys(high: np.ndarray, low: np.ndarray, keys: np.ndarray) -> None:
+    for i in range(len(keys)):
+        is_ipv4 = high[i] == IPV4 and low[i] >> np.uint64(32) == 0
+        keys[i] = low[i] if is_ipv4 else scramble(scramble(high[i]) + low[i]) | FIRST_IPV6_KEY

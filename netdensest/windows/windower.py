@@ -1,0 +1,134 @@
+"""Cuts a stream of batches into windows.
+
+Every packet ends in exactly one window or one counted reason. Ticks are aligned to the Unix epoch, so
+the windows do not depend on where the input was cut. Nothing here reads the wall clock.
+"""
+
+import logging
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from netdensest.capture.batch import Batch
+from netdensest.units import SECOND, rfc3339, spoken
+from netdensest.windows.clock import AHEAD, LATE, ClockRules, judge
+from netdensest.windows.counts import SourceCounts
+from netdensest.windows.tally import Tally
+
+log = logging.getLogger(__name__)
+
+LONGEST_THIN_WINDOW = 10 * SECOND
+MOST_SOURCES = 2_000_000  # in one tick; a stopped clock must not fill the memory
+REMARKABLE_GAP = 3600 * SECOND
+MOST_WARNINGS = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    tick: int
+    start: int
+    duration: int
+    sources: SourceCounts
+    samples: int  # packets really seen; fewer than `sources.packets` when the input is sampled
+
+
+class Windower:
+    def __init__(self, width: int, min_packets: int, grace: int) -> None:
+        self.min_packets = min_packets
+        self.packets = 0  # in closed or open windows
+        self.skipped: Counter[str] = Counter()
+        self._rules = ClockRules(int(width), int(grace), step=max(SECOND, 2 * int(grace)))
+        self._most_ticks = max(1, LONGEST_THIN_WINDOW // width)
+        self._undecided = Batch.empty()
+        self._first_open = 0
+        self._open: defaultdict[int, Tally] = defaultdict(Tally)
+        self._thin = Tally()  # closed ticks that do not make a window yet
+        self._thin_ticks = range(0)
+        self._last_start: int | None = None
+        self._warnings = 0
+
+    def add(self, batch: Batch) -> list[Window]:
+        """The windows that this batch completes."""
+        self.skipped.update(batch.skipped)
+        if len(self._undecided):
+            batch = Batch.join([self._undecided, batch])
+        return self._place(batch, final=False)
+
+    def advance(self, now: int = 0) -> list[Window]:
+        """The input has paused and holds nothing from before `now`: close what time alone closes."""
+        windows = self._place(self._undecided, final=True)
+        self._first_open = max(self._first_open, (now - self._rules.grace) // self._rules.width)
+        return windows + self._close_before(self._first_open)
+
+    def finish(self) -> list[Window]:
+        """The input has ended: close everything."""
+        return self._place(self._undecided, final=True) + self._close_all()
+
+    def _place(self, batch: Batch, *, final: bool) -> list[Window]:
+        windows: list[Window] = []
+        while True:
+            ticks, self._first_open, stepped_back = judge(
+                batch.time, self._rules, self._first_open, final=final
+            )
+            self._distribute(batch[: len(ticks)], ticks)
+            batch = batch[len(ticks) :]
+            if not stepped_back:
+                self._undecided = batch
+                return windows + self._close_before(self._first_open)
+            step = self._first_open * self._rules.width - int(batch.time[0])
+            self._warn(f"the clock stepped back {spoken(step / SECOND)}, to {rfc3339(int(batch.time[0]))}")
+            windows += self._close_all()
+            self._first_open, self._last_start = 0, None
+
+    def _distribute(self, batch: Batch, ticks: np.ndarray) -> None:
+        if not len(batch):
+            return
+        if (ticks[1:] < ticks[:-1]).any():
+            order = np.argsort(ticks, kind="stable")
+            batch, ticks = batch[order], ticks[order]
+        changes = np.flatnonzero(ticks[1:] != ticks[:-1])
+        for begin, end in pairwise([0, *(changes + 1).tolist(), len(batch)]):
+            tick, part = int(ticks[begin]), batch[begin:end]
+            if tick in (LATE, AHEAD):
+                self.skipped["late" if tick == LATE else "ahead"] += part.packets
+            elif self._open[tick].sources > MOST_SOURCES:
+                self.skipped["window_full"] += part.packets
+            else:
+                self._open[tick].add(part)
+                self.packets += part.packets
+
+    def _close_all(self) -> list[Window]:
+        return self._close_before(max([self._first_open, *self._open]) + self._most_ticks + 1)
+
+    def _close_before(self, limit: int) -> list[Window]:
+        windows = []
+        for tick in sorted(tick for tick in self._open if tick < limit):
+            if self._thin_ticks and tick >= self._thin_ticks.start + self._most_ticks:
+                windows.append(self._make_window())
+            self._thin.absorb(self._open.pop(tick))
+            self._thin_ticks = range(self._thin_ticks.start if self._thin_ticks else tick, tick + 1)
+            if self._thin.samples >= self.min_packets:
+                windows.append(self._make_window())
+        if self._thin_ticks and limit >= self._thin_ticks.start + self._most_ticks:
+            windows.append(self._make_window())
+        return windows
+
+    def _make_window(self) -> Window:
+        tally, ticks, width = self._thin, self._thin_ticks, self._rules.width
+        self._thin, self._thin_ticks = Tally(), range(0)
+        start = ticks.start * width
+        if self._last_start is None and start == 0:
+            self._warn("packets have the time 0, so the capture has no clock or it was not set")
+        elif self._last_start is not None and start - self._last_start > max(REMARKABLE_GAP, 2 * width):
+            gap = spoken((start - self._last_start) / SECOND)
+            self._warn(f"the clock jumped ahead, or the link was silent, for {gap} until {rfc3339(start)}")
+        self._last_start = start
+        return Window(ticks.start, start, len(ticks) * width, tally.counts(), tally.samples)
+
+    def _warn(self, message: str) -> None:
+        self._warnings += 1
+        if self._warnings <= MOST_WARNINGS:
+            last = "; no more such warnings follow" if self._warnings == MOST_WARNINGS else ""
+            log.warning("%s; carrying on%s", message, last)

@@ -1,0 +1,55 @@
+from collections import Counter
+from ipaddress import IPv4Address, IPv6Address, ip_network
+
+import numpy as np
+import pytest
+
+from netdensest.windows.counts import SourceCounts, largest
+from netdensest.windows.prefixes import Grouping, SourceFilter
+from tests.builders import batch, named, packets_of
+
+
+def addresses(rng, count):
+    v4 = [IPv4Address(int(x) << 22) for x in rng.integers(1024, size=count)]
+    return v4 + [
+        IPv6Address(int(x) << int(shift))
+        for x, shift in zip(rng.integers(64, size=count), rng.choice([0, 61, 122], count), strict=True)
+    ]
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("count", [300, 600])
+def test_counts_agree_with_a_counter(weighted, count):
+    rng = np.random.default_rng(0)
+    sources, weights = addresses(rng, 300)[:count], rng.integers(1, 9 if weighted else 2, count)
+    whole, expected = batch([0] * count, sources, weights if weighted else None), Counter()
+    for source, weight in zip(sources, weights, strict=True):
+        expected[str(source)] += weight
+    assert named(SourceCounts.of([whole[:99], whole[99:]])) == expected
+    assert (
+        named(SourceCounts.sum([SourceCounts.of([whole[:400]]), SourceCounts.of([whole[400:]])])) == expected
+    )
+
+
+def test_largest_keeps_the_order_of_equals():
+    assert largest(np.array([1, 5, 3, 5, 3]), 3).tolist() == [1, 3, 2]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_filter_agrees_with_ipaddress(seed):
+    rng = np.random.default_rng(seed)
+    sources = addresses(rng, 200)
+    keep, ignore = (
+        [ip_network((a, int(rng.integers(*span))), strict=False) for a in addresses(rng, 6)]
+        for span in ((1, 5), (4, 9))
+    )
+    wanted = [str(s) for s in sources if any(s in n for n in keep) and not any(s in n for n in ignore)]
+    packets, skipped = packets_of([SourceFilter(keep, ignore)(batch([0] * 400, sources))])
+    assert ([source for _, source in packets], skipped) == (wanted, {"filtered": 400 - len(wanted)})
+
+
+@pytest.mark.parametrize(("v4", "v6"), [(0, 0), (24, 48), (32, 65), (7, 128)])
+def test_grouping_agrees_with_ipaddress(v4, v6):
+    sources = addresses(np.random.default_rng(0), 50)
+    expected = [str(ip_network((s, v4 if s.version == 4 else v6), strict=False)[0]) for s in sources]
+    assert [source for _, source in packets_of([Grouping(v4, v6)(batch([0] * 100, sources))])[0]] == expected
