@@ -1,0 +1,237 @@
+"""A run of windows that share one dictionary of sources. Blocks are only appended to, and freed whole.
+
+A window is a row in two parts:
+
+- Its *newcomers*, the sources that the block had not seen, are appended to the dictionary with their
+  counts. A source that never returns, as in a spoofed flood, costs nothing more.
+- A source that returns gets a *column*, and from then on one byte in every row. Counts that a byte
+  cannot hold go to the row's list of spills.
+
+So a backbone's sources take about three bytes each, two searches find a source in all the rows, and an
+exact distance is mostly a vectorised pass over one row of bytes.
+"""
+
+import contextlib
+import mmap
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from netdensest.hashing import slot_of
+from netdensest.history.query import Shares, may_hold
+from netdensest.jit import inline, kernel, summing_kernel
+from netdensest.ordered import bisect, places_in, skip_to
+
+SPILLED = 255
+ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the block's first window
+COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new block
+SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
+LARGE_WINDOW = 10_000  # sources; from here on, misses in the page tables dominate the lookups
+STRETCH = 1024  # cells summed in single precision before the sum moves to double
+
+Mark = np.dtype([("entries", "i8"), ("columns", "i8"), ("cells", "i8"), ("spills", "i8"), ("total", "f8")])
+"""How much of each array was in use once a row had been added, and the sum of the row's counts."""
+
+
+class Arrays(NamedTuple):
+    marks: np.ndarray  # row r lies between marks[r] and marks[r + 1]
+    keys: np.ndarray  # the dictionary; ascending within a row
+    first_counts: np.ndarray
+    slots: np.ndarray  # a hash index of `keys`, with linear probing: 1 + an entry, or 0
+    regulars: np.ndarray  # the sources that have a column, ascending
+    columns: np.ndarray  # their columns
+    cells: np.ndarray  # the rows, end to end; each is as wide as there were columns then
+    spill_keys: np.ndarray  # ascending within a row
+    spill_columns: np.ndarray
+    spill_counts: np.ndarray
+
+
+class Block:
+    def __init__(self, most_rows: int, sources: int) -> None:
+        """`sources` is the size of a typical window; at least one such window fits."""
+        entries = max(min(ENTRIES_PER_SOURCE * sources, LARGEST_DICTIONARY), 2 * sources, SMALLEST_DICTIONARY)
+        columns = min(entries, max(COLUMNS_PER_SOURCE * sources, SMALLEST_DICTIONARY // 4))
+        large = sources >= LARGE_WINDOW
+        self.rows = self.nbytes = 0
+        self.arrays = Arrays(
+            marks=np.zeros(most_rows + 1, Mark),
+            keys=_reserve(entries, np.uint64),
+            first_counts=_reserve(entries, np.float32),
+            slots=_reserve(entries * 3 // 2, np.int32, huge_pages=large),
+            regulars=_reserve(columns, np.uint64),
+            columns=_reserve(columns, np.int32),
+            cells=_reserve(min(most_rows * columns, 64 * entries), np.uint8, huge_pages=large),
+            spill_keys=_reserve(4 * entries, np.uint64),
+            spill_columns=_reserve(4 * entries, np.int32),
+            spill_counts=_reserve(4 * entries, np.float32),
+        )
+
+    def append(self, keys: np.ndarray, counts: np.ndarray) -> bool:
+        """Add a window as the next row, unless it might not fit."""
+        a, size = self.arrays, len(keys)
+        entries, columns, cells, spills, _ = a.marks[self.rows].item()
+        fits = (
+            self.rows + 1 < len(a.marks)
+            and entries + size <= len(a.keys)
+            and columns + size <= len(a.columns)
+            and cells + columns + size <= len(a.cells)
+            and spills + size <= len(a.spill_keys)
+        )
+        if fits:
+            _append(a, self.rows, keys, counts, self._regular_places(keys), np.empty(size, np.uint64))
+            self.rows += 1
+            self.nbytes = sum(array.nbytes for array in self.used())
+        return fits
+
+    def used(self) -> Arrays:
+        """The parts of the arrays that hold rows."""
+        entries, columns, cells, spills, _ = self.arrays.marks[self.rows].item()
+        sizes = self.rows + 1, entries, entries, None, columns, columns, cells, spills, spills, spills
+        return Arrays(*(array[:size] for array, size in zip(self.arrays, sizes, strict=True)))
+
+    def fill_shares(self, rows: np.ndarray, keys: np.ndarray, out: np.ndarray, lines: np.ndarray) -> None:
+        """Write each row's share of each key to its line of `out`, which holds zeros."""
+        _fill_shares(self.arrays, self.rows, rows, keys, np.empty((3, len(keys)), np.int64), out, lines)
+
+    def distances(self, rows: np.ndarray, query: Shares) -> np.ndarray:
+        """The exact total variation distance of each row to the query."""
+        by_column = np.zeros(self._width() + 1, np.float32)
+        _spread(self.arrays.columns, self._regular_places(query.keys), query.shares, by_column)
+        overlaps = np.empty(len(rows))
+        _overlaps(self.arrays, rows, query, by_column, overlaps)
+        return np.clip(1 - overlaps, 0, 1)
+
+    def _width(self) -> int:
+        return self.arrays.marks[self.rows]["columns"]
+
+    def _regular_places(self, keys: np.ndarray) -> np.ndarray:
+        return places_in(self.arrays.regulars[: self._width()], keys)
+
+
+def _reserve(size: int, dtype: type, *, huge_pages: bool = False) -> np.ndarray:
+    """Zeros that take no memory until written, and go back to the system when freed."""
+    pages = mmap.mmap(-1, size * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)
+    if huge_pages and sys.platform == "linux":
+        with contextlib.suppress(OSError):  # the kernel may be built without them
+            pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, dtype)
+
+
+@inline
+def _find(a: Arrays, key: np.uint64) -> tuple[np.uint64, int]:
+    """The key's slot and its entry in the dictionary; or the free slot for it, and -1."""
+    slot = slot_of(key, len(a.slots))
+    while a.slots[slot] and a.keys[np.uint64(a.slots[slot] - 1)] != key:
+        slot = slot + np.uint64(1) if slot + np.uint64(1) < np.uint64(len(a.slots)) else np.uint64(0)
+    return slot, a.slots[slot] - 1
+
+
+@kernel
+def _append(
+    a: Arrays, row: int, keys: np.ndarray, counts: np.ndarray, places: np.ndarray, returned: np.ndarray
+) -> None:
+    before, after = a.marks[row], a.marks[row + 1]
+    entries, width, spills, total = before["entries"], before["columns"], before["spills"], 0.0
+    cells = a.cells[before["cells"] :]
+    for i in range(len(keys)):
+        total += counts[i]
+        if places[i] >= 0:
+            column = a.columns[places[i]]
+        else:
+            slot, entry = _find(a, keys[i])
+            if entry < 0:
+                a.keys[entries], a.first_counts[entries], a.slots[slot] = keys[i], counts[i], entries + 1
+                entries += 1
+                continue
+            column, returned[width - before["columns"]] = width, keys[i]
+            width += 1
+        cells[column] = min(counts[i], SPILLED)
+        if counts[i] >= SPILLED:
+            a.spill_keys[spills], a.spill_columns[spills], a.spill_counts[spills] = keys[i], column, counts[i]
+            spills += 1
+    _add_regulars(a, before["columns"], returned[: width - before["columns"]])
+    after["entries"], after["columns"], after["spills"], after["total"] = entries, width, spills, total
+    after["cells"] = before["cells"] + width
+
+
+@inline
+def _add_regulars(a: Arrays, width: int, returned: np.ndarray) -> None:
+    """Merge the sources of the new columns into the sorted ones, from the back."""
+    old = width - 1
+    for new in range(len(returned) - 1, -1, -1):
+        while old >= 0 and a.regulars[old] > returned[new]:
+            a.regulars[old + new + 1], a.columns[old + new + 1] = a.regulars[old], a.columns[old]
+            old -= 1
+        a.regulars[old + new + 1], a.columns[old + new + 1] = returned[new], width + new
+
+
+@kernel
+def _fill_shares(
+    a: Arrays,
+    filled: int,
+    rows: np.ndarray,
+    keys: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+    lines: np.ndarray,
+) -> None:
+    known, entries, columns, found = work[0], work[1], work[2], 0
+    for j in range(len(keys)):
+        entry = _find(a, keys[j])[1]
+        if entry >= 0:
+            place = bisect(a.regulars[: a.marks[filled]["columns"]], keys[j])
+            known[found], entries[found], columns[found] = j, entry, a.columns[place] if place >= 0 else -1
+            found += 1
+    for i in range(len(rows)):  # loads alone, so that the processor overlaps their cache misses
+        start, width = a.marks[rows[i]]["cells"], a.marks[rows[i] + 1]["columns"]
+        for n in range(found):
+            if 0 <= columns[n] < width:
+                out[lines[i], known[n]] = a.cells[start + columns[n]]
+    for i in range(len(rows)):
+        before, after, line = a.marks[rows[i]], a.marks[rows[i] + 1], out[lines[i]]
+        for n in range(found):
+            count = line[known[n]]
+            if count == SPILLED:
+                spill = bisect(a.spill_keys[before["spills"] : after["spills"]], keys[known[n]])
+                count = a.spill_counts[before["spills"] + spill]
+            elif before["entries"] <= entries[n] < after["entries"]:
+                count = a.first_counts[entries[n]]
+            line[known[n]] = count / after["total"]
+
+
+@kernel
+def _spread(columns: np.ndarray, places: np.ndarray, shares: np.ndarray, by_column: np.ndarray) -> None:
+    """Sources without a column land in the spare last place, which saves a branch."""
+    for i in range(len(places)):
+        by_column[columns[max(places[i], 0)] | (places[i] >> 31)] = shares[i]
+
+
+@summing_kernel
+def _overlaps(a: Arrays, rows: np.ndarray, query: Shares, by_column: np.ndarray, out: np.ndarray) -> None:
+    """Σ min(query, row), which is 1 − TV: over the row's cells, its spills and its newcomers."""
+    for i in range(len(rows)):
+        before, after = a.marks[rows[i]], a.marks[rows[i] + 1]
+        unit, overlap = np.float32(1 / after["total"]), np.float64(0)
+        cells = a.cells[before["cells"] : after["cells"]]
+        for start in range(0, len(cells), STRETCH):
+            overlap += _sum_of_least(by_column[start:], cells[start : start + STRETCH], unit)
+        for spill in range(before["spills"], after["spills"]):
+            share = by_column[a.spill_columns[spill]]
+            overlap += min(share, a.spill_counts[spill] * unit) - min(share, SPILLED * unit)
+        keys, at = a.keys[before["entries"] : after["entries"]], 0
+        for n in range(len(keys)):
+            if may_hold(query, keys[n]):
+                at = skip_to(query.keys, keys[n], at)
+                if at < len(query.keys) and query.keys[at] == keys[n]:
+                    overlap += min(query.shares[at], a.first_counts[before["entries"] + n] * unit)
+        out[i] = overlap
+
+
+@summing_kernel
+def _sum_of_least(shares: np.ndarray, cells: np.ndarray, unit: np.float32) -> np.float32:
+    total = np.float32(0)
+    for i in range(len(cells)):
+        cell = np.float32(cells[i]) * unit
+        total += cell if cell < shares[i] else shares[i]
+    return total

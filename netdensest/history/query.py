@@ -1,0 +1,47 @@
+"""A window made ready for matching. This needs no history, so it can run ahead on another thread."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netdensest.hashing import slot_of
+from netdensest.jit import inline, kernel
+from netdensest.selection.sketch import sketch
+from netdensest.windows.counts import SourceCounts
+
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+FILTER_BITS_PER_SOURCE = 32
+
+
+class Shares(NamedTuple):
+    keys: np.ndarray  # ascending
+    shares: np.ndarray
+    filter: np.ndarray  # a bit per hash of a key, which turns most absent sources away without a search
+
+
+class Query:
+    def __init__(self, sources: SourceCounts) -> None:
+        self.sources = sources
+        self.sketch = sketch(sources.keys, sources.shares)
+        words = len(sources) * FILTER_BITS_PER_SOURCE // 64 + 1
+        self.shares = Shares(sources.keys, sources.shares, np.zeros(words, np.uint64))
+        _fill_filter(self.shares)
+        self._cumulative = np.cumsum(sources.counts)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The sources of `count` packets. Steps of the golden ratio spread every prefix evenly."""
+        positions = (rng.random() + GOLDEN_RATIO * np.arange(count)) % 1 * self.sources.packets
+        return self.sources.keys[np.searchsorted(self._cumulative, positions.astype(np.int64), side="right")]
+
+
+@kernel
+def _fill_filter(query: Shares) -> None:
+    for key in query.keys:
+        bit = slot_of(key, 64 * len(query.filter))
+        query.filter[bit >> np.uint64(6)] |= np.uint64(1) << (bit & np.uint64(63))
+
+
+@inline
+def may_hold(query: Shares, key: np.uint64) -> bool:
+    bit = slot_of(key, 64 * len(query.filter))
+    return query.filter[bit >> np.uint64(6)] >> (bit & np.uint64(63)) & np.uint64(1) != 0

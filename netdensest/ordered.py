@@ -1,0 +1,49 @@
+"""Kernels on ascending arrays of distinct keys."""
+
+import numpy as np
+
+from netdensest.jit import inline, kernel
+
+
+def places_in(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of the ascending `wanted` stands in `keys`, or -1."""
+    places = np.full(len(wanted), -1, np.int32)
+    _merge(keys, wanted, places)
+    return places
+
+
+@kernel
+def _merge(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
+    """No branches, and from both ends at once: each step waits on a load, and two can wait together."""
+    i = j = np.uint64(0)
+    i_end, j_end, one = np.uint64(len(keys)), np.uint64(len(wanted)), np.uint64(1)
+    while i + one < i_end and j + one < j_end:
+        key, want, last_key, last_want = keys[i], wanted[j], keys[i_end - one], wanted[j_end - one]
+        places[j] = np.int64(i) | -np.int64(key != want)
+        places[j_end - one] = np.int64(i_end - one) | -np.int64(last_key != last_want)
+        i, j = i + np.uint64(key <= want), j + np.uint64(want <= key)
+        i_end, j_end = i_end - np.uint64(last_key >= last_want), j_end - np.uint64(last_want >= last_key)
+    while i < i_end and j < j_end:
+        key, want = keys[i], wanted[j]
+        places[j] = np.int64(i) | -np.int64(key != want)
+        i, j = i + np.uint64(key <= want), j + np.uint64(want <= key)
+
+
+@inline
+def bisect(keys: np.ndarray, key: np.uint64) -> int:
+    """Where the key stands, or -1."""
+    begin, size = 0, len(keys)
+    while size > 1:
+        half = size // 2
+        begin += half * (keys[np.uint64(begin + half)] <= key)
+        size -= half
+    return begin if size and keys[begin] == key else -1
+
+
+@inline
+def skip_to(keys: np.ndarray, key: np.uint64, at: int) -> int:
+    """The first place from `at` on whose key is not smaller."""
+    for stride in (64, 8, 1):
+        while at + stride <= len(keys) and keys[np.uint64(at + stride - 1)] < key:
+            at += stride
+    return at

@@ -1,0 +1,1 @@
+"""Hypothesis selection: distributions and samples in, an index out. Nothing here knows of networks."""

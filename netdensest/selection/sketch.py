@@ -1,0 +1,67 @@
+"""Scheffé masses estimated from coordinated samples of the two distributions.
+
+Every element x owns one fixed Poisson process, whose arrivals fall into random buckets. A distribution
+a runs that process at the speed a(x), and its sketch is the first arrival time in each bucket: a sample
+of a per bucket, drawn with the randomness that all sketches share (after Ertl's ProbMinHash, 2020).
+
+In one bucket, the earlier of two sketches' times is exponential with rate Σ max(a, b) = 1 + TV. It is
+a's exactly when its element has a(x) > b(x), and the two tie when a(x) = b(x). Wins per unit of time
+waited therefore estimate the masses of any pair, from two short vectors and no table of pairs.
+"""
+
+import numpy as np
+
+from netdensest.hashing import GOLDEN, scramble
+from netdensest.jit import inline, kernel, summing_kernel
+from netdensest.selection.hypotheses import Masses
+
+BUCKETS = 1024
+HORIZON = np.float32(3.0)  # later arrivals are not drawn; the estimates allow for that censoring
+
+
+def sketch(elements: np.ndarray, probabilities: np.ndarray, buckets: int = BUCKETS) -> np.ndarray:
+    times = np.full(buckets, HORIZON)
+    _first_arrivals(elements, probabilities, times)
+    return times
+
+
+def estimate_masses(sketches: np.ndarray, first: np.ndarray, second: np.ndarray) -> Masses:
+    """For the pairs of rows `first[i]`, `second[i]`. Each mass has an error near 1/√buckets."""
+    masses = Masses(*np.empty((3, len(first))))
+    _compare(sketches, first, second, masses)
+    return masses
+
+
+@kernel
+def _first_arrivals(elements: np.ndarray, probabilities: np.ndarray, times: np.ndarray) -> None:
+    buckets = len(times)
+    for i in range(len(elements)):
+        speed = probabilities[i] * buckets
+        state, elapsed = scramble(elements[i] + GOLDEN), 0.0
+        while elapsed + _uniform(state) < HORIZON * speed:  # -log(1 - u) ≥ u spares most logarithms
+            elapsed -= np.log1p(-_uniform(state))
+            bucket = (state & np.uint64(0xFFFFFF)) * np.uint64(buckets) >> np.uint64(24)
+            times[bucket] = min(times[bucket], elapsed / speed)
+            state = scramble(state + GOLDEN)
+
+
+@inline
+def _uniform(state: np.uint64) -> np.float64:
+    return np.int64(state >> np.uint64(24)) * np.float64(2.0**-40)
+
+
+@summing_kernel
+def _compare(sketches: np.ndarray, first: np.ndarray, second: np.ndarray, masses: Masses) -> None:
+    one, zero = np.float32(1), np.float32(0)
+    for pair in range(len(first)):
+        a, b = sketches[first[pair]], sketches[second[pair]]
+        a_wins = b_wins = arrivals = waited = zero
+        for j in range(len(a)):
+            earlier = a[j] if a[j] < b[j] else b[j]
+            a_wins += one if a[j] < b[j] else zero
+            b_wins += one if b[j] < a[j] else zero
+            arrivals += one if earlier < HORIZON else zero
+            waited += earlier
+        masses.first[pair] = a_wins / waited
+        masses.second[pair] = b_wins / waited
+        masses.distance[pair] = min(max(arrivals / waited - 1, 0), 1) if a_wins + b_wins else 0

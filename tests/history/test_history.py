@@ -1,0 +1,42 @@
+import numpy as np
+
+from netdensest.history.history import History
+from netdensest.history.query import Query
+from tests.builders import SECOND, TICK, window
+
+
+def filled(indices, size=2048, limit=1 << 30, sources=lambda _: [1, 2]):
+    history = History(size, limit)
+    for index in indices:
+        added = window(index, sources(index))
+        history.add(added, Query(added.sources))
+    return history
+
+
+def candidates(history, index, min_age):
+    numbers = history.candidates(history.clock(window(index, [1])), min_age)
+    return (history.entries["tick"][numbers] - TICK).tolist()
+
+
+def test_only_the_last_windows_are_kept():
+    assert candidates(filled(range(100), size=3), 100, 0) == [99, 98, 97]
+
+
+def test_young_windows_are_no_candidates():
+    assert candidates(filled(range(100)), 100, 5 * SECOND)[0] == 70
+
+
+def test_a_short_history_leaves_out_half_its_span():
+    assert candidates(filled(range(10)), 10, 5 * SECOND) == [5, 4, 3, 2, 1, 0]
+    assert candidates(filled(range(1)), 1, 5 * SECOND) == [0]
+
+
+def test_ages_survive_a_clock_that_steps_back():
+    assert candidates(filled([5000, 5001, 0, 1]), 2, 0) == [1, 0, 5001, 5000]
+
+
+def test_the_memory_limit_shortens_the_history_with_one_warning(caplog):
+    history = filled(range(200), limit=4 << 20, sources=lambda index: np.arange(5000) + 5000 * index)
+    assert history.store.nbytes <= 4 << 20
+    assert 10 < len(history) < 60
+    assert caplog.text.count("memory limit") == 1

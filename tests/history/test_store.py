@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from netdensest.history.query import Query
+from netdensest.history.store import Store
+from netdensest.ordered import places_in
+from tests import naive
+from tests.builders import window
+
+
+def random_window(rng):
+    """Small or large, with counts on both sides of what a byte holds, and sometimes a common factor."""
+    keys = np.unique(rng.integers(rng.choice([30, 500, 10**6]), size=rng.choice([1, 20, 300, 5000])))
+    counts = rng.choice([1, 2, 254, 255, 256, 10**6], len(keys), p=[0.6, 0.3, 0.03, 0.03, 0.03, 0.01])
+    return window(0, keys, counts * rng.choice([1, 1000])).sources
+
+
+def as_dict(sources):
+    return dict(zip(sources.keys.tolist(), sources.counts.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_store_answers_like_a_list_of_dictionaries(seed):
+    rng, store, held = np.random.default_rng(seed), Store(30, rows_per_block=8), {}
+    for _ in range(70):
+        sources = random_window(rng)
+        held[store.put(sources.keys, sources.counts, Query(sources).sketch)] = as_dict(sources)
+        if len(held) == 30:
+            dropped = int(rng.choice(list(held)))
+            store.drop(dropped)
+            del held[dropped]
+    numbers, points = rng.permutation(list(held)), rng.integers(40, size=60).astype(np.uint64)
+    shares = [naive.shares(held[number]) for number in numbers]
+    expected = [[row.get(point, 0) for point in points.tolist()] for row in shares]
+    np.testing.assert_allclose(store.probabilities(numbers, points), expected, rtol=1e-6)
+    for query in (random_window(rng) for _ in range(4)):
+        expected = [naive.distance(held[number], as_dict(query)) for number in numbers]
+        np.testing.assert_allclose(store.distances(numbers, Query(query)), expected, atol=1e-6)
+    for number in held:
+        store.drop(number)
+    assert store.nbytes == 0
+
+
+def test_the_merge_finds_what_a_dictionary_finds():
+    rng = np.random.default_rng(0)
+    for _ in range(500):
+        keys, wanted = (np.unique(rng.integers(20, size=rng.integers(25))).astype(np.uint64) for _ in "ab")
+        places = {key: place for place, key in enumerate(keys)}
+        assert places_in(keys, wanted).tolist() == [places.get(key, -1) for key in wanted]
+
+
+def test_every_prefix_of_a_subsample_follows_the_window():
+    samples = Query(window(0, [1, 2, 3], [700, 200, 100]).sources).draw(250, np.random.default_rng(0))
+    for size in (25, 250):
+        np.testing.assert_allclose(
+            np.bincount(samples[:size].astype(int))[1:], np.array([0.7, 0.2, 0.1]) * size, atol=2.5
+        )

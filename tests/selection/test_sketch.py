@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from netdensest.selection.sketch import estimate_masses, sketch
+
+
+def estimate(a, b, offset, buckets=1024):
+    sketches = [sketch((np.flatnonzero(d) + offset).astype(np.uint64), d[d > 0], buckets) for d in (a, b)]
+    return np.ravel(estimate_masses(np.array(sketches), np.array([0]), np.array([1])))
+
+
+@pytest.mark.parametrize("size", [3, 50, 5000])
+def test_estimates_scatter_closely_around_the_exact_masses(size):
+    rng = np.random.default_rng(size)
+    a = rng.dirichlet(np.full(size, 0.5))
+    b = a.copy()
+    b[: size * 2 // 3] = np.roll(a[: size * 2 // 3], 1)  # the rest are ties
+    exact = [a[a > b].sum(), b[b > a].sum(), np.abs(a - b).sum() / 2]
+    estimates = np.array([estimate(a, b, trial * size) for trial in range(100)])
+    np.testing.assert_allclose(estimates.mean(axis=0), exact, atol=0.015)
+    assert estimates.std(axis=0).max() < 0.06
+
+
+def test_equal_distributions_are_at_distance_zero():
+    assert estimate(np.full(9, 1 / 9), np.full(9, 1 / 9), 0).tolist() == [0, 0, 0]
