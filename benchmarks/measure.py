@@ -1,0 +1,60 @@
+"""Timing whole commands, and printing what was found."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from netdensest.synthetic import write_pcap
+
+NETDENSEST = [sys.executable, "-m", "netdensest"]
+DEMO = Path(__file__).parent.parent / "sample_pcaps" / "demo.pcap.xz"
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    mebibytes: float  # peak resident memory
+
+
+def run(*command: object, output: str | Path = os.devnull) -> Cost:
+    with open(output, "wb") as out, tempfile.TemporaryFile() as errors:
+        started = time.perf_counter()
+        process = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            errors.seek(0)
+            sys.exit(f"{command[0]} failed: {errors.read().decode()}")
+        return Cost(time.perf_counter() - started, usage.ru_maxrss / 1024)
+
+
+def warm_up() -> None:
+    """Compile the kernels before anything is timed."""
+    run(*NETDENSEST, "replay", DEMO)
+
+
+@contextmanager
+def capture_of(windows: Iterable[np.ndarray]) -> Iterator[Path]:
+    """A temporary capture, under $TMPDIR."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "synthetic.pcap")
+        with path.open("wb") as file:
+            write_pcap(file, windows)
+            file.flush()
+            os.fsync(file.fileno())  # or the write-back would compete with what is timed
+        yield path
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, a row at a time."""
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,0 +1,70 @@
+"""Each method's time and its excess over the true nearest, for the last windows of a capture."""
+
+import time
+from collections import defaultdict, deque
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from benchmarks.measure import capture_of, print_table
+from netdensest import config
+from netdensest.capture.files import Captures
+from netdensest.history.matcher import rank
+from netdensest.history.query import Query
+from netdensest.pipeline import Analysis, Intake
+from netdensest.synthetic import Backbone
+from netdensest.windows.windower import Window
+
+VARIANTS: list[dict[str, Any]] = [
+    {"method": "exact"},
+    {"method": "fast"},
+    {"method": "fast", "finalists": 32},
+    {"method": "fast", "finalists": 1},
+    {"method": "fast", "test": "scheffe"},
+    {"method": "knockout"},
+]
+
+
+@click.command(help=__doc__)
+@click.option("--file", type=click.Path(exists=True, path_type=Path), help="Instead of synthetic traffic.")
+@click.option("--queries", default=100, show_default=True)
+@click.option("--paper", is_flag=True, help="Use --min-packets 1 --min-age 0s.")
+def main(file: Path | None, queries: int, paper: bool) -> None:
+    common = {"min_packets": 1, "min_age": "0s"} if paper else {}
+    settings = config.load(None, {}, common)
+    intake, history = Intake(settings), Analysis(settings).history
+    last: deque[Window] = deque()
+    with nullcontext(file) if file else capture_of(map(Backbone().packets, range(2048 + queries))) as path:
+        for window in intake.windows(Captures([path]).batches(intake.decode)):
+            last.append(window)
+            if len(last) > queries:
+                history.add(last[0], Query(last.popleft().sources))
+    results = defaultdict(list)
+    for window in last:
+        query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
+        for number, variant in enumerate(VARIANTS if len(candidates) else []):
+            chosen, started = config.load(None, {}, common | variant), time.perf_counter()
+            ranking = rank(history.store, candidates, query, chosen, window.tick)
+            results[number].append((time.perf_counter() - started, ranking.operations, ranking.distances[0]))
+        history.add(window, query)
+    best = np.mean(results[0], axis=0)[2]
+    print(f"The true nearest is {best:.3f} away on average.\n")
+    print_table(
+        ["settings", "time a window", "operations", "mean excess"],
+        [
+            (
+                "`" + " ".join(f"--{name} {value}" for name, value in VARIANTS[number].items()) + "`",
+                f"{np.median(rows, axis=0)[0] * 1000:.1f} ms",
+                f"{np.mean(rows, axis=0)[1]:,.0f}",
+                f"{np.mean(rows, axis=0)[2] - best:.4f}",
+            )
+            for number, rows in results.items()
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()

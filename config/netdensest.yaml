@@ -1,0 +1,65 @@
+# netdensest's settings, each at its default. Remove a # to change one.
+# Each is also a flag (--min-age 10s) and an environment variable (NETDENSEST_MIN_AGE=10s).
+# Flags beat variables, which beat this file. Check it with `netdensest config check FILE`.
+
+## Sources
+
+# Which IP header of a tunnelled packet gives the source. One of outer, inner.
+#tunnels: outer
+
+# Group IPv4 sources into prefixes of this length.
+#prefix_v4: 32
+
+# Group IPv6 sources into prefixes of this length.
+#prefix_v6: 128
+
+# Use only sources in these prefixes. For example [192.0.2.0/24, "2001:db8::/32"].
+#keep: []
+
+# Leave out sources in these prefixes, even kept ones.
+#ignore: []
+
+## Windows
+
+# The width of a window.
+#window: 170ms
+
+# A window with fewer packets takes in the following ones, for up to 10s.
+#min_packets: 16
+
+# How long after its end a window still takes late packets.
+#grace: 50ms
+
+## History
+
+# How many of the latest windows are kept as candidates.
+#history: 2048
+
+# Younger windows are no candidates; 0s is the paper's setting.
+#min_age: 5s
+
+# The history is kept shorter when it would take more memory.
+#memory_limit: 896MiB
+
+## Matching
+
+# How the finalists are chosen; exact checks every candidate. One of fast, knockout, exact.
+#method: fast
+
+# The test between two candidates; scheffe is the paper's. One of signed, scheffe.
+#test: signed
+
+# The size of the subsample that the tournament sees.
+#samples: 250
+
+# Round i of the fast tournament uses i times this many samples.
+#fast_const: 25
+
+# Survivors of each round that also meet all-pairs at the end.
+#n_all_pairs: 0
+
+# Survivors whose exact distance is taken; 1 is the paper's algorithm.
+#finalists: 64
+
+# The same input and seed give the same output.
+#seed: 0

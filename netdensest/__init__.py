@@ -1,0 +1,19 @@
+"""The public API. Names load on first use, so that the command line starts without numba."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from netdensest.errors import InputError, NetdensestError, UsageError
+
+if TYPE_CHECKING:
+    from netdensest.library import replay
+
+__all__ = ["InputError", "NetdensestError", "UsageError", "replay"]
+
+_HOMES = {"replay": "netdensest.library"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'netdensest' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,3 @@
+from netdensest.cli import main
+
+main()

@@ -1,0 +1,58 @@
+"""The command line: one module a command. Commands import the pipeline only when they run."""
+
+import logging
+import os
+import sys
+from typing import NoReturn
+
+import click
+
+from netdensest.cli import logs
+from netdensest.cli.config import config
+from netdensest.cli.inspect import inspect
+from netdensest.cli.replay import replay
+from netdensest.errors import NetdensestError
+
+log = logging.getLogger(__name__)
+
+INTERRUPTED = 130
+
+
+@click.group(commands=[replay, inspect, config], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="netdensest")
+def netdensest() -> None:
+    """Is this traffic normal, when did it last look like this, and who makes the difference?
+
+    Start with `netdensest replay CAPTURE.pcap`.
+    """
+
+
+def main() -> NoReturn:
+    logs.to_standard_error()
+    sys.exit(_run())
+
+
+def _run() -> int:
+    try:
+        with netdensest.make_context("netdensest", sys.argv[1:]) as context:
+            netdensest.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as request:
+        return request.exit_code
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except NetdensestError as error:
+        log.error("%s", error)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except MemoryError:
+        log.error("out of memory; lower memory_limit or history, or group sources with prefix_v4")
+        return 1
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush fails too
+        if not isinstance(error, BrokenPipeError):
+            log.error("%s; check the path, its permissions and the free space", error)
+            return 1
+    return 0

@@ -1,0 +1,73 @@
+"""What the commands share: a flag for each setting, and the console."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import click
+from rich.console import Console
+
+from netdensest import config
+from netdensest.settings import Settings
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_METAVARS = {"int": "N", "float": "X", "Duration": "TIME", "str": "TEXT"}
+
+
+def setting_flags(*sections: str) -> Callable[[F], F]:
+    """Add `--config` and the flags of the given sections, or of all."""
+
+    def decorate(command: F) -> F:
+        for option in reversed(config.OPTIONS.values()):
+            if not sections or option.section in sections:
+                command = _flag(option)(command)
+        return click.option(
+            "--config",
+            "config_file",
+            metavar="FILE",
+            envvar="NETDENSEST_CONFIG",
+            help="A YAML file of settings.",
+        )(command)
+
+    return decorate
+
+
+def _flag(option: config.Option) -> Callable[[F], F]:
+    shown = (
+        ""
+        if option.default in ((), "")
+        else f"  [default: {str(option.default).lower() if option.kind is bool else option.default}]"
+    )
+    if option.kind is bool:
+        return click.option(f"{option.flag}/--no-{option.flag[2:]}", default=None, help=option.help + shown)
+    kind = getattr(option.kind, "__name__", "")
+    metavar = f"[{'|'.join(option.choices)}]" if option.choices else _METAVARS.get(kind, kind.upper())
+    return click.option(option.flag, metavar=metavar, multiple=option.is_list, help=option.help + shown)
+
+
+def format_flag(machine_format: str) -> Callable[[F], F]:
+    return click.option(
+        "--format",
+        "output_format",
+        type=click.Choice(["table", machine_format], case_sensitive=False),
+        default="table",
+        help="For people (the default) or for programs.",
+    )
+
+
+def load_settings(flags: Mapping[str, Any]) -> Settings:
+    given = {
+        name: value for name, value in flags.items() if name != "config_file" and value not in (None, ())
+    }
+    return config.load(flags["config_file"], os.environ, given)
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # rich would exit with status 1
+
+
+def console() -> Console:
+    """Prints text as it is: brackets in a user's names are no markup."""
+    return _Console(markup=False, highlight=False, emoji=False)

@@ -1,0 +1,32 @@
+from typing import Any
+
+import click
+
+from netdensest.cli.common import load_settings, setting_flags
+from netdensest.config import dump
+from netdensest.errors import UsageError
+from netdensest.outputs.text import printable
+
+
+@click.group()
+def config() -> None:
+    """Validate or print the settings."""
+
+
+@config.command()
+@click.argument("file", required=False)
+@setting_flags()
+def check(file: str | None, **flags: Any) -> None:
+    """Validate FILE (or --config) together with the environment and any flags."""
+    path = file or flags["config_file"]
+    if file and flags["config_file"] not in (None, file):
+        raise UsageError("two configuration files were named; give either FILE or --config")
+    load_settings(flags | {"config_file": path})
+    click.echo(f"{printable(path)} is valid." if path else "No file was named; the other settings are valid.")
+
+
+@config.command()
+@setting_flags()
+def show(**flags: Any) -> None:
+    """Print the settings in force, as a configuration file."""
+    click.echo(dump(load_settings(flags)), nl=False)

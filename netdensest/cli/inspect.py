@@ -1,0 +1,40 @@
+from collections.abc import Iterator
+from typing import Any
+
+import click
+import msgspec
+
+from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+
+
+@click.command()
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@format_flag("json")
+@setting_flags("sources", "windows")
+def inspect(paths: tuple[str, ...], output_format: str, **flags: Any) -> None:
+    """Show what captures hold, and what would be skipped and why."""
+    settings = load_settings(flags)
+
+    from netdensest.capture.batch import Batch
+    from netdensest.capture.files import Captures
+    from netdensest.census import take_census
+    from netdensest.jit import announce_compilation
+    from netdensest.outputs.inventory import print_inventory
+    from netdensest.outputs.progress import progress_bar
+    from netdensest.pipeline import Intake
+
+    announce_compilation()
+    captures, intake = Captures(paths), Intake(settings)
+    with progress_bar(captures.size) as show:
+
+        def batches() -> Iterator[Batch]:
+            for batch in captures.batches(intake.decode):
+                show(captures.bytes_read, "reading")
+                yield batch
+
+        inventory = take_census(batches(), intake, len(captures.files))
+    if output_format == "json":
+        click.echo(msgspec.json.format(msgspec.json.encode(inventory)))
+    else:
+        print_inventory(console(), inventory)
+    captures.check()

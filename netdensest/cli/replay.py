@@ -1,0 +1,31 @@
+from typing import Any
+
+import click
+
+from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+
+
+@click.command()
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@format_flag("jsonl")
+@click.option(
+    "--speed",
+    type=click.FloatRange(0, 1e9),
+    default=0.0,
+    metavar="X",
+    help="1 is the pace of the capture, 2 twice that.  [default: as fast as possible]",
+)
+@setting_flags("sources", "windows", "history", "matching")
+def replay(paths: tuple[str, ...], output_format: str, speed: float, **flags: Any) -> None:
+    """Find each window's nearest past pattern in captures.
+
+    FILE is a pcap or pcapng file (plain, gzip, zstd, xz, bzip2 or lz4), a folder of them, or - for
+    standard input. Several are merged by time.
+    """
+    settings = load_settings(flags)
+
+    from netdensest.jit import announce_compilation
+    from netdensest.service.replay import run_replay
+
+    announce_compilation()
+    run_replay(paths, settings, console() if output_format == "table" else None, speed)

@@ -1,0 +1,190 @@
+"""Settings from their three origins: flags beat environment variables, which beat the file."""
+
+import codecs
+import difflib
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, get_args, get_origin
+
+import msgspec
+import yaml
+
+from netdensest.errors import UsageError
+from netdensest.settings import Settings
+
+VARIABLE_PREFIX = "NETDENSEST_"
+LARGEST_FILE = 4 << 20
+_BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
+_BOOLEANS |= {"false": False, "no": False, "off": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Option:
+    """One field of `Settings`, as users meet it."""
+
+    name: str
+    kind: Any  # of the value, or of each item of a list
+    is_list: bool
+    default: Any
+    help: str
+    section: str
+    least: Any
+    most: Any
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        return get_args(self.kind) if get_origin(self.kind) is Literal else ()
+
+    def read(self, given: Any, origin: str) -> Any:
+        """The typed value of what a user wrote; `origin` says where, for the error message."""
+        try:
+            if self.is_list:
+                texts = [given] if isinstance(given, str) else given
+                items = [item for text in texts for item in re.split(r"[,;\s]+", str(text)) if item]
+                return tuple(map(self._parse, items))
+            if isinstance(given, list | tuple):
+                raise ValueError("it takes one value, not a list")
+            value = self._parse(str(given).strip())
+            if self.least is not None and not self._parse(str(self.least)) <= value <= self._parse(
+                str(self.most)
+            ):
+                raise ValueError(f"{given} is out of range; choose from {self.least} to {self.most}")
+        except ValueError as error:
+            raise UsageError(f"{origin}: {error}") from None
+        return value
+
+    def _parse(self, text: str) -> Any:
+        if self.choices:
+            choice = text.lower().replace("_", "-")
+            if choice not in self.choices:
+                raise ValueError(f"{text!r} is not one of {', '.join(self.choices)}")
+            return choice
+        if self.kind is bool:
+            if text.lower() not in _BOOLEANS:
+                raise ValueError(f"{text!r} is neither true nor false")
+            return _BOOLEANS[text.lower()]
+        if hasattr(self.kind, "parse"):
+            return self.kind.parse(text)
+        try:
+            return self.kind(text)
+        except ValueError:
+            wanted = "a whole number such as 2048" if self.kind is int else "a number such as 1.5"
+            raise ValueError(f"{text!r} is not {wanted}") from None
+
+
+def _options() -> Iterator[Option]:
+    for field in msgspec.structs.fields(Settings):
+        kind, meta = get_args(field.type)
+        is_list = get_origin(kind) is tuple
+        kind = get_args(kind)[0] if is_list else kind
+        yield Option(field.name, kind, is_list, field.default, meta.description, **meta.extra)
+
+
+OPTIONS = {option.name: option for option in _options()}
+
+
+def load(path: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]) -> Settings:
+    values = _read_file(path) if path else {}
+    for option in OPTIONS.values():
+        variable = VARIABLE_PREFIX + option.name.upper()
+        if environment.get(variable):
+            values[option.name] = option.read(environment[variable], variable)
+    for name, given in flags.items():
+        option = _option(name, "arguments")
+        values[name] = option.read(given, option.flag)
+    return Settings(**values)
+
+
+def dump(settings: Settings) -> str:
+    """YAML that loads as the same settings."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return list(map(plain, value))
+        return value if type(value) in (int, float, bool) else str(value)
+
+    return yaml.safe_dump({name: plain(getattr(settings, name)) for name in OPTIONS}, sort_keys=False)
+
+
+def _option(name: str, origin: str) -> Option:
+    if name in OPTIONS:
+        return OPTIONS[name]
+    close = difflib.get_close_matches(name, OPTIONS, n=1)
+    cure = f"did you mean {close[0]}?" if close else "`netdensest config show` lists them"
+    raise UsageError(f"{origin}: there is no setting {name!r}; {cure}")
+
+
+def _read_file(path: str) -> dict[str, Any]:
+    """Values are taken as text, so YAML's guesses (1:2:3 as a number, no as false) never apply."""
+    root = _compose(path)
+    if root is None or root.value == "":
+        return {}
+    if not isinstance(root, yaml.MappingNode):
+        raise UsageError(f"{path}, line {root.start_mark.line + 1}: expected lines such as `window: 170ms`")
+    values: dict[str, Any] = {}
+    lines: dict[str, int] = {}
+    for key, node in root.value:
+        line = key.start_mark.line + 1
+        name = key.value.strip().lower().replace("-", "_") if isinstance(key, yaml.ScalarNode) else "?"
+        if name in OPTIONS or not isinstance(node, yaml.MappingNode):
+            option = _option(name, f"{path}, line {line}")
+        else:
+            raise UsageError(
+                f"{path}, line {line}: {name}: there are no sections; unindent the keys below it"
+            )
+        origin = f"{path}, line {line}: {name}"
+        if name in lines:
+            raise UsageError(f"{origin} is already set on line {lines[name]}; remove one of the two")
+        lines[name] = line
+        items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+        if not all(isinstance(item, yaml.ScalarNode) for item in items):
+            raise UsageError(f"{origin}: expected a plain value; quote one that holds ': ' or ends with ':'")
+        if isinstance(node, yaml.SequenceNode) and option.is_list:
+            lists = [option.read(i.value, f"{path}, line {i.start_mark.line + 1}: {name}") for i in items]
+            values[name] = tuple(value for part in lists for value in part)
+        elif node.value not in ("", "~", "null"):
+            values[name] = option.read(node.value, origin)
+    return values
+
+
+def _compose(path: str) -> Any:
+    text = _read_text(path)
+    try:
+        return yaml.compose(text, Loader=yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        if "\t" in "".join(text.splitlines()[line : line + 1]):
+            raise UsageError(f"{path}, line {line + 1}: YAML allows no tab here; use spaces") from None
+        raise UsageError(
+            f"{path}, line {line + 1}: {error.problem}; check the indentation, and quote values with : or ["
+        ) from None
+    except (yaml.YAMLError, RecursionError):
+        raise UsageError(f"{path} is not YAML text; start from `netdensest config show`") from None
+
+
+def _read_text(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise UsageError(f"cannot read the configuration {path}: {error.strerror}; check the path") from None
+    if len(data) > LARGEST_FILE:
+        raise UsageError(f"{path} is larger than {LARGEST_FILE >> 20} MiB; name a YAML file of settings")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    text = data.decode(encoding, errors="replace")  # a legacy code page does no harm in a comment
+    for number, line in enumerate(text.splitlines(), 1):
+        if "\ufffd" in line.partition("#")[0]:
+            raise UsageError(f"{path}, line {number}: the text is not UTF-8 or UTF-16; save it as UTF-8")
+    return re.sub(r"[ \t]+(?=\r|\n|$)", "", text.replace("\u00a0", " ").removesuffix("\x1a"))

@@ -1,0 +1,49 @@
+"""What `inspect` reports."""
+
+from msgspec import Struct
+from rich.console import Console
+from rich.table import Table
+
+from netdensest.outputs.text import date_and_time, skipped_phrase
+
+
+class TopSource(Struct):
+    source: str
+    packets: int
+
+
+class Inventory(Struct):
+    files: int
+    packets: int  # ip_packets and all that were skipped
+    ip_packets: int
+    sources: int
+    sources_exact: bool  # false if there were too many to count; `sources` is then a lower bound
+    top_sources: list[TopSource]
+    skipped: dict[str, int]
+    mistimed: dict[str, int]  # among ip_packets: those that no window would take
+    windows: int
+    first_time: str | None
+    last_time: str | None
+
+
+def print_inventory(console: Console, found: Inventory) -> None:
+    facts = Table.grid(padding=(0, 2))
+    facts.add_column(style="bold")
+    facts.add_row("Files", f"{found.files:,}")
+    if found.first_time and found.last_time:
+        facts.add_row("Time", f"{date_and_time(found.first_time)} to {date_and_time(found.last_time)} UTC")
+    facts.add_row("Packets", f"{found.packets:,}")
+    facts.add_row("With an IP source", f"{found.ip_packets:,}")
+    facts.add_row("Skipped", skipped_phrase(found.skipped) or "none")
+    if found.mistimed:
+        facts.add_row("In no window", skipped_phrase(found.mistimed))
+    facts.add_row("Sources", f"{'' if found.sources_exact else 'at least '}{found.sources:,}")
+    facts.add_row("Windows", f"{found.windows:,}")
+    console.print(facts)
+    if found.top_sources:
+        top = Table("Top source", box=None, pad_edge=False)
+        top.add_column("Packets", justify="right")
+        top.add_column("Share", justify="right")
+        for row in found.top_sources:
+            top.add_row(row.source, f"{row.packets:,}", f"{row.packets / found.ip_packets:.1%}")
+        console.print("", top)

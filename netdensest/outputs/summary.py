@@ -1,0 +1,82 @@
+"""The summary that ends a run, written for someone who has not read the manual."""
+
+from collections.abc import Iterator, Mapping
+
+from rich.console import Console
+from rich.text import Text
+
+from netdensest.outputs.chart import MARGIN, chart
+from netdensest.outputs.digest import Digest
+from netdensest.outputs.text import date_and_time, skipped_phrase, time_of_day
+from netdensest.outputs.timeline import thinned
+from netdensest.settings import Settings
+from netdensest.units import SECOND, counted, spoken
+
+FEW_WINDOWS = 60
+FEW_PACKETS = 30  # a window; below this, chance makes most of a distance
+WIDEST_CHART = 120
+
+
+def accounting(digest: Digest, skipped: Mapping[str, int]) -> str:
+    used = f"{counted(digest.packets, 'packet')} in {counted(digest.windows, 'window')}"
+    return f"{used}; skipped: {skipped_phrase(skipped)}" if any(skipped.values()) else f"{used}, none skipped"
+
+
+def print_summary(console: Console, digest: Digest, skipped: Mapping[str, int], settings: Settings) -> None:
+    points = digest.timeline.points
+    console.print(Text(accounting(digest, skipped) + ".", "bold"))
+    if points:
+        first, last = points[0].first.time, points[-1].last.time
+        until = time_of_day(last) if first[:10] == last[:10] else date_and_time(last)
+        console.print(
+            f"{date_and_time(first)} to {until} UTC. An average window has "
+            f"{digest.packets / digest.windows:,.0f} packets "
+            f"from {digest.sources / digest.windows:,.0f} sources."
+        )
+    if digest.matched:
+        columns = thinned(points, max(8, min(console.width, WIDEST_CHART) - MARGIN))
+        console.print("", chart(columns, console.options.ascii_only), "", sep="\n")
+        for sentence in _findings(digest):
+            console.print(sentence)
+    for sentence in advice(digest, settings):
+        console.print("", Text(sentence, "yellow"), sep="\n")
+
+
+def _findings(digest: Digest) -> Iterator[str]:
+    low, median, high = map(digest.distance_quantile, (0.1, 0.5, 0.9))
+    yield (
+        "Distance compares who sent the packets: 0 is the same mix of sources, 1 is no source in common. "
+        f"Here it is typically {median:.2f} (mostly {low:.2f} to {high:.2f})."
+    )
+    points = digest.timeline.points
+    settled = points[len(points) // 10 :]  # the first windows have little past to be near to
+    peak = max(settled, key=lambda point: point.distance or 0).farthest
+    for label, record in (("Least like the past", peak), ("The last window", points[-1].last)):
+        if nearest := record.nearest:
+            yield (
+                f"{label}: {time_of_day(record.time)}, {nearest.distance:.2f} from its nearest, "
+                f"{time_of_day(nearest.time)} ({spoken(nearest.age_seconds)} earlier)."
+            )
+
+
+def advice(digest: Digest, settings: Settings) -> Iterator[str]:
+    """What to try when the input is too short or too thin to say much."""
+    if not digest.windows:
+        yield "There were no usable IP packets. `netdensest inspect` shows what a capture holds."
+        return
+    per_window, width = digest.packets / digest.windows, settings.window / SECOND
+    if digest.windows < FEW_WINDOWS:
+        narrower = digest.seconds / (4 * FEW_WINDOWS)
+        can_cut = digest.packets >= 4 * FEW_WINDOWS * FEW_PACKETS and narrower >= 0.001
+        yield (
+            f"Too short to say much: {counted(digest.windows, 'window')} leave little past to compare with. "
+            f"Capture a few minutes{f', or try --window {narrower * 1000:.0f}ms' if can_cut else ''}."
+        )
+    elif per_window < FEW_PACKETS or digest.seconds / digest.windows > 2 * width:
+        wider = max(1, round(100 * digest.seconds / digest.packets))
+        yield (
+            f"Thin traffic: at {per_window:.0f} packets a window, chance makes much of each distance. "
+            f"Try --window {wider}s, or --prefix-v4 24 to group sources."
+        )
+    elif digest.matched and digest.distance_quantile(0.5) > 0.9:
+        yield "Hardly any source returns, as in a spoofed flood. Try --prefix-v4 16, or a wider --window."

@@ -1,0 +1,31 @@
+"""Small conventions of everything that people read."""
+
+from collections.abc import Mapping
+
+REASONS = {
+    "not_ip": "not IP",
+    "truncated": "cut off before the source address",
+    "malformed": "malformed",
+    "unknown_link_type": "of an unknown link type",
+    "filtered": "left out by keep or ignore",
+    "late": "too late for their window (raise --grace)",
+    "ahead": "timed far ahead of their neighbours",
+    "window_full": "beyond the 2 million sources that one window holds",
+}
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelt out, so that it cannot drive a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def skipped_phrase(skipped: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {REASONS.get(reason, reason)}" for reason, count in skipped.items() if count)
+
+
+def time_of_day(rfc3339: str) -> str:
+    return rfc3339[11:19]
+
+
+def date_and_time(rfc3339: str) -> str:
+    return f"{rfc3339[:10]} {time_of_day(rfc3339)}"

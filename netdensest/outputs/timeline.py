@@ -1,0 +1,64 @@
+"""Any number of windows in a bounded number of points, thinned so that peaks survive."""
+
+from dataclasses import dataclass, replace
+
+from netdensest.records import WindowRecord
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """Consecutive windows, summed up."""
+
+    first: WindowRecord
+    last: WindowRecord
+    farthest: WindowRecord  # the one least like the past
+    windows: int
+    peak_rate: float  # packets a second
+    least_rate: float
+
+    @classmethod
+    def of(cls, record: WindowRecord) -> "Point":
+        rate = record.packets / record.seconds
+        return cls(record, record, record, 1, rate, rate)
+
+    @property
+    def distance(self) -> float | None:
+        return self.farthest.nearest.distance if self.farthest.nearest else None
+
+    def __add__(self, later: "Point") -> "Point":
+        is_farther = self.distance is None or (later.distance or 0) > self.distance
+        return replace(
+            self,
+            last=later.last,
+            farthest=later.farthest if is_farther else self.farthest,
+            windows=self.windows + later.windows,
+            peak_rate=max(self.peak_rate, later.peak_rate),
+            least_rate=min(self.least_rate, later.least_rate),
+        )
+
+
+class Timeline:
+    """When it is full, neighbouring points merge in pairs."""
+
+    def __init__(self, capacity: int) -> None:
+        self.points: list[Point] = []
+        self._capacity = capacity
+        self._stride = 1  # windows a point
+
+    def add(self, record: WindowRecord) -> None:
+        points = self.points
+        if points and points[-1].windows < self._stride:
+            points[-1] += Point.of(record)
+        elif len(points) < self._capacity:
+            points.append(Point.of(record))
+        else:
+            self.points, self._stride = (
+                [*thinned(points, len(points) // 2), Point.of(record)],
+                self._stride * 2,
+            )
+
+
+def thinned(points: list[Point], most: int) -> list[Point]:
+    count = min(most, len(points))
+    groups = (points[i * len(points) // count : (i + 1) * len(points) // count] for i in range(count))
+    return [sum(group[1:], group[0]) for group in groups]

@@ -1,0 +1,72 @@
+"""The one place that wires the stages: batches, windows, matches, records."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+from netdensest.ahead import run_ahead
+from netdensest.capture.batch import Batch
+from netdensest.capture.decode import decode
+from netdensest.capture.reader import Decoder
+from netdensest.history.history import History
+from netdensest.history.matcher import rank
+from netdensest.history.query import Query
+from netdensest.records import Nearest, Record, WindowRecord
+from netdensest.settings import Settings
+from netdensest.units import SECOND, rfc3339
+from netdensest.windows.prefixes import Grouping, SourceFilter
+from netdensest.windows.windower import Window, Windower
+
+WINDOWS_AHEAD = 4
+
+
+class Intake:
+    """Frames to windows: the half of the pipeline whose work grows with the packets."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.decode: Decoder = partial(decode, inner=settings.tunnels == "inner")
+        self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
+        self.windower = Windower(settings.window, settings.min_packets, settings.grace)
+        self._filter = SourceFilter([p.network for p in settings.keep], [p.network for p in settings.ignore])
+
+    def select(self, batch: Batch) -> Batch:
+        return self.grouping(self._filter(batch))
+
+    def windows(self, batches: Iterable[Batch]) -> Iterator[Window]:
+        for batch in batches:
+            yield from self.windower.add(self.select(batch))
+        yield from self.windower.finish()
+
+
+class Analysis:
+    """Windows to records. It does no I/O and never reads the wall clock."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.history = History(settings.history, settings.memory_limit)
+
+    def process(self, window: Window, query: Query) -> list[Record]:
+        history, now = self.history, self.history.clock(window)
+        candidates = history.candidates(now, self.settings.min_age)
+        ranking = rank(history.store, candidates, query, self.settings, window.tick)
+        nearest = None
+        if len(candidates):
+            tick, start, clock = history.entries[ranking.numbers[0]].item()
+            nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, float(ranking.distances[0]))
+        history.add(window, query)
+        return [
+            WindowRecord(
+                window=window.tick,
+                time=rfc3339(window.start),
+                seconds=window.duration / SECOND,
+                packets=window.sources.packets,
+                sources=len(window.sources),
+                operations=ranking.operations,
+                nearest=nearest,
+            )
+        ]
+
+
+def analyse(windows: Iterable[Window], analysis: Analysis) -> Iterator[Record]:
+    """Reading runs on a second thread. Only whole windows cross, in order, so results are unaffected."""
+    for window, query in run_ahead(((window, Query(window.sources)) for window in windows), WINDOWS_AHEAD):
+        yield from analysis.process(window, query)

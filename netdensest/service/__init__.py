@@ -1,0 +1,1 @@
+"""Processes around the pipeline: the wall clock, threads, signals and output streams."""
