@@ -2,6 +2,32 @@
 # Each is also a flag (--min-age 10s) and an environment variable (NETDENSEST_MIN_AGE=10s).
 # Flags beat variables, which beat this file. Check it with `netdensest config check FILE`.
 
+## Input
+
+# Capture on this interface; on Linux, `any` means all.
+#interface: ''
+
+# Read the files that tcpdump -G or dumpcap rotates in this folder.
+#follow: ''
+
+# A capture filter for the interface, as tcpdump takes it.
+#filter: ''
+
+# Also take packets for other hosts, as a mirror port needs.
+#promiscuous: true
+
+# Which of the interface's packets to take. One of both, in, out.
+#direction: both
+
+# Let the kernel pass one packet in this many, at random.
+#sample_rate: 1
+
+# The buffer that the kernel fills; it rides out bursts.
+#ring_size: 64MiB
+
+# auto is Linux's packet ring, or scapy's slow sniffer elsewhere. One of auto, scapy.
+#capture: auto
+
 ## Sources
 
 # Which IP header of a tunnelled packet gives the source. One of outer, inner.
@@ -63,3 +89,14 @@
 
 # The same input and seed give the same output.
 #seed: 0
+
+## Service
+
+# Where /metrics, /healthz and /readyz are served, or off.
+#listen: 127.0.0.1:10087
+
+# A folder in which the history survives restarts.
+#state_dir: ''
+
+# How often the daemon saves its state; it also does so when it stops.
+#checkpoint_interval: 15m

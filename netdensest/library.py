@@ -9,7 +9,7 @@ import msgspec
 from netdensest import config
 from netdensest.capture.files import Captures
 from netdensest.errors import UsageError
-from netdensest.pipeline import Analysis, Intake, analyse
+from netdensest.pipeline import Analysis, Intake, prepared
 
 
 def replay(*paths: str | os.PathLike[str], **settings: Any) -> Iterator[dict[str, Any]]:
@@ -23,9 +23,9 @@ def replay(*paths: str | os.PathLike[str], **settings: Any) -> Iterator[dict[str
     chosen, captures = config.load(None, {}, settings), Captures(paths)
 
     def records() -> Iterator[dict[str, Any]]:
-        intake = Intake(chosen)
-        for record in analyse(intake.windows(captures.batches(intake.decode)), Analysis(chosen)):
-            yield msgspec.to_builtins(record)
+        intake, analysis = Intake(chosen), Analysis(chosen)
+        for window, query in prepared(intake.windows(captures.batches(intake.decode))):
+            yield from map(msgspec.to_builtins, analysis.process(window, query))
         captures.check()
 
     return records()

@@ -1,18 +1,23 @@
 """The one place that wires the stages: batches, windows, matches, records."""
 
+import io
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import Any, cast
 
+from netdensest.addresses import Prefix
 from netdensest.ahead import run_ahead
 from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
-from netdensest.capture.reader import Decoder
+from netdensest.capture.reader import Decoder, Reader
 from netdensest.history.history import History
 from netdensest.history.matcher import rank
 from netdensest.history.query import Query
 from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
+from netdensest.synthetic import Backbone, write_pcap
 from netdensest.units import SECOND, rfc3339
+from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping, SourceFilter
 from netdensest.windows.windower import Window, Windower
 
@@ -26,6 +31,10 @@ class Intake:
         self.decode: Decoder = partial(decode, inner=settings.tunnels == "inner")
         self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self.windower = Windower(settings.window, settings.min_packets, settings.grace)
+        self.reconfigure(settings)
+
+    def reconfigure(self, settings: Settings) -> None:
+        self.windower.min_packets = settings.min_packets
         self._filter = SourceFilter([p.network for p in settings.keep], [p.network for p in settings.ignore])
 
     def select(self, batch: Batch) -> Batch:
@@ -43,6 +52,15 @@ class Analysis:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.history = History(settings.history, settings.memory_limit)
+
+    def reconfigure(self, settings: Settings) -> None:
+        self.settings, self.history.memory_limit = settings, settings.memory_limit
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"history": self.history.snapshot()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.history.restore(saved["history"])
 
     def process(self, window: Window, query: Query) -> list[Record]:
         history, now = self.history, self.history.clock(window)
@@ -66,7 +84,18 @@ class Analysis:
         ]
 
 
-def analyse(windows: Iterable[Window], analysis: Analysis) -> Iterator[Record]:
+def prepared(windows: Iterable[Window]) -> Iterator[tuple[Window, Query]]:
     """Reading runs on a second thread. Only whole windows cross, in order, so results are unaffected."""
-    for window, query in run_ahead(((window, Query(window.sources)) for window in windows), WINDOWS_AHEAD):
-        yield from analysis.process(window, query)
+    return run_ahead(((window, Query(window.sources)) for window in windows), WINDOWS_AHEAD)
+
+
+def warm_up() -> None:
+    """Compile or load the kernels now, on a little synthetic traffic, rather than while packets wait."""
+    settings = Settings(finalists=1, ignore=(Prefix("0.0.0.0/8"),))
+    intake, analysis, capture = Intake(settings), Analysis(settings), io.BytesIO()
+    write_pcap(capture, map(Backbone(50).packets, range(8)))
+    capture.seek(0)
+    batches = Reader(cast(io.RawIOBase, capture), "synthetic traffic").batches(intake.decode)
+    for window in intake.windows(batches):
+        analysis.process(window, Query(window.sources))
+    SourceCounts.of([window.sources.as_batch()])  # the path of IPv6 and of weights

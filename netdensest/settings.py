@@ -1,35 +1,11 @@
 """Every setting, with its type, limits, default and help. Flags, variables and keys derive from here."""
 
-from ipaddress import IPv4Network, IPv6Network, ip_interface
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from netdensest.addresses import Endpoint, Prefix
 from netdensest.units import Duration, Size
-
-
-class Prefix(str):
-    """An IP prefix or a single address, in its canonical spelling."""
-
-    __slots__ = ()
-
-    @classmethod
-    def parse(cls, text: str) -> "Prefix":
-        try:
-            given = ip_interface("".join(text.split()))
-        except ValueError:
-            raise ValueError(
-                f"{text!r} is no address or prefix; write 192.0.2.0/24 or 2001:db8::/32"
-            ) from None
-        if given.ip != given.network.network_address:
-            raise ValueError(
-                f"{text} has host bits set; write {given.network} for the network or {given.ip} for the host"
-            )
-        return cls(given.network)
-
-    @property
-    def network(self) -> IPv4Network | IPv6Network:
-        return ip_interface(str(self)).network
 
 
 def _about(
@@ -40,6 +16,23 @@ def _about(
 
 # fmt: off
 class Settings(Struct, frozen=True, kw_only=True):
+    interface: Annotated[str, _about(
+        "input", "Capture on this interface; on Linux, `any` means all.")] = ""
+    follow: Annotated[str, _about(
+        "input", "Read the files that tcpdump -G or dumpcap rotates in this folder.")] = ""
+    filter: Annotated[str, _about(
+        "input", "A capture filter for the interface, as tcpdump takes it.")] = ""
+    promiscuous: Annotated[bool, _about(
+        "input", "Also take packets for other hosts, as a mirror port needs.")] = True
+    direction: Annotated[Literal["both", "in", "out"], _about(
+        "input", "Which of the interface's packets to take.")] = "both"
+    sample_rate: Annotated[int, _about(
+        "input", "Let the kernel pass one packet in this many, at random.", 1, 10**6)] = 1
+    ring_size: Annotated[Size, _about(
+        "input", "The buffer that the kernel fills; it rides out bursts.", "1MiB", "1GiB")] = Size.parse("64MiB")
+    capture: Annotated[Literal["auto", "scapy"], _about(
+        "input", "auto is Linux's packet ring, or scapy's slow sniffer elsewhere.")] = "auto"
+
     tunnels: Annotated[Literal["outer", "inner"], _about(
         "sources", "Which IP header of a tunnelled packet gives the source.")] = "outer"
     prefix_v4: Annotated[int, _about(
@@ -82,4 +75,12 @@ class Settings(Struct, frozen=True, kw_only=True):
         "matching", "Survivors whose exact distance is taken; 1 is the paper's algorithm.", 1, 100_000)] = 64
     seed: Annotated[int, _about(
         "matching", "The same input and seed give the same output.", 0, 2**63 - 1)] = 0
+
+    listen: Annotated[Endpoint, _about(
+        "service", "Where /metrics, /healthz and /readyz are served, or off.")] = Endpoint("127.0.0.1:10087")
+    state_dir: Annotated[str, _about(
+        "service", "A folder in which the history survives restarts.")] = ""
+    checkpoint_interval: Annotated[Duration, _about(
+        "service", "How often the daemon saves its state; it also does so when it stops.", "100ms", "30d",
+    )] = Duration.parse("15m")
 # fmt: on

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from tests import needs
+from tests.running import Running
 
 
 @pytest.fixture(autouse=True)
@@ -52,3 +53,18 @@ def cli():
         return result
 
     return run
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts the command in the background, with JSON lines and a free port."""
+    started = []
+
+    def start(*arguments, **options):
+        started.append(Running(tmp_path / f"process{len(started)}", arguments, **options))
+        return started[-1]
+
+    yield start
+    for running in started:
+        running.process.kill()
+        running.process.wait()

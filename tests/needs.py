@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -18,3 +19,8 @@ def require(condition, reason):
 def tools(*names):
     for name in names:
         require(shutil.which(name), f"the program {name}")
+
+
+def namespaces():
+    tools("ip", "unshare")
+    require(subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode == 0, "root")

@@ -3,7 +3,7 @@ import ast
 from tests.needs import ROOT
 
 ORDER = [
-    "errors units jit hashing ordered ahead settings config records synthetic",
+    "errors units addresses jit hashing ordered ahead settings config records synthetic",
     "capture",
     "windows",
     "selection",

@@ -72,6 +72,13 @@ class Batch:
         weight = None if self.weight is None else self.weight[which]
         return Batch(self.time[which], self.high[which], self.low[which], weight)
 
+    def scaled(self, rate: int) -> "Batch":
+        """What this batch stands for, if it is one packet in `rate`."""
+        if rate == 1:
+            return self
+        skipped = Counter({reason: count * rate for reason, count in self.skipped.items()})
+        return Batch(self.time, self.high, self.low, self.weights() * rate, skipped)
+
     def weights(self) -> np.ndarray:
         return np.ones(len(self), np.int64) if self.weight is None else self.weight
 

@@ -11,7 +11,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from netdensest.capture.batch import Batch
+import numpy as np
+
+from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.merge import merge
 from netdensest.capture.reader import Decoder, NotACapture, Reader
 from netdensest.errors import InputError, UsageError
@@ -37,7 +39,7 @@ class CaptureFile:
             status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
             return cls(path, None)
-        return cls(path, status.st_size, _first_time(path))
+        return cls(path, status.st_size, min((time for time, _ in first_packets(path)), default=0))
 
     def open(self) -> io.FileIO:
         if self.path != STANDARD_INPUT:
@@ -113,21 +115,25 @@ def _expand(path: str) -> list[CaptureFile]:
     return files
 
 
-def _first_time(path: str) -> int:
-    """The earliest of the first three times, of which one may be wildly ahead."""
-    times: list[int] = []
+def first_packets(path: str) -> list[tuple[int, bytes]]:
+    """The times and frames of the first three packets: of so many, one time may be wild."""
+    found: list[tuple[int, bytes]] = []
+
+    def note(data: np.ndarray, frames: Frames) -> Batch:
+        for time, start, length, _ in zip(*frames.first(3), strict=True):
+            found.append((int(time), data[start : start + length].tobytes()))
+        return Batch.empty()
+
     with _explained(path), io.FileIO(path) as raw:
-        reader = Reader(raw, path, buffer=PEEK, quiet=True)
         try:
-            for batch in reader.batches(lambda _, frames: Batch(frames.time, frames.start, frames.start)):
-                times += batch.time[:3].tolist()
-                if len(times) >= 3:
+            for _ in Reader(raw, path, buffer=PEEK, quiet=True).batches(note):
+                if len(found) >= 3:
                     break
         except NotACapture:
             raise
         except InputError:
             pass  # reported when the file is read in earnest
-    return min(times[:3], default=0)
+    return found[:3]
 
 
 @contextlib.contextmanager

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 Decoder = Callable[[np.ndarray, Frames], Batch]
 
+PAUSE = Batch.empty()
 BUFFER = 4 << 20
 SMALLEST_RECORD = 48  # typically; a buffer of smaller ones takes several passes
 FOREIGN_MAGIC = {b"snoo": "snoop", b"GMBU": "Network Monitor", b"XCP\0": "NetXRay", b"btsn": "btsnoop"}
@@ -28,7 +29,7 @@ class NotACapture(InputError):
 
 
 class Reader:
-    """`raw` may return None from `readinto` while it has nothing yet: that yields an empty batch."""
+    """`raw` may return None from `readinto` while it has nothing yet: that yields PAUSE."""
 
     def __init__(self, raw: io.RawIOBase, name: str, *, buffer: int = BUFFER, quiet: bool = False) -> None:
         self._raw, self._name, self._quiet = raw, name, quiet
@@ -43,14 +44,14 @@ class Reader:
         read = plain_bytes(self._raw)
         while self._filled < 16 and not self._ended:
             if not self._fill(read):
-                yield Batch.empty()
+                yield PAUSE
         container = self._recognise()
         while True:
             yield from self._drain(container, frames, decode)
             if self._ended:
                 break
             if not self._fill(read):
-                yield Batch.empty()
+                yield PAUSE
         if self._failure:
             raise self._unreadable()
         if (self._filled or self._cut) and not self._quiet:

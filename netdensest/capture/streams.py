@@ -44,6 +44,10 @@ class _Rewound(io.RawIOBase):
         return size
 
 
+def is_compressed(head: bytes) -> bool:
+    return head.startswith(tuple(DECOMPRESSORS))
+
+
 def plain_bytes(raw: io.RawIOBase) -> Callable[[memoryview], int | None]:
     """A `readinto` that returns what is at hand, and raises EOFError where compressed data is cut."""
     head = b""

@@ -11,6 +11,7 @@ from netdensest.cli import logs
 from netdensest.cli.config import config
 from netdensest.cli.inspect import inspect
 from netdensest.cli.replay import replay
+from netdensest.cli.run import run
 from netdensest.errors import NetdensestError
 
 log = logging.getLogger(__name__)
@@ -18,7 +19,9 @@ log = logging.getLogger(__name__)
 INTERRUPTED = 130
 
 
-@click.group(commands=[replay, inspect, config], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[replay, run, inspect, config], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="netdensest")
 def netdensest() -> None:
     """Is this traffic normal, when did it last look like this, and who makes the difference?

@@ -12,7 +12,7 @@ from netdensest.settings import Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_METAVARS = {"int": "N", "float": "X", "Duration": "TIME", "str": "TEXT"}
+_METAVARS = {"int": "N", "float": "X", "Duration": "TIME", "str": "TEXT", "Endpoint": "HOST:PORT"}
 
 
 def setting_flags(*sections: str) -> Callable[[F], F]:

@@ -3,6 +3,7 @@ from typing import Any
 import click
 
 from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+from netdensest.settings import Settings
 
 
 @click.command()
@@ -15,17 +16,18 @@ from netdensest.cli.common import console, format_flag, load_settings, setting_f
     metavar="X",
     help="1 is the pace of the capture, 2 twice that.  [default: as fast as possible]",
 )
-@setting_flags("sources", "windows", "history", "matching")
+@setting_flags("sources", "windows", "history", "matching", "service")
 def replay(paths: tuple[str, ...], output_format: str, speed: float, **flags: Any) -> None:
     """Find each window's nearest past pattern in captures.
 
     FILE is a pcap or pcapng file (plain, gzip, zstd, xz, bzip2 or lz4), a folder of them, or - for
-    standard input. Several are merged by time.
+    standard input. Several are merged by time. Metrics are served only if --listen is given.
     """
     settings = load_settings(flags)
 
     from netdensest.jit import announce_compilation
-    from netdensest.service.replay import run_replay
+    from netdensest.service.replay import Replay
 
     announce_compilation()
-    run_replay(paths, settings, console() if output_format == "table" else None, speed)
+    serve = bool(flags["listen"]) or settings.listen != Settings().listen
+    Replay(paths, settings, speed=speed, serve=serve).run(console() if output_format == "table" else None)

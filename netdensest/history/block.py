@@ -90,6 +90,22 @@ class Block:
         sizes = self.rows + 1, entries, entries, None, columns, columns, cells, spills, spills, spills
         return Arrays(*(array[:size] for array, size in zip(self.arrays, sizes, strict=True)))
 
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """Views of what is only appended to, copies of what is not, and no index."""
+        used = self.used()
+        saved = used._replace(regulars=used.regulars.copy(), columns=used.columns.copy())._asdict()
+        del saved["slots"]
+        return saved
+
+    @classmethod
+    def restored(cls, saved: dict[str, np.ndarray]) -> "Block":
+        """A block that is full."""
+        block = cls(1, 0)
+        block.arrays = Arrays(slots=_reserve(len(saved["keys"]) * 3 // 2 + 1, np.int32), **saved)
+        block.rows, block.nbytes = len(saved["marks"]) - 1, sum(array.nbytes for array in block.arrays)
+        _index(block.arrays)
+        return block
+
     def fill_shares(self, rows: np.ndarray, keys: np.ndarray, out: np.ndarray, lines: np.ndarray) -> None:
         """Write each row's share of each key to its line of `out`, which holds zeros."""
         _fill_shares(self.arrays, self.rows, rows, keys, np.empty((3, len(keys)), np.int64), out, lines)
@@ -97,7 +113,8 @@ class Block:
     def distances(self, rows: np.ndarray, query: Shares) -> np.ndarray:
         """The exact total variation distance of each row to the query."""
         by_column = np.zeros(self._width() + 1, np.float32)
-        _spread(self.arrays.columns, self._regular_places(query.keys), query.shares, by_column)
+        if self._width():
+            _spread(self.arrays.columns, self._regular_places(query.keys), query.shares, by_column)
         overlaps = np.empty(len(rows))
         _overlaps(self.arrays, rows, query, by_column, overlaps)
         return np.clip(1 - overlaps, 0, 1)
@@ -125,6 +142,12 @@ def _find(a: Arrays, key: np.uint64) -> tuple[np.uint64, int]:
     while a.slots[slot] and a.keys[np.uint64(a.slots[slot] - 1)] != key:
         slot = slot + np.uint64(1) if slot + np.uint64(1) < np.uint64(len(a.slots)) else np.uint64(0)
     return slot, a.slots[slot] - 1
+
+
+@kernel
+def _index(a: Arrays) -> None:
+    for entry, key in enumerate(a.keys):
+        a.slots[_find(a, key)[0]] = entry + 1
 
 
 @kernel

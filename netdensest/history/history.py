@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,16 @@ class History:
                 )
             self.evicted_early += 1
             self._forget_oldest()
+
+    def snapshot(self) -> dict[str, Any]:
+        numbers = np.array(self._rolling, np.int64)
+        return {"entries": self.entries[numbers], "store": self.store.snapshot(numbers)}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        which = np.arange(len(saved["entries"]))[-self.size :]
+        self.store.restore(saved["store"], which)
+        self.entries[: len(which)], self._held[: len(which)] = saved["entries"][which], True
+        self._rolling = deque(range(len(which)))
 
     def _forget_oldest(self) -> None:
         number = self._rolling.popleft()

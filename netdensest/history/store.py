@@ -1,7 +1,9 @@
 """Windows held in blocks and addressed by number: the hypotheses that the selection methods see."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +29,7 @@ class Store:
     @property
     def nbytes(self) -> int:
         held = len(self.sketches) - len(self._free)
-        return sum(block.nbytes for block in self._blocks.values()) + held * self.sketches[0].nbytes
+        return sum(block.nbytes for block in list(self._blocks.values())) + held * self.sketches[0].nbytes
 
     def put(self, keys: np.ndarray, counts: np.ndarray, sketch: np.ndarray) -> int:
         """Hold a window; returns its number."""
@@ -49,6 +51,24 @@ class Store:
         self._tenants[block] -= 1
         if not self._tenants[block]:
             del self._blocks[block], self._tenants[block]
+
+    def snapshot(self, numbers: np.ndarray) -> dict[str, Any]:
+        blocks, places = np.unique(self._block_of[numbers], return_inverse=True)
+        return {
+            "blocks": [self._blocks[block].snapshot() for block in blocks],
+            "block_of": places,
+            "row_of": self._row_of[numbers],
+            "sketches": self.sketches[numbers],
+        }
+
+    def restore(self, saved: dict[str, Any], which: np.ndarray) -> None:
+        """Fill an empty store with some of a snapshot's windows, numbered from 0."""
+        count, blocks = len(which), saved["block_of"][which]
+        self._block_of[:count], self._row_of[:count] = blocks, saved["row_of"][which]
+        self.sketches[:count] = saved["sketches"][which]
+        self._tenants = dict(Counter(blocks.tolist()))
+        self._blocks = {block: Block.restored(saved["blocks"][block]) for block in self._tenants}
+        self._free, self._open = self._free[: len(self._free) - count], len(saved["blocks"])
 
     def probabilities(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         table = np.zeros((len(rows), len(points)), np.float32)

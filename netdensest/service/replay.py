@@ -4,18 +4,21 @@ import logging
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 
 from rich.console import Console
 
 from netdensest.capture.files import Captures
-from netdensest.outputs.digest import Digest
+from netdensest.errors import InputError
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.summary import accounting, advice, print_summary
 from netdensest.outputs.text import time_of_day
-from netdensest.pipeline import Analysis, Intake, analyse
+from netdensest.pipeline import prepared, warm_up
+from netdensest.service.interruptions import Interruptions
+from netdensest.service.session import Session
 from netdensest.settings import Settings
-from netdensest.units import SECOND
+from netdensest.units import SECOND, rfc3339
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
@@ -23,30 +26,52 @@ log = logging.getLogger(__name__)
 LONGEST_PAUSE = 2 * SECOND  # a paced replay skips the rest of a silence
 
 
-def run_replay(paths: Sequence[str], settings: Settings, console: Console | None, speed: float) -> None:
-    """Ends with a summary on the console, also when interrupted. Without a console, writes JSON lines."""
-    captures, intake, analysis, digest = Captures(paths), Intake(settings), Analysis(settings), Digest()
-    windows = intake.windows(captures.batches(intake.decode))
-    interruption = None
-    try:
-        with progress_bar(captures.size, hidden=not console and sys.stdout.isatty()) as show:
-            for record in analyse(paced(windows, speed) if speed > 0 else windows, analysis):
-                digest.add(record)
-                distance = f", distance {record.nearest.distance:.2f}" if record.nearest else ""
-                show(captures.bytes_read, f"{time_of_day(record.time)}, {digest.packets:,} packets{distance}")
-                if not console:
-                    sys.stdout.buffer.write(json_line(record))
-                    sys.stdout.buffer.flush()
-    except KeyboardInterrupt as error:
-        interruption = error
-    if console:
-        print_summary(console, digest, intake.windower.skipped, settings)
-    else:
-        for line in (accounting(digest, intake.windower.skipped), *advice(digest, settings)):
-            log.info("%s", line)
-    if interruption:
-        raise interruption
-    captures.check()
+class Replay:
+    def __init__(self, paths: Sequence[str], settings: Settings, *, speed: float, serve: bool) -> None:
+        self.captures, self.session = Captures(paths), Session(settings)
+        self._speed, self._serve = speed, serve
+        self._interrupted = False
+
+    def run(self, console: Console | None) -> None:
+        """Ends with a summary on the console, also when interrupted. Without a console, writes JSON lines."""
+        session = self.session
+        with ExitStack() as resources:
+            saved = session.open(resources, serve=self._serve)
+            if self._speed:
+                warm_up()
+            session.problem = None
+            self._process_all(as_json=console is None)
+            session.checkpoint(input=saved.get("input", {}))  # a daemon's place in its input is kept
+        digest, skipped = session.digest, dict(session.intake.windower.skipped)
+        if console:
+            print_summary(console, digest, skipped, session.settings)
+        else:
+            for line in (accounting(digest, skipped), *advice(digest, session.settings)):
+                log.info("%s", line)
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self.captures.check()
+        if session.state and not session.state.wait():
+            raise InputError(f"the state was not saved in {session.state.path}; free some space there")
+
+    def _process_all(self, *, as_json: bool) -> None:
+        session, captures = self.session, self.captures
+        windows = session.intake.windows(captures.batches(session.intake.decode))
+        hidden = as_json and sys.stdout.isatty()
+        with progress_bar(captures.size, hidden=hidden) as show, Interruptions() as interruptions:
+            try:
+                for window, query in prepared(paced(windows, self._speed) if self._speed else windows):
+                    with interruptions.deferred():
+                        records = session.process(window, query)
+                    if as_json:
+                        sys.stdout.buffer.write(b"".join(map(json_line, records)))
+                        sys.stdout.buffer.flush()
+                    show(
+                        captures.bytes_read,
+                        f"{time_of_day(rfc3339(window.start))}, {session.digest.packets:,} packets",
+                    )
+            except KeyboardInterrupt:
+                self._interrupted = True
 
 
 def paced(windows: Iterable[Window], speed: float) -> Iterator[Window]:

@@ -4,7 +4,7 @@ A source is known by a 64-bit key. An IPv4 address is its own key. An IPv6 addre
 top bit set, so those keys sort last, and the addresses ride along in the same order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
@@ -55,6 +55,13 @@ class SourceCounts:
     @classmethod
     def sum(cls, parts: Sequence["SourceCounts"]) -> "SourceCounts":
         return parts[0] if len(parts) == 1 else cls.of([part.as_batch() for part in parts])
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        return {"keys": self.keys, "counts": self.counts, "ipv6": self.ipv6}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, np.ndarray]) -> "SourceCounts":
+        return cls(saved["keys"], saved["counts"], saved["ipv6"])
 
     def __len__(self) -> int:
         return len(self.keys)

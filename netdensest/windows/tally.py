@@ -1,5 +1,7 @@
 """Counting the sources of a stream of batches, in memory that grows with the sources, not the packets."""
 
+from typing import Any
+
 from netdensest.capture.batch import Batch
 from netdensest.windows.counts import SourceCounts
 
@@ -25,6 +27,15 @@ class Tally:
     def absorb(self, other: "Tally") -> None:
         self._batches += other._batches
         self.samples += other.samples
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"samples": self.samples, **self.counts().snapshot()}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Tally":
+        tally = cls()
+        tally.add(SourceCounts.restored(saved).as_batch(), saved["samples"])
+        return tally
 
     def counts(self) -> SourceCounts:
         return SourceCounts.of(self._batches)

@@ -8,6 +8,7 @@ import logging
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -59,12 +60,30 @@ class Windower:
     def advance(self, now: int = 0) -> list[Window]:
         """The input has paused and holds nothing from before `now`: close what time alone closes."""
         windows = self._place(self._undecided, final=True)
+        if 0 < now < self._first_open * self._rules.width - self._rules.step:
+            windows += self._step_back(now)
         self._first_open = max(self._first_open, (now - self._rules.grace) // self._rules.width)
         return windows + self._close_before(self._first_open)
 
     def finish(self) -> list[Window]:
         """The input has ended: close everything."""
         return self._place(self._undecided, final=True) + self._close_all()
+
+    def snapshot(self) -> dict[str, Any]:
+        """The packets that are in no closed window yet."""
+        held = self._undecided
+        return {
+            "undecided": [held.time, held.high, held.low],
+            "first_open": self._first_open,
+            "open": {tick: tally.snapshot() for tick, tally in self._open.items()},
+            "thin": self._thin.snapshot(),
+            "thin_ticks": [self._thin_ticks.start, self._thin_ticks.stop],
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._undecided, self._first_open = Batch(*saved["undecided"]), saved["first_open"]
+        self._open.update({tick: Tally.restored(tally) for tick, tally in saved["open"].items()})
+        self._thin, self._thin_ticks = Tally.restored(saved["thin"]), range(*saved["thin_ticks"])
 
     def _place(self, batch: Batch, *, final: bool) -> list[Window]:
         windows: list[Window] = []
@@ -77,10 +96,14 @@ class Windower:
             if not stepped_back:
                 self._undecided = batch
                 return windows + self._close_before(self._first_open)
-            step = self._first_open * self._rules.width - int(batch.time[0])
-            self._warn(f"the clock stepped back {spoken(step / SECOND)}, to {rfc3339(int(batch.time[0]))}")
-            windows += self._close_all()
-            self._first_open, self._last_start = 0, None
+            windows += self._step_back(int(batch.time[0]))
+
+    def _step_back(self, now: int) -> list[Window]:
+        step = self._first_open * self._rules.width - now
+        self._warn(f"the clock stepped back {spoken(step / SECOND)}, to {rfc3339(now)}")
+        windows = self._close_all()
+        self._first_open, self._last_start = 0, None
+        return windows
 
     def _distribute(self, batch: Batch, ticks: np.ndarray) -> None:
         if not len(batch):

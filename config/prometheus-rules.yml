@@ -1,0 +1,56 @@
+groups:
+  - name: netdensest
+    rules:
+      - alert: NetdensestDown
+        expr: up{job="netdensest"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer; see `systemctl status netdensest`."
+
+      - alert: NetdensestInputDown
+        expr: netdensest_input_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The input of {{ $labels.instance }} is down or absent; /readyz says which."
+
+      - alert: NetdensestNoTraffic
+        expr: rate(netdensest_packets_total[5m]) == 0 and netdensest_input_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sees no IP packets; check the mirror and the filter."
+
+      - alert: NetdensestDroppingPackets
+        expr: rate(netdensest_dropped_packets_total[5m]) > 0.01 * rate(netdensest_packets_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} drops over 1% of packets; raise ring_size or sample_rate."
+
+      - alert: NetdensestSheddingWindows
+        expr: rate(netdensest_shed_windows_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Matching on {{ $labels.instance }} cannot keep up; lower history or finalists."
+
+      - alert: NetdensestHistoryShortened
+        expr: rate(netdensest_history_early_evictions_total[5m]) > 0
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "The history of {{ $labels.instance }} is cut short by memory_limit."
+
+      - alert: NetdensestCheckpointsFailing
+        expr: increase(netdensest_checkpoint_failures_total[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its state; check the free space."
+
+      - alert: NetdensestReloadRefused
+        expr: netdensest_config_reload_failed == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new configuration and would not restart with it."

@@ -1,0 +1,12 @@
+# A Prometheus configuration that scrapes one daemon on this machine.
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files:
+  - prometheus-rules.yml
+
+scrape_configs:
+  - job_name: netdensest
+    static_configs:
+      - targets: ["127.0.0.1:10087"]

@@ -1,0 +1,63 @@
+"""Prefixes and socket addresses, as users write them."""
+
+import re
+import socket
+from ipaddress import IPv4Network, IPv6Network, ip_interface
+from typing import Any
+
+
+class Prefix(str):
+    """An IP prefix or a single address, in its canonical spelling."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, text: str) -> "Prefix":
+        try:
+            given = ip_interface("".join(text.split()))
+        except ValueError:
+            raise ValueError(
+                f"{text!r} is no address or prefix; write 192.0.2.0/24 or 2001:db8::/32"
+            ) from None
+        if given.ip != given.network.network_address:
+            raise ValueError(
+                f"{text} has host bits set; write {given.network} for the network or {given.ip} for the host"
+            )
+        return cls(given.network)
+
+    @property
+    def network(self) -> IPv4Network | IPv6Network:
+        return ip_interface(str(self)).network
+
+
+class Endpoint(str):
+    """HOST:PORT or [IPV6]:PORT, or "off". No host means every IPv4 address."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, text: str) -> "Endpoint":
+        if text.lower() in ("off", ""):
+            return cls("off")
+        parts = re.fullmatch(
+            r"(\[[0-9a-fA-F:.]+(%[\w.-]+)?\]|([\w-][\w.-]{0,62})?):([0-9]{1,5})", text, re.ASCII
+        )
+        if not parts or int(parts[4]) > 65535:
+            raise ValueError(f"{text!r} is not HOST:PORT; write 127.0.0.1:10087, [::1]:10087 or off")
+        return cls(text)
+
+    @property
+    def is_on(self) -> bool:
+        return self != "off"
+
+    @property
+    def host(self) -> str:
+        return self.rpartition(":")[0].strip("[]") or "0.0.0.0"
+
+    def with_port(self, port: int) -> "Endpoint":
+        return Endpoint(f"{self.rpartition(':')[0] or self.host}:{port}")
+
+    def resolve(self) -> tuple[socket.AddressFamily, Any]:
+        """The family and address to bind to. Of a name's addresses, IPv4 comes first."""
+        family, *_, address = min(socket.getaddrinfo(self.host, self.rpartition(":")[2]))
+        return family, address

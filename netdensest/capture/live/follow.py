@@ -1,0 +1,161 @@
+"""A folder that `tcpdump -G` or dumpcap writes to, with each packet read once.
+
+A file is known by its first packet, not its name, so that renaming, compressing and a ring of reused
+names do no harm. What is remembered of it is the number of packets read.
+"""
+
+import io
+import logging
+import os
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.files import files_under, first_packets
+from netdensest.capture.live.source import Arrival, Source
+from netdensest.capture.reader import PAUSE, Decoder, NotACapture, Reader
+from netdensest.capture.streams import is_compressed
+from netdensest.errors import InputError
+
+log = logging.getLogger(__name__)
+
+SCAN_EVERY = 0.5  # seconds
+FORGET_AFTER = 1200  # scans that did not find the file
+BUFFER = 1 << 20
+HEADER_ROOM = 24  # a shorter file may yet become a capture
+
+
+@dataclass(frozen=True)
+class _File:
+    path: str
+    version: str  # changes when the file does
+    identity: str | None  # None while it holds no packet
+    start: int = 0
+
+
+@dataclass
+class _Progress:
+    packets: int = 0
+    finished_version: str = ""
+    missed_scans: int = 0
+
+
+class _Growing(io.FileIO):
+    """A file whose end is not final until `may_grow` is cleared."""
+
+    may_grow = False
+
+    def readinto(self, buffer: Any) -> Any:
+        return super().readinto(buffer) or (None if self.may_grow else 0)
+
+
+class FollowSource(Source):
+    can_wait = True
+
+    def __init__(self, folder: str, decode: Decoder) -> None:
+        if not os.path.isdir(folder) or not os.access(folder, os.R_OK | os.X_OK):
+            raise InputError(
+                f"{folder} is no folder that this user can read; name the one that is written to"
+            )
+        self.name = f"folder {folder}"
+        self._folder, self._decode = folder, decode
+        self._files: dict[str, _File] = {}
+        self._progress: dict[str, _Progress] = {}
+        self._next_scan = 0.0
+        self._batches = self._read_for_ever()
+
+    def poll(self, timeout: float) -> Arrival:
+        if time.monotonic() >= self._next_scan:
+            self._scan()
+        if (batch := next(self._batches)) is not None:
+            return Arrival(batch)
+        time.sleep(timeout)
+        return Arrival(drained_at=0)
+
+    def close(self) -> None:
+        self._batches.close()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"files": {identity: asdict(progress) for identity, progress in self._progress.items()}}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._progress = {
+            identity: _Progress(**fields) for identity, fields in saved.get("files", {}).items()
+        }
+
+    def _scan(self) -> None:
+        self.problem = None if os.path.isdir(self._folder) else "it does not exist"
+        found = (self._look_at(path) for path in ([] if self.problem else files_under(self._folder)))
+        self._files = {file.path: file for file in found if file}
+        present = {file.identity for file in self._files.values()}
+        for identity, progress in list(self._progress.items()):
+            progress.missed_scans = 0 if identity in present or self.problem else progress.missed_scans + 1
+            if progress.missed_scans > FORGET_AFTER:
+                del self._progress[identity]
+        self._next_scan = time.monotonic() + SCAN_EVERY
+
+    def _look_at(self, path: str) -> _File | None:
+        try:
+            status = os.stat(path)
+        except OSError:
+            return None
+        version, known = f"{status.st_size}:{status.st_mtime_ns}:{status.st_mode}", self._files.get(path)
+        if known and known.version == version:
+            return known
+        try:
+            first = first_packets(path) if status.st_size >= HEADER_ROOM else []
+        except InputError as error:
+            if not known or not isinstance(error, NotACapture):
+                log.warning("skipped: %s", error)
+            first = []
+        if not first:
+            return _File(path, version, None)
+        return _File(path, version, f"{first[0][0]}:{first[0][1][:64].hex()}", min(time for time, _ in first))
+
+    def _unread(self) -> list[_File]:
+        """Oldest first. Of a file and its compressed copy, only the first by name."""
+        by_identity = {file.identity: file for file in reversed(self._files.values())}
+        unread = [
+            file
+            for identity, file in by_identity.items()
+            if identity and self._progress.get(identity, _Progress()).finished_version != file.version
+        ]
+        return sorted(unread, key=lambda file: (file.start, file.path))
+
+    def _read_for_ever(self) -> Generator[Batch | None, None, None]:
+        """Yields None while there is nothing to read."""
+        while True:
+            for file in self._unread()[:1]:
+                progress = self._progress.setdefault(file.identity or "", _Progress())
+                try:
+                    yield from self._read(file, progress)
+                except (InputError, OSError) as error:
+                    log.warning("%s", error)
+                progress.finished_version = file.version
+                break
+            else:
+                yield None
+
+    def _read(self, file: _File, progress: _Progress) -> Iterator[Batch | None]:
+        position = 0
+
+        def decode_new(data: np.ndarray, frames: Frames) -> Batch:
+            nonlocal position
+            seen = max(progress.packets - position, 0)
+            position += len(frames.time)
+            progress.packets = max(progress.packets, position)
+            return self._decode(data, Frames(*(column[seen:] for column in frames)))
+
+        with _Growing(file.path) as raw:
+            raw.may_grow = not is_compressed(os.pread(raw.fileno(), 4, 0))
+            for batch in Reader(raw, file.path, buffer=BUFFER, quiet=not raw.may_grow).batches(decode_new):
+                if batch is not PAUSE:
+                    yield batch
+                elif any(other.identity != file.identity for other in self._unread()):
+                    raw.may_grow = False  # the writer has moved on
+                else:
+                    yield None

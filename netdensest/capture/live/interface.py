@@ -1,0 +1,150 @@
+"""Capture on Linux, from an interface that may be down, absent or made anew at any time."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import select
+import socket
+import struct
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.layers import ETHERNET, LINK, RAW
+from netdensest.capture.live import bpf
+from netdensest.capture.live.ring import SOL_PACKET, Ring, walk
+from netdensest.capture.live.source import Arrival, Source
+from netdensest.capture.reader import Decoder
+from netdensest.errors import InputError, UsageError
+from netdensest.settings import Settings
+
+ANY = "any"
+ETH_P_ALL, PACKET_ADD_MEMBERSHIP, PACKET_MR_PROMISC = 3, 1, 1
+SIOCGIFFLAGS, SIOCGIFHWADDR, IFF_RUNNING = 0x8913, 0x8927, 0x40
+ARPHRD_ETHER = 1
+SNAPLEN = {"outer": 128, "inner": 320}
+CHECK_EVERY = 0.25  # seconds
+
+
+@dataclass(frozen=True)
+class _Device:
+    index: int
+    is_ethernet: bool  # if not, the kernel strips the link header for us
+    is_running: bool
+
+
+class InterfaceSource(Source):
+    def __init__(self, settings: Settings, decode: Decoder) -> None:
+        self.name = f"interface {settings.interface}"
+        if not 0 < len(settings.interface.encode()) < 16:
+            raise UsageError(
+                f"{settings.interface!r} is too long for an interface name; `ip link` lists them"
+            )
+        self._settings, self._decode = settings, decode
+        self._control = _packet_socket(socket.SOCK_RAW)  # bound to no protocol, so it receives nothing
+        self._socket: socket.socket | None = None
+        self._ring: Ring | None = None
+        self._index: int | None = None
+        self._next_check = 0.0
+        self._program(self._device() or _Device(0, True, False))  # a bad filter is refused now
+        walk(np.empty(0, np.uint8), 0, 0, Frames.allocate(0), 0)  # compiled before packets queue up
+
+    def poll(self, timeout: float) -> Arrival:
+        if time.monotonic() >= self._next_check and (last := self._check()):
+            return last
+        if not self._socket or not self._ring:
+            time.sleep(timeout)
+            return Arrival(drained_at=time.time_ns())
+        if not self._ring.has_block() and select.select([self._socket], [], [], timeout)[0]:
+            self._socket.getsockopt(
+                socket.SOL_SOCKET, socket.SO_ERROR
+            )  # "network down" would wake us for ever
+        return self._read(self._ring)
+
+    def close(self) -> None:
+        self._detach()
+        self._control.close()
+
+    def _read(self, ring: Ring) -> Arrival:
+        now, frames, sample = time.time_ns(), ring.take(), self._settings.sample_rate
+        batch = self._decode(ring.data, frames) if len(frames.time) else Batch.empty()
+        ring.release()
+        return Arrival(batch.scaled(sample), ring.dropped() * sample, ring.drained_at(now))
+
+    def _check(self) -> Arrival | None:
+        """Follow the interface's state. Returns what a socket that has lost its device still holds."""
+        device = self._device()
+        if self._ring and (not device or device.index != self._index):
+            last = self._read(self._ring)
+            if not self._ring.has_block():
+                self._detach()
+            return replace(last, drained_at=None)
+        self._next_check = time.monotonic() + CHECK_EVERY
+        if device and not self._ring:
+            self._attach(device)
+        self.problem = "it does not exist" if not device else None if device.is_running else "it is down"
+        return None
+
+    def _device(self) -> _Device | None:
+        name = self._settings.interface
+        if name == ANY:
+            return _Device(0, is_ethernet=False, is_running=True)
+        try:
+            flags, hardware = (
+                struct.unpack_from("H", fcntl.ioctl(self._control, call, name.encode().ljust(40, b"\0")), 16)[
+                    0
+                ]
+                for call in (SIOCGIFFLAGS, SIOCGIFHWADDR)
+            )
+            index = socket.if_nametoindex(name)
+        except OSError:
+            return None
+        return _Device(index, hardware in (ARPHRD_ETHER, bpf.ARPHRD_LOOPBACK), bool(flags & IFF_RUNNING))
+
+    def _program(self, device: _Device) -> list[bpf.Instruction]:
+        s, link = self._settings, bpf.DLT_EN10MB if device.is_ethernet else bpf.DLT_RAW
+        return bpf.program(s.filter, link, s.direction, s.sample_rate, SNAPLEN[s.tunnels])
+
+    def _attach(self, device: _Device) -> None:
+        """Binding comes last, so no packet slips past the filter or the ring."""
+        settings = self._settings
+        self._socket = sock = _packet_socket(socket.SOCK_RAW if device.is_ethernet else socket.SOCK_DGRAM)
+        try:
+            bpf.attach(sock, self._program(device))
+            self._ring = Ring(sock, settings.ring_size, (ETHERNET if device.is_ethernet else RAW) - LINK)
+            if settings.promiscuous and device.index:
+                request = struct.pack("iHH8x", device.index, PACKET_MR_PROMISC, 0)
+                sock.setsockopt(SOL_PACKET, PACKET_ADD_MEMBERSHIP, request)
+            _bind(sock, device.index)
+            self._index = device.index
+        except OSError as error:
+            self._detach()
+            if error.errno != errno.ENODEV:  # which means that it vanished again
+                raise InputError(
+                    f"cannot capture on {settings.interface}: {error.strerror}; "
+                    "try a smaller ring_size or a shorter filter"
+                ) from None
+
+    def _detach(self) -> None:
+        if self._socket:
+            self._socket.close()
+        self._socket = self._ring = None
+
+
+def _bind(sock: socket.socket, index: int) -> None:
+    """By index, through libc: Python's own bind cannot say "any interface"."""
+    address = struct.pack("HHi12x", socket.AF_PACKET, socket.htons(ETH_P_ALL), index)
+    if ctypes.CDLL(None, use_errno=True).bind(sock.fileno(), address, len(address)):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def _packet_socket(kind: int) -> socket.socket:
+    try:
+        return socket.socket(socket.AF_PACKET, kind, 0)
+    except PermissionError:
+        raise InputError(
+            "capturing needs the capability CAP_NET_RAW; use the systemd unit, which grants it, or sudo"
+        ) from None

@@ -1,0 +1,44 @@
+import sys
+from functools import partial
+from typing import Any
+
+import click
+
+from netdensest.cli import logs
+from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+
+STATUS_ON_A_TERMINAL, STATUS_IN_A_LOG = 10, 3600  # seconds between status lines
+
+
+@click.command()
+@format_flag("jsonl")
+@setting_flags()
+def run(output_format: str, **flags: Any) -> None:
+    """Watch a live link until stopped, and serve metrics.
+
+    Name one input: --interface NAME or --follow FOLDER. SIGHUP reloads the configuration.
+    """
+    load_settings(flags)
+
+    from netdensest.jit import announce_compilation
+    from netdensest.outputs.summary import print_summary
+    from netdensest.service.daemon import Daemon
+    from netdensest.service.lines import LineWriter
+
+    announce_compilation()
+    with (
+        LineWriter(sys.stdout.fileno()) as out,
+        LineWriter(sys.stderr.fileno()) as err,
+        logs.through(err.write),
+    ):
+        status_every = STATUS_ON_A_TERMINAL if sys.stderr.isatty() else STATUS_IN_A_LOG
+        daemon = Daemon(
+            partial(load_settings, flags), out if output_format == "jsonl" else None, status_every
+        )
+        saved, session, terminal = daemon.run(), daemon.session, console()
+        if output_format == "table" and not logs.is_journal():
+            with terminal.capture() as summary:
+                print_summary(terminal, session.digest, session.intake.windower.skipped, session.settings)
+            out.write(summary.get().encode(terminal.encoding, "replace"))
+    if not saved:
+        raise click.exceptions.Exit(1)

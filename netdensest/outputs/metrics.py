@@ -1,0 +1,131 @@
+"""The Prometheus metrics. Their names are an interface; no address, port or window is ever a label."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from importlib.metadata import version
+from typing import Any
+
+from prometheus_client import (
+    CollectorRegistry,
+    Histogram,
+    Info,
+    ProcessCollector,
+    disable_created_metrics,
+    generate_latest,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from netdensest.outputs.text import REASONS
+from netdensest.records import Record
+
+RECENT_SECONDS = 60
+
+
+def _metric(text: str, label: str | None = None) -> Any:
+    return field(default_factory=dict if label else float, metadata={"help": text, "label": label})
+
+
+@dataclass
+class Vitals:
+    """Read at each scrape. A field is a metric; a name that ends in _total is a counter."""
+
+    packets_total: float = _metric("Packets in closed or open windows.")
+    skipped_packets_total: Mapping[str, int] = _metric("Packets that are in no window.", "reason")
+    dropped_packets_total: float = _metric("Packets lost before they could be read.")
+    windows_total: float = _metric("Windows that were matched.")
+    shed_windows_total: float = _metric("Windows left unmatched because matching fell behind.")
+    dropped_records_total: float = _metric("Records not written because standard output was not read.")
+    input_up: float = _metric("1 while packets can arrive.")
+    history_windows: float = _metric("Windows in the rolling history.")
+    history_bytes: float = _metric("Memory that the history takes.")
+    history_early_evictions_total: float = _metric("Windows forgotten early because of the memory limit.")
+    nearest_distance: float = _metric("Total variation distance from the last window to its nearest.")
+    nearest_distance_recent_max: float = _metric(
+        "The largest nearest distance of the last minute of traffic."
+    )
+    nearest_age_seconds: float = _metric("How long before the last window its nearest was.")
+    window_sources: float = _metric("Distinct sources in the last window.")
+    checkpoint_failures_total: float = _metric("Checkpoints that could not be written.")
+    checkpoint_timestamp_seconds: float = _metric("When the last checkpoint was written; 0 if none was.")
+    config_reload_failed: float = _metric("1 if the last reload was refused.")
+
+
+class Metrics(Collector):
+    def __init__(self, update: Callable[[Vitals], None]) -> None:
+        """`update` fills in, at each scrape, the vitals that records do not carry."""
+        disable_created_metrics()
+        self.vitals = Vitals(
+            nearest_distance=math.nan, nearest_distance_recent_max=math.nan, nearest_age_seconds=math.nan
+        )
+        self._update = update
+        self._peaks: deque[tuple[float, float]] = deque()  # (when, distance), distances falling
+        self._elapsed = 0.0
+        self._registry = registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        Info("netdensest_build", "The running release.", registry=registry).info(
+            {"version": version("netdensest")}
+        )
+
+        def histogram(name: str, text: str, *buckets: float) -> Histogram:
+            return Histogram(f"netdensest_{name}", text, buckets=buckets, registry=registry)
+
+        self._distances = histogram("match_distance", "Nearest distances.", *(i / 20 for i in range(1, 21)))
+        self._ages = histogram(
+            "match_age_seconds",
+            "Ages of the nearest windows.",
+            1,
+            6,
+            10,
+            30,
+            60,
+            180,
+            360,
+            3600,
+            21_600,
+            86_400,
+        )
+        self._times = histogram(
+            "processing_seconds", "Time to match a window.", 0.001, 0.003, 0.01, 0.03, 0.1, 0.17, 0.5, 2
+        )
+
+    def observe(self, record: Record, seconds: float) -> None:
+        vitals = self.vitals
+        vitals.windows_total += 1
+        vitals.window_sources = record.sources
+        self._times.observe(seconds)
+        self._elapsed += record.seconds
+        if nearest := record.nearest:
+            self._distances.observe(nearest.distance)
+            self._ages.observe(nearest.age_seconds)
+            vitals.nearest_distance, vitals.nearest_age_seconds = nearest.distance, nearest.age_seconds
+            vitals.nearest_distance_recent_max = self._recent_max(nearest.distance)
+
+    def page(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        self._update(self.vitals)
+        self.vitals.skipped_packets_total = dict.fromkeys(REASONS, 0) | dict(
+            self.vitals.skipped_packets_total
+        )
+        for metric in fields(Vitals):
+            kind = CounterMetricFamily if metric.name.endswith("_total") else GaugeMetricFamily
+            value, label = getattr(self.vitals, metric.name), metric.metadata["label"]
+            family = kind(
+                f"netdensest_{metric.name}", metric.metadata["help"], labels=[label] if label else []
+            )
+            for name, number in value.items() if label else [(None, value)]:
+                family.add_metric([name] if name else [], float(number))
+            yield family
+
+    def _recent_max(self, distance: float) -> float:
+        while self._peaks and self._peaks[-1][1] <= distance:
+            self._peaks.pop()
+        self._peaks.append((self._elapsed, distance))
+        while self._peaks[0][0] < self._elapsed - RECENT_SECONDS:
+            self._peaks.popleft()
+        return self._peaks[0][1]

@@ -1,0 +1,127 @@
+"""The long-running process. Its main thread matches windows and, between them, keeps house."""
+
+import logging
+import queue
+import signal
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from netdensest.capture.live.source import NOT_OPENED
+from netdensest.errors import UsageError
+from netdensest.history.query import Query
+from netdensest.outputs.jsonl import json_line
+from netdensest.outputs.summary import accounting
+from netdensest.outputs.text import printable
+from netdensest.pipeline import warm_up
+from netdensest.service import systemd
+from netdensest.service.collector import Bookmark, Collector
+from netdensest.service.lines import LineWriter
+from netdensest.service.reload import merge_reloaded
+from netdensest.service.session import Session
+from netdensest.service.sources import make_source
+from netdensest.settings import Settings
+from netdensest.units import SECOND
+
+log = logging.getLogger(__name__)
+
+NAP = 0.05  # seconds
+CAPTURE_STALLED_AFTER = 10
+
+
+class Daemon:
+    def __init__(
+        self, load_settings: Callable[[], Settings], records: LineWriter | None, status_every: float
+    ) -> None:
+        """Records go to `records` as JSON lines; a status line is logged every `status_every` seconds."""
+        self.session = session = Session(load_settings())
+        self._source = make_source(session.settings, session.intake.decode)
+        self._collector = Collector(
+            self._source, session.intake, session.metrics.vitals, resumable=bool(session.settings.state_dir)
+        )
+        self._load_settings, self._records, self._status_every = load_settings, records, status_every
+        self._reload_wanted = self._announced = False
+        self._last_beat = self._last_status = self._last_checkpoint = time.monotonic()
+
+    def run(self) -> bool:
+        """Until a signal ends it. Returns whether the final state, if any, was saved."""
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: self._collector.stop())
+        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_wanted", True))
+        with ExitStack() as resources:
+            resources.enter_context(closing(self._source))
+            saved = self.session.open(resources, serve=True)
+            warm_up()
+            self._collector.start(saved.get("input", {}))
+            while self._take_one():
+                self._keep_house()
+            systemd.notify(STOPPING=1, STATUS="saving the state")
+            return not self.session.state or self.session.state.wait()
+
+    def _take_one(self) -> bool:
+        """Returns whether more is to come."""
+        try:
+            item = self._collector.queue.get(timeout=NAP)
+        except queue.Empty:
+            return True
+        if isinstance(item, BaseException):
+            raise item
+        if isinstance(item, Bookmark):
+            self.session.checkpoint(input=item.state)
+            return not item.is_last
+        for record in self.session.process(item, Query(item.sources)):
+            if self._records:
+                self._records.write(json_line(record))
+        return True
+
+    def _keep_house(self) -> None:
+        now, session = time.monotonic(), self.session
+        self._follow_the_source()
+        if self._reload_wanted:
+            self._reload_wanted = False
+            self._reload()
+        if self._records:
+            session.metrics.vitals.dropped_records_total = self._records.dropped
+            if self._records.closed_by_reader:
+                self._collector.stop()
+        checkpoint_due = now - self._last_checkpoint >= session.settings.checkpoint_interval / SECOND
+        if checkpoint_due and session.state and not session.state.busy:
+            self._last_checkpoint, self._collector.bookmark_wanted = now, True
+        both_loops_turn = now - self._collector.heartbeat < CAPTURE_STALLED_AFTER
+        if both_loops_turn and now - self._last_beat >= systemd.heartbeat_interval():
+            self._last_beat = session.heartbeat = now
+            systemd.notify(WATCHDOG=1, STATUS=self._status())
+        if now - self._last_status >= self._status_every:
+            self._last_status = now
+            log.info("%s", self._status())
+
+    def _follow_the_source(self) -> None:
+        """Log each change of the input's state, once. The service is up even while its input is not."""
+        source, problem = self._source, self._source.problem
+        if problem is NOT_OPENED:
+            return
+        problem = problem and f"waiting for {source.name}: {problem}"
+        if problem != self.session.problem:
+            self.session.problem = problem
+            log.log(logging.WARNING if problem else logging.INFO, "%s", problem or f"reading {source.name}")
+        if not self._announced:
+            self._announced = True
+            systemd.notify(READY=1, STATUS=self._status())
+
+    def _reload(self) -> None:
+        session = self.session
+        try:
+            session.reconfigure(merge_reloaded(session.settings, self._load_settings()))
+            session.metrics.vitals.config_reload_failed = False
+        except UsageError as error:
+            log.error("the configuration was not reloaded, and the old one stays: %s", error)
+            session.metrics.vitals.config_reload_failed = True
+
+    def _status(self) -> str:
+        session, vitals = self.session, self.session.metrics.vitals
+        parts = [session.problem, accounting(session.digest, dict(session.intake.windower.skipped))]
+        if vitals.dropped_packets_total:
+            parts.append(f"{vitals.dropped_packets_total:,.0f} dropped")
+        if session.digest.matched:
+            parts.append(f"distance {vitals.nearest_distance:.2f}")
+        return printable("; ".join(filter(None, parts)))

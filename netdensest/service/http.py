@@ -1,0 +1,98 @@
+"""A small read-only HTTP server that slow clients cannot hold up."""
+
+import contextlib
+import socket
+import socketserver
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+from urllib.parse import parse_qsl
+
+from netdensest.errors import InputError
+from netdensest.settings import Endpoint
+
+MOST_CLIENTS = 64  # one more, and the oldest is cut off
+PATIENCE = 10  # seconds
+
+
+@dataclass(frozen=True)
+class Request:
+    host: str
+    query: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Response:
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+    status: int = 200
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+
+Routes = Mapping[str, Callable[[Request], Response]]
+
+
+class Server(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, endpoint: Endpoint, routes: Routes) -> None:
+        self.routes = routes
+        self._clients: list[socket.socket] = []
+        try:
+            self.address_family, address = endpoint.resolve()
+            super().__init__(address, _Handler)
+        except OSError as error:
+            raise InputError(
+                f"cannot listen on {endpoint}: {error.strerror}; choose another --listen HOST:PORT, or --listen off"
+            ) from None
+
+    def __enter__(self) -> "Server":
+        threading.Thread(target=self.serve_forever, args=[0.1], name="http", daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.server_close()
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        self._clients = [client for client in self._clients if client.fileno() >= 0] + [request]
+        if len(self._clients) > MOST_CLIENTS:
+            with contextlib.suppress(OSError):
+                self._clients.pop(0).shutdown(socket.SHUT_RDWR)
+        return True
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+    timeout = PATIENCE
+    server_version, sys_version = "netdensest", ""
+
+    def handle(self) -> None:
+        with contextlib.suppress(OSError):  # the client went away
+            super().handle()
+
+    def do_GET(self) -> None:
+        path, _, query = self.path.partition("?")
+        request = Request(self.headers.get("Host", ""), dict(parse_qsl(query)))
+        route = self.server.routes.get(path)
+        response = route(request) if route else Response(b"not found; try /metrics\n", status=404)
+        self.send_response(response.status)
+        self.send_header("Content-Type", response.content_type)
+        self.send_header("Content-Length", str(len(response.body)))
+        for name, value in {
+            "X-Content-Type-Options": "nosniff",
+            "Cache-Control": "no-store",
+            **response.headers,
+        }.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(response.body)
+
+    do_HEAD = do_GET
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass

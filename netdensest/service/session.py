@@ -1,0 +1,88 @@
+"""What a replay and the daemon share: the pipeline, its state folder, and those who watch it."""
+
+import logging
+import time
+from contextlib import ExitStack, closing
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from netdensest.history.query import Query
+from netdensest.outputs.digest import Digest
+from netdensest.outputs.metrics import Metrics, Vitals
+from netdensest.pipeline import Analysis, Intake
+from netdensest.records import Record
+from netdensest.service.http import Request, Response, Server
+from netdensest.service.state import StateFolder
+from netdensest.settings import Settings
+from netdensest.units import counted
+from netdensest.windows.windower import Window
+
+log = logging.getLogger(__name__)
+
+STALLED_AFTER = 30  # seconds
+
+
+class Session:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.intake, self.analysis, self.digest = Intake(settings), Analysis(settings), Digest()
+        self.metrics = Metrics(self._update_vitals)
+        self.state: StateFolder | None = None
+        self.problem: str | None = "starting"  # why the session is not ready
+        self.heartbeat: float | None = None  # when the daemon's loops last turned
+
+    def open(self, resources: ExitStack, *, serve: bool) -> dict[str, Any]:
+        """Take the state folder and the port, and restore the analysis. Returns the saved state."""
+        settings = self.settings
+        if settings.state_dir:
+            self.state = resources.enter_context(closing(StateFolder(settings)))
+        if serve and settings.listen.is_on:
+            routes = {"/metrics": self._metrics, "/healthz": self._health, "/readyz": self._readiness}
+            server = resources.enter_context(Server(settings.listen, routes))
+            log.info("serving http://%s/metrics", settings.listen.with_port(server.server_address[1]))
+        saved = self.state.load() if self.state else {}
+        if saved:
+            self.analysis.restore(saved.pop("analysis"))
+            log.info("restored %s from %s", counted(len(self.analysis.history), "window"), settings.state_dir)
+        return saved
+
+    def process(self, window: Window, query: Query) -> list[Record]:
+        started = time.perf_counter()
+        records = self.analysis.process(window, query)
+        for record in records:
+            self.metrics.observe(record, time.perf_counter() - started)
+            self.digest.add(record)
+        return records
+
+    def reconfigure(self, settings: Settings) -> None:
+        self.settings = settings
+        self.intake.reconfigure(settings)
+        self.analysis.reconfigure(settings)
+
+    def checkpoint(self, **extra: Any) -> None:
+        if self.state:
+            self.state.save({"analysis": self.analysis.snapshot(), **extra})
+
+    def _update_vitals(self, vitals: Vitals) -> None:
+        windower, history = self.intake.windower, self.analysis.history
+        vitals.packets_total, vitals.skipped_packets_total = windower.packets, dict(windower.skipped)
+        vitals.history_windows, vitals.history_bytes = len(history), history.store.nbytes
+        vitals.history_early_evictions_total = history.evicted_early
+        vitals.input_up = self.problem is None
+        if self.state:
+            vitals.checkpoint_failures_total = self.state.failures
+            vitals.checkpoint_timestamp_seconds = self.state.saved_at
+
+    def _metrics(self, _: Request) -> Response:
+        return Response(self.metrics.page(), CONTENT_TYPE_PLAIN_0_0_4)
+
+    def _health(self, _: Request) -> Response:
+        stalled = self.heartbeat is not None and time.monotonic() - self.heartbeat > STALLED_AFTER
+        return Response(b"processing has stalled\n", status=503) if stalled else Response(b"ok\n")
+
+    def _readiness(self, _: Request) -> Response:
+        problem = self.problem
+        return (
+            Response(f"{problem}\n".encode(errors="replace"), status=503) if problem else Response(b"ready\n")
+        )

@@ -1,0 +1,121 @@
+"""The state folder: one process at a time, and checkpoints that are whole or absent."""
+
+import contextlib
+import fcntl
+import logging
+import os
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from netdensest.errors import InputError
+from netdensest.service.statefile import Unreadable, read_state, write_state
+from netdensest.settings import Settings
+
+log = logging.getLogger(__name__)
+
+SHAPING_SETTINGS = (
+    "window",
+    "prefix_v4",
+    "prefix_v6",
+    "tunnels",
+)  # windows that differ in these do not compare
+
+
+def private(path: str, flags: int) -> int:
+    """An opener for files that hold addresses."""
+    return os.open(path, flags, 0o600)
+
+
+class StateFolder:
+    def __init__(self, settings: Settings) -> None:
+        self.path = Path(settings.state_dir)
+        self.failures = 0
+        self.saved_at = 0.0
+        self._checkpoint = self.path / "checkpoint"
+        self._shape = {name: str(getattr(settings, name)) for name in SHAPING_SETTINGS}
+        self._writer: threading.Thread | None = None
+        self._failing = False
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock = private(str(self.path / "lock"), os.O_RDWR | os.O_CREAT)
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._lock)
+            raise InputError(
+                f"the state folder {self.path} is used by another netdensest; stop it, or choose another --state-dir"
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"cannot use the state folder {self.path}: {error.strerror}; "
+                "choose a --state-dir that this user can write"
+            ) from None
+
+    def load(self) -> dict[str, Any]:
+        """The last checkpoint, or nothing. One that cannot be used is set aside."""
+        try:
+            with self._checkpoint.open("rb") as file:
+                state = read_state(file)
+            for name, value in self._shape.items():
+                if state["settings"][name] != value:
+                    raise Unreadable(f"it was made with {name} {state['settings'][name]}, not {value}")
+        except FileNotFoundError:
+            return {}
+        except Unreadable as reason:
+            aside = self._checkpoint.rename(self.path / f"checkpoint.set-aside-{time.time_ns()}")
+            log.warning("the saved state was set aside as %s, because %s; starting afresh", aside, reason)
+            return {}
+        return state
+
+    @property
+    def busy(self) -> bool:
+        return self._writer is not None and self._writer.is_alive()
+
+    def save(self, state: dict[str, Any]) -> None:
+        """Start writing, on a thread of its own. The arrays in `state` must not change any more."""
+        self.wait()
+        self._writer = threading.Thread(target=self._write, args=[state], name="checkpoint")
+        self._writer.start()
+
+    def wait(self) -> bool:
+        """Returns whether the last checkpoint is on disk."""
+        if self._writer:
+            self._writer.join()
+        return not self._failing
+
+    def close(self) -> None:
+        self.wait()
+        os.close(self._lock)
+
+    def _write(self, state: dict[str, Any]) -> None:
+        partial = self.path / "checkpoint.partial"
+        try:
+            with open(partial, "wb", opener=private) as file:
+                write_state(file, {"settings": self._shape} | state)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self._checkpoint)
+            _sync_folder(self.path)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+            if not self._failing:
+                log.error(
+                    "cannot write a checkpoint in %s: %s; free some space there. The last one is kept",
+                    *(self.path, error.strerror),
+                )
+            self.failures, self._failing = self.failures + 1, True
+        else:
+            if self._failing:
+                log.info("checkpoints are being written again")
+            self.saved_at, self._failing = time.time(), False
+
+
+def _sync_folder(path: Path) -> None:
+    """Makes a rename survive a power loss."""
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

@@ -1,0 +1,83 @@
+"""The format of a checkpoint: nested dictionaries and lists that may hold numpy arrays.
+
+    "netdensest state 1\\n"    the format's version
+    a zstd frame              8 bytes of length (little-endian), the structure as MessagePack, the arrays' bytes
+    32 bytes                  SHA-256 of all the above
+
+In the structure, an array is a MessagePack extension holding its .npy type and shape.
+"""
+
+import hashlib
+import io
+import os
+import re
+from typing import Any, BinaryIO
+
+import numpy as np
+from msgspec import msgpack
+from numpy.lib.format import dtype_to_descr
+
+from netdensest.capture.streams import zstd
+
+VERSION = 1
+DIGEST = 32
+CHUNK = 1 << 20
+
+
+class Unreadable(Exception):
+    pass
+
+
+def write_state(file: BinaryIO, state: dict[str, Any]) -> None:
+    arrays: list[np.ndarray] = []
+    digest, compressor = hashlib.sha256(), zstd.ZstdCompressor(level=1)
+
+    def describe(array: np.ndarray) -> msgpack.Ext:
+        arrays.append(array)
+        return msgpack.Ext(0, msgpack.encode((dtype_to_descr(array.dtype), array.shape)))
+
+    def emit(data: bytes) -> None:
+        digest.update(data)
+        file.write(data)
+
+    structure = msgpack.encode(state, enc_hook=describe)
+    emit(b"netdensest state %d\n" % VERSION)
+    emit(compressor.compress(len(structure).to_bytes(8, "little") + structure))
+    for data in map(_bytes_of, arrays):
+        for at in range(0, len(data), CHUNK):
+            emit(compressor.compress(data[at : at + CHUNK]))
+    emit(compressor.flush())
+    file.write(digest.digest())
+
+
+def read_state(file: io.BufferedReader) -> dict[str, Any]:
+    """Nothing is interpreted before the checksum has been verified."""
+    heading = re.fullmatch(rb"netdensest state (\d+)\n", file.readline(32))
+    if heading and int(heading[1]) > VERSION:
+        raise Unreadable(f"it has format {int(heading[1])}, from a later release")
+    if not heading or not _checksum_holds(file):
+        raise Unreadable("it is damaged")
+    file.seek(heading.end())
+    with zstd.open(file) as stream:
+
+        def read_array(_: int, description: memoryview) -> np.ndarray:
+            kind, shape = msgpack.decode(description)
+            array = np.empty(shape, kind if isinstance(kind, str) else list(map(tuple, kind)))
+            data = _bytes_of(array)
+            for at in range(0, len(data), CHUNK):
+                stream.readinto(data[at : at + CHUNK])
+            return array
+
+        return msgpack.decode(stream.read(int.from_bytes(stream.read(8), "little")), ext_hook=read_array)
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+
+
+def _checksum_holds(file: io.BufferedReader) -> bool:
+    size, digest = os.fstat(file.fileno()).st_size - DIGEST, hashlib.sha256()
+    file.seek(0)
+    for at in range(0, size, CHUNK):
+        digest.update(file.read(min(CHUNK, size - at)))
+    return file.read() == digest.digest()

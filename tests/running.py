@@ -1,0 +1,72 @@
+"""The command as a process that runs beside a test."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+import urllib.error
+
+from benchmarks.lab import fetch, parse_metrics
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.03)
+    return result
+
+
+class Running:
+    def __init__(self, folder, arguments, host=None, prefix=(), env=None, stdout=None):
+        folder.mkdir()
+        self.host, self._out, self._err = host, folder / "out", folder / "err"
+        command = [*(host.prefix if host else []), *prefix, sys.executable, "-m", "netdensest"]
+        listen = [] if "--listen" in arguments else ["--listen", "127.0.0.1:0"]
+        with self._out.open("wb") as out, self._err.open("wb") as err:
+            self.process = subprocess.Popen(
+                [*command, *map(str, arguments), "--format", "jsonl", *listen],
+                stdout=stdout or out,
+                stderr=err,
+                env=os.environ | (env or {}),
+            )
+
+    @property
+    def log(self):
+        return self._err.read_text()
+
+    def until_logged(self, pattern, times=1):
+        eventually(lambda: len(re.findall(pattern, self.log)) >= times or self.process.poll() is not None)
+        assert len(re.findall(pattern, self.log)) >= times, self.log
+        return self
+
+    @property
+    def url(self):
+        return re.findall(r"(http://[^/]+)/", self.until_logged("http://").log)[0]
+
+    def get(self, path):
+        """The body, or the status of a refusal."""
+        url = self.url + path
+        try:
+            return self.host.call(lambda: fetch(url)) if self.host else fetch(url)
+        except urllib.error.HTTPError as error:
+            return error.code
+
+    def metrics(self):
+        return parse_metrics(self.get("/metrics"))
+
+    def until(self, name, value):
+        eventually(lambda: self.metrics()[name] >= value)
+        assert self.metrics()[name] == value
+
+    def records(self, kind="window"):
+        lines = self._out.read_text().split("\n")[:-1]
+        return [record for record in map(json.loads, lines) if record["type"] == kind]
+
+    def stop(self, status=0):
+        self.process.terminate()
+        assert self.process.wait(60) == status, self.log
+        assert "Traceback" not in self.log
+        return self.records()

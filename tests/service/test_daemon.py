@@ -1,0 +1,137 @@
+import gzip
+import os
+import signal
+import socket
+import subprocess
+from urllib.parse import urlsplit
+
+import pytest
+
+from netdensest.capture.live.source import Arrival, Source
+from netdensest.outputs.metrics import Vitals
+from netdensest.pipeline import Intake
+from netdensest.service import collector, lines
+from netdensest.settings import Settings
+from tests import needs
+from tests.builders import START, WIDTH, batch, pcap, pcapng, traffic
+from tests.running import eventually
+
+PACKETS = traffic(1200)
+
+
+@pytest.fixture
+def follow(start, tmp_path):
+    (tmp_path / "in").mkdir()
+    return lambda *arguments, **options: start("run", "--follow", tmp_path / "in", *arguments, **options)
+
+
+def shape(records):
+    return [(r["window"], r["packets"], r["nearest"]) for r in records]
+
+
+def test_following_gives_the_windows_of_a_replay_across_restarts(follow, write, cli, tmp_path):
+    state, growing = ["--state-dir", tmp_path / "state"], pcap(PACKETS[300:700])
+    write(pcapng(PACKETS[:300]), "in/cap9")
+    write(growing[:5001], "in/cap10")
+    write("a stray file, longer than a header", "in/notes.txt")
+    first = follow(*state)
+    eventually(lambda: first.metrics()["packets_total"] > 370)
+    with (tmp_path / "in/cap10").open("ab") as file:
+        file.write(growing[5001:9999])
+    eventually(lambda: first.metrics()["packets_total"] > 440)
+    records = first.stop()
+    (tmp_path / "in/cap10").unlink()
+    write(gzip.compress(growing), "in/cap10.gz")
+    write(pcap(PACKETS[700:]), "in/cap9")  # a ring of names
+    second = follow(*state)
+    second.until("windows_total", 35 - len(records))
+    expected = cli("replay", "--format", "jsonl", write(pcap(PACKETS))).records()
+    assert shape(records + second.stop()) == shape(expected[:-1])
+
+
+def test_after_a_kill_the_last_checkpoint_says_where_to_go_on(follow, write, tmp_path):
+    arguments = ["--state-dir", tmp_path / "state", "--checkpoint-interval", "100ms"]
+    write(pcap(PACKETS[:600]), "in/a")
+    first = follow(*arguments)
+    first.until("packets_total", 600)
+    for _ in range(2):
+        before = first.metrics()["checkpoint_timestamp_seconds"]
+        eventually(lambda before=before: first.metrics()["checkpoint_timestamp_seconds"] > before)
+    first.process.kill()
+    first.process.wait()
+    write(pcap(PACKETS[600:]), "in/b")
+    second = follow(*arguments)
+    second.until("packets_total", 600)
+    assert [r["packets"] for r in first.records() + second.stop()] == [34] * 35
+
+
+def test_systemd_hears_of_readiness_and_the_watchdog_is_fed_without_traffic(follow, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0netdensest-test-{os.getpid()}")
+        systemd.settimeout(120)
+        daemon = follow(env={"NOTIFY_SOCKET": f"@netdensest-test-{os.getpid()}", "WATCHDOG_USEC": "300000"})
+        messages = [systemd.recv(999) for _ in range(12)]
+        assert sum(message.startswith(b"READY=1\nSTATUS=") for message in messages) == 1
+        assert messages[-1].startswith(b"WATCHDOG=1\nSTATUS=0 packets")
+        daemon.stop()
+        eventually(lambda: systemd.recv(999).startswith(b"STOPPING=1"))
+
+
+def test_a_reload_applies_what_it_can_and_a_bad_one_changes_nothing(follow, write):
+    daemon = follow("--config", write("seed: 1", "c.yaml")).until_logged("reading folder")
+    write("ignore: ['::/0']\nwindow: 1s", "c.yaml")
+    daemon.process.send_signal(signal.SIGHUP)
+    daemon.until_logged("applied: ignore, seed").until_logged("need a restart: window")
+    write("ignore: nonsense", "c.yaml")
+    daemon.process.send_signal(signal.SIGHUP)
+    daemon.until("config_reload_failed", 1)
+    write(pcap(PACKETS), "in/a")
+    daemon.until('skipped_packets_total{reason="filtered"}', sum(frame[12] == 0x86 for _, frame in PACKETS))
+    assert daemon.stop()[0]["seconds"] == 0.17
+
+
+def test_a_taken_port_or_state_folder_is_explained(follow, cli, tmp_path):
+    daemon = follow("--state-dir", tmp_path / "state")
+    other = ["run", "--follow", tmp_path / "in", "--listen"]
+    assert "choose another --listen" in cli(*other, urlsplit(daemon.url).netloc, status=1).err
+    assert "used by another" in cli(*other, "off", "--state-dir", tmp_path / "state", status=1).err
+
+
+def test_stalled_clients_and_an_unread_output_hold_nothing_up(follow, write):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        needs.require(False, "IPv6 on loopback")
+    write(pcap(traffic(1000, step=WIDTH)), "in/a")
+    daemon = follow("--listen", "[::1]:0", "--min-packets", 1, stdout=subprocess.PIPE)
+    stalled = [socket.create_connection(("::1", urlsplit(daemon.url).port)) for _ in range(80)]
+    daemon.until("windows_total", 998)
+    daemon.stop()
+    for client in [*stalled, daemon.process.stdout]:
+        client.close()
+
+
+def test_lines_beyond_the_backlog_are_counted():
+    writer = lines.LineWriter(-1)
+    for _ in range(lines.BACKLOG + 5):
+        writer.write(b"x\n")
+    assert writer.dropped == 5
+
+
+def test_windows_that_matching_does_not_take_are_shed_and_counted():
+    class Burst(Source):
+        name, arrivals = "burst", iter([Arrival(batch([START + i * WIDTH for i in range(100)]))])
+
+        def poll(self, timeout):
+            return next(self.arrivals, Arrival())
+
+        def close(self):
+            pass
+
+    vitals = Vitals()
+    capture = collector.Collector(Burst(), Intake(Settings(min_packets=1)), vitals, resumable=False)
+    capture.start({})
+    eventually(lambda: vitals.shed_windows_total)
+    capture.stop()
+    eventually(lambda: capture.queue.qsize() > collector.BACKLOG)
+    assert vitals.shed_windows_total == 100 - collector.BACKLOG
