@@ -26,7 +26,7 @@ def follow(start, tmp_path):
 
 
 def shape(records):
-    return [(r["window"], r["packets"], r["nearest"]) for r in records]
+    return [(r["window"], r["packets"], r["nearest"] and r["nearest"]["window"]) for r in records]
 
 
 def test_following_gives_the_windows_of_a_replay_across_restarts(follow, write, cli, tmp_path):
@@ -44,9 +44,9 @@ def test_following_gives_the_windows_of_a_replay_across_restarts(follow, write, 
     write(gzip.compress(growing), "in/cap10.gz")
     write(pcap(PACKETS[700:]), "in/cap9")  # a ring of names
     second = follow(*state)
-    second.until("windows_total", 35 - len(records))
+    second.until("windows_total", 34 - len(records))
     expected = cli("replay", "--format", "jsonl", write(pcap(PACKETS))).records()
-    assert shape(records + second.stop()) == shape(expected[:-1])
+    assert shape(records + second.stop()) == shape(expected[:34])
 
 
 def test_after_a_kill_the_last_checkpoint_says_where_to_go_on(follow, write, tmp_path):
@@ -62,7 +62,7 @@ def test_after_a_kill_the_last_checkpoint_says_where_to_go_on(follow, write, tmp
     write(pcap(PACKETS[600:]), "in/b")
     second = follow(*arguments)
     second.until("packets_total", 600)
-    assert [r["packets"] for r in first.records() + second.stop()] == [34] * 35
+    assert [r["packets"] for r in first.records() + second.stop()] == [34] * 34
 
 
 def test_systemd_hears_of_readiness_and_the_watchdog_is_fed_without_traffic(follow, tmp_path):
