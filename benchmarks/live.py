@@ -16,24 +16,18 @@ from benchmarks.measure import NETDENSEST, capture_of, print_table, warm_up
 from netdensest.synthetic import Backbone
 from netdensest.units import SECOND, parse_time
 
+SENDERS = 2  # on veth, a sender's core also does the receiving kernel's work, and one may be too slow
+
 
 def offer(sender: Host, path: Path, rate: int, seconds: int) -> tuple[int, float]:
     """The packets sent, and their true rate. A rate of 0 is as fast as possible."""
-    pace = [f"--pps={rate}", "--pps-multi=32"] if rate else ["--topspeed"]
-    command = [
-        "tcpreplay",
-        "-i",
-        "out0",
-        "--preload-pcap",
-        "--loop=1000",
-        f"--duration={seconds}",
-        *pace,
-        str(path),
-    ]
-    report = subprocess.run([*sender.prefix, *command], capture_output=True, text=True, check=True).stdout
-    return int(re.findall(r"Successful packets:\s+(\d+)", report)[0]), float(
-        re.findall(r"([\d.]+) pps", report)[0]
-    )
+    pace = [f"--pps={rate // SENDERS}", "--pps-multi=64", "--timer=nano"] if rate else ["--topspeed"]
+    command = [*sender.prefix, "tcpreplay", "-i", "out0", "--no-flow-stats", "--preload-pcap", "--loop=10000"]
+    command += [f"--duration={seconds}", *pace, str(path)]
+    with ThreadPoolExecutor() as pool:
+        report = "".join(pool.map(lambda _: subprocess.check_output(command, text=True), range(SENDERS)))
+    sent, rates = re.findall(r"Successful packets:\s+(\d+)", report), re.findall(r"([\d.]+) pps", report)
+    return sum(map(int, sent)), sum(map(float, rates))
 
 
 def try_netdensest(sender: Host, receiver: Host, path: Path, rate: int, seconds: int) -> list[str]:
@@ -83,7 +77,7 @@ def try_tcpdump(sender: Host, receiver: Host, path: Path, rate: int, seconds: in
 @click.option("--seconds", default=60, show_default=True)
 def main(rates: tuple[int, ...], seconds: int) -> None:
     warm_up()
-    with capture_of(map(Backbone().packets, range(50))) as path, two_hosts() as hosts:
+    with capture_of(map(Backbone().packets, range(30))) as path, two_hosts() as hosts:
         print_table(
             [
                 "packets a second",

@@ -24,7 +24,10 @@ VARIANTS: list[dict[str, Any]] = [
     {"method": "fast", "finalists": 32},
     {"method": "fast", "finalists": 1},
     {"method": "fast", "test": "scheffe"},
-    {"method": "knockout"},
+    *(
+        {"method": name}
+        for name in ("knockout", "quick-select", "likelihood", "all-pairs", "min-loss-weight")
+    ),
 ]
 
 

@@ -69,7 +69,8 @@
 
 ## Matching
 
-# How the finalists are chosen; exact checks every candidate. One of fast, knockout, exact.
+# How the finalists are chosen; exact checks every candidate. One of fast, knockout, all-pairs,
+# quick-select, min-loss-weight, likelihood, exact.
 #method: fast
 
 # The test between two candidates; scheffe is the paper's. One of signed, scheffe.

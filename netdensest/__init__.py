@@ -7,10 +7,15 @@ from netdensest.errors import InputError, NetdensestError, UsageError
 
 if TYPE_CHECKING:
     from netdensest.library import replay
+    from netdensest.selection.selector import Selection, Selector
 
-__all__ = ["InputError", "NetdensestError", "UsageError", "replay"]
+__all__ = ["InputError", "NetdensestError", "Selection", "Selector", "UsageError", "replay"]
 
-_HOMES = {"replay": "netdensest.library"}
+_HOMES = {
+    "replay": "netdensest.library",
+    "Selection": "netdensest.selection.selector",
+    "Selector": "netdensest.selection.selector",
+}
 
 
 def __getattr__(name: str) -> Any:

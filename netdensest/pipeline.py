@@ -11,7 +11,7 @@ from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
 from netdensest.capture.reader import Decoder, Reader
 from netdensest.history.history import History
-from netdensest.history.matcher import rank
+from netdensest.history.matcher import check_pace, rank
 from netdensest.history.query import Query
 from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
@@ -50,10 +50,11 @@ class Analysis:
     """Windows to records. It does no I/O and never reads the wall clock."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings = settings
         self.history = History(settings.history, settings.memory_limit)
+        self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> None:
+        check_pace(settings)
         self.settings, self.history.memory_limit = settings, settings.memory_limit
 
     def snapshot(self) -> dict[str, Any]:

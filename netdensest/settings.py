@@ -61,7 +61,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         "history", "The history is kept shorter when it would take more memory.", "16MiB", "4096GiB",
     )] = Size.parse("896MiB")
 
-    method: Annotated[Literal["fast", "knockout", "exact"], _about(
+    method: Annotated[Literal[
+        "fast", "knockout", "all-pairs", "quick-select", "min-loss-weight", "likelihood", "exact"], _about(
         "matching", "How the finalists are chosen; exact checks every candidate.")] = "fast"
     test: Annotated[Literal["signed", "scheffe"], _about(
         "matching", "The test between two candidates; scheffe is the paper's.")] = "signed"

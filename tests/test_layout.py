@@ -10,7 +10,7 @@ ORDER = [
     "history",
     "outputs",
     "pipeline",
-    "census library",
+    "census library paper",
     "service",
     "cli",
     "__init__ __main__",
@@ -31,5 +31,5 @@ def test_imports_point_toward_the_earlier_stages():
 
 
 def test_selection_knows_nothing_of_networks():
-    used = {name for path in (ROOT / "netdensest" / "selection").glob("*.py") for name in imports(path)}
+    used = {name for path in (ROOT / "netdensest" / "selection").rglob("*.py") for name in imports(path)}
     assert used <= {"selection", "errors", "jit", "hashing", "ordered"}

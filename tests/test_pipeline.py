@@ -85,3 +85,15 @@ def test_the_reader_thread_hands_over_its_exception():
     assert [next(items), next(items)] == [2, 3]
     with pytest.raises(ZeroDivisionError):
         next(items)
+
+
+@pytest.mark.parametrize("method", ["knockout", "all-pairs", "quick-select", "min-loss-weight", "likelihood"])
+def test_every_method_matches_a_rolling_history(backbone, method):
+    best, found = (windows(backbone, method=name, history=60, finalists=4) for name in ("exact", method))
+    assert found[-1]["operations"] > 0
+    assert 0 <= (distances(found) - distances(best)).mean() < 0.02
+
+
+def test_a_method_that_cannot_keep_up_says_so(backbone, caplog):
+    next(netdensest.replay(backbone, method="all-pairs"))
+    assert "cannot keep up" in caplog.text

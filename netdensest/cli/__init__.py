@@ -10,6 +10,7 @@ import click
 from netdensest.cli import logs
 from netdensest.cli.config import config
 from netdensest.cli.inspect import inspect
+from netdensest.cli.paper import paper
 from netdensest.cli.replay import replay
 from netdensest.cli.run import run
 from netdensest.errors import NetdensestError
@@ -20,7 +21,7 @@ INTERRUPTED = 130
 
 
 @click.group(
-    commands=[replay, run, inspect, config], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[replay, run, inspect, config, paper], context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(package_name="netdensest")
 def netdensest() -> None:

@@ -56,9 +56,9 @@ class Session:
         return records
 
     def reconfigure(self, settings: Settings) -> None:
-        self.settings = settings
-        self.intake.reconfigure(settings)
         self.analysis.reconfigure(settings)
+        self.intake.reconfigure(settings)
+        self.settings = settings
 
     def checkpoint(self, **extra: Any) -> None:
         if self.state:

@@ -3,6 +3,7 @@ import os
 import signal
 import socket
 import struct
+import time
 
 import pytest
 
@@ -47,7 +48,11 @@ def test_plain_and_tagged_packets_count_and_the_clock_closes_their_window(hosts,
     send(hosts[0], [FRAME, TAGGED, ethernet("2001:db8::1"), FRAME[:12] + b"\x08\x06" + bytes(28)] * 10)
     eventually(lambda: total(daemon.records()) == 30)
     daemon.until('skipped_packets_total{reason="not_ip"}', 10)
-    assert total(daemon.stop()) == 30
+    time.sleep(1.5)  # the ring's open block grows old
+    for _ in range(20):
+        send(hosts[0], [FRAME])
+    assert total(daemon.stop()) == 50
+    assert "clock" not in daemon.log
 
 
 @pytest.mark.parametrize("interface", ["lo", "any"])

@@ -17,7 +17,7 @@ BLOCK, NOMINAL_FRAME, SMALLEST_FRAME = 256 << 10, 2048, 64
 RETIRE_AFTER_MS = 15  # the kernel hands over a block that is not full after this long
 BIG_ENDIAN = sys.byteorder == "big"
 
-STATUS, PACKETS, FIRST_PACKET, OPENED_SECOND, OPENED_NANOSECOND = 2, 3, 4, 8, 9  # words of a block's header
+STATUS, PACKETS, FIRST_PACKET = 2, 3, 4  # words of a block's header
 KERNEL_OWNS, USER_OWNS = 0, 1
 NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_MAC = 0, 4, 8, 12, 24  # bytes of a packet's header
 
@@ -64,10 +64,8 @@ class Ring:
         self._next, self._taken = (self._next + self._taken) % len(self._headers), 0
 
     def drained_at(self, now: int) -> int:
-        """No unread packet is older than this."""
-        header = self._header(0)
-        opened = int(header[OPENED_SECOND]) * SECOND + int(header[OPENED_NANOSECOND])
-        return min(now, opened) if header[PACKETS] else now
+        """`now`, unless packets wait in a block that the kernel has not handed over."""
+        return 0 if self._header(0)[PACKETS] else now
 
     def dropped(self) -> int:
         """Since the last call: reading the kernel's counters resets them."""

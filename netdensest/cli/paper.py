@@ -1,0 +1,44 @@
+import logging
+from pathlib import Path
+
+import click
+
+from netdensest.cli.common import console
+
+log = logging.getLogger(__name__)
+
+EXPERIMENTS = ("half-uniform", "zipf", "network")
+
+
+@click.command()
+@click.argument("experiments", nargs=-1, type=click.Choice(EXPERIMENTS))
+@click.option(
+    "--quick", is_flag=True, help="Fewer settings and queries: under a minute instead of about twenty."
+)
+@click.option(
+    "--capture", "captures", multiple=True, metavar="FILE", help="Real traffic for the network experiment."
+)
+@click.option(
+    "--out",
+    type=Path,
+    default="paper-results",
+    show_default=True,
+    metavar="FOLDER",
+    help="For plots and JSON.",
+)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, metavar="N", help="The same seed gives the same results."
+)
+def paper(experiments: tuple[str, ...], quick: bool, captures: tuple[str, ...], out: Path, seed: int) -> None:
+    """Run the experiments of "Data Structures for Density Estimation".
+
+    Without names, all three run; with --capture, the network experiment alone.
+    """
+    from netdensest.jit import announce_compilation
+    from netdensest.paper.suite import Suite
+
+    announce_compilation()
+    suite = Suite(out, captures, quick=quick, seed=seed)
+    for name in experiments or (["network"] if captures else EXPERIMENTS):
+        console().print(suite.run(name), "")
+    log.info("the full results are in %s", out)
