@@ -50,7 +50,7 @@ def main(file: Path | None, queries: int, paper: bool) -> None:
         query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
         for number, variant in enumerate(VARIANTS if len(candidates) else []):
             chosen, started = config.load(None, {}, common | variant), time.perf_counter()
-            ranking = rank(history.store, candidates, query, chosen, window.tick)
+            ranking = rank(history, candidates, query, chosen, window.tick)
             results[number].append((time.perf_counter() - started, ranking.operations, ranking.distances[0]))
         history.add(window, query)
     best = np.mean(results[0], axis=0)[2]

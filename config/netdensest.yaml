@@ -61,6 +61,9 @@
 # How many of the latest windows are kept as candidates.
 #history: 2048
 
+# How many older windows, chosen for variety, are candidates too.
+#long_history: 128
+
 # Younger windows are no candidates; 0s is the paper's setting.
 #min_age: 5s
 
@@ -91,12 +94,26 @@
 # The same input and seed give the same output.
 #seed: 0
 
+## Episodes
+
+# 2 reports changes half as large as 1 does.
+#sensitivity: 1.0
+
+# A change that lasts this long becomes the new normal.
+#accept_after: 30m
+
+# How long unnamed episodes stay on record.
+#retention: 90d
+
+# Post the start and end of each episode here, as JSON.
+#webhook: ''
+
 ## Service
 
 # Where /metrics, /healthz and /readyz are served, or off.
 #listen: 127.0.0.1:10087
 
-# A folder in which the history survives restarts.
+# A folder in which the history, episodes and patterns survive restarts.
 #state_dir: ''
 
 # How often the daemon saves its state; it also does so when it stops.

@@ -1,6 +1,26 @@
 groups:
   - name: netdensest
     rules:
+      # The counter catches an episode that began and ended between two scrapes.
+      - alert: NetdensestEpisode
+        expr: netdensest_episode_open == 1 or increase(netdensest_episodes_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Unusual traffic at {{ $labels.instance }}; see `netdensest episodes list`."
+
+      - alert: NetdensestPatternPresent
+        expr: netdensest_pattern_share > 0.1
+        for: 30s
+        labels: {severity: info}
+        annotations:
+          summary: "The pattern {{ $labels.pattern }} explains over 10% of packets at {{ $labels.instance }}."
+
+      - alert: NetdensestWebhookFailing
+        expr: increase(netdensest_webhook_failures_total[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not post an episode to its webhook."
+
       - alert: NetdensestDown
         expr: up{job="netdensest"} == 0
         for: 2m

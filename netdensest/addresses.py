@@ -1,4 +1,4 @@
-"""Prefixes and socket addresses, as users write them."""
+"""Prefixes, socket addresses and URLs, as users write them."""
 
 import re
 import socket
@@ -61,3 +61,15 @@ class Endpoint(str):
         """The family and address to bind to. Of a name's addresses, IPv4 comes first."""
         family, *_, address = min(socket.getaddrinfo(self.host, self.rpartition(":")[2]))
         return family, address
+
+
+class Url(str):
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, text: str) -> "Url":
+        if text and not re.fullmatch(r"https?://[\w.:\[\]-]+([/?][!-~]*)?", text, re.ASCII | re.IGNORECASE):
+            raise ValueError(
+                "write a URL such as https://example.com/hook, with any token in its path or query"
+            )
+        return cls(text)

@@ -1,7 +1,7 @@
 """Taking stock of captures without matching them."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -13,24 +13,35 @@ from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.tally import Tally
 
 TOP = 10
-MOST_SOURCES = 6_000_000  # beyond this, the quietest half is forgotten
+MOST_SOURCES = 6_000_000
+
+
+def count_sources(batches: Iterable[Batch]) -> tuple[SourceCounts, int]:
+    """Past MOST_SOURCES the quietest are forgotten; the number then held is returned too, else 0."""
+    tally, overflowed_at = Tally(), 0
+    for batch in batches:
+        tally.add(batch[:])
+        if tally.sources > MOST_SOURCES:
+            counts, overflowed_at, tally = tally.counts(), max(overflowed_at, tally.sources), Tally()
+            tally.add(counts.as_batch()[np.argsort(counts.counts)[-MOST_SOURCES // 2 :]])
+    return tally.counts(), overflowed_at
 
 
 def take_census(batches: Iterable[Batch], intake: Intake, files: int) -> Inventory:
-    tally, windower = Tally(), intake.windower
     skipped: Counter[str] = Counter()
-    first, last = LATEST_TIME, -1
-    ip_packets = windows = overflowed_at = 0
-    for batch in map(intake.select, batches):
-        skipped += batch.skipped
-        ip_packets += batch.packets
-        first, last = int(batch.time.min(initial=first)), int(batch.time.max(initial=last))
-        windows += len(windower.add(batch[:]))
-        tally.add(batch[:])
-        if tally.sources > MOST_SOURCES:
-            overflowed_at, tally = max(overflowed_at, tally.sources), _busier_half(tally.counts())
-    windows += len(windower.finish())
-    counts = tally.counts()
+    first, last, ip_packets, windows = LATEST_TIME, -1, 0, 0
+
+    def noted() -> Iterator[Batch]:
+        nonlocal first, last, ip_packets, windows
+        for batch in map(intake.select, batches):
+            skipped.update(batch.skipped)
+            first, last = int(batch.time.min(initial=first)), int(batch.time.max(initial=last))
+            ip_packets += batch.packets
+            windows += len(intake.windower.add(batch[:]))
+            yield batch
+        windows += len(intake.windower.finish())
+
+    counts, overflowed_at = count_sources(noted())
     top = largest(counts.counts, TOP)
     return Inventory(
         files=files,
@@ -40,14 +51,8 @@ def take_census(batches: Iterable[Batch], intake: Intake, files: int) -> Invento
         sources_exact=not overflowed_at,
         top_sources=[TopSource(intake.grouping.name(counts.address(i)), int(counts.counts[i])) for i in top],
         skipped=dict(skipped),
-        mistimed=dict(windower.skipped),
+        mistimed=dict(intake.windower.skipped),
         windows=windows,
         first_time=rfc3339(first) if ip_packets else None,
         last_time=rfc3339(last) if ip_packets else None,
     )
-
-
-def _busier_half(counts: SourceCounts) -> Tally:
-    tally = Tally()
-    tally.add(counts.as_batch()[np.argsort(counts.counts)[-MOST_SOURCES // 2 :]])
-    return tally

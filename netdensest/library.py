@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import msgspec
@@ -9,23 +10,29 @@ import msgspec
 from netdensest import config
 from netdensest.capture.files import Captures
 from netdensest.errors import UsageError
-from netdensest.pipeline import Analysis, Intake, prepared
+from netdensest.pipeline import prepared
+from netdensest.service.session import Session
 
 
 def replay(*paths: str | os.PathLike[str], **settings: Any) -> Iterator[dict[str, Any]]:
     """The records of `netdensest replay --format jsonl`, as dictionaries.
 
     Settings are spelt as in the configuration file: `replay("day.pcap", window="1s", history=512)`.
-    A damaged file raises InputError after the records of all that could be read.
+    A damaged file raises InputError after the records of all that could be read. With `state_dir`, the
+    state is saved when the records have been exhausted.
     """
     if not paths:
         raise UsageError("replay needs at least one capture file or folder")
-    chosen, captures = config.load(None, {}, settings), Captures(paths)
+    session, captures = Session(config.load(None, {}, settings)), Captures(paths)
 
     def records() -> Iterator[dict[str, Any]]:
-        intake, analysis = Intake(chosen), Analysis(chosen)
-        for window, query in prepared(intake.windows(captures.batches(intake.decode))):
-            yield from map(msgspec.to_builtins, analysis.process(window, query))
+        with ExitStack() as resources:
+            session.open(resources, serve="listen" in settings)
+            session.problem = None
+            for window, query in prepared(session.intake.windows(captures.batches(session.intake.decode))):
+                yield from map(msgspec.to_builtins, session.process(window, query))
+            session.checkpoint()
         captures.check()
+        session.check_saved()
 
     return records()

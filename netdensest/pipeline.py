@@ -10,6 +10,8 @@ from netdensest.ahead import run_ahead
 from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
 from netdensest.capture.reader import Decoder, Reader
+from netdensest.episodes.novelty import judge
+from netdensest.episodes.tracker import Progress, Tracker
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, rank
 from netdensest.history.query import Query
@@ -50,39 +52,50 @@ class Analysis:
     """Windows to records. It does no I/O and never reads the wall clock."""
 
     def __init__(self, settings: Settings) -> None:
-        self.history = History(settings.history, settings.memory_limit)
+        self.history = History(settings.history, settings.memory_limit, settings.long_history)
+        self.tracker = Tracker(settings, self.history)
+        self.progress: Progress | None = None  # of an episode, in the last window
         self.reconfigure(settings)
+
+    def process(self, window: Window, query: Query) -> list[Record]:
+        """The window's record, and after it that of an episode which it started or ended."""
+        history, tracker, settings = self.history, self.tracker, self.settings
+        now, learning = history.clock(window), tracker.baseline.is_learning
+        ranking = rank(history, history.candidates(now, settings.min_age), query, settings, window.tick)
+        nearest = None
+        if len(ranking.numbers):
+            tick, start, clock = history.entries[["tick", "start", "clock"]][ranking.numbers[0]].item()
+            nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, float(ranking.distances[0]))
+        verdict = judge(window, query, ranking, history, tracker.baseline, settings, tracker.resumed)
+        history.add(window, query)
+        self.progress = tracker.step(verdict)
+        record = WindowRecord(
+            window=window.tick,
+            time=rfc3339(window.start),
+            seconds=window.duration / SECOND,
+            packets=window.sources.packets,
+            sources=len(window.sources),
+            operations=ranking.operations,
+            nearest=nearest,
+            novelty=round(verdict.score, 2),
+            novel=verdict.score >= tracker.threshold,
+            learning=learning,
+            episode=tracker.episode.start.episode if tracker.episode else None,
+            patterns=tracker.catalogue.shares(window.sources, window.samples),
+        )
+        return [record, self.progress.record] if self.progress and self.progress.is_news else [record]
 
     def reconfigure(self, settings: Settings) -> None:
         check_pace(settings)
-        self.settings, self.history.memory_limit = settings, settings.memory_limit
+        self.settings = self.tracker.settings = settings
+        self.history.memory_limit = settings.memory_limit
 
     def snapshot(self) -> dict[str, Any]:
-        return {"history": self.history.snapshot()}
+        return {"history": self.history.snapshot(), "tracker": self.tracker.snapshot()}
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.history.restore(saved["history"])
-
-    def process(self, window: Window, query: Query) -> list[Record]:
-        history, now = self.history, self.history.clock(window)
-        candidates = history.candidates(now, self.settings.min_age)
-        ranking = rank(history.store, candidates, query, self.settings, window.tick)
-        nearest = None
-        if len(candidates):
-            tick, start, clock = history.entries[ranking.numbers[0]].item()
-            nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, float(ranking.distances[0]))
-        history.add(window, query)
-        return [
-            WindowRecord(
-                window=window.tick,
-                time=rfc3339(window.start),
-                seconds=window.duration / SECOND,
-                packets=window.sources.packets,
-                sources=len(window.sources),
-                operations=ranking.operations,
-                nearest=nearest,
-            )
-        ]
+        self.tracker.restore(saved["tracker"])
 
 
 def prepared(windows: Iterable[Window]) -> Iterator[tuple[Window, Query]]:
@@ -100,3 +113,4 @@ def warm_up() -> None:
     for window in intake.windows(batches):
         analysis.process(window, Query(window.sources))
     SourceCounts.of([window.sources.as_batch()])  # the path of IPv6 and of weights
+    Analysis(settings).restore(analysis.snapshot())

@@ -1,6 +1,10 @@
 """What the pipeline reports. These structures, field for field, are the JSON records."""
 
-from msgspec import Struct
+from typing import Literal
+
+from msgspec import Struct, field
+
+Reason = Literal["calm", "accepted", "reset", "interrupted"]
 
 
 class Nearest(Struct):
@@ -8,6 +12,11 @@ class Nearest(Struct):
     time: str
     age_seconds: float
     distance: float
+
+
+class PatternShare(Struct):
+    name: str
+    share: float
 
 
 class WindowRecord(Struct, tag_field="type", tag="window"):
@@ -18,6 +27,56 @@ class WindowRecord(Struct, tag_field="type", tag="window"):
     sources: int
     operations: int
     nearest: Nearest | None
+    novelty: float = 0.0
+    novel: bool = False
+    learning: bool = False
+    episode: int | None = None
+    patterns: list[PatternShare] = field(default_factory=list)
 
 
-Record = WindowRecord
+class SourceChange(Struct):
+    source: str
+    share: float
+    usual_share: float
+
+
+class PrefixChange(Struct):
+    prefix: str
+    share: float
+    usual_share: float
+
+
+class Resemblance(Struct):
+    episode: int | None  # None for a pattern that came from a file
+    name: str | None
+    time: str | None
+    similarity: float
+
+
+class EpisodeRecord(Struct, tag_field="type"):
+    episode: int
+    window: int  # at which this record was decided
+    time: str
+    began: str
+    share: float  # of the packets, from the sources that gained
+    gained_sources: int
+    top_sources: list[SourceChange]
+    top_prefixes: list[PrefixChange]
+    lost_sources: list[SourceChange]
+    lost_prefixes: list[PrefixChange]
+    new_source_share: float
+    resembles: Resemblance | None
+
+
+class EpisodeStart(EpisodeRecord, tag="episode_start"):
+    pass
+
+
+class EpisodeEnd(EpisodeRecord, tag="episode_end"):
+    ended: str
+    seconds: float
+    peak_novelty: float
+    reason: Reason
+
+
+Record = WindowRecord | EpisodeStart | EpisodeEnd

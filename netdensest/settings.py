@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from netdensest.addresses import Endpoint, Prefix
+from netdensest.addresses import Endpoint, Prefix, Url
 from netdensest.units import Duration, Size
 
 
@@ -54,6 +54,8 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     history: Annotated[int, _about(
         "history", "How many of the latest windows are kept as candidates.", 1, 100_000)] = 2048
+    long_history: Annotated[int, _about(
+        "history", "How many older windows, chosen for variety, are candidates too.", 0, 1024)] = 128
     min_age: Annotated[Duration, _about(
         "history", "Younger windows are no candidates; 0s is the paper's setting.", "0s", "365d",
     )] = Duration.parse("5s")
@@ -77,10 +79,19 @@ class Settings(Struct, frozen=True, kw_only=True):
     seed: Annotated[int, _about(
         "matching", "The same input and seed give the same output.", 0, 2**63 - 1)] = 0
 
+    sensitivity: Annotated[float, _about(
+        "episodes", "2 reports changes half as large as 1 does.", 0.05, 5)] = 1.0
+    accept_after: Annotated[Duration, _about(
+        "episodes", "A change that lasts this long becomes the new normal.", "1s", "365d")] = Duration.parse("30m")
+    retention: Annotated[Duration, _about(
+        "episodes", "How long unnamed episodes stay on record.", "1s", "3650d")] = Duration.parse("90d")
+    webhook: Annotated[Url, _about(
+        "episodes", "Post the start and end of each episode here, as JSON.")] = Url("")
+
     listen: Annotated[Endpoint, _about(
         "service", "Where /metrics, /healthz and /readyz are served, or off.")] = Endpoint("127.0.0.1:10087")
     state_dir: Annotated[str, _about(
-        "service", "A folder in which the history survives restarts.")] = ""
+        "service", "A folder in which the history, episodes and patterns survive restarts.")] = ""
     checkpoint_interval: Annotated[Duration, _about(
         "service", "How often the daemon saves its state; it also does so when it stops.", "100ms", "30d",
     )] = Duration.parse("15m")

@@ -8,10 +8,11 @@ ORDER = [
     "windows",
     "selection",
     "history",
+    "episodes",
     "outputs",
     "pipeline",
-    "census library paper",
     "service",
+    "census library paper",
     "cli",
     "__init__ __main__",
 ]

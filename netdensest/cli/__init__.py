@@ -9,8 +9,11 @@ import click
 
 from netdensest.cli import logs
 from netdensest.cli.config import config
+from netdensest.cli.episodes import episodes
 from netdensest.cli.inspect import inspect
 from netdensest.cli.paper import paper
+from netdensest.cli.pattern import pattern
+from netdensest.cli.relearn import relearn
 from netdensest.cli.replay import replay
 from netdensest.cli.run import run
 from netdensest.errors import NetdensestError
@@ -21,7 +24,8 @@ INTERRUPTED = 130
 
 
 @click.group(
-    commands=[replay, run, inspect, config, paper], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[replay, run, inspect, config, episodes, pattern, relearn, paper],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="netdensest")
 def netdensest() -> None:

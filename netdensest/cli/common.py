@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import click
+import msgspec
 from rich.console import Console
 
 from netdensest import config
@@ -15,12 +16,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 _METAVARS = {"int": "N", "float": "X", "Duration": "TIME", "str": "TEXT", "Endpoint": "HOST:PORT"}
 
 
-def setting_flags(*sections: str) -> Callable[[F], F]:
-    """Add `--config` and the flags of the given sections, or of all."""
+def setting_flags(*wanted: str) -> Callable[[F], F]:
+    """Add `--config` and the flags of the given sections and settings, or all."""
 
     def decorate(command: F) -> F:
         for option in reversed(config.OPTIONS.values()):
-            if not sections or option.section in sections:
+            if not wanted or option.section in wanted or option.name in wanted:
                 command = _flag(option)(command)
         return click.option(
             "--config",
@@ -54,6 +55,10 @@ def format_flag(machine_format: str) -> Callable[[F], F]:
         default="table",
         help="For people (the default) or for programs.",
     )
+
+
+def echo_json(value: object) -> None:
+    click.echo(msgspec.json.format(msgspec.json.encode(value)))
 
 
 def load_settings(flags: Mapping[str, Any]) -> Settings:

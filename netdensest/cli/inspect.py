@@ -2,9 +2,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import click
-import msgspec
 
-from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
 
 
 @click.command()
@@ -34,7 +33,7 @@ def inspect(paths: tuple[str, ...], output_format: str, **flags: Any) -> None:
 
         inventory = take_census(batches(), intake, len(captures.files))
     if output_format == "json":
-        click.echo(msgspec.json.format(msgspec.json.encode(inventory)))
+        echo_json(inventory)
     else:
         print_inventory(console(), inventory)
     captures.check()

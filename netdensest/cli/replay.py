@@ -16,7 +16,7 @@ from netdensest.settings import Settings
     metavar="X",
     help="1 is the pace of the capture, 2 twice that.  [default: as fast as possible]",
 )
-@setting_flags("sources", "windows", "history", "matching", "service")
+@setting_flags("sources", "windows", "history", "matching", "episodes", "service")
 def replay(paths: tuple[str, ...], output_format: str, speed: float, **flags: Any) -> None:
     """Find each window's nearest past pattern in captures.
 

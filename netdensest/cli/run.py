@@ -35,10 +35,10 @@ def run(output_format: str, **flags: Any) -> None:
         daemon = Daemon(
             partial(load_settings, flags), out if output_format == "jsonl" else None, status_every
         )
-        saved, session, terminal = daemon.run(), daemon.session, console()
+        daemon.run()
+        session, terminal = daemon.session, console()
         if output_format == "table" and not logs.is_journal():
             with terminal.capture() as summary:
                 print_summary(terminal, session.digest, session.intake.windower.skipped, session.settings)
             out.write(summary.get().encode(terminal.encoding, "replace"))
-    if not saved:
-        raise click.exceptions.Exit(1)
+    session.check_saved()

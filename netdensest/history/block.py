@@ -90,6 +90,19 @@ class Block:
         sizes = self.rows + 1, entries, entries, None, columns, columns, cells, spills, spills, spills
         return Arrays(*(array[:size] for array, size in zip(self.arrays, sizes, strict=True)))
 
+    def window(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """A row's keys, ascending, and counts."""
+        a, (before, after) = self.used(), self.arrays.marks[row : row + 2]
+        spills, newcomers = (slice(before[part], after[part]) for part in ("spills", "entries"))
+        by_column = np.zeros(len(a.columns), np.int64)
+        by_column[: after["columns"]] = a.cells[before["cells"] : after["cells"]]
+        by_column[a.spill_columns[spills]] = a.spill_counts[spills]
+        present = by_column[a.columns] > 0
+        keys = np.concatenate([a.regulars[present], a.keys[newcomers]])
+        counts = np.concatenate([by_column[a.columns[present]], a.first_counts[newcomers].astype(np.int64)])
+        order = np.argsort(keys, kind="stable")
+        return keys[order], counts[order]
+
     def snapshot(self) -> dict[str, np.ndarray]:
         """Views of what is only appended to, copies of what is not, and no index."""
         used = self.used()

@@ -1,4 +1,4 @@
-"""The rolling history: the last windows, within a limit on their number and on their memory."""
+"""The past: the last windows, and a varied few from before them, within a limit on memory."""
 
 import logging
 from collections import deque
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from netdensest.history.long_memory import LongMemory
 from netdensest.history.query import Query
 from netdensest.history.store import Store
 from netdensest.units import Size
@@ -13,17 +14,33 @@ from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
-Entry = np.dtype([("tick", "i8"), ("start", "i8"), ("clock", "i8")])
-"""What is known of a past window. Ages are taken on `clock`, which never steps back as `start` may."""
+MOST_PINNED = 16
+BYTES_A_KEPT_SOURCE = 18
+LONG_MEMORY_SHARE = 0.2  # of the memory limit
+
+FREE, ROLLING, KEPT, RETIRED = range(4)  # a retired window is held only because it is pinned
+Entry = np.dtype(
+    [
+        ("tick", "i8"),
+        ("start", "i8"),
+        ("clock", "i8"),  # ages are taken on this, which never steps back as `start` may
+        ("sources", "i8"),
+        ("noise", "f8"),  # the estimated distance to the closer of its neighbours
+        ("role", "u1"),
+        ("normal", "?"),
+        ("pinned", "?"),
+    ]
+)
 
 
 class History:
-    def __init__(self, size: int, memory_limit: int) -> None:
-        self.size, self.memory_limit = size, memory_limit
-        self.store = Store(size + 1, rows_per_block=min(max(size // 8, 32), 256))
-        self.entries = np.zeros(size + 1, Entry)
+    def __init__(self, size: int, memory_limit: int, long_size: int = 0) -> None:
+        self.size, self.long_size, self.memory_limit = size, long_size, memory_limit
+        capacity = size + long_size + MOST_PINNED + 2
+        self.store = Store(capacity, rows_per_block=min(max(size // 8, 32), 256))
+        self.entries = np.zeros(capacity, Entry)
+        self.long_memory = LongMemory(self.store, self.entries)
         self.evicted_early = 0
-        self._held = np.zeros(size + 1, bool)
         self._rolling: deque[int] = deque()
 
     def __len__(self) -> int:
@@ -37,20 +54,41 @@ class History:
         elapsed = window.start - int(newest["start"])
         return int(newest["clock"]) + (elapsed if elapsed > 0 else window.duration)
 
+    def age_limit(self, now: int, min_age: int) -> int:
+        """`min_age`, or half the span of a short history."""
+        return min(min_age, (now - int(self.entries["clock"][self._rolling[0]])) // 2) if self._rolling else 0
+
     def candidates(self, now: int, min_age: int) -> np.ndarray:
-        """The windows old enough to be matched, newest first. A short history halves its span instead."""
-        numbers = np.flatnonzero(self._held)
-        ages = now - self.entries["clock"][numbers]
-        order = np.argsort(ages, kind="stable")
-        return numbers[order[ages[order] >= min(min_age, ages.max(initial=0) / 2)]]
+        """The windows that a new one may be matched to, newest first."""
+        roles = self.entries["role"]
+        return self._newest_first((roles == ROLLING) | (roles == KEPT), now - self.age_limit(now, min_age))
+
+    def normal(self, until: int) -> np.ndarray:
+        return self._newest_first(self.entries["normal"], until)
+
+    def all(self, until: int) -> np.ndarray:
+        return self._newest_first(self.entries["role"] != FREE, until)
 
     def add(self, window: Window, query: Query) -> None:
-        number = self.store.put(window.sources.keys, window.sources.counts, query.sketch)
-        self.entries[number] = (window.tick, window.start, self.clock(window))
-        self._held[number] = True
+        """The window is not normal until it is marked so."""
+        number, noise = self.store.put(window.sources.keys, window.sources.counts, query.sketch), 1.0
+        if self._rolling:
+            previous = self._rolling[-1]
+            noise = self.store.masses(np.array([number]), np.array([previous])).distance[0]
+            self.entries["noise"][previous] = min(self.entries["noise"][previous], noise)
+        self.entries[number] = (
+            window.tick,
+            window.start,
+            self.clock(window),
+            len(window.sources),
+            noise,
+            ROLLING,
+            False,
+            False,
+        )
         self._rolling.append(number)
         if len(self._rolling) > self.size:
-            self._forget_oldest()
+            self._expire_oldest()
         while self.store.nbytes > self.memory_limit and len(self._rolling) > 1:
             if not self.evicted_early:
                 log.warning(
@@ -59,19 +97,71 @@ class History:
                     *(Size(self.memory_limit), len(self), self.size),
                 )
             self.evicted_early += 1
-            self._forget_oldest()
+            self._expire_oldest()
+
+    def mark(self, since: int, *, normal: bool) -> None:
+        """Set whether the rolling windows from a time on count as normal."""
+        for number in reversed(self._rolling):
+            if self.entries["clock"][number] < since:
+                break
+            self.entries["normal"][number] = normal
+
+    def pin_normal(self, until: int) -> None:
+        """Hold on to the last normal windows, so that an episode cannot outlast them."""
+        numbers = self.normal(until)[:MOST_PINNED]
+        affordable = np.cumsum(self.entries["sources"][numbers]) <= self._most_kept_sources() / 2
+        self.entries["pinned"][numbers[: max(1, affordable.sum())]] = True
+
+    def unpin(self) -> None:
+        self.entries["pinned"] = False
+        for number in np.flatnonzero(self.entries["role"] == RETIRED).tolist():
+            self._release(number)
 
     def snapshot(self) -> dict[str, Any]:
-        numbers = np.array(self._rolling, np.int64)
+        numbers = self.all(until=2**63 - 1)[::-1]
         return {"entries": self.entries[numbers], "store": self.store.snapshot(numbers)}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        which = np.arange(len(saved["entries"]))[-self.size :]
+        """Of a larger history, the newest windows are taken."""
+        roles, room = (
+            saved["entries"]["role"],
+            {ROLLING: self.size, KEPT: self.long_size, RETIRED: MOST_PINNED},
+        )
+        which = np.concatenate(
+            [np.flatnonzero(roles == role)[::-1][:most][::-1] for role, most in room.items()]
+        )
         self.store.restore(saved["store"], which)
-        self.entries[: len(which)], self._held[: len(which)] = saved["entries"][which], True
-        self._rolling = deque(range(len(which)))
+        self.entries[: len(which)] = saved["entries"][which]
+        self._rolling = deque(np.flatnonzero(self.entries["role"] == ROLLING).tolist())
+        for number in np.flatnonzero(self.entries["role"] == KEPT).tolist():
+            self.long_memory.add(number)
 
-    def _forget_oldest(self) -> None:
-        number = self._rolling.popleft()
-        self._held[number] = False
-        self.store.drop(number)
+    def _newest_first(self, wanted: np.ndarray, until: int) -> np.ndarray:
+        numbers = np.flatnonzero(wanted & (self.entries["clock"] <= until))
+        return numbers[np.argsort(self.entries["clock"][numbers], kind="stable")[::-1]]
+
+    def _most_kept_sources(self) -> float:
+        return self.memory_limit * LONG_MEMORY_SHARE / BYTES_A_KEPT_SOURCE
+
+    def _expire_oldest(self) -> None:
+        number, memory = self._rolling.popleft(), self.long_memory
+        keeps = self.long_size > 0 and memory.is_distinct(number)
+        if keeps or self.entries["pinned"][number]:
+            self.store.move_to_long_term(number)
+        if not keeps:
+            self._release(number)
+            return
+        self.entries["role"][number] = KEPT
+        memory.add(number)
+        while (
+            len(memory.numbers) > self.long_size
+            or self.entries["sources"][memory.numbers].sum() > self._most_kept_sources()
+        ):
+            self._release(memory.pop_dullest())
+
+    def _release(self, number: int) -> None:
+        if self.entries["pinned"][number]:
+            self.entries["role"][number] = RETIRED
+        else:
+            self.entries[number] = 0
+            self.store.drop(number)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from netdensest.errors import UsageError
+from netdensest.history.history import ROLLING, History
 from netdensest.history.query import Query
-from netdensest.history.store import Store
 from netdensest.selection.methods import Method
 from netdensest.selection.referee import Referee
 from netdensest.selection.tournaments import MOST_PAIRED
@@ -17,6 +17,7 @@ from netdensest.settings import Settings
 log = logging.getLogger(__name__)
 
 NANOSECONDS_A_PAIR = 700
+LONG_MEMORY_ODDS = 16  # the long memory gets one finalist for so many of the rolling history
 DECIMALS = 6  # of a distance; beyond them, the order of additions would decide between equals
 
 
@@ -27,16 +28,27 @@ class Ranking:
     operations: int
 
 
-def rank(store: Store, candidates: np.ndarray, query: Query, settings: Settings, tick: int) -> Ranking:
-    """The randomness depends on the seed and the tick alone."""
-    referee = Referee(store, settings.test)
-    finalists = candidates
+def rank(history: History, candidates: np.ndarray, query: Query, settings: Settings, tick: int) -> Ranking:
+    """The randomness depends on the seed and the tick alone.
+
+    Each window of the long memory is the only one of its kind, and no neighbour can stand in if it is
+    knocked out by chance. So those play among themselves, with all the samples from the first round.
+    """
+    referee, finalists = Referee(history.store, settings.test), candidates
     if settings.method != "exact" and len(candidates) > settings.finalists:
-        rng = np.random.default_rng([settings.seed, tick])
-        method = Method(settings.method, settings.fast_const, settings.n_all_pairs, settings.finalists)
-        chosen = method(referee, candidates, query.draw(settings.samples, rng), rng)
-        finalists = candidates[np.isin(candidates, chosen, kind="table")]
-    distances = store.distances(finalists, query).round(DECIMALS)
+        rng, is_rolling = (
+            np.random.default_rng([settings.seed, tick]),
+            history.entries["role"][candidates] == ROLLING,
+        )
+        samples, is_finalist = query.draw(settings.samples, rng), np.zeros(len(history.entries), bool)
+        for rows, fast_const, places in (
+            (candidates[is_rolling], settings.fast_const, settings.finalists),
+            (candidates[~is_rolling], settings.samples, math.ceil(settings.finalists / LONG_MEMORY_ODDS)),
+        ):
+            method = Method(settings.method, fast_const, settings.n_all_pairs, places)
+            is_finalist[method(referee, rows, samples, rng) if len(rows) > places else rows] = True
+        finalists = candidates[is_finalist[candidates]]
+    distances = history.store.distances(finalists, query).round(DECIMALS)
     order = np.argsort(distances, kind="stable")
     return Ranking(finalists[order], distances[order], referee.operations)
 

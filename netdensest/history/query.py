@@ -22,10 +22,10 @@ class Shares(NamedTuple):
 class Query:
     def __init__(self, sources: SourceCounts) -> None:
         self.sources = sources
-        self.sketch = sketch(sources.keys, sources.shares)
         words = len(sources) * FILTER_BITS_PER_SOURCE // 64 + 1
         self.shares = Shares(sources.keys, sources.shares, np.zeros(words, np.uint64))
         _fill_filter(self.shares)
+        self.sketch = sketch(sources.keys, self.shares.shares)
         self._cumulative = np.cumsum(sources.counts)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
 
 from rich.text import Text
 
@@ -28,12 +29,20 @@ def chart(columns: Sequence[Point], ascii_only: bool) -> Text:
         for number, line in enumerate(bars(values, top, height, ascii_only)):
             scale = label if number == 0 else "0" if number == height - 1 else ""
             text.append(f"{scale:>{MARGIN - 1}} ", "dim")
-            text.append(line + "\n", "cyan")
+            for glyph, point in zip(line, columns, strict=True):
+                text.append(glyph, "red" if point.episode else "cyan")
+            text.append("\n")
 
     top = max(math.ceil(max(point.distance or 0 for point in columns) * 10), 1) / 10
     panel("Distance to the nearest past window", [point.distance for point in columns], top, f"{top:.1f}", 6)
     peak = max(point.peak_rate for point in columns)
     panel("Packets a second", [point.peak_rate for point in columns], peak, _short(peak), 2)
+    if any(point.episode for point in columns):
+        runs = [(episode, len(list(run))) for episode, run in groupby(point.episode for point in columns)]
+        marks = "".join(
+            str(episode).center(size, "=")[-size:] if episode else " " * size for episode, size in runs
+        )
+        text.append(" " * MARGIN + marks.rstrip() + "\n", "red")
     times = [time_of_day(point.first.time) for point in columns[: max(1, len(columns) - 7) : 16]]
     text.append(" " * MARGIN + "".join(f"{time:<16}" for time in times).rstrip(), "dim")
     return text

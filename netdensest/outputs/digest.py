@@ -3,9 +3,10 @@
 import numpy as np
 
 from netdensest.outputs.timeline import Timeline
-from netdensest.records import Record
+from netdensest.records import EpisodeRecord, Record, WindowRecord
 
 STEPS = 1000
+MOST_EPISODES = 500
 
 
 class Digest:
@@ -13,9 +14,19 @@ class Digest:
         self.timeline = Timeline(4096)
         self.windows = self.packets = self.sources = 0
         self.seconds = 0.0
+        self.episodes: dict[int, EpisodeRecord] = {}  # the latest record of each
+        self.patterns: dict[str, tuple[float, float]] = {}  # seconds present, and peak share
         self._distances = np.zeros(STEPS + 1, np.int64)
 
     def add(self, record: Record) -> None:
+        if not isinstance(record, WindowRecord):
+            self.episodes[record.episode] = record
+            if len(self.episodes) > MOST_EPISODES:
+                del self.episodes[min(self.episodes)]
+            return
+        for pattern in record.patterns:
+            seconds, peak = self.patterns.get(pattern.name, (0, 0))
+            self.patterns[pattern.name] = seconds + record.seconds, max(peak, pattern.share)
         self.timeline.add(record)
         self.windows += 1
         self.packets += record.packets

@@ -19,7 +19,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from netdensest.outputs.text import REASONS
-from netdensest.records import Record
+from netdensest.records import EpisodeStart, Record, WindowRecord
 
 RECENT_SECONDS = 60
 
@@ -48,6 +48,19 @@ class Vitals:
     )
     nearest_age_seconds: float = _metric("How long before the last window its nearest was.")
     window_sources: float = _metric("Distinct sources in the last window.")
+    long_history_windows: float = _metric("Older windows kept for their variety.")
+    learning: float = _metric("1 until enough traffic has been seen to judge novelty.")
+    novelty: float = _metric("The last window's novelty; 4 divided by the sensitivity is novel.")
+    novel_windows_total: float = _metric("Windows that were novel.")
+    episode_open: float = _metric("1 during an episode.")
+    episodes_total: float = _metric("Episodes that began.")
+    returning_episodes_total: float = _metric(
+        "Episodes that began and resembled an earlier one or a pattern."
+    )
+    pattern_share: Mapping[str, float] = _metric(
+        "The share of the last window that a pattern explains.", "pattern"
+    )
+    webhook_failures_total: float = _metric("Records that the webhook did not take.")
     checkpoint_failures_total: float = _metric("Checkpoints that could not be written.")
     checkpoint_timestamp_seconds: float = _metric("When the last checkpoint was written; 0 if none was.")
     config_reload_failed: float = _metric("1 if the last reload was refused.")
@@ -94,7 +107,14 @@ class Metrics(Collector):
 
     def observe(self, record: Record, seconds: float) -> None:
         vitals = self.vitals
+        if isinstance(record, EpisodeStart):
+            vitals.episodes_total += 1
+            vitals.returning_episodes_total += record.resembles is not None
+        if not isinstance(record, WindowRecord):
+            return
         vitals.windows_total += 1
+        vitals.novelty, vitals.pattern_share = record.novelty, {p.name: p.share for p in record.patterns}
+        vitals.novel_windows_total += record.novel
         vitals.window_sources = record.sources
         self._times.observe(seconds)
         self._elapsed += record.seconds

@@ -5,13 +5,16 @@ from collections.abc import Iterator, Mapping
 from rich.console import Console
 from rich.text import Text
 
+from netdensest.episodes.baseline import LEARNING
 from netdensest.outputs.chart import MARGIN, chart
 from netdensest.outputs.digest import Digest
+from netdensest.outputs.story import story
 from netdensest.outputs.text import date_and_time, skipped_phrase, time_of_day
 from netdensest.outputs.timeline import thinned
 from netdensest.settings import Settings
 from netdensest.units import SECOND, counted, spoken
 
+TOLD_EPISODES = 12
 FEW_WINDOWS = 60
 FEW_PACKETS = 30  # a window; below this, chance makes most of a distance
 WIDEST_CHART = 120
@@ -48,15 +51,23 @@ def _findings(digest: Digest) -> Iterator[str]:
         "Distance compares who sent the packets: 0 is the same mix of sources, 1 is no source in common. "
         f"Here it is typically {median:.2f} (mostly {low:.2f} to {high:.2f})."
     )
-    points = digest.timeline.points
-    settled = points[len(points) // 10 :]  # the first windows have little past to be near to
-    peak = max(settled, key=lambda point: point.distance or 0).farthest
-    for label, record in (("Least like the past", peak), ("The last window", points[-1].last)):
-        if nearest := record.nearest:
-            yield (
-                f"{label}: {time_of_day(record.time)}, {nearest.distance:.2f} from its nearest, "
-                f"{time_of_day(nearest.time)} ({spoken(nearest.age_seconds)} earlier)."
-            )
+    last = digest.timeline.points[-1].last
+    if nearest := last.nearest:
+        yield (
+            f"The last window was most like {time_of_day(nearest.time)} "
+            f"({spoken(nearest.age_seconds)} earlier, distance {nearest.distance:.2f})."
+        )
+    episodes = list(digest.episodes.values())
+    if last.learning and not episodes:
+        yield f"\nStill learning what is normal, which takes {LEARNING} windows, so nothing could be called unusual."
+    elif not episodes:
+        yield "\nNothing unusual happened: there was no episode."
+    elif len(episodes) > TOLD_EPISODES:
+        yield f"\nOf {len(episodes)} episodes, these are the last:"
+    for episode in episodes[-TOLD_EPISODES:]:
+        yield "\n" + story(episode)
+    for name, (seconds, peak) in digest.patterns.items():
+        yield f"\nThe pattern {name} was present for {spoken(seconds)}, with up to {peak:.0%} of packets."
 
 
 def advice(digest: Digest, settings: Settings) -> Iterator[str]:

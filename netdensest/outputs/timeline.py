@@ -15,11 +15,12 @@ class Point:
     windows: int
     peak_rate: float  # packets a second
     least_rate: float
+    episode: int | None
 
     @classmethod
     def of(cls, record: WindowRecord) -> "Point":
         rate = record.packets / record.seconds
-        return cls(record, record, record, 1, rate, rate)
+        return cls(record, record, record, 1, rate, rate, record.episode)
 
     @property
     def distance(self) -> float | None:
@@ -34,6 +35,7 @@ class Point:
             windows=self.windows + later.windows,
             peak_rate=max(self.peak_rate, later.peak_rate),
             least_rate=min(self.least_rate, later.least_rate),
+            episode=self.episode or later.episode,
         )
 
 

@@ -1,6 +1,7 @@
 """The long-running process. Its main thread matches windows and, between them, keeps house."""
 
 import logging
+import math
 import queue
 import signal
 import time
@@ -11,9 +12,11 @@ from netdensest.capture.live.source import NOT_OPENED
 from netdensest.errors import UsageError
 from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
+from netdensest.outputs.story import story
 from netdensest.outputs.summary import accounting
 from netdensest.outputs.text import printable
 from netdensest.pipeline import warm_up
+from netdensest.records import EpisodeRecord, EpisodeStart
 from netdensest.service import systemd
 from netdensest.service.collector import Bookmark, Collector
 from netdensest.service.lines import LineWriter
@@ -25,6 +28,7 @@ from netdensest.units import SECOND
 
 log = logging.getLogger(__name__)
 
+SOONEST_CHECKPOINT = 300  # seconds after the last
 NAP = 0.05  # seconds
 CAPTURE_STALLED_AFTER = 10
 
@@ -41,22 +45,22 @@ class Daemon:
         )
         self._load_settings, self._records, self._status_every = load_settings, records, status_every
         self._reload_wanted = self._announced = False
-        self._last_beat = self._last_status = self._last_checkpoint = time.monotonic()
+        self._last_beat = self._last_status = time.monotonic()
+        self._last_checkpoint, self._next_checkpoint = -math.inf, math.inf
 
-    def run(self) -> bool:
-        """Until a signal ends it. Returns whether the final state, if any, was saved."""
+    def run(self) -> None:
+        """Until a signal ends it."""
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self._collector.stop())
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_wanted", True))
         with ExitStack() as resources:
             resources.enter_context(closing(self._source))
-            saved = self.session.open(resources, serve=True)
+            self.session.open(resources, serve=True)
             warm_up()
-            self._collector.start(saved.get("input", {}))
+            self._collector.start(self.session.bookmark)
             while self._take_one():
                 self._keep_house()
             systemd.notify(STOPPING=1, STATUS="saving the state")
-            return not self.session.state or self.session.state.wait()
 
     def _take_one(self) -> bool:
         """Returns whether more is to come."""
@@ -67,12 +71,25 @@ class Daemon:
         if isinstance(item, BaseException):
             raise item
         if isinstance(item, Bookmark):
-            self.session.checkpoint(input=item.state)
+            self.session.bookmark = item.state
+            self.session.checkpoint()
             return not item.is_last
+        was_learning = self.session.analysis.tracker.baseline.is_learning
         for record in self.session.process(item, Query(item.sources)):
             if self._records:
                 self._records.write(json_line(record))
+            if isinstance(record, EpisodeRecord):
+                log.log(
+                    logging.WARNING if isinstance(record, EpisodeStart) else logging.INFO, "%s", story(record)
+                )
+                self._checkpoint_soon()
+        if was_learning and not self.session.analysis.tracker.baseline.is_learning:
+            log.info("learning is done; from now on unusual traffic is reported")
         return True
+
+    def _checkpoint_soon(self) -> None:
+        """So that a crash does not lose an open episode; but not so often as to wear out the disk."""
+        self._next_checkpoint = min(self._next_checkpoint, self._last_checkpoint + SOONEST_CHECKPOINT)
 
     def _keep_house(self) -> None:
         now, session = time.monotonic(), self.session
@@ -84,9 +101,13 @@ class Daemon:
             session.metrics.vitals.dropped_records_total = self._records.dropped
             if self._records.closed_by_reader:
                 self._collector.stop()
-        checkpoint_due = now - self._last_checkpoint >= session.settings.checkpoint_interval / SECOND
-        if checkpoint_due and session.state and not session.state.busy:
-            self._last_checkpoint, self._collector.bookmark_wanted = now, True
+        if session.recorder:
+            session.recorder.sync()
+        interval = session.settings.checkpoint_interval / SECOND
+        self._next_checkpoint = min(self._next_checkpoint, now + interval)
+        if now >= self._next_checkpoint and session.state and not session.state.busy:
+            self._last_checkpoint, self._next_checkpoint = now, now + interval
+            self._collector.bookmark_wanted = True
         both_loops_turn = now - self._collector.heartbeat < CAPTURE_STALLED_AFTER
         if both_loops_turn and now - self._last_beat >= systemd.heartbeat_interval():
             self._last_beat = session.heartbeat = now
@@ -119,7 +140,12 @@ class Daemon:
 
     def _status(self) -> str:
         session, vitals = self.session, self.session.metrics.vitals
-        parts = [session.problem, accounting(session.digest, dict(session.intake.windower.skipped))]
+        tracker = session.analysis.tracker
+        mood = f"in episode {tracker.episode.start.episode}" if tracker.episode else "normal"
+        parts = [
+            session.problem or ("learning" if tracker.baseline.is_learning else mood),
+            accounting(session.digest, dict(session.intake.windower.skipped)),
+        ]
         if vitals.dropped_packets_total:
             parts.append(f"{vitals.dropped_packets_total:,.0f} dropped")
         if session.digest.matched:

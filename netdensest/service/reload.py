@@ -9,7 +9,7 @@ from netdensest.settings import Settings
 
 log = logging.getLogger(__name__)
 
-RELOADABLE = {option.name for option in OPTIONS.values() if option.section == "matching"}
+RELOADABLE = {option.name for option in OPTIONS.values() if option.section in ("matching", "episodes")}
 RELOADABLE |= {"keep", "ignore", "min_packets", "min_age", "memory_limit", "checkpoint_interval"}
 
 

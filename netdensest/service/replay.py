@@ -9,7 +9,6 @@ from contextlib import ExitStack
 from rich.console import Console
 
 from netdensest.capture.files import Captures
-from netdensest.errors import InputError
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.summary import accounting, advice, print_summary
@@ -36,12 +35,12 @@ class Replay:
         """Ends with a summary on the console, also when interrupted. Without a console, writes JSON lines."""
         session = self.session
         with ExitStack() as resources:
-            saved = session.open(resources, serve=self._serve)
+            session.open(resources, serve=self._serve)
             if self._speed:
                 warm_up()
             session.problem = None
             self._process_all(as_json=console is None)
-            session.checkpoint(input=saved.get("input", {}))  # a daemon's place in its input is kept
+            session.checkpoint()
         digest, skipped = session.digest, dict(session.intake.windower.skipped)
         if console:
             print_summary(console, digest, skipped, session.settings)
@@ -51,8 +50,7 @@ class Replay:
         if self._interrupted:
             raise KeyboardInterrupt
         self.captures.check()
-        if session.state and not session.state.wait():
-            raise InputError(f"the state was not saved in {session.state.path}; free some space there")
+        session.check_saved()
 
     def _process_all(self, *, as_json: bool) -> None:
         session, captures = self.session, self.captures

@@ -7,13 +7,16 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from netdensest.errors import InputError
 from netdensest.history.query import Query
 from netdensest.outputs.digest import Digest
 from netdensest.outputs.metrics import Metrics, Vitals
 from netdensest.pipeline import Analysis, Intake
-from netdensest.records import Record
+from netdensest.records import EpisodeRecord, Record
 from netdensest.service.http import Request, Response, Server
+from netdensest.service.recorder import Recorder
 from netdensest.service.state import StateFolder
+from netdensest.service.webhook import Webhook
 from netdensest.settings import Settings
 from netdensest.units import counted
 from netdensest.windows.windower import Window
@@ -29,11 +32,14 @@ class Session:
         self.intake, self.analysis, self.digest = Intake(settings), Analysis(settings), Digest()
         self.metrics = Metrics(self._update_vitals)
         self.state: StateFolder | None = None
+        self.bookmark: dict[str, Any] = {}  # the daemon's place in its input
+        self.recorder: Recorder | None = None
+        self._webhook = Webhook()
         self.problem: str | None = "starting"  # why the session is not ready
         self.heartbeat: float | None = None  # when the daemon's loops last turned
 
-    def open(self, resources: ExitStack, *, serve: bool) -> dict[str, Any]:
-        """Take the state folder and the port, and restore the analysis. Returns the saved state."""
+    def open(self, resources: ExitStack, *, serve: bool) -> None:
+        """Take the state folder and the port, and restore the analysis."""
         settings = self.settings
         if settings.state_dir:
             self.state = resources.enter_context(closing(StateFolder(settings)))
@@ -43,9 +49,12 @@ class Session:
             log.info("serving http://%s/metrics", settings.listen.with_port(server.server_address[1]))
         saved = self.state.load() if self.state else {}
         if saved:
-            self.analysis.restore(saved.pop("analysis"))
+            self.analysis.restore(saved["analysis"])
+            self.bookmark = saved["input"]
             log.info("restored %s from %s", counted(len(self.analysis.history), "window"), settings.state_dir)
-        return saved
+        if self.state:
+            self.recorder = resources.enter_context(closing(Recorder(self.state.path, self.analysis.tracker)))
+        resources.enter_context(self._webhook)
 
     def process(self, window: Window, query: Query) -> list[Record]:
         started = time.perf_counter()
@@ -53,6 +62,10 @@ class Session:
         for record in records:
             self.metrics.observe(record, time.perf_counter() - started)
             self.digest.add(record)
+            if isinstance(record, EpisodeRecord) and self.settings.webhook:
+                self._webhook.post(self.settings.webhook, record)
+        if self.recorder:
+            self.recorder.sync(self.analysis.progress)
         return records
 
     def reconfigure(self, settings: Settings) -> None:
@@ -60,15 +73,26 @@ class Session:
         self.intake.reconfigure(settings)
         self.settings = settings
 
-    def checkpoint(self, **extra: Any) -> None:
+    def checkpoint(self) -> None:
         if self.state:
-            self.state.save({"analysis": self.analysis.snapshot(), **extra})
+            self.state.save({"analysis": self.analysis.snapshot(), "input": self.bookmark})
+
+    def check_saved(self) -> None:
+        if self.state and not self.state.wait():
+            raise InputError(f"the state was not saved in {self.state.path}; free some space there")
 
     def _update_vitals(self, vitals: Vitals) -> None:
         windower, history = self.intake.windower, self.analysis.history
         vitals.packets_total, vitals.skipped_packets_total = windower.packets, dict(windower.skipped)
         vitals.history_windows, vitals.history_bytes = len(history), history.store.nbytes
         vitals.history_early_evictions_total = history.evicted_early
+        tracker = self.analysis.tracker
+        vitals.long_history_windows = len(history.long_memory.numbers)
+        vitals.learning, vitals.episode_open = tracker.baseline.is_learning, tracker.episode is not None
+        vitals.pattern_share = {
+            p.name: vitals.pattern_share.get(p.name, 0) for p in tracker.catalogue.patterns if p.name
+        }
+        vitals.webhook_failures_total = self._webhook.failures
         vitals.input_up = self.problem is None
         if self.state:
             vitals.checkpoint_failures_total = self.state.failures

@@ -28,6 +28,11 @@ def private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
+def set_aside(path: Path, reason: str) -> None:
+    aside = path.rename(f"{path}.set-aside-{time.time_ns()}")
+    log.warning("saved state was set aside as %s, because %s; starting afresh", aside, reason)
+
+
 class StateFolder:
     def __init__(self, settings: Settings) -> None:
         self.path = Path(settings.state_dir)
@@ -63,8 +68,7 @@ class StateFolder:
         except FileNotFoundError:
             return {}
         except Unreadable as reason:
-            aside = self._checkpoint.rename(self.path / f"checkpoint.set-aside-{time.time_ns()}")
-            log.warning("the saved state was set aside as %s, because %s; starting afresh", aside, reason)
+            set_aside(self._checkpoint, str(reason))
             return {}
         return state
 

@@ -10,10 +10,12 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from netdensest.capture.batch import IPV4, Batch, address
 from netdensest.hashing import scramble
 from netdensest.jit import kernel
+from netdensest.ordered import places_in
 
 FIRST_IPV6_KEY = np.uint64(1 << 63)
 
@@ -70,9 +72,19 @@ class SourceCounts:
     def packets(self) -> int:
         return int(self.counts.sum())
 
-    @cached_property
+    @property
     def shares(self) -> np.ndarray:
         return self.counts / self.packets
+
+    def shares_of(self, keys: np.ndarray) -> np.ndarray:
+        """For ascending keys; 0 for an absent one."""
+        return np.append(self.counts, 0)[places_in(self.keys, keys)] / max(self.packets, 1)
+
+    def take(self, which: ArrayLike) -> "SourceCounts":
+        """Some of the sources, by a mask or by ascending places."""
+        places = np.arange(len(self))[np.asarray(which)]
+        ipv6 = self.ipv6[places[places >= self._ipv4s] - self._ipv4s]
+        return SourceCounts(self.keys[places], self.counts[places], ipv6)
 
     def as_batch(self, time: int = 0) -> Batch:
         """One weighted entry a source."""

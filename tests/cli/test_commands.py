@@ -1,6 +1,7 @@
 import gzip
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -27,6 +28,14 @@ def test_standard_input_gives_the_records_of_the_file(cli, write):
     first, second = from_file.records()[:2]
     assert (first["time"], first["seconds"], first["nearest"]) == ("2023-11-14T22:13:20.000Z", 0.17, None)
     assert (second["nearest"]["window"], second["nearest"]["age_seconds"]) == (first["window"], 0.17)
+
+
+def test_the_demo_tells_its_story(cli):
+    out = " ".join(cli("replay", DEMO).out.split())
+    told = re.findall(
+        r"Episode \d began at \S+ and lasted 1[12]\S* s\. .*? resembles (nothing|episode \d)", out
+    )
+    assert told == ["nothing", "nothing", "episode 1", "episode 2"]
 
 
 def test_a_cut_capture_succeeds_with_advice(cli, write):

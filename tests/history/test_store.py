@@ -22,9 +22,11 @@ def as_dict(sources):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_store_answers_like_a_list_of_dictionaries(seed):
     rng, store, held = np.random.default_rng(seed), Store(30, rows_per_block=8), {}
-    for _ in range(70):
+    for _ in range(120):
         sources = random_window(rng)
         held[store.put(sources.keys, sources.counts, Query(sources).sketch)] = as_dict(sources)
+        if rng.random() < 0.7:
+            store.move_to_long_term(int(rng.choice(list(held))))
         if len(held) == 30:
             dropped = int(rng.choice(list(held)))
             store.drop(dropped)

@@ -72,7 +72,7 @@ def test_systemd_hears_of_readiness_and_the_watchdog_is_fed_without_traffic(foll
         daemon = follow(env={"NOTIFY_SOCKET": f"@netdensest-test-{os.getpid()}", "WATCHDOG_USEC": "300000"})
         messages = [systemd.recv(999) for _ in range(12)]
         assert sum(message.startswith(b"READY=1\nSTATUS=") for message in messages) == 1
-        assert messages[-1].startswith(b"WATCHDOG=1\nSTATUS=0 packets")
+        assert messages[-1].startswith(b"WATCHDOG=1\nSTATUS=learning; 0 packets")
         daemon.stop()
         eventually(lambda: systemd.recv(999).startswith(b"STOPPING=1"))
 

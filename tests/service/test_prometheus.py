@@ -21,8 +21,10 @@ GOLDEN = needs.ROOT / "tests" / "fixtures" / "metrics.txt"
 
 
 @pytest.fixture
-def replay(start):
-    running = start("replay", needs.ROOT / "sample_pcaps" / "demo.pcap.xz", "--speed", 2)
+def replay(start, cli, tmp_path):
+    samples, state = needs.ROOT / "sample_pcaps", ["--state-dir", tmp_path / "state"]
+    cli("pattern", "add", 'a "name" \\', samples / "reflection.pcap.xz", *state)
+    running = start("replay", samples / "calm.pcap.xz", "--speed", 1, *state)
     eventually(lambda: running.metrics()["windows_total"] > 5)
     return running
 

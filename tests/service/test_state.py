@@ -36,7 +36,7 @@ def test_a_restored_analysis_goes_on_as_if_it_had_never_stopped(tmp_path):
         states.save(snapshot)
     with folder(tmp_path) as states:
         restored.restore(states.load())
-    for [found], [wanted] in zip(feed(restored, range(150, 300)), expected, strict=True):
+    for [found, *_], [wanted, *_] in zip(feed(restored, range(150, 300)), expected, strict=True):
         assert found.nearest.window == wanted.nearest.window
         assert found.nearest.distance == pytest.approx(wanted.nearest.distance, abs=2e-6)
 

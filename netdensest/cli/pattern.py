@@ -1,0 +1,72 @@
+from typing import Any
+
+import click
+
+from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
+from netdensest.cli.stored import open_ledger, state_flags
+from netdensest.errors import InputError
+from netdensest.units import counted
+
+
+@click.group()
+def pattern() -> None:
+    """Name traffic, so that it is recognised. A running daemon follows within a second."""
+
+
+@pattern.command()
+@click.argument("name")
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@setting_flags("tunnels", "keep", "ignore", "state_dir")
+def add(name: str, paths: tuple[str, ...], **flags: Any) -> None:
+    """Make a pattern of the sources in a capture, which should hold little else."""
+    import msgspec
+
+    from netdensest.capture.files import Captures
+    from netdensest.census import count_sources
+    from netdensest.episodes.signatures import MOST_SOURCES
+    from netdensest.pipeline import Intake
+    from netdensest.service.ledger import StoredPattern, StoredSources, check_name
+    from netdensest.windows.counts import largest
+
+    check_name(name)
+    captures = Captures(paths)
+    intake = Intake(msgspec.structs.replace(load_settings(flags), prefix_v4=32, prefix_v6=128))
+    with open_ledger(flags, create=True) as ledger:
+        sources = count_sources(map(intake.select, captures.batches(intake.decode)))[0]
+        captures.check()
+        if not len(sources):
+            raise InputError("the capture has no usable IP packets; `netdensest inspect` shows what it holds")
+        kept = sources.take(sorted(largest(sources.counts, MOST_SOURCES)))
+        ledger.add_pattern(StoredPattern(name, None, None, StoredSources.of(kept, intake.grouping)))
+    part = f", the busiest of {len(sources):,}" if len(kept) < len(sources) else ""
+    click.echo(f"The pattern {name} has {counted(len(kept), 'source')}{part}.")
+
+
+@pattern.command("list")
+@format_flag("json")
+@state_flags
+def list_(output_format: str, **flags: Any) -> None:
+    """List the patterns."""
+    from netdensest.outputs.episode_tables import plain_table
+
+    with open_ledger(flags) as ledger:
+        found = [(p.name, len(p.sources.counts()), p.episode) for p in ledger.patterns()]
+    if output_format == "json":
+        echo_json(
+            [{"name": name, "sources": sources, "episode": episode} for name, sources, episode in found]
+        )
+        return
+    table = plain_table("Pattern", ">Sources", "From")
+    for name, sources, episode in found:
+        table.add_row(name, f"{sources:,}", f"episode {episode}" if episode else "a capture")
+    console().print(table if found else "There are no patterns.")
+
+
+@pattern.command()
+@click.argument("name")
+@state_flags
+def remove(name: str, **flags: Any) -> None:
+    """Remove a pattern."""
+    with open_ledger(flags) as ledger:
+        ledger.remove_pattern(name)
+    click.echo(f"The pattern {name} is removed.")

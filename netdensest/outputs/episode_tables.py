@@ -1,0 +1,68 @@
+"""Stored episodes for people and for firewalls."""
+
+from collections.abc import Iterable, Sequence
+from ipaddress import collapse_addresses, ip_network
+
+import numpy as np
+from msgspec.structs import astuple
+from rich.console import Console
+from rich.table import Table
+
+from netdensest.outputs.story import story
+from netdensest.outputs.text import date_and_time
+from netdensest.records import EpisodeEnd, EpisodeRecord
+from netdensest.units import spoken
+from netdensest.windows.counts import SourceCounts
+from netdensest.windows.prefixes import Grouping
+
+
+def plain_table(*columns: str) -> Table:
+    """A column whose name starts with > is aligned to the right."""
+    table = Table(box=None, pad_edge=False)
+    for column in columns:
+        table.add_column(column.lstrip(">"), justify="right" if column[0] == ">" else "left", overflow="fold")
+    return table
+
+
+def episode_list(episodes: Iterable[tuple[EpisodeRecord, str | None]]) -> Table:
+    table = plain_table(">Episode", "Began (UTC)", ">Lasted", ">Share", ">Sources", "Name", "Resembles")
+    for record, name in episodes:
+        like = record.resembles
+        table.add_row(
+            str(record.episode),
+            date_and_time(record.began),
+            spoken(record.seconds) if isinstance(record, EpisodeEnd) else "open",
+            f"{record.share:.0%}",
+            f"{record.gained_sources:,}",
+            name or "",
+            (like.name or f"episode {like.episode}") if like else "",
+        )
+    return table
+
+
+def print_episode(console: Console, record: EpisodeRecord, name: str | None) -> None:
+    console.print(f"{record.began[:10]}, times in UTC." + (f" Named {name}." if name else ""), story(record))
+    console.print(
+        f"At its start, {record.new_source_share:.0%} of packets came from sources never seen before."
+    )
+    for title, changes in (
+        ("Sources that gained", record.top_sources),
+        ("Prefixes that gained", record.top_prefixes),
+        ("Sources that lost", record.lost_sources),
+        ("Prefixes that lost", record.lost_prefixes),
+    ):
+        table = plain_table(title, ">Share", ">Usually")
+        for source, share, usual in map(astuple, changes):
+            table.add_row(source, f"{share:.2%}", f"{usual:.2%}")
+        if changes:
+            console.print("", table)
+
+
+def firewall_prefixes(sources: SourceCounts, grouping: Grouping, least_packets: int) -> Sequence[str]:
+    """The fewest prefixes that cover the sources and nothing else."""
+    networks = [
+        ip_network(grouping.name(sources.address(i)))
+        for i in np.flatnonzero(sources.counts >= least_packets).tolist()
+    ]
+    families = ([network for network in networks if network.version == version] for version in (4, 6))
+    return [str(network) for family in families for network in collapse_addresses(family)]  # type: ignore[type-var]

@@ -1,0 +1,110 @@
+"""Keeps the tracker and the ledger in step. Trouble with the ledger never stops matching."""
+
+import logging
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from netdensest.episodes.episode import ended
+from netdensest.episodes.signatures import Known
+from netdensest.episodes.tracker import Progress, Tracker
+from netdensest.errors import InputError
+from netdensest.records import EpisodeEnd, EpisodeStart
+from netdensest.service.ledger import FILE_NAME, DamagedLedger, Ledger, StoredSources
+from netdensest.service.state import set_aside
+from netdensest.units import parse_time
+from netdensest.windows.prefixes import Grouping
+
+log = logging.getLogger(__name__)
+
+SYNC_EVERY = 1  # seconds
+LOADED_EPISODES = 1000
+MOST_UNSAVED = 64
+
+
+class Recorder:
+    def __init__(self, folder: Path, tracker: Tracker) -> None:
+        self._tracker, self._grouping = (
+            tracker,
+            Grouping(tracker.settings.prefix_v4, tracker.settings.prefix_v6),
+        )
+        self._unsaved: dict[int, Progress] = {}
+        self._revision, self._next_sync, self._failing = -1, 0.0, False
+        try:
+            self._open(folder)
+        except DamagedLedger:
+            set_aside(folder / FILE_NAME, "it is damaged")
+            self._open(folder)
+
+    def sync(self, progress: Progress | None = None) -> None:
+        """Write an episode's progress at once; now and then, take in what commands have changed."""
+        if progress:
+            self._unsaved[progress.record.episode] = progress
+            self._unsaved = dict(sorted(self._unsaved.items())[-MOST_UNSAVED:])
+        elif time.monotonic() < self._next_sync:
+            return
+        self._next_sync = time.monotonic() + SYNC_EVERY
+        try:
+            self._write()
+            if (revision := self._ledger.revision()) != self._revision:
+                self._read_changes()
+                self._revision = revision
+        except InputError as error:
+            if not self._failing:
+                log.error("%s", error)
+            self._failing = True
+        else:
+            self._failing = False
+
+    def close(self) -> None:
+        with suppress(InputError):  # already logged
+            self._write()
+        self._ledger.close()
+
+    def _open(self, folder: Path) -> None:
+        """After a crash the ledger may be ahead of the checkpoint: it then has the last word."""
+        self._ledger = ledger = Ledger(folder, create=True, patience=1)
+        tracker = self._tracker
+        tracker.next_number = max(tracker.next_number, ledger.last_number() + 1)
+        self.past = [stored.record for stored in ledger.episodes(LOADED_EPISODES)]
+        for place, record in enumerate(self.past):
+            if tracker.episode and tracker.episode.start.episode == record.episode:
+                if isinstance(record, EpisodeStart):
+                    continue
+                tracker.abandon()
+            sources = ledger.sources(record.episode)
+            if not isinstance(record, EpisodeEnd):
+                last_known = parse_time(record.time)
+                self.past[place] = ended(record, record.window, last_known, last_known, 0, "interrupted")
+                ledger.save_episode(self.past[place], sources)
+            if self._is_usable(sources):
+                tracker.catalogue.remember(
+                    Known(sources.counts(self._grouping), None, record.episode, record.began)
+                )
+        self._read_changes()
+
+    def _write(self) -> None:
+        for number, progress in sorted(self._unsaved.items()):
+            self._ledger.save_episode(progress.record, StoredSources.of(progress.signature, self._grouping))
+            self._ledger.expire(parse_time(progress.record.time) - self._tracker.settings.retention)
+            del self._unsaved[number]
+            self._revision = -1  # a named episode's pattern has grown with it
+
+    def _read_changes(self) -> None:
+        patterns = self._ledger.patterns()
+        self._tracker.catalogue.patterns = [
+            Known(pattern.sources.counts(self._grouping), pattern.name, pattern.episode, pattern.time)
+            for pattern in patterns
+            if self._is_usable(pattern.sources)
+        ]
+        if unusable := [pattern.name for pattern in patterns if not self._is_usable(pattern.sources)]:
+            log.warning(
+                "these patterns were made with shorter prefixes and are not used: %s", ", ".join(unusable)
+            )
+        if self._ledger.take_relearning_request():
+            log.info("learning what is normal afresh, as requested")
+            self._tracker.reset_wanted = True
+
+    def _is_usable(self, sources: StoredSources) -> bool:
+        stored, wanted = sources.grouping, self._grouping
+        return stored.ipv4_length >= wanted.ipv4_length and stored.ipv6_length >= wanted.ipv6_length
