@@ -113,6 +113,9 @@
 # Where /metrics, /healthz and /readyz are served, or off.
 #listen: 127.0.0.1:10087
 
+# Serve the live page and its API there too; they show addresses.
+#page: true
+
 # A folder in which the history, episodes and patterns survive restarts.
 #state_dir: ''
 

@@ -23,7 +23,8 @@ def replay(*paths: str | os.PathLike[str], **settings: Any) -> Iterator[dict[str
     """
     if not paths:
         raise UsageError("replay needs at least one capture file or folder")
-    session, captures = Session(config.load(None, {}, settings)), Captures(paths)
+    chosen, captures = config.load(None, {}, settings), Captures(paths)
+    session = Session(chosen, captures.name)
 
     def records() -> Iterator[dict[str, Any]]:
         with ExitStack() as resources:

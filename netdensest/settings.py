@@ -90,6 +90,8 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     listen: Annotated[Endpoint, _about(
         "service", "Where /metrics, /healthz and /readyz are served, or off.")] = Endpoint("127.0.0.1:10087")
+    page: Annotated[bool, _about(
+        "service", "Serve the live page and its API there too; they show addresses.")] = True
     state_dir: Annotated[str, _about(
         "service", "A folder in which the history, episodes and patterns survive restarts.")] = ""
     checkpoint_interval: Annotated[Duration, _about(

@@ -70,6 +70,11 @@ class Captures:
         self.bytes_read = 0
         self._errors: list[InputError] = []
 
+    @property
+    def name(self) -> str:
+        others = f" and {len(self.files) - 1:,} more" if len(self.files) > 1 else ""
+        return os.path.basename(self.files[0].name) + others
+
     def batches(self, decode: Decoder) -> Iterator[Batch]:
         return merge((file.start, self._read(file, decode)) for file in self.files)
 

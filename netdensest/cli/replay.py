@@ -1,8 +1,10 @@
+from pathlib import Path
 from typing import Any
 
 import click
 
 from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+from netdensest.errors import UsageError
 from netdensest.settings import Settings
 
 
@@ -16,18 +18,28 @@ from netdensest.settings import Settings
     metavar="X",
     help="1 is the pace of the capture, 2 twice that.  [default: as fast as possible]",
 )
+@click.option("--report", type=Path, metavar="FILE.html", help="Also write a page that shows the results.")
 @setting_flags("sources", "windows", "history", "matching", "episodes", "service")
-def replay(paths: tuple[str, ...], output_format: str, speed: float, **flags: Any) -> None:
+def replay(
+    paths: tuple[str, ...], output_format: str, speed: float, report: Path | None, **flags: Any
+) -> None:
     """Find each window's nearest past pattern in captures.
 
     FILE is a pcap or pcapng file (plain, gzip, zstd, xz, bzip2 or lz4), a folder of them, or - for
     standard input. Several are merged by time. Metrics are served only if --listen is given.
     """
     settings = load_settings(flags)
+    if report and report.suffix.lower() not in (
+        ".html",
+        ".htm",
+    ):  # it might be a capture, given in the wrong place
+        raise UsageError(f"--report takes a name that ends in .html, not {report}")
 
     from netdensest.jit import announce_compilation
     from netdensest.service.replay import Replay
 
     announce_compilation()
     serve = bool(flags["listen"]) or settings.listen != Settings().listen
-    Replay(paths, settings, speed=speed, serve=serve).run(console() if output_format == "table" else None)
+    Replay(paths, settings, speed=speed, serve=serve, report=report).run(
+        console() if output_format == "table" else None
+    )

@@ -60,6 +60,7 @@ class Episode:
             explain.by_prefix(present, grouping),
             explain.by_prefix(usual, grouping),
         )
+        surge = packets / len(windows) / (usual.packets / len(before))
         start = EpisodeStart(
             episode=number,
             window=windows[-1].tick,
@@ -71,9 +72,9 @@ class Episode:
             top_prefixes=explain.as_prefixes(
                 explain.rises(present_prefixes, packets, usual_prefixes, prefixes)
             ),
-            lost_sources=explain.falls(present, samples, usual, grouping),
+            lost_sources=explain.falls(present, samples, surge, usual, grouping),
             lost_prefixes=explain.as_prefixes(
-                explain.falls(present_prefixes, samples, usual_prefixes, prefixes)
+                explain.falls(present_prefixes, samples, surge, usual_prefixes, prefixes)
             ),
             new_source_share=newness,
             resembles=catalogue.resemblance(onset, samples * onset.packets / packets, number),

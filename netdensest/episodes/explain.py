@@ -13,7 +13,7 @@ from netdensest.windows.prefixes import Grouping
 TOP = 10
 CHANGE = 2.5  # a share must change by this factor to be named
 LEAST_CHANGE = 0.01  # as a part of the largest change; smaller ones are the noise around it
-LEAST_MISSED = 8  # samples that a source would have sent, for its absence to mean anything
+LEAST_MISSED = 16  # samples that a source would have sent, for its absence to mean anything
 PREFIXES = Grouping(24, 48)
 NEWNESS_SAMPLES = 1000
 CANDIDATES_AT_ONCE = 256
@@ -25,9 +25,13 @@ def rises(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Gr
     return [SourceChange(*change) for change in found]
 
 
-def falls(present: SourceCounts, samples: int, usual: SourceCounts, grouping: Grouping) -> list[SourceChange]:
-    usual_shares = usual.shares * (usual.shares * samples >= LEAST_MISSED)
-    found = _changes(usual, usual_shares, present.shares_of(usual.keys), grouping)
+def falls(
+    present: SourceCounts, samples: int, surge: float, usual: SourceCounts, grouping: Grouping
+) -> list[SourceChange]:
+    """A `surge` of the volume dilutes everyone's share, and that alone is no loss."""
+    shares, expected = present.shares_of(usual.keys), usual.shares / max(surge, 1)
+    has_fallen = (expected * samples >= LEAST_MISSED) & (expected >= CHANGE * shares)
+    found = _changes(usual, usual.shares * has_fallen, shares, grouping)
     return [SourceChange(source, share, usual_share) for source, usual_share, share in found]
 
 

@@ -1,8 +1,10 @@
-"""What is remembered of a run for its summary, in bounded memory."""
+"""What is remembered of a run for its summary and its page, in bounded memory."""
+
+from collections import deque
 
 import numpy as np
 
-from netdensest.outputs.timeline import Timeline
+from netdensest.outputs.timeline import Point, Timeline
 from netdensest.records import EpisodeRecord, Record, WindowRecord
 
 STEPS = 1000
@@ -10,8 +12,9 @@ MOST_EPISODES = 500
 
 
 class Digest:
-    def __init__(self) -> None:
-        self.timeline = Timeline(4096)
+    def __init__(self, horizon: int | None = None) -> None:
+        self.timeline = Timeline(8192, horizon)
+        self.recent: deque[WindowRecord] = deque(maxlen=1024)
         self.windows = self.packets = self.sources = 0
         self.seconds = 0.0
         self.episodes: dict[int, EpisodeRecord] = {}  # the latest record of each
@@ -28,12 +31,20 @@ class Digest:
             seconds, peak = self.patterns.get(pattern.name, (0, 0))
             self.patterns[pattern.name] = seconds + record.seconds, max(peak, pattern.share)
         self.timeline.add(record)
+        self.recent.append(record)
         self.windows += 1
         self.packets += record.packets
         self.sources += record.sources
         self.seconds += record.seconds
         if record.nearest:
             self._distances[round(record.nearest.distance * STEPS)] += 1
+
+    def detailed_points(self) -> list[Point]:
+        """The timeline, with its latest points taken apart into their windows again."""
+        points, recent, apart = list(self.timeline.points), list(self.recent), 0
+        while points and apart + points[-1].windows <= len(recent):
+            apart += points.pop().windows
+        return points + [Point.of(record) for record in recent[len(recent) - apart :]]
 
     @property
     def matched(self) -> int:

@@ -40,24 +40,22 @@ class Point:
 
 
 class Timeline:
-    """When it is full, neighbouring points merge in pairs."""
+    """Points more than `horizon` ticks old go. When it is full, neighbours merge in pairs."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, horizon: int | None = None) -> None:
         self.points: list[Point] = []
-        self._capacity = capacity
+        self._capacity, self._horizon = capacity, horizon
         self._stride = 1  # windows a point
 
     def add(self, record: WindowRecord) -> None:
-        points = self.points
-        if points and points[-1].windows < self._stride:
-            points[-1] += Point.of(record)
-        elif len(points) < self._capacity:
-            points.append(Point.of(record))
-        else:
-            self.points, self._stride = (
-                [*thinned(points, len(points) // 2), Point.of(record)],
-                self._stride * 2,
-            )
+        if self.points and self.points[-1].windows < self._stride:
+            self.points[-1] += Point.of(record)
+            return
+        while self._horizon and self.points and record.window - self.points[0].last.window > self._horizon:
+            del self.points[0]
+        if len(self.points) == self._capacity:
+            self.points, self._stride = thinned(self.points, self._capacity // 2), self._stride * 2
+        self.points.append(Point.of(record))
 
 
 def thinned(points: list[Point], most: int) -> list[Point]:

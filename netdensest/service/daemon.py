@@ -29,6 +29,7 @@ from netdensest.units import SECOND
 log = logging.getLogger(__name__)
 
 SOONEST_CHECKPOINT = 300  # seconds after the last
+DAY = 86_400 * SECOND
 NAP = 0.05  # seconds
 CAPTURE_STALLED_AFTER = 10
 
@@ -38,8 +39,9 @@ class Daemon:
         self, load_settings: Callable[[], Settings], records: LineWriter | None, status_every: float
     ) -> None:
         """Records go to `records` as JSON lines; a status line is logged every `status_every` seconds."""
-        self.session = session = Session(load_settings())
+        self.session = session = Session(load_settings(), horizon=DAY)
         self._source = make_source(session.settings, session.intake.decode)
+        session.name = self._source.name
         self._collector = Collector(
             self._source, session.intake, session.metrics.vitals, resumable=bool(session.settings.state_dir)
         )

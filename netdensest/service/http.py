@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler
 from typing import Any
-from urllib.parse import parse_qsl
 
 from netdensest.errors import InputError
 from netdensest.settings import Endpoint
@@ -20,7 +19,7 @@ PATIENCE = 10  # seconds
 @dataclass(frozen=True)
 class Request:
     host: str
-    query: Mapping[str, str]
+    local_address: str
 
 
 @dataclass(frozen=True)
@@ -75,9 +74,8 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_GET(self) -> None:
-        path, _, query = self.path.partition("?")
-        request = Request(self.headers.get("Host", ""), dict(parse_qsl(query)))
-        route = self.server.routes.get(path)
+        request = Request(self.headers.get("Host", ""), self.connection.getsockname()[0])
+        route = self.server.routes.get(self.path.partition("?")[0])
         response = route(request) if route else Response(b"not found; try /metrics\n", status=404)
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)

@@ -1,14 +1,17 @@
 """A run over capture files."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 
 from rich.console import Console
 
 from netdensest.capture.files import Captures
+from netdensest.errors import InputError
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.summary import accounting, advice, print_summary
@@ -16,6 +19,7 @@ from netdensest.outputs.text import time_of_day
 from netdensest.pipeline import prepared, warm_up
 from netdensest.service.interruptions import Interruptions
 from netdensest.service.session import Session
+from netdensest.service.site import Site
 from netdensest.settings import Settings
 from netdensest.units import SECOND, rfc3339
 from netdensest.windows.windower import Window
@@ -26,9 +30,12 @@ LONGEST_PAUSE = 2 * SECOND  # a paced replay skips the rest of a silence
 
 
 class Replay:
-    def __init__(self, paths: Sequence[str], settings: Settings, *, speed: float, serve: bool) -> None:
-        self.captures, self.session = Captures(paths), Session(settings)
-        self._speed, self._serve = speed, serve
+    def __init__(
+        self, paths: Sequence[str], settings: Settings, *, speed: float, serve: bool, report: Path | None
+    ) -> None:
+        self.captures = Captures(paths)
+        self.session = Session(settings, self.captures.name)
+        self._speed, self._serve, self._report = speed, serve, report
         self._interrupted = False
 
     def run(self, console: Console | None) -> None:
@@ -36,12 +43,19 @@ class Replay:
         session = self.session
         with ExitStack() as resources:
             session.open(resources, serve=self._serve)
+            if self._report and not os.access(
+                self._report if self._report.exists() else f"{self._report.parent}/.", os.W_OK
+            ):
+                raise InputError(f"cannot write {self._report}; check that its folder exists and is writable")
             if self._speed:
                 warm_up()
             session.problem = None
             self._process_all(as_json=console is None)
             session.checkpoint()
         digest, skipped = session.digest, dict(session.intake.windower.skipped)
+        if self._report:
+            self._report.write_bytes(Site(session).report())
+            log.info("the report is in %s", self._report)
         if console:
             print_summary(console, digest, skipped, session.settings)
         else:

@@ -15,6 +15,7 @@ from netdensest.pipeline import Analysis, Intake
 from netdensest.records import EpisodeRecord, Record
 from netdensest.service.http import Request, Response, Server
 from netdensest.service.recorder import Recorder
+from netdensest.service.site import Site, is_loopback
 from netdensest.service.state import StateFolder
 from netdensest.service.webhook import Webhook
 from netdensest.settings import Settings
@@ -27,9 +28,14 @@ STALLED_AFTER = 30  # seconds
 
 
 class Session:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.intake, self.analysis, self.digest = Intake(settings), Analysis(settings), Digest()
+    def __init__(self, settings: Settings, name: str = "", *, horizon: int | None = None) -> None:
+        """`name` is that of the input; the timeline forgets what is older than `horizon`."""
+        self.settings, self.name = settings, name
+        self.intake, self.analysis, self.digest = (
+            Intake(settings),
+            Analysis(settings),
+            Digest(horizon and horizon // settings.window),
+        )
         self.metrics = Metrics(self._update_vitals)
         self.state: StateFolder | None = None
         self.bookmark: dict[str, Any] = {}  # the daemon's place in its input
@@ -45,8 +51,17 @@ class Session:
             self.state = resources.enter_context(closing(StateFolder(settings)))
         if serve and settings.listen.is_on:
             routes = {"/metrics": self._metrics, "/healthz": self._health, "/readyz": self._readiness}
-            server = resources.enter_context(Server(settings.listen, routes))
-            log.info("serving http://%s/metrics", settings.listen.with_port(server.server_address[1]))
+            server = resources.enter_context(
+                Server(settings.listen, {**routes, **(Site(self).routes() if settings.page else {})})
+            )
+            host, port = server.socket.getsockname()[:2]
+            log.info(
+                "serving http://%s/%s", settings.listen.with_port(port), "" if settings.page else "metrics"
+            )
+            if settings.page and not is_loopback(host):
+                log.warning(
+                    "the page shows addresses to all who can reach this port; --no-page switches it off"
+                )
         saved = self.state.load() if self.state else {}
         if saved:
             self.analysis.restore(saved["analysis"])

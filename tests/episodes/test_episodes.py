@@ -44,6 +44,7 @@ def test_three_new_heavy_sources_are_all_named(link):
     ]
     assert (start.top_prefixes[0].prefix, start.top_sources[0].usual_share) == ("203.0.113.0/24", 0)
     assert start.new_source_share == pytest.approx(0.32, abs=0.03)
+    assert all(change.share < 0.3 * change.usual_share for change in start.lost_sources)  # not merely diluted
     [end] = link.ends
     assert (end.reason, round(end.seconds), end.share) == ("calm", 12, pytest.approx(0.3, abs=0.03))
 

@@ -1,0 +1,1 @@
+"""One front end for the live page and the report."""

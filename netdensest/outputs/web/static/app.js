@@ -1,0 +1,47 @@
+// Shows the embedded report or, if there is none, keeps asking the daemon.
+
+const POLL_MS = 2000;
+const TIMEOUT_MS = 8000;
+const report = JSON.parse($("report").textContent);
+const episodeList = new Episodes();
+const charts = new Charts((number) => episodeList.choose(number));
+
+function render({ status, timeline, episodes }) {
+  const isEmpty = !timeline.time.length;
+  const skipped = Object.values(status.skipped).reduce((sum, count) => sum + count, 0);
+  const facts = [
+    `${counted(status.packets, "packet")} in ${counted(status.windows, "window")}`,
+    skipped && `${whole(skipped)} skipped`,
+    counted(episodes.episodes.length, "episode"),
+    status.typical_distance !== null && `typical distance ${status.typical_distance.toFixed(2)}`,
+    !isEmpty && `${dateAndTime(timeline.time[0])} to ${timeOfDay(timeline.end.at(-1))} UTC`,
+  ];
+  document.title = `${status.input} · netdensest`;
+  $("state").dataset.state = status.state;
+  setText("input", status.input);
+  setText("when", report && !isEmpty ? "At the end: " : "");
+  setText("sentence", status.sentence);
+  setText("facts", facts.filter((fact) => fact).join(" · "));
+  setText("advice", report ? status.advice.join(" ") : "");
+  $("empty").hidden = !isEmpty;
+  $("charts").hidden = isEmpty;
+  if (!isEmpty) charts.show(timeline, episodes.episodes);
+  episodeList.show(episodes);
+}
+
+async function ask(name) {
+  const response = await fetch(`api/${name}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+async function poll() {
+  const answers = await Promise.all(["status", "timeline", "episodes"].map(ask)).catch(() => null);
+  setTimeout(poll, POLL_MS);
+  document.body.classList.toggle("stale", !answers);
+  setText("offline", answers ? "" : "The daemon does not answer, so what follows may be out of date. Trying again…");
+  if (answers) render({ status: answers[0], timeline: answers[1], episodes: answers[2] });
+}
+
+if (report) render(report);
+else poll();

@@ -1,0 +1,96 @@
+"""A session as the front end sees it: the live page with its API, and the report."""
+
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from ipaddress import ip_address
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
+
+import msgspec
+
+from netdensest.outputs.digest import MOST_EPISODES
+from netdensest.outputs.web import views
+from netdensest.outputs.web.page import page
+from netdensest.service.http import Request, Response, Routes
+
+if TYPE_CHECKING:
+    from netdensest.service.session import Session
+
+FRESH_FOR = 1  # seconds; however many clients ask, a document is built no more often
+FOREIGN_HOST = Response(
+    b"this page is served only as localhost; point any proxy's Host header there\n", status=403
+)
+
+
+class Site:
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+        self._documents = {"status": self._status, "timeline": self._timeline, "episodes": self._episodes}
+        self._cache: dict[str, tuple[float, Response]] = {}
+        self._building = threading.Lock()
+
+    def report(self) -> bytes:
+        return page({name: build() for name, build in self._documents.items()})
+
+    def routes(self) -> Routes:
+        def front_page() -> Response:
+            return Response(page(), "text/html; charset=utf-8", headers={"X-Frame-Options": "DENY"})
+
+        api: dict[str, Callable[[], Response]] = {
+            f"/api/{name}": partial(self._document, name) for name in self._documents
+        }
+        return {path: partial(_guarded, answer) for path, answer in {"/": front_page, **api}.items()}
+
+    def _document(self, name: str) -> Response:
+        with self._building:
+            if name not in self._cache or time.monotonic() > self._cache[name][0]:
+                response = Response(msgspec.json.encode(self._documents[name]()), "application/json")
+                self._cache[name] = time.monotonic() + FRESH_FOR, response
+            return self._cache[name][1]
+
+    def _status(self) -> dict[str, Any]:
+        s, episode = self._session, self._session.analysis.tracker.episode
+        return views.status(
+            s.name,
+            s.problem,
+            s.digest,
+            dict(s.intake.windower.skipped),
+            episode.start if episode else None,
+            s.settings,
+        )
+
+    def _timeline(self) -> dict[str, Any]:
+        return views.timeline(self._session.digest.detailed_points(), self._session.settings.window)
+
+    def _episodes(self) -> dict[str, Any]:
+        s = self._session
+        records = {
+            record.episode: record for record in (s.recorder.past if s.recorder else [])
+        } | s.digest.episodes
+        return views.episodes(
+            list(records.values())[-MOST_EPISODES:], s.analysis.tracker.catalogue.patterns, s.intake.grouping
+        )
+
+
+def _guarded(answer: Callable[[], Response], request: Request) -> Response:
+    """A foreign name that leads to loopback is a web site trying to read the page (DNS rebinding)."""
+    return (
+        FOREIGN_HOST
+        if is_loopback(request.local_address) and not _names_this_machine(request.host)
+        else answer()
+    )
+
+
+def _names_this_machine(host: str) -> bool:
+    try:
+        name = urlsplit(f"//{host}").hostname or ""
+        return name == "localhost" or is_loopback(name) or ip_address(name).is_unspecified
+    except ValueError:
+        return False
+
+
+def is_loopback(address: str) -> bool:
+    parsed = ip_address(address)
+    return (getattr(parsed, "ipv4_mapped", None) or parsed).is_loopback

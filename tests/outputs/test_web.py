@@ -1,0 +1,145 @@
+import http.client
+import json
+import shutil
+from urllib.parse import urlsplit
+
+import pytest
+
+from netdensest.records import Nearest, WindowRecord
+from netdensest.service.session import Session
+from netdensest.service.site import Site
+from netdensest.settings import Settings
+from netdensest.units import rfc3339
+from tests import needs
+from tests.builders import TICK, WIDTH, pcap
+
+SAMPLES = needs.ROOT / "sample_pcaps"
+MARKUP = "<img src=x onerror=alert(1)><!--<script>$x"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    needs.tools("chromium")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-quic"])
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test if anything is logged, or fetched from anywhere but the page's own origin."""
+    page = browser.new_page()
+    page.complaints, page.requests = [], []
+    page.on("console", lambda message: page.complaints.append(message.text))
+    page.on("pageerror", lambda error: page.complaints.append(error.stack))
+    page.on("request", lambda request: page.requests.append(urlsplit(request.url).netloc))
+    yield page
+    page.close()
+    assert page.complaints == []
+    assert len(set(page.requests)) == 1
+
+
+def is_drawn(page, chart):
+    """Whether the chart has pixels in the blue of its data, and not only axes and shading."""
+    blue = """canvas => {
+        const {data} = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
+        return data.filter((red, i) => i % 4 == 0 && data[i + 2] > red + 100).length;
+    }"""
+    return page.locator(f"#{chart} canvas").evaluate(blue) > 200
+
+
+def test_the_report_renders_zooms_and_opens_an_episode_by_keyboard(page, cli, tmp_path):
+    capture, report, state = (
+        tmp_path / f"{MARKUP}.pcap",
+        tmp_path / "report.html",
+        ["--state-dir", tmp_path / "state"],
+    )
+    shutil.copy(SAMPLES / "demo.pcap.xz", capture)
+    cli("pattern", "add", f"</script>{MARKUP}", SAMPLES / "reflection.pcap.xz", *state)
+    cli("replay", capture, "--report", report, *state)
+    page.goto(report.as_uri())
+    assert "Normal, and most like" in page.inner_text("h1")
+    assert MARKUP in page.inner_text("#input")
+    assert f"Resembles the pattern </script>{MARKUP}" in page.inner_text("#detail")
+    assert page.locator("img").count() == 0
+    assert all(is_drawn(page, chart) for chart in ("rate", "distance", "recurrence"))
+
+    page.locator("[data-episode='3']").press("Enter")
+    assert "Resembles episode 1" in page.inner_text("#detail")
+    assert page.inner_text("#detail table >> nth=1").count("10.9.0.1") == 3
+    whole = page.get_attribute("#timeline", "aria-label")
+    page.locator("#timeline").press("+")
+    assert "22:14:02 to 2023-11-14 22:15:27" in page.get_attribute("#timeline", "aria-label")
+    page.get_by_role("button", name="All", exact=True).click()
+    assert page.get_attribute("#timeline", "aria-label") == whole
+    box = page.locator("#rate .u-over").bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 30)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] * 0.7, box["y"] + 30, steps=4)
+    page.mouse.up()
+    assert "from 2023-11-14 22:14:4" in page.get_attribute("#timeline", "aria-label")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.wait_for_timeout(300)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_the_live_page_goes_from_empty_to_full_to_disconnected(page, start, tmp_path):
+    (tmp_path / "in").mkdir()
+    daemon = start("run", "--follow", tmp_path / "in").until_logged("reading folder")
+    page.goto(daemon.url)
+    page.get_by_text("No traffic has been seen").wait_for()
+    assert page.is_visible("#empty")
+    shutil.copy(SAMPLES / "demo.pcap.xz", tmp_path / "in")
+    page.locator("[data-episode='4']", has_text="12.1 s").wait_for()
+    page.click("[data-episode='2']")
+    assert "203.0.113.0/24" in page.inner_text("#detail")
+    assert is_drawn(page, "distance")
+    assert page.complaints == []
+    daemon.stop()
+    page.get_by_text("does not answer").wait_for()
+    page.goto("about:blank")
+    page.complaints = [text for text in page.complaints if "net::ERR" not in text]
+
+
+def test_a_report_of_nothing_says_so(page, cli, write, tmp_path):
+    cli("replay", write(pcap([])), "--report", tmp_path / "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    assert "no usable IP packets" in page.inner_text("#advice")
+
+
+def test_a_day_is_small_and_keeps_its_peak(page, write):
+    session, time = Session(Settings(), "a day"), rfc3339(TICK * WIDTH)
+    for i in range(508_235):
+        nearest = Nearest(TICK + i // 2, time, 9.0, 0.987 if i == 77_777 else 0.3 + i % 97 / 1000)
+        session.digest.add(WindowRecord(TICK + i, time, 0.17, 100_000 + i % 991, 45_000, 0, nearest))
+    report = write(Site(session).report(), "day.html")
+    assert report.stat().st_size < 1_000_000
+    page.goto(report.as_uri())
+    assert max(json.loads(page.text_content("#report"))["timeline"]["distance"]) == 0.987
+    assert is_drawn(page, "distance")
+
+
+def status_for(daemon, path, host):
+    connection = http.client.HTTPConnection(urlsplit(daemon.url).netloc)
+    connection.request("GET", path, headers={"Host": host})
+    with connection.getresponse() as response:
+        return response.status
+
+
+def test_foreign_hosts_are_refused_and_the_page_can_be_off(start, tmp_path):
+    (tmp_path / "in").mkdir()
+    on, off = (start("run", "--follow", tmp_path / "in", flag) for flag in ("--page", "--no-page"))
+    hosts = ["localhost:1", "[::1]", "127.0.0.1", "evil.example", "127.0.0.1.evil.example", "[", ""]
+    for path in ("/", "/api/episodes"):
+        assert [status_for(on, path, host) for host in hosts] == [200] * 3 + [403] * 4
+        assert status_for(off, path, "localhost") == 404
+    assert (
+        status_for(on, "/metrics", "monitor.example") == status_for(off, "/metrics", "monitor.example") == 200
+    )
+
+
+def test_a_report_never_overwrites_a_capture(cli, write):
+    capture = write(pcap([]))
+    assert ".html" in cli("replay", "--report", capture, capture, status=2).err
+    assert "cannot write" in cli("replay", capture, "--report", capture / "r.html", status=1).err
