@@ -10,6 +10,12 @@
 # Read the files that tcpdump -G or dumpcap rotates in this folder.
 #follow: ''
 
+# Take sFlow, NetFlow and IPFIX datagrams on this UDP address.
+#flows: 'off'
+
+# Take flow datagrams only from these prefixes.
+#exporters: []
+
 # A capture filter for the interface, as tcpdump takes it.
 #filter: ''
 
@@ -19,7 +25,7 @@
 # Which of the interface's packets to take. One of both, in, out.
 #direction: both
 
-# Let the kernel pass one packet in this many, at random.
+# On an interface, take 1 packet in N. For flows, N where the exporter states none.
 #sample_rate: 1
 
 # The buffer that the kernel fills; it rides out bursts.

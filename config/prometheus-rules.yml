@@ -49,6 +49,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} drops over 1% of packets; raise ring_size or sample_rate."
 
+      - alert: NetdensestFlowsUnusable
+        expr: rate(netdensest_skipped_packets_total{reason=~"missing_template|malformed_flow"}[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps getting flow data that it cannot read; check the exporter."
+
       - alert: NetdensestSheddingWindows
         expr: rate(netdensest_shed_windows_total[5m]) > 0
         for: 10m

@@ -55,4 +55,6 @@ def take_census(batches: Iterable[Batch], intake: Intake, files: int) -> Invento
         windows=windows,
         first_time=rfc3339(first) if ip_packets else None,
         last_time=rfc3339(last) if ip_packets else None,
+        flow_datagrams=dict(+intake.flows.datagrams) if intake.flows else {},
+        flow_problems=dict(+intake.flows.problems) if intake.flows else {},
     )

@@ -14,17 +14,18 @@ from netdensest.pipeline import prepared
 from netdensest.service.session import Session
 
 
-def replay(*paths: str | os.PathLike[str], **settings: Any) -> Iterator[dict[str, Any]]:
+def replay(*paths: str | os.PathLike[str], flows: bool = False, **settings: Any) -> Iterator[dict[str, Any]]:
     """The records of `netdensest replay --format jsonl`, as dictionaries.
 
     Settings are spelt as in the configuration file: `replay("day.pcap", window="1s", history=512)`.
+    With `flows`, the captures hold flow datagrams.
     A damaged file raises InputError after the records of all that could be read. With `state_dir`, the
     state is saved when the records have been exhausted.
     """
     if not paths:
         raise UsageError("replay needs at least one capture file or folder")
     chosen, captures = config.load(None, {}, settings), Captures(paths)
-    session = Session(chosen, captures.name)
+    session = Session(chosen, captures.name, flows=flows)
 
     def records() -> Iterator[dict[str, Any]]:
         with ExitStack() as resources:

@@ -1,6 +1,7 @@
 """The one place that wires the stages: batches, windows, matches, records."""
 
 import io
+import logging
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, cast
@@ -9,6 +10,7 @@ from netdensest.addresses import Prefix
 from netdensest.ahead import run_ahead
 from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
+from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.capture.reader import Decoder, Reader
 from netdensest.episodes.novelty import judge
 from netdensest.episodes.tracker import Progress, Tracker
@@ -23,14 +25,23 @@ from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping, SourceFilter
 from netdensest.windows.windower import Window, Windower
 
+log = logging.getLogger(__name__)
+
 WINDOWS_AHEAD = 4
+RECORD_WINDOW = 10 * SECOND  # for NetFlow and IPFIX, unless the width is set
 
 
 class Intake:
     """Frames to windows: the half of the pipeline whose work grows with the packets."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.decode: Decoder = partial(decode, inner=settings.tunnels == "inner")
+    def __init__(self, settings: Settings, *, flows: bool = False, trim_flows: bool = True) -> None:
+        """With `flows`, frames are taken to hold flow datagrams."""
+        self._record_ticks = RECORD_WINDOW // settings.window if settings.window == Settings().window else 1
+        trim_to = self._record_ticks * settings.window / SECOND if trim_flows else None
+        self.flows = FlowDecoder(settings, trim_to) if flows else None
+        self.decode: Decoder = (
+            self.flows.decode_frames if self.flows else partial(decode, inner=settings.tunnels == "inner")
+        )
         self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self.windower = Windower(settings.window, settings.min_packets, settings.grace)
         self.reconfigure(settings)
@@ -40,6 +51,11 @@ class Intake:
         self._filter = SourceFilter([p.network for p in settings.keep], [p.network for p in settings.ignore])
 
     def select(self, batch: Batch) -> Batch:
+        if self.flows and self.flows.has_seen_records and self.windower.least_ticks != self._record_ticks:
+            log.info(
+                "NetFlow and IPFIX records are late and coarse, so windows are 10 s wide; --window overrides it"
+            )
+            self.windower.least_ticks = self._record_ticks
         return self.grouping(self._filter(batch))
 
     def windows(self, batches: Iterable[Batch]) -> Iterator[Window]:

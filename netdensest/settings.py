@@ -20,6 +20,10 @@ class Settings(Struct, frozen=True, kw_only=True):
         "input", "Capture on this interface; on Linux, `any` means all.")] = ""
     follow: Annotated[str, _about(
         "input", "Read the files that tcpdump -G or dumpcap rotates in this folder.")] = ""
+    flows: Annotated[Endpoint, _about(
+        "input", "Take sFlow, NetFlow and IPFIX datagrams on this UDP address.")] = Endpoint("off")
+    exporters: Annotated[tuple[Prefix, ...], _about(
+        "input", "Take flow datagrams only from these prefixes.")] = ()
     filter: Annotated[str, _about(
         "input", "A capture filter for the interface, as tcpdump takes it.")] = ""
     promiscuous: Annotated[bool, _about(
@@ -27,7 +31,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     direction: Annotated[Literal["both", "in", "out"], _about(
         "input", "Which of the interface's packets to take.")] = "both"
     sample_rate: Annotated[int, _about(
-        "input", "Let the kernel pass one packet in this many, at random.", 1, 10**6)] = 1
+        "input", "On an interface, take 1 packet in N. For flows, N where the exporter states none.", 1, 10**6)] = 1
     ring_size: Annotated[Size, _about(
         "input", "The buffer that the kernel fills; it rides out bursts.", "1MiB", "1GiB")] = Size.parse("64MiB")
     capture: Annotated[Literal["auto", "scapy"], _about(

@@ -57,6 +57,11 @@ def format_flag(machine_format: str) -> Callable[[F], F]:
     )
 
 
+flows_flag = click.option(
+    "--flows", "read_flows", is_flag=True, help="Read the sFlow, NetFlow and IPFIX datagrams in the capture."
+)
+
+
 def echo_json(value: object) -> None:
     click.echo(msgspec.json.format(msgspec.json.encode(value)))
 

@@ -3,14 +3,15 @@ from typing import Any
 
 import click
 
-from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
+from netdensest.cli.common import console, echo_json, flows_flag, format_flag, load_settings, setting_flags
 
 
 @click.command()
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @format_flag("json")
-@setting_flags("sources", "windows")
-def inspect(paths: tuple[str, ...], output_format: str, **flags: Any) -> None:
+@flows_flag
+@setting_flags("exporters", "sample_rate", "sources", "windows")
+def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flags: Any) -> None:
     """Show what captures hold, and what would be skipped and why."""
     settings = load_settings(flags)
 
@@ -23,7 +24,7 @@ def inspect(paths: tuple[str, ...], output_format: str, **flags: Any) -> None:
     from netdensest.pipeline import Intake
 
     announce_compilation()
-    captures, intake = Captures(paths), Intake(settings)
+    captures, intake = Captures(paths), Intake(settings, flows=read_flows, trim_flows=False)
     with progress_bar(captures.size) as show:
 
         def batches() -> Iterator[Batch]:

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+from netdensest.cli.common import console, flows_flag, format_flag, load_settings, setting_flags
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
 
@@ -19,9 +19,15 @@ from netdensest.settings import Settings
     help="1 is the pace of the capture, 2 twice that.  [default: as fast as possible]",
 )
 @click.option("--report", type=Path, metavar="FILE.html", help="Also write a page that shows the results.")
-@setting_flags("sources", "windows", "history", "matching", "episodes", "service")
+@flows_flag
+@setting_flags("exporters", "sample_rate", "sources", "windows", "history", "matching", "episodes", "service")
 def replay(
-    paths: tuple[str, ...], output_format: str, speed: float, report: Path | None, **flags: Any
+    paths: tuple[str, ...],
+    output_format: str,
+    read_flows: bool,
+    speed: float,
+    report: Path | None,
+    **flags: Any,
 ) -> None:
     """Find each window's nearest past pattern in captures.
 
@@ -40,6 +46,6 @@ def replay(
 
     announce_compilation()
     serve = bool(flags["listen"]) or settings.listen != Settings().listen
-    Replay(paths, settings, speed=speed, serve=serve, report=report).run(
+    Replay(paths, settings, flows=read_flows, speed=speed, serve=serve, report=report).run(
         console() if output_format == "table" else None
     )

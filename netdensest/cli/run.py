@@ -16,7 +16,7 @@ STATUS_ON_A_TERMINAL, STATUS_IN_A_LOG = 10, 3600  # seconds between status lines
 def run(output_format: str, **flags: Any) -> None:
     """Watch a live link until stopped, and serve metrics.
 
-    Name one input: --interface NAME or --follow FOLDER. SIGHUP reloads the configuration.
+    Name one input: --interface NAME, --follow FOLDER or --flows HOST:PORT. SIGHUP reloads the configuration.
     """
     load_settings(flags)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from netdensest.episodes import explain
 from netdensest.episodes.novelty import Verdict
-from netdensest.episodes.signatures import MOST_SOURCES, Catalogue, gained, strongest
+from netdensest.episodes.signatures import MOST_SOURCES, Catalogue, gained, gained_share, strongest
 from netdensest.records import EpisodeEnd, EpisodeStart, Reason
 from netdensest.units import SECOND, parse_time, rfc3339
 from netdensest.windows.counts import SourceCounts
@@ -55,7 +55,10 @@ class Episode:
         windows = [verdict.window for verdict in first]
         present, usual = SourceCounts.sum([window.sources for window in windows]), SourceCounts.sum(before)
         samples, packets = sum(window.samples for window in windows), present.packets
-        onset, prefixes = gained(present, packets, usual), explain.prefix_grouping(grouping)
+        onset, prefixes = (
+            gained(present, packets, usual, packets / samples),
+            explain.prefix_grouping(grouping),
+        )
         present_prefixes, usual_prefixes = (
             explain.by_prefix(present, grouping),
             explain.by_prefix(usual, grouping),
@@ -66,7 +69,7 @@ class Episode:
             window=windows[-1].tick,
             time=rfc3339(windows[-1].start),
             began=rfc3339(windows[0].start),
-            share=round(onset.packets / packets, 4),
+            share=gained_share(onset, packets, usual, packets / samples),
             gained_sources=len(onset),
             top_sources=explain.rises(present, packets, usual, grouping),
             top_prefixes=explain.as_prefixes(
@@ -84,7 +87,7 @@ class Episode:
             usual=usual,
             onset=onset,
             previous=windows[-1].sources,
-            parts=[onset],
+            parts=[gained(present, packets, usual)],
             packets=packets,
             samples=samples,
             windows=len(windows),
@@ -123,7 +126,7 @@ class Episode:
 
     def signature(self, after: Sequence[SourceCounts] = ()) -> SourceCounts:
         """The sources that gained, less those that stayed on `after` it: they were only newcomers."""
-        sources = gained(SourceCounts.sum(self.parts), self.packets, self.usual)
+        sources = gained(SourceCounts.sum(self.parts), self.packets, self.usual, self.packets / self.samples)
         return strongest(gained(sources, self.packets, SourceCounts.sum(after)) if after else sources)
 
     def finish(
@@ -138,7 +141,10 @@ class Episode:
         usual_prefixes, prefixes = explain.by_prefix(self.usual, grouping), explain.prefix_grouping(grouping)
         end = ended(self.start, window.tick, window.start, self.ended, self.peak, reason)
         if signature.packets / self.packets >= self.start.share / 2:  # else the sources were too many to keep
-            end.share, end.gained_sources = round(signature.packets / self.packets, 4), len(signature)
+            end.share, end.gained_sources = (
+                gained_share(signature, self.packets, self.usual, self.packets / self.samples),
+                len(signature),
+            )
             end.top_sources = explain.rises(signature, self.packets, self.usual, grouping)
             end.top_prefixes = explain.as_prefixes(
                 explain.rises(explain.by_prefix(signature, grouping), self.packets, usual_prefixes, prefixes)

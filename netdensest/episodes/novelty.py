@@ -51,11 +51,10 @@ def judge(
     usual_age = settings.min_age + max(settings.window, window.duration)
     drift = baseline.drift(int(ages[0]), usual_age)
     is_typical = ages[0] <= 2 * usual_age or baseline.is_learning
-    if ages[0] <= usual_age and (
-        age := _age_to_probe(baseline, settings.min_age + settings.window, int(ages[-1]))
-    ):
-        young, old = normal[:PROBED_WINDOWS], normal[ages >= age][:PROBED_WINDOWS]
-        if ages[ages >= age][: len(old)].max() < 1.5 * age:
+    base_age = max(settings.min_age, settings.window)
+    if ages[0] <= usual_age and (age := _age_to_probe(baseline, base_age, int(ages[-1]))):
+        young, old = normal[:PROBED_WINDOWS], normal[(ages >= age) & (ages < 1.5 * age)][:PROBED_WINDOWS]
+        if len(old):
             distances = history.store.distances(np.concatenate([young, old]), query)
             baseline.learn_drift(age, float(distances[len(young) :].mean() - distances[: len(young)].mean()))
     if baseline.is_learning:

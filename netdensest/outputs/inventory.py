@@ -4,7 +4,7 @@ from msgspec import Struct
 from rich.console import Console
 from rich.table import Table
 
-from netdensest.outputs.text import date_and_time, skipped_phrase
+from netdensest.outputs.text import date_and_time, problems_phrase, skipped_phrase
 
 
 class TopSource(Struct):
@@ -24,6 +24,8 @@ class Inventory(Struct):
     windows: int
     first_time: str | None
     last_time: str | None
+    flow_datagrams: dict[str, int]  # by protocol
+    flow_problems: dict[str, int]
 
 
 def print_inventory(console: Console, found: Inventory) -> None:
@@ -32,6 +34,9 @@ def print_inventory(console: Console, found: Inventory) -> None:
     facts.add_row("Files", f"{found.files:,}")
     if found.first_time and found.last_time:
         facts.add_row("Time", f"{date_and_time(found.first_time)} to {date_and_time(found.last_time)} UTC")
+    if found.flow_datagrams:
+        facts.add_row("Flow datagrams", problems_phrase(found.flow_datagrams))
+        facts.add_row("Flow problems", problems_phrase(found.flow_problems) or "none")
     facts.add_row("Packets", f"{found.packets:,}")
     facts.add_row("With an IP source", f"{found.ip_packets:,}")
     facts.add_row("Skipped", skipped_phrase(found.skipped) or "none")

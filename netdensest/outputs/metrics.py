@@ -61,6 +61,9 @@ class Vitals:
         "The share of the last window that a pattern explains.", "pattern"
     )
     webhook_failures_total: float = _metric("Records that the webhook did not take.")
+    flow_datagrams_total: Mapping[str, int] = _metric("Flow datagrams received.", "protocol")
+    flow_problems_total: Mapping[str, int] = _metric("Losses and oddities in the flow input.", "reason")
+    flow_templates: float = _metric("NetFlow and IPFIX templates held.")
     checkpoint_failures_total: float = _metric("Checkpoints that could not be written.")
     checkpoint_timestamp_seconds: float = _metric("When the last checkpoint was written; 0 if none was.")
     config_reload_failed: float = _metric("1 if the last reload was refused.")

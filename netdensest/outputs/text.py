@@ -11,6 +11,11 @@ REASONS = {
     "late": "too late for their window (raise --grace)",
     "ahead": "timed far ahead of their neighbours",
     "window_full": "beyond the 2 million sources that one window holds",
+    "long_flow": "from the earlier part of very long flows",
+    "not_flow": "datagrams that are not flow data",
+    "missing_template": "sets of flow records without a template",
+    "malformed_flow": "pieces of malformed flow data",
+    "exporter_not_allowed": "datagrams from exporters that are not allowed",
 }
 
 
@@ -21,6 +26,10 @@ def printable(text: str) -> str:
 
 def skipped_phrase(skipped: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {REASONS.get(reason, reason)}" for reason, count in skipped.items() if count)
+
+
+def problems_phrase(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count)
 
 
 def time_of_day(rfc3339: str) -> str:

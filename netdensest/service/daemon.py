@@ -39,8 +39,9 @@ class Daemon:
         self, load_settings: Callable[[], Settings], records: LineWriter | None, status_every: float
     ) -> None:
         """Records go to `records` as JSON lines; a status line is logged every `status_every` seconds."""
-        self.session = session = Session(load_settings(), horizon=DAY)
-        self._source = make_source(session.settings, session.intake.decode)
+        settings = load_settings()
+        self.session = session = Session(settings, flows=settings.flows.is_on, horizon=DAY)
+        self._source = make_source(settings, session.intake)
         session.name = self._source.name
         self._collector = Collector(
             self._source, session.intake, session.metrics.vitals, resumable=bool(session.settings.state_dir)

@@ -15,7 +15,7 @@ from netdensest.errors import InputError
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.summary import accounting, advice, print_summary
-from netdensest.outputs.text import time_of_day
+from netdensest.outputs.text import problems_phrase, time_of_day
 from netdensest.pipeline import prepared, warm_up
 from netdensest.service.interruptions import Interruptions
 from netdensest.service.session import Session
@@ -31,10 +31,17 @@ LONGEST_PAUSE = 2 * SECOND  # a paced replay skips the rest of a silence
 
 class Replay:
     def __init__(
-        self, paths: Sequence[str], settings: Settings, *, speed: float, serve: bool, report: Path | None
+        self,
+        paths: Sequence[str],
+        settings: Settings,
+        *,
+        flows: bool,
+        speed: float,
+        serve: bool,
+        report: Path | None,
     ) -> None:
         self.captures = Captures(paths)
-        self.session = Session(settings, self.captures.name)
+        self.session = Session(settings, self.captures.name, flows=flows)
         self._speed, self._serve, self._report = speed, serve, report
         self._interrupted = False
 
@@ -61,6 +68,8 @@ class Replay:
         else:
             for line in (accounting(digest, skipped), *advice(digest, session.settings)):
                 log.info("%s", line)
+        if (flows := session.intake.flows) and +flows.problems:
+            log.warning("in the flow data: %s", problems_phrase(flows.problems))
         if self._interrupted:
             raise KeyboardInterrupt
         self.captures.check()

@@ -28,11 +28,13 @@ STALLED_AFTER = 30  # seconds
 
 
 class Session:
-    def __init__(self, settings: Settings, name: str = "", *, horizon: int | None = None) -> None:
+    def __init__(
+        self, settings: Settings, name: str = "", *, flows: bool = False, horizon: int | None = None
+    ) -> None:
         """`name` is that of the input; the timeline forgets what is older than `horizon`."""
         self.settings, self.name = settings, name
         self.intake, self.analysis, self.digest = (
-            Intake(settings),
+            Intake(settings, flows=flows),
             Analysis(settings),
             Digest(horizon and horizon // settings.window),
         )
@@ -40,6 +42,7 @@ class Session:
         self.state: StateFolder | None = None
         self.bookmark: dict[str, Any] = {}  # the daemon's place in its input
         self.recorder: Recorder | None = None
+        self._templates: list[Any] = []  # of flows, as loaded
         self._webhook = Webhook()
         self.problem: str | None = "starting"  # why the session is not ready
         self.heartbeat: float | None = None  # when the daemon's loops last turned
@@ -65,7 +68,9 @@ class Session:
         saved = self.state.load() if self.state else {}
         if saved:
             self.analysis.restore(saved["analysis"])
-            self.bookmark = saved["input"]
+            self.bookmark, self._templates = saved["input"], saved["templates"]
+            if self.intake.flows:
+                self.intake.flows.domains.restore(self._templates)
             log.info("restored %s from %s", counted(len(self.analysis.history), "window"), settings.state_dir)
         if self.state:
             self.recorder = resources.enter_context(closing(Recorder(self.state.path, self.analysis.tracker)))
@@ -90,7 +95,10 @@ class Session:
 
     def checkpoint(self) -> None:
         if self.state:
-            self.state.save({"analysis": self.analysis.snapshot(), "input": self.bookmark})
+            templates = self.intake.flows.domains.snapshot() if self.intake.flows else self._templates
+            self.state.save(
+                {"analysis": self.analysis.snapshot(), "input": self.bookmark, "templates": templates}
+            )
 
     def check_saved(self) -> None:
         if self.state and not self.state.wait():
@@ -109,6 +117,12 @@ class Session:
         }
         vitals.webhook_failures_total = self._webhook.failures
         vitals.input_up = self.problem is None
+        if flows := self.intake.flows:
+            vitals.flow_datagrams_total, vitals.flow_problems_total = (
+                dict(flows.datagrams),
+                dict(flows.problems),
+            )
+            vitals.flow_templates = flows.domains.templates
         if self.state:
             vitals.checkpoint_failures_total = self.state.failures
             vitals.checkpoint_timestamp_seconds = self.state.saved_at

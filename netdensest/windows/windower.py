@@ -38,6 +38,7 @@ class Window:
 class Windower:
     def __init__(self, width: int, min_packets: int, grace: int) -> None:
         self.min_packets = min_packets
+        self.least_ticks = 1  # if more, each window is an aligned run of exactly so many
         self.packets = 0  # in closed or open windows
         self.skipped: Counter[str] = Counter()
         self._rules = ClockRules(int(width), int(grace), step=max(SECOND, 2 * int(grace)))
@@ -126,17 +127,25 @@ class Windower:
         return self._close_before(max([self._first_open, *self._open]) + self._most_ticks + 1)
 
     def _close_before(self, limit: int) -> list[Window]:
-        windows = []
+        windows, span = [], self.least_ticks
         for tick in sorted(tick for tick in self._open if tick < limit):
-            if self._thin_ticks and tick >= self._thin_ticks.start + self._most_ticks:
+            if self._is_overdue(tick):
                 windows.append(self._make_window())
             self._thin.absorb(self._open.pop(tick))
-            self._thin_ticks = range(self._thin_ticks.start if self._thin_ticks else tick, tick + 1)
-            if self._thin.samples >= self.min_packets:
+            first = tick - tick % span
+            self._thin_ticks = range(self._thin_ticks.start if self._thin_ticks else first, first + span)
+            if span == 1 and self._thin.samples >= self.min_packets:
                 windows.append(self._make_window())
-        if self._thin_ticks and limit >= self._thin_ticks.start + self._most_ticks:
+        if self._is_overdue(limit):
             windows.append(self._make_window())
         return windows
+
+    def _is_overdue(self, tick: int) -> bool:
+        """Whether the window being gathered ends before this tick."""
+        ticks = self._thin_ticks
+        return bool(ticks) and tick >= (
+            ticks.start + self._most_ticks if self.least_ticks == 1 else ticks.stop
+        )
 
     def _make_window(self) -> Window:
         tally, ticks, width = self._thin, self._thin_ticks, self._rules.width

@@ -1,1 +1,1 @@
-"""Inputs that do not end: an interface, a folder of rotated files."""
+"""Inputs that do not end: an interface, a folder of rotated files, a UDP port."""

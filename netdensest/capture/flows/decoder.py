@@ -1,0 +1,78 @@
+"""Flow datagrams of any protocol, recognised by content, to a batch."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.flows import sflow
+from netdensest.capture.flows.datagrams import Datagrams, udp_payloads
+from netdensest.capture.flows.domains import Domains
+from netdensest.capture.flows.messages import PROTOCOLS, SFLOW, read_header
+from netdensest.capture.flows.netflow import NetflowRun
+from netdensest.capture.flows.samples import Samples
+from netdensest.capture.prefix_set import PrefixSet
+from netdensest.settings import Settings
+
+RECORDS_AT_ONCE = 50_000
+PROBLEMS = "lost_datagrams", "lost_records", "dropped_datagrams", "bad_times", "forgotten_templates"
+
+
+class FlowDecoder:
+    def __init__(self, settings: Settings, window_seconds: float | None) -> None:
+        """With `window_seconds`, very long flows are trimmed to that much."""
+        self.datagrams = Counter(dict.fromkeys(PROTOCOLS.values(), 0))
+        self.problems = Counter(dict.fromkeys(PROBLEMS, 0))
+        self.domains = Domains(self.problems)
+        self._settings, self._window_seconds = settings, window_seconds
+        self._allowed = (
+            PrefixSet([prefix.network for prefix in settings.exporters]) if settings.exporters else None
+        )
+
+    @property
+    def has_seen_records(self) -> bool:
+        """Whether any input has been NetFlow or IPFIX, which is late and coarse, unlike sFlow."""
+        return self.datagrams.total() > self.datagrams[PROTOCOLS[SFLOW]]
+
+    def decode_frames(self, data: np.ndarray, frames: Frames) -> Batch:
+        """The datagrams inside captured frames, on any UDP port."""
+        datagrams = udp_payloads(data, frames)
+        batch = self.decode(data, datagrams)
+        return replace(
+            batch, skipped=batch.skipped + Counter(not_flow=len(frames.time) - len(datagrams.time))
+        )
+
+    def decode(self, data: np.ndarray, datagrams: Datagrams) -> Batch:
+        skipped: Counter[str] = Counter()
+        if self._allowed:
+            is_allowed = self._allowed.contains(datagrams.high, datagrams.low)
+            datagrams, skipped["exporter_not_allowed"] = datagrams.take(is_allowed), int((~is_allowed).sum())
+        rate, view, sflows = self._settings.sample_rate, data.data, []
+        found: list[Samples] = []
+        run = NetflowRun(data, self.domains, rate, skipped)
+        for place, (time, start, length, high, low) in enumerate(
+            zip(*(c.tolist() for c in datagrams), strict=True)
+        ):
+            if not (header := read_header(view[start : start + length])):
+                skipped["not_flow"] += 1
+                continue
+            self.datagrams[PROTOCOLS[header.version]] += 1
+            domain = self.domains[high, low, header.version, header.domain]
+            if header.version == SFLOW:
+                self.problems["lost_datagrams"] += domain.missed(header.sequence, 1)
+                sflows.append(place)
+            else:
+                run.add(start, length, time, header, domain)
+            if run.most_records > RECORDS_AT_ONCE:
+                found += run.finish(self._window_seconds, self.problems)
+                run = NetflowRun(data, self.domains, rate, skipped)
+        found += run.finish(self._window_seconds, self.problems)
+        if sflows:
+            samples, malformed = sflow.read_samples(data, datagrams.take(np.array(sflows)), rate)
+            found.append(samples)
+            skipped["malformed_flow"] += malformed
+        batch = Batch.join(
+            [samples.to_batch(data, inner=self._settings.tunnels == "inner") for samples in found]
+        )
+        return replace(batch[np.argsort(batch.time, kind="stable")], skipped=batch.skipped + skipped)
