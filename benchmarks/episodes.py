@@ -90,7 +90,7 @@ def backbone(packets: int, seed: int) -> Callable[[int], SourceCounts]:
 
 
 def alarms(values: Iterable[float], calm: int, *, two_sided: bool) -> bool:
-    """A simple detector with netdensest's rule: three windows in a row, four spreads from the median."""
+    """A simple detector with netdensest's main rule: three windows in a row, four spreads from the median."""
     series = np.array(list(values))
     median = np.median(series[:calm])
     spread = (np.quantile(series[:calm], 0.9) - median) / 1.2816

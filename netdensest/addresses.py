@@ -40,7 +40,7 @@ class Endpoint(str):
         if text.lower() in ("off", ""):
             return cls("off")
         parts = re.fullmatch(
-            r"(\[[0-9a-fA-F:.]+(%[\w.-]+)?\]|([\w-][\w.-]{0,62})?):([0-9]{1,5})", text, re.ASCII
+            r"(\[[0-9a-fA-F:.]+(%[\w.-]+)?\]|([\w-]{1,63}\.)*[\w-]{0,63}):([0-9]{1,5})", text, re.ASCII
         )
         if not parts or int(parts[4]) > 65535:
             raise ValueError(f"{text!r} is not HOST:PORT; write 127.0.0.1:10087, [::1]:10087 or off")

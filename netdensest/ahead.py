@@ -8,8 +8,11 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def run_ahead(items: Iterable[T], depth: int) -> Iterator[T]:
-    """The same items in the same order, and then the same exception, if any."""
+def run_ahead(items: Iterable[T], depth: int, stop: threading.Event | None = None) -> Iterator[T]:
+    """The same items in the same order, and then the same exception, if any.
+
+    Once `stop` is set, a producer that yields nothing for a second is left behind.
+    """
     ready: queue.Queue[tuple[T] | BaseException | None] = queue.Queue(depth)
     abandoned = threading.Event()
 
@@ -25,7 +28,16 @@ def run_ahead(items: Iterable[T], depth: int) -> Iterator[T]:
 
     threading.Thread(target=produce, name="reader", daemon=True).start()
     try:
-        while (message := ready.get()) is not None:
+        while True:
+            was_stopped = stop is not None and stop.is_set()
+            try:
+                message = ready.get(timeout=1)
+            except queue.Empty:
+                if was_stopped:
+                    return
+                continue
+            if message is None:
+                return
             if isinstance(message, BaseException):
                 raise message
             yield message[0]

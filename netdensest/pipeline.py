@@ -2,6 +2,7 @@
 
 import io
 import logging
+import threading
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, cast
@@ -12,7 +13,6 @@ from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
 from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.capture.reader import Decoder, Reader
-from netdensest.episodes.novelty import judge
 from netdensest.episodes.tracker import Progress, Tracker
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, rank
@@ -82,7 +82,7 @@ class Analysis:
         if len(ranking.numbers):
             tick, start, clock = history.entries[["tick", "start", "clock"]][ranking.numbers[0]].item()
             nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, float(ranking.distances[0]))
-        verdict = judge(window, query, ranking, history, tracker.baseline, settings, tracker.resumed)
+        verdict = tracker.judge(window, query, ranking)
         history.add(window, query)
         self.progress = tracker.step(verdict)
         record = WindowRecord(
@@ -114,9 +114,11 @@ class Analysis:
         self.tracker.restore(saved["tracker"])
 
 
-def prepared(windows: Iterable[Window]) -> Iterator[tuple[Window, Query]]:
+def prepared(
+    windows: Iterable[Window], stop: threading.Event | None = None
+) -> Iterator[tuple[Window, Query]]:
     """Reading runs on a second thread. Only whole windows cross, in order, so results are unaffected."""
-    return run_ahead(((window, Query(window.sources)) for window in windows), WINDOWS_AHEAD)
+    return run_ahead(((window, Query(window.sources)) for window in windows), WINDOWS_AHEAD, stop)
 
 
 def warm_up() -> None:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
@@ -24,3 +25,10 @@ def tools(*names):
 def namespaces():
     tools("ip", "unshare")
     require(subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode == 0, "root")
+
+
+def ipv6():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        require(False, "IPv6 on loopback")

@@ -35,6 +35,7 @@ def test_spellings_of_a_duration(text):
         ("seed: 1\nseed: 2", "line 2: seed is already set on line 1"),
         ("keep:\n\t- 10.0.0.0/8", "line 2: YAML allows no tab"),
         ("keep:\n- 10.0.0.0/8\n- 10.0.0.1/8", "line 3: keep: 10.0.0.1/8 has host bits set; write 10.0.0.0/8"),
+        ("listen: 127.0.0..1:0", "not HOST:PORT"),
         ("history: 0", "choose from 1 to"),
         ("history: [1]", "one value, not a list"),
         ("method: best", "not one of fast"),

@@ -28,7 +28,7 @@ class Frames(NamedTuple):
     time: np.ndarray  # int64 nanoseconds since the epoch
     start: np.ndarray
     length: np.ndarray
-    link: np.ndarray  # a LINKTYPE_ number
+    link: np.ndarray  # a LINKTYPE_ number; or, without a link header, the EtherType less `layers.LINK`
 
     @classmethod
     def allocate(cls, size: int) -> "Frames":

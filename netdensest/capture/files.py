@@ -1,6 +1,7 @@
 """The captures that a command names: files, folders, pipes and standard input."""
 
 import contextlib
+import errno
 import fcntl
 import io
 import logging
@@ -22,6 +23,10 @@ log = logging.getLogger(__name__)
 
 STANDARD_INPUT = "-"
 PEEK = 16 << 10
+
+
+class TooManyFiles(InputError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ class Captures:
                         self.bytes_read += raw.tell() - position
                         position = raw.tell()
                     yield batch
-        except NotACapture:
+        except (NotACapture, TooManyFiles):
             raise
         except InputError as error:
             self._errors.append(error)
@@ -146,6 +151,8 @@ def _explained(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if error.errno == errno.EMFILE:
+            raise TooManyFiles("too many captures overlap in time; join some with mergecap") from None
         raise InputError(
             f"cannot read {path}: {error.strerror}; check the path and its permissions"
         ) from None

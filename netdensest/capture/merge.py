@@ -1,35 +1,38 @@
 """Several streams of batches as one, in order of time.
 
 A stream is started only when the merge reaches its first packet, so a folder of rotated files holds
-one open at a time. Packets are ordered by a smoothed time: one wild timestamp must not hold back the
-rest of its stream.
+one open at a time. A packet is ordered by the earliest time among it and the next few, so that a wild
+timestamp does not hold back the rest of its stream.
 """
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from netdensest.capture.batch import Batch
 
 NEVER = 2**63 - 1
+LOOKAHEAD = 3
 
 
-def steady_times(time: np.ndarray) -> np.ndarray:
-    """Times that never fall: the running maximum of the medians of three neighbours."""
-    if len(time) < 3:
-        return np.full_like(time, time.min(initial=NEVER))
-    before, middle, after = time[:-2], time[1:-1], time[2:]
-    median = np.maximum(np.minimum(before, middle), np.minimum(np.maximum(before, middle), after))
-    return np.maximum.accumulate(np.pad(median, 1, mode="edge"))
-
-
-@dataclass
 class _Stream:
-    batches: Iterator[Batch]
-    held: Batch = field(default_factory=Batch.empty)
-    order: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    def __init__(self, batches: Iterator[Batch]) -> None:
+        self.batches, self.has_ended = batches, False
+        self.held = Batch.empty()
+        self.order = np.empty(0, np.int64)  # never falling; for the held packets whose followers are known
+
+    def read(self) -> Batch:
+        """Returns what was skipped."""
+        batch = next(self.batches, None)
+        self.has_ended = batch is None
+        self.held = Batch.join([self.held, batch[:]]) if batch else self.held
+        time = np.append(self.held.time, np.full(LOOKAHEAD if self.has_ended else 0, NEVER))
+        known = max(0, len(time) - LOOKAHEAD)
+        self.order = np.maximum.accumulate(
+            np.minimum.reduce([time[i : i + known] for i in range(LOOKAHEAD + 1)])
+        )
+        return Batch.empty(None if batch is None else batch.skipped)
 
     def take_until(self, limit: int) -> tuple[Batch, np.ndarray]:
         cut = np.searchsorted(self.order, limit, side="right")
@@ -45,16 +48,14 @@ def merge(streams: Iterable[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
     while waiting or active:
         if not active:
             active.append(_Stream(waiting.popleft()[1]))
-        if not waiting and len(active) == 1 and not len(active[0].held):
+        if not waiting and len(active) == 1:
+            yield active[0].held
             yield from active.pop().batches
-        elif drained := next((stream for stream in active if not len(stream.held)), None):
-            batch = next(drained.batches, None)
-            if batch is None:
-                active = [stream for stream in active if stream is not drained]
-                continue
-            drained.held, drained.order = batch[:], steady_times(batch.time)
-            if batch.skipped:
-                yield Batch.empty(batch.skipped)
+        elif drained := next((stream for stream in active if not len(stream.order)), None):
+            if drained.has_ended:
+                active.remove(drained)
+            else:
+                yield drained.read()
         else:
             reach = min(int(stream.order[-1]) for stream in active)
             next_start = waiting[0][0] if waiting else NEVER

@@ -1,8 +1,9 @@
 """The command line: one module a command. Commands import the pipeline only when they run."""
 
 import logging
-import os
+import resource
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 import click
@@ -37,6 +38,9 @@ def netdensest() -> None:
 
 def main() -> NoReturn:
     logs.to_standard_error()
+    with suppress(OSError, ValueError):  # captures that overlap in time are all open at once
+        most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     sys.exit(_run())
 
 
@@ -59,7 +63,8 @@ def _run() -> int:
         log.error("out of memory; lower memory_limit or history, or group sources with prefix_v4")
         return 1
     except OSError as error:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush fails too
+        with suppress(OSError):
+            sys.stdout.close()  # or Python's last flush would fail as well
         if not isinstance(error, BrokenPipeError):
             log.error("%s; check the path, its permissions and the free space", error)
             return 1

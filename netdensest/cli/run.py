@@ -1,3 +1,4 @@
+import logging
 import sys
 from functools import partial
 from typing import Any
@@ -6,6 +7,9 @@ import click
 
 from netdensest.cli import logs
 from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+from netdensest.units import counted
+
+log = logging.getLogger(__name__)
 
 STATUS_ON_A_TERMINAL, STATUS_IN_A_LOG = 10, 3600  # seconds between status lines
 
@@ -41,4 +45,6 @@ def run(output_format: str, **flags: Any) -> None:
             with terminal.capture() as summary:
                 print_summary(terminal, session.digest, session.intake.windower.skipped, session.settings)
             out.write(summary.get().encode(terminal.encoding, "replace"))
+    if out.dropped and not isinstance(out.error, BrokenPipeError):
+        log.warning("%s could not be written to standard output", counted(out.dropped, "record"))
     session.check_saved()

@@ -1,7 +1,8 @@
 """What is usual on this link: how far a window lies from its nearest normal one, and how that grows with age."""
 
+import math
 from collections import defaultdict, deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,8 @@ SETTLING = 30  # the first windows have too little past for their distances to b
 LEARNING = SETTLING + 64
 REMEMBERED = 1024
 REFRESH_EVERY = 16
-LEAST_SPREAD = 0.01
+LEAST_SPREAD, LEAST_SURPRISE_SPREAD = 0.01, 0.03
+SPARSE = 0.65  # a usual distance from which on surprise counts too
 NINETIETH_PERCENTILE = 1.2816  # of a normal distribution
 THINNER = 1.5  # a window with this many times fewer samples than usual is allowed its extra noise
 DRIFT_SAMPLES = 24
@@ -19,23 +21,33 @@ LEAST_DRIFT = 0.005  # assumed at the greatest age measured, so that nothing is 
 DRIFT_DOUBT = 0.25  # the part of an allowance for drift that also widens the spread
 
 
+class Reading(NamedTuple):
+    distance: float  # to the nearest normal window
+    surprise: float  # see `Usual.surprise`
+    noise: float
+    samples: float
+
+    @classmethod
+    def of(cls, window: Window, distance: float, surprise: float) -> "Reading":
+        return cls(distance, surprise, _sampling_noise(window), window.samples)
+
+
 class Baseline:
     def __init__(self) -> None:
         self.windows = 0
-        self._recent = np.zeros((REMEMBERED, 3))  # a ring of (distance, sampling noise, samples)
+        self._recent = np.zeros((REMEMBERED, len(Reading._fields)))  # a ring
         self._drifts: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=DRIFT_SAMPLES))
-        self._distance = self._noise = self._samples = self._spread = 0.0
+        self._median = self._spread = Reading(0, 0, 0, 0)
 
     @property
     def is_learning(self) -> bool:
         return self.windows < LEARNING
 
-    def learn(self, window: Window, distance: float) -> None:
-        self._recent[(self.windows - SETTLING) % REMEMBERED] = (
-            distance,
-            _sampling_noise(window),
-            window.samples,
-        )
+    def may_be_sparse(self, distance: float) -> bool:
+        return (distance if self.is_learning else self._median.distance) > SPARSE - 0.1
+
+    def learn(self, reading: Reading) -> None:
+        self._recent[(self.windows - SETTLING) % REMEMBERED] = reading
         self.windows += 1
         if self.windows >= LEARNING and (self.windows - LEARNING) % REFRESH_EVERY == 0:
             self._refresh()
@@ -61,13 +73,19 @@ class Baseline:
             return max(growths[-1], LEAST_DRIFT) * age / oldest
         return float(np.interp(age, [usual_age, *ages], growths))
 
-    def score(self, window: Window, distance: float, drift: float) -> float:
+    def score(self, reading: Reading, drift: float) -> float:
         """By how many spreads the distance exceeds the usual one."""
-        expected = self._distance + drift
-        if window.samples * THINNER < self._samples:
-            expected += max(0, _sampling_noise(window) - self._noise)
-        spread = max(self._spread, LEAST_SPREAD, 1 / window.samples)
-        return float((distance - expected) / np.hypot(spread, DRIFT_DOUBT * drift))
+        expected = self._median.distance + drift
+        if reading.samples * THINNER < self._median.samples:
+            expected += max(0, reading.noise - self._median.noise)
+        spread = max(self._spread.distance, LEAST_SPREAD, 1 / reading.samples)
+        return (reading.distance - expected) / math.hypot(spread, DRIFT_DOUBT * drift)
+
+    def surprise_score(self, reading: Reading) -> float:
+        if self._median.distance < SPARSE:
+            return -math.inf
+        spread = max(self._spread.surprise, LEAST_SURPRISE_SPREAD, 0.5 / math.sqrt(reading.samples))
+        return (reading.surprise - self._median.surprise) / spread
 
     def snapshot(self) -> dict[str, Any]:
         drifts = {age: list(growths) for age, growths in self._drifts.items()}
@@ -82,9 +100,11 @@ class Baseline:
 
     def _refresh(self) -> None:
         """The spread is taken from the upper side, where alarms arise and real traffic has its long tail."""
-        recent = self._recent[: self.windows - SETTLING]
-        self._distance, self._noise, self._samples = np.median(recent, axis=0).tolist()
-        self._spread = (float(np.quantile(recent[:, 0], 0.9)) - self._distance) / NINETIETH_PERCENTILE
+        median, high = np.quantile(self._recent[: self.windows - SETTLING], [0.5, 0.9], axis=0)
+        self._median, self._spread = (
+            Reading(*median.tolist()),
+            Reading(*((high - median) / NINETIETH_PERCENTILE).tolist()),
+        )
 
 
 def _sampling_noise(window: Window) -> float:

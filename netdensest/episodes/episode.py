@@ -1,11 +1,11 @@
 """One episode while it lasts: the evidence that it gathers, and the records that describe it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from netdensest.episodes import explain
 from netdensest.episodes.novelty import Verdict
@@ -18,20 +18,14 @@ from netdensest.windows.windower import Window
 
 COUNT_ALL_UNTIL, THEN_EVERY = 96, 8  # windows
 MOST_PARTS = 8
-GAUGING_WINDOWS = 5
-LEAST_TRACE = 0.04
-FADED = 0.5
+LEAST_SHARE = 0.04
+FOLLOWING = 1 / 16
 
 
 @dataclass
 class Episode:
-    """Besides its novelty, two *traces* show that it goes on, and they do not fade as normal traffic
-    drifts: the share of the sources that began it, and the share of sources absent a window earlier."""
-
     start: EpisodeStart
     usual: SourceCounts
-    onset: SourceCounts  # the sources that gained in the first windows
-    previous: SourceCounts
     parts: list[SourceCounts]  # the sources that gained, in the windows counted
     packets: int  # in the windows counted
     samples: int
@@ -39,8 +33,7 @@ class Episode:
     ended: int  # the end of its last window so far
     duration: int  # of its windows
     peak: float
-    usual_traces: list[float]
-    gauges: list[list[float]] = field(default_factory=list)
+    depth: float  # see `goes_on`
 
     @classmethod
     def begin(
@@ -85,8 +78,6 @@ class Episode:
         return cls(
             start=start,
             usual=usual,
-            onset=onset,
-            previous=windows[-1].sources,
             parts=[gained(present, packets, usual)],
             packets=packets,
             samples=samples,
@@ -94,25 +85,22 @@ class Episode:
             ended=windows[-1].start + windows[-1].duration,
             duration=sum(window.duration for window in windows),
             peak=max(verdict.score for verdict in first),
-            usual_traces=[
-                _share_from(usual, onset),
-                1 - _share_from(before[-1], before[-2]) if len(before) > 1 else 1,
-            ],
+            depth=_depth(onset.packets / packets),
         )
 
-    def leaves_traces(self, sources: SourceCounts) -> bool:
-        """Call for every window. The first few gauge the traces; later ones are held against them."""
-        traces = (
-            np.array([_share_from(sources, self.onset), 1 - _share_from(sources, self.previous)])
-            - self.usual_traces
-        )
-        self.previous = sources
-        if len(self.gauges) < GAUGING_WINDOWS:
-            self.gauges.append(traces.tolist())
+    def goes_on(self, window: Window) -> bool:
+        """Whether the gain is still there, which needs no knowledge of drift.
+
+        Drift wears the usual sources' share down slowly, while the end of the event restores at once
+        what its start took away. On a logarithmic scale those two steps are equally high.
+        """
+        sources, step = window.sources, _depth(self.start.share)
+        gain = gained(sources, sources.packets, self.usual, sources.packets / window.samples)
+        depth = _depth(gain.packets / sources.packets)
+        if self.start.share < LEAST_SHARE or depth < self.depth - step / 2:
             return False
-        levels = np.median(self.gauges, axis=0)
-        clearer = levels.argmax()  # the fainter one may be no more than ordinary newcomers
-        return bool(levels[clearer] >= LEAST_TRACE and traces[clearer] >= FADED * levels[clearer])
+        self.depth += (depth - self.depth) * FOLLOWING
+        return True
 
     def extend(self, verdict: Verdict) -> None:
         window = verdict.window
@@ -155,22 +143,22 @@ class Episode:
         return end
 
     def snapshot(self) -> dict[str, Any]:
-        saved = {item.name: getattr(self, item.name) for item in fields(self)}
-        saved |= {name: saved[name].snapshot() for name in ("usual", "onset", "previous")}
-        return saved | {
+        parts = [part.snapshot() for part in self.parts]
+        return vars(self) | {
             "start": msgspec.to_builtins(self.start),
-            "parts": [part.snapshot() for part in self.parts],
-            "gauges": list(self.gauges),
+            "usual": self.usual.snapshot(),
+            "parts": parts,
         }
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Episode":
-        found: dict[str, Any] = saved | {
-            name: SourceCounts.restored(saved[name]) for name in ("usual", "onset", "previous")
-        }
-        found["start"] = msgspec.convert(saved["start"], EpisodeStart)
-        found["parts"] = list(map(SourceCounts.restored, saved["parts"]))
-        return cls(**found)
+        episode = cls(**saved)
+        episode.start, episode.usual = (
+            msgspec.convert(saved["start"], EpisodeStart),
+            SourceCounts.restored(saved["usual"]),
+        )
+        episode.parts = list(map(SourceCounts.restored, saved["parts"]))
+        return episode
 
 
 def ended(start: EpisodeStart, tick: int, now: int, end: int, peak: float, reason: Reason) -> EpisodeEnd:
@@ -181,5 +169,5 @@ def ended(start: EpisodeStart, tick: int, now: int, end: int, peak: float, reaso
     )
 
 
-def _share_from(window: SourceCounts, sources: SourceCounts) -> float:
-    return float(window.shares_of(sources.keys).sum())
+def _depth(gained_share: float) -> float:
+    return -math.log(max(1 - gained_share, 0.01))

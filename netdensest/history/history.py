@@ -99,12 +99,16 @@ class History:
             self.evicted_early += 1
             self._expire_oldest()
 
-    def mark(self, since: int, *, normal: bool) -> None:
-        """Set whether the rolling windows from a time on count as normal."""
+    def mark(self, since: int, until: int, *, normal: bool) -> None:
+        """Set whether the rolling windows between two times count as normal."""
         for number in reversed(self._rolling):
             if self.entries["clock"][number] < since:
                 break
-            self.entries["normal"][number] = normal
+            if self.entries["clock"][number] <= until:
+                self.entries["normal"][number] = normal
+
+    def forget_normal(self) -> None:
+        self.entries["normal"] = False
 
     def pin_normal(self, until: int) -> None:
         """Hold on to the last normal windows, so that an episode cannot outlast them."""

@@ -38,10 +38,9 @@ class Collector:
         self._stop_at = float("inf")
 
     def start(self, saved: dict[str, Any]) -> None:
-        if saved.get("name") == self._source.name:
+        if self._keeps_open_windows and saved:
             self._source.restore(saved["source"])
-            if "windower" in saved:
-                self._intake.windower.restore(saved["windower"])
+            self._intake.windower.restore(saved["windower"])
         threading.Thread(target=self._run, name="capture", daemon=True).start()
 
     def stop(self) -> None:
@@ -85,7 +84,7 @@ class Collector:
             self._vitals.shed_windows_total += 1
 
     def _bookmark(self, *, is_last: bool) -> None:
-        state = {"name": self._source.name, "source": self._source.snapshot()}
+        state = {}
         if self._keeps_open_windows:
-            state["windower"] = self._intake.windower.snapshot()
+            state = {"source": self._source.snapshot(), "windower": self._intake.windower.snapshot()}
         self.queue.put(Bookmark(state, is_last))

@@ -74,7 +74,7 @@ class Daemon:
         if isinstance(item, BaseException):
             raise item
         if isinstance(item, Bookmark):
-            self.session.bookmark = item.state
+            self.session.bookmark = item.state or self.session.bookmark
             self.session.checkpoint()
             return not item.is_last
         was_learning = self.session.analysis.tracker.baseline.is_learning
@@ -101,9 +101,7 @@ class Daemon:
             self._reload_wanted = False
             self._reload()
         if self._records:
-            session.metrics.vitals.dropped_records_total = self._records.dropped
-            if self._records.closed_by_reader:
-                self._collector.stop()
+            self._watch_the_output(self._records)
         if session.recorder:
             session.recorder.sync()
         interval = session.settings.checkpoint_interval / SECOND
@@ -118,6 +116,15 @@ class Daemon:
         if now - self._last_status >= self._status_every:
             self._last_status = now
             log.info("%s", self._status())
+
+    def _watch_the_output(self, records: LineWriter) -> None:
+        vitals = self.session.metrics.vitals
+        if isinstance(records.error, BrokenPipeError):
+            self._collector.stop()
+        elif records.dropped and not vitals.dropped_records_total:
+            cause = records.error.strerror if records.error else "nobody reads it"
+            log.warning("records are being lost, as standard output does not take them: %s", cause)
+        vitals.dropped_records_total = records.dropped
 
     def _follow_the_source(self) -> None:
         """Log each change of the input's state, once. The service is up even while its input is not."""

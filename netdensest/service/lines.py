@@ -12,7 +12,7 @@ class LineWriter:
 
     def __init__(self, descriptor: int) -> None:
         self.dropped = 0
-        self.closed_by_reader = False
+        self.error: OSError | None = None
         self._descriptor = descriptor
         self._lines: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._drain, name="writer", daemon=True)
@@ -24,6 +24,7 @@ class LineWriter:
     def __exit__(self, *_: object) -> None:
         self._lines.put(None)
         self._thread.join(timeout=2)
+        self.dropped += self._lines.qsize()
 
     def write(self, line: bytes) -> None:
         if self._lines.qsize() < BACKLOG:
@@ -38,4 +39,4 @@ class LineWriter:
                     line = line[os.write(self._descriptor, line) :]
             except OSError as error:
                 self.dropped += 1
-                self.closed_by_reader = isinstance(error, BrokenPipeError)
+                self.error = error

@@ -2,22 +2,25 @@
 
 import logging
 import os
+import signal
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from itertools import takewhile
 from pathlib import Path
 
 from rich.console import Console
 
 from netdensest.capture.files import Captures
 from netdensest.errors import InputError
+from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.summary import accounting, advice, print_summary
 from netdensest.outputs.text import problems_phrase, time_of_day
 from netdensest.pipeline import prepared, warm_up
-from netdensest.service.interruptions import Interruptions
 from netdensest.service.session import Session
 from netdensest.service.site import Site
 from netdensest.settings import Settings
@@ -43,7 +46,7 @@ class Replay:
         self.captures = Captures(paths)
         self.session = Session(settings, self.captures.name, flows=flows)
         self._speed, self._serve, self._report = speed, serve, report
-        self._interrupted = False
+        self._stop = threading.Event()
 
     def run(self, console: Console | None) -> None:
         """Ends with a summary on the console, also when interrupted. Without a console, writes JSON lines."""
@@ -70,32 +73,41 @@ class Replay:
                 log.info("%s", line)
         if (flows := session.intake.flows) and +flows.problems:
             log.warning("in the flow data: %s", problems_phrase(flows.problems))
-        if self._interrupted:
+        if self._stop.is_set():
             raise KeyboardInterrupt
         self.captures.check()
         session.check_saved()
 
     def _process_all(self, *, as_json: bool) -> None:
-        session, captures = self.session, self.captures
-        windows = session.intake.windows(captures.batches(session.intake.decode))
-        hidden = as_json and sys.stdout.isatty()
-        with progress_bar(captures.size, hidden=hidden) as show, Interruptions() as interruptions:
-            try:
-                for window, query in prepared(paced(windows, self._speed) if self._speed else windows):
-                    with interruptions.deferred():
-                        records = session.process(window, query)
-                    if as_json:
-                        sys.stdout.buffer.write(b"".join(map(json_line, records)))
-                        sys.stdout.buffer.flush()
-                    show(
-                        captures.bytes_read,
-                        f"{time_of_day(rfc3339(window.start))}, {session.digest.packets:,} packets",
-                    )
-            except KeyboardInterrupt:
-                self._interrupted = True
+        """SIGINT or SIGTERM is the end of the input, so what was read is still used. A second one is not."""
+        session, captures, stop = self.session, self.captures, self._stop
+        batches = takewhile(lambda _: not stop.is_set(), captures.batches(session.intake.decode))
+        windows = session.intake.windows(batches)
+
+        def interrupt(number: int, _: object) -> None:
+            stop.set()
+            signal.signal(number, signal.default_int_handler)
+
+        def everything() -> Iterator[tuple[Window, Query]]:
+            yield from prepared(paced(windows, self._speed, stop) if self._speed else windows, stop)
+            for window in session.intake.windower.finish():  # left open if the reader waits on a silent pipe
+                yield window, Query(window.sources)
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, interrupt)
+        with progress_bar(captures.size, hidden=as_json and sys.stdout.isatty()) as show:
+            for window, query in everything():
+                records = session.process(window, query)
+                if as_json:
+                    sys.stdout.buffer.write(b"".join(map(json_line, records)))
+                    sys.stdout.buffer.flush()
+                show(
+                    captures.bytes_read,
+                    f"{time_of_day(rfc3339(window.start))}, {session.digest.packets:,} packets",
+                )
 
 
-def paced(windows: Iterable[Window], speed: float) -> Iterator[Window]:
+def paced(windows: Iterable[Window], speed: float, stop: threading.Event) -> Iterator[Window]:
     due, previous_end = 0.0, None
     for window in windows:
         if previous_end is None:
@@ -103,5 +115,5 @@ def paced(windows: Iterable[Window], speed: float) -> Iterator[Window]:
         pause = min(max(window.start - previous_end, 0), LONGEST_PAUSE)
         due += (pause + window.duration) / SECOND / speed
         previous_end = window.start + window.duration
-        time.sleep(max(0, due - time.monotonic()))
+        stop.wait(min(due - time.monotonic(), threading.TIMEOUT_MAX))
         yield window

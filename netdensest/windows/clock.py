@@ -15,6 +15,9 @@ from netdensest.jit import inline, kernel
 
 LATE, AHEAD = -1, -2
 WITNESSES = 9
+WILD = 3600 * 10**9  # so far ahead that a pause in the input is no reason to believe it
+
+MORE, PAUSE, END = range(3)  # what follows the batch
 
 
 class ClockRules(NamedTuple):
@@ -29,23 +32,25 @@ class Verdicts(NamedTuple):
     stepped_back: bool  # the next packet belongs to a clock that was set back
 
 
-def judge(time: np.ndarray, rules: ClockRules, first_open: int, *, final: bool) -> Verdicts:
-    """Unless `final`, a packet that needs more witnesses than the batch has is left for the next."""
+def judge(time: np.ndarray, rules: ClockRules, first_open: int, then: int) -> Verdicts:
+    """A packet that needs more witnesses than the batch has is left for the next: if MORE follows at
+    once, or if a PAUSE follows and a mistake would be costly."""
     ticks = np.empty(len(time), np.int64)
-    judged, first_open, stepped_back = _judge(time, rules, first_open, final, ticks)
+    judged, first_open, stepped_back = _judge(time, rules, first_open, then, ticks)
     return Verdicts(ticks[:judged], first_open, stepped_back)
 
 
 @kernel
 def _judge(
-    time: np.ndarray, rules: ClockRules, first_open: int, final: bool, ticks: np.ndarray
+    time: np.ndarray, rules: ClockRules, first_open: int, then: int, ticks: np.ndarray
 ) -> tuple[int, int, bool]:
     tick = tick_start = 0
     for i in range(len(time)):
         now, opens = time[i], first_open * rules.width
         closes = opens + rules.width + rules.grace
         if not opens <= now < closes:
-            if i + WITNESSES > len(time) and not final:
+            is_wild = first_open > 0 and not opens - rules.step <= now < closes + WILD
+            if i + WITNESSES > len(time) and (then == MORE or (then == PAUSE and is_wild)):
                 return i, first_open, False
             consensus = _median(time[i : i + WITNESSES])
             if now < opens:

@@ -14,7 +14,7 @@ import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.units import SECOND, rfc3339, spoken
-from netdensest.windows.clock import AHEAD, LATE, ClockRules, judge
+from netdensest.windows.clock import AHEAD, END, LATE, MORE, PAUSE, ClockRules, judge
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.tally import Tally
 
@@ -56,11 +56,11 @@ class Windower:
         self.skipped.update(batch.skipped)
         if len(self._undecided):
             batch = Batch.join([self._undecided, batch])
-        return self._place(batch, final=False)
+        return self._place(batch, MORE)
 
     def advance(self, now: int = 0) -> list[Window]:
         """The input has paused and holds nothing from before `now`: close what time alone closes."""
-        windows = self._place(self._undecided, final=True)
+        windows = self._place(self._undecided, END if now else PAUSE)
         if 0 < now < self._first_open * self._rules.width - self._rules.step:
             windows += self._step_back(now)
         self._first_open = max(self._first_open, (now - self._rules.grace) // self._rules.width)
@@ -68,7 +68,7 @@ class Windower:
 
     def finish(self) -> list[Window]:
         """The input has ended: close everything."""
-        return self._place(self._undecided, final=True) + self._close_all()
+        return self._place(self._undecided, END) + self._close_all()
 
     def snapshot(self) -> dict[str, Any]:
         """The packets that are in no closed window yet."""
@@ -86,12 +86,10 @@ class Windower:
         self._open.update({tick: Tally.restored(tally) for tick, tally in saved["open"].items()})
         self._thin, self._thin_ticks = Tally.restored(saved["thin"]), range(*saved["thin_ticks"])
 
-    def _place(self, batch: Batch, *, final: bool) -> list[Window]:
+    def _place(self, batch: Batch, then: int) -> list[Window]:
         windows: list[Window] = []
         while True:
-            ticks, self._first_open, stepped_back = judge(
-                batch.time, self._rules, self._first_open, final=final
-            )
+            ticks, self._first_open, stepped_back = judge(batch.time, self._rules, self._first_open, then)
             self._distribute(batch[: len(ticks)], ticks)
             batch = batch[len(ticks) :]
             if not stepped_back:

@@ -47,11 +47,11 @@ def test_rotated_files_are_read_in_order_of_time_whatever_their_names(write):
     assert read(late, early) == read(early.parent) == read(early, early.parent) == read(write(pcap(PACKETS)))
 
 
-def test_overlapping_taps_are_interleaved(write):
-    taps = [write(pcap(PACKETS[i::3]), f"tap{i}") for i in range(3)]
-    merged = read(*taps)
-    assert sorted(merged) == read(write(pcap(PACKETS)))
-    assert all(abs(time - true) <= 15_000_000 for (time, _), (true, _) in zip(merged, PACKETS, strict=True))
+@pytest.mark.parametrize("taps", [3, 40, 250])
+def test_overlapping_taps_are_interleaved(write, taps):
+    assert read(*(write(pcap(PACKETS[i::taps]), f"tap{i}") for i in range(taps))) == read(
+        write(pcap(PACKETS))
+    )
 
 
 def test_a_wild_time_does_not_hold_back_its_stream():

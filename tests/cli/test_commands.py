@@ -3,6 +3,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -87,3 +88,14 @@ def test_kernels_are_cached_when_the_install_folder_is_read_only(write, tmp_path
     )
     assert b"compiling kernels" in first.stderr
     assert second.stderr == b""
+
+
+def test_an_interrupt_on_a_silent_pipe_keeps_what_was_read():
+    command = [sys.executable, "-m", "netdensest", "replay", "-", "--format", "jsonl"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdin.write(pcap(traffic(100)))
+        process.stdin.flush()
+        lines = [process.stdout.readline()]
+        process.send_signal(signal.SIGINT)
+        assert sum(json.loads(line)["packets"] for line in lines + process.stdout.readlines()) == 100
+    assert process.returncode == 130

@@ -161,3 +161,16 @@ def test_the_long_memory_finds_a_scene_after_two_thousand_windows():
     link.play(1)
     assert link.windows[-1].nearest.window - FIRST_TICK < 60
     assert len(link.analysis.history.long_memory.numbers) <= 16
+
+
+def test_a_blip_does_not_hide_the_attack_that_follows(link):
+    assert link.play(2, THREE, 0.4) + link.play(100) == []
+    assert len(link.play(10, THREE, 0.4)) == 1
+
+
+def test_relearning_forgets_an_attack_that_was_learned_as_normal():
+    link = Link(backbone(PACKETS, 0), settings=Settings(history=64))
+    link.play(150, THREE, 0.6)
+    link.analysis.tracker.reset_wanted = True
+    assert link.play(150) == []
+    assert len(link.play(10, THREE, 0.6)) == 1

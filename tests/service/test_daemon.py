@@ -98,10 +98,7 @@ def test_a_taken_port_or_state_folder_is_explained(follow, cli, tmp_path):
 
 
 def test_stalled_clients_and_an_unread_output_hold_nothing_up(follow, write):
-    try:
-        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
-    except OSError:
-        needs.require(False, "IPv6 on loopback")
+    needs.ipv6()
     write(pcap(traffic(1000, step=WIDTH)), "in/a")
     daemon = follow("--listen", "[::1]:0", "--min-packets", 1, stdout=subprocess.PIPE)
     stalled = [socket.create_connection(("::1", urlsplit(daemon.url).port)) for _ in range(80)]

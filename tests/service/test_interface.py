@@ -55,9 +55,17 @@ def test_plain_and_tagged_packets_count_and_the_clock_closes_their_window(hosts,
     assert "clock" not in daemon.log
 
 
-@pytest.mark.parametrize("interface", ["lo", "any"])
-def test_loopback_packets_count_once(hosts, watch, interface):
-    daemon = watch("--listen", "off", "--filter", "udp port 9", interface=interface).until_logged("reading")
+def test_any_interface_goes_by_the_protocol_and_not_by_the_first_byte(hosts, watch):
+    daemon = watch("--keep", "198.51.100.1", interface="any").until_logged("reading")
+    send(hosts[0], [FRAME[:12] + b"\x88\x47\x61\xa8\x01\x40" + FRAME[14:]] * 5)
+    assert total(daemon.stop()) == 5
+
+
+@pytest.mark.parametrize(("interface", "capture"), [("lo", "auto"), ("any", "auto"), ("lo", "scapy")])
+def test_loopback_packets_count_once(hosts, watch, interface, capture):
+    daemon = watch(
+        "--capture", capture, "--listen", "off", "--filter", "udp port 9", interface=interface
+    ).until_logged("reading")
     with hosts[1].call(lambda: socket.socket(type=socket.SOCK_DGRAM)) as sock:
         for _ in range(25):
             sock.sendto(b"x", ("127.0.0.1", 9))

@@ -90,3 +90,13 @@ def test_a_stopped_clock_cannot_fill_the_memory(monkeypatch):
     windows, skipped = cut([0] * 1000, size=10, sources=list(range(1, 1001)))
     assert 100 < len(windows[0].sources) < 300
     assert list(skipped) == ["window_full"]
+
+
+@pytest.mark.parametrize(
+    ("odd", "skipped"), [([START + 10**14, *STEADY[60:]], {"ahead": 1}), ([t - 10**12 for t in STEADY], {})]
+)
+def test_pauses_in_the_input_do_not_make_a_wild_time_believable(odd, skipped):
+    cutter = Windower(WIDTH, 1, GRACE)
+    for time in STEADY[:60] + odd:
+        cutter.add(batch([time])), cutter.advance()
+    assert (cutter.packets + cutter.skipped.total(), cutter.skipped) == (60 + len(odd), skipped)

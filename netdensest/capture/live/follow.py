@@ -9,7 +9,7 @@ import logging
 import os
 import time
 from collections.abc import Generator, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 SCAN_EVERY = 0.5  # seconds
 FORGET_AFTER = 1200  # scans that did not find the file
-BUFFER = 1 << 20
+BUFFER, HEAD = 1 << 20, 1024
 HEADER_ROOM = 24  # a shorter file may yet become a capture
 
 
@@ -34,13 +34,14 @@ class _File:
     path: str
     version: str  # changes when the file does
     identity: str | None  # None while it holds no packet
-    start: int = 0
+    start: int
 
 
 @dataclass
 class _Progress:
     packets: int = 0
     finished_version: str = ""
+    overtaken: bool = False  # by a newer file
     missed_scans: int = 0
 
 
@@ -66,6 +67,7 @@ class FollowSource(Source):
         self._files: dict[str, _File] = {}
         self._progress: dict[str, _Progress] = {}
         self._next_scan = 0.0
+        self._warned_of_overlap = False
         self._batches = self._read_for_ever()
 
     def poll(self, timeout: float) -> Arrival:
@@ -103,7 +105,7 @@ class FollowSource(Source):
             status = os.stat(path)
         except OSError:
             return None
-        version, known = f"{status.st_size}:{status.st_mtime_ns}:{status.st_mode}", self._files.get(path)
+        version, known = _version(status), self._files.get(path)
         if known and known.version == version:
             return known
         try:
@@ -112,9 +114,7 @@ class FollowSource(Source):
             if not known or not isinstance(error, NotACapture):
                 log.warning("skipped: %s", error)
             first = []
-        if not first:
-            return _File(path, version, None)
-        return _File(path, version, f"{first[0][0]}:{first[0][1][:64].hex()}", min(time for time, _ in first))
+        return _File(path, version, _identity(first), min((time for time, _ in first), default=0))
 
     def _unread(self) -> list[_File]:
         """Oldest first. Of a file and its compressed copy, only the first by name."""
@@ -129,15 +129,18 @@ class FollowSource(Source):
     def _read_for_ever(self) -> Generator[Batch | None, None, None]:
         """Yields None while there is nothing to read."""
         while True:
-            for file in self._unread()[:1]:
-                progress = self._progress.setdefault(file.identity or "", _Progress())
-                try:
-                    yield from self._read(file, progress)
-                except (InputError, OSError) as error:
-                    log.warning("%s", error)
+            if not (unread := self._unread()):
+                yield None
+                continue
+            file = unread[0]
+            progress = self._progress.setdefault(file.identity or "", _Progress())
+            try:
+                yield from self._read(file, progress)
+            except InputError as error:
+                log.warning("%s", error)
                 progress.finished_version = file.version
-                break
-            else:
+            except OSError:  # renamed or overwritten since the scan; the next one sorts it out
+                self._next_scan = 0
                 yield None
 
     def _read(self, file: _File, progress: _Progress) -> Iterator[Batch | None]:
@@ -147,11 +150,19 @@ class FollowSource(Source):
             nonlocal position
             seen = max(progress.packets - position, 0)
             position += len(frames.time)
+            if position > progress.packets and progress.overtaken and not self._warned_of_overlap:
+                self._warned_of_overlap = True
+                log.warning(
+                    "%s grew after a newer file began; give each writer a folder and a daemon", file.path
+                )
             progress.packets = max(progress.packets, position)
             return self._decode(data, Frames(*(column[seen:] for column in frames)))
 
         with _Growing(file.path) as raw:
-            raw.may_grow = not is_compressed(os.pread(raw.fileno(), 4, 0))
+            head = os.pread(raw.fileno(), HEAD, 0)
+            if _identity(first_packets(file.path)) != file.identity:
+                raise FileNotFoundError(file.path)
+            raw.may_grow = not is_compressed(head)
             for batch in Reader(raw, file.path, buffer=BUFFER, quiet=not raw.may_grow).batches(decode_new):
                 if batch is not PAUSE:
                     yield batch
@@ -159,3 +170,18 @@ class FollowSource(Source):
                     raw.may_grow = False  # the writer has moved on
                 else:
                     yield None
+                if os.pread(raw.fileno(), len(head), 0) != head:  # overwritten, under the same name
+                    raise FileNotFoundError(file.path)
+            status = os.fstat(raw.fileno())
+            progress.finished_version = _version(status) if status.st_size == raw.tell() else file.version
+            progress.overtaken = not is_compressed(head)
+            if self._files.get(file.path, file).identity == file.identity:
+                self._files[file.path] = replace(file, version=progress.finished_version)
+
+
+def _version(status: os.stat_result) -> str:
+    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_mode}"
+
+
+def _identity(first: list[tuple[int, bytes]]) -> str | None:
+    return f"{first[0][0]}:{first[0][1][:64].hex()}" if first else None

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netdensest.capture.batch import Batch, Frames
-from netdensest.capture.layers import ETHERNET, LINK, RAW
 from netdensest.capture.live import bpf
 from netdensest.capture.live.ring import SOL_PACKET, Ring, walk
 from netdensest.capture.live.source import Arrival, Source
@@ -50,7 +49,7 @@ class InterfaceSource(Source):
         self._index: int | None = None
         self._next_check = 0.0
         self._program(self._device() or _Device(0, True, False))  # a bad filter is refused now
-        walk(np.empty(0, np.uint8), 0, 0, Frames.allocate(0), 0)  # compiled before packets queue up
+        walk(np.empty(0, np.uint8), 0, 0, True, Frames.allocate(0), 0)  # compiled before packets queue up
 
     def poll(self, timeout: float) -> Arrival:
         if time.monotonic() >= self._next_check and (last := self._check()):
@@ -114,7 +113,7 @@ class InterfaceSource(Source):
         self._socket = sock = _packet_socket(socket.SOCK_RAW if device.is_ethernet else socket.SOCK_DGRAM)
         try:
             bpf.attach(sock, self._program(device))
-            self._ring = Ring(sock, settings.ring_size, (ETHERNET if device.is_ethernet else RAW) - LINK)
+            self._ring = Ring(sock, settings.ring_size, is_ethernet=device.is_ethernet)
             if settings.promiscuous and device.index:
                 request = struct.pack("iHH8x", device.index, PACKET_MR_PROMISC, 0)
                 sock.setsockopt(SOL_PACKET, PACKET_ADD_MEMBERSHIP, request)

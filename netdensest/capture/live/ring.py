@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from netdensest.capture.batch import Frames
+from netdensest.capture.layers import ETHERNET, LINK
 from netdensest.capture.octets import u16, u32
 from netdensest.jit import parser
 from netdensest.units import SECOND
@@ -19,11 +20,18 @@ BIG_ENDIAN = sys.byteorder == "big"
 
 STATUS, PACKETS, FIRST_PACKET = 2, 3, 4  # words of a block's header
 KERNEL_OWNS, USER_OWNS = 0, 1
-NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_MAC = 0, 4, 8, 12, 24  # bytes of a packet's header
+NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_MAC, SLL_PROTOCOL = (
+    0,
+    4,
+    8,
+    12,
+    24,
+    50,
+)  # bytes of a packet's header
 
 
 class Ring:
-    def __init__(self, sock: socket.socket, size: int, link: int) -> None:
+    def __init__(self, sock: socket.socket, size: int, *, is_ethernet: bool) -> None:
         blocks = size // BLOCK
         request = struct.pack(
             "7I", BLOCK, blocks, NOMINAL_FRAME, blocks * BLOCK // NOMINAL_FRAME, RETIRE_AFTER_MS, 0, 0
@@ -34,7 +42,7 @@ class Ring:
         self._socket = sock
         self._headers = self.data.view(np.uint32).reshape(blocks, -1)
         self._frames = Frames.allocate(min(blocks, 16) * BLOCK // SMALLEST_FRAME)
-        self._frames.link[:] = link
+        self._is_ethernet = is_ethernet
         self._next = self._taken = 0
 
     def has_block(self) -> bool:
@@ -49,6 +57,7 @@ class Ring:
                 self.data,
                 block * BLOCK + int(header[FIRST_PACKET]),
                 int(header[PACKETS]),
+                self._is_ethernet,
                 self._frames,
                 count,
             )
@@ -76,10 +85,11 @@ class Ring:
 
 
 @parser
-def walk(data: np.ndarray, at: int, packets: int, frames: Frames, count: int) -> int:
+def walk(data: np.ndarray, at: int, packets: int, is_ethernet: bool, frames: Frames, count: int) -> int:
     for i in range(count, count + packets):
         frames.time[i] = u32(data, at + TP_SEC, BIG_ENDIAN) * SECOND + u32(data, at + TP_NSEC, BIG_ENDIAN)
         frames.start[i] = at + u16(data, at + TP_MAC, BIG_ENDIAN)
         frames.length[i] = u32(data, at + TP_SNAPLEN, BIG_ENDIAN)
+        frames.link[i] = (ETHERNET if is_ethernet else u16(data, at + SLL_PROTOCOL)) - LINK
         at += u32(data, at + NEXT_OFFSET, BIG_ENDIAN)
     return count + packets

@@ -1,5 +1,6 @@
 """Capture through scapy, for systems without Linux's packet ring. It works one packet at a time."""
 
+import sys
 import time
 from typing import Any
 
@@ -7,12 +8,14 @@ import numpy as np
 
 from netdensest.capture.batch import Frames
 from netdensest.capture.live.bpf import DLT_EN10MB, compile_expression
+from netdensest.capture.live.ring import SOL_PACKET
 from netdensest.capture.live.source import Arrival, Source
 from netdensest.capture.reader import Decoder
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
 
 SNAPLEN = 320
+PACKET_IGNORE_OUTGOING = 23
 
 
 class SnifferSource(Source):
@@ -60,6 +63,10 @@ class SnifferSource(Source):
         s = self._settings
         self._scapy.ifaces.reload()
         self._socket = self._scapy.L2listen(iface=s.interface, filter=s.filter or None, promisc=s.promiscuous)
+        if (
+            sys.platform == "linux" and s.interface == self._scapy.loopback_name
+        ):  # where each packet passes twice
+            self._socket.ins.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
 
     def _receive(self, packets: list[tuple[int, int, bytes]], deadline: float) -> int | None:
         """Read until the deadline. Returns the time, if nothing is left to read."""

@@ -67,7 +67,9 @@ class Charts {
   }
 
   show(timeline, episodes) {
-    const { time, end, episode } = timeline;
+    const { time, end } = timeline;
+    const ends = new Map(episodes.map(({ episode, ended }) => [episode, ended ? epoch(ended) : Infinity]));
+    const inEpisode = (i) => time[i] < ends.get(timeline.episode[i]); // its closing spell of calm is not
     // An index of null stands in a gap, so that no line is drawn across it.
     const indices = time.flatMap((_, i) => (time[i + 1] - end[i] > Math.max(LONGEST_UNMARKED_GAP, end[i] - time[i]) ? [i, null] : [i]));
     const column = (values, wanted = () => true) => indices.map((i) => (i !== null && wanted(i) ? values[i] : null));
@@ -75,7 +77,7 @@ class Charts {
     const data = [
       [x, column(timeline.peak_rate), column(timeline.least_rate)],
       [x, column(timeline.distance)],
-      [x, column(timeline.match_time, (i) => !episode[i]), column(timeline.match_time, (i) => episode[i])],
+      [x, column(timeline.match_time, (i) => !inEpisode(i)), column(timeline.match_time, inEpisode)],
     ];
     this.extent = [time[0], Math.max(end.at(-1), time[0] + SHORTEST_VIEW)];
     this.spans = episodes.map((e) => ({ number: e.episode, from: epoch(e.began), to: e.ended ? epoch(e.ended) : this.extent[1] }));

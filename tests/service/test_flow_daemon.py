@@ -1,0 +1,98 @@
+import json
+import re
+import socket
+import subprocess
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import netdensest
+from benchmarks.exports import capture, data_set, message, template_set
+from benchmarks.flows import VISITS, attacked_twice
+from netdensest.service.statefile import read_state
+from netdensest.synthetic import FIRST_TICK, Backbone, write_pcap
+from tests import needs
+from tests.builders import START
+
+
+def port_of(daemon):
+    return int(re.findall(r"reading flows on \S+:(\d+)", daemon.until_logged("reading flows").log)[0])
+
+
+@pytest.mark.parametrize("version", [5, 9, 10])
+def test_softflowd_exports_the_packets_of_each_source(start, tmp_path, version):
+    needs.tools("softflowd")
+    windows = [Backbone(100).packets(i) for i in range(10)]
+    with (tmp_path / "in.pcap").open("wb") as file:
+        write_pcap(file, windows)
+    expected, state = Counter(np.concatenate(windows).tolist()), ["--state-dir", tmp_path / "state"]
+    daemon = start("run", "--flows", "127.0.0.1:0", *state)
+    command = [
+        "softflowd",
+        "-d",
+        "-r",
+        "in.pcap",
+        "-v",
+        str(version),
+        "-n",
+        f"127.0.0.1:{port_of(daemon)}",
+        "-c",
+        "none",
+        "-p",
+        "pid",
+    ]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=60)
+    daemon.until("packets_total", expected.total())
+    daemon.stop()
+    assert "10 s wide" in daemon.log
+    with (tmp_path / "state" / "checkpoint").open("rb") as file:
+        usual = read_state(file)["analysis"]["tracker"]["usual"]
+    assert (
+        sum(
+            (Counter(dict(zip(w["keys"].tolist(), w["counts"].tolist(), strict=True))) for _, w in usual),
+            Counter(),
+        )
+        == expected
+    )
+
+
+def test_templates_survive_a_restart_and_a_new_port_over_ipv6(start, tmp_path):
+    needs.ipv6()
+    fields = [(8, 4), (2, 4)]
+    for payload, metric, value in (
+        (template_set(10, 256, fields), "flow_templates", 1),
+        (data_set(256, fields, [(1, 7)]), "packets_total", 7),
+    ):
+        daemon = start("run", "--flows", "[::1]:0", "--state-dir", tmp_path / "state")
+        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
+            sock.sendto(message(10, payload), ("::1", port_of(daemon)))
+        daemon.until(metric, value)
+        daemon.stop()
+
+
+def test_an_attack_sampled_one_in_a_hundred_is_found_and_known_again(cli, tmp_path):
+    attacked_twice(tmp_path / "sflow.pcap", 100, seed=0)
+    result = cli("replay", "--flows", "--format", "jsonl", tmp_path / "sflow.pcap")
+    first, second = result.records("episode_start")
+    assert first["window"] - FIRST_TICK - VISITS[0].start < 6
+    assert (second["resembles"]["episode"], first["share"]) == (1, pytest.approx(0.3, abs=0.06))
+    assert result.records()[0]["packets"] == pytest.approx(100_000, rel=0.15)
+    assert (
+        json.loads(cli("inspect", "--flows", "--format", "json", tmp_path / "sflow.pcap").out)["skipped"]
+        == {}
+    )
+
+
+@pytest.mark.parametrize(("seconds", "episodes"), [(79_200, 0), (10, 1)])
+def test_day_long_flows_exported_at_once_are_no_episode(write, seconds, episodes):
+    fields, rng = [(8, 4), (2, 4), (22, 4), (21, 4)], np.random.default_rng(0)
+    datagrams = []
+    for i in range(130):
+        rows = [(source, rng.poisson(100), 0, 10_000) for source in range(1, 40)]
+        rows += [(99, 79_200, 0, seconds * 1000)] * (110 <= i < 116)
+        datagrams.append(
+            (START + i * 9_860_000_000, message(9, template_set(9, 256, fields), data_set(256, fields, rows)))
+        )
+    records = netdensest.replay(write(capture(datagrams)), flows=True)
+    assert sum(record["type"] == "episode_start" for record in records) == episodes
