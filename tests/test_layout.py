@@ -13,6 +13,7 @@ ORDER = [
     "pipeline",
     "service",
     "census library paper",
+    "search",
     "cli",
     "__init__ __main__",
 ]

@@ -8,7 +8,7 @@ import logging
 import os
 import stat
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -102,13 +102,17 @@ class Captures:
             self._errors.append(error)
 
 
-def files_under(folder: str) -> list[str]:
-    """The regular files in a folder and below it, hidden ones aside."""
+def _skip(error: Exception) -> None:
+    log.warning("skipped: %s", error)
+
+
+def files_under(folder: str, on_error: Callable[[OSError], None] = _skip) -> list[str]:
+    """The regular files and broken links in a folder and below it, hidden ones aside."""
     found = []
-    for parent, folders, names in os.walk(folder, onerror=lambda error: log.warning("skipped: %s", error)):
+    for parent, folders, names in os.walk(folder, onerror=on_error):
         folders[:] = [name for name in folders if not name.startswith(".")]
         found += [os.path.join(parent, name) for name in names if not name.startswith(".")]
-    return sorted(filter(os.path.isfile, found))
+    return sorted(path for path in found if os.path.isfile(path) or not os.path.exists(path))
 
 
 def _expand(path: str) -> list[CaptureFile]:
@@ -118,8 +122,10 @@ def _expand(path: str) -> list[CaptureFile]:
     for name in files_under(path):
         try:
             files.append(CaptureFile.examine(name))
-        except NotACapture as error:
-            log.warning("skipped: %s", error)
+        except InputError as error:
+            if os.path.exists(name) and not isinstance(error, NotACapture):
+                raise
+            _skip(error)
     if not files:
         raise InputError(f"the folder {path} holds no pcap or pcapng capture; name one that does")
     return files

@@ -17,6 +17,7 @@ from netdensest.cli.pattern import pattern
 from netdensest.cli.relearn import relearn
 from netdensest.cli.replay import replay
 from netdensest.cli.run import run
+from netdensest.cli.search import search
 from netdensest.errors import NetdensestError
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ INTERRUPTED = 130
 
 
 @click.group(
-    commands=[replay, run, inspect, config, episodes, pattern, relearn, paper],
+    commands=[replay, run, inspect, config, episodes, pattern, relearn, search, paper],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="netdensest")

@@ -106,5 +106,4 @@ class Recorder:
             self._tracker.reset_wanted = True
 
     def _is_usable(self, sources: StoredSources) -> bool:
-        stored, wanted = sources.grouping, self._grouping
-        return stored.ipv4_length >= wanted.ipv4_length and stored.ipv6_length >= wanted.ipv6_length
+        return sources.grouping.refines(self._grouping)

@@ -51,6 +51,10 @@ class Grouping:
             low=batch.low & np.where(is_ipv4, ipv4_mask, low_mask),
         )
 
+    def refines(self, other: "Grouping") -> bool:
+        """Whether sources grouped this way can be regrouped the other way."""
+        return self.ipv4_length >= other.ipv4_length and self.ipv6_length >= other.ipv6_length
+
     def name(self, source: IPv4Address | IPv6Address) -> str:
         length = self.ipv4_length if source.version == 4 else self.ipv6_length
         return str(source) if length == source.max_prefixlen else f"{source}/{length}"

@@ -136,7 +136,9 @@ def test_every_reference_file_agrees_with_tshark(captures, tmp_path):
         ):
             expected[source] += packets
         if name.endswith("control-word"):
-            expected["198.51.100.1"] += 1  # tshark takes this frame's control word for the start of a MAC address
+            expected["198.51.100.1"] += (
+                1  # tshark takes this frame's control word for the start of a MAC address
+            )
         found = read_files([tmp_path / "joined"])
         assert set(found) == set(+expected), name
         assert all(found[source] % packets == 0 for source, packets in (+expected).items()), name

@@ -1,0 +1,1 @@
+"""When else did an archive of captures look like this?"""

@@ -1,0 +1,91 @@
+"""The outcome of a search, for people and for programs."""
+
+import shlex
+from typing import Any
+
+from rich.console import Console
+
+from netdensest.outputs.episode_tables import plain_table
+from netdensest.outputs.text import printable
+from netdensest.search.archive import Outcome
+from netdensest.search.moments import Moment
+from netdensest.units import SECOND, counted, rfc3339, spoken
+
+LONGEST_CUT = 60 * SECOND  # on either side of the nearest window
+UNPACKERS = {b"\xfd7z": "xz", b"BZh": "bzip2"}  # Wireshark's tools read the other compressions themselves
+
+
+def as_json(outcome: Outcome) -> dict[str, Any]:
+    names = {shard.path: printable(shard.name) for shard in outcome.shards}
+    return {
+        "matches": [
+            {
+                "file": names[moment.file],
+                "window": moment.tick,
+                "time": rfc3339(moment.start),
+                "distance": moment.distance,
+                "since": rfc3339(moment.since),
+                "until": rfc3339(moment.until),
+                "cut": printable(_cut_command(moment, number, outcome)),
+            }
+            for number, moment in enumerate(outcome.moments, 1)
+        ],
+        "files": len(outcome.shards),
+        "indexed_files": outcome.indexed_files,
+        "windows": outcome.windows,
+        "operations": outcome.operations,
+        "partial": bool(outcome.skipped),
+        "skipped": {printable(name): printable(why) for name, why in outcome.skipped.items()},
+    }
+
+
+def print_answer(console: Console, outcome: Outcome) -> None:
+    matches = as_json(outcome)["matches"]
+    indexed = f" ({outcome.indexed_files:,} from the index)" if outcome.indexed_files else ""
+    console.print(
+        f"Searched {counted(outcome.windows, 'window')} in {counted(len(outcome.shards), 'file')}{indexed}."
+    )
+    if outcome.skipped:
+        console.print(
+            f"The search was partial: {counted(len(outcome.skipped), 'file')} could not be read in full.",
+            style="yellow",
+        )
+    if not matches:
+        return
+    table = plain_table(">#", "Time (UTC)", ">Distance", ">Lasted", "File")
+    for number, (match, moment) in enumerate(zip(matches, outcome.moments, strict=True), 1):
+        time, lasted = match["time"][:-1].replace("T", " "), spoken((moment.until - moment.since) / SECOND)
+        table.add_row(str(number), time, f"{moment.distance:.4f}", lasted, match["file"])
+    console.print(
+        "",
+        table,
+        "\nDistance 0 is the same mix of sources; 1 is no source in common. To cut the packets out:\n",
+    )
+    for match in matches:
+        console.print(match["cut"], soft_wrap=True)
+
+
+def _cut_command(moment: Moment, number: int, outcome: Outcome) -> str:
+    since, until = (
+        max(moment.since, moment.start - LONGEST_CUT),
+        min(moment.until, moment.start + LONGEST_CUT),
+    )
+    files = [
+        s.name
+        for s in outcome.shards
+        if s.path == moment.file or (s.start < until and outcome.ends[s.path] > since)
+    ]
+    inputs, cut = list(map(_readable, files)), f"editcap -A {rfc3339(since)} -B {rfc3339(until)}"
+    if len(inputs) == 1:
+        return f"{cut} {inputs[0]} moment-{number}.pcapng"
+    return f"mergecap -w - {' '.join(inputs)} | {cut} - moment-{number}.pcapng"
+
+
+def _readable(name: str) -> str:
+    quoted = shlex.quote(f"./{name}" if name.startswith("-") else name)
+    try:
+        with open(name, "rb") as file:
+            unpacker = UNPACKERS.get(file.read(3))
+    except OSError:
+        return quoted
+    return f"<({unpacker} -dc {quoted})" if unpacker else quoted

@@ -1,0 +1,127 @@
+"""The final: files go out as tasks in order of time, and their findings are merged as they return."""
+
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from netdensest.capture.files import CaptureFile, files_under
+from netdensest.errors import InputError, UsageError
+from netdensest.search.index import Entry
+from netdensest.search.moments import Moment, Piece, distinct
+from netdensest.search.shard import Findings, Job, search_file
+
+log = logging.getLogger(__name__)
+
+IN_FLIGHT = 256  # tasks; bounds the findings that wait for an earlier file's
+SPARE_MOMENTS = 200
+
+
+@dataclass(frozen=True)
+class Shard:
+    start: int
+    path: str  # absolute, for the workers
+    name: str  # as the user gave it
+    size: int
+
+
+@dataclass
+class Outcome:
+    shards: list[Shard]
+    skipped: dict[str, str]  # file: why
+    moments: list[Moment] = field(default_factory=list)
+    ends: dict[str, int] = field(default_factory=dict)  # of each file's last window
+    windows: int = 0
+    operations: int = 0
+    indexed_files: int = 0
+
+
+def survey(paths: Sequence[str], job: Job) -> Outcome:
+    """Find the files and when each starts."""
+    if job.index:
+        _prepare_index(Path(job.index), paths)
+    shards, skipped = {}, {}
+
+    def skip(name: str, why: object) -> None:
+        skipped[name] = str(why)
+        log.warning("skipped: %s", why)
+
+    for path in paths:
+        for name in (
+            files_under(path, lambda error: skip(error.filename, error)) if os.path.isdir(path) else [path]
+        ):
+            try:
+                shards[os.path.realpath(name)] = Shard(
+                    _start(name, job), os.path.abspath(name), name, os.path.getsize(name)
+                )
+            except (InputError, OSError) as error:
+                skip(name, error)
+    if not shards:
+        raise InputError(
+            "the archive holds no readable capture; name pcap or pcapng files, or folders of them"
+        )
+    return Outcome(sorted(shards.values(), key=lambda shard: (shard.start, shard.path)), skipped)
+
+
+def search(outcome: Outcome, job: Job, executor: Executor, show_bytes: Callable[[int], None]) -> None:
+    """Fill in the outcome. The last window of a file waits for the next file, which may hold the rest of it."""
+    held: Piece | None = None
+    done = 0
+    for shard, found in zip(outcome.shards, _findings(outcome.shards, job, executor), strict=True):
+        if found.problem:
+            outcome.skipped[shard.name] = found.problem
+            log.warning("not searched in full: %s", found.problem)
+        edges = found.edges
+        if held and edges and held.start <= edges[0].start < held.end:
+            edges, outcome.windows = [held + edges[0], *edges[1:]], outcome.windows - 1
+        elif held:
+            edges = [held, *edges]
+        held = edges[-1] if edges else None
+        outcome.moments += found.moments + [piece.moment(job.query) for piece in edges[:-1]]
+        if len(outcome.moments) > 4 * (job.top + SPARE_MOMENTS):
+            outcome.moments = distinct(outcome.moments, job.apart, job.top + SPARE_MOMENTS)
+        outcome.ends[shard.path] = found.edges[-1].end if found.edges else shard.start
+        outcome.windows += found.windows
+        outcome.operations += found.operations
+        outcome.indexed_files += found.was_indexed
+        show_bytes(done := done + shard.size)
+    outcome.moments = distinct(
+        outcome.moments + ([held.moment(job.query)] if held else []), job.apart, job.top
+    )
+
+
+def _start(path: str, job: Job) -> int:
+    if (
+        job.index
+        and os.path.isfile(path)
+        and (start := Entry(job.index, path, job.settings).start) is not None
+    ):
+        return start
+    if (file := CaptureFile.examine(path)).size is None:
+        raise InputError(f"{path} is a pipe, and an archive must be files; save it first")
+    return file.start
+
+
+def _findings(shards: Sequence[Shard], job: Job, executor: Executor) -> Iterator[Findings]:
+    pending: deque[Future[Findings]] = deque()
+    try:
+        for shard in shards:
+            pending.append(executor.submit(search_file, job, shard.path))
+            if len(pending) == IN_FLIGHT:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _prepare_index(folder: Path, archive: Sequence[str]) -> None:
+    if any(folder.resolve().is_relative_to(Path(path).resolve()) for path in archive):
+        raise UsageError(
+            "the index folder lies inside the archive, which is never written to; put it elsewhere"
+        )
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,0 +1,95 @@
+"""The index folder: one entry a capture file, holding its windows.
+
+An entry is a line of JSON (`version`, `start`, `chunks`, `size`) padded to 256 bytes, and then each
+chunk's four arrays in .npy format, each at a multiple of 64 bytes. Its name is a hash of the file's path
+and of the settings that shape windows; `stamp`, the file's size and time of change, tells if it is stale.
+"""
+
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from netdensest.search.chunks import Chunk
+from netdensest.service.state import private
+from netdensest.settings import Settings
+
+VERSION = 1
+HEADING, ALIGNMENT = 256, 64
+SHAPING = "tunnels", "prefix_v4", "prefix_v6", "keep", "ignore", "window", "min_packets", "grace"
+
+
+class Entry:
+    def __init__(self, folder: str, capture: str, settings: Settings) -> None:
+        identity = [os.path.realpath(capture), *(str(getattr(settings, name)) for name in SHAPING)]
+        self.path = Path(folder, hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32] + ".windows")
+        status = os.stat(capture)
+        self._stamp = [status.st_size, status.st_mtime_ns]
+        self._heading = self._read_heading()
+
+    @property
+    def start(self) -> int | None:
+        """The time of the capture's first packet; None unless the entry is whole and up to date."""
+        return self._heading.get("start")
+
+    def read(self) -> Iterator[Chunk]:
+        """The arrays are mapped, so only the parts that a search touches are read."""
+        with self.path.open("rb") as file:
+            file.seek(HEADING)
+            for _ in range(self._heading["chunks"]):
+                arrays = []
+                for _ in Chunk._fields:
+                    npy.read_magic(file)
+                    shape, _, dtype = npy.read_array_header_1_0(file)
+                    offset = file.tell()
+                    arrays.append(np.asarray(np.memmap(file, dtype, "c", offset, shape)))
+                    file.seek(_aligned(offset + arrays[-1].nbytes))
+                yield Chunk(*arrays)
+
+    def written(self, chunks: Iterable[Chunk], start: int) -> Iterator[Chunk]:
+        """Passes the chunks on. The entry appears only if they come to their end."""
+        with tempfile.TemporaryDirectory(dir=self.path.parent, prefix=".partial-") as scratch:
+            with open(Path(scratch, "entry"), "wb", opener=private) as file:
+                count = 0
+                file.seek(HEADING)
+                for chunk in chunks:
+                    for array in chunk:
+                        file.seek(_aligned(file.tell()))
+                        npy.write_array(file, array, version=(1, 0))
+                    count += 1
+                    yield chunk
+                heading = {
+                    "version": VERSION,
+                    "stamp": self._stamp,
+                    "start": start,
+                    "chunks": count,
+                    "size": file.tell(),
+                }
+                file.seek(0)
+                file.write(json.dumps(heading).encode().ljust(HEADING - 1) + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(file.name, self.path)
+
+    def _read_heading(self) -> dict[str, Any]:
+        try:
+            with self.path.open("rb") as file:
+                heading = json.loads(file.read(HEADING))
+            is_current = [heading[key] for key in ("version", "stamp", "size")] == [
+                VERSION,
+                self._stamp,
+                self.path.stat().st_size,
+            ]
+        except (OSError, ValueError, KeyError, TypeError):
+            return {}
+        return heading if is_current else {}
+
+
+def _aligned(offset: int) -> int:
+    return offset + -offset % ALIGNMENT

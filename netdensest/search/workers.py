@@ -1,0 +1,56 @@
+"""Where the tasks run. Both places look like a standard executor, and do their own scheduling and retries."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+
+from netdensest.errors import InputError, UsageError
+
+log = logging.getLogger(__name__)
+
+CONNECT_WITHIN = 10  # seconds
+
+
+@contextmanager
+def local_workers(count: int | None, tasks: int) -> Iterator[Executor]:
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    context = multiprocessing.get_context(
+        "fork" if sys.platform == "linux" else None
+    )  # forks need not import again
+    pool = ProcessPoolExecutor(
+        max(1, min(count or cores, tasks)), context, signal.signal, (signal.SIGINT, signal.SIG_DFL)
+    )
+    try:
+        pool.submit(int).result()  # forks now, before the progress bar has a thread
+        yield pool
+    except BrokenExecutor:
+        raise InputError("a worker process died, perhaps for lack of memory; try fewer --workers") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def dask_workers(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise UsageError("--scheduler needs Dask; install it with `pip install '.[dask]'`") from None
+    try:
+        client = Client(address, timeout=CONNECT_WITHIN, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}; check the address") from None
+    with client:
+        if not client.nthreads():
+            log.warning("the scheduler has no workers yet; start some with `dask worker %s`", address)
+        try:
+            yield client.get_executor(pure=False)
+        except (KilledWorker, CancelledError, OSError, ImportError) as error:
+            raise InputError(
+                f"the cluster could not finish the search: {error!r}; "
+                "check that the scheduler is up and that its workers have this release of netdensest"
+            ) from None
