@@ -41,6 +41,22 @@ def bisect(keys: np.ndarray, key: np.uint64) -> int:
 
 
 @inline
+def bisect_all(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
+    """`bisect` for many keys in step, so that their cache misses overlap."""
+    size = len(keys)
+    for j in range(len(wanted)):
+        places[j] = 0
+    while size > 1:
+        half = size // 2
+        for j in range(len(wanted)):
+            places[j] += half * (keys[np.uint64(places[j] + half)] <= wanted[j])
+        size -= half
+    for j in range(len(wanted)):
+        if size == 0 or keys[places[j]] != wanted[j]:
+            places[j] = -1
+
+
+@inline
 def skip_to(keys: np.ndarray, key: np.uint64, at: int) -> int:
     """The first place from `at` on whose key is not smaller."""
     for stride in (64, 8, 1):

@@ -7,6 +7,7 @@ import numpy as np
 from netdensest.capture.batch import IPV4, Batch, Frames
 from netdensest.capture.fallback import find_ip_with_scapy
 from netdensest.capture.layers import (
+    ETHERNET,
     IP4,
     IP6,
     LINK,
@@ -30,6 +31,7 @@ REASONS = {
     UNKNOWN_LINK: "unknown_link_type",
 }
 MOST_HEADERS = 32
+PLAIN_IPV4, PLAIN_IPV4_SOURCE = 0x0800_45, 26  # the EtherType and the first byte of IP; an offset
 
 
 def decode(data: np.ndarray, frames: Frames, *, inner: bool, weight: np.ndarray | None = None) -> Batch:
@@ -54,7 +56,12 @@ def _read_sources(
 ) -> int:
     failures = 0
     for i in range(len(status)):
-        frame = data[frames.start[i] : frames.start[i] + frames.length[i]]
+        start, length = frames.start[i], frames.length[i]
+        is_ethernet = LINK + frames.link[i] == ETHERNET and length >= PLAIN_IPV4_SOURCE + 4
+        if is_ethernet and not inner and u32(data, start + 12) >> 8 == PLAIN_IPV4:  # nearly every packet
+            high[i], low[i], status[i] = IPV4, u32(data, start + PLAIN_IPV4_SOURCE), FOUND
+            continue
+        frame = data[start : start + length]
         kind, at = find_ip(frame, LINK + frames.link[i], 0)
         while inner and kind >= 0:
             deeper, deeper_at = ip_step(frame, kind, at)

@@ -1,14 +1,13 @@
 """The command line: one module a command. Commands import the pipeline only when they run."""
 
 import logging
-import resource
 import sys
 from contextlib import suppress
 from typing import NoReturn
 
 import click
 
-from netdensest.cli import logs
+from netdensest.cli import logs, process
 from netdensest.cli.config import config
 from netdensest.cli.episodes import episodes
 from netdensest.cli.inspect import inspect
@@ -39,9 +38,7 @@ def netdensest() -> None:
 
 def main() -> NoReturn:
     logs.to_standard_error()
-    with suppress(OSError, ValueError):  # captures that overlap in time are all open at once
-        most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    process.tune()
     sys.exit(_run())
 
 

@@ -13,7 +13,7 @@ EXPERIMENTS = ("half-uniform", "zipf", "network")
 @click.command()
 @click.argument("experiments", nargs=-1, type=click.Choice(EXPERIMENTS))
 @click.option(
-    "--quick", is_flag=True, help="Fewer settings and queries: under a minute instead of about twenty."
+    "--quick", is_flag=True, help="Fewer settings and queries: under a minute instead of about twelve."
 )
 @click.option(
     "--capture", "captures", multiple=True, metavar="FILE", help="Real traffic for the network experiment."

@@ -70,7 +70,7 @@ class Baseline:
         growths = np.maximum.accumulate([0.0, *(np.median(self._drifts[a]) for a in ages)])
         oldest = max([usual_age, *ages])
         if age > oldest:
-            return max(growths[-1], LEAST_DRIFT) * age / oldest
+            return max(float(growths[-1]), LEAST_DRIFT) * age / oldest
         return float(np.interp(age, [usual_age, *ages], growths))
 
     def score(self, reading: Reading, drift: float) -> float:

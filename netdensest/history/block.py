@@ -21,7 +21,7 @@ import numpy as np
 from netdensest.hashing import slot_of
 from netdensest.history.query import Shares, may_hold
 from netdensest.jit import inline, kernel, summing_kernel
-from netdensest.ordered import bisect, places_in, skip_to
+from netdensest.ordered import bisect, bisect_all, places_in, skip_to
 
 SPILLED = 255
 ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the block's first window
@@ -56,7 +56,7 @@ class Block:
         self.rows = self.nbytes = 0
         self.arrays = Arrays(
             marks=np.zeros(most_rows + 1, Mark),
-            keys=_reserve(entries, np.uint64),
+            keys=_reserve(entries, np.uint64, huge_pages=large),
             first_counts=_reserve(entries, np.float32),
             slots=_reserve(entries * 3 // 2, np.int32, huge_pages=large),
             regulars=_reserve(columns, np.uint64),
@@ -213,10 +213,10 @@ def _fill_shares(
     lines: np.ndarray,
 ) -> None:
     known, entries, columns, found = work[0], work[1], work[2], 0
+    bisect_all(a.regulars[: a.marks[filled]["columns"]], keys, columns)
     for j in range(len(keys)):
-        entry = _find(a, keys[j])[1]
+        entry, place = _find(a, keys[j])[1], columns[j]
         if entry >= 0:
-            place = bisect(a.regulars[: a.marks[filled]["columns"]], keys[j])
             known[found], entries[found], columns[found] = j, entry, a.columns[place] if place >= 0 else -1
             found += 1
     for i in range(len(rows)):  # loads alone, so that the processor overlaps their cache misses

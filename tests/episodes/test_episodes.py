@@ -6,6 +6,7 @@ from benchmarks.episodes import ATTACK, Link, backbone, counted
 from netdensest.capture.files import Captures
 from netdensest.census import count_sources
 from netdensest.episodes.signatures import Known, explained_share, similarity
+from netdensest.outputs.jsonl import json_line
 from netdensest.pipeline import Intake
 from netdensest.settings import Settings
 from netdensest.synthetic import FIRST_TICK, Backbone
@@ -116,6 +117,7 @@ def test_a_restart_needs_no_relearning_and_raises_no_false_episode(link, gap):
     assert later.play(60) == []
     assert not later.windows[-60].learning
     assert len(later.play(10, THREE, 0.3)) == 1
+    assert all(json_line(record) for record in later.windows + later.starts)  # no numpy number has leaked in
 
 
 def test_an_open_episode_survives_a_restart(link):

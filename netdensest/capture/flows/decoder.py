@@ -1,5 +1,6 @@
 """Flow datagrams of any protocol, recognised by content, to a batch."""
 
+import struct
 from collections import Counter
 from dataclasses import replace
 
@@ -76,3 +77,11 @@ class FlowDecoder:
             [samples.to_batch(data, inner=self._settings.tunnels == "inner") for samples in found]
         )
         return replace(batch[np.argsort(batch.time, kind="stable")], skipped=batch.skipped + skipped)
+
+
+def warm_up_flows() -> None:
+    """Compile or load the kernels now, on an empty message of each kind, rather than while datagrams wait."""
+    messages = struct.pack("!7I", 5, 1, 0, 0, 0, 0, 0), struct.pack("!HH68x", 5, 1)
+    for message in messages:
+        datagrams = Datagrams(*np.array([[0], [0], [len(message)]]), *np.zeros((2, 1), np.uint64))
+        FlowDecoder(Settings(), None).decode(np.frombuffer(bytearray(message), np.uint8), datagrams)

@@ -14,7 +14,7 @@ import numpy as np
 from netdensest.addresses import Endpoint
 from netdensest.capture.batch import IPV4
 from netdensest.capture.flows.datagrams import Datagrams
-from netdensest.capture.flows.decoder import FlowDecoder
+from netdensest.capture.flows.decoder import FlowDecoder, warm_up_flows
 from netdensest.capture.live.source import Arrival, Source
 from netdensest.errors import InputError
 
@@ -40,6 +40,7 @@ class UdpSource(Source):
                 f"cannot take flows on {endpoint}: {error.strerror}; choose another --flows HOST:PORT"
             ) from None
         self._socket.setblocking(False)
+        warm_up_flows()
         self.name = f"flows on {endpoint.with_port(self._socket.getsockname()[1])}"
 
     def poll(self, timeout: float) -> Arrival:
