@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from benchmarks.measure import print_table
+from benchmarks.measure import counted, print_table
 from netdensest.capture.batch import Batch
 from netdensest.capture.files import Captures
 from netdensest.census import count_sources
@@ -24,11 +24,6 @@ from netdensest.windows.windower import Window
 
 ATTACK, CALM = 71, 200  # windows: 12 s and 34 s
 SHARES = (0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8)
-
-
-def counted(addresses: np.ndarray) -> SourceCounts:
-    keys, counts = np.unique(addresses, return_counts=True)
-    return SourceCounts(keys.astype(np.uint64), counts, np.empty((0, 2), np.uint64))
 
 
 class Link:

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from netdensest.synthetic import write_pcap
+from netdensest.windows.counts import SourceCounts
 
 NETDENSEST = [sys.executable, "-m", "netdensest"]
 DEMO = Path(__file__).parent.parent / "sample_pcaps" / "demo.pcap.xz"
@@ -51,6 +52,12 @@ def capture_of(windows: Iterable[np.ndarray]) -> Iterator[Path]:
             file.flush()
             os.fsync(file.fileno())  # or the write-back would compete with what is timed
         yield path
+
+
+def counted(addresses: np.ndarray) -> SourceCounts:
+    """A window's IPv4 sources, without the detour through a capture."""
+    keys, counts = np.unique(addresses, return_counts=True)
+    return SourceCounts(keys.astype(np.uint64), counts, np.empty((0, 2), np.uint64))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

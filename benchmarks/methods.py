@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.measure import capture_of, print_table
 from netdensest import config
 from netdensest.capture.files import Captures
-from netdensest.history.matcher import rank
+from netdensest.history.matcher import find_nearest
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis, Intake
 from netdensest.synthetic import Backbone
@@ -48,10 +48,10 @@ def main(file: Path | None, queries: int, paper: bool) -> None:
     results = defaultdict(list)
     for window in last:
         query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
-        for number, variant in enumerate(VARIANTS if len(candidates) else []):
+        for number, variant in enumerate(VARIANTS):
             chosen, started = config.load(None, {}, common | variant), time.perf_counter()
-            ranking = rank(history, candidates, query, chosen, window.tick)
-            results[number].append((time.perf_counter() - started, ranking.operations, ranking.distances[0]))
+            if match := find_nearest(history, candidates, query, chosen, window.tick):
+                results[number].append((time.perf_counter() - started, match.operations, match.distance))
         history.add(window, query)
     best = np.mean(results[0], axis=0)[2]
     print(f"The true nearest is {best:.3f} away on average.\n")

@@ -74,7 +74,7 @@
 #min_age: 5s
 
 # The history is kept shorter when it would take more memory.
-#memory_limit: 896MiB
+#memory_limit: 768MiB
 
 ## Matching
 

@@ -10,7 +10,9 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +46,23 @@ inline = _compiler(forceinline=True, boundscheck=False)
 
 inline_parser = _compiler(forceinline=True, boundscheck=True)
 """A helper of parsers."""
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """In a kernel, `prefetch(array, index)` starts to load an element into the cache. No index can fault."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        for_reading, keep_close, as_data = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind),
+            [address, for_reading, keep_close, as_data],
+        )
+
+    return numba.void(array, numba.intp), emit
 
 
 @cache

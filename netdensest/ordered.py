@@ -4,11 +4,13 @@ import numpy as np
 
 from netdensest.jit import inline, kernel
 
+LOPSIDED = 16  # with this many keys for each wanted one, searching beats merging
+
 
 def places_in(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of the ascending `wanted` stands in `keys`, or -1."""
     places = np.full(len(wanted), -1, np.int32)
-    _merge(keys, wanted, places)
+    (_search if len(wanted) * LOPSIDED < len(keys) else _merge)(keys, wanted, places)
     return places
 
 
@@ -27,6 +29,11 @@ def _merge(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
         key, want = keys[i], wanted[j]
         places[j] = np.int64(i) | -np.int64(key != want)
         i, j = i + np.uint64(key <= want), j + np.uint64(want <= key)
+
+
+@kernel
+def _search(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
+    bisect_all(keys, wanted, places)
 
 
 @inline

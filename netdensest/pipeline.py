@@ -15,7 +15,7 @@ from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.capture.reader import Decoder, Reader
 from netdensest.episodes.tracker import Progress, Tracker
 from netdensest.history.history import History
-from netdensest.history.matcher import check_pace, rank
+from netdensest.history.matcher import check_pace, find_nearest
 from netdensest.history.query import Query
 from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
@@ -77,12 +77,12 @@ class Analysis:
         """The window's record, and after it that of an episode which it started or ended."""
         history, tracker, settings = self.history, self.tracker, self.settings
         now, learning = history.clock(window), tracker.baseline.is_learning
-        ranking = rank(history, history.candidates(now, settings.min_age), query, settings, window.tick)
+        match = find_nearest(history, history.candidates(now, settings.min_age), query, settings, window.tick)
         nearest = None
-        if len(ranking.numbers):
-            tick, start, clock = history.entries[["tick", "start", "clock"]][ranking.numbers[0]].item()
-            nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, float(ranking.distances[0]))
-        verdict = tracker.judge(window, query, ranking)
+        if match:
+            tick, start, clock = history.entries[["tick", "start", "clock"]][match.number].item()
+            nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, match.distance)
+        verdict = tracker.judge(window, query, match)
         history.add(window, query)
         self.progress = tracker.step(verdict)
         record = WindowRecord(
@@ -91,7 +91,7 @@ class Analysis:
             seconds=window.duration / SECOND,
             packets=window.sources.packets,
             sources=len(window.sources),
-            operations=ranking.operations,
+            operations=match.operations if match else 0,
             nearest=nearest,
             novelty=round(verdict.score, 2),
             novel=verdict.score >= tracker.threshold,

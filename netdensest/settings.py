@@ -65,7 +65,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     )] = Duration.parse("5s")
     memory_limit: Annotated[Size, _about(
         "history", "The history is kept shorter when it would take more memory.", "16MiB", "4096GiB",
-    )] = Size.parse("896MiB")
+    )] = Size.parse("768MiB")
 
     method: Annotated[Literal[
         "fast", "knockout", "all-pairs", "quick-select", "min-loss-weight", "likelihood", "exact"], _about(

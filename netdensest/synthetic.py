@@ -18,6 +18,7 @@ _RECORD = np.dtype(
         "offsets": [0, 4, 8, 12, 16, 42],
     }
 )
+RECORD_SIZE = _RECORD.itemsize
 _HEADERS = b"".join(
     [
         struct.pack("!6s6sH", b"\x02\0\0\0\0\x0a", b"\x02\0\0\0\0\x0b", 0x0800),  # Ethernet

@@ -12,7 +12,7 @@ import numpy as np
 from netdensest.episodes.baseline import Baseline, Reading
 from netdensest.episodes.usual import Usual
 from netdensest.history.history import History
-from netdensest.history.matcher import Ranking, rank
+from netdensest.history.matcher import Match, find_nearest
 from netdensest.history.query import Query
 from netdensest.settings import Settings
 from netdensest.windows.windower import Window
@@ -39,18 +39,20 @@ class Verdict:
     score_without_drift: float = 0.0
 
 
-def judge(window: Window, query: Query, match: Ranking, normality: Normality, settings: Settings) -> Verdict:
+def judge(
+    window: Window, query: Query, match: Match | None, normality: Normality, settings: Settings
+) -> Verdict:
     """For a while after a break, younger windows than `min_age` serve, as they do in a short history."""
     history, baseline, usual, resumed = normality
     now = history.clock(window)
     usual_limit = history.age_limit(now, settings.min_age)
     limit = min(usual_limit, (now - resumed) // 2)
     normal = history.normal(until=now - limit)
-    if not len(normal):
+    if limit < usual_limit or not match or not history.entries["normal"][match.number]:
+        match = find_nearest(history, normal, query, settings, window.tick)
+    if not match:
         return Verdict(window, now)
-    if limit < usual_limit or not len(match.numbers) or not history.entries["normal"][match.numbers[0]]:
-        match = rank(history, normal, query, settings, window.tick)
-    distance, ages = float(match.distances[0]), now - history.entries["clock"][normal]
+    distance, ages = match.distance, now - history.entries["clock"][normal]
     reading = Reading.of(
         window, distance, usual.surprise(window.sources) if baseline.may_be_sparse(distance) else 0
     )

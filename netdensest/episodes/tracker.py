@@ -16,7 +16,7 @@ from netdensest.episodes.novelty import THRESHOLD, Normality, Verdict, judge
 from netdensest.episodes.signatures import Catalogue, Known
 from netdensest.episodes.usual import Usual
 from netdensest.history.history import History
-from netdensest.history.matcher import Ranking
+from netdensest.history.matcher import Match
 from netdensest.history.query import Query
 from netdensest.records import EpisodeEnd, EpisodeStart, Reason
 from netdensest.settings import Settings
@@ -58,7 +58,7 @@ class Tracker:
     def threshold(self) -> float:
         return THRESHOLD / self.settings.sensitivity
 
-    def judge(self, window: Window, query: Query, match: Ranking) -> Verdict:
+    def judge(self, window: Window, query: Query, match: Match | None) -> Verdict:
         """Call before the window joins the history."""
         return judge(
             window,

@@ -32,7 +32,12 @@ class Usual:
 
     def surprise(self, sources: SourceCounts) -> float:
         """The share of packets from sources in none of these windows, less what is to be expected: the
-        share of their own packets from sources in only one of them (Good and Turing)."""
+        share of their own packets from sources in only one of them (Good and Turing).
+
+        It is meant for sparse samples. Windows so large that a few exceed the pool's size give 0.
+        """
+        if self._sources > MOST_SOURCES:
+            return 0.0
         if self._unpooled >= min(POOL_EVERY, len(self.windows) / 2) and self.windows:
             keys = np.concatenate([window.keys for _, window in self.windows])
             self._pool, first, repeats = np.unique(keys, return_index=True, return_counts=True)

@@ -20,7 +20,7 @@ import numpy as np
 
 from netdensest.hashing import slot_of
 from netdensest.history.query import Shares, may_hold
-from netdensest.jit import inline, kernel, summing_kernel
+from netdensest.jit import inline, kernel, prefetch, summing_kernel
 from netdensest.ordered import bisect, bisect_all, places_in, skip_to
 
 SPILLED = 255
@@ -28,6 +28,7 @@ ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the block's fir
 COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new block
 SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
 LARGE_WINDOW = 10_000  # sources; from here on, misses in the page tables dominate the lookups
+LOOKAHEAD = 12  # keys
 STRETCH = 1024  # cells summed in single precision before the sum moves to double
 
 Mark = np.dtype([("entries", "i8"), ("columns", "i8"), ("cells", "i8"), ("spills", "i8"), ("total", "f8")])
@@ -125,11 +126,14 @@ class Block:
 
     def distances(self, rows: np.ndarray, query: Shares) -> np.ndarray:
         """The exact total variation distance of each row to the query."""
-        by_column = np.zeros(self._width() + 1, np.float32)
-        if self._width():
-            _spread(self.arrays.columns, self._regular_places(query.keys), query.shares, by_column)
-        overlaps = np.empty(len(rows))
-        _overlaps(self.arrays, rows, query, by_column, overlaps)
+        a, width = self.arrays, self._width()
+        by_column, overlaps = np.zeros(width + 1, np.float32), np.empty(len(rows))
+        if width > len(query.keys):
+            _spread(a.columns, self._regular_places(query.keys), query.shares, by_column)
+        else:
+            places = places_in(query.keys, a.regulars[:width])
+            by_column[a.columns[:width]] = query.shares[places] * (places >= 0)
+        _overlaps(a, rows, query, by_column, overlaps)
         return np.clip(1 - overlaps, 0, 1)
 
     def _width(self) -> int:
@@ -157,6 +161,15 @@ def _find(a: Arrays, key: np.uint64) -> tuple[np.uint64, int]:
     return slot, a.slots[slot] - 1
 
 
+@inline
+def _prefetch_searches(a: Arrays, keys: np.ndarray, places: np.ndarray) -> None:
+    """`_find` misses the cache twice. Ask for a later key's slot, and for the entry in a nearer key's."""
+    if places[2 * LOOKAHEAD] < 0:
+        prefetch(a.slots, slot_of(keys[2 * LOOKAHEAD], len(a.slots)))
+    if places[LOOKAHEAD] < 0:
+        prefetch(a.keys, a.slots[slot_of(keys[LOOKAHEAD], len(a.slots))] - 1)
+
+
 @kernel
 def _index(a: Arrays) -> None:
     for entry, key in enumerate(a.keys):
@@ -172,6 +185,8 @@ def _append(
     cells = a.cells[before["cells"] :]
     for i in range(len(keys)):
         total += counts[i]
+        if i + 2 * LOOKAHEAD < len(keys):
+            _prefetch_searches(a, keys[i:], places[i:])
         if places[i] >= 0:
             column = a.columns[places[i]]
         else:

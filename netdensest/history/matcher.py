@@ -17,40 +17,45 @@ from netdensest.settings import Settings
 log = logging.getLogger(__name__)
 
 NANOSECONDS_A_PAIR = 700
+LARGE_WINDOW = 65_536  # sources; larger candidates get fewer finalists, so that the final costs no more
 LONG_MEMORY_ODDS = 16  # the long memory gets one finalist for so many of the rolling history
 DECIMALS = 6  # of a distance; beyond them, the order of additions would decide between equals
 
 
 @dataclass(frozen=True, slots=True)
-class Ranking:
-    numbers: np.ndarray  # the finalists, nearest first; of equals, the earlier candidate
-    distances: np.ndarray
+class Match:
+    number: int
+    distance: float
     operations: int
 
 
-def rank(history: History, candidates: np.ndarray, query: Query, settings: Settings, tick: int) -> Ranking:
-    """The randomness depends on the seed and the tick alone.
-
-    Each window of the long memory is the only one of its kind, and no neighbour can stand in if it is
-    knocked out by chance. So those play among themselves, with all the samples from the first round.
-    """
+def find_nearest(
+    history: History, candidates: np.ndarray, query: Query, settings: Settings, tick: int
+) -> Match | None:
+    """Of equals, the earlier candidate. The randomness depends on the seed and the tick alone."""
+    if not len(candidates):
+        return None
     referee, finalists = Referee(history.store, settings.test), candidates
-    if settings.method != "exact" and len(candidates) > settings.finalists:
-        rng, is_rolling = (
-            np.random.default_rng([settings.seed, tick]),
+    places = math.ceil(
+        settings.finalists * min(1, LARGE_WINDOW / history.entries["sources"][candidates].mean())
+    )
+    if settings.method != "exact" and len(candidates) > places:
+        rng, is_finalist = np.random.default_rng([settings.seed, tick]), np.zeros(len(history.entries), bool)
+        samples, is_rolling = (
+            query.draw(settings.samples, rng),
             history.entries["role"][candidates] == ROLLING,
         )
-        samples, is_finalist = query.draw(settings.samples, rng), np.zeros(len(history.entries), bool)
-        for rows, fast_const, places in (
-            (candidates[is_rolling], settings.fast_const, settings.finalists),
-            (candidates[~is_rolling], settings.samples, math.ceil(settings.finalists / LONG_MEMORY_ODDS)),
+        # Each window of the long memory is the only one of its kind, and no neighbour can stand in if it
+        # is knocked out by chance. So those play among themselves, with all the samples from the start.
+        for rows, fast_const, survivors in (
+            (candidates[is_rolling], settings.fast_const, places),
+            (candidates[~is_rolling], settings.samples, math.ceil(places / LONG_MEMORY_ODDS)),
         ):
-            method = Method(settings.method, fast_const, settings.n_all_pairs, places)
-            is_finalist[method(referee, rows, samples, rng) if len(rows) > places else rows] = True
+            method = Method(settings.method, fast_const, settings.n_all_pairs, survivors)
+            is_finalist[method(referee, rows, samples, rng) if len(rows) > survivors else rows] = True
         finalists = candidates[is_finalist[candidates]]
     distances = history.store.distances(finalists, query).round(DECIMALS)
-    order = np.argsort(distances, kind="stable")
-    return Ranking(finalists[order], distances[order], referee.operations)
+    return Match(int(finalists[distances.argmin()]), float(distances.min()), referee.operations)
 
 
 def check_pace(settings: Settings) -> None:

@@ -128,17 +128,16 @@ def test_every_reference_file_agrees_with_tshark(captures, tmp_path):
     needs.tools("tshark", "mergecap")
     for name, paths in flow_groups(captures).items():
         subprocess.run(["mergecap", "-a", "-w", tmp_path / "joined", *paths], check=True)
-        forced = [] if "sflow" in name else ["-d", "udp.port==1-65535,cflow"]
+        netflow_ports = "40000" if "sflow" in name else "1-65535"  # one sFlow capture holds NetFlow too
+        forced = ["-d", f"udp.port=={netflow_ports},cflow"]
         command = ["tshark", "-2", "-r", tmp_path / "joined", "-Tjson", "--no-duplicate-keys", *forced]
         expected = Counter()
         for source, packets in tshark_records(
             json.loads(subprocess.run(command, capture_output=True).stdout)
         ):
             expected[source] += packets
-        if name.endswith("control-word"):
-            expected["198.51.100.1"] += (
-                1  # tshark takes this frame's control word for the start of a MAC address
-            )
+        if name.endswith("control-word"):  # tshark takes that word for the start of a MAC address
+            expected["198.51.100.1"] += 1
         found = read_files([tmp_path / "joined"])
         assert set(found) == set(+expected), name
         assert all(found[source] % packets == 0 for source, packets in (+expected).items()), name

@@ -43,10 +43,14 @@ def test_the_store_answers_like_a_list_of_dictionaries(seed):
     assert store.nbytes == 0
 
 
-def test_the_merge_finds_what_a_dictionary_finds():
+@pytest.mark.parametrize(("most_keys", "most_wanted"), [(25, 25), (300, 8)], ids=["merged", "bisected"])
+def test_ordered_lookups_find_what_a_dictionary_finds(most_keys, most_wanted):
     rng = np.random.default_rng(0)
     for _ in range(500):
-        keys, wanted = (np.unique(rng.integers(20, size=rng.integers(25))).astype(np.uint64) for _ in "ab")
+        keys, wanted = (
+            np.unique(rng.integers(most_keys, size=rng.integers(most))).astype(np.uint64)
+            for most in (most_keys, most_wanted)
+        )
         places = {key: place for place, key in enumerate(keys)}
         assert places_in(keys, wanted).tolist() == [places.get(key, -1) for key in wanted]
 
