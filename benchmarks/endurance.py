@@ -1,7 +1,6 @@
 """Resident memory of one replay over a great many small synthetic windows."""
 
 import subprocess
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,12 +15,11 @@ READINGS = 10
 def rows(path: Path, windows: int) -> Iterator[list[str]]:
     command = [*NETDENSEST, "replay", "--format", "jsonl", str(path)]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as replay:
-        started = time.perf_counter()
         for done, _ in enumerate((line for line in replay.stdout or [] if b'"type": "window"' in line), 1):
             if done % (windows // READINGS) == 0:
                 status = Path(f"/proc/{replay.pid}/status").read_text().split()
                 resident = int(status[status.index("VmRSS:") + 1]) / 1024
-                yield [f"{done:,}", f"{time.perf_counter() - started:.0f} s", f"{resident:.1f} MiB"]
+                yield [f"{done:,}", f"{resident:.1f} MiB"]
 
 
 @click.command(help=__doc__)
@@ -31,7 +29,7 @@ def main(windows: int, packets: int) -> None:
     warm_up()
     spare = 2000  # so that the replay is still running at the last reading
     with capture_of(map(Backbone(packets).packets, range(windows + spare))) as path:
-        print_table(["windows", "time", "resident memory"], rows(path, windows))
+        print_table(["windows", "resident memory"], rows(path, windows))
 
 
 if __name__ == "__main__":

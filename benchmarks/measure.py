@@ -23,18 +23,26 @@ DEMO = Path(__file__).parent.parent / "sample_pcaps" / "demo.pcap.xz"
 class Cost:
     seconds: float
     mebibytes: float  # peak resident memory
+    processor_seconds: float
+    stolen: float  # the share of all cores' time that the host gave to other virtual machines
 
 
 def run(*command: object, output: str | Path = os.devnull) -> Cost:
     with open(output, "wb") as out, tempfile.TemporaryFile() as errors:
-        started = time.perf_counter()
+        started, stolen_before = time.perf_counter(), stolen_seconds()
         process = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             errors.seek(0)
             sys.exit(f"{command[0]} failed: {errors.read().decode()}")
-        return Cost(time.perf_counter() - started, usage.ru_maxrss / 1024)
+        seconds = time.perf_counter() - started
+        stolen = (stolen_seconds() - stolen_before) / seconds / (os.cpu_count() or 1)
+        return Cost(seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime, stolen)
+
+
+def stolen_seconds() -> float:
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def warm_up() -> None:

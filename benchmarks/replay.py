@@ -28,13 +28,15 @@ def main(file: Path | None, windows: int, packets: int, flood: bool, rounds: int
             for _ in range(rounds)
         ]
     print_table(
-        ["tcpdump", "netdensest", "ratio", "peak memory"],
+        ["tcpdump", "netdensest", "ratio", "peak memory", "processor time", "stolen by the host"],
         [
             (
                 f"{peer.seconds:.1f} s",
                 f"{own.seconds:.1f} s",
                 f"{own.seconds / peer.seconds:.2f}",
                 f"{own.mebibytes:.0f} MiB",
+                f"{own.processor_seconds:.1f} s",
+                f"{peer.stolen:.0%}, {own.stolen:.0%}",
             )
             for peer, own in costs
         ],

@@ -27,8 +27,8 @@ SPILLED = 255
 ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the block's first window
 COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new block
 SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
-LARGE_WINDOW = 10_000  # sources; from here on, misses in the page tables dominate the lookups
-LOOKAHEAD = 12  # keys
+HUGE_PAGES_FROM = 10_000  # sources a window; from here on, misses in the page tables dominate the lookups
+LOOKAHEAD, ROWS_AHEAD = 12, 2  # how many keys and rows early the cache is asked for them
 STRETCH = 1024  # cells summed in single precision before the sum moves to double
 
 Mark = np.dtype([("entries", "i8"), ("columns", "i8"), ("cells", "i8"), ("spills", "i8"), ("total", "f8")])
@@ -53,7 +53,7 @@ class Block:
         """`sources` is the size of a typical window; at least one such window fits."""
         entries = max(min(ENTRIES_PER_SOURCE * sources, LARGEST_DICTIONARY), 2 * sources, SMALLEST_DICTIONARY)
         columns = min(entries, max(COLUMNS_PER_SOURCE * sources, SMALLEST_DICTIONARY // 4))
-        large = sources >= LARGE_WINDOW
+        large = sources >= HUGE_PAGES_FROM
         self.rows = self.nbytes = 0
         self.arrays = Arrays(
             marks=np.zeros(most_rows + 1, Mark),
@@ -234,15 +234,14 @@ def _fill_shares(
         if entry >= 0:
             known[found], entries[found], columns[found] = j, entry, a.columns[place] if place >= 0 else -1
             found += 1
-    for i in range(len(rows)):  # loads alone, so that the processor overlaps their cache misses
-        start, width = a.marks[rows[i]]["cells"], a.marks[rows[i] + 1]["columns"]
-        for n in range(found):
-            if 0 <= columns[n] < width:
-                out[lines[i], known[n]] = a.cells[start + columns[n]]
     for i in range(len(rows)):
+        later = a.marks[rows[min(i + ROWS_AHEAD, len(rows) - 1)]]["cells"]
         before, after, line = a.marks[rows[i]], a.marks[rows[i] + 1], out[lines[i]]
         for n in range(found):
-            count = line[known[n]]
+            prefetch(a.cells, later + columns[n])
+            count = np.float32(
+                a.cells[before["cells"] + columns[n]] if 0 <= columns[n] < after["columns"] else 0
+            )
             if count == SPILLED:
                 spill = bisect(a.spill_keys[before["spills"] : after["spills"]], keys[known[n]])
                 count = a.spill_counts[before["spills"] + spill]

@@ -90,8 +90,8 @@ class Store:
             block.fill_shares(block_rows, points, table, places)
         return table
 
-    def masses(self, first: np.ndarray, second: np.ndarray) -> Masses:
-        return estimate_masses(self.sketches, first, second)
+    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
+        return estimate_masses(self.sketches, first, second, samples)
 
     def distances(self, numbers: np.ndarray, query: Query) -> np.ndarray:
         distances = np.empty(len(numbers))

@@ -35,8 +35,8 @@ class Chunk(NamedTuple):
             line[:] = self.counts[places] * (self.keys[places] == points) / packets
         return table
 
-    def masses(self, first: np.ndarray, second: np.ndarray) -> Masses:
-        return estimate_masses(self.sketches, first, second)
+    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
+        return estimate_masses(self.sketches, first, second, samples)
 
     def shared_with(self, row: int, query: SourceCounts) -> tuple[np.ndarray, np.ndarray]:
         """The places in the query of the sources that a window shares with it, and their counts."""

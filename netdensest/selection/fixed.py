@@ -22,7 +22,7 @@ class Dense:
     def probabilities(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self.matrix[np.ix_(rows, points)]
 
-    def masses(self, first: np.ndarray, second: np.ndarray) -> Masses:
+    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
         masses = Masses(*np.empty((3, len(first))))
         _dense_masses(self.matrix, first, second, masses)
         return masses
@@ -50,7 +50,7 @@ class Sparse:
         _sparse_lookup(self._starts, self._elements, self._values, rows, points.astype(np.uint64), table)
         return table
 
-    def masses(self, first: np.ndarray, second: np.ndarray) -> Masses:
+    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
         masses = Masses(*np.empty((3, len(first))))
         _sparse_masses(self._starts, self._elements, self._values, first, second, masses)
         return masses
@@ -86,7 +86,7 @@ class Tabulated:
             self._mass[i, :i], self._mass[:i, i], distances = rows.masses(np.full(i, i), np.arange(i))
             self._distance[i, :i] = self._distance[:i, i] = distances
 
-    def masses(self, first: np.ndarray, second: np.ndarray) -> Masses:
+    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
         return Masses(self._mass[first, second], self._mass[second, first], self._distance[first, second])
 
 
@@ -98,7 +98,7 @@ class Sketched:
         pairs = map(rows.row, range(rows.shape[0]))
         self._sketches = np.array([sketch(elements.astype(np.uint64), values) for elements, values in pairs])
 
-    def masses(self, first: np.ndarray, second: np.ndarray) -> Masses:
+    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
         return estimate_masses(self._sketches, first, second)
 
 

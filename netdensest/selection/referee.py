@@ -46,7 +46,7 @@ class Field:
         self.referee.operations += len(first) * samples
         above, below = np.empty((2, len(first)), np.int64)
         _count_votes(self.table, first, second, above, below)
-        masses = self.referee.hypotheses.masses(self.rows[first], self.rows[second])
+        masses = self.referee.hypotheses.masses(self.rows[first], self.rows[second], samples)
         if self.referee.test == "scheffe":
             return above / samples >= masses.first - masses.distance / 2
         return (above - below) / samples > masses.first - masses.second

@@ -9,6 +9,8 @@ a's exactly when its element has a(x) > b(x), and the two tie when a(x) = b(x). 
 waited therefore estimate the masses of any pair, from two short vectors and no table of pairs.
 """
 
+import math
+
 import numpy as np
 
 from netdensest.hashing import GOLDEN, scramble
@@ -16,6 +18,8 @@ from netdensest.jit import inline, kernel, summing_kernel
 from netdensest.selection.hypotheses import Masses
 
 BUCKETS = 1024
+BUCKETS_A_SAMPLE = 10
+STRIDE = 64  # buckets; whole strides leave the vectorised loop no remainder
 HORIZON = np.float32(3.0)  # later arrivals are not drawn; the estimates allow for that censoring
 
 
@@ -25,10 +29,14 @@ def sketch(elements: np.ndarray, probabilities: np.ndarray, buckets: int = BUCKE
     return times
 
 
-def estimate_masses(sketches: np.ndarray, first: np.ndarray, second: np.ndarray) -> Masses:
-    """For the pairs of rows `first[i]`, `second[i]`. Each mass has an error near 1/√buckets."""
+def estimate_masses(
+    sketches: np.ndarray, first: np.ndarray, second: np.ndarray, samples: int | None = None
+) -> Masses:
+    """For the pairs of rows `first[i]`, `second[i]`. Each mass has an error near 1/√buckets, so a
+    test on few `samples` needs only the first buckets."""
     masses = Masses(*np.empty((3, len(first))))
-    _compare(sketches, first, second, masses)
+    buckets = math.ceil(BUCKETS_A_SAMPLE * samples / STRIDE) * STRIDE if samples else sketches.shape[1]
+    _compare(sketches, buckets, first, second, masses)
     return masses
 
 
@@ -51,10 +59,12 @@ def _uniform(state: np.uint64) -> np.float64:
 
 
 @summing_kernel
-def _compare(sketches: np.ndarray, first: np.ndarray, second: np.ndarray, masses: Masses) -> None:
+def _compare(
+    sketches: np.ndarray, buckets: int, first: np.ndarray, second: np.ndarray, masses: Masses
+) -> None:
     one, zero = np.float32(1), np.float32(0)
     for pair in range(len(first)):
-        a, b = sketches[first[pair]], sketches[second[pair]]
+        a, b = sketches[first[pair]][:buckets], sketches[second[pair]][:buckets]
         a_wins = b_wins = arrivals = waited = zero
         for j in range(len(a)):
             earlier = a[j] if a[j] < b[j] else b[j]

@@ -16,6 +16,7 @@ from netdensest.capture.batch import IPV4, Batch, address
 from netdensest.hashing import scramble
 from netdensest.jit import kernel
 from netdensest.ordered import places_in
+from netdensest.windows.radix import count_distinct
 
 FIRST_IPV6_KEY = np.uint64(1 << 63)
 
@@ -35,7 +36,7 @@ class SourceCounts:
                     break
                 at += len(batch)
             else:
-                return cls._of_ipv4(addresses)
+                return cls(*count_distinct(addresses), np.empty((0, 2), np.uint64))
         batch = Batch.join(batches)
         keys = np.empty(len(batch), np.uint64)
         _make_keys(batch.high, batch.low, keys)
@@ -45,14 +46,6 @@ class SourceCounts:
         ipv6 = example[keys >= FIRST_IPV6_KEY]
         counts = np.add.reduceat(batch.weights()[order], starts)
         return cls(keys, counts, np.column_stack([batch.high[ipv6], batch.low[ipv6]]))
-
-    @classmethod
-    def _of_ipv4(cls, addresses: np.ndarray) -> "SourceCounts":
-        """The common case needs only a sort of 32-bit values, which numpy vectorises."""
-        addresses.sort()
-        starts = _run_starts(addresses)
-        counts = np.diff(starts, append=len(addresses))
-        return cls(addresses[starts].astype(np.uint64), counts, np.empty((0, 2), np.uint64))
 
     @classmethod
     def sum(cls, parts: Sequence["SourceCounts"]) -> "SourceCounts":

@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 
 from netdensest.history.history import History
+from netdensest.history.matcher import LARGE_WINDOW, find_nearest
 from netdensest.history.query import Query
+from netdensest.settings import Settings
 from tests.builders import SECOND, TICK, window
 
 
@@ -40,3 +43,13 @@ def test_the_memory_limit_shortens_the_history_with_one_warning(caplog):
     assert history.store.nbytes <= 4 << 20
     assert 10 < len(history) < 60
     assert caplog.text.count("memory limit") == 1
+
+
+@pytest.mark.parametrize(("sources", "finalists"), [(100, 8), (4 * LARGE_WINDOW, 2)])
+def test_large_candidates_get_fewer_finalists(monkeypatch, sources, finalists):
+    history, measured = filled(range(10), sources=lambda index: np.arange(sources) + index), []
+    monkeypatch.setattr(
+        history.store, "distances", lambda rows, _: measured.extend(rows) or np.ones(len(rows))
+    )
+    find_nearest(history, history.all(2**62), Query(window(0, [1]).sources), Settings(finalists=8), 0)
+    assert len(measured) == finalists

@@ -23,3 +23,12 @@ def test_estimates_scatter_closely_around_the_exact_masses(size):
 
 def test_equal_distributions_are_at_distance_zero():
     assert estimate(np.full(9, 1 / 9), np.full(9, 1 / 9), 0).tolist() == [0, 0, 0]
+
+
+def test_a_test_on_few_samples_reads_only_the_first_buckets():
+    sketches, pair = np.random.default_rng(0).random((2, 1024), np.float32), (np.array([0]), np.array([1]))
+    rough, full = (np.ravel(estimate_masses(sketches, *pair, samples)) for samples in (25, 250))
+    for found, (a, b) in ((rough, sketches[:, :256]), (full, sketches)):
+        assert found[:2] == pytest.approx(
+            np.array([sum(a < b), sum(b < a)]) / np.minimum(a, b).sum(), rel=1e-4
+        )

@@ -6,6 +6,7 @@ import pytest
 
 from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.prefixes import Grouping, SourceFilter
+from netdensest.windows.radix import count_distinct
 from tests.builders import batch, named, packets_of
 
 
@@ -53,3 +54,11 @@ def test_grouping_agrees_with_ipaddress(v4, v6):
     sources = addresses(np.random.default_rng(0), 50)
     expected = [str(ip_network((s, v4 if s.version == 4 else v6), strict=False)[0]) for s in sources]
     assert [source for _, source in packets_of([Grouping(v4, v6)(batch([0] * 100, sources))])[0]] == expected
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 5000])
+@pytest.mark.parametrize("mask", [0, 0x7FF, 0xFFC00000, 0x80400801, 0xFFFFFFFF])
+def test_the_radix_sort_counts_like_a_counter(size, mask):
+    values = np.random.default_rng(size).integers(2**32, size=size, dtype=np.uint32) & np.uint32(mask)
+    expected = sorted(Counter(values.tolist()).items())
+    assert list(zip(*count_distinct(values), strict=True)) == expected
