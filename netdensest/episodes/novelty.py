@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.episodes.baseline import Baseline, Reading
+from netdensest.episodes.handover import handover
 from netdensest.episodes.usual import Usual
 from netdensest.history.history import History
 from netdensest.history.matcher import Match, find_nearest
@@ -18,6 +19,7 @@ from netdensest.settings import Settings
 from netdensest.windows.windower import Window
 
 THRESHOLD = 4.0  # spreads, at sensitivity 1
+HANDOVER_FROM = 2.0  # spreads
 PROBED_WINDOWS = 4
 PROBED_DOUBLINGS = 7
 PROBE_EVERY, PROBE_EVERY_AT_FIRST, ENOUGH_PROBES = 16, 4, 8
@@ -64,6 +66,9 @@ def judge(
     score = baseline.score(reading, baseline.drift(int(ages[0]), usual_age))
     by_surprise = baseline.surprise_score(reading)
     if ages[0] <= usual_age:  # after that the usual windows are stale, by a drift that was never measured
+        if score > HANDOVER_FROM / settings.sensitivity:  # spares most windows the lookups
+            moved = handover(window.sources, history.store, normal)
+            score = baseline.score(reading._replace(distance=distance - moved), 0)
         score = max(score, by_surprise)
     return Verdict(
         window,

@@ -56,8 +56,13 @@ class Store:
                 self.move_to_long_term(other)
 
     def move_to_long_term(self, number: int) -> None:
-        row = int(self._row_of[number])
-        self._house(number, *self._vacate(number).block.window(row), long_term=True)
+        keys, counts = self.window(number)
+        self._vacate(number)
+        self._house(number, keys, counts, long_term=True)
+
+    def window(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Its keys, ascending, and counts in their true proportions."""
+        return self._blocks[self._block_of[number]].block.window(int(self._row_of[number]))
 
     def snapshot(self, numbers: np.ndarray) -> dict[str, Any]:
         keys, places = np.unique(self._block_of[numbers], return_inverse=True)

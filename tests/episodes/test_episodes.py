@@ -93,6 +93,13 @@ def test_a_source_that_falls_silent_is_named():
     assert (start.lost_sources[0].source, start.lost_sources[0].share) == ("10.0.0.1", 0)
 
 
+@pytest.mark.parametrize(("packets", "episodes"), [(350, 0), (1700, 1)])
+def test_a_sender_that_changes_its_address_is_an_episode_only_if_it_is_huge(packets, episodes):
+    model = Backbone(PACKETS, seed=1)
+    link = Link(lambda i: counted(np.append(model.packets(i), [1 if i < 150 else 2] * packets)))
+    assert len(link.play(200)) == episodes
+
+
 def test_five_times_the_volume_and_back_is_no_episode():
     rng, weights = np.random.default_rng(0), np.arange(1, 3001) ** -0.8
     link = Link(
