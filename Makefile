@@ -7,7 +7,7 @@ demo: $(BIN)/netdensest
 	$(BIN)/netdensest replay sample_pcaps/demo.pcap.xz
 
 test: .venv/test-installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv/lint-installed
 	$(BIN)/ruff check .

@@ -1,0 +1,77 @@
+"""What a release stored must open in every later one. The files in fixtures/format-1 are never rewritten.
+
+The state is that of `run --follow --history 24` on windows 0 to 179 of `story`, after a replay of one IPFIX
+template; episode 1 was then named `first`, and the pattern `probe` made of one packet from PROBE. The index
+entry is that of windows 108 to 111.
+"""
+
+import json
+import os
+import shutil
+
+import pytest
+
+from benchmarks.exports import capture, data_set, message
+from netdensest.search.index import Entry
+from netdensest.settings import Settings
+from tests.builders import START, TICK, WIDTH, ethernet, pcap
+from tests.needs import ROOT
+
+STORED = ROOT / "tests" / "fixtures" / "format-1"
+CALM = [*(f"10.0.0.{host}" for host in range(1, 10)), "2001:db8::1"] * 3
+FIRST, SECOND, PROBE = "2001:db8:bad::1", "203.0.113.2", "198.51.100.7"
+VISITS = [(range(110, 130), FIRST), (range(170, 200), SECOND), (range(250, 260), FIRST)]
+FIELDS = [(8, 4), (2, 4)]
+
+
+def story(windows):
+    return pcap(
+        (START + index * WIDTH + place * 10**6, ethernet(source))
+        for index in windows
+        for place, source in enumerate(CALM + [source for visit, source in VISITS if index in visit] * 30)
+    )
+
+
+@pytest.fixture
+def state(tmp_path):
+    return ["--state-dir", shutil.copytree(STORED / "state", tmp_path / "state")]
+
+
+def test_a_checkpoint_goes_on_with_its_input_history_baseline_and_open_episode(state, start, write):
+    daemon = start("run", "--follow", write(story(range(262)), "in/story").parent, "--history", 24, *state)
+    daemon.until("windows_total", 260 - 179)
+    windows = {record["window"] - TICK: record for record in daemon.stop()}
+    assert (min(windows), windows[179]["packets"], windows[179]["learning"]) == (179, 60, False)
+    assert (windows[179]["episode"], windows[179]["nearest"]["distance"]) == (2, 0.5)
+    assert windows[250]["nearest"]["window"] - TICK in VISITS[0][0]  # from the long memory
+    [end], [again] = daemon.records("episode_end"), daemon.records("episode_start")
+    assert (end["episode"], end["seconds"], end["top_sources"][0]["source"]) == (2, 5.1, SECOND)
+    assert (again["episode"], again["resembles"]["name"]) == (3, "first")
+
+
+def test_a_checkpoint_holds_the_flow_templates(state, cli, write):
+    datagram = START + 200 * WIDTH, message(10, data_set(256, FIELDS, [(1, 7)]))
+    [window] = cli("replay", "--flows", write(capture([datagram])), "--format", "jsonl", *state).records()
+    assert window["packets"] == 7
+
+
+def test_the_ledger_holds_its_episodes_and_patterns(state, cli, write):
+    assert cli("episodes", "sources", 1, *state).out.split() == [f"{FIRST}/128"]
+    assert SECOND in cli("episodes", "show", 2, *state).out
+    probe = write(pcap([(START + 200 * WIDTH, ethernet(PROBE))]))
+    [window] = cli("replay", probe, "--format", "jsonl", *state).records()
+    assert window["patterns"] == [{"name": "probe", "share": 1}]
+
+
+def test_an_index_entry_answers_without_the_packets(cli, write, tmp_path):
+    blank, index = write(bytes(len(story(range(108, 112))))), tmp_path / "index"
+    os.utime(blank, ns=(START, START))
+    index.mkdir()
+    shutil.copy(STORED / "entry.windows", Entry(str(index), str(blank), Settings()).path)
+    query = write(story([110]), "query.pcap")
+    found = json.loads(cli("search", query, blank, "--index", index, "--format", "json").out)
+    assert (found["windows"], found["matches"][0]["window"] - TICK, found["matches"][0]["distance"]) == (
+        4,
+        110,
+        0,
+    )
