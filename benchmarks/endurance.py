@@ -12,8 +12,8 @@ from netdensest.synthetic import Backbone
 READINGS = 10
 
 
-def rows(path: Path, windows: int) -> Iterator[list[str]]:
-    command = [*NETDENSEST, "replay", "--format", "jsonl", str(path)]
+def rows(path: Path, windows: int, history: int) -> Iterator[list[str]]:
+    command = [*NETDENSEST, "replay", "--format", "jsonl", "--history", str(history), str(path)]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as replay:
         for done, _ in enumerate((line for line in replay.stdout or [] if b'"type": "window"' in line), 1):
             if done % (windows // READINGS) == 0:
@@ -25,11 +25,14 @@ def rows(path: Path, windows: int) -> Iterator[list[str]]:
 @click.command(help=__doc__)
 @click.option("--windows", default=1_000_000, show_default=True)
 @click.option("--packets", default=50, show_default=True, help="A window.")
-def main(windows: int, packets: int) -> None:
+@click.option(
+    "--history", default=256, show_default=True, help="A short one is quicker, and turns over more often."
+)
+def main(windows: int, packets: int, history: int) -> None:
     warm_up()
     spare = 2000  # so that the replay is still running at the last reading
     with capture_of(map(Backbone(packets).packets, range(windows + spare))) as path:
-        print_table(["windows", "resident memory"], rows(path, windows))
+        print_table(["windows", "resident memory"], rows(path, windows, history))
 
 
 if __name__ == "__main__":

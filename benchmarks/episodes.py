@@ -62,11 +62,9 @@ class Link:
         link = Link(self._calm, settings=self.analysis.settings)
         link.analysis.restore(copy.deepcopy(self.analysis.snapshot()))
         link.analysis.tracker.catalogue = copy.deepcopy(self.analysis.tracker.catalogue)
-        link.position, link.windows, link.entropies = (
-            self.position + gap,
-            list(self.windows),
-            list(self.entropies),
-        )
+        link.position = self.position + gap
+        link.windows = list(self.windows)
+        link.entropies = list(self.entropies)
         link._rng = self._rng.spawn(1)[0]
         return link
 

@@ -16,11 +16,9 @@ from netdensest.synthetic import FIRST_TICK, Backbone, write_pcap
 def main(files: int, windows: int) -> None:
     model = Backbone()
     with tempfile.TemporaryDirectory() as folder:
-        query, index, archive = (
-            Path(folder, "query"),
-            Path(folder, "index"),
-            [Path(folder, str(n)) for n in range(files)],
-        )
+        query = Path(folder, "query")
+        index = Path(folder, "index")
+        archive = [Path(folder, str(n)) for n in range(files)]
         for number, path in enumerate([query, *archive], -1):
             with path.open("wb") as file:
                 span = range(number * windows, (number + 1) * windows) if number >= 0 else [windows // 2]

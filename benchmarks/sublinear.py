@@ -21,11 +21,9 @@ def measure(make: Callable[[int, int, np.random.Generator], np.ndarray], k: int,
     rng = np.random.default_rng(0)
     hypotheses, truths = make(k, 500, rng), rng.integers(k, size=200)
     draws = [rng.choice(500, samples, p=hypotheses[truth]) for truth in truths]
-    sublinear, fast, norms = (
-        Selector(hypotheses, "sublinear"),
-        Selector(hypotheses),
-        np.square(hypotheses).sum(axis=1),
-    )
+    sublinear = Selector(hypotheses, "sublinear")
+    fast = Selector(hypotheses)
+    norms = np.square(hypotheses).sum(axis=1)
 
     def scan(draw: np.ndarray) -> object:
         return (norms - hypotheses @ (2 * np.bincount(draw, minlength=500) / samples)).argmin()

@@ -35,10 +35,7 @@ def replay(
     standard input. Several are merged by time. Metrics are served only if --listen is given.
     """
     settings = load_settings(flags)
-    if report and report.suffix.lower() not in (
-        ".html",
-        ".htm",
-    ):  # it might be a capture, given in the wrong place
+    if report and report.suffix.lower() not in (".html", ".htm"):  # it might be a misplaced capture
         raise UsageError(f"--report takes a name that ends in .html, not {report}")
 
     from netdensest.jit import announce_compilation

@@ -101,10 +101,8 @@ class Baseline:
     def _refresh(self) -> None:
         """The spread is taken from the upper side, where alarms arise and real traffic has its long tail."""
         median, high = np.quantile(self._recent[: self.windows - SETTLING], [0.5, 0.9], axis=0)
-        self._median, self._spread = (
-            Reading(*median.tolist()),
-            Reading(*((high - median) / NINETIETH_PERCENTILE).tolist()),
-        )
+        self._median = Reading(*median.tolist())
+        self._spread = Reading(*((high - median) / NINETIETH_PERCENTILE).tolist())
 
 
 def _sampling_noise(window: Window) -> float:

@@ -48,14 +48,10 @@ class Episode:
         windows = [verdict.window for verdict in first]
         present, usual = SourceCounts.sum([window.sources for window in windows]), SourceCounts.sum(before)
         samples, packets = sum(window.samples for window in windows), present.packets
-        onset, prefixes = (
-            gained(present, packets, usual, packets / samples),
-            explain.prefix_grouping(grouping),
-        )
-        present_prefixes, usual_prefixes = (
-            explain.by_prefix(present, grouping),
-            explain.by_prefix(usual, grouping),
-        )
+        onset = gained(present, packets, usual, packets / samples)
+        prefixes = explain.prefix_grouping(grouping)
+        present_prefixes = explain.by_prefix(present, grouping)
+        usual_prefixes = explain.by_prefix(usual, grouping)
         surge = packets / len(windows) / (usual.packets / len(before))
         start = EpisodeStart(
             episode=number,
@@ -129,10 +125,8 @@ class Episode:
         usual_prefixes, prefixes = explain.by_prefix(self.usual, grouping), explain.prefix_grouping(grouping)
         end = ended(self.start, window.tick, window.start, self.ended, self.peak, reason)
         if signature.packets / self.packets >= self.start.share / 2:  # else the sources were too many to keep
-            end.share, end.gained_sources = (
-                gained_share(signature, self.packets, self.usual, self.packets / self.samples),
-                len(signature),
-            )
+            end.share = gained_share(signature, self.packets, self.usual, self.packets / self.samples)
+            end.gained_sources = len(signature)
             end.top_sources = explain.rises(signature, self.packets, self.usual, grouping)
             end.top_prefixes = explain.as_prefixes(
                 explain.rises(explain.by_prefix(signature, grouping), self.packets, usual_prefixes, prefixes)
@@ -153,10 +147,8 @@ class Episode:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Episode":
         episode = cls(**saved)
-        episode.start, episode.usual = (
-            msgspec.convert(saved["start"], EpisodeStart),
-            SourceCounts.restored(saved["usual"]),
-        )
+        episode.start = msgspec.convert(saved["start"], EpisodeStart)
+        episode.usual = SourceCounts.restored(saved["usual"])
         episode.parts = list(map(SourceCounts.restored, saved["parts"]))
         return episode
 

@@ -127,10 +127,8 @@ class History:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Of a larger history, the newest windows are taken."""
-        roles, room = (
-            saved["entries"]["role"],
-            {ROLLING: self.size, KEPT: self.long_size, RETIRED: MOST_PINNED},
-        )
+        roles = saved["entries"]["role"]
+        room = {ROLLING: self.size, KEPT: self.long_size, RETIRED: MOST_PINNED}
         which = np.concatenate(
             [np.flatnonzero(roles == role)[::-1][:most][::-1] for role, most in room.items()]
         )

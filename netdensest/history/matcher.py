@@ -41,10 +41,8 @@ def find_nearest(
     )
     if settings.method != "exact" and len(candidates) > places:
         rng, is_finalist = np.random.default_rng([settings.seed, tick]), np.zeros(len(history.entries), bool)
-        samples, is_rolling = (
-            query.draw(settings.samples, rng),
-            history.entries["role"][candidates] == ROLLING,
-        )
+        samples = query.draw(settings.samples, rng)
+        is_rolling = history.entries["role"][candidates] == ROLLING
         # Each window of the long memory is the only one of its kind, and no neighbour can stand in if it
         # is knocked out by chance. So those play among themselves, with all the samples from the start.
         for rows, fast_const, survivors in (

@@ -66,10 +66,8 @@ def print_answer(console: Console, outcome: Outcome) -> None:
 
 
 def _cut_command(moment: Moment, number: int, outcome: Outcome) -> str:
-    since, until = (
-        max(moment.since, moment.start - LONGEST_CUT),
-        min(moment.until, moment.start + LONGEST_CUT),
-    )
+    since = max(moment.since, moment.start - LONGEST_CUT)
+    until = min(moment.until, moment.start + LONGEST_CUT)
     files = [
         s.name
         for s in outcome.shards

@@ -83,10 +83,8 @@ def _finalists(chunk: Chunk, query: Query, settings: Settings, found: Findings) 
     places = max(settings.finalists, EXACT_BUDGET * len(rows) // len(chunk.keys))
     if settings.method == "exact" or len(rows) <= places:
         return rows.tolist()
-    referee, rng = (
-        Referee(chunk, settings.test),
-        np.random.default_rng([settings.seed, chunk.heads["tick"][0]]),
-    )
+    referee = Referee(chunk, settings.test)
+    rng = np.random.default_rng([settings.seed, chunk.heads["tick"][0]])
     method = Method(settings.method, settings.fast_const, settings.n_all_pairs, places)
     finalists = method(referee, rows, query.draw(settings.samples, rng), rng)
     found.operations += referee.operations

@@ -19,9 +19,8 @@ CONNECT_WITHIN = 10  # seconds
 @contextmanager
 def local_workers(count: int | None, tasks: int) -> Iterator[Executor]:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    context = multiprocessing.get_context(
-        "fork" if sys.platform == "linux" else None
-    )  # forks need not import again
+    start_method = "fork" if sys.platform == "linux" else None  # forks need not import again
+    context = multiprocessing.get_context(start_method)
     pool = ProcessPoolExecutor(
         max(1, min(count or cores, tasks)), context, signal.signal, (signal.SIGINT, signal.SIG_DFL)
     )

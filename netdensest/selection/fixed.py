@@ -150,12 +150,10 @@ def _sparse_masses(
     masses: Masses,
 ) -> None:
     for pair in range(len(first)):
-        i, i_end, j, j_end = (
-            starts[first[pair]],
-            starts[first[pair] + 1],
-            starts[second[pair]],
-            starts[second[pair] + 1],
-        )
+        i = starts[first[pair]]
+        i_end = starts[first[pair] + 1]
+        j = starts[second[pair]]
+        j_end = starts[second[pair] + 1]
         a_mass = b_mass = difference = 0.0
         while i < i_end or j < j_end:
             in_a = j == j_end or (i < i_end and elements[i] <= elements[j])

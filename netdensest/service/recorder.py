@@ -24,10 +24,8 @@ MOST_UNSAVED = 64
 
 class Recorder:
     def __init__(self, folder: Path, tracker: Tracker) -> None:
-        self._tracker, self._grouping = (
-            tracker,
-            Grouping(tracker.settings.prefix_v4, tracker.settings.prefix_v6),
-        )
+        self._tracker = tracker
+        self._grouping = Grouping(tracker.settings.prefix_v4, tracker.settings.prefix_v6)
         self._unsaved: dict[int, Progress] = {}
         self._revision, self._next_sync, self._failing = -1, 0.0, False
         try:

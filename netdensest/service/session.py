@@ -33,11 +33,9 @@ class Session:
     ) -> None:
         """`name` is that of the input; the timeline forgets what is older than `horizon`."""
         self.settings, self.name = settings, name
-        self.intake, self.analysis, self.digest = (
-            Intake(settings, flows=flows),
-            Analysis(settings),
-            Digest(horizon and horizon // settings.window),
-        )
+        self.intake = Intake(settings, flows=flows)
+        self.analysis = Analysis(settings)
+        self.digest = Digest(horizon and horizon // settings.window)
         self.metrics = Metrics(self._update_vitals)
         self.state: StateFolder | None = None
         self.bookmark: dict[str, Any] = {}  # the daemon's place in its input
@@ -118,10 +116,8 @@ class Session:
         vitals.webhook_failures_total = self._webhook.failures
         vitals.input_up = self.problem is None
         if flows := self.intake.flows:
-            vitals.flow_datagrams_total, vitals.flow_problems_total = (
-                dict(flows.datagrams),
-                dict(flows.problems),
-            )
+            vitals.flow_datagrams_total = dict(flows.datagrams)
+            vitals.flow_problems_total = dict(flows.problems)
             vitals.flow_templates = flows.domains.templates
         if self.state:
             vitals.checkpoint_failures_total = self.state.failures

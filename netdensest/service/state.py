@@ -15,12 +15,8 @@ from netdensest.settings import Settings
 
 log = logging.getLogger(__name__)
 
-SHAPING_SETTINGS = (
-    "window",
-    "prefix_v4",
-    "prefix_v6",
-    "tunnels",
-)  # windows that differ in these do not compare
+# Windows that differ in these do not compare.
+SHAPING_SETTINGS = "window", "prefix_v4", "prefix_v6", "tunnels"
 
 
 def private(path: str, flags: int) -> int:

@@ -78,10 +78,8 @@ def read_files(paths):
 
 
 def feed(decoder, *payloads, exporter="192.0.2.2"):
-    lengths, sender = (
-        np.array(list(map(len, payloads))),
-        batch([0] * len(payloads), [exporter] * len(payloads)),
-    )
+    lengths = np.array(list(map(len, payloads)))
+    sender = batch([0] * len(payloads), [exporter] * len(payloads))
     datagrams = Datagrams(sender.time + START, lengths.cumsum() - lengths, lengths, sender.high, sender.low)
     found = decoder.decode(np.frombuffer(bytearray().join(payloads), np.uint8), datagrams)
     return dict(named(SourceCounts.of([found]))), dict(found.skipped)

@@ -50,11 +50,9 @@ def is_drawn(page, chart):
 
 
 def test_the_report_renders_zooms_and_opens_an_episode_by_keyboard(page, cli, tmp_path):
-    capture, report, state = (
-        tmp_path / f"{MARKUP}.pcap",
-        tmp_path / "report.html",
-        ["--state-dir", tmp_path / "state"],
-    )
+    capture = tmp_path / f"{MARKUP}.pcap"
+    report = tmp_path / "report.html"
+    state = ["--state-dir", tmp_path / "state"]
     shutil.copy(SAMPLES / "demo.pcap.xz", capture)
     cli("pattern", "add", f"</script>{MARKUP}", SAMPLES / "reflection.pcap.xz", *state)
     cli("replay", capture, "--report", report, *state)

@@ -89,10 +89,8 @@ def test_epsilon_and_delta_set_the_rounds_the_pool_and_the_repeats():
     hypotheses = half_uniform(27, 10, np.random.default_rng(0))
     once = Selector(hypotheses, epsilon=0.5, delta=0.5)
     # Three move to the pool before each round: 24 play, then 9, then 2; with the last winner the pool has 10.
-    rounds, final = (
-        [math.ceil(40 * math.log(4**i / 0.5)) for i in (1, 2, 3)],
-        math.ceil(40 * math.log(45 / 0.5)),
-    )
+    rounds = [math.ceil(40 * math.log(4**i / 0.5)) for i in (1, 2, 3)]
+    final = math.ceil(40 * math.log(45 / 0.5))
     assert once.samples_needed == rounds[-1] + final
     assert once.select([0] * 999).operations == np.dot([12, 4, 1], rounds) + 45 * final
     thrice = Selector(hypotheses, epsilon=0.5, delta=0.1)

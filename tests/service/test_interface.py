@@ -75,9 +75,7 @@ def test_loopback_packets_count_once(hosts, watch, interface, capture):
 def test_a_tun_device_has_no_link_header(hosts, watch):
     needs.require(os.path.exists("/dev/net/tun"), "tun devices")
     with hosts[1].call(lambda: open("/dev/net/tun", "r+b", 0)) as tun:
-        fcntl.ioctl(
-            tun, 0x400454CA, struct.pack("16sH22x", b"tun0", 0x1001)
-        )  # TUNSETIFF, without packet info
+        fcntl.ioctl(tun, 0x400454CA, struct.pack("16sH22x", b"tun0", 0x1001))  # TUNSETIFF
         hosts[1].ip("link set tun0 up")
         daemon = watch("--filter", "not src 10.0.0.3", interface="tun0").until_logged("reading")
         for source in ("10.0.0.1", "10.0.0.3", "2001:db8::1"):

@@ -21,9 +21,7 @@ WHOLE_DOMAIN = ("domain", 0)
 @dataclass
 class Domain:
     templates: dict[int, Template] = field(default_factory=dict)
-    rates: dict[Scope, float] = field(
-        default_factory=dict
-    )  # replaced, never changed: pending records hold it
+    rates: dict[Scope, float] = field(default_factory=dict)  # never changed: pending records hold it
     next_sequence: int | None = None
 
     def learn_rates(self, rates: dict[Scope, float]) -> None:
@@ -61,10 +59,8 @@ class Domains:
             self._forget(domain, next(iter(domain.templates)))
             self._problems["forgotten_templates"] += 1
         domain.templates[number] = template
-        self.templates, self._fields = (
-            self.templates + 1,
-            self._fields + len(template.fields) + TEMPLATE_OVERHEAD,
-        )
+        self.templates = self.templates + 1
+        self._fields = self._fields + len(template.fields) + TEMPLATE_OVERHEAD
         self._make_room()
 
     def snapshot(self) -> list[Any]:

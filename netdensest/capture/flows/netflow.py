@@ -85,10 +85,8 @@ class NetflowRun:
         values, counts, broken = read_sets(self._data, templates, spans)
         self._skipped["malformed_flow"] += broken
         self._count_losses(np.bincount(message, counts, len(self._messages)).astype(int), problems)
-        scale, seconds = (
-            self._rates(values, counts, np.repeat(np.array(rates, float), counts)),
-            records.durations(values),
-        )
+        scale = self._rates(values, counts, np.repeat(np.array(rates, float), counts))
+        seconds = records.durations(values)
         problems["bad_times"] += int((seconds < 0).sum())
         directions = records.directions(self._data, values, np.repeat(times, counts))
         for samples in directions:

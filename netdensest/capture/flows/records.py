@@ -75,8 +75,6 @@ def _side(
     is_v6 = has_v6 & (~has_v4 | (version == 6) | ((version != 4) & halves.any(axis=1)))
     frames = Frames.allocate(len(values))
     frames.time[:], frames.link[:] = time, np.where(has_v4 | has_v6, ADDRESS_GIVEN, NO_SOURCE)
-    high, low = (
-        np.where(is_v6, halves[:, 0], IPV4),
-        np.where(is_v6, halves[:, 1], values[:, v4].astype(np.uint64)),
-    )
+    high = np.where(is_v6, halves[:, 0], IPV4)
+    low = np.where(is_v6, halves[:, 1], values[:, v4].astype(np.uint64))
     return Samples(frames, high, low, packets.astype(float))

@@ -38,10 +38,8 @@ def _walk(data: np.ndarray, datagrams: Datagrams, default_rate: int, out: Sample
                 rate_at, records_at = (body + 8, body + 32) if kind == FLOW_SAMPLE else (body + 12, body + 44)
                 if records_at > at or not _read_records(data, records_at, at, out, count):
                     break
-                out.frames.time[count], out.weight[count] = (
-                    datagrams.time[i],
-                    u32(data, rate_at) or default_rate,
-                )
+                out.frames.time[count] = datagrams.time[i]
+                out.weight[count] = u32(data, rate_at) or default_rate
                 count += 1
             remaining -= 1
         malformed += remaining > 0

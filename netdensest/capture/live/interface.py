@@ -58,9 +58,8 @@ class InterfaceSource(Source):
             time.sleep(timeout)
             return Arrival(drained_at=time.time_ns())
         if not self._ring.has_block() and select.select([self._socket], [], [], timeout)[0]:
-            self._socket.getsockopt(
-                socket.SOL_SOCKET, socket.SO_ERROR
-            )  # "network down" would wake us for ever
+            # Reading the error clears it; "network down" would wake us for ever.
+            self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         return self._read(self._ring)
 
     def close(self) -> None:

@@ -20,14 +20,8 @@ BIG_ENDIAN = sys.byteorder == "big"
 
 STATUS, PACKETS, FIRST_PACKET = 2, 3, 4  # words of a block's header
 KERNEL_OWNS, USER_OWNS = 0, 1
-NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_MAC, SLL_PROTOCOL = (
-    0,
-    4,
-    8,
-    12,
-    24,
-    50,
-)  # bytes of a packet's header
+# Bytes of a packet's header.
+NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_MAC, SLL_PROTOCOL = 0, 4, 8, 12, 24, 50
 
 
 class Ring:

@@ -63,9 +63,8 @@ class SnifferSource(Source):
         s = self._settings
         self._scapy.ifaces.reload()
         self._socket = self._scapy.L2listen(iface=s.interface, filter=s.filter or None, promisc=s.promiscuous)
-        if (
-            sys.platform == "linux" and s.interface == self._scapy.loopback_name
-        ):  # where each packet passes twice
+        # On Linux's loopback, each packet passes twice.
+        if sys.platform == "linux" and s.interface == self._scapy.loopback_name:
             self._socket.ins.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
 
     def _receive(self, packets: list[tuple[int, int, bytes]], deadline: float) -> int | None:
