@@ -60,6 +60,7 @@ class EpisodeRecord(Struct, tag_field="type"):
     began: str
     share: float  # of the packets, from the sources that gained
     gained_sources: int
+    sampling_rate: int  # the fewest packets that one sample or flow record stood for
     top_sources: list[SourceChange]
     top_prefixes: list[PrefixChange]
     lost_sources: list[SourceChange]

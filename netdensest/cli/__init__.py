@@ -64,6 +64,7 @@ def _run() -> int:
         with suppress(OSError):
             sys.stdout.close()  # or Python's last flush would fail as well
         if not isinstance(error, BrokenPipeError):
-            log.error("%s; check the path, its permissions and the free space", error)
+            cause = f"{error.filename}: {error.strerror}" if error.filename else error
+            log.error("%s; check the path, its permissions and the free space", cause)
             return 1
     return 0

@@ -61,8 +61,11 @@ def name(number: int, name: str, **flags: Any) -> None:
         sources = ledger.sources(number)
         if not len(sources.counts()):
             raise UsageError(f"episode {number} has no recurring sources to know it by; name another")
-        ledger.add_pattern(StoredPattern(name, number, ledger.episode(number).record.began, sources))
-    click.echo(f"Episode {number} is now the pattern {name}.")
+        before = ledger.episode(number)
+        ledger.add_pattern(StoredPattern(name, number, before.record.began, sources))
+    click.echo(
+        f"Episode {number} is now the pattern {name}{f', no longer {before.name}' if before.name else ''}."
+    )
 
 
 @episodes.command()
@@ -73,7 +76,7 @@ def name(number: int, name: str, **flags: Any) -> None:
     default=2,
     show_default=True,
     metavar="N",
-    help="Packets that a source must have sent.",
+    help="Packets of a source that must have been seen.",
 )
 @state_flags
 def sources(number: int, least: int, **flags: Any) -> None:
@@ -84,6 +87,6 @@ def sources(number: int, least: int, **flags: Any) -> None:
     from netdensest.outputs.episode_tables import firewall_prefixes
 
     with open_ledger(flags) as ledger:
-        stored = ledger.sources(number)
-    for prefix in firewall_prefixes(stored.counts(), stored.grouping, least):
+        stored, rate = ledger.sources(number), ledger.episode(number).record.sampling_rate
+    for prefix in firewall_prefixes(stored.counts(), stored.grouping, least * rate):
         click.echo(prefix)

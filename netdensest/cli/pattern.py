@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
+from netdensest.cli.common import console, echo_json, flows_flag, format_flag, load_settings, setting_flags
 from netdensest.cli.stored import open_ledger, state_flags
 from netdensest.errors import InputError
 from netdensest.units import counted
@@ -16,8 +16,9 @@ def pattern() -> None:
 @pattern.command()
 @click.argument("name")
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@flows_flag
 @setting_flags("tunnels", "keep", "ignore", "state_dir")
-def add(name: str, paths: tuple[str, ...], **flags: Any) -> None:
+def add(name: str, paths: tuple[str, ...], read_flows: bool, **flags: Any) -> None:
     """Make a pattern of the sources in a capture, which should hold little else."""
     import msgspec
 
@@ -30,7 +31,9 @@ def add(name: str, paths: tuple[str, ...], **flags: Any) -> None:
 
     check_name(name)
     captures = Captures(paths)
-    intake = Intake(msgspec.structs.replace(load_settings(flags), prefix_v4=32, prefix_v6=128))
+    intake = Intake(
+        msgspec.structs.replace(load_settings(flags), prefix_v4=32, prefix_v6=128), flows=read_flows
+    )
     with open_ledger(flags, create=True) as ledger:
         sources = count_sources(map(intake.select, captures.batches(intake.decode)))[0]
         captures.check()

@@ -60,6 +60,7 @@ class Episode:
             began=rfc3339(windows[0].start),
             share=gained_share(onset, packets, usual, packets / samples),
             gained_sources=len(onset),
+            sampling_rate=max(1, min(int(present.counts.min()), packets // samples)),
             top_sources=explain.rises(present, packets, usual, grouping),
             top_prefixes=explain.as_prefixes(
                 explain.rises(present_prefixes, packets, usual_prefixes, prefixes)

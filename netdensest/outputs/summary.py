@@ -75,15 +75,16 @@ def advice(digest: Digest, settings: Settings) -> Iterator[str]:
     if not digest.windows:
         yield "There were no usable IP packets. `netdensest inspect` shows what a capture holds."
         return
-    per_window, width = digest.packets / digest.windows, settings.window / SECOND
+    per_window = digest.packets / digest.windows
+    were_widened = digest.seconds / digest.windows > 2 * settings.window / SECOND  # if thin, or for NetFlow
     if digest.windows < FEW_WINDOWS:
         narrower = digest.seconds / (4 * FEW_WINDOWS)
-        can_cut = digest.packets >= 4 * FEW_WINDOWS * FEW_PACKETS and narrower >= 0.001
+        can_cut = not were_widened and digest.packets >= 4 * FEW_WINDOWS * FEW_PACKETS and narrower >= 0.001
         yield (
             f"Too short to say much: {counted(digest.windows, 'window')} leave little past to compare with. "
             f"Capture a few minutes{f', or try --window {narrower * 1000:.0f}ms' if can_cut else ''}."
         )
-    elif per_window < FEW_PACKETS or digest.seconds / digest.windows > 2 * width:
+    elif per_window < FEW_PACKETS or (were_widened and per_window < 2 * settings.min_packets):
         wider = max(1, round(100 * digest.seconds / digest.packets))
         yield (
             f"Thin traffic: at {per_window:.0f} packets a window, chance makes much of each distance. "

@@ -12,10 +12,10 @@ REASONS = {
     "ahead": "timed far ahead of their neighbours",
     "window_full": "beyond the 2 million sources that one window holds",
     "long_flow": "from the earlier part of very long flows",
-    "not_flow": "datagrams that are not flow data",
-    "missing_template": "sets of flow records without a template",
-    "malformed_flow": "pieces of malformed flow data",
-    "exporter_not_allowed": "datagrams from exporters that are not allowed",
+    "not_flow": "datagram{s} without flow data",
+    "missing_template": "set{s} of flow records without a template",
+    "malformed_flow": "piece{s} of malformed flow data",
+    "exporter_not_allowed": "datagram{s} from exporters that are not allowed",
 }
 
 
@@ -25,7 +25,11 @@ def printable(text: str) -> str:
 
 
 def skipped_phrase(skipped: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} {REASONS.get(reason, reason)}" for reason, count in skipped.items() if count)
+    return ", ".join(
+        f"{count:,} {REASONS.get(reason, reason).format(s='s' * (count != 1))}"
+        for reason, count in skipped.items()
+        if count
+    )
 
 
 def problems_phrase(counts: Mapping[str, int]) -> str:

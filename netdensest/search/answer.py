@@ -1,5 +1,6 @@
 """The outcome of a search, for people and for programs."""
 
+import os
 import shlex
 from typing import Any
 
@@ -26,7 +27,7 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
                 "distance": moment.distance,
                 "since": rfc3339(moment.since),
                 "until": rfc3339(moment.until),
-                "cut": printable(_cut_command(moment, number, outcome)),
+                "cut": _cut_command(moment, number, outcome),
             }
             for number, moment in enumerate(outcome.moments, 1)
         ],
@@ -40,7 +41,7 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
 
 
 def print_answer(console: Console, outcome: Outcome) -> None:
-    matches = as_json(outcome)["matches"]
+    matches = [match for match in as_json(outcome)["matches"] if match["distance"] < 1]
     indexed = f" ({outcome.indexed_files:,} from the index)" if outcome.indexed_files else ""
     console.print(
         f"Searched {counted(outcome.windows, 'window')} in {counted(len(outcome.shards), 'file')}{indexed}."
@@ -51,9 +52,10 @@ def print_answer(console: Console, outcome: Outcome) -> None:
             style="yellow",
         )
     if not matches:
+        console.print("No window has a source in common with the query.")
         return
     table = plain_table(">#", "Time (UTC)", ">Distance", ">Lasted", "File")
-    for number, (match, moment) in enumerate(zip(matches, outcome.moments, strict=True), 1):
+    for number, (match, moment) in enumerate(zip(matches, outcome.moments, strict=False), 1):
         time, lasted = match["time"][:-1].replace("T", " "), spoken((moment.until - moment.since) / SECOND)
         table.add_row(str(number), time, f"{moment.distance:.4f}", lasted, match["file"])
     console.print(
@@ -80,10 +82,21 @@ def _cut_command(moment: Moment, number: int, outcome: Outcome) -> str:
 
 
 def _readable(name: str) -> str:
-    quoted = shlex.quote(f"./{name}" if name.startswith("-") else name)
+    quoted = _quoted(f"./{name}" if name.startswith("-") else name)
     try:
         with open(name, "rb") as file:
             unpacker = UNPACKERS.get(file.read(3))
     except OSError:
         return quoted
     return f"<({unpacker} -dc {quoted})" if unpacker else quoted
+
+
+def _quoted(name: str) -> str:
+    """For bash, and with nothing in it that could drive a terminal."""
+    if name.isprintable():
+        return shlex.quote(name)
+    return (
+        "$'"
+        + "".join(chr(byte) if bytes([byte]).isalnum() else f"\\x{byte:02x}" for byte in os.fsencode(name))
+        + "'"
+    )

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from netdensest.capture.files import CaptureFile, files_under
-from netdensest.errors import InputError, UsageError
-from netdensest.search.index import Entry
+from netdensest.errors import InputError
+from netdensest.search.index import Entry, prepare_folder
 from netdensest.search.moments import Moment, Piece, distinct
 from netdensest.search.shard import Findings, Job, search_file
 
@@ -42,7 +42,7 @@ class Outcome:
 def survey(paths: Sequence[str], job: Job) -> Outcome:
     """Find the files and when each starts."""
     if job.index:
-        _prepare_index(Path(job.index), paths)
+        prepare_folder(Path(job.index), paths)
     shards, skipped = {}, {}
 
     def skip(name: str, why: object) -> None:
@@ -67,20 +67,19 @@ def survey(paths: Sequence[str], job: Job) -> Outcome:
 
 
 def search(outcome: Outcome, job: Job, executor: Executor, show_bytes: Callable[[int], None]) -> None:
-    """Fill in the outcome. The last window of a file waits for the next file, which may hold the rest of it."""
-    held: Piece | None = None
+    """Fill in the outcome. The last window of a file waits for a later file, which may hold the rest of it."""
+    held: list[Piece] = []  # one for each link
     done = 0
     for shard, found in zip(outcome.shards, _findings(outcome.shards, job, executor), strict=True):
         if found.problem:
             outcome.skipped[shard.name] = found.problem
             log.warning("not searched in full: %s", found.problem)
         edges = found.edges
-        if held and edges and held.start <= edges[0].start < held.end:
-            edges, outcome.windows = [held + edges[0], *edges[1:]], outcome.windows - 1
-        elif held:
-            edges = [held, *edges]
-        held = edges[-1] if edges else None
-        outcome.moments += found.moments + [piece.moment(job.query) for piece in edges[:-1]]
+        if edges and (place := _first_part(held, edges[0])) is not None:
+            edges, outcome.windows = [held.pop(place) + edges[0], *edges[1:]], outcome.windows - 1
+        whole = edges[:-1] + [piece for piece in held if piece.end <= shard.start]
+        held = edges[-1:] + [piece for piece in held if piece.end > shard.start]
+        outcome.moments += found.moments + [piece.moment(job.query) for piece in whole]
         if len(outcome.moments) > 4 * (job.top + SPARE_MOMENTS):
             outcome.moments = distinct(outcome.moments, job.apart, job.top + SPARE_MOMENTS)
         outcome.ends[shard.path] = found.edges[-1].end if found.edges else shard.start
@@ -89,8 +88,18 @@ def search(outcome: Outcome, job: Job, executor: Executor, show_bytes: Callable[
         outcome.indexed_files += found.was_indexed
         show_bytes(done := done + shard.size)
     outcome.moments = distinct(
-        outcome.moments + ([held.moment(job.query)] if held else []), job.apart, job.top
+        outcome.moments + [piece.moment(job.query) for piece in held], job.apart, job.top
     )
+
+
+def _first_part(held: Sequence[Piece], rest: Piece) -> int | None:
+    """Which of the held windows this one continues. Of several links, the one whose path is most like its own."""
+    likeness = {
+        place: len(os.path.commonprefix([piece.file, rest.file]))  # noqa: RUF071
+        for place, piece in enumerate(held)
+        if piece.start <= rest.start < piece.end
+    }
+    return max(likeness, key=likeness.__getitem__, default=None)
 
 
 def _start(path: str, job: Job) -> int:
@@ -117,11 +126,3 @@ def _findings(shards: Sequence[Shard], job: Job, executor: Executor) -> Iterator
     finally:
         for future in pending:
             future.cancel()
-
-
-def _prepare_index(folder: Path, archive: Sequence[str]) -> None:
-    if any(folder.resolve().is_relative_to(Path(path).resolve()) for path in archive):
-        raise UsageError(
-            "the index folder lies inside the archive, which is never written to; put it elsewhere"
-        )
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)

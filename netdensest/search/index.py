@@ -9,19 +9,23 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from netdensest.errors import UsageError
 from netdensest.search.chunks import Chunk
-from netdensest.service.state import private
 from netdensest.settings import Settings
 
 VERSION = 1
 HEADING, ALIGNMENT = 256, 64
+PARTIAL, ABANDONED_AFTER = ".partial-", 600  # the name of an entry being written; seconds
 SHAPING = "tunnels", "prefix_v4", "prefix_v6", "keep", "ignore", "window", "min_packets", "grace"
 
 
@@ -54,8 +58,9 @@ class Entry:
 
     def written(self, chunks: Iterable[Chunk], start: int) -> Iterator[Chunk]:
         """Passes the chunks on. The entry appears only if they come to their end."""
-        with tempfile.TemporaryDirectory(dir=self.path.parent, prefix=".partial-") as scratch:
-            with open(Path(scratch, "entry"), "wb", opener=private) as file:
+        handle, partial = tempfile.mkstemp(dir=self.path.parent, prefix=PARTIAL)
+        try:
+            with open(handle, "wb") as file:
                 count = 0
                 file.seek(HEADING)
                 for chunk in chunks:
@@ -75,7 +80,16 @@ class Entry:
                 file.write(json.dumps(heading).encode().ljust(HEADING - 1) + b"\n")
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(file.name, self.path)
+            os.replace(partial, self.path)
+        finally:
+            Path(partial).unlink(missing_ok=True)
+
+    def is_readable(self) -> bool:
+        """Whether the entry is up to date, and all its arrays are where they should be."""
+        try:
+            return self.start is not None and all(len(c.heads) == len(c.sketches) for c in self.read())
+        except (ValueError, TypeError, SyntaxError, TokenError):  # all of which numpy raises for a bad header
+            return False
 
     def _read_heading(self) -> dict[str, Any]:
         try:
@@ -89,6 +103,21 @@ class Entry:
         except (OSError, ValueError, KeyError, TypeError):
             return {}
         return heading if is_current else {}
+
+
+def prepare_folder(folder: Path, archive: Sequence[str]) -> None:
+    """Make it, and clear away what killed searches left half written."""
+    if any(folder.resolve().is_relative_to(Path(path).resolve()) for path in archive):
+        raise UsageError(
+            "the index folder lies inside the archive, which is never written to; put it elsewhere"
+        )
+    if folder.is_file():
+        raise UsageError(f"--index takes a folder, and {folder} is a file")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    for partial in folder.glob(f"{PARTIAL}*"):
+        with suppress(OSError):
+            if time.time() - partial.stat().st_mtime > ABANDONED_AFTER:
+                partial.unlink()
 
 
 def _aligned(offset: int) -> int:

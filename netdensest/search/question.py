@@ -16,6 +16,8 @@ from netdensest.windows.counts import SourceCounts
 def from_capture(path: str, since: str | None, until: str | None, settings: Settings) -> SourceCounts:
     """All its packets from `since` up to `until`, which are times, or durations from its first packet."""
     bounds = [_bound(since, 0), _bound(until, LATEST_TIME)]
+    if type(bounds[0]) is type(bounds[1]) and bounds[0] >= bounds[1]:
+        raise UsageError(f"the range from {since} to {until} is empty; --to must come after --from")
     captures, intake = Captures([path]), Intake(settings)
 
     def in_range(batches: Iterable[Batch]) -> Iterator[Batch]:
@@ -30,8 +32,9 @@ def from_capture(path: str, since: str | None, until: str | None, settings: Sett
     if overflowed:
         raise UsageError(f"the query has over {MOST_SOURCES:,} sources; narrow it with --from and --to")
     if not len(sources):
+        where = " between --from and --to" if since or until else ""
         raise InputError(
-            "the query has no usable IP packets; `netdensest inspect` shows its contents and times"
+            f"the query has no usable IP packets{where}; `netdensest inspect` shows its contents and times"
         )
     return sources
 
@@ -45,11 +48,11 @@ def from_ledger(kind: str, name: str, ledger: Ledger, settings: Settings) -> Sou
         stored = named[0].sources
     else:
         raise UsageError(f"there is no pattern {name}; `netdensest pattern list` shows them")
-    grouping = Intake(settings).grouping
-    if not stored.grouping.refines(grouping):
+    intake = Intake(settings)
+    if not stored.grouping.refines(intake.grouping):
         lengths = f"--prefix-v4 {stored.grouping.ipv4_length} --prefix-v6 {stored.grouping.ipv6_length}"
         raise UsageError(f"this {kind} holds prefixes, not addresses; search with {lengths}")
-    if not len(sources := stored.counts(grouping)):
+    if not len(sources := SourceCounts.of([intake.select(stored.counts().as_batch())])):
         raise UsageError(f"this {kind} has no recurring sources to look for; search with a capture of it")
     return sources
 

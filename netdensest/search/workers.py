@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -21,9 +22,7 @@ def local_workers(count: int | None, tasks: int) -> Iterator[Executor]:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     start_method = "fork" if sys.platform == "linux" else None  # forks need not import again
     context = multiprocessing.get_context(start_method)
-    pool = ProcessPoolExecutor(
-        max(1, min(count or cores, tasks)), context, signal.signal, (signal.SIGINT, signal.SIG_DFL)
-    )
+    pool = ProcessPoolExecutor(max(1, min(count or cores, tasks)), context, _end_with_the_parent)
     try:
         pool.submit(int).result()  # forks now, before the progress bar has a thread
         yield pool
@@ -33,12 +32,24 @@ def local_workers(count: int | None, tasks: int) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
+def _end_with_the_parent() -> None:
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=watch, daemon=True).start()
+
+
 @contextmanager
 def dask_workers(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client, KilledWorker
     except ImportError:
         raise UsageError("--scheduler needs Dask; install it with `pip install '.[dask]'`") from None
+    for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks for what is reported below
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_WITHIN, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -125,5 +125,5 @@ def _check_fractions(method: str, needs: str, **fractions: float | None) -> None
     for name, value in fractions.items():
         if value is not None and method != needs:
             raise UsageError(f'{name} applies to method="{needs}" only')
-        if value is not None and not (isinstance(value, Real) and 0 < value < 1):
-            raise UsageError(f"{name} must lie between 0 and 1, not {value!r}")
+        if value is not None and not (isinstance(value, Real) and 1e-100 <= float(value) < 1):
+            raise UsageError(f"{name} must lie between 0 (at least 1e-100) and 1, not {value!r}")

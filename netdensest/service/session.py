@@ -43,6 +43,7 @@ class Session:
         self._templates: list[Any] = []  # of flows, as loaded
         self._webhook = Webhook()
         self.problem: str | None = "starting"  # why the session is not ready
+        self.last_window_at = time.monotonic()
         self.heartbeat: float | None = None  # when the daemon's loops last turned
 
     def open(self, resources: ExitStack, *, serve: bool) -> None:
@@ -75,7 +76,7 @@ class Session:
         resources.enter_context(self._webhook)
 
     def process(self, window: Window, query: Query) -> list[Record]:
-        started = time.perf_counter()
+        started, self.last_window_at = time.perf_counter(), time.monotonic()
         records = self.analysis.process(window, query)
         for record in records:
             self.metrics.observe(record, time.perf_counter() - started)

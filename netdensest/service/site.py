@@ -59,6 +59,7 @@ class Site:
             dict(s.intake.windower.skipped),
             episode.start if episode else None,
             s.settings,
+            silence=s.heartbeat - s.last_window_at if s.heartbeat else 0,
         )
 
     def _timeline(self) -> dict[str, Any]:

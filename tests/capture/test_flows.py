@@ -181,6 +181,47 @@ def test_each_record_gets_its_own_sampling_rate(version, configured):
     assert list(feed(decoder, message(version, *options), records)[0].values()) == [100, 200, 9, 50]
 
 
+def bits(form, value):
+    return int.from_bytes(struct.pack(form, value))
+
+
+@pytest.mark.parametrize(
+    ("version", "fields", "options", "domain", "expected"),
+    [
+        (9, [(2, 4), (34, 4)], [(1, 100), (2, 4000)], 1, [100, 4000]),
+        (10, [(10, 4), (34, 4)], [(1, 100), (2, 4000)], 1, [100, 4000]),
+        (9, [(1, 4), (48, 1), (50, 4)], [(0, 1, 1000)], 1, [1000, 1000]),
+        (9, [(1, 4), (48, 1), (50, 4)], [(0, 1, 1000), (0, 2, 10)], 1, [1, 1]),
+        (10, [(144, 4), (311, 8)], [(0, bits("!d", 0.001))], 1, [1000, 1000]),
+        (10, [(144, 4), (311, 4)], [(0, bits("!f", 0.01))], 1, [100, 100]),
+        (10, [(149, 4), (34, 4)], [(1, 1000), (2, 10)], 0, [1000, 1000]),
+    ],
+    ids=["v9 interface", "interface", "sole sampler", "either sampler", "double", "single", "other domain"],
+)
+def test_options_reach_the_records_in_their_scope(decoder, version, fields, options, domain, expected):
+    flows = [*BASIC, (10, 4)]
+    announcement = template_set(version, 257, fields, options=True), data_set(257, fields, options)
+    records = template_set(version, 256, flows), data_set(256, flows, [(A, 1, 1), (B, 1, 2)])
+    found, _ = feed(
+        decoder, message(version, *announcement, domain=domain), message(version, *records, domain=1)
+    )
+    assert list(found.values()) == expected
+
+
+def test_a_template_redefined_within_a_message_applies_from_there_on(decoder):
+    feed(decoder, message(10, template_set(10, 256, BASIC)))
+    sets = data_set(256, BASIC, [(A, 7)]), template_set(10, 256, BASIC[::-1]), data_set(256, BASIC, [(5, B)])
+    assert list(feed(decoder, message(10, *sets))[0].values()) == [7, 5]
+
+
+@pytest.mark.parametrize("identifier", [5, 9, 10])
+def test_a_stray_dns_query_does_not_widen_the_windows(decoder, identifier):
+    feed(decoder, struct.pack("!6H", identifier, 0x100, 1, 0, 0, 0) + b"\7example" * 12 + b"\0\0\1\0\1")
+    assert not decoder.has_seen_records
+    feed(decoder, message(9, template_set(9, 256, BASIC), data_set(256, BASIC, [(A, 1)])))
+    assert decoder.has_seen_records
+
+
 @pytest.mark.parametrize(
     ("elements", "length", "unit", "origin"),
     [

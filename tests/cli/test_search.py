@@ -15,12 +15,13 @@ import pytest
 
 from netdensest.capture.files import Captures
 from netdensest.pipeline import Intake
-from netdensest.search import shard
+from netdensest.search import scan
+from netdensest.search.chunks import Chunk
 from netdensest.search.shard import Job, search_file
 from netdensest.settings import Settings
 from netdensest.synthetic import FIRST_TICK, Backbone, write_pcap
 from tests import naive, needs
-from tests.builders import SECOND, window
+from tests.builders import SECOND, START, WIDTH, window
 from tests.running import eventually
 
 CALM, SCENE = Backbone(500, 0), Backbone(500, 1)
@@ -81,14 +82,46 @@ def test_the_cut_commands_cut_out_those_packets(search, tmp_path):
         assert sum(map(len, cut)) == sum(len(WINDOWS[tick]) for tick in ticks)
 
 
-def test_the_tournament_chooses_the_finalists_of_large_shards(write, monkeypatch):
-    monkeypatch.setattr(shard, "EXACT_BUDGET", 0)
-    checked, original = [], shard._piece
-    monkeypatch.setattr(shard, "_piece", lambda *arguments: checked.append(1) or original(*arguments))
-    job = Job(window(0, QUERY).sources, Settings(finalists=16), 3, 5 * SECOND, None)
-    found = search_file(job, str(write(encoded(WINDOWS))))
-    assert (found.moments[0].tick - FIRST_TICK, found.moments[0].distance) == (400, 0)
-    assert len(checked) <= 18
+def test_the_tournament_chooses_the_finalists_and_a_long_event_crowds_out_no_short_one(write, monkeypatch):
+    visits = {range(50, 450): 500, range(550, 562): 300, range(700, 770): 200}
+    windows = [
+        np.append(CALM.packets(i), QUERY[: sum(n for visit, n in visits.items() if i in visit)])
+        for i in range(900)
+    ]
+    monkeypatch.setattr(scan, "EXACT_BUDGET", 0)
+    checked, original = [], Chunk.shared_with
+    monkeypatch.setattr(Chunk, "shared_with", lambda *arguments: checked.append(1) or original(*arguments))
+    job = Job(window(0, QUERY).sources, Settings(finalists=16), 1, 5 * SECOND, None)
+    found = search_file(job, str(write(encoded(windows))))
+    assert [range((m.since - START) // WIDTH, (m.until - START) // WIDTH) for m in found.moments] == list(
+        visits
+    )
+    assert len(checked) < 400
+
+
+def test_a_straddling_window_is_whole_beside_a_second_link(search, write, tmp_path):
+    alone = search("--top", 1)["matches"][0]
+    write(encoded([Backbone(500, 2).packets(i) for i in range(200)], FIRST_TICK + 300), "archive/other/tap")
+    beside = search("--top", 1)
+    assert (beside["windows"], beside["matches"][0] | {"cut": ""}) == (680, alone | {"cut": ""})
+
+
+def test_a_cut_command_takes_any_file_name(cli, write, tmp_path):
+    needs.tools("editcap")
+    odd = write(encoded([QUERY]), "odd/caf\udce9\n\x1b'\u00a0")
+    cut = json.loads(cli("search", odd, odd.parent, "--format", "json").out)["matches"][0]["cut"]
+    assert cut.isprintable()
+    subprocess.run(["bash", "-c", cut], cwd=tmp_path, check=True)
+
+
+def test_workers_end_with_a_killed_search(write, tmp_path):
+    for copy in range(40):
+        write(encoded(WINDOWS), f"archive/{copy}")
+    command = [sys.executable, "-m", "netdensest", "search", "archive/0", "archive", "--index", "index"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        eventually(lambda: list(tmp_path.glob("index/*.windows")))
+        process.kill()
+        assert process.communicate(timeout=30)[0] == b""  # the pipe closes only when no worker holds it
 
 
 def test_a_time_range_or_a_pattern_is_a_query_too(search, cli, tmp_path, write):
@@ -112,8 +145,12 @@ def test_the_index_spares_all_files_but_changed_ones_and_those_with_a_broken_ent
     archive[0].write_bytes(original)
     assert search(*index) == first | {"indexed_files": 4}
     entry = next((tmp_path / "index").iterdir())
-    entry.write_bytes(entry.read_bytes()[:-9])
-    assert search(*index) == first | {"indexed_files": 4}
+    for spoilt in (
+        entry.read_bytes()[:-9],
+        entry.read_bytes().replace(b"descr", b"((((("),
+    ):
+        entry.write_bytes(spoilt)
+        assert search(*index) == first | {"indexed_files": 4}
     assert search(*index, "--prefix-v4", 24)["indexed_files"] == 0
     assert sorted((tmp_path / "archive").iterdir()) == archive
 

@@ -118,6 +118,15 @@ def test_a_day_is_small_and_keeps_its_peak(page, write):
     assert is_drawn(page, "distance")
 
 
+def test_a_silent_link_does_not_pass_for_a_normal_one():
+    session = Session(Settings())
+    session.problem, session.heartbeat = None, session.last_window_at + 60
+    session.digest.add(WindowRecord(TICK, rfc3339(TICK * WIDTH), 0.17, 100, 10, 0, None))
+    assert b"No traffic for" in Site(session).report()
+    session.last_window_at += 59
+    assert b"No traffic for" not in Site(session).report()
+
+
 def status_for(daemon, path, host):
     connection = http.client.HTTPConnection(urlsplit(daemon.url).netloc)
     connection.request("GET", path, headers={"Host": host})

@@ -7,11 +7,10 @@ from collections import Counter
 import numpy as np
 import pytest
 
-import netdensest
-from benchmarks.exports import capture, data_set, message, template_set
+from benchmarks.exports import capture, data_set, message, sampled, template_set
 from benchmarks.flows import VISITS, attacked_twice
 from netdensest.service.statefile import read_state
-from netdensest.synthetic import FIRST_TICK, Backbone, write_pcap
+from netdensest.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed, write_pcap
 from tests import needs
 from tests.builders import START
 
@@ -84,8 +83,20 @@ def test_an_attack_sampled_one_in_a_hundred_is_found_and_known_again(cli, tmp_pa
     )
 
 
+def test_spoofed_sources_sampled_once_stay_off_the_firewall_list(cli, write, tmp_path):
+    rng, state = np.random.default_rng(0), ["--state-dir", tmp_path / "state"]
+    windows = (
+        np.append(
+            rng.integers(1, 20, 1000), np.append(spoofed(700, rng), [99] * 300) if 120 <= i < 140 else []
+        ).astype(np.uint32)
+        for i in range(180)
+    )
+    cli("replay", "--flows", write(capture(sampled(windows, 10, WIDTH, START))), *state)
+    assert cli("episodes", "sources", 1, *state).out.split() == ["0.0.0.99/32"]
+
+
 @pytest.mark.parametrize(("seconds", "episodes"), [(79_200, 0), (10, 1)])
-def test_day_long_flows_exported_at_once_are_no_episode(write, seconds, episodes):
+def test_day_long_flows_exported_at_once_are_no_episode(cli, write, seconds, episodes):
     fields, rng = [(8, 4), (2, 4), (22, 4), (21, 4)], np.random.default_rng(0)
     datagrams = []
     for i in range(130):
@@ -94,5 +105,6 @@ def test_day_long_flows_exported_at_once_are_no_episode(write, seconds, episodes
         datagrams.append(
             (START + i * 9_860_000_000, message(9, template_set(9, 256, fields), data_set(256, fields, rows)))
         )
-    records = netdensest.replay(write(capture(datagrams)), flows=True)
-    assert sum(record["type"] == "episode_start" for record in records) == episodes
+    result = cli("replay", "--flows", write(capture(datagrams)), "--format", "jsonl")
+    assert len(result.records("episode_start")) == episodes
+    assert "--window 1s" not in result.err  # these wide windows are not thin

@@ -1,12 +1,13 @@
 """Flow datagrams of any protocol, recognised by content, to a batch."""
 
+import logging
 import struct
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.batch import Batch, Frames, address
 from netdensest.capture.flows import sflow
 from netdensest.capture.flows.datagrams import Datagrams, udp_payloads
 from netdensest.capture.flows.domains import Domains
@@ -15,6 +16,8 @@ from netdensest.capture.flows.netflow import NetflowRun
 from netdensest.capture.flows.samples import Samples
 from netdensest.capture.prefix_set import PrefixSet
 from netdensest.settings import Settings
+
+log = logging.getLogger(__name__)
 
 RECORDS_AT_ONCE = 50_000
 PROBLEMS = "lost_datagrams", "lost_records", "dropped_datagrams", "bad_times", "forgotten_templates"
@@ -26,15 +29,14 @@ class FlowDecoder:
         self.datagrams = Counter(dict.fromkeys(PROTOCOLS.values(), 0))
         self.problems = Counter(dict.fromkeys(PROBLEMS, 0))
         self.domains = Domains(self.problems)
+        self.has_seen_records = (
+            False  # of NetFlow or IPFIX, which are late and coarse, unlike sFlow's samples
+        )
+        self._has_refused = False
         self._settings, self._window_seconds = settings, window_seconds
         self._allowed = (
             PrefixSet([prefix.network for prefix in settings.exporters]) if settings.exporters else None
         )
-
-    @property
-    def has_seen_records(self) -> bool:
-        """Whether any input has been NetFlow or IPFIX, which is late and coarse, unlike sFlow."""
-        return self.datagrams.total() > self.datagrams[PROTOCOLS[SFLOW]]
 
     def decode_frames(self, data: np.ndarray, frames: Frames) -> Batch:
         """The datagrams inside captured frames, on any UDP port."""
@@ -48,6 +50,10 @@ class FlowDecoder:
         skipped: Counter[str] = Counter()
         if self._allowed:
             is_allowed = self._allowed.contains(datagrams.high, datagrams.low)
+            if not is_allowed.all() and not self._has_refused:
+                self._has_refused, first = True, is_allowed.argmin()
+                sender = address(datagrams.high[first], datagrams.low[first])
+                log.warning("%s is not in `exporters`; its datagrams, and any others', are skipped", sender)
             datagrams, skipped["exporter_not_allowed"] = datagrams.take(is_allowed), int((~is_allowed).sum())
         rate, view, sflows = self._settings.sample_rate, data.data, []
         found: list[Samples] = []
@@ -59,12 +65,12 @@ class FlowDecoder:
                 skipped["not_flow"] += 1
                 continue
             self.datagrams[PROTOCOLS[header.version]] += 1
-            domain = self.domains[high, low, header.version, header.domain]
+            key = high, low, header.version, header.domain
             if header.version == SFLOW:
-                self.problems["lost_datagrams"] += domain.missed(header.sequence, 1)
+                self.problems["lost_datagrams"] += self.domains[key].missed(header.sequence, 1)
                 sflows.append(place)
             else:
-                run.add(start, length, time, header, domain)
+                self.has_seen_records |= run.add(start, length, time, header, key)
             if run.most_records > RECORDS_AT_ONCE:
                 found += run.finish(self._window_seconds, self.problems)
                 run = NetflowRun(data, self.domains, rate, skipped)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from netdensest.capture.flows.fields import Template
+from netdensest.capture.flows.rates import Rates
 
 MOST_DOMAINS = 4096
 MOST_TEMPLATES = MOST_RATES = 512  # in one domain
@@ -14,17 +15,15 @@ LONGEST_GAP = 1 << 20  # in a sequence; a longer one is a restart
 REORDERING = 1024
 
 Key = tuple[int, int, int, int]  # the halves of the exporter's address, the protocol's version, the domain
-Scope = tuple[str, int]  # ("sampler", id), ("template", id) or WHOLE_DOMAIN
-WHOLE_DOMAIN = ("domain", 0)
 
 
 @dataclass
 class Domain:
     templates: dict[int, Template] = field(default_factory=dict)
-    rates: dict[Scope, float] = field(default_factory=dict)  # never changed: pending records hold it
+    rates: Rates = field(default_factory=dict)  # never changed: pending records hold it
     next_sequence: int | None = None
 
-    def learn_rates(self, rates: dict[Scope, float]) -> None:
+    def learn_rates(self, rates: Rates) -> None:
         self.rates = dict(list((self.rates | rates).items())[-MOST_RATES:])
 
     def missed(self, sequence: int, step: int | None) -> int:

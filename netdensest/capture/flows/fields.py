@@ -35,7 +35,11 @@ class Role(IntEnum):
     PASSED_OVER = auto()
     SAMPLE_SIZE = auto()
     POPULATION = auto()
+    PROBABILITY_32 = auto()
+    PROBABILITY_64 = auto()
     SAMPLER = auto()
+    INTERFACE = auto()
+    DOMAIN = auto()
     TEMPLATE = auto()
     START_UPTIME = auto()
     END_UPTIME = auto()
@@ -53,11 +57,12 @@ ROLES = {  # by IANA's element number
     299: Role.REVERSE_PACKETS, 8: Role.SOURCE_4, 12: Role.DESTINATION_4, 27: Role.SOURCE_6, 28: Role.DESTINATION_6,
     60: Role.IP_VERSION, 315: Role.FRAME, 104: Role.FRAME, 313: Role.IP_PACKET,
     34: Role.RATE, 50: Role.RATE, 305: Role.TAKEN, 306: Role.PASSED_OVER, 309: Role.SAMPLE_SIZE, 310: Role.POPULATION,
-    48: Role.SAMPLER, 302: Role.SAMPLER, 145: Role.TEMPLATE,
+    48: Role.SAMPLER, 302: Role.SAMPLER, 10: Role.INTERFACE, 149: Role.DOMAIN, 145: Role.TEMPLATE,
     22: Role.START_UPTIME, 21: Role.END_UPTIME, 150: Role.START_SECONDS, 151: Role.END_SECONDS,
     152: Role.START_MILLISECONDS, 153: Role.END_MILLISECONDS, 161: Role.DURATION_MILLISECONDS,
     154: Role.START_NTP, 156: Role.START_NTP, 155: Role.END_NTP, 157: Role.END_NTP,
 }  # fmt: skip
+PROBABILITY, PROBABILITIES = 311, {4: Role.PROBABILITY_32, 8: Role.PROBABILITY_64}  # a float, by its length
 _SIZES = {Role.SOURCE_4: (4,), Role.DESTINATION_4: (4,), Role.SOURCE_6: (16,), Role.DESTINATION_6: (16,)}
 _SIZES |= {Role.START_NTP: (8,), Role.END_NTP: (8,)}
 
@@ -82,6 +87,8 @@ class Template:
 def _role(enterprise: int, element: int, length: int) -> Role:
     if enterprise:
         role = Role.REVERSE_PACKETS if enterprise == REVERSE and element in (2, 86) else Role.IGNORED
+    elif element == PROBABILITY:
+        role = PROBABILITIES.get(length, Role.IGNORED)
     else:
         role = ROLES.get(element, Role.IGNORED)
     return (

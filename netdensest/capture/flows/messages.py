@@ -12,7 +12,9 @@ FIRST_DATA_SET = 256
 OPTIONS_SETS, TEMPLATE_SETS = {V9: 1, IPFIX: 3}, {V9: (0, 1), IPFIX: (2, 3)}
 MOST_FIELDS = 512
 V5_RECORD = Template(((0, 8, 4), (0, 0, 12), (0, 2, 4), (0, 0, 4), (0, 22, 4), (0, 21, 4), (0, 0, 16)))
-V9_SCOPE, V9_TEMPLATE_SCOPE = 2**32, 5  # v9 numbers its scopes apart from its fields; no enterprise has 2³²
+# Version 9 numbers its scopes apart from its fields. Those of an interface and of a template have a twin
+# among the elements; the rest get an enterprise number that nobody has.
+V9_SCOPES, V9_OTHER_SCOPE = {2: (0, 10), 5: (0, 145)}, 2**32
 
 
 class Malformed(Exception):
@@ -87,7 +89,7 @@ def templates(body: memoryview, version: int, set_number: int) -> Iterator[tuple
                 if version == IPFIX and element & 0x8000:
                     (enterprise,), at, element = struct.unpack_from("!I", body, at), at + 4, element & 0x7FFF
                 elif place < scopes:
-                    enterprise, element = (0, 145) if element == V9_TEMPLATE_SCOPE else (V9_SCOPE, element)
+                    enterprise, element = V9_SCOPES.get(element, (V9_OTHER_SCOPE, element))
                 if length:
                     fields.append((enterprise, element, length))
             if not fields:

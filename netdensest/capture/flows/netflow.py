@@ -3,14 +3,14 @@
 A record is timed by its arrival, which no exporter's clock can upset. Its own times give only its duration.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from netdensest.capture.flows import messages, records
-from netdensest.capture.flows.domains import WHOLE_DOMAIN, Domain, Domains, Scope
-from netdensest.capture.flows.fields import ABSENT, Role, Template, read_sets
+from netdensest.capture.flows import messages, rates, records
+from netdensest.capture.flows.domains import Domain, Domains, Key
+from netdensest.capture.flows.fields import ABSENT, Template, read_sets
 from netdensest.capture.flows.messages import FIRST_DATA_SET, V5, V5_RECORD, V9, Header, Malformed
 from netdensest.capture.flows.samples import Samples
 
@@ -21,8 +21,9 @@ class _Set(NamedTuple):
     template: Template
     span: tuple[int, int]
     time: int
-    rate: float  # for records that state none and name no known sampler
-    rates: dict[Scope, float]
+    number: int
+    header_rate: int
+    announced: rates.Rates
     message: int
 
 
@@ -41,51 +42,51 @@ class NetflowRun:
         self._sets: list[_Set] = []
         self._messages: list[_Message] = []
 
-    def add(self, start: int, length: int, time: int, header: Header, domain: Domain) -> None:
-        """Templates and options anywhere in a message apply to all its records."""
-        message, data_sets, is_countable, options = self._data.data[start : start + length], [], True, 0
+    def add(self, start: int, length: int, time: int, header: Header, key: Key) -> bool:
+        """Returns whether the message was sound and held flow records.
+
+        Options anywhere in a message apply to all its records, and so does a template that was missing.
+        """
+        message, domain = self._data.data[start : start + length], self._domains[key]
+        data_sets, is_countable, options, flows = [], True, 0, []
         try:
             for number, begin, end in messages.sets(message, header):
                 if number >= FIRST_DATA_SET:
-                    data_sets.append((number, (start + begin, start + end)))
+                    data_sets.append((number, domain.templates.get(number), (start + begin, start + end)))
                 elif number in messages.TEMPLATE_SETS[header.version]:
                     for known_as, found in messages.templates(message[begin:end], header.version, number):
                         self._domains.learn(domain, known_as, found)
         except Malformed:
             self._skipped["malformed_flow"] += 1
             is_countable = False
-        flows = []
-        for number, span in data_sets:
-            template = V5_RECORD if header.version == V5 else domain.templates.get(number)
+        is_sound = is_countable
+        for number, in_force, span in data_sets:
+            template = V5_RECORD if header.version == V5 else in_force or domain.templates.get(number)
             if not template:
                 self._skipped["missing_template"] += 1
                 is_countable = False
             elif template.is_options:
-                options += self._read_options(domain, template, span)
+                options += self._read_options(key, template, span)
             else:
                 flows.append((number, template, span))
         for number, template, span in flows:
-            rates = domain.rates
-            rate = (
-                header.rate
-                or rates.get(("template", number))
-                or rates.get(WHOLE_DOMAIN)
-                or self._default_rate
+            self._sets.append(
+                _Set(template, span, time, number, header.rate, domain.rates, len(self._messages))
             )
-            self._sets.append(_Set(template, span, time, rate, rates, len(self._messages)))
             self.most_records += (span[1] - span[0]) // template.shortest
         self._messages.append(_Message(domain, header, options if is_countable else None))
+        return is_sound and bool(flows)
 
     def finish(self, window_seconds: float | None, problems: Counter[str]) -> list[Samples]:
         """Of a flow longer than LONGEST_FLOW, only one window's worth is used: it is no news of the present."""
         if not self._sets:
             self._count_losses(np.zeros(len(self._messages), int), problems)
             return []
-        templates, spans, times, rates, _, message = zip(*self._sets, strict=True)
+        templates, spans, times, *_, message = zip(*self._sets, strict=True)
         values, counts, broken = read_sets(self._data, templates, spans)
         self._skipped["malformed_flow"] += broken
         self._count_losses(np.bincount(message, counts, len(self._messages)).astype(int), problems)
-        scale = self._rates(values, counts, np.repeat(np.array(rates, float), counts))
+        scale = self._rates(values, counts)
         seconds = records.durations(values)
         problems["bad_times"] += int((seconds < 0).sum())
         directions = records.directions(self._data, values, np.repeat(times, counts))
@@ -98,37 +99,25 @@ class NetflowRun:
                 samples.weight[is_long] = recent
         return directions
 
-    def _rates(self, values: np.ndarray, counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """The record's own rate, or else its sampler's, or else the one given."""
-        samplers, ends = values[:, Role.SAMPLER], counts.cumsum()
-        for place in np.unique(
-            np.searchsorted(ends, np.flatnonzero(samplers != ABSENT), side="right")
-        ).tolist():
-            rows, known = slice(ends[place] - counts[place], ends[place]), self._sets[place].rates
-            for sampler in set(samplers[rows].tolist()):
-                if rate := known.get(("sampler", sampler)):
-                    rates[rows][samplers[rows] == sampler] = rate
-        stated = records.stated_rates(values)
-        return np.where(stated > 0, stated, rates)
+    def _rates(self, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The record's own rate, or else the header's or the announced one, or else the default."""
+        given = np.repeat([float(each.header_rate) for each in self._sets], counts)
+        for each, end, count in zip(self._sets, counts.cumsum().tolist(), counts.tolist(), strict=True):
+            if each.announced:
+                given[end - count : end] = rates.applying(
+                    values[end - count : end], each.number, each.announced
+                )
+        own = rates.stated(values)
+        return np.where(own > 0, own, np.where(given > 0, given, self._default_rate))
 
-    def _read_options(self, domain: Domain, template: Template, span: tuple[int, int]) -> int:
+    def _read_options(self, key: Key, template: Template, span: tuple[int, int]) -> int:
         values, _, broken = read_sets(self._data, [template], [span])
         self._skipped["malformed_flow"] += broken
-        found: dict[Scope, float] = {}
-        rates = records.stated_rates(values)
-        for (sampler, number), rate in zip(
-            values[rates > 0][:, [Role.SAMPLER, Role.TEMPLATE]].tolist(),
-            rates[rates > 0].tolist(),
-            strict=True,
-        ):
-            found[
-                ("sampler", sampler)
-                if sampler != ABSENT
-                else ("template", number)
-                if number != ABSENT
-                else WHOLE_DOMAIN
-            ] = rate
-        domain.learn_rates(found)
+        by_domain: defaultdict[int, rates.Rates] = defaultdict(dict)
+        for domain, scope, rate in rates.announced(values):
+            by_domain[key[3] if domain == ABSENT else domain][scope] = rate
+        for domain, found in by_domain.items():
+            self._domains[*key[:3], domain].learn_rates(found)
         return len(values)
 
     def _count_losses(self, flow_records: np.ndarray, problems: Counter[str]) -> None:

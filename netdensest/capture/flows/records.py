@@ -1,4 +1,4 @@
-"""What the values of flow records mean: sources, packets, sampling rates and durations."""
+"""What the values of flow records mean: sources, packets and durations."""
 
 import numpy as np
 
@@ -13,17 +13,6 @@ CLOCKS = [  # start, end, seconds a unit, and the modulus at which the values wr
     (Role.START_NTP, Role.END_NTP, 2.0**-32, 2**63),
     (Role.START_MILLISECONDS, Role.END_MILLISECONDS, 1e-3, 2**63),
 ]
-
-
-def stated_rates(values: np.ndarray) -> np.ndarray:
-    """The 1 in N that each record states, in any of three ways (RFC 5476); 0 if it states none."""
-    taken, passed, size, population = (
-        values[:, role].astype(float) for role in range(Role.TAKEN, Role.POPULATION + 1)
-    )
-    rates = np.where((size > 0) & (population > 0), population / size.clip(1), 0)
-    rates = np.where((taken > 0) & (passed != ABSENT), (taken + passed) / taken.clip(1), rates)
-    rates = np.where(values[:, Role.RATE] > 0, values[:, Role.RATE], rates)
-    return np.where((rates == 0) & (taken > 0), taken, rates)  # some exporters put N alone in the interval
 
 
 def durations(values: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ from netdensest.units import MILLISECOND, spoken
 from netdensest.windows.counts import largest
 from netdensest.windows.prefixes import Grouping
 
+NOTABLE_SILENCE = 12  # seconds; a thin window may take 10 to close
+
 
 def status(
     name: str,
@@ -26,9 +28,13 @@ def status(
     skipped: Mapping[str, int],
     episode: EpisodeRecord | None,
     settings: Settings,
+    silence: float = 0,
 ) -> dict[str, Any]:
+    """`silence` is the seconds for which a daemon has had no window."""
     last = digest.recent[-1] if digest.recent else None
     state, sentence = _state(problem, last, episode)
+    if last and not problem and silence > NOTABLE_SILENCE + last.seconds:
+        state, sentence = "waiting", f"No traffic for {spoken(round(silence))}. Before that: {sentence}"
     return {
         "input": printable(name),
         "state": state,
