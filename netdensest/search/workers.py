@@ -48,7 +48,7 @@ def dask_workers(address: str) -> Iterator[Executor]:
         from distributed import Client, KilledWorker
     except ImportError:
         raise UsageError("--scheduler needs Dask; install it with `pip install '.[dask]'`") from None
-    for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks for what is reported below
+    for name in ("distributed", "distributed.client"):  # they log tracebacks for what is reported below
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_WITHIN, set_as_default=False)
