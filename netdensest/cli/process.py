@@ -1,6 +1,8 @@
 """Settings of the whole process, which a command may change and the library may not."""
 
+import atexit
 import ctypes
+import gc
 import resource
 import sys
 from contextlib import suppress
@@ -9,6 +11,7 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # malloc.h
 
 
 def tune() -> None:
+    atexit.register(gc.freeze)  # or the exit would search all of numba's objects for garbage
     with suppress(OSError, ValueError):  # captures that overlap in time are all open at once
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))

@@ -42,7 +42,8 @@ class Chunk(NamedTuple):
         """The places in the query of the sources that a window shares with it, and their counts."""
         span = slice(self.heads["first"][row], self.heads["last"][row])
         places = places_in(query.keys, self.keys[span].astype(np.uint64))
-        return places[places >= 0], self.counts[span][places >= 0]
+        shared = np.flatnonzero(places >= 0)  # several times quicker than indexing by the mask
+        return places[shared], self.counts[span][shared]
 
 
 def chunks_of(windows: Iterable[Window]) -> Iterator[Chunk]:
