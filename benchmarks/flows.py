@@ -99,26 +99,30 @@ def attacked_twice(path: Path, rate: int, seed: int, reflectors: int = 3000) -> 
     path.write_bytes(exports.capture(exports.sampled(windows, rate, WIDTH, FIRST_TICK * WIDTH)))
 
 
+def trial(rate: int, seed: int, reflectors: int) -> tuple[float | None, bool, int]:
+    """The delay to the first visit's episode, whether the second's resembles it, and the other episodes."""
+    with tempfile.NamedTemporaryFile() as file:
+        attacked_twice(Path(file.name), rate, seed, reflectors)
+        starts = [r for r in netdensest.replay(file.name, flows=True) if r["type"] == "episode_start"]
+    first, second = ([r for r in starts if r["window"] - FIRST_TICK in visit][:1] for visit in VISITS)
+    delay = (first[0]["window"] - FIRST_TICK - VISITS[0].start + 1) * WIDTH / 1e9 if first else None
+    like = second[0]["resembles"] if second else None
+    is_known = bool(first and like and like["episode"] == first[0]["episode"])
+    return delay, is_known, len(starts) - len(first + second)
+
+
 def detection(seeds: int) -> Iterator[list[str]]:
     for rate in (100, 1000):
         for reflectors in (50, 3000, 40_000):
-            delays, known = [], 0
-            for seed in range(seeds):
-                with tempfile.NamedTemporaryFile() as file:
-                    attacked_twice(Path(file.name), rate, seed, reflectors)
-                    starts = [
-                        r for r in netdensest.replay(file.name, flows=True) if r["type"] == "episode_start"
-                    ]
-                delays += [
-                    (start["window"] - FIRST_TICK - VISITS[0].start + 1) * WIDTH / 1e9 for start in starts[:1]
-                ]
-                known += len(starts) == 2 and starts[1]["resembles"] is not None
+            trials = [trial(rate, seed, reflectors) for seed in range(seeds)]
+            delays = [delay for delay, _, _ in trials if delay]
             yield [
                 f"1 in {rate:,}",
                 f"{reflectors:,}",
                 f"{len(delays)}/{seeds}",
                 f"{max(delays):.2f} s" if delays else "",
-                f"{known}/{seeds}",
+                f"{sum(known for _, known, _ in trials)}/{seeds}",
+                str(sum(false for _, _, false in trials)),
             ]
 
 
@@ -132,7 +136,10 @@ def main(rate: int, seconds: int, seeds: int) -> None:
         throughput(rate, seconds),
     )
     print()
-    print_table(["sampling", "attacking sources", "found", "delay", "return recognised"], detection(seeds))
+    print_table(
+        ["sampling", "attacking sources", "found", "delay", "return recognised", "other episodes"],
+        detection(seeds),
+    )
 
 
 if __name__ == "__main__":

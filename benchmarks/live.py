@@ -16,18 +16,37 @@ from benchmarks.measure import NETDENSEST, capture_of, print_table, warm_up
 from netdensest.synthetic import Backbone
 from netdensest.units import SECOND, parse_time
 
-SENDERS = 2  # on veth, a sender's core also does the receiving kernel's work, and one may be too slow
+COPIES = 8  # on veth a sender also does the receiving kernel's work, and tcpreplay alone may be too slow
+
+
+def add_copier(sender: Host) -> None:
+    """Each packet sent on `feed0` leaves by `out0` COPIES times, which is cheaper than as many system calls."""
+    sender.ip("link add feed0 type veth peer name feed1")
+    for end in ("feed0", "feed1"):
+        sender.ip(f"link set {end} up")
+    actions = (
+        "action mirred egress mirror dev out0 " * (COPIES - 1) + "action mirred egress redirect dev out0"
+    )
+    for command in ("qdisc add dev feed0 clsact", f"filter add dev feed0 egress u32 match u32 0 0 {actions}"):
+        subprocess.run([*sender.prefix, "tc", *command.split()], check=True)
 
 
 def offer(sender: Host, path: Path, rate: int, seconds: int) -> tuple[int, float]:
     """The packets sent, and their true rate. A rate of 0 is as fast as possible."""
-    pace = [f"--pps={rate // SENDERS}", "--pps-multi=64", "--timer=nano"] if rate else ["--topspeed"]
-    command = [*sender.prefix, "tcpreplay", "-i", "out0", "--no-flow-stats", "--preload-pcap", "--loop=10000"]
+    pace = [f"--pps={rate // COPIES}", "--pps-multi=64", "--timer=nano"] if rate else ["--topspeed"]
+    command = [
+        *sender.prefix,
+        "tcpreplay",
+        "-i",
+        "feed0",
+        "--no-flow-stats",
+        "--preload-pcap",
+        "--loop=10000",
+    ]
     command += [f"--duration={seconds}", *pace, str(path)]
-    with ThreadPoolExecutor() as pool:
-        report = "".join(pool.map(lambda _: subprocess.check_output(command, text=True), range(SENDERS)))
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     sent, rates = re.findall(r"Successful packets:\s+(\d+)", report), re.findall(r"([\d.]+) pps", report)
-    return sum(map(int, sent)), sum(map(float, rates))
+    return COPIES * int(sent[0]), COPIES * float(rates[0])
 
 
 def try_netdensest(sender: Host, receiver: Host, path: Path, rate: int, seconds: int) -> list[str]:
@@ -78,6 +97,7 @@ def try_tcpdump(sender: Host, receiver: Host, path: Path, rate: int, seconds: in
 def main(rates: tuple[int, ...], seconds: int) -> None:
     warm_up()
     with capture_of(map(Backbone().packets, range(30))) as path, two_hosts() as hosts:
+        add_copier(hosts[0])
         print_table(
             [
                 "packets a second",

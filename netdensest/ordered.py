@@ -61,12 +61,3 @@ def bisect_all(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None
     for j in range(len(wanted)):
         if size == 0 or keys[places[j]] != wanted[j]:
             places[j] = -1
-
-
-@inline
-def skip_to(keys: np.ndarray, key: np.uint64, at: int) -> int:
-    """The first place from `at` on whose key is not smaller."""
-    for stride in (64, 8, 1):
-        while at + stride <= len(keys) and keys[np.uint64(at + stride - 1)] < key:
-            at += stride
-    return at

@@ -56,7 +56,7 @@ def similarity(present: SourceCounts, samples: float, past: SourceCounts) -> flo
     """The geometric mean of two shares: of the present packets that come from the past's sources, and
     of the past's packets whose sources are back, as far as so few samples could show it."""
     places = places_in(past.keys, present.keys)
-    if not (places >= 0).any():
+    if samples <= 0 or not (places >= 0).any():
         return 0.0
     contained = present.shares[places >= 0].sum()
     visible = past.shares @ -np.expm1(-samples * past.shares)

@@ -21,7 +21,7 @@ import numpy as np
 from netdensest.hashing import slot_of
 from netdensest.history.query import Shares, may_hold
 from netdensest.jit import inline, kernel, prefetch, summing_kernel
-from netdensest.ordered import bisect, bisect_all, places_in, skip_to
+from netdensest.ordered import bisect, bisect_all, places_in
 
 SPILLED = 255
 ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the block's first window
@@ -29,7 +29,7 @@ COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new block
 SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
 HUGE_PAGES_FROM = 10_000  # sources a window; from here on, misses in the page tables dominate the lookups
 LOOKAHEAD, ROWS_AHEAD = 12, 2  # how many keys and rows early the cache is asked for them
-STRETCH = 1024  # cells summed in single precision before the sum moves to double
+STRETCH = 1024  # sources summed in single precision before the sum moves to double
 
 Mark = np.dtype([("entries", "i8"), ("columns", "i8"), ("cells", "i8"), ("spills", "i8"), ("total", "f8")])
 """How much of each array was in use once a row had been added, and the sum of the row's counts."""
@@ -133,7 +133,7 @@ class Block:
         else:
             places = places_in(query.keys, a.regulars[:width])
             by_column[a.columns[:width]] = query.shares[places] * (places >= 0)
-        _overlaps(a, rows, query, by_column, overlaps)
+        _overlaps(a, rows, query, by_column, np.empty((3, STRETCH), np.int64), overlaps)
         return np.clip(1 - overlaps, 0, 1)
 
     def _width(self) -> int:
@@ -258,7 +258,9 @@ def _spread(columns: np.ndarray, places: np.ndarray, shares: np.ndarray, by_colu
 
 
 @summing_kernel
-def _overlaps(a: Arrays, rows: np.ndarray, query: Shares, by_column: np.ndarray, out: np.ndarray) -> None:
+def _overlaps(
+    a: Arrays, rows: np.ndarray, query: Shares, by_column: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
     """Σ min(query, row), which is 1 − TV: over the row's cells, its spills and its newcomers."""
     for i in range(len(rows)):
         before, after = a.marks[rows[i]], a.marks[rows[i] + 1]
@@ -269,12 +271,9 @@ def _overlaps(a: Arrays, rows: np.ndarray, query: Shares, by_column: np.ndarray,
         for spill in range(before["spills"], after["spills"]):
             share = by_column[a.spill_columns[spill]]
             overlap += min(share, a.spill_counts[spill] * unit) - min(share, SPILLED * unit)
-        keys, at = a.keys[before["entries"] : after["entries"]], 0
-        for n in range(len(keys)):
-            if may_hold(query, keys[n]):
-                at = skip_to(query.keys, keys[n], at)
-                if at < len(query.keys) and query.keys[at] == keys[n]:
-                    overlap += min(query.shares[at], a.first_counts[before["entries"] + n] * unit)
+        for start in range(before["entries"], after["entries"], STRETCH):
+            newcomers = slice(start, min(start + STRETCH, after["entries"]))
+            overlap += _sum_of_shared(query, a.keys[newcomers], a.first_counts[newcomers], unit, work)
         out[i] = overlap
 
 
@@ -284,4 +283,20 @@ def _sum_of_least(shares: np.ndarray, cells: np.ndarray, unit: np.float32) -> np
     for i in range(len(cells)):
         cell = np.float32(cells[i]) * unit
         total += cell if cell < shares[i] else shares[i]
+    return total
+
+
+@kernel
+def _sum_of_shared(
+    query: Shares, keys: np.ndarray, counts: np.ndarray, unit: np.float32, work: np.ndarray
+) -> np.float32:
+    """The same for a list of sources. The filter leaves few suspects, which are then sought together."""
+    suspects, wanted, places, count = work[0], work[1].view(np.uint64), work[2], 0
+    for i in range(len(keys)):
+        suspects[count], wanted[count] = i, keys[i]
+        count += may_hold(query, keys[i])
+    bisect_all(query.keys, wanted[:count], places)
+    total = np.float32(0)
+    for n in range(count):
+        total += np.float32(min(query.shares[places[n]], counts[suspects[n]] * unit) * (places[n] >= 0))
     return total

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,10 +38,13 @@ class SourceCounts:
                 at += len(batch)
             else:
                 return cls(*count_distinct(addresses), np.empty((0, 2), np.uint64))
-        batch = Batch.join(batches)
+        return cls._by_sorting(Batch.join(batches), "quicksort")
+
+    @classmethod
+    def _by_sorting(cls, batch: Batch, kind: Literal["quicksort", "stable"]) -> "SourceCounts":
         keys = np.empty(len(batch), np.uint64)
         _make_keys(batch.high, batch.low, keys)
-        order = np.argsort(keys)
+        order = np.argsort(keys, kind=kind)
         starts = _run_starts(keys[order])
         keys, example = keys[order[starts]], order[starts]
         ipv6 = example[keys >= FIRST_IPV6_KEY]
@@ -49,7 +53,12 @@ class SourceCounts:
 
     @classmethod
     def sum(cls, parts: Sequence["SourceCounts"]) -> "SourceCounts":
-        return parts[0] if len(parts) == 1 else cls.of([part.as_batch() for part in parts])
+        """The stable sort only has to merge the parts' ascending runs."""
+        return (
+            parts[0]
+            if len(parts) == 1
+            else cls._by_sorting(Batch.join([part.as_batch() for part in parts]), "stable")
+        )
 
     def snapshot(self) -> dict[str, np.ndarray]:
         return {"keys": self.keys, "counts": self.counts, "ipv6": self.ipv6}

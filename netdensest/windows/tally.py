@@ -6,6 +6,7 @@ from netdensest.capture.batch import Batch
 from netdensest.windows.counts import SourceCounts
 
 MOST_UNCOUNTED = 1 << 20
+WEIGHTED_COST = 8  # entries with weights are slower to count, and counting holds up the capture
 MOST_BATCHES = 4096
 
 
@@ -13,20 +14,22 @@ class Tally:
     def __init__(self) -> None:
         self.samples = 0  # entries seen; fewer than the packets when they carry weights
         self.sources = 0  # distinct, as of the last count
+        self._counted: list[SourceCounts] = []
         self._batches: list[Batch] = []
-        self._uncounted = 0
+        self._work = 0  # that waits to be done, in plain entries
 
-    def add(self, batch: Batch, samples: int | None = None) -> None:
+    def add(self, batch: Batch) -> None:
         self._batches.append(batch)
-        self.samples += len(batch) if samples is None else samples
-        self._uncounted += len(batch)
-        if self._uncounted > max(MOST_UNCOUNTED, self.sources) or len(self._batches) > MOST_BATCHES:
-            counts = self.counts()
-            self._batches, self._uncounted, self.sources = [counts.as_batch()], 0, len(counts)
+        self.samples += len(batch)
+        self._work += len(batch) * (1 if batch.weight is None else WEIGHTED_COST)
+        self._count_if_due()
 
     def absorb(self, other: "Tally") -> None:
+        self._count_if_due()  # not afterwards, when the window may be complete and is counted anyway
+        self._counted += other._counted
         self._batches += other._batches
         self.samples += other.samples
+        self._work += other._work + other.sources
 
     def snapshot(self) -> dict[str, Any]:
         return {"samples": self.samples, **self.counts().snapshot()}
@@ -34,8 +37,14 @@ class Tally:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Tally":
         tally = cls()
-        tally.add(SourceCounts.restored(saved).as_batch(), saved["samples"])
+        tally.samples, tally._counted = saved["samples"], [SourceCounts.restored(saved)]
         return tally
 
     def counts(self) -> SourceCounts:
-        return SourceCounts.of(self._batches)
+        return SourceCounts.sum([*self._counted, SourceCounts.of(self._batches)])
+
+    def _count_if_due(self) -> None:
+        """Waiting for as much work as there are sources keeps the total linear."""
+        if self._work > max(MOST_UNCOUNTED, self.sources) or len(self._batches) > MOST_BATCHES:
+            self._counted, self._batches, self._work = [self.counts()], [], 0
+            self.sources = len(self._counted[0])
