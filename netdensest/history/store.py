@@ -1,6 +1,8 @@
 """Windows held in blocks and addressed by number: the hypotheses that the selection methods see."""
 
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -13,6 +15,7 @@ from netdensest.selection.hypotheses import Masses
 from netdensest.selection.sketch import BUCKETS, estimate_masses
 
 LONG_TERM_ROWS = 32
+HELPED_FROM = 10_000  # sources in a query; below this, waking a thread costs more than it saves
 
 
 @dataclass
@@ -29,6 +32,7 @@ class Store:
     def __init__(self, capacity: int, rows_per_block: int) -> None:
         self.sketches = np.zeros((capacity, BUCKETS), np.float32)
         self.nbytes = 0
+        self._helper = ThreadPoolExecutor(1, "final")
         self._rows_per_block = rows_per_block
         self._blocks: dict[int, _Tenancy] = {}
         self._open = {False: -1, True: -1}  # the block being filled, for the short and the long term
@@ -99,9 +103,22 @@ class Store:
         return estimate_masses(self.sketches, first, second, samples)
 
     def distances(self, numbers: np.ndarray, query: Query) -> np.ndarray:
-        distances = np.empty(len(numbers))
-        for block, block_rows, places in self._by_block(numbers):
-            distances[places] = block.distances(block_rows, query.shares)
+        """Blocks are independent, so a second thread takes some of them if a core happens to be free."""
+        distances, pending = np.empty(len(numbers)), deque(self._by_block(numbers))
+
+        def measure() -> None:
+            while True:
+                try:
+                    block, block_rows, places = pending.pop()
+                except IndexError:
+                    return
+                distances[places] = block.distances(block_rows, query.shares)
+
+        is_worth_it = len(pending) > 1 and len(query.sources) >= HELPED_FROM
+        helping = self._helper.submit(measure) if is_worth_it else None
+        measure()
+        if helping and not helping.cancel():
+            helping.result()
         return distances
 
     def _house(self, number: int, keys: np.ndarray, counts: np.ndarray, *, long_term: bool) -> None:
