@@ -12,7 +12,7 @@ from tests.needs import ROOT
 from tests.running import eventually
 
 TIME = "2023-11-14T22:14:00.000Z"
-RECORD = EpisodeStart(1, 0, TIME, TIME, 0.5, 0, [], [], [], [], 0, None)
+RECORD = EpisodeStart(1, 0, TIME, TIME, 0.5, 0, 1, [], [], [], [], 0, None)
 
 
 @pytest.fixture
