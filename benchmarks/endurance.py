@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from benchmarks.measure import NETDENSEST, capture_of, print_table, warm_up
-from netdensest.synthetic import Backbone
+from netdensest.capture.synthetic import Backbone
 
 READINGS = 10
 

@@ -11,15 +11,15 @@ import numpy as np
 from benchmarks.measure import counted, print_table
 from netdensest.capture.batch import Batch
 from netdensest.capture.files import Captures
-from netdensest.census import count_sources
+from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed
 from netdensest.episodes.novelty import THRESHOLD
 from netdensest.episodes.signatures import Known
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis, Intake
 from netdensest.records import EpisodeEnd, EpisodeStart, WindowRecord
 from netdensest.settings import Settings
-from netdensest.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.tally import count_sources
 from netdensest.windows.windower import Window
 
 ATTACK, CALM = 71, 200  # windows: 12 s and 34 s

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from netdensest.units import SECOND
+from netdensest.settings.units import SECOND
 
 Field = tuple[int, int]  # element, length
 USUAL_FIELDS = [

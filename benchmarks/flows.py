@@ -16,7 +16,7 @@ import netdensest
 from benchmarks import exports
 from benchmarks.lab import fetch, parse_metrics
 from benchmarks.measure import NETDENSEST, print_table
-from netdensest.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed
+from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed
 
 RECORDS = 30  # a datagram
 VISITS = (range(200, 271), range(500, 571))

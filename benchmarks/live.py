@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks.lab import Host, fetch, parse_metrics, two_hosts
 from benchmarks.measure import NETDENSEST, capture_of, print_table, warm_up
-from netdensest.synthetic import Backbone
-from netdensest.units import SECOND, parse_time
+from netdensest.capture.synthetic import Backbone
+from netdensest.settings.units import SECOND, parse_time
 
 COPIES = 8  # on veth a sender also does the receiving kernel's work, and tcpreplay alone may be too slow
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from netdensest.synthetic import write_pcap
+from netdensest.capture.synthetic import write_pcap
 from netdensest.windows.counts import SourceCounts
 
 NETDENSEST = [sys.executable, "-m", "netdensest"]

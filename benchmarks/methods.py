@@ -10,12 +10,12 @@ import click
 import numpy as np
 
 from benchmarks.measure import capture_of, print_table
-from netdensest import config
 from netdensest.capture.files import Captures
+from netdensest.capture.synthetic import Backbone
 from netdensest.history.matcher import find_nearest
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis, Intake
-from netdensest.synthetic import Backbone
+from netdensest.settings import loading
 from netdensest.windows.windower import Window
 
 VARIANTS: list[dict[str, Any]] = [
@@ -37,7 +37,7 @@ VARIANTS: list[dict[str, Any]] = [
 @click.option("--paper", is_flag=True, help="Use --min-packets 1 --min-age 0s.")
 def main(file: Path | None, queries: int, paper: bool) -> None:
     common = {"min_packets": 1, "min_age": "0s"} if paper else {}
-    settings = config.load(None, {}, common)
+    settings = loading.load(None, {}, common)
     intake, history = Intake(settings), Analysis(settings).history
     last: deque[Window] = deque()
     with nullcontext(file) if file else capture_of(map(Backbone().packets, range(2048 + queries))) as path:
@@ -49,7 +49,7 @@ def main(file: Path | None, queries: int, paper: bool) -> None:
     for window in last:
         query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
         for number, variant in enumerate(VARIANTS):
-            chosen, started = config.load(None, {}, common | variant), time.perf_counter()
+            chosen, started = loading.load(None, {}, common | variant), time.perf_counter()
             if match := find_nearest(history, candidates, query, chosen, window.tick):
                 results[number].append((time.perf_counter() - started, match.operations, match.distance))
         history.add(window, query)

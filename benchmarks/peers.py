@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from benchmarks.measure import NETDENSEST, capture_of, print_table, run, warm_up
-from netdensest.synthetic import RECORD_SIZE, Backbone
+from netdensest.capture.synthetic import RECORD_SIZE, Backbone
 
 DPKT = """
 import collections, sys, dpkt

@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from benchmarks.measure import NETDENSEST, capture_of, print_table, run, warm_up
-from netdensest.synthetic import Backbone, spoofed
+from netdensest.capture.synthetic import Backbone, spoofed
 
 
 @click.command(help=__doc__)

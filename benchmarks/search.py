@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from benchmarks.measure import NETDENSEST, print_table, run
-from netdensest.synthetic import FIRST_TICK, Backbone, write_pcap
+from netdensest.capture.synthetic import FIRST_TICK, Backbone, write_pcap
 
 
 @click.command(help=__doc__)

@@ -12,15 +12,16 @@ from unittest.mock import patch
 import click
 
 from benchmarks.measure import capture_of, counted, print_table
-from netdensest import config, pipeline
+from netdensest import pipeline
 from netdensest.capture.files import Captures
+from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.cli.process import tune
 from netdensest.history.history import History
 from netdensest.history.query import Query
 from netdensest.history.store import Store
 from netdensest.selection.methods import Method
-from netdensest.service.statefile import write_state
-from netdensest.synthetic import FIRST_TICK, WIDTH, Backbone
+from netdensest.settings import loading
+from netdensest.storage.statefile import write_state
 from netdensest.windows.windower import Window, Windower
 
 LEARNED, TIMED = 100, 100  # windows
@@ -58,7 +59,7 @@ def stopwatch() -> Iterator[Counter[str]]:
 
 
 def column(packets: int, history: int) -> list[str]:
-    settings = config.load(None, {}, {"history": history, "memory_limit": "16GiB"})
+    settings = loading.load(None, {}, {"history": history, "memory_limit": "16GiB"})
     model, intake, analysis = Backbone(packets), pipeline.Intake(settings), pipeline.Analysis(settings)
     for index in range(history):
         sources, tick = counted(model.packets(index)), FIRST_TICK - history + index

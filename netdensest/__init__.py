@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from netdensest.errors import InputError, NetdensestError, UsageError
 
 if TYPE_CHECKING:
-    from netdensest.library import replay
     from netdensest.selection.selector import Selection, Selector
+    from netdensest.service.library import replay
 
 __all__ = ["InputError", "NetdensestError", "Selection", "Selector", "UsageError", "replay"]
 
 _HOMES = {
-    "replay": "netdensest.library",
+    "replay": "netdensest.service.library",
     "Selection": "netdensest.selection.selector",
     "Selector": "netdensest.selection.selector",
 }

@@ -2,32 +2,29 @@
 
 import io
 import logging
-import threading
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, cast
 
-from netdensest.addresses import Prefix
-from netdensest.ahead import run_ahead
 from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
 from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.capture.reader import Decoder, Reader
+from netdensest.capture.synthetic import Backbone, write_pcap
 from netdensest.episodes.tracker import Progress, Tracker
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, find_nearest
 from netdensest.history.query import Query
 from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
-from netdensest.synthetic import Backbone, write_pcap
-from netdensest.units import SECOND, rfc3339
+from netdensest.settings.addresses import Prefix
+from netdensest.settings.units import SECOND, rfc3339
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping, SourceFilter
 from netdensest.windows.windower import Window, Windower
 
 log = logging.getLogger(__name__)
 
-WINDOWS_AHEAD = 4
 RECORD_WINDOW = 10 * SECOND  # for NetFlow and IPFIX, unless the width is set
 
 
@@ -112,13 +109,6 @@ class Analysis:
     def restore(self, saved: dict[str, Any]) -> None:
         self.history.restore(saved["history"])
         self.tracker.restore(saved["tracker"])
-
-
-def prepared(
-    windows: Iterable[Window], stop: threading.Event | None = None
-) -> Iterator[tuple[Window, Query]]:
-    """Reading runs on a second thread. Only whole windows cross, in order, so results are unaffected."""
-    return run_ahead(((window, Query(window.sources)) for window in windows), WINDOWS_AHEAD, stop)
 
 
 def warm_up() -> None:

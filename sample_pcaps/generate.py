@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from netdensest.synthetic import WIDTH, write_pcap
-from netdensest.units import SECOND
+from netdensest.capture.synthetic import WIDTH, write_pcap
+from netdensest.settings.units import SECOND
 
 PACKETS = 400  # a window, in ordinary traffic
 BACKUPS = [(40, 52), (105, 117)]  # seconds from the start

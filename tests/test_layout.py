@@ -1,18 +1,24 @@
 import ast
+from graphlib import TopologicalSorter
 
 from tests.needs import ROOT
 
 ORDER = [
-    "errors units addresses jit hashing ordered ahead settings config records synthetic",
+    "errors records",
+    "kernels",
+    "settings",
     "capture",
     "windows",
     "selection",
     "history",
     "episodes",
-    "outputs",
     "pipeline",
+    "storage",
+    "outputs",
+    "alerts",
+    "web",
     "service",
-    "census library paper",
+    "paper",
     "search",
     "cli",
     "__init__ __main__",
@@ -20,10 +26,24 @@ ORDER = [
 RANK = {name: rank for rank, names in enumerate(ORDER) for name in names.split()}
 
 
-def imports(path):
+def imported(path):
+    """The dotted names that a module takes from the package."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("netdensest"):
-            yield from (f"{node.module}.{alias.name}".split(".")[1] for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def imports(path):
+    return {name.split(".")[1] for name in imported(path)}
+
+
+def test_no_modules_need_each_other():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("netdensest/**/*.py")}
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imported(path)}
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(paths)  # a cycle raises
 
 
 def test_imports_point_toward_the_earlier_stages():
@@ -34,4 +54,4 @@ def test_imports_point_toward_the_earlier_stages():
 
 def test_selection_knows_nothing_of_networks():
     used = {name for path in (ROOT / "netdensest" / "selection").rglob("*.py") for name in imports(path)}
-    assert used <= {"selection", "errors", "jit", "hashing", "ordered"}
+    assert used <= {"selection", "errors", "kernels"}

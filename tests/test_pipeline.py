@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import netdensest
-from netdensest.ahead import run_ahead
+from netdensest.capture.synthetic import Backbone, write_pcap
 from netdensest.history.block import Block
-from netdensest.synthetic import Backbone, write_pcap
+from netdensest.service.ahead import run_ahead
 from tests import naive, needs
 from tests.builders import WIDTH
 

@@ -21,7 +21,7 @@ from netdensest.capture.layers import (
     protocol_step,
 )
 from netdensest.capture.octets import u8, u32, u64
-from netdensest.jit import inline_parser, parser
+from netdensest.kernels.jit import inline_parser, parser
 
 FOUND = 0
 REASONS = {

@@ -7,7 +7,7 @@ plus PROTOCOL. A negative kind ends the walk. No step reads a byte before checki
 import numpy as np
 
 from netdensest.capture.octets import u8, u16, u32
-from netdensest.jit import inline_parser
+from netdensest.kernels.jit import inline_parser
 
 Step = tuple[int, int]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netdensest.jit import inline, inline_parser
+from netdensest.kernels.jit import inline, inline_parser
 
 
 @inline_parser

@@ -7,8 +7,8 @@ import numpy as np
 from netdensest.capture.batch import Frames
 from netdensest.capture.container import LARGEST_RECORD, Damage
 from netdensest.capture.octets import u32
-from netdensest.jit import parser
-from netdensest.units import SECOND
+from netdensest.kernels.jit import parser
+from netdensest.settings.units import SECOND
 
 FILE_HEADER = 24
 USUAL_SNAPLEN = 262_144  # some writers state less than they store, so a smaller one is not held against them

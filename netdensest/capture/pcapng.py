@@ -12,8 +12,8 @@ import numpy as np
 from netdensest.capture.batch import LATEST_TIME, Frames
 from netdensest.capture.container import LARGEST_RECORD, Damage
 from netdensest.capture.octets import u16, u32
-from netdensest.jit import inline, parser
-from netdensest.units import SECOND
+from netdensest.kernels.jit import inline, parser
+from netdensest.settings.units import SECOND
 
 MAGIC = b"\x0a\x0d\x0d\x0a"
 SECTION, INTERFACE, OLD_PACKET, SIMPLE_PACKET, ENHANCED_PACKET = 0x0A0D0D0A, 1, 2, 3, 6

@@ -6,7 +6,7 @@ from ipaddress import IPv4Network, IPv6Network, collapse_addresses
 import numpy as np
 
 from netdensest.capture.batch import IPV4
-from netdensest.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel
 
 _HALF = 2**64 - 1
 

@@ -8,8 +8,7 @@ import click
 import msgspec
 from rich.console import Console
 
-from netdensest import config
-from netdensest.settings import Settings
+from netdensest.settings import Settings, loading
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,7 +19,7 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
     """Add `--config` and the flags of the given sections and settings, or all."""
 
     def decorate(command: F) -> F:
-        for option in reversed(config.OPTIONS.values()):
+        for option in reversed(loading.OPTIONS.values()):
             if not wanted or option.section in wanted or option.name in wanted:
                 command = _flag(option)(command)
         return click.option(
@@ -34,7 +33,7 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
     return decorate
 
 
-def _flag(option: config.Option) -> Callable[[F], F]:
+def _flag(option: loading.Option) -> Callable[[F], F]:
     shown = (
         ""
         if option.default in ((), "")
@@ -70,7 +69,7 @@ def load_settings(flags: Mapping[str, Any]) -> Settings:
     given = {
         name: value for name, value in flags.items() if name != "config_file" and value not in (None, ())
     }
-    return config.load(flags["config_file"], os.environ, given)
+    return loading.load(flags["config_file"], os.environ, given)
 
 
 class _Console(Console):

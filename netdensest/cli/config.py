@@ -3,9 +3,9 @@ from typing import Any
 import click
 
 from netdensest.cli.common import load_settings, setting_flags
-from netdensest.config import dump
 from netdensest.errors import UsageError
 from netdensest.outputs.text import printable
+from netdensest.settings.loading import dump
 
 
 @click.group()

@@ -55,7 +55,7 @@ def show(number: int, output_format: str, **flags: Any) -> None:
 @state_flags
 def name(number: int, name: str, **flags: Any) -> None:
     """Name an episode, which makes it a pattern."""
-    from netdensest.service.ledger import StoredPattern
+    from netdensest.storage.ledger import StoredPattern
 
     with open_ledger(flags) as ledger:
         sources = ledger.sources(number)

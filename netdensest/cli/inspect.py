@@ -17,11 +17,11 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
 
     from netdensest.capture.batch import Batch
     from netdensest.capture.files import Captures
-    from netdensest.census import take_census
-    from netdensest.jit import announce_compilation
+    from netdensest.kernels.jit import announce_compilation
     from netdensest.outputs.inventory import print_inventory
     from netdensest.outputs.progress import progress_bar
     from netdensest.pipeline import Intake
+    from netdensest.service.census import take_census
 
     announce_compilation()
     captures, intake = Captures(paths), Intake(settings, flows=read_flows, trim_flows=False)

@@ -5,7 +5,7 @@ import click
 from netdensest.cli.common import console, echo_json, flows_flag, format_flag, load_settings, setting_flags
 from netdensest.cli.stored import open_ledger, state_flags
 from netdensest.errors import InputError
-from netdensest.units import counted
+from netdensest.settings.units import counted
 
 
 @click.group()
@@ -23,11 +23,11 @@ def add(name: str, paths: tuple[str, ...], read_flows: bool, **flags: Any) -> No
     import msgspec
 
     from netdensest.capture.files import Captures
-    from netdensest.census import count_sources
     from netdensest.episodes.signatures import MOST_SOURCES
     from netdensest.pipeline import Intake
-    from netdensest.service.ledger import StoredPattern, StoredSources, check_name
+    from netdensest.storage.ledger import StoredPattern, StoredSources, check_name
     from netdensest.windows.counts import largest
+    from netdensest.windows.tally import count_sources
 
     check_name(name)
     captures = Captures(paths)

@@ -38,7 +38,7 @@ def replay(
     if report and report.suffix.lower() not in (".html", ".htm"):  # it might be a misplaced capture
         raise UsageError(f"--report takes a name that ends in .html, not {report}")
 
-    from netdensest.jit import announce_compilation
+    from netdensest.kernels.jit import announce_compilation
     from netdensest.service.replay import Replay
 
     announce_compilation()

@@ -7,7 +7,7 @@ import click
 
 from netdensest.cli import logs
 from netdensest.cli.common import console, format_flag, load_settings, setting_flags
-from netdensest.units import counted
+from netdensest.settings.units import counted
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ def run(output_format: str, **flags: Any) -> None:
     """
     load_settings(flags)
 
-    from netdensest.jit import announce_compilation
+    from netdensest.kernels.jit import announce_compilation
     from netdensest.outputs.summary import print_summary
     from netdensest.service.daemon import Daemon
     from netdensest.service.lines import LineWriter

@@ -6,7 +6,7 @@ import click
 from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
 from netdensest.cli.stored import open_ledger
 from netdensest.errors import InputError, UsageError
-from netdensest.units import Duration, counted
+from netdensest.settings.units import Duration, counted
 
 
 @click.command()
@@ -44,7 +44,7 @@ def search(query: str, archive: tuple[str, ...], output_format: str, **flags: An
     }
     settings = load_settings(flags)
 
-    from netdensest.jit import announce_compilation
+    from netdensest.kernels.jit import announce_compilation
     from netdensest.outputs.progress import progress_bar
     from netdensest.search import answer, question, workers
     from netdensest.search.archive import search, survey

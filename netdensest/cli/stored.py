@@ -10,7 +10,7 @@ from netdensest.cli.common import load_settings, setting_flags
 from netdensest.errors import UsageError
 
 if TYPE_CHECKING:
-    from netdensest.service.ledger import Ledger
+    from netdensest.storage.ledger import Ledger
 
 SERVICE_STATE = "/var/lib/netdensest"
 
@@ -24,7 +24,7 @@ def open_ledger(flags: Mapping[str, Any], *, create: bool = False) -> Iterator["
     if not folder:
         raise UsageError("episodes and patterns live in a state folder; name it with --state-dir")
 
-    from netdensest.service.ledger import Ledger
+    from netdensest.storage.ledger import Ledger
 
     with closing(Ledger(Path(folder), create=create)) as ledger:
         yield ledger

@@ -11,7 +11,7 @@ from netdensest.episodes import explain
 from netdensest.episodes.novelty import Verdict
 from netdensest.episodes.signatures import MOST_SOURCES, Catalogue, gained, gained_share, strongest
 from netdensest.records import EpisodeEnd, EpisodeStart, Reason
-from netdensest.units import SECOND, parse_time, rfc3339
+from netdensest.settings.units import SECOND, parse_time, rfc3339
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 from netdensest.windows.windower import Window

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netdensest.ordered import places_in
+from netdensest.kernels.ordered import places_in
 from netdensest.records import PatternShare, Resemblance
 from netdensest.windows.counts import SourceCounts
 

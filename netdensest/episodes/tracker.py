@@ -20,7 +20,7 @@ from netdensest.history.matcher import Match
 from netdensest.history.query import Query
 from netdensest.records import EpisodeEnd, EpisodeStart, Reason
 from netdensest.settings import Settings
-from netdensest.units import SECOND
+from netdensest.settings.units import SECOND
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 from netdensest.windows.windower import Window

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from netdensest.ordered import places_in
+from netdensest.kernels.ordered import places_in
 from netdensest.windows.counts import SourceCounts
 
 MOST_WINDOWS, MOST_SOURCES, LEAST_WINDOWS = 256, 400_000, 4

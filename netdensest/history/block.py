@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netdensest.hashing import slot_of
 from netdensest.history.query import Shares, may_hold
-from netdensest.jit import inline, kernel, prefetch, summing_kernel
-from netdensest.ordered import bisect, bisect_all, places_in
+from netdensest.kernels.hashing import slot_of
+from netdensest.kernels.jit import inline, kernel, prefetch, summing_kernel
+from netdensest.kernels.ordered import bisect, bisect_all, places_in
 
 SPILLED = 255
 ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the block's first window

@@ -9,7 +9,7 @@ import numpy as np
 from netdensest.history.long_memory import LongMemory
 from netdensest.history.query import Query
 from netdensest.history.store import Store
-from netdensest.units import Size
+from netdensest.settings.units import Size
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)

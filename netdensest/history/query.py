@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netdensest.hashing import slot_of
-from netdensest.jit import inline, kernel
+from netdensest.kernels.hashing import slot_of
+from netdensest.kernels.jit import inline, kernel
 from netdensest.selection.sketch import sketch
 from netdensest.windows.counts import SourceCounts
 

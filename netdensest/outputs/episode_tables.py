@@ -11,7 +11,7 @@ from rich.table import Table
 from netdensest.outputs.story import story
 from netdensest.outputs.text import date_and_time
 from netdensest.records import EpisodeEnd, EpisodeRecord
-from netdensest.units import spoken
+from netdensest.settings.units import spoken
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 

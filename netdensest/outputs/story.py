@@ -2,7 +2,7 @@
 
 from netdensest.outputs.text import date_and_time, time_of_day
 from netdensest.records import EpisodeEnd, EpisodeRecord
-from netdensest.units import counted, spoken
+from netdensest.settings.units import counted, spoken
 
 NAMED = 3
 FEW = 0.5  # of the gain: if so few sources or prefixes explain less than this, naming them would mislead

@@ -12,7 +12,7 @@ from netdensest.outputs.story import story
 from netdensest.outputs.text import date_and_time, skipped_phrase, time_of_day
 from netdensest.outputs.timeline import thinned
 from netdensest.settings import Settings
-from netdensest.units import SECOND, counted, spoken
+from netdensest.settings.units import SECOND, counted, spoken
 
 TOLD_EPISODES = 12
 FEW_WINDOWS = 60

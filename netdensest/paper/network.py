@@ -7,12 +7,12 @@ from itertools import islice, product
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Batch
+from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.errors import InputError
 from netdensest.history.history import History
 from netdensest.history.query import Query
 from netdensest.selection.methods import Method
 from netdensest.selection.referee import Referee
-from netdensest.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.windows.windower import Window
 
 HISTORY = 2048

@@ -10,7 +10,7 @@ from netdensest.outputs.episode_tables import plain_table
 from netdensest.outputs.text import printable
 from netdensest.search.archive import Outcome
 from netdensest.search.moments import Moment
-from netdensest.units import SECOND, counted, rfc3339, spoken
+from netdensest.settings.units import SECOND, counted, rfc3339, spoken
 
 LONGEST_CUT = 60 * SECOND  # on either side of the nearest window
 UNPACKERS = {b"\xfd7z": "xz", b"BZh": "bzip2"}  # Wireshark's tools read the other compressions themselves

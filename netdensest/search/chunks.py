@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netdensest.ordered import places_in
+from netdensest.kernels.ordered import places_in
 from netdensest.selection.hypotheses import Masses
 from netdensest.selection.sketch import estimate_masses, sketch
 from netdensest.windows.counts import SourceCounts

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator
 
 from netdensest.capture.batch import LATEST_TIME, Batch
 from netdensest.capture.files import Captures
-from netdensest.census import MOST_SOURCES, count_sources
 from netdensest.errors import InputError, UsageError
 from netdensest.pipeline import Intake
-from netdensest.service.ledger import Ledger
 from netdensest.settings import Settings
-from netdensest.units import Duration, parse_time
+from netdensest.settings.units import Duration, parse_time
+from netdensest.storage.ledger import Ledger
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.tally import MOST_SOURCES, count_sources
 
 
 def from_capture(path: str, since: str | None, until: str | None, settings: Settings) -> SourceCounts:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from netdensest.errors import UsageError
-from netdensest.jit import kernel, summing_kernel
-from netdensest.ordered import bisect
+from netdensest.kernels.jit import kernel, summing_kernel
+from netdensest.kernels.ordered import bisect
 from netdensest.selection.hypotheses import Masses
 from netdensest.selection.sketch import estimate_masses, sketch
 

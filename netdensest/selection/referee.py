@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netdensest.jit import kernel
+from netdensest.kernels.jit import kernel
 from netdensest.selection.hypotheses import Hypotheses
 
 

@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from netdensest.hashing import GOLDEN, scramble
-from netdensest.jit import inline, kernel, summing_kernel
+from netdensest.kernels.hashing import GOLDEN, scramble
+from netdensest.kernels.jit import inline, kernel, summing_kernel
 from netdensest.selection.hypotheses import Masses
 
 BUCKETS = 1024

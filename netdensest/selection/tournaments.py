@@ -3,7 +3,7 @@
 import numpy as np
 
 from netdensest.errors import UsageError
-from netdensest.jit import kernel
+from netdensest.kernels.jit import kernel
 from netdensest.selection.hypotheses import Hypotheses
 from netdensest.selection.referee import Field, Referee
 

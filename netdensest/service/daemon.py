@@ -24,7 +24,7 @@ from netdensest.service.reload import merge_reloaded
 from netdensest.service.session import Session
 from netdensest.service.sources import make_source
 from netdensest.settings import Settings
-from netdensest.units import SECOND
+from netdensest.settings.units import SECOND
 
 log = logging.getLogger(__name__)
 

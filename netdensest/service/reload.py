@@ -4,8 +4,8 @@ import logging
 
 import msgspec
 
-from netdensest.config import OPTIONS
 from netdensest.settings import Settings
+from netdensest.settings.loading import OPTIONS
 
 log = logging.getLogger(__name__)
 

@@ -20,11 +20,11 @@ from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.summary import accounting, advice, print_summary
 from netdensest.outputs.text import problems_phrase, time_of_day
-from netdensest.pipeline import prepared, warm_up
+from netdensest.pipeline import warm_up
+from netdensest.service.ahead import prepared
 from netdensest.service.session import Session
-from netdensest.service.site import Site
 from netdensest.settings import Settings
-from netdensest.units import SECOND, rfc3339
+from netdensest.settings.units import SECOND, rfc3339
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ class Replay:
             session.checkpoint()
         digest, skipped = session.digest, dict(session.intake.windower.skipped)
         if self._report:
-            self._report.write_bytes(Site(session).report())
+            self._report.write_bytes(session.site.report())
             log.info("the report is in %s", self._report)
         if console:
             print_summary(console, digest, skipped, session.settings)

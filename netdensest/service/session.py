@@ -7,19 +7,20 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from netdensest.alerts.webhook import Webhook
 from netdensest.errors import InputError
 from netdensest.history.query import Query
-from netdensest.outputs.digest import Digest
+from netdensest.outputs.digest import MOST_EPISODES, Digest
 from netdensest.outputs.metrics import Metrics, Vitals
 from netdensest.pipeline import Analysis, Intake
 from netdensest.records import EpisodeRecord, Record
-from netdensest.service.http import Request, Response, Server
-from netdensest.service.recorder import Recorder
-from netdensest.service.site import Site, is_loopback
-from netdensest.service.state import StateFolder
-from netdensest.service.webhook import Webhook
 from netdensest.settings import Settings
-from netdensest.units import counted
+from netdensest.settings.units import counted
+from netdensest.storage.folder import StateFolder
+from netdensest.storage.recorder import Recorder
+from netdensest.web import views
+from netdensest.web.server import Request, Response, Server
+from netdensest.web.site import Site, is_loopback
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ class Session:
         self.analysis = Analysis(settings)
         self.digest = Digest(horizon and horizon // settings.window)
         self.metrics = Metrics(self._update_vitals)
+        self.site = Site({"status": self._status, "timeline": self._timeline, "episodes": self._episodes})
         self.state: StateFolder | None = None
         self.bookmark: dict[str, Any] = {}  # the daemon's place in its input
         self.recorder: Recorder | None = None
@@ -54,7 +56,7 @@ class Session:
         if serve and settings.listen.is_on:
             routes = {"/metrics": self._metrics, "/healthz": self._health, "/readyz": self._readiness}
             server = resources.enter_context(
-                Server(settings.listen, {**routes, **(Site(self).routes() if settings.page else {})})
+                Server(settings.listen, {**routes, **(self.site.routes() if settings.page else {})})
             )
             host, port = server.socket.getsockname()[:2]
             log.info(
@@ -123,6 +125,27 @@ class Session:
         if self.state:
             vitals.checkpoint_failures_total = self.state.failures
             vitals.checkpoint_timestamp_seconds = self.state.saved_at
+
+    def _status(self) -> dict[str, Any]:
+        episode = self.analysis.tracker.episode
+        return views.status(
+            self.name,
+            self.problem,
+            self.digest,
+            dict(self.intake.windower.skipped),
+            episode.start if episode else None,
+            self.settings,
+            silence=self.heartbeat - self.last_window_at if self.heartbeat else 0,
+        )
+
+    def _timeline(self) -> dict[str, Any]:
+        return views.timeline(self.digest.detailed_points(), self.settings.window)
+
+    def _episodes(self) -> dict[str, Any]:
+        stored = self.recorder.past if self.recorder else []
+        records = {record.episode: record for record in stored} | self.digest.episodes
+        patterns = self.analysis.tracker.catalogue.patterns
+        return views.episodes(list(records.values())[-MOST_EPISODES:], patterns, self.intake.grouping)
 
     def _metrics(self, _: Request) -> Response:
         return Response(self.metrics.page(), CONTENT_TYPE_PLAIN_0_0_4)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
-from netdensest.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel
 
 LATE, AHEAD = -1, -2
 WITNESSES = 9

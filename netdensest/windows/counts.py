@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netdensest.capture.batch import IPV4, Batch, address
-from netdensest.hashing import scramble
-from netdensest.jit import kernel
-from netdensest.ordered import places_in
+from netdensest.kernels.hashing import scramble
+from netdensest.kernels.jit import kernel
+from netdensest.kernels.ordered import places_in
 from netdensest.windows.radix import count_distinct
 
 FIRST_IPV6_KEY = np.uint64(1 << 63)

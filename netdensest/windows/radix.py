@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netdensest.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel
 
 DIGIT_BITS, DIGITS = 11, 3
 

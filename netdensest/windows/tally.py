@@ -1,6 +1,9 @@
 """Counting the sources of a stream of batches, in memory that grows with the sources, not the packets."""
 
+from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.windows.counts import SourceCounts
@@ -8,6 +11,7 @@ from netdensest.windows.counts import SourceCounts
 MOST_UNCOUNTED = 1 << 20
 WEIGHTED_COST = 8  # entries with weights are slower to count, and counting holds up the capture
 MOST_BATCHES = 4096
+MOST_SOURCES = 6_000_000  # in a count of whole captures
 
 
 class Tally:
@@ -48,3 +52,14 @@ class Tally:
         if self._work > max(MOST_UNCOUNTED, self.sources) or len(self._batches) > MOST_BATCHES:
             self._counted, self._batches, self._work = [self.counts()], [], 0
             self.sources = len(self._counted[0])
+
+
+def count_sources(batches: Iterable[Batch]) -> tuple[SourceCounts, int]:
+    """Past MOST_SOURCES the quietest are forgotten; the number then held is returned too, else 0."""
+    tally, overflowed_at = Tally(), 0
+    for batch in batches:
+        tally.add(batch[:])
+        if tally.sources > MOST_SOURCES:
+            counts, overflowed_at, tally = tally.counts(), max(overflowed_at, tally.sources), Tally()
+            tally.add(counts.as_batch()[np.argsort(counts.counts)[-MOST_SOURCES // 2 :]])
+    return tally.counts(), overflowed_at

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from netdensest.capture.batch import Batch
-from netdensest.units import SECOND, rfc3339, spoken
+from netdensest.settings.units import SECOND, rfc3339, spoken
 from netdensest.windows.clock import AHEAD, END, LATE, MORE, PAUSE, ClockRules, judge
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.tally import Tally

@@ -18,13 +18,13 @@ from benchmarks.exports import (
     sflow,
     template_set,
 )
-from netdensest.addresses import Prefix
 from netdensest.capture.files import Captures
 from netdensest.capture.flows import domains
 from netdensest.capture.flows.datagrams import Datagrams
 from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.pipeline import Intake
 from netdensest.settings import Settings
+from netdensest.settings.addresses import Prefix
 from netdensest.windows.counts import SourceCounts
 from tests import needs
 from tests.builders import SECOND, START, batch, named

@@ -14,12 +14,12 @@ import numpy as np
 import pytest
 
 from netdensest.capture.files import Captures
+from netdensest.capture.synthetic import FIRST_TICK, Backbone, write_pcap
 from netdensest.pipeline import Intake
 from netdensest.search import scan
 from netdensest.search.chunks import Chunk
 from netdensest.search.shard import Job, search_file
 from netdensest.settings import Settings
-from netdensest.synthetic import FIRST_TICK, Backbone, write_pcap
 from tests import naive, needs
 from tests.builders import SECOND, START, WIDTH, window
 from tests.running import eventually

@@ -4,13 +4,13 @@ import pytest
 import netdensest
 from benchmarks.episodes import ATTACK, Link, backbone, counted
 from netdensest.capture.files import Captures
-from netdensest.census import count_sources
+from netdensest.capture.synthetic import FIRST_TICK, Backbone
 from netdensest.episodes.signatures import Known, explained_share, similarity
 from netdensest.outputs.jsonl import json_line
 from netdensest.pipeline import Intake
 from netdensest.settings import Settings
-from netdensest.synthetic import FIRST_TICK, Backbone
-from netdensest.units import SECOND
+from netdensest.settings.units import SECOND
+from netdensest.windows.tally import count_sources
 
 PACKETS = 4000
 THREE = counted(np.repeat([0xCB007101, 0xCB007102, 0xC6336409], [5, 3, 2]))

@@ -3,7 +3,7 @@ import pytest
 
 from netdensest.history.query import Query
 from netdensest.history.store import Store
-from netdensest.ordered import places_in
+from netdensest.kernels.ordered import places_in
 from tests import naive
 from tests.builders import window
 

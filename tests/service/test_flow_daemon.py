@@ -9,8 +9,8 @@ import pytest
 
 from benchmarks.exports import capture, data_set, message, sampled, template_set
 from benchmarks.flows import VISITS, attacked_twice
-from netdensest.service.statefile import read_state
-from netdensest.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed, write_pcap
+from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed, write_pcap
+from netdensest.storage.statefile import read_state
 from tests import needs
 from tests.builders import START
 

@@ -8,7 +8,7 @@ from netdensest.capture.batch import Frames
 from netdensest.capture.decode import MOST_HEADERS, find_ip, source_at
 from netdensest.capture.layers import LINK, PROTOCOL, UDP, ip_step, protocol_step
 from netdensest.capture.octets import u16
-from netdensest.jit import parser
+from netdensest.kernels.jit import parser
 
 
 class Datagrams(NamedTuple):

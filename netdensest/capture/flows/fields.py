@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from netdensest.capture.octets import u8, u16
-from netdensest.jit import parser
+from netdensest.kernels.jit import parser
 
 VARIABLE = 65535
 ABSENT = -1

@@ -8,7 +8,7 @@ from netdensest.capture.flows.datagrams import Datagrams
 from netdensest.capture.flows.samples import ADDRESS_GIVEN, NO_SOURCE, Samples
 from netdensest.capture.layers import ETHERNET, LINK, PPP, RAW, WIFI
 from netdensest.capture.octets import u32, u64
-from netdensest.jit import inline_parser, parser
+from netdensest.kernels.jit import inline_parser, parser
 
 FLOW_SAMPLE, EXPANDED_FLOW_SAMPLE = 1, 3
 RAW_HEADER, SAMPLED_IPV4, SAMPLED_IPV6 = 1, 3, 4

@@ -10,8 +10,8 @@ import numpy as np
 from netdensest.capture.batch import Frames
 from netdensest.capture.layers import ETHERNET, LINK
 from netdensest.capture.octets import u16, u32
-from netdensest.jit import parser
-from netdensest.units import SECOND
+from netdensest.kernels.jit import parser
+from netdensest.settings.units import SECOND
 
 SOL_PACKET, PACKET_RX_RING, PACKET_STATISTICS, PACKET_VERSION, TPACKET_V3 = 263, 5, 6, 10, 2
 BLOCK, NOMINAL_FRAME, SMALLEST_FRAME = 256 << 10, 2048, 64

@@ -11,12 +11,12 @@ from ipaddress import ip_address
 
 import numpy as np
 
-from netdensest.addresses import Endpoint
 from netdensest.capture.batch import IPV4
 from netdensest.capture.flows.datagrams import Datagrams
 from netdensest.capture.flows.decoder import FlowDecoder, warm_up_flows
 from netdensest.capture.live.source import Arrival, Source
 from netdensest.errors import InputError
+from netdensest.settings.addresses import Endpoint
 
 BUFFER, LARGEST_DATAGRAM, MOST_DATAGRAMS = 2 << 20, 65_536, 4096
 SOCKET_BUFFER = 32 << 20  # asked for; net.core.rmem_max decides

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netdensest.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel
 
 
 class LinfSearch:

@@ -3,28 +3,14 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from netdensest.capture.batch import LATEST_TIME, Batch
 from netdensest.outputs.inventory import Inventory, TopSource
 from netdensest.pipeline import Intake
-from netdensest.units import rfc3339
-from netdensest.windows.counts import SourceCounts, largest
-from netdensest.windows.tally import Tally
+from netdensest.settings.units import rfc3339
+from netdensest.windows.counts import largest
+from netdensest.windows.tally import count_sources
 
 TOP = 10
-MOST_SOURCES = 6_000_000
-
-
-def count_sources(batches: Iterable[Batch]) -> tuple[SourceCounts, int]:
-    """Past MOST_SOURCES the quietest are forgotten; the number then held is returned too, else 0."""
-    tally, overflowed_at = Tally(), 0
-    for batch in batches:
-        tally.add(batch[:])
-        if tally.sources > MOST_SOURCES:
-            counts, overflowed_at, tally = tally.counts(), max(overflowed_at, tally.sources), Tally()
-            tally.add(counts.as_batch()[np.argsort(counts.counts)[-MOST_SOURCES // 2 :]])
-    return tally.counts(), overflowed_at
 
 
 def take_census(batches: Iterable[Batch], intake: Intake, files: int) -> Inventory:

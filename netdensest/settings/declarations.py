@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from netdensest.addresses import Endpoint, Prefix, Url
-from netdensest.units import Duration, Size
+from netdensest.settings.addresses import Endpoint, Prefix, Url
+from netdensest.settings.units import Duration, Size
 
 
 def _about(

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from netdensest.errors import InputError
-from netdensest.service.statefile import Unreadable, read_state, write_state
 from netdensest.settings import Settings
+from netdensest.storage.statefile import Unreadable, read_state, write_state
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from io import BufferedIOBase
 
 import numpy as np
 
-from netdensest.units import MILLISECOND
+from netdensest.settings.units import MILLISECOND
 
 WIDTH = 170 * MILLISECOND
 FIRST_TICK = 10_000_000_000  # 14 November 2023

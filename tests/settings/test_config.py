@@ -2,10 +2,9 @@ import re
 
 import pytest
 
-from netdensest import config
 from netdensest.errors import UsageError
-from netdensest.settings import Settings
-from netdensest.units import Duration, parse_time, rfc3339
+from netdensest.settings import Settings, loading
+from netdensest.settings.units import Duration, parse_time, rfc3339
 from tests.needs import ROOT
 
 TEXT = "# größer\nwindow: 1s\nignore:\n  - 10.0.0.0/8\n  - 1:2:3:4:5:6:7:8\n"
@@ -13,7 +12,7 @@ EXPECTED = Settings(window=10**9, ignore=("10.0.0.0/8", "1:2:3:4:5:6:7:8/128"))
 
 
 def load(path):
-    return config.load(str(path), {}, {})
+    return loading.load(str(path), {}, {})
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
@@ -51,18 +50,18 @@ def test_mistakes_get_the_file_the_line_and_the_fix(write, text, message):
 
 def test_flags_beat_variables_which_beat_the_file(write):
     path = write("seed: 1\nhistory: 1\nsamples: 1")
-    found = config.load(str(path), {"NETDENSEST_SEED": "2", "NETDENSEST_HISTORY": "2"}, {"seed": "3"})
+    found = loading.load(str(path), {"NETDENSEST_SEED": "2", "NETDENSEST_HISTORY": "2"}, {"seed": "3"})
     assert (found.seed, found.history, found.samples) == (3, 2, 1)
 
 
 def test_shown_settings_load_again(write):
     found = load(write(TEXT))
-    assert load(write(config.dump(found))) == found
+    assert load(write(loading.dump(found))) == found
 
 
 def test_the_shipped_file_shows_every_default(write):
     shipped = (ROOT / "config" / "netdensest.yaml").read_text()
-    assert re.findall(r"^#(\w+):", shipped, re.M) == list(config.OPTIONS)
+    assert re.findall(r"^#(\w+):", shipped, re.M) == list(loading.OPTIONS)
     assert load(write(re.sub(r"^#(?=\w)", "", shipped, flags=re.M))) == load(write(shipped)) == Settings()
 
 

@@ -14,7 +14,7 @@ from netdensest.outputs.text import printable, time_of_day
 from netdensest.outputs.timeline import Point
 from netdensest.records import EpisodeRecord, WindowRecord
 from netdensest.settings import Settings
-from netdensest.units import MILLISECOND, spoken
+from netdensest.settings.units import MILLISECOND, spoken
 from netdensest.windows.counts import largest
 from netdensest.windows.prefixes import Grouping
 

@@ -7,9 +7,8 @@ import pytest
 
 from netdensest.records import Nearest, WindowRecord
 from netdensest.service.session import Session
-from netdensest.service.site import Site
 from netdensest.settings import Settings
-from netdensest.units import rfc3339
+from netdensest.settings.units import rfc3339
 from tests import needs
 from tests.builders import TICK, WIDTH, pcap
 
@@ -111,7 +110,7 @@ def test_a_day_is_small_and_keeps_its_peak(page, write):
     for i in range(508_235):
         nearest = Nearest(TICK + i // 2, time, 9.0, 0.987 if i == 77_777 else 0.3 + i % 97 / 1000)
         session.digest.add(WindowRecord(TICK + i, time, 0.17, 100_000 + i % 991, 45_000, 0, nearest))
-    report = write(Site(session).report(), "day.html")
+    report = write(session.site.report(), "day.html")
     assert report.stat().st_size < 1_000_000
     page.goto(report.as_uri())
     assert max(json.loads(page.text_content("#report"))["timeline"]["distance"]) == 0.987
@@ -122,9 +121,9 @@ def test_a_silent_link_does_not_pass_for_a_normal_one():
     session = Session(Settings())
     session.problem, session.heartbeat = None, session.last_window_at + 60
     session.digest.add(WindowRecord(TICK, rfc3339(TICK * WIDTH), 0.17, 100, 10, 0, None))
-    assert b"No traffic for" in Site(session).report()
+    assert b"No traffic for" in session.site.report()
     session.last_window_at += 59
-    assert b"No traffic for" not in Site(session).report()
+    assert b"No traffic for" not in session.site.report()
 
 
 def status_for(daemon, path, host):

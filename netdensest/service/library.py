@@ -7,11 +7,11 @@ from typing import Any
 
 import msgspec
 
-from netdensest import config
 from netdensest.capture.files import Captures
 from netdensest.errors import UsageError
-from netdensest.pipeline import prepared
+from netdensest.service.ahead import prepared
 from netdensest.service.session import Session
+from netdensest.settings import loading
 
 
 def replay(*paths: str | os.PathLike[str], flows: bool = False, **settings: Any) -> Iterator[dict[str, Any]]:
@@ -24,7 +24,7 @@ def replay(*paths: str | os.PathLike[str], flows: bool = False, **settings: Any)
     """
     if not paths:
         raise UsageError("replay needs at least one capture file or folder")
-    chosen, captures = config.load(None, {}, settings), Captures(paths)
+    chosen, captures = loading.load(None, {}, settings), Captures(paths)
     session = Session(chosen, captures.name, flows=flows)
 
     def records() -> Iterator[dict[str, Any]]:

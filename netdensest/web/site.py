@@ -1,22 +1,17 @@
-"""A session as the front end sees it: the live page with its API, and the report."""
+"""The live page with its API, and the report."""
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from ipaddress import ip_address
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import urlsplit
 
 import msgspec
 
-from netdensest.outputs.digest import MOST_EPISODES
-from netdensest.outputs.web import views
-from netdensest.outputs.web.page import page
-from netdensest.service.http import Request, Response, Routes
-
-if TYPE_CHECKING:
-    from netdensest.service.session import Session
+from netdensest.web.page import page
+from netdensest.web.server import Request, Response, Routes
 
 FRESH_FOR = 1  # seconds; however many clients ask, a document is built no more often
 FOREIGN_HOST = Response(
@@ -25,9 +20,9 @@ FOREIGN_HOST = Response(
 
 
 class Site:
-    def __init__(self, session: "Session") -> None:
-        self._session = session
-        self._documents = {"status": self._status, "timeline": self._timeline, "episodes": self._episodes}
+    def __init__(self, documents: Mapping[str, Callable[[], dict[str, Any]]]) -> None:
+        """`documents` builds each of the API's documents, by its name."""
+        self._documents = documents
         self._cache: dict[str, tuple[float, Response]] = {}
         self._building = threading.Lock()
 
@@ -49,30 +44,6 @@ class Site:
                 response = Response(msgspec.json.encode(self._documents[name]()), "application/json")
                 self._cache[name] = time.monotonic() + FRESH_FOR, response
             return self._cache[name][1]
-
-    def _status(self) -> dict[str, Any]:
-        s, episode = self._session, self._session.analysis.tracker.episode
-        return views.status(
-            s.name,
-            s.problem,
-            s.digest,
-            dict(s.intake.windower.skipped),
-            episode.start if episode else None,
-            s.settings,
-            silence=s.heartbeat - s.last_window_at if s.heartbeat else 0,
-        )
-
-    def _timeline(self) -> dict[str, Any]:
-        return views.timeline(self._session.digest.detailed_points(), self._session.settings.window)
-
-    def _episodes(self) -> dict[str, Any]:
-        s = self._session
-        records = {
-            record.episode: record for record in (s.recorder.past if s.recorder else [])
-        } | s.digest.episodes
-        return views.episodes(
-            list(records.values())[-MOST_EPISODES:], s.analysis.tracker.catalogue.patterns, s.intake.grouping
-        )
 
 
 def _guarded(answer: Callable[[], Response], request: Request) -> Response:

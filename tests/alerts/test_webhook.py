@@ -6,8 +6,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 import netdensest
+from netdensest.alerts import webhook
 from netdensest.records import EpisodeStart
-from netdensest.service import webhook
 from tests.needs import ROOT
 from tests.running import eventually
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netdensest.jit import inline
+from netdensest.kernels.jit import inline
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

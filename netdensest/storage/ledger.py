@@ -14,7 +14,7 @@ from netdensest.capture.batch import Batch
 from netdensest.capture.streams import zstd
 from netdensest.errors import InputError, UsageError
 from netdensest.records import EpisodeEnd, EpisodeStart
-from netdensest.units import parse_time
+from netdensest.settings.units import parse_time
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 

@@ -7,12 +7,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from netdensest.capture.synthetic import Backbone
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis
-from netdensest.service import state
-from netdensest.service.state import StateFolder
 from netdensest.settings import Settings
-from netdensest.synthetic import Backbone
+from netdensest.storage.folder import StateFolder
 from tests.builders import window
 
 MODEL = Backbone(600)
@@ -83,7 +82,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_is_logged_once(tmp_path, monk
     with folder(tmp_path) as states:
         states.save({"n": 1})
         states.wait()
-        monkeypatch.setattr(state.os, "fsync", full)
+        monkeypatch.setattr(os, "fsync", full)
         states.save({"n": 2})
         states.save({"n": 3})
         assert (states.wait(), states.failures, states.load()["n"]) == (False, 2, 1)

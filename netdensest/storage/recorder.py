@@ -10,9 +10,9 @@ from netdensest.episodes.signatures import Known
 from netdensest.episodes.tracker import Progress, Tracker
 from netdensest.errors import InputError
 from netdensest.records import EpisodeEnd, EpisodeStart
-from netdensest.service.ledger import FILE_NAME, DamagedLedger, Ledger, StoredSources
-from netdensest.service.state import set_aside
-from netdensest.units import parse_time
+from netdensest.settings.units import parse_time
+from netdensest.storage.folder import set_aside
+from netdensest.storage.ledger import FILE_NAME, DamagedLedger, Ledger, StoredSources
 from netdensest.windows.prefixes import Grouping
 
 log = logging.getLogger(__name__)

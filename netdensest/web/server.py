@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any
 
 from netdensest.errors import InputError
-from netdensest.settings import Endpoint
+from netdensest.settings.addresses import Endpoint
 
 MOST_CLIENTS = 64  # one more, and the oldest is cut off
 PATIENCE = 10  # seconds

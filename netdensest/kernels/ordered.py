@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netdensest.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel
 
 LOPSIDED = 16  # with this many keys for each wanted one, searching beats merging
 

@@ -5,7 +5,19 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
+from netdensest.history.query import Query
+from netdensest.windows.windower import Window
+
 T = TypeVar("T")
+
+WINDOWS_AHEAD = 4
+
+
+def prepared(
+    windows: Iterable[Window], stop: threading.Event | None = None
+) -> Iterator[tuple[Window, Query]]:
+    """Reading runs on a second thread. Only whole windows cross, in order, so results are unaffected."""
+    return run_ahead(((window, Query(window.sources)) for window in windows), WINDOWS_AHEAD, stop)
 
 
 def run_ahead(items: Iterable[T], depth: int, stop: threading.Event | None = None) -> Iterator[T]:

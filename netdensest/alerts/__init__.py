@@ -1,0 +1,1 @@
+"""Records to people and programs elsewhere."""

@@ -1,0 +1,1 @@
+"""What compiled code shares: the kinds of jit, hashing, ordered arrays."""

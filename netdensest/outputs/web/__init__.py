@@ -1,1 +1,0 @@
-"""One front end for the live page and the report."""

@@ -1,0 +1,1 @@
+"""The state folder: its formats, their migrations, and repair."""
