@@ -1,210 +1,193 @@
-"""Attacks mixed into calm traffic: are they found, and known again? Beside two simple detectors."""
+"""How good are the verdicts on the captures in FOLDERS, and on synthetic traffic?
 
-import copy
-from collections.abc import Callable, Iterable, Iterator
-from itertools import product
+Each figure stands beside that of an earlier release, and of a threshold on packets a second that is set for as
+many false alarms as netdensest has major episodes. NAME.events.tsv, with the columns kind, began and ended in
+Unix seconds, labels the events of NAME.pcap.
+"""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import click
 import numpy as np
 
-from benchmarks.measure import counted, print_table
-from netdensest.capture.batch import Batch
-from netdensest.capture.files import Captures
-from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed
-from netdensest.episodes.novelty import THRESHOLD
-from netdensest.episodes.signatures import Known
-from netdensest.history.query import Query
-from netdensest.pipeline import Analysis, Intake
-from netdensest.records import EpisodeEnd, EpisodeStart, WindowRecord
-from netdensest.settings import Settings
-from netdensest.windows.counts import SourceCounts
-from netdensest.windows.tally import count_sources
-from netdensest.windows.windower import Window
+from benchmarks.measure import print_table
+from benchmarks.releases import PEER, ROOT, Found, Release, checkout
+from benchmarks.scenes import Traffic, next_tick
+from benchmarks.shapes import LEARNED, SHAPES
+from netdensest.episodes.tuning import HOLD
 
-ATTACK, CALM = 71, 200  # windows: 12 s and 34 s
-SHARES = (0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8)
+SHARES = 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9
+LATE = 5  # seconds after an event in which an episode still counts for it
+ENOUGH_PACKETS = 200  # of the background, for which an attack lasts at least
 
 
-class Link:
-    """Calm traffic from a function of the window's number, analysed as it is played."""
+class Threshold:
+    """Alarms on each second with too many packets."""
 
-    def __init__(
-        self, calm: Callable[[int], SourceCounts], seed: int = 0, settings: Settings | None = None
-    ) -> None:
-        self.analysis, self.position = Analysis(settings or Settings(seed=seed)), 0
-        self.windows: list[WindowRecord] = []
-        self.starts: list[EpisodeStart] = []
-        self.ends: list[EpisodeEnd] = []
-        self.entropies: list[float] = []
-        self._calm, self._rng = calm, np.random.default_rng(seed)
+    def __init__(self, calm: Traffic, false_alarms: int) -> None:
+        levels = np.unique(np.unique(calm.time // 1, return_counts=True)[1])[::-1].tolist()
+        for self.level, lower in zip(levels, [*levels[1:], 0], strict=True):
+            if len(self._alarms(calm, lower)) > false_alarms:
+                break
 
-    def play(self, windows: int, attack: SourceCounts | None = None, share: float = 0) -> list[EpisodeStart]:
-        """Returns the episodes that began. With a share and no attack, the addresses are freshly spoofed."""
-        before = len(self.starts)
-        for _ in range(windows):
-            sources = self._mix(self._calm(self.position), attack, share)
-            tick, self.position = FIRST_TICK + self.position, self.position + 1
-            self.entropies.append(-sources.shares @ np.log2(sources.shares))
-            for record in self.analysis.process(
-                Window(tick, tick * WIDTH, WIDTH, sources, sources.packets), Query(sources)
-            ):
-                kinds: dict[type, list] = {
-                    WindowRecord: self.windows,
-                    EpisodeStart: self.starts,
-                    EpisodeEnd: self.ends,
-                }
-                kinds[type(record)].append(record)
-        return self.starts[before:]
+    def learn(self, traffic: Traffic) -> list[Found]:
+        return self._alarms(traffic, self.level)
 
-    def restarted(self, gap: int = 0) -> "Link":
-        """A copy that goes on from a snapshot, so many windows later."""
-        link = Link(self._calm, settings=self.analysis.settings)
-        link.analysis.restore(copy.deepcopy(self.analysis.snapshot()))
-        link.analysis.tracker.catalogue = copy.deepcopy(self.analysis.tracker.catalogue)
-        link.position = self.position + gap
-        link.windows = list(self.windows)
-        link.entropies = list(self.entropies)
-        link._rng = self._rng.spawn(1)[0]
-        return link
+    go_on = learn
 
-    def _mix(self, calm: SourceCounts, attack: SourceCounts | None, share: float) -> SourceCounts:
-        if not (extra := round(calm.packets * share / (1 - share))):
-            return calm
-        if attack is None:
-            return SourceCounts.sum([calm, counted(spoofed(extra, self._rng))])
-        draws = attack.as_batch()[self._rng.choice(len(attack), extra, p=attack.shares)]
-        return SourceCounts.sum([calm, SourceCounts.of([Batch(draws.time, draws.high, draws.low)])])
+    @staticmethod
+    def _alarms(traffic: Traffic, level: int) -> list[Found]:
+        seconds, packets = np.unique(traffic.time // 1, return_counts=True)
+        above = seconds[packets > level]
+        runs = np.split(above, np.flatnonzero(np.diff(above) > HOLD) + 1) if len(above) else []
+        return [Found(run[0], run[0] + 1, run[0] + 1, run[-1] + 1) for run in runs]
 
 
-def backbone(packets: int, seed: int) -> Callable[[int], SourceCounts]:
-    model = Backbone(packets, seed)
-    return lambda index: counted(model.packets(index))
+Detector = Release | Threshold
 
 
-def alarms(values: Iterable[float], calm: int, *, two_sided: bool) -> bool:
-    """A simple detector with netdensest's main rule: three windows in a row, four spreads from the median."""
-    series = np.array(list(values))
-    median = np.median(series[:calm])
-    spread = (np.quantile(series[:calm], 0.9) - median) / 1.2816
-    beyond = (np.abs(series - median) if two_sided else series - median)[calm:] > THRESHOLD * spread
-    return bool((beyond[2:] & beyond[1:-1] & beyond[:-2]).any())
+def events_of(path: Path) -> list[tuple[str, float, float]]:
+    labels = path.with_name(path.name.partition(".")[0] + ".events.tsv")
+    rows = map(str.split, labels.read_text().splitlines()[1:]) if labels.exists() else []
+    return [(kind, float(began), float(ended)) for kind, began, ended in rows]
 
 
-def peers_alarm(link: Link, calm: int) -> list[bool]:
-    return [
-        alarms((w.packets for w in link.windows), calm, two_sided=False),
-        alarms(link.entropies, calm, two_sided=True),
-    ]
+def as_it_is(found: list[Found], traffic: Traffic, events: list[tuple[str, float, float]]) -> str:
+    def starts_in(began: float, ended: float) -> bool:
+        return any(began <= episode.started <= ended + LATE for episode in found)
+
+    def is_major(began: float, ended: float) -> bool:
+        return any(e.major and e.began <= ended and (e.ended or np.inf) >= began for e in found)
+
+    major, hours = sum(bool(episode.major) for episode in found), traffic.seconds / 3600
+    parts = [f"{major} major, {len(found) - major} minor ({len(found) / hours:.1f} an hour)"]
+    for kind in sorted({kind for kind, _, _ in events}):
+        spans = [span for of, *span in events if of == kind]
+        started, majors = (sum(test(*span) for span in spans) for test in (starts_in, is_major))
+        parts.append(f"{kind}: {started} of {len(spans)} start one, {majors} major")
+    return "; ".join(parts)
 
 
-def smallest_shares(links: list[Link], attack: SourceCounts | None) -> list[str]:
-    """For netdensest, the rate and the entropy: the least share from which on every link alarms."""
-    smallest, alive = ["none"] * 3, [True] * 3
-    for share in reversed(SHARES):
-        trials = [link.restarted() for link in links]
-        found = [
-            [bool(t.play(ATTACK, attack, share)), *peers_alarm(t, len(link.windows))]
-            for t, link in zip(trials, links, strict=True)
-        ]
-        alive = [was and all(column) for was, column in zip(alive, zip(*found, strict=True), strict=True)]
-        smallest = [f"{share:.0%}" if ok else old for ok, old in zip(alive, smallest, strict=True)]
-    return smallest
+class Trial:
+    """Attacks on a background, after its first half or its first six hours."""
 
+    def __init__(self, background: Traffic, seed: int) -> None:
+        self.onset, self._seed = next_tick(background.start + min(background.seconds / 2, 6 * 3600)), seed
+        self.before, self._after = background.between(0, self.onset), background.between(self.onset, np.inf)
+        sparse = self._after.time[min(ENOUGH_PACKETS, len(self._after.time) - 1)] - self.onset
+        self.seconds = min(max(30, sparse), self._after.seconds / 2.2)
 
-def recognition(calm: Link, name: str, attack: SourceCounts | None, other: SourceCounts) -> tuple[float, ...]:
-    link = calm.restarted()
-    if attack is not None:
-        link.analysis.tracker.catalogue.patterns = [Known(attack, name, None, None)]
-    onset = FIRST_TICK + link.position
-    first = link.play(ATTACK, attack, 0.2) + link.play(CALM)
-    shares = [sum(p.share for p in window.patterns) for window in link.windows[-ATTACK - CALM :]]
-    link.analysis.tracker.catalogue.patterns = []
-    different = link.play(ATTACK, other, 0.2) + link.play(CALM)
-    again = [link.restarted(), link.restarted(gap=20_000)]
-    link.play(link.analysis.settings.history)
-    returns = [(later.play(CALM) + later.play(12, attack, 0.2))[:1] for later in (*again, link)]
-    return (
-        len(first) == 1,
-        first[0].window - onset + 1,
-        *(bool(r and r[0].resembles and r[0].resembles.episode == first[0].episode) for r in returns),
-        any(start.resembles for start in different),
-        max(abs(share - 0.2) for share in shares[:ATTACK]),
-        max(shares[ATTACK:]),
-    )
+    def smallest(self, detector: Detector, senders: np.ndarray) -> str:
+        """The least share from which on there is a major episode, and its delay."""
+        result, calm = "none", self._after.between(0, self.onset + self.seconds)
+        for share in reversed(SHARES):
+            found = detector.go_on(calm + calm.attack(senders, share, self.onset, self.seconds, self._seed))
+            if not (times := [episode.major for episode in found if episode.major]):
+                break
+            result = f"{share:.0%} in {max(min(times) - self.onset, 0) + 0.17:.1f} s"
+        return result
 
-
-def recognition_rows(links: list[Link], attacks: dict[str, SourceCounts]) -> Iterator[list[str]]:
-    names = list(attacks)
-    for place, name in enumerate([*names, "freshly spoofed"]):
-        results = np.array(
-            [recognition(link, name, attacks.get(name), attacks[names[place - 1]]) for link in links]
+    def naming(self, detector: Detector, senders: np.ndarray) -> str:
+        """At 50%, from so few of the senders that each sends about eight packets."""
+        calm = self._after.between(0, self.onset + 2.2 * self.seconds)
+        packets = len(calm.between(0, self.onset + self.seconds).time)
+        few = np.random.default_rng(self._seed).permutation(np.unique(senders))[: packets // 8]
+        attack = calm.attack(senders[np.isin(senders, few)], 0.5, self.onset, self.seconds, self._seed)
+        found = [episode for episode in detector.go_on(calm + attack) if episode.major and episode.blocked]
+        if not found:
+            return "nobody"
+        blocked, top = found[0].blocked, found[0].top
+        return (
+            f"{np.sum(~np.isin(blocked, few))} of {len(blocked):,}, with {np.isin(attack.source, blocked).mean():.0%} "
+            f"of the packets; top: {np.sum(~np.isin(top, few))} of {len(top)}"
         )
-        tallies = [f"{column.sum():.0f}/{len(links)}" for column in results.T]
-        errors = [f"{results[:, i].max():.3f}" if name in attacks else "" for i in (6, 7)]
-        yield [name, tallies[0], f"{results[:, 1].max():.0f}", *tallies[2:6], *errors]
+
+
+def background_rows(
+    name: str,
+    traffic: Traffic,
+    path: Path | None,
+    releases: list[Release],
+    attacks: dict[str, np.ndarray],
+    seed: int,
+) -> Iterator[list[str]]:
+    events, found = events_of(path) if path else [], [release.learn(traffic) for release in releases]
+    threshold = Threshold(traffic, sum(bool(episode.major) for episode in found[0]))
+    yield [name, "as it is", *(as_it_is(f, traffic, events) for f in [*found, threshold.learn(traffic)])]
+    if events or traffic.seconds < 6 * HOLD - 1:
+        return
+    trial, detectors = Trial(traffic, seed), list[Detector]([*releases, threshold])
+    for detector in detectors:
+        detector.learn(trial.before)
+    questions: dict[str, Callable[[Detector, np.ndarray], str]] = {
+        "smallest": trial.smallest,
+        "bystanders": trial.naming,
+    }
+    for question, ask in questions.items():
+        for attack, senders in attacks.items():
+            yield ["", f"{question}: {attack}", *(ask(detector, senders) for detector in detectors)]
+
+
+def shape_rows(
+    releases: list[Release], attacks: dict[str, np.ndarray], packets: int, seed: int
+) -> Iterator[list[str]]:
+    traffic = Traffic.backbone(packets, LEARNED + 160, seed)
+    onset, senders = next_tick(traffic.start + LEARNED), list(attacks.values())
+    detectors = list[Detector]([*releases, Threshold(traffic, 0)])
+    for detector in detectors:
+        detector.learn(traffic.between(0, onset))
+    for name, shape in SHAPES.items():
+        scene = shape(
+            traffic.between(onset, np.inf), senders[seed % len(senders)], senders[seed % len(senders) - 1]
+        )
+        yield [name, *("; ".join(_told(e, onset) for e in d.go_on(scene)[:4]) or "none" for d in detectors)]
+
+
+def _told(episode: Found, onset: float) -> str:
+    end = f"to {episode.ended - onset:.1f}" if episode.ended else "on"
+    verdict = " ".join(
+        filter(None, ["major" if episode.major else "minor", episode.kind, "known" * episode.is_known])
+    )
+    return f"{verdict} {(episode.major or episode.started) - onset + 0.17:.1f} {end}"
 
 
 @click.command(help=__doc__)
-@click.argument("attack_files", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
+@click.argument("folders", nargs=-1, type=click.Path(exists=True, path_type=Path))
 @click.option(
-    "--traffic", multiple=True, type=click.Path(exists=True, path_type=Path), help="Real calm traffic."
+    "--attacks", required=True, type=click.Path(exists=True, path_type=Path), help="A folder of attacks."
 )
-@click.option("--packets", default=20_000, show_default=True, help="A window of synthetic traffic.")
-@click.option("--seeds", default=3, show_default=True)
-def main(attack_files: tuple[Path, ...], traffic: tuple[Path, ...], packets: int, seeds: int) -> None:
-    if len(attack_files) < 2:
-        raise click.UsageError("give at least two attack captures")
-    attacks = {
-        path.stem: count_sources(Captures([path]).batches(Intake(Settings()).decode))[0]
-        for path in attack_files
+@click.option("--peer", default=PEER, show_default=True, help="The commit to compare with; empty for none.")
+@click.option("--packets", default=4000, show_default=True, help="A window of synthetic traffic; 0 for none.")
+@click.option("--seed", default=0, show_default=True)
+def main(folders: tuple[Path, ...], attacks: Path, peer: str, packets: int, seed: int) -> None:
+    senders = {
+        path.name.partition(".")[0]: Traffic.read(path).source for path in sorted(attacks.glob("*.pcap*"))
     }
-    backgrounds = {
-        "synthetic backbone": [
-            Link(backbone(packets, seed), seed, Settings(history=512, seed=seed)) for seed in range(seeds)
-        ]
-    }
-    for path in traffic:
-        intake = Intake(Settings())
-        real = [window.sources for window in intake.windows(Captures([path]).batches(intake.decode))]
-        backgrounds[path.stem] = [Link(real.__getitem__, seed) for seed in range(seeds)]
-    for links in backgrounds.values():
-        for seed, link in enumerate(links):
-            link.play(CALM + 30 * (seed % 3))
-    print_table(
-        [
-            "attack at 20%",
-            "one episode",
-            "windows to start",
-            "known after a restart",
-            "an hour later",
-            "after the history turned over",
-            "another attack mistaken for it",
-            "error of its share",
-            "share when absent",
-        ],
-        recognition_rows(backgrounds["synthetic backbone"], attacks),
-    )
-    print("\nSmallest share found with every seed:\n")
-    print_table(
-        ["background", "attack", "netdensest", "packet rate", "entropy"],
-        (
-            [kind, name, *smallest_shares(links, attacks.get(name))]
-            for (kind, links), name in product(backgrounds.items(), attacks)
-        ),
-    )
-    print("\nFalse alarms:\n")
-    print_table(["calm traffic", "netdensest", "packet rate", "entropy"], false_alarms(packets))
+    if not senders:
+        raise click.UsageError(f"{attacks} holds no capture")
+    with ExitStack() as resources:
+        scratch = Path(resources.enter_context(tempfile.TemporaryDirectory()))
+        homes = [ROOT, *([resources.enter_context(checkout(peer))] if peer else [])]
+        releases = [resources.enter_context(closing(Release(home, scratch))) for home in homes]
+        columns = list(filter(None, ["netdensest", peer, "packets a second"]))
 
+        def rows() -> Iterator[list[str]]:
+            if packets:
+                synthetic = Traffic.backbone(packets, 2 * LEARNED + 20, seed)
+                yield from background_rows("synthetic backbone", synthetic, None, releases, senders, seed)
+            for path in (p for folder in folders for p in sorted(folder.glob("*.pcap*")) or [folder]):
+                name = path.name.partition(".")[0]
+                yield from background_rows(name, Traffic.read(path), path, releases, senders, seed)
 
-def false_alarms(packets: int) -> Iterator[list[object]]:
-    model, hour = Backbone(packets), Link(backbone(packets, 0))
-    surge = Link(lambda i: counted(model.packets(i).repeat(5 if CALM <= i < CALM + ATTACK else 1)))
-    for name, link, windows in (
-        ("five times the volume", surge, 2 * CALM),
-        ("an hour", hour, 3600 * 10**9 // WIDTH),
-    ):
-        yield [name, *("yes" if alarm else "no" for alarm in [link.play(windows), *peers_alarm(link, CALM)])]
+        print_table(["background", "question", *columns], rows())
+        if packets:
+            print(
+                "\nOn the synthetic backbone, each episode with the seconds at which it was decided and ended:\n"
+            )
+            print_table(["scene", *columns], shape_rows(releases, senders, packets, seed))
 
 
 if __name__ == "__main__":

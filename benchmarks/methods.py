@@ -50,7 +50,7 @@ def main(file: Path | None, queries: int, paper: bool) -> None:
         query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
         for number, variant in enumerate(VARIANTS):
             chosen, started = loading.load(None, {}, common | variant), time.perf_counter()
-            if match := find_nearest(history, candidates, query, chosen, window.tick):
+            if match := find_nearest(history, candidates, window, query, chosen):
                 results[number].append((time.perf_counter() - started, match.operations, match.distance))
         history.add(window, query)
     best = np.mean(results[0], axis=0)[2]

@@ -111,7 +111,10 @@
 # How long unnamed episodes stay on record.
 #retention: 90d
 
-# Post the start and end of each episode here, as JSON.
+# Prefixes that `episodes sources` leaves out, whatever they did.
+#never_block: []
+
+# Post each episode record here, as JSON.
 #webhook: ''
 
 ## Service

@@ -3,10 +3,26 @@ groups:
     rules:
       # The counter catches an episode that began and ended between two scrapes.
       - alert: NetdensestEpisode
-        expr: netdensest_episode_open == 1 or increase(netdensest_episodes_total[5m]) > 0
+        expr: >
+          sum without (kind, severity) (netdensest_open_episodes{severity="major"}) > 0
+          or increase(netdensest_major_episodes_total[5m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "Unusual traffic at {{ $labels.instance }}; see `netdensest episodes list`."
+          summary: "A major episode at {{ $labels.instance }}; see `netdensest episodes list`."
+
+      - alert: NetdensestMinorEpisode
+        expr: sum without (kind, severity) (netdensest_open_episodes{severity="minor"}) > 0
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: "A minor episode at {{ $labels.instance }} has lasted ten minutes."
+
+      - alert: NetdensestBlind
+        expr: sum without (signal, reason) (netdensest_signal_blind{signal="crowd"}) > 0
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has seen too little traffic to tell an attack."
 
       - alert: NetdensestPatternPresent
         expr: netdensest_pattern_share > 0.1

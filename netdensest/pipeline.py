@@ -3,15 +3,20 @@
 import io
 import logging
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from functools import partial
 from typing import Any, cast
+
+import msgspec
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
 from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.capture.reader import Decoder, Reader
 from netdensest.capture.synthetic import Backbone, write_pcap
-from netdensest.episodes.tracker import Progress, Tracker
+from netdensest.episodes.novelty import distance_to_normal
+from netdensest.episodes.tracker import Knowledge, Progress, Tracker
+from netdensest.episodes.tuning import SCALES
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, find_nearest
 from netdensest.history.query import Query
@@ -19,6 +24,7 @@ from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
 from netdensest.settings.units import SECOND, rfc3339
+from netdensest.windows.blocks import Block, RollUp
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping, SourceFilter
 from netdensest.windows.windower import Window, Windower
@@ -66,37 +72,50 @@ class Analysis:
 
     def __init__(self, settings: Settings) -> None:
         self.history = History(settings.history, settings.memory_limit, settings.long_history)
+        self.roll_up = RollUp([ticks * settings.window for ticks in SCALES[1:]])
         self.tracker = Tracker(settings, self.history)
-        self.progress: Progress | None = None  # of an episode, in the last window
+        self.progress: list[Progress] = []  # of episodes, in the last step
         self.reconfigure(settings)
 
     def process(self, window: Window, query: Query) -> list[Record]:
-        """The window's record, and after it that of an episode which it started or ended."""
+        """The window's record, and after it those of the episodes that it started, raised or ended."""
         history, tracker, settings = self.history, self.tracker, self.settings
-        now, learning = history.clock(window), tracker.baseline.is_learning
-        match = find_nearest(history, history.candidates(now, settings.min_age), query, settings, window.tick)
+        now, learning = history.clock(window), tracker.is_learning
+        candidates = history.candidates(now, settings.min_age)
+        match = find_nearest(history, candidates, window, query, settings)
         nearest = None
         if match:
-            tick, start, clock = history.entries[["tick", "start", "clock"]][match.number].item()
+            tick, start, clock, *_ = history.entries[match.number].item()
             nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, match.distance)
-        verdict = tracker.judge(window, query, match)
+        distance = distance_to_normal(history, match, window, query, settings)
         history.add(window, query)
-        self.progress = tracker.step(verdict)
+        block = Block.of(window)
+        before = self.roll_up.close_before(block.end)
+        novelty, self.progress = tracker.step(window, distance, before, [block, *self.roll_up.add(block)])
+        episodes = [record.episode for record in tracker.open_records]
         record = WindowRecord(
             window=window.tick,
             time=rfc3339(window.start),
             seconds=window.duration / SECOND,
-            packets=window.sources.packets,
+            packets=block.packets,
             sources=len(window.sources),
             operations=match.operations if match else 0,
             nearest=nearest,
-            novelty=round(verdict.score, 2),
-            novel=verdict.score >= tracker.threshold,
+            novelty=round(novelty, 2),
+            novel=novelty >= tracker.threshold,
             learning=learning,
-            episode=tracker.episode.start.episode if tracker.episode else None,
+            episode=max(episodes, default=None),
             patterns=tracker.catalogue.shares(window.sources, window.samples),
+            episodes=episodes,
+            method=match.method if match else None,
+            blind=tracker.known.lookout.blind,
         )
-        return [record, self.progress.record] if self.progress and self.progress.is_news else [record]
+        return [record, *self._news()]
+
+    def silence(self, since: int, until: int) -> list[Record]:
+        """A live link has sent nothing between these times."""
+        self.progress = self.tracker.silence(since, until)
+        return self._news()
 
     def reconfigure(self, settings: Settings) -> None:
         check_pace(settings)
@@ -104,11 +123,18 @@ class Analysis:
         self.history.memory_limit = settings.memory_limit
 
     def snapshot(self) -> dict[str, Any]:
-        return {"history": self.history.snapshot(), "tracker": self.tracker.snapshot()}
+        return {
+            "history": self.history.snapshot(),
+            **deepcopy({"roll_up": self.roll_up, "tracker": self.tracker.known}),
+        }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.history.restore(saved["history"])
-        self.tracker.restore(saved["tracker"])
+        self.roll_up = msgspec.convert(saved["roll_up"], RollUp, from_attributes=True)
+        self.tracker.known = msgspec.convert(saved["tracker"], Knowledge, from_attributes=True)
+
+    def _news(self) -> list[Record]:
+        return [progress.record for progress in self.progress if progress.is_news]
 
 
 def warm_up() -> None:

@@ -5,6 +5,9 @@ from typing import Literal
 from msgspec import Struct, field
 
 Reason = Literal["calm", "accepted", "reset", "interrupted"]
+Kind = Literal["crowd", "heavy", "loss", "shift"]
+Severity = Literal["major", "minor"]
+Sight = Literal["ready", "learning", "too_few_packets", "no_room"]  # whether a signal can fire, or why not
 
 
 class Nearest(Struct):
@@ -32,6 +35,9 @@ class WindowRecord(Struct, tag_field="type", tag="window"):
     learning: bool = False
     episode: int | None = None
     patterns: list[PatternShare] = field(default_factory=list)
+    episodes: list[int] = field(default_factory=list)
+    method: str | None = None  # that found the nearest
+    blind: dict[Kind, Sight] = field(default_factory=dict)  # the signals that could not have fired
 
 
 class SourceChange(Struct):
@@ -53,7 +59,7 @@ class Resemblance(Struct):
     similarity: float
 
 
-class EpisodeRecord(Struct, tag_field="type"):
+class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     episode: int
     window: int  # at which this record was decided
     time: str
@@ -67,17 +73,26 @@ class EpisodeRecord(Struct, tag_field="type"):
     lost_prefixes: list[PrefixChange]
     new_source_share: float
     resembles: Resemblance | None
+    kind: Kind
+    severity: Severity
+    why: str
+    named_share: float  # the part of `share` that comes from the sources that can be named
 
 
 class EpisodeStart(EpisodeRecord, tag="episode_start"):
     pass
 
 
-class EpisodeEnd(EpisodeRecord, tag="episode_end"):
+class EpisodeUpdate(EpisodeRecord, tag="episode_update"):
+    """A minor episode has become major."""
+
+
+class EpisodeEnd(EpisodeRecord, tag="episode_end", kw_only=True):
     ended: str
     seconds: float
     peak_novelty: float
     reason: Reason
 
 
-Record = WindowRecord | EpisodeStart | EpisodeEnd
+AnyEpisodeRecord = EpisodeStart | EpisodeUpdate | EpisodeEnd
+Record = WindowRecord | AnyEpisodeRecord

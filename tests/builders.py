@@ -7,6 +7,8 @@ from ipaddress import ip_address
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Batch, address
+from netdensest.records import EpisodeStart
+from netdensest.settings.units import rfc3339
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.windower import Window
 
@@ -95,3 +97,23 @@ def window(index, sources, counts=None):
         sources, counts = np.unique(sources, return_counts=True)
     found = SourceCounts(np.asarray(sources, np.uint64), np.asarray(counts), np.empty((0, 2), np.uint64))
     return Window(TICK + index, START + index * WIDTH, WIDTH, found, found.packets)
+
+
+def episode_start(**fields):
+    lists = {name: [] for name in ("top_sources", "top_prefixes", "lost_sources", "lost_prefixes")}
+    numbers = {
+        "episode": 1,
+        "window": TICK,
+        "share": 0.5,
+        "named_share": 0,
+        "gained_sources": 900,
+        "sampling_rate": 1,
+    }
+    words = {
+        "time": rfc3339(START),
+        "began": rfc3339(START),
+        "kind": "crowd",
+        "severity": "major",
+        "why": "many came",
+    }
+    return EpisodeStart(**lists | numbers | words | {"new_source_share": 0, "resembles": None} | fields)

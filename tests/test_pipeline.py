@@ -6,7 +6,7 @@ import pytest
 
 import netdensest
 from netdensest.capture.synthetic import Backbone, write_pcap
-from netdensest.history.block import Block
+from netdensest.history.slab import Slab
 from netdensest.service.ahead import run_ahead
 from tests import naive, needs
 from tests.builders import WIDTH
@@ -55,8 +55,8 @@ def test_real_traffic_against_tshark_and_brute_force(captures, name):
 
 def test_only_the_finalists_are_measured_and_the_tournament_picks_good_ones(backbone, monkeypatch):
     best = distances(windows(backbone, method="exact"))
-    measured, original = [], Block.distances
-    monkeypatch.setattr(Block, "distances", lambda *a: measured.append(len(a[1])) or original(*a))
+    measured, original = [], Slab.distances
+    monkeypatch.setattr(Slab, "distances", lambda *a: measured.append(len(a[1])) or original(*a))
     found = distances(windows(backbone, finalists=4))
     assert sum(measured) <= 5 * len(found)
     assert (found - best)[200:].mean() < 0.025  # four finalists picked blindly give about 0.05
@@ -81,7 +81,7 @@ def test_the_library_refuses_a_wrong_setting_at_once(backbone):
 
 
 def test_the_reader_thread_hands_over_its_exception():
-    items = run_ahead((6 // n for n in (3, 2, 0)), 1)
+    items = run_ahead((6 // n for n in (3, 2, 0)), lambda _: 0.5)
     assert [next(items), next(items)] == [2, 3]
     with pytest.raises(ZeroDivisionError):
         next(items)

@@ -63,9 +63,20 @@ def spoofed(count: int, rng: np.random.Generator) -> np.ndarray:
 
 def write_pcap(file: BufferedIOBase, windows: Iterable[np.ndarray], first_tick: int = FIRST_TICK) -> None:
     """One empty UDP packet per source given, spread evenly over consecutive 170 ms windows."""
+    width = WIDTH // 1000
+    write_packets(
+        file,
+        (
+            (tick * width + np.linspace(0, width, len(sources), endpoint=False, dtype=int), sources)
+            for tick, sources in enumerate(windows, first_tick)
+        ),
+    )
+
+
+def write_packets(file: BufferedIOBase, runs: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Empty UDP packets, from runs of their times in microseconds and their sources."""
     file.write(struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, 1))
-    for tick, sources in enumerate(windows, first_tick):
-        time = tick * (WIDTH // 1000) + np.linspace(0, WIDTH // 1000, len(sources), endpoint=False, dtype=int)
+    for time, sources in runs:
         records = np.empty(len(sources), _RECORD)
         records["seconds"], records["microseconds"] = time // 10**6, time % 10**6
         records["stored"] = records["length"] = len(_HEADERS)

@@ -1,11 +1,14 @@
+import logging
 from typing import Any
 
 import click
 import msgspec
 
-from netdensest.cli.common import console, echo_json, format_flag
+from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
 from netdensest.cli.stored import open_ledger, state_flags
 from netdensest.errors import UsageError
+
+log = logging.getLogger(__name__)
 
 number_argument = click.argument("number", type=click.IntRange(1, 2**62))
 
@@ -78,15 +81,24 @@ def name(number: int, name: str, **flags: Any) -> None:
     metavar="N",
     help="Packets of a source that must have been seen.",
 )
-@state_flags
+@setting_flags("state_dir", "never_block")
 def sources(number: int, least: int, **flags: Any) -> None:
     """Print an episode's sources as prefixes, one a line, for a firewall.
 
-    Read the list first: sources can be spoofed, and a harmless newcomer may be among them.
+    Sources that cannot be told from ordinary visitors are left out. Read the list first: sources can be spoofed.
     """
     from netdensest.outputs.episode_tables import firewall_prefixes
 
     with open_ledger(flags) as ledger:
-        stored, rate = ledger.sources(number), ledger.episode(number).record.sampling_rate
-    for prefix in firewall_prefixes(stored.counts(), stored.grouping, least * rate):
+        stored, record = ledger.culprits(number), ledger.episode(number).record
+    named, least_packets = stored.counts(), least * record.sampling_rate
+    for prefix in firewall_prefixes(named, stored.grouping, least_packets, load_settings(flags).never_block):
         click.echo(prefix)
+    if not record.gained_sources:
+        log.info("no source gained in episode %d, so there is nobody to block", number)
+    elif record.named_share < record.share / 2:
+        log.warning("most of this episode's sources cannot be told from ordinary visitors, and are left out")
+    elif 2 * named.counts[named.counts >= least_packets].sum() < named.packets:
+        log.warning(
+            "most of this episode's packets are from sources seen fewer than %d times; see --least", least
+        )

@@ -12,6 +12,7 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # malloc.h
 
 def tune() -> None:
     atexit.register(gc.freeze)  # or the exit would search all of numba's objects for garbage
+    gc.set_threshold(100_000)  # as would each collection, for the few cycles that windows leave
     with suppress(OSError, ValueError):  # captures that overlap in time are all open at once
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))

@@ -1,1 +1,4 @@
-"""Matches to answers: is it new, who is behind it, and has it been seen before?"""
+"""Windows to verdicts: signals raise alarms, the tracker makes episodes of them, and blame says who did it.
+
+All state here is in dataclasses, whose fields are the checkpoint's format.
+"""

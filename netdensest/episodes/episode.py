@@ -1,166 +1,202 @@
-"""One episode while it lasts: the evidence that it gathers, and the records that describe it."""
+"""One episode while it lasts: the evidence that it gathers, and whether it goes on."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
-import msgspec
+import numpy as np
 
-from netdensest.episodes import explain
-from netdensest.episodes.novelty import Verdict
-from netdensest.episodes.signatures import MOST_SOURCES, Catalogue, gained, gained_share, strongest
-from netdensest.records import EpisodeEnd, EpisodeStart, Reason
-from netdensest.settings.units import SECOND, parse_time, rfc3339
-from netdensest.windows.counts import SourceCounts
-from netdensest.windows.prefixes import Grouping
-from netdensest.windows.windower import Window
+from netdensest.episodes.blame import Blame, Span, Visitors, blame_crowd, blame_gainers
+from netdensest.episodes.recent import Sighting
+from netdensest.episodes.roster import Roster
+from netdensest.episodes.signatures import MOST_SOURCES, strongest
+from netdensest.episodes.tuning import CONFIRMING, FEW, HOLD, SAME_ONSET, SCALES, SETTLING
+from netdensest.episodes.vigil import Inflow, Presence, Vigil
+from netdensest.kernels.ordered import places_in
+from netdensest.records import EpisodeStart, Kind
+from netdensest.settings.units import SECOND
+from netdensest.windows.blocks import Block
+from netdensest.windows.counts import NOBODY, SourceCounts
 
-COUNT_ALL_UNTIL, THEN_EVERY = 96, 8  # windows
-MOST_PARTS = 8
-LEAST_SHARE = 0.04
-FOLLOWING = 1 / 16
+MOST_SUSPECTS = 4 * MOST_SOURCES
+PER = 1000  # seconds, for which rates are kept as whole packets
 
 
 @dataclass
-class Episode:
-    start: EpisodeStart
-    usual: SourceCounts
-    parts: list[SourceCounts]  # the sources that gained, in the windows counted
-    packets: int  # in the windows counted
+class Exhibit:
+    """The suspects' part of some windows."""
+
+    sources: SourceCounts
+    returned: SourceCounts  # of the missing
+    packets: int  # of the whole windows
     samples: int
-    windows: int
-    ended: int  # the end of its last window so far
-    duration: int  # of its windows
-    peak: float
-    depth: float  # see `goes_on`
+    windows: int = 1
+
+
+@dataclass(eq=False)
+class Episode:
+    kind: Kind
+    why: str
+    began: float  # in seconds of traffic, as are `ended` and `alarmed`
+    began_at: int  # by the packets' clock, as is `ended_at`
+    ended: float
+    ended_at: int
+    alarmed: float  # the onset of its latest alarm
+    usual: SourceCounts  # a block from before it
+    usual_seconds: float
+    record: EpisodeStart | None = None  # as last announced
+    closed_at: int | None = None  # by the packets' clock
+    peak: float = 0.0
+
+    ceilings: SourceCounts = NOBODY  # of the sources that an alarm named, in packets PER so many seconds
+    missing: SourceCounts = NOBODY  # with what they usually send, likewise
+    lost: int = 0  # sources, with those that are not regulars
+    visitors: Visitors | None = None  # with `inflow`, for a crowd: every source that arrives is a suspect
+    inflow: Inflow | None = None
+    presence: Presence = field(default_factory=Presence)
+    absence: Vigil = field(default_factory=Vigil)
+
+    evidence: Exhibit = field(default_factory=lambda: Exhibit(NOBODY, NOBODY, 0, 0, 0))
+    unlisted: int = 0  # suspects seen once, for whom there was no room
+    unreviewed: list[Exhibit] = field(default_factory=list)
+    lull: list[Exhibit] = field(default_factory=list)  # since it was last seen
+    blame: Blame = field(default_factory=Blame)
 
     @classmethod
-    def begin(
-        cls,
-        number: int,
-        first: Sequence[Verdict],
-        before: Sequence[SourceCounts],
-        grouping: Grouping,
-        catalogue: Catalogue,
-        newness: float,
-    ) -> "Episode":
-        windows = [verdict.window for verdict in first]
-        present, usual = SourceCounts.sum([window.sources for window in windows]), SourceCounts.sum(before)
-        samples, packets = sum(window.samples for window in windows), present.packets
-        onset = gained(present, packets, usual, packets / samples)
-        prefixes = explain.prefix_grouping(grouping)
-        present_prefixes = explain.by_prefix(present, grouping)
-        usual_prefixes = explain.by_prefix(usual, grouping)
-        surge = packets / len(windows) / (usual.packets / len(before))
-        start = EpisodeStart(
-            episode=number,
-            window=windows[-1].tick,
-            time=rfc3339(windows[-1].start),
-            began=rfc3339(windows[0].start),
-            share=gained_share(onset, packets, usual, packets / samples),
-            gained_sources=len(onset),
-            sampling_rate=max(1, min(int(present.counts.min()), packets // samples)),
-            top_sources=explain.rises(present, packets, usual, grouping),
-            top_prefixes=explain.as_prefixes(
-                explain.rises(present_prefixes, packets, usual_prefixes, prefixes)
-            ),
-            lost_sources=explain.falls(present, samples, surge, usual, grouping),
-            lost_prefixes=explain.as_prefixes(
-                explain.falls(present_prefixes, samples, surge, usual_prefixes, prefixes)
-            ),
-            new_source_share=newness,
-            resembles=catalogue.resemblance(onset, samples * onset.packets / packets, number),
-        )
+    def of_silence(cls, why: str, began: float, began_at: int, usual: Block) -> "Episode":
+        seconds = (usual.end - usual.start) / SECOND
+        missing = rates(usual.sources, seconds)
         return cls(
-            start=start,
-            usual=usual,
-            parts=[gained(present, packets, usual)],
-            packets=packets,
-            samples=samples,
-            windows=len(windows),
-            ended=windows[-1].start + windows[-1].duration,
-            duration=sum(window.duration for window in windows),
-            peak=max(verdict.score for verdict in first),
-            depth=_depth(onset.packets / packets),
+            "loss", why, began, began_at, began, began_at, began, usual.sources, seconds, missing=missing
         )
 
-    def goes_on(self, window: Window) -> bool:
-        """Whether the gain is still there, which needs no knowledge of drift.
+    @property
+    def is_mostly_spoofed(self) -> bool:
+        """Its sources hardly ever return, so nothing would tell them from another crowd's."""
+        return self.inflow is not None and self.blame.packets < 1.5 * self.sample * self.blame.sources
 
-        Drift wears the usual sources' share down slowly, while the end of the event restores at once
-        what its start took away. On a logarithmic scale those two steps are equally high.
-        """
-        sources, step = window.sources, _depth(self.start.share)
-        gain = gained(sources, sources.packets, self.usual, sources.packets / window.samples)
-        depth = _depth(gain.packets / sources.packets)
-        if self.start.share < LEAST_SHARE or depth < self.depth - step / 2:
-            return False
-        self.depth += (depth - self.depth) * FOLLOWING
-        return True
+    @property
+    def is_open(self) -> bool:
+        return self.closed_at is None
 
-    def extend(self, verdict: Verdict) -> None:
-        window = verdict.window
-        self.windows, self.duration = self.windows + 1, self.duration + window.duration
-        self.ended, self.peak = window.start + window.duration, max(self.peak, verdict.score)
-        if self.windows <= COUNT_ALL_UNTIL or self.windows % THEN_EVERY == 0:
-            self.parts.append(gained(window.sources, window.sources.packets, self.usual))
-            self.packets, self.samples = self.packets + window.sources.packets, self.samples + window.samples
-        if len(self.parts) > MOST_PARTS:
-            self.parts = [strongest(SourceCounts.sum(self.parts), 4 * MOST_SOURCES)]
+    @property
+    def suspects(self) -> SourceCounts:
+        return self.evidence.sources
 
-    def signature(self, after: Sequence[SourceCounts] = ()) -> SourceCounts:
-        """The sources that gained, less those that stayed on `after` it: they were only newcomers."""
-        sources = gained(SourceCounts.sum(self.parts), self.packets, self.usual, self.packets / self.samples)
-        return strongest(gained(sources, self.packets, SourceCounts.sum(after)) if after else sources)
+    @property
+    def seconds(self) -> float:
+        return self.ended - self.began
 
-    def finish(
-        self,
-        window: Window,
-        reason: Reason,
-        signature: SourceCounts,
-        grouping: Grouping,
-        catalogue: Catalogue,
-    ) -> EpisodeEnd:
-        """The end record: the start's, with what the whole episode has shown of those who gained."""
-        usual_prefixes, prefixes = explain.by_prefix(self.usual, grouping), explain.prefix_grouping(grouping)
-        end = ended(self.start, window.tick, window.start, self.ended, self.peak, reason)
-        if signature.packets / self.packets >= self.start.share / 2:  # else the sources were too many to keep
-            end.share = gained_share(signature, self.packets, self.usual, self.packets / self.samples)
-            end.gained_sources = len(signature)
-            end.top_sources = explain.rises(signature, self.packets, self.usual, grouping)
-            end.top_prefixes = explain.as_prefixes(
-                explain.rises(explain.by_prefix(signature, grouping), self.packets, usual_prefixes, prefixes)
+    @property
+    def sample(self) -> float:
+        return self.evidence.packets / self.evidence.samples if self.evidence.samples else 1.0
+
+    @property
+    def hold(self) -> float:
+        """The seconds of lull that end it; more, if it is so thin that chance makes such lulls."""
+        sparse = FEW * self.seconds * self.sample / max(self.blame.packets, 1) if self.blame.packets else 0
+        return max(HOLD, min(sparse, FEW * HOLD))
+
+    def touches(self, block: Block) -> bool:
+        return self.closed_at is None or block.start <= self.closed_at
+
+    def left_at(self, time: float) -> bool:
+        """Whether its sources went away at about this time."""
+        return self.kind != "loss" and bool(self.lull) and abs(time - self.ended) <= SAME_ONSET
+
+    def gather(self, sighting: Sighting, taken: list["Episode"]) -> None:
+        """Put the window in the lull, less the sources that later episodes have `taken`."""
+        block = sighting.block
+        is_suspect = places_in(self.ceilings.keys, block.sources.keys) >= 0
+        if self.inflow:
+            until = min((later.began for later in taken if later.inflow), default=np.inf)
+            is_suspect |= (sighting.since > self.began) & (sighting.since <= until)
+        sources = block.sources.take(is_suspect)
+        for later in taken:
+            sources = sources.without(later.ceilings.keys)
+        returned = self.missing.with_counts(block.sources.counts_of(self.missing.keys))
+        self.lull.append(Exhibit(sources, returned, block.packets, block.samples))
+
+    def is_in(self, sighting: Sighting, arrivals: int) -> bool:
+        """Whether its traffic is in the window, given the arrivals that no later episode explains."""
+        sources, seconds = sighting.block.sources, sighting.seconds
+        is_there = self.inflow is not None and self.inflow.sees_arrivals(arrivals, seconds)
+        places = places_in(self.blame.followed.keys, sources.keys)
+        is_blamed = places >= 0
+        if self.inflow:  # those that came after the rush are too often visitors
+            self.inflow.seen_at = max(self.inflow.seen_at, sighting.now * is_there)
+            is_blamed &= sighting.since <= self.inflow.seen_at
+        beyond = sources.counts[is_blamed] - self.ceilings.counts_of(sources.keys[is_blamed]) * (
+            seconds / PER
+        )
+        samples = beyond * (sighting.block.samples / sources.packets)
+        is_there |= self.presence.sees_packets(samples, self.blame.votes[places[is_blamed]], self.blame.doubt)
+        if len(self.missing) and self.kind in ("loss", "shift"):
+            expected = -np.expm1(self.missing.counts * (-seconds / PER / self.sample)).sum()
+            is_there |= self.absence.sees(
+                float(expected) / 2 - np.count_nonzero(sources.counts_of(self.missing.keys))
             )
-            end.resembles = (
-                catalogue.resemblance(signature, self.samples * end.share, end.episode) or end.resembles
+        return is_there
+
+    def extend(self, sighting: Sighting, arrivals: int) -> None:
+        """It has lasted through the lull, to the end of this window."""
+        self.ended, self.ended_at = sighting.now, sighting.block.end
+        self.peak = max(self.peak, sighting.novelty)
+        self.unreviewed += self.lull
+        self.lull = []
+        if self.inflow:
+            self.inflow.note(arrivals, sighting.seconds)
+
+    @property
+    def is_due_for_review(self) -> bool:
+        """Often at first, when each window tells much."""
+        waiting = len(self.unreviewed) - SETTLING
+        if waiting >= min(max(self.evidence.windows / 4, CONFIRMING), SCALES[2]):
+            return True
+        return waiting > 0 and len(self.unreviewed[0].sources) * waiting > MOST_SUSPECTS
+
+    def review(self, roster: Roster, *, leave: int = 0, is_over: bool = False) -> None:
+        """Decide anew who is to blame. The last windows, which may start another event, can be left for later."""
+        count = len(self.unreviewed) - leave
+        self.evidence, self.unreviewed = (
+            _joined([self.evidence, *self.unreviewed[:count]]),
+            self.unreviewed[count:],
+        )
+        suspects = strongest(self.suspects, MOST_SUSPECTS)
+        self.unlisted += len(self.suspects) - len(suspects)
+        self.evidence.sources = suspects
+        after = self.lull[SETTLING:] if is_over and self.evidence.packets else []
+        if after:
+            part = 1 / SCALES[1] if self.visitors else 1 / 2  # a reflector's last stragglers do not clear it
+            suspects = suspects.without(
+                _still_sending(suspects, part / self.evidence.packets, _joined(after))
             )
-        return end
+        if not self.visitors:
+            self.blame = blame_gainers(suspects)
+            return
+        window = self.seconds / (self.evidence.windows + leave)
+        span = Span(self.began, self.seconds, window, self.sample, HOLD if after else 0)
+        self.blame = blame_crowd(suspects, self.unlisted, self.ceilings.keys, roster, self.visitors, span)
 
-    def snapshot(self) -> dict[str, Any]:
-        parts = [part.snapshot() for part in self.parts]
-        return vars(self) | {
-            "start": msgspec.to_builtins(self.start),
-            "usual": self.usual.snapshot(),
-            "parts": parts,
-        }
-
-    @classmethod
-    def restored(cls, saved: dict[str, Any]) -> "Episode":
-        episode = cls(**saved)
-        episode.start = msgspec.convert(saved["start"], EpisodeStart)
-        episode.usual = SourceCounts.restored(saved["usual"])
-        episode.parts = list(map(SourceCounts.restored, saved["parts"]))
-        return episode
+    def release(self, later: "Episode") -> None:
+        """Give up the first windows of a later episode's sources."""
+        for exhibit in (self.evidence, *self.unreviewed, *self.lull):
+            exhibit.sources = exhibit.sources.without(later.suspects.keys)
 
 
-def ended(start: EpisodeStart, tick: int, now: int, end: int, peak: float, reason: Reason) -> EpisodeEnd:
-    seconds = max(0, end - parse_time(start.began)) / SECOND
-    inherited: dict[str, Any] = msgspec.structs.asdict(start) | {"window": tick, "time": rfc3339(now)}
-    return EpisodeEnd(
-        **inherited, ended=rfc3339(end), seconds=seconds, peak_novelty=round(peak, 2), reason=reason
+def rates(sources: SourceCounts, seconds: float) -> SourceCounts:
+    return sources.with_counts(np.ceil(sources.counts * (PER / seconds)).astype(np.int64))
+
+
+def _joined(exhibits: list[Exhibit]) -> Exhibit:
+    return Exhibit(
+        SourceCounts.sum([exhibit.sources for exhibit in exhibits]),
+        SourceCounts.sum([exhibit.returned for exhibit in exhibits]),
+        sum(exhibit.packets for exhibit in exhibits),
+        sum(exhibit.samples for exhibit in exhibits),
+        sum(exhibit.windows for exhibit in exhibits),
     )
 
 
-def _depth(gained_share: float) -> float:
-    return -math.log(max(1 - gained_share, 0.01))
+def _still_sending(suspects: SourceCounts, share_a_packet: float, after: Exhibit) -> np.ndarray:
+    return suspects.keys[
+        after.sources.counts_of(suspects.keys) / after.packets > suspects.counts * share_a_packet
+    ]

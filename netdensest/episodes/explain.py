@@ -13,10 +13,8 @@ from netdensest.windows.prefixes import Grouping
 TOP = 10
 CHANGE = 2.5  # a share must change by this factor to be named
 LEAST_CHANGE = 0.01  # as a part of the largest change; smaller ones are the noise around it
-LEAST_MISSED = 16  # samples that a source would have sent, for its absence to mean anything
 PREFIXES = Grouping(24, 48)
 NEWNESS_SAMPLES = 1000
-CANDIDATES_AT_ONCE = 256
 
 
 def rises(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping) -> list[SourceChange]:
@@ -26,12 +24,9 @@ def rises(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Gr
 
 
 def falls(
-    present: SourceCounts, samples: int, surge: float, usual: SourceCounts, grouping: Grouping
+    missing: SourceCounts, shares: np.ndarray, usual_shares: np.ndarray, grouping: Grouping
 ) -> list[SourceChange]:
-    """A `surge` of the volume dilutes everyone's share, and that alone is no loss."""
-    shares, expected = present.shares_of(usual.keys), usual.shares / max(surge, 1)
-    has_fallen = (expected * samples >= LEAST_MISSED) & (expected >= CHANGE * shares)
-    found = _changes(usual, usual.shares * has_fallen, shares, grouping)
+    found = _changes(missing, usual_shares, shares, grouping)
     return [SourceChange(source, share, usual_share) for source, usual_share, share in found]
 
 
@@ -52,11 +47,7 @@ def as_prefixes(changes: list[SourceChange]) -> list[PrefixChange]:
 def new_source_share(present: SourceCounts, history: History, until: int) -> float:
     """The share of the packets whose sources are in no window up to that time, from a subsample."""
     unseen, earlier = Query(present).draw(NEWNESS_SAMPLES, np.random.default_rng(0)), history.all(until)
-    for at in range(0, len(earlier), CANDIDATES_AT_ONCE):
-        unseen = unseen[
-            ~history.store.probabilities(earlier[at : at + CANDIDATES_AT_ONCE], unseen).any(axis=0)
-        ]
-    return len(unseen) / NEWNESS_SAMPLES
+    return len(history.store.absent(earlier, unseen)) / NEWNESS_SAMPLES
 
 
 def _changes(

@@ -8,8 +8,6 @@ from netdensest.kernels.ordered import places_in
 from netdensest.records import PatternShare, Resemblance
 from netdensest.windows.counts import SourceCounts
 
-GAIN = 4  # a source marks an event if its share is this many times its usual one
-CONVINCING = 4  # samples
 MOST_SOURCES = 100_000  # in a signature
 MOST_REMEMBERED = 3_000_000  # sources, in the signatures of all unnamed episodes
 LEAST_SIMILARITY = 0.4
@@ -25,24 +23,6 @@ class Known:
     name: str | None
     episode: int | None
     time: str | None
-
-
-def gained(present: SourceCounts, packets: int, usual: SourceCounts, sample: float = 0) -> SourceCounts:
-    """Those of the sources that stand far above their usual share of so many packets.
-
-    `sample` is the packets that one sample stands for: a known source needs several to show a gain.
-    """
-    expected = packets * usual.shares_of(present.keys)
-    return present.take(present.counts >= np.maximum(GAIN * expected, CONVINCING * sample * (expected > 0)))
-
-
-def gained_share(sources: SourceCounts, packets: int, usual: SourceCounts, sample: float) -> float:
-    """Their share of the packets, less the never-seen sources that calm traffic brings as well.
-
-    Those are estimated by the usual traffic's sources with a single sample (Good and Turing).
-    """
-    strays = min(usual.counts[usual.counts < 1.5 * sample].sum() / usual.packets, 0.5)
-    return round(max(0.0, float((sources.packets / packets - strays) / (1 - strays))), 4)
 
 
 def strongest(sources: SourceCounts, most: int = MOST_SOURCES) -> SourceCounts:

@@ -9,11 +9,13 @@ import numpy as np
 from netdensest.history.long_memory import LongMemory
 from netdensest.history.query import Query
 from netdensest.history.store import Store
-from netdensest.settings.units import Size
+from netdensest.kernels.jit import kernel
+from netdensest.settings.units import SECOND, Size
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
+EVER = -(2**63)
 MOST_PINNED = 16
 BYTES_A_KEPT_SOURCE = 18
 LONG_MEMORY_SHARE = 0.2  # of the memory limit
@@ -37,11 +39,14 @@ class History:
     def __init__(self, size: int, memory_limit: int, long_size: int = 0) -> None:
         self.size, self.long_size, self.memory_limit = size, long_size, memory_limit
         capacity = size + long_size + MOST_PINNED + 2
-        self.store = Store(capacity, rows_per_block=min(max(size // 8, 32), 256))
+        self.store = Store(capacity, rows_per_slab=min(max(size // 8, 32), 256))
         self.entries = np.zeros(capacity, Entry)
+        self._noise = self.entries["noise"]
         self.long_memory = LongMemory(self.store, self.entries)
         self.evicted_early = 0
         self._rolling: deque[int] = deque()
+        self._order, self._held = np.zeros(capacity, np.int64), 0  # the numbers in use, oldest first
+        self._first_clock = self._last_clock = self._last_start = 0  # of the rolling windows
 
     def __len__(self) -> int:
         return len(self._rolling)
@@ -50,36 +55,37 @@ class History:
         """The time of a new window, on a clock that only moves forward."""
         if not self._rolling:
             return window.start
-        newest = self.entries[self._rolling[-1]]
-        elapsed = window.start - int(newest["start"])
-        return int(newest["clock"]) + (elapsed if elapsed > 0 else window.duration)
+        elapsed = window.start - self._last_start
+        return self._last_clock + (elapsed if elapsed > 0 else window.duration)
 
     def age_limit(self, now: int, min_age: int) -> int:
         """`min_age`, or half the span of a short history."""
-        return min(min_age, (now - int(self.entries["clock"][self._rolling[0]])) // 2) if self._rolling else 0
+        return min(min_age, (now - self._first_clock) // 2) if self._rolling else 0
 
     def candidates(self, now: int, min_age: int) -> np.ndarray:
         """The windows that a new one may be matched to, newest first."""
-        roles = self.entries["role"]
-        return self._newest_first((roles == ROLLING) | (roles == KEPT), now - self.age_limit(now, min_age))
+        return self._newest_first(EVER, now - self.age_limit(now, min_age), KEPT)
 
-    def normal(self, until: int) -> np.ndarray:
-        return self._newest_first(self.entries["normal"], until)
+    def normal(self, until: int, since: int = EVER) -> np.ndarray:
+        return self._newest_first(since, until, RETIRED, only_normal=True)
 
     def all(self, until: int) -> np.ndarray:
-        return self._newest_first(self.entries["role"] != FREE, until)
+        return self._newest_first(EVER, until, RETIRED)
 
     def add(self, window: Window, query: Query) -> None:
         """The window is not normal until it is marked so."""
-        number, noise = self.store.put(window.sources.keys, window.sources.counts, query.sketch), 1.0
+        clock, noise = self.clock(window), 1.0
+        number = self.store.put(window.sources.keys, window.sources.counts, query.sketch)
         if self._rolling:
             previous = self._rolling[-1]
-            noise = self.store.masses(np.array([number]), np.array([previous])).distance[0]
-            self.entries["noise"][previous] = min(self.entries["noise"][previous], noise)
+            noise = self.store.separations(number, np.array([previous])).item()
+            self._noise[previous] = min(self._noise.item(previous), noise)
+        else:
+            self._first_clock = clock
         self.entries[number] = (
             window.tick,
             window.start,
-            self.clock(window),
+            clock,
             len(window.sources),
             noise,
             ROLLING,
@@ -87,6 +93,8 @@ class History:
             False,
         )
         self._rolling.append(number)
+        self._order[self._held], self._held = number, self._held + 1
+        self._last_clock, self._last_start = clock, window.start
         if len(self._rolling) > self.size:
             self._expire_oldest()
         while self.store.nbytes > self.memory_limit and len(self._rolling) > 1:
@@ -99,13 +107,18 @@ class History:
             self.evicted_early += 1
             self._expire_oldest()
 
-    def mark(self, since: int, until: int, *, normal: bool) -> None:
-        """Set whether the rolling windows between two times count as normal."""
-        for number in reversed(self._rolling):
-            if self.entries["clock"][number] < since:
-                break
-            if self.entries["clock"][number] <= until:
-                self.entries["normal"][number] = normal
+    def mark_newest_normal(self) -> None:
+        self.entries["normal"][self._rolling[-1]] = True
+
+    def mark_abnormal(self, seconds: float) -> int:
+        """The windows of the last so many seconds. Returns when those began."""
+        since = self.seconds_ago(seconds)
+        self.entries["normal"][self.entries["clock"] > since] = False
+        return since
+
+    def seconds_ago(self, seconds: float) -> int:
+        """On the history's clock, from the start of its newest window."""
+        return self._last_clock - round(seconds * SECOND)
 
     def forget_normal(self) -> None:
         self.entries["normal"] = False
@@ -132,21 +145,31 @@ class History:
         which = np.concatenate(
             [np.flatnonzero(roles == role)[::-1][:most][::-1] for role, most in room.items()]
         )
-        self.store.restore(saved["store"], which)
+        self.store.restore(saved["store"], which, saved["entries"]["sources"][which])
         self.entries[: len(which)] = saved["entries"][which]
         self._rolling = deque(np.flatnonzero(self.entries["role"] == ROLLING).tolist())
         for number in np.flatnonzero(self.entries["role"] == KEPT).tolist():
             self.long_memory.add(number)
+        self._held = len(which)
+        self._order[: self._held] = np.argsort(self.entries["clock"][: self._held], kind="stable")
+        if self._rolling:
+            self._first_clock = self.entries["clock"].item(self._rolling[0])
+            self._last_start, self._last_clock = self.entries[["start", "clock"]].item(self._rolling[-1])
 
-    def _newest_first(self, wanted: np.ndarray, until: int) -> np.ndarray:
-        numbers = np.flatnonzero(wanted & (self.entries["clock"] <= until))
-        return numbers[np.argsort(self.entries["clock"][numbers], kind="stable")[::-1]]
+    def _newest_first(
+        self, since: int, until: int, last_role: int, *, only_normal: bool = False
+    ) -> np.ndarray:
+        found = np.empty(self._held, np.int64)
+        return found[
+            : _select(self.entries, self._order[: self._held], since, until, last_role, only_normal, found)
+        ]
 
     def _most_kept_sources(self) -> float:
         return self.memory_limit * LONG_MEMORY_SHARE / BYTES_A_KEPT_SOURCE
 
     def _expire_oldest(self) -> None:
         number, memory = self._rolling.popleft(), self.long_memory
+        self._first_clock = self.entries["clock"].item(self._rolling[0])
         keeps = self.long_size > 0 and memory.is_distinct(number)
         if keeps or self.entries["pinned"][number]:
             self.store.move_to_long_term(number)
@@ -167,3 +190,37 @@ class History:
         else:
             self.entries[number] = 0
             self.store.drop(number)
+            _remove(self._order[: self._held], number)
+            self._held -= 1
+
+
+@kernel
+def _select(
+    entries: np.ndarray,
+    order: np.ndarray,
+    since: int,
+    until: int,
+    last_role: int,
+    only_normal: bool,
+    found: np.ndarray,
+) -> int:
+    count = np.uint64(0)
+    for back in range(len(order)):
+        number = order[np.uint64(len(order) - 1 - back)]
+        entry = entries[np.uint64(number)]
+        if entry["clock"] < since:
+            break
+        if entry["clock"] <= until and entry["role"] <= last_role and (entry["normal"] or not only_normal):
+            found[count] = number
+            count += np.uint64(1)
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@kernel
+def _remove(values: np.ndarray, value: int) -> None:
+    """Those after it move up."""
+    first = 0
+    while values[first] != value:
+        first += 1
+    for at in range(np.uint64(first), np.uint64(len(values) - 1)):
+        values[at] = values[at + np.uint64(1)]

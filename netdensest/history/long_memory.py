@@ -15,13 +15,14 @@ LEAST_SEPARATION = 0.15
 class LongMemory:
     def __init__(self, store: Store, entries: np.ndarray) -> None:
         self.numbers: list[int] = []
-        self._store, self._entries = store, entries
+        self._store, self._noise = store, entries["noise"]
         self._separations = np.empty((0, 0))
 
     def is_distinct(self, number: int) -> bool:
         """A window that resembles nothing, not even its neighbours, could never be found again."""
-        noise = self._entries["noise"][number]
-        return bool(self._separations_of(number).min(initial=1 - noise) >= LEAST_SEPARATION)
+        if 1 - self._noise.item(number) < LEAST_SEPARATION:
+            return False
+        return min(self._separations_of(number).tolist(), default=1) >= LEAST_SEPARATION
 
     def add(self, number: int) -> None:
         row = self._separations_of(number)
@@ -36,6 +37,6 @@ class LongMemory:
         return self.numbers.pop(place)
 
     def _separations_of(self, number: int) -> np.ndarray:
-        kept, noise = np.array(self.numbers, np.int64), self._entries["noise"]
-        distances = self._store.masses(np.full_like(kept, number), kept).distance
-        return distances - np.maximum(noise[kept], noise[number])
+        kept, noise = np.array(self.numbers, np.int64), self._noise
+        distances = self._store.separations(number, kept)
+        return distances - np.maximum(noise[kept], noise.item(number))

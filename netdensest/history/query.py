@@ -1,5 +1,6 @@
 """A window made ready for matching. This needs no history, so it can run ahead on another thread."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from netdensest.kernels.jit import inline, kernel
 from netdensest.selection.sketch import sketch
 from netdensest.windows.counts import SourceCounts
 
+SMALL = 256  # sources; so few are matched exactly, and sketched only if a tournament needs them
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 FILTER_BITS_PER_SOURCE = 32
 
@@ -22,11 +24,18 @@ class Shares(NamedTuple):
 class Query:
     def __init__(self, sources: SourceCounts) -> None:
         self.sources = sources
-        words = len(sources) * FILTER_BITS_PER_SOURCE // 64 + 1
-        self.shares = Shares(sources.keys, sources.shares, np.zeros(words, np.uint64))
-        _fill_filter(self.shares)
-        self.sketch = sketch(sources.keys, self.shares.shares)
-        self._cumulative = np.cumsum(sources.counts)
+        self.sketch = sketch(sources.keys, self.shares.shares) if len(sources.keys) > SMALL else None
+
+    @cached_property
+    def shares(self) -> Shares:
+        words = len(self.sources) * FILTER_BITS_PER_SOURCE // 64 + 1
+        shares = Shares(self.sources.keys, self.sources.shares, np.zeros(words, np.uint64))
+        _fill_filter(shares)
+        return shares
+
+    @cached_property
+    def _cumulative(self) -> np.ndarray:
+        return np.cumsum(self.sources.counts)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The sources of `count` packets. Steps of the golden ratio spread every prefix evenly."""

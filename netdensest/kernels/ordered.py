@@ -32,6 +32,29 @@ def _merge(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
 
 
 @kernel
+def merge_counts(
+    a: np.ndarray,
+    a_counts: np.ndarray,
+    b: np.ndarray,
+    b_counts: np.ndarray,
+    keys: np.ndarray,
+    counts: np.ndarray,
+) -> int:
+    """The keys of both, with their counts added up. Returns how many they are."""
+    i = j = size = np.uint64(0)
+    one = np.uint64(1)
+    while i < np.uint64(len(a)) and j < np.uint64(len(b)):
+        from_a, from_b = a[i] <= b[j], b[j] <= a[i]
+        keys[size], counts[size] = min(a[i], b[j]), a_counts[i] * from_a + b_counts[j] * from_b
+        i, j, size = i + np.uint64(from_a), j + np.uint64(from_b), size + one
+    rest, rest_counts = (a[i:], a_counts[i:]) if i < np.uint64(len(a)) else (b[j:], b_counts[j:])
+    for at in range(len(rest)):
+        keys[size], counts[size] = rest[at], rest_counts[at]
+        size += one
+    return np.int64(size)  # type: ignore[return-value]
+
+
+@kernel
 def _search(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
     bisect_all(keys, wanted, places)
 
@@ -61,3 +84,21 @@ def bisect_all(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None
     for j in range(len(wanted)):
         if size == 0 or keys[places[j]] != wanted[j]:
             places[j] = -1
+
+
+@inline
+def lower_median(values: np.ndarray) -> float:
+    """By Hoare's selection, which reorders the values."""
+    low, high, middle = 0, len(values) - 1, (len(values) - 1) // 2
+    while low < high:
+        pivot, i, j = values[middle], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = (i if j < middle else low), (j if middle < i else high)
+    return values[middle]

@@ -1,11 +1,12 @@
 """What is remembered of a run for its summary and its page, in bounded memory."""
 
-from collections import deque
+from collections import Counter, defaultdict, deque
 
 import numpy as np
 
+from netdensest.outputs.sight import EVENTS
 from netdensest.outputs.timeline import Point, Timeline
-from netdensest.records import EpisodeRecord, Record, WindowRecord
+from netdensest.records import EpisodeEnd, EpisodeRecord, Kind, Record, Severity, Sight, WindowRecord
 
 STEPS = 1000
 MOST_EPISODES = 500
@@ -16,16 +17,16 @@ class Digest:
         self.timeline = Timeline(8192, horizon)
         self.recent: deque[WindowRecord] = deque(maxlen=1024)
         self.windows = self.packets = self.sources = 0
-        self.seconds = 0.0
+        self.seconds = self.judged_seconds = 0.0  # the latter, while some signal could have fired
+        self.seconds_blind: defaultdict[tuple[Kind, Sight], float] = defaultdict(float)  # of those
+        self.severities: Counter[Severity] = Counter()  # of all the episodes
         self.episodes: dict[int, EpisodeRecord] = {}  # the latest record of each
         self.patterns: dict[str, tuple[float, float]] = {}  # seconds present, and peak share
-        self._distances = np.zeros(STEPS + 1, np.int64)
+        self._distances = [0] * (STEPS + 1)
 
     def add(self, record: Record) -> None:
         if not isinstance(record, WindowRecord):
-            self.episodes[record.episode] = record
-            if len(self.episodes) > MOST_EPISODES:
-                del self.episodes[min(self.episodes)]
+            self._add_episode(record)
             return
         for pattern in record.patterns:
             seconds, peak = self.patterns.get(pattern.name, (0, 0))
@@ -36,8 +37,22 @@ class Digest:
         self.packets += record.packets
         self.sources += record.sources
         self.seconds += record.seconds
+        if len(record.blind) < len(EVENTS):
+            self.judged_seconds += record.seconds
+            for spot in record.blind.items():
+                self.seconds_blind[spot] += record.seconds
         if record.nearest:
             self._distances[round(record.nearest.distance * STEPS)] += 1
+
+    def _add_episode(self, record: EpisodeRecord) -> None:
+        """When there are too many, minor ones go first."""
+        if before := self.episodes.get(record.episode):
+            self.severities[before.severity] -= 1
+        self.severities[record.severity] += 1
+        self.episodes[record.episode] = record
+        if len(self.episodes) > MOST_EPISODES:
+            over = [r for r in self.episodes.values() if isinstance(r, EpisodeEnd)]
+            del self.episodes[min(over, key=lambda r: (r.severity == "major", r.episode)).episode]
 
     def detailed_points(self) -> list[Point]:
         """The timeline, with its latest points taken apart into their windows again."""
@@ -48,7 +63,7 @@ class Digest:
 
     @property
     def matched(self) -> int:
-        return int(self._distances.sum())
+        return sum(self._distances)
 
     def distance_quantile(self, share: float) -> float:
         return int(np.searchsorted(np.cumsum(self._distances), share * self.matched)) / STEPS

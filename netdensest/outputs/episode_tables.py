@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from ipaddress import collapse_addresses, ip_network
+from typing import Any
 
 import numpy as np
 from msgspec.structs import astuple
@@ -9,8 +10,9 @@ from rich.console import Console
 from rich.table import Table
 
 from netdensest.outputs.story import story
-from netdensest.outputs.text import date_and_time
+from netdensest.outputs.text import date_and_time, percent
 from netdensest.records import EpisodeEnd, EpisodeRecord
+from netdensest.settings.addresses import Prefix
 from netdensest.settings.units import spoken
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
@@ -25,14 +27,18 @@ def plain_table(*columns: str) -> Table:
 
 
 def episode_list(episodes: Iterable[tuple[EpisodeRecord, str | None]]) -> Table:
-    table = plain_table(">Episode", "Began (UTC)", ">Lasted", ">Share", ">Sources", "Name", "Resembles")
+    table = plain_table(
+        ">Episode", "Severity", "Kind", "Began (UTC)", ">Lasted", ">Share", ">Sources", "Name", "Resembles"
+    )
     for record, name in episodes:
         like = record.resembles
         table.add_row(
             str(record.episode),
+            record.severity,
+            record.kind,
             date_and_time(record.began),
             spoken(record.seconds) if isinstance(record, EpisodeEnd) else "open",
-            f"{record.share:.0%}",
+            percent(record.share),
             f"{record.gained_sources:,}",
             name or "",
             (like.name or f"episode {like.episode}") if like else "",
@@ -41,7 +47,7 @@ def episode_list(episodes: Iterable[tuple[EpisodeRecord, str | None]]) -> Table:
 
 
 def print_episode(console: Console, record: EpisodeRecord, name: str | None) -> None:
-    console.print(f"{record.began[:10]}, times in UTC." + (f" Named {name}." if name else ""), story(record))
+    console.print(story(record), "Times are in UTC." + (f" It is named {name}." if name else ""))
     console.print(
         f"At its start, {record.new_source_share:.0%} of packets came from sources never seen before."
     )
@@ -58,11 +64,22 @@ def print_episode(console: Console, record: EpisodeRecord, name: str | None) -> 
             console.print("", table)
 
 
-def firewall_prefixes(sources: SourceCounts, grouping: Grouping, least_packets: int) -> Sequence[str]:
-    """The fewest prefixes that cover the sources and nothing else."""
-    networks = [
+def firewall_prefixes(
+    sources: SourceCounts, grouping: Grouping, least_packets: int, never: Sequence[Prefix]
+) -> Sequence[str]:
+    """The fewest prefixes that cover the sources and nothing else, with what is `never` to be blocked cut out."""
+    networks: list[Any] = [
         ip_network(grouping.name(sources.address(i)))
         for i in np.flatnonzero(sources.counts >= least_packets).tolist()
     ]
     families = ([network for network in networks if network.version == version] for version in (4, 6))
-    return [str(network) for family in families for network in collapse_addresses(family)]  # type: ignore[type-var]
+    networks = [network for family in families for network in collapse_addresses(family)]
+    for spared in (prefix.network for prefix in never):
+        networks = [part for network in networks for part in _without(network, spared)]
+    return list(map(str, networks))
+
+
+def _without(network: Any, spared: Any) -> list[Any]:
+    if network.version != spared.version or not network.overlaps(spared):
+        return [network]
+    return [] if network.subnet_of(spared) else sorted(network.address_exclude(spared))

@@ -2,10 +2,11 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from importlib.metadata import version
-from typing import Any
+from itertools import product
+from typing import Any, get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -18,14 +19,24 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from netdensest.outputs.sight import EVENTS, OBSTACLES
 from netdensest.outputs.text import REASONS
-from netdensest.records import EpisodeStart, Record, WindowRecord
+from netdensest.records import (
+    EpisodeRecord,
+    EpisodeStart,
+    EpisodeUpdate,
+    Kind,
+    Record,
+    Severity,
+    Sight,
+    WindowRecord,
+)
 
 RECENT_SECONDS = 60
 
 
-def _metric(text: str, label: str | None = None) -> Any:
-    return field(default_factory=dict if label else float, metadata={"help": text, "label": label})
+def _metric(text: str, *labels: str) -> Any:
+    return field(default_factory=dict if labels else float, metadata={"help": text, "labels": labels})
 
 
 @dataclass
@@ -54,6 +65,11 @@ class Vitals:
     novel_windows_total: float = _metric("Windows that were novel.")
     episode_open: float = _metric("1 during an episode.")
     episodes_total: float = _metric("Episodes that began.")
+    major_episodes_total: float = _metric("Episodes that began as major or became so.")
+    open_episodes: Mapping[tuple[str, str], int] = _metric("Episodes that are open.", "kind", "severity")
+    signal_blind: Mapping[tuple[str, str], int] = _metric(
+        "1 while a signal cannot fire, for this reason.", "signal", "reason"
+    )
     returning_episodes_total: float = _metric(
         "Episodes that began and resembled an earlier one or a pattern."
     )
@@ -67,6 +83,16 @@ class Vitals:
     checkpoint_failures_total: float = _metric("Checkpoints that could not be written.")
     checkpoint_timestamp_seconds: float = _metric("When the last checkpoint was written; 0 if none was.")
     config_reload_failed: float = _metric("1 if the last reload was refused.")
+
+    def note_verdicts(
+        self, learning: bool, episodes: Sequence[EpisodeRecord], blind: Mapping[Kind, Sight]
+    ) -> None:
+        self.learning, self.episode_open = learning, bool(episodes)
+        verdicts = [(episode.kind, episode.severity) for episode in episodes]
+        self.open_episodes = {pair: verdicts.count(pair) for pair in product(EVENTS, get_args(Severity))}
+        self.signal_blind = {
+            (kind, sight): blind.get(kind) == sight for kind, sight in product(EVENTS, OBSTACLES)
+        }
 
 
 class Metrics(Collector):
@@ -113,6 +139,8 @@ class Metrics(Collector):
         if isinstance(record, EpisodeStart):
             vitals.episodes_total += 1
             vitals.returning_episodes_total += record.resembles is not None
+        if isinstance(record, EpisodeStart | EpisodeUpdate):
+            vitals.major_episodes_total += record.severity == "major"
         if not isinstance(record, WindowRecord):
             return
         vitals.windows_total += 1
@@ -137,12 +165,10 @@ class Metrics(Collector):
         )
         for metric in fields(Vitals):
             kind = CounterMetricFamily if metric.name.endswith("_total") else GaugeMetricFamily
-            value, label = getattr(self.vitals, metric.name), metric.metadata["label"]
-            family = kind(
-                f"netdensest_{metric.name}", metric.metadata["help"], labels=[label] if label else []
-            )
-            for name, number in value.items() if label else [(None, value)]:
-                family.add_metric([name] if name else [], float(number))
+            value, labels = getattr(self.vitals, metric.name), metric.metadata["labels"]
+            family = kind(f"netdensest_{metric.name}", metric.metadata["help"], labels=labels)
+            for names, number in value.items() if labels else [((), value)]:
+                family.add_metric([names] if isinstance(names, str) else names, float(number))
             yield family
 
     def _recent_max(self, distance: float) -> float:

@@ -1,11 +1,11 @@
 """Episodes in words."""
 
-from netdensest.outputs.text import date_and_time, time_of_day
+from netdensest.outputs.text import date_and_time, percent, time_of_day
 from netdensest.records import EpisodeEnd, EpisodeRecord
 from netdensest.settings.units import counted, spoken
 
 NAMED = 3
-FEW = 0.5  # of the gain: if so few sources or prefixes explain less than this, naming them would mislead
+MOST = 0.5  # of the gain: if so few sources or prefixes explain less than this, naming them would mislead
 ENDINGS = {
     "calm": "",
     "accepted": ", then was accepted as the new normal",
@@ -16,27 +16,31 @@ ENDINGS = {
 
 def when(record: EpisodeRecord) -> str:
     if isinstance(record, EpisodeEnd):
-        return f"began at {time_of_day(record.began)} and lasted {spoken(record.seconds)}{ENDINGS[record.reason]}"
-    return f"began at {time_of_day(record.began)} and has not ended"
+        return f"began at {date_and_time(record.began)} and lasted {spoken(record.seconds)}{ENDINGS[record.reason]}"
+    return f"began at {date_and_time(record.began)} and has not ended"
 
 
 def who(record: EpisodeRecord) -> str:
-    lost = sum(change.usual_share - change.share for change in record.lost_sources)
-    if lost > record.share and record.share < 0.1:
-        names = ", ".join(change.source for change in record.lost_sources[:NAMED])
-        return f"Sources that usually send {lost:.0%} of packets fell silent, led by {names}."
-    sources, prefixes = record.top_sources[:NAMED], record.top_prefixes[:NAMED]
-    if not sources:
-        return "The mix of sources shifted, with none standing out."
-    share = max(record.share, sum(change.share for change in record.top_sources))
-    sentence = f"{share:.0%} of packets came from {counted(record.gained_sources or len(record.top_sources), 'source')}"
-    if sum(change.share for change in sources) >= FEW * share:
+    if record.kind == "loss" and record.lost_sources:
+        return (
+            f"Those that went quiet were led by {', '.join(c.source for c in record.lost_sources[:NAMED])}."
+        )
+    if not record.gained_sources:
+        return "No source stood out."
+    sources, prefixes, share = record.top_sources[:NAMED], record.top_prefixes[:NAMED], record.share
+    sentence = f"{percent(share)} of packets came from {counted(record.gained_sources, 'source')}"
+    if record.gained_sources == len(sources):
+        sentence += ": " + ", ".join(change.source for change in sources)
+    elif sources and sum(change.share for change in sources) >= MOST * share:
         sentence += ", mainly " + ", ".join(c.source for c in sources if c.share >= sources[0].share / 10)
-    elif sum(change.share for change in prefixes) >= FEW * share:
+    elif prefixes and sum(change.share for change in prefixes) >= MOST * share:
         sentence += ", mainly in " + ", ".join(
             c.prefix for c in prefixes if c.share >= prefixes[0].share / 10
         )
-    return sentence + ("; most were never seen before." if record.new_source_share > share / 2 else ".")
+    if record.named_share < MOST * share:
+        return f"{sentence}; {'most' if sources else 'they'} cannot be told from ordinary visitors, and are not named."
+    is_new = record.new_source_share > share / 2 and record.gained_sources > NAMED and not record.resembles
+    return sentence + ("; most were never seen before." if is_new else ".")
 
 
 def likeness(record: EpisodeRecord) -> str:
@@ -51,4 +55,5 @@ def likeness(record: EpisodeRecord) -> str:
 
 
 def story(record: EpisodeRecord) -> str:
-    return f"Episode {record.episode} {when(record)}. {who(record)} {likeness(record)}"
+    heading = f"Episode {record.episode} ({record.severity}, {record.kind})"
+    return f"{heading} {when(record)}: {record.why}. {who(record)} {likeness(record)}"

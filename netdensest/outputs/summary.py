@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from rich.console import Console
 from rich.text import Text
 
-from netdensest.episodes.baseline import LEARNING
+from netdensest.episodes.tuning import LEARNING
 from netdensest.outputs.chart import MARGIN, chart
 from netdensest.outputs.digest import Digest
+from netdensest.outputs.sight import blind_spots, mostly_blind
 from netdensest.outputs.story import story
 from netdensest.outputs.text import date_and_time, skipped_phrase, time_of_day
 from netdensest.outputs.timeline import thinned
@@ -57,17 +58,34 @@ def _findings(digest: Digest) -> Iterator[str]:
             f"The last window was most like {time_of_day(nearest.time)} "
             f"({spoken(nearest.age_seconds)} earlier, distance {nearest.distance:.2f})."
         )
-    episodes = list(digest.episodes.values())
-    if last.learning and not episodes:
-        yield f"\nStill learning what is normal, which takes {LEARNING} windows, so nothing could be called unusual."
-    elif not episodes:
-        yield "\nNothing unusual happened: there was no episode."
-    elif len(episodes) > TOLD_EPISODES:
-        yield f"\nOf {len(episodes)} episodes, these are the last:"
-    for episode in episodes[-TOLD_EPISODES:]:
+    yield "\n" + verdict(digest)
+    episodes = sorted(digest.episodes.values(), key=lambda r: (r.severity == "major", r.share))[
+        -TOLD_EPISODES:
+    ]
+    if len(episodes) < digest.severities.total():
+        yield f"These are the {len(episodes)} largest, major ones first; --report shows more."
+    for episode in sorted(episodes, key=lambda r: (r.severity != "major", r.episode)):
         yield "\n" + story(episode)
     for name, (seconds, peak) in digest.patterns.items():
         yield f"\nThe pattern {name} was present for {spoken(seconds)}, with up to {peak:.0%} of packets."
+
+
+def verdict(digest: Digest) -> str:
+    """What was found, and what could not have been."""
+    major, minor = digest.severities["major"], digest.severities["minor"]
+    if not digest.judged_seconds and not major + minor:
+        return f"No verdict: it was still learning what is normal, which takes at least {LEARNING} windows."
+    if major:
+        found = counted(major, "major episode") + (f" and {counted(minor, 'minor one')}." if minor else ".")
+    elif minor:
+        found = f"No major episode, and {counted(minor, 'minor one')}."
+    else:
+        found = "Nothing unusual was found: there was no episode."
+    if unjudged := digest.seconds - digest.judged_seconds:
+        found += f" {spoken(unjudged)} of traffic went into learning, and was not judged."
+    if blind := mostly_blind(digest.seconds_blind, digest.judged_seconds):
+        found += f" For most of the time it could not have seen {blind_spots(blind)}."
+    return found
 
 
 def advice(digest: Digest, settings: Settings) -> Iterator[str]:

@@ -42,3 +42,7 @@ def time_of_day(rfc3339: str) -> str:
 
 def date_and_time(rfc3339: str) -> str:
     return f"{rfc3339[:10]} {time_of_day(rfc3339)}"
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 or not share else f"{share:.1%}"

@@ -1,12 +1,11 @@
 """Any number of windows in a bounded number of points, thinned so that peaks survive."""
 
-from dataclasses import dataclass, replace
+from msgspec import Struct
 
 from netdensest.records import WindowRecord
 
 
-@dataclass(frozen=True, slots=True)
-class Point:
+class Point(Struct, frozen=True):
     """Consecutive windows, summed up."""
 
     first: WindowRecord
@@ -28,8 +27,8 @@ class Point:
 
     def __add__(self, later: "Point") -> "Point":
         is_farther = self.distance is None or (later.distance or 0) > self.distance
-        return replace(
-            self,
+        return Point(
+            first=self.first,
             last=later.last,
             farthest=later.farthest if is_farther else self.farthest,
             windows=self.windows + later.windows,

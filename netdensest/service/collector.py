@@ -10,11 +10,13 @@ from typing import Any
 from netdensest.capture.live.source import Source
 from netdensest.outputs.metrics import Vitals
 from netdensest.pipeline import Intake
+from netdensest.settings.units import MILLISECOND
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
 POLL = 0.02  # seconds
+SILENCE_EVERY = 250 * MILLISECOND
 BACKLOG = 24  # windows
 BACKLOG_SOURCES = 6_000_000
 LAST_ORDERS = 0.06  # seconds of reading after a stop, for what the kernel still holds
@@ -28,14 +30,23 @@ class Bookmark:
     is_last: bool
 
 
+@dataclass(frozen=True)
+class Silence:
+    """No packet at all arrived between these times."""
+
+    since: int
+    until: int
+
+
 class Collector:
     def __init__(self, source: Source, intake: Intake, vitals: Vitals, *, resumable: bool) -> None:
-        self.queue: queue.SimpleQueue[Window | Bookmark | BaseException] = queue.SimpleQueue()
+        self.queue: queue.SimpleQueue[Window | Silence | Bookmark | BaseException] = queue.SimpleQueue()
         self.heartbeat = time.monotonic()
         self.bookmark_wanted = False
         self._source, self._intake, self._vitals = source, intake, vitals
         self._keeps_open_windows = resumable and source.can_wait
         self._stop_at = float("inf")
+        self._packets = self._heard_at = self._told_at = 0
 
     def start(self, saved: dict[str, Any]) -> None:
         if self._keeps_open_windows and saved:
@@ -72,6 +83,17 @@ class Collector:
         self._offer(windower.add(self._intake.select(arrival.batch)))
         if arrival.drained_at is not None:
             self._offer(windower.advance(arrival.drained_at))
+        if arrival.drained_at:
+            self._listen(arrival.drained_at)
+
+    def _listen(self, now: int) -> None:
+        """Only an input that knows the time can tell silence from delay."""
+        packets = self._intake.windower.packets
+        if packets != self._packets or not 0 < self._heard_at <= now:
+            self._packets, self._heard_at, self._told_at = packets, now, now
+        elif now - self._told_at >= SILENCE_EVERY and not self._intake.windower.is_gathering:
+            self._told_at = now
+            self.queue.put(Silence(self._heard_at, now))
 
     def _offer(self, windows: list[Window]) -> None:
         for window in windows:

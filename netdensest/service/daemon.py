@@ -12,13 +12,14 @@ from netdensest.capture.live.source import NOT_OPENED
 from netdensest.errors import UsageError
 from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
+from netdensest.outputs.sight import EVENTS
 from netdensest.outputs.story import story
 from netdensest.outputs.summary import accounting
 from netdensest.outputs.text import printable
 from netdensest.pipeline import warm_up
-from netdensest.records import EpisodeRecord, EpisodeStart
+from netdensest.records import EpisodeEnd, EpisodeRecord, Record
 from netdensest.service import systemd
-from netdensest.service.collector import Bookmark, Collector
+from netdensest.service.collector import Bookmark, Collector, Silence
 from netdensest.service.lines import LineWriter
 from netdensest.service.reload import merge_reloaded
 from netdensest.service.session import Session
@@ -77,18 +78,24 @@ class Daemon:
             self.session.bookmark = item.state or self.session.bookmark
             self.session.checkpoint()
             return not item.is_last
-        was_learning = self.session.analysis.tracker.baseline.is_learning
-        for record in self.session.process(item, Query(item.sources)):
+        session, tracker = self.session, self.session.analysis.tracker
+        was_learning = tracker.is_learning
+        if isinstance(item, Silence):
+            self._tell(session.silence(item.since, item.until))
+        else:
+            self._tell(session.process(item, Query(item.sources)))
+        if was_learning and not tracker.is_learning:
+            log.info("learning is done; from now on unusual traffic is reported")
+        return True
+
+    def _tell(self, records: list[Record]) -> None:
+        for record in records:
             if self._records:
                 self._records.write(json_line(record))
             if isinstance(record, EpisodeRecord):
-                log.log(
-                    logging.WARNING if isinstance(record, EpisodeStart) else logging.INFO, "%s", story(record)
-                )
+                is_alarming = record.severity == "major" and not isinstance(record, EpisodeEnd)
+                log.log(logging.WARNING if is_alarming else logging.INFO, "%s", story(record))
                 self._checkpoint_soon()
-        if was_learning and not self.session.analysis.tracker.baseline.is_learning:
-            log.info("learning is done; from now on unusual traffic is reported")
-        return True
 
     def _checkpoint_soon(self) -> None:
         """So that a crash does not lose an open episode; but not so often as to wear out the disk."""
@@ -151,13 +158,14 @@ class Daemon:
     def _status(self) -> str:
         session, vitals = self.session, self.session.metrics.vitals
         tracker = session.analysis.tracker
-        mood = f"in episode {tracker.episode.start.episode}" if tracker.episode else "normal"
+        mood = ", ".join(f"in {record.severity} episode {record.episode}" for record in tracker.open_records)
         parts = [
-            session.problem or ("learning" if tracker.baseline.is_learning else mood),
+            session.problem
+            or (mood or ("learning" if len(tracker.known.lookout.blind) == len(EVENTS) else "normal")),
             accounting(session.digest, dict(session.intake.windower.skipped)),
         ]
         if vitals.dropped_packets_total:
             parts.append(f"{vitals.dropped_packets_total:,.0f} dropped")
-        if session.digest.matched:
-            parts.append(f"distance {vitals.nearest_distance:.2f}")
+        if session.digest.recent and (nearest := session.digest.recent[-1].nearest):
+            parts.append(f"distance {nearest.distance:.2f}")
         return printable("; ".join(filter(None, parts)))

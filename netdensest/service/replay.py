@@ -18,7 +18,7 @@ from netdensest.errors import InputError
 from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
-from netdensest.outputs.summary import accounting, advice, print_summary
+from netdensest.outputs.summary import accounting, advice, print_summary, verdict
 from netdensest.outputs.text import problems_phrase, time_of_day
 from netdensest.pipeline import warm_up
 from netdensest.service.ahead import prepared
@@ -29,6 +29,7 @@ from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
+SHOW_EVERY = 0.1  # seconds
 LONGEST_PAUSE = 2 * SECOND  # a paced replay skips the rest of a silence
 
 
@@ -69,7 +70,7 @@ class Replay:
         if console:
             print_summary(console, digest, skipped, session.settings)
         else:
-            for line in (accounting(digest, skipped), *advice(digest, session.settings)):
+            for line in (accounting(digest, skipped), verdict(digest), *advice(digest, session.settings)):
                 log.info("%s", line)
         if (flows := session.intake.flows) and +flows.problems:
             log.warning("in the flow data: %s", problems_phrase(flows.problems))
@@ -95,12 +96,16 @@ class Replay:
 
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, interrupt)
+        shown_until = 0.0
         with progress_bar(captures.size, hidden=as_json and sys.stdout.isatty()) as show:
             for window, query in everything():
                 records = session.process(window, query)
                 if as_json:
                     sys.stdout.buffer.write(b"".join(map(json_line, records)))
                     sys.stdout.buffer.flush()
+                if time.monotonic() < shown_until:
+                    continue
+                shown_until = time.monotonic() + SHOW_EVERY
                 show(
                     captures.bytes_read,
                     f"{time_of_day(rfc3339(window.start))}, {session.digest.packets:,} packets",

@@ -44,6 +44,7 @@ class Session:
         self.recorder: Recorder | None = None
         self._templates: list[Any] = []  # of flows, as loaded
         self._webhook = Webhook()
+        self._is_served = False
         self.problem: str | None = "starting"  # why the session is not ready
         self.last_window_at = time.monotonic()
         self.heartbeat: float | None = None  # when the daemon's loops last turned
@@ -54,6 +55,7 @@ class Session:
         if settings.state_dir:
             self.state = resources.enter_context(closing(StateFolder(settings)))
         if serve and settings.listen.is_on:
+            self._is_served = True
             routes = {"/metrics": self._metrics, "/healthz": self._health, "/readyz": self._readiness}
             server = resources.enter_context(
                 Server(settings.listen, {**routes, **(self.site.routes() if settings.page else {})})
@@ -79,9 +81,15 @@ class Session:
 
     def process(self, window: Window, query: Query) -> list[Record]:
         started, self.last_window_at = time.perf_counter(), time.monotonic()
-        records = self.analysis.process(window, query)
+        return self._publish(self.analysis.process(window, query), started)
+
+    def silence(self, since: int, until: int) -> list[Record]:
+        return self._publish(self.analysis.silence(since, until), time.perf_counter())
+
+    def _publish(self, records: list[Record], started: float) -> list[Record]:
         for record in records:
-            self.metrics.observe(record, time.perf_counter() - started)
+            if self._is_served:
+                self.metrics.observe(record, time.perf_counter() - started)
             self.digest.add(record)
             if isinstance(record, EpisodeRecord) and self.settings.webhook:
                 self._webhook.post(self.settings.webhook, record)
@@ -112,7 +120,7 @@ class Session:
         vitals.history_early_evictions_total = history.evicted_early
         tracker = self.analysis.tracker
         vitals.long_history_windows = len(history.long_memory.numbers)
-        vitals.learning, vitals.episode_open = tracker.baseline.is_learning, tracker.episode is not None
+        vitals.note_verdicts(tracker.is_learning, tracker.open_records, tracker.known.lookout.blind)
         vitals.pattern_share = {
             p.name: vitals.pattern_share.get(p.name, 0) for p in tracker.catalogue.patterns if p.name
         }
@@ -127,13 +135,12 @@ class Session:
             vitals.checkpoint_timestamp_seconds = self.state.saved_at
 
     def _status(self) -> dict[str, Any]:
-        episode = self.analysis.tracker.episode
         return views.status(
             self.name,
             self.problem,
             self.digest,
             dict(self.intake.windower.skipped),
-            episode.start if episode else None,
+            self.analysis.tracker.open_records,
             self.settings,
             silence=self.heartbeat - self.last_window_at if self.heartbeat else 0,
         )

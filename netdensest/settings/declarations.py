@@ -89,8 +89,10 @@ class Settings(Struct, frozen=True, kw_only=True):
         "episodes", "A change that lasts this long becomes the new normal.", "1s", "365d")] = Duration.parse("30m")
     retention: Annotated[Duration, _about(
         "episodes", "How long unnamed episodes stay on record.", "1s", "3650d")] = Duration.parse("90d")
+    never_block: Annotated[tuple[Prefix, ...], _about(
+        "episodes", "Prefixes that `episodes sources` leaves out, whatever they did.")] = ()
     webhook: Annotated[Url, _about(
-        "episodes", "Post the start and end of each episode here, as JSON.")] = Url("")
+        "episodes", "Post each episode record here, as JSON.")] = Url("")
 
     listen: Annotated[Endpoint, _about(
         "service", "Where /metrics, /healthz and /readyz are served, or off.")] = Endpoint("127.0.0.1:10087")

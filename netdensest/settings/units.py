@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import ClassVar, Self
 
 MILLISECOND = 1_000_000
@@ -74,9 +75,14 @@ class Size(Quantity):
 
 def rfc3339(time: int) -> str:
     """UTC to the millisecond, or to the microsecond where the time has one."""
-    moment = _EPOCH + timedelta(microseconds=time // 1000)
-    precision = "microseconds" if moment.microsecond % 1000 else "milliseconds"
-    return moment.isoformat(timespec=precision).replace("+00:00", "Z")
+    minute, microseconds = divmod(time // 1000, 60_000_000)
+    text = f"{_minute(minute)}:{microseconds // 10**6:02}.{microseconds % 10**6:06}"
+    return text.removesuffix("000") + "Z"
+
+
+@lru_cache(256)
+def _minute(number: int) -> str:
+    return (_EPOCH + timedelta(minutes=number)).isoformat()[:16]
 
 
 def parse_time(text: str) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 
 from netdensest.errors import InputError
 from netdensest.settings import Settings
+from netdensest.storage.migrations import upgraded_checkpoint
 from netdensest.storage.statefile import Unreadable, read_state, write_state
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,7 @@ def set_aside(path: Path, reason: str) -> None:
 class StateFolder:
     def __init__(self, settings: Settings) -> None:
         self.path = Path(settings.state_dir)
+        self._settings = settings
         self.failures = 0
         self.saved_at = 0.0
         self._checkpoint = self.path / "checkpoint"
@@ -57,7 +59,7 @@ class StateFolder:
         """The last checkpoint, or nothing. One that cannot be used is set aside."""
         try:
             with self._checkpoint.open("rb") as file:
-                state = read_state(file)
+                state, version = read_state(file)
             for name, value in self._shape.items():
                 if state["settings"][name] != value:
                     raise Unreadable(f"it was made with {name} {state['settings'][name]}, not {value}")
@@ -66,7 +68,7 @@ class StateFolder:
         except Unreadable as reason:
             set_aside(self._checkpoint, str(reason))
             return {}
-        return state
+        return upgraded_checkpoint(state, version, self._settings)
 
     @property
     def busy(self) -> bool:

@@ -13,13 +13,14 @@ import numpy as np
 from netdensest.capture.batch import Batch
 from netdensest.capture.streams import zstd
 from netdensest.errors import InputError, UsageError
-from netdensest.records import EpisodeEnd, EpisodeStart
+from netdensest.records import AnyEpisodeRecord, EpisodeRecord
 from netdensest.settings.units import parse_time
+from netdensest.storage.migrations import upgraded_record
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 
 FILE_NAME = "episodes.sqlite"
-VERSION = 1
+VERSION = 2
 MOST_PATTERNS = 64  # each is a label of a metric
 MOST_EPISODES = 10_000
 LONGEST_NAME = 64
@@ -32,6 +33,8 @@ CREATE TABLE IF NOT EXISTS episodes (
 CREATE TABLE IF NOT EXISTS patterns (
     name TEXT PRIMARY KEY, episode INTEGER UNIQUE, time TEXT,
     prefix_v4 INTEGER NOT NULL, prefix_v6 INTEGER NOT NULL, sources BLOB NOT NULL);
+-- Those of an episode's sources that can be named. An episode of format 1 has no row here.
+CREATE TABLE IF NOT EXISTS culprits (episode INTEGER PRIMARY KEY, sources BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS requests (what TEXT PRIMARY KEY);
 PRAGMA user_version = {VERSION};
 COMMIT;
@@ -65,7 +68,7 @@ class StoredSources:
 
 @dataclass(frozen=True)
 class StoredEpisode:
-    record: EpisodeStart | EpisodeEnd
+    record: EpisodeRecord
     name: str | None
 
 
@@ -108,7 +111,7 @@ class Ledger:
         with self._transaction() as db:
             return db.execute("PRAGMA data_version").fetchone()[0]
 
-    def save_episode(self, record: EpisodeStart | EpisodeEnd, sources: StoredSources) -> None:
+    def save_episode(self, record: EpisodeRecord, sources: StoredSources, named: StoredSources) -> None:
         row = (
             record.episode,
             parse_time(record.began),
@@ -118,6 +121,7 @@ class Ledger:
         with self._transaction() as db:
             db.execute("INSERT OR REPLACE INTO episodes VALUES (?, ?, ?, ?, ?, ?)", row)
             db.execute("UPDATE patterns SET sources = ? WHERE episode = ?", (sources.blob, record.episode))
+            db.execute("INSERT OR REPLACE INTO culprits VALUES (?, ?)", (record.episode, named.blob))
 
     def expire(self, before: int) -> None:
         """Named episodes stay."""
@@ -127,6 +131,7 @@ class Ledger:
                 " AND id NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)",
                 (before, MOST_EPISODES),
             )
+            db.execute("DELETE FROM culprits WHERE episode NOT IN (SELECT id FROM episodes)")
 
     def last_number(self) -> int:
         with self._transaction() as db:
@@ -141,7 +146,9 @@ class Ledger:
                 (number, most),
             ).fetchall()
         return [
-            StoredEpisode(msgspec.json.decode(record, type=EpisodeStart | EpisodeEnd), name)
+            StoredEpisode(
+                msgspec.convert(upgraded_record(msgspec.json.decode(record)), AnyEpisodeRecord), name
+            )
             for record, name in reversed(rows)
         ]
 
@@ -159,6 +166,12 @@ class Ledger:
                 "SELECT prefix_v4, prefix_v6, sources FROM episodes WHERE id = ?", [number]
             ).fetchone()
         return StoredSources(Grouping(v4, v6), blob)
+
+    def culprits(self, number: int) -> StoredSources:
+        sources = self.sources(number)
+        with self._transaction() as db:
+            row = db.execute("SELECT sources FROM culprits WHERE episode = ?", [number]).fetchone()
+        return StoredSources(sources.grouping, row[0]) if row else sources
 
     def patterns(self) -> list[StoredPattern]:
         with self._transaction() as db:

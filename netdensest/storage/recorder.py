@@ -2,15 +2,16 @@
 
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from netdensest.episodes.episode import ended
+from netdensest.episodes.describe import ending
 from netdensest.episodes.signatures import Known
 from netdensest.episodes.tracker import Progress, Tracker
 from netdensest.errors import InputError
-from netdensest.records import EpisodeEnd, EpisodeStart
-from netdensest.settings.units import parse_time
+from netdensest.records import EpisodeEnd
+from netdensest.settings.units import SECOND, parse_time
 from netdensest.storage.folder import set_aside
 from netdensest.storage.ledger import FILE_NAME, DamagedLedger, Ledger, StoredSources
 from netdensest.windows.prefixes import Grouping
@@ -34,10 +35,10 @@ class Recorder:
             set_aside(folder / FILE_NAME, "it is damaged")
             self._open(folder)
 
-    def sync(self, progress: Progress | None = None) -> None:
+    def sync(self, progress: Sequence[Progress] = ()) -> None:
         """Write an episode's progress at once; now and then, take in what commands have changed."""
         if progress:
-            self._unsaved[progress.record.episode] = progress
+            self._unsaved |= {step.record.episode: step for step in progress}
             self._unsaved = dict(sorted(self._unsaved.items())[-MOST_UNSAVED:])
         elif time.monotonic() < self._next_sync:
             return
@@ -63,18 +64,18 @@ class Recorder:
         """After a crash the ledger may be ahead of the checkpoint: it then has the last word."""
         self._ledger = ledger = Ledger(folder, create=True, patience=1)
         tracker = self._tracker
-        tracker.next_number = max(tracker.next_number, ledger.last_number() + 1)
+        tracker.known.next_number = max(tracker.known.next_number, ledger.last_number() + 1)
         self.past = [stored.record for stored in ledger.episodes(LOADED_EPISODES)]
+        still_open = {record.episode for record in tracker.open_records}
         for place, record in enumerate(self.past):
-            if tracker.episode and tracker.episode.start.episode == record.episode:
-                if isinstance(record, EpisodeStart):
-                    continue
-                tracker.abandon()
+            if record.episode in still_open and not isinstance(record, EpisodeEnd):
+                continue
+            tracker.abandon(record.episode)
             sources = ledger.sources(record.episode)
             if not isinstance(record, EpisodeEnd):
-                last_known = parse_time(record.time)
-                self.past[place] = ended(record, record.window, last_known, last_known, 0, "interrupted")
-                ledger.save_episode(self.past[place], sources)
+                seconds = max(0, parse_time(record.time) - parse_time(record.began)) / SECOND
+                self.past[place] = ending(record, record.time, seconds, 0, "interrupted")
+                ledger.save_episode(self.past[place], sources, ledger.culprits(record.episode))
             if self._is_usable(sources):
                 tracker.catalogue.remember(
                     Known(sources.counts(self._grouping), None, record.episode, record.began)
@@ -83,7 +84,10 @@ class Recorder:
 
     def _write(self) -> None:
         for number, progress in sorted(self._unsaved.items()):
-            self._ledger.save_episode(progress.record, StoredSources.of(progress.signature, self._grouping))
+            signature, named = (
+                StoredSources.of(s, self._grouping) for s in (progress.signature, progress.named)
+            )
+            self._ledger.save_episode(progress.record, signature, named)
             self._ledger.expire(parse_time(progress.record.time) - self._tracker.settings.retention)
             del self._unsaved[number]
             self._revision = -1  # a named episode's pattern has grown with it

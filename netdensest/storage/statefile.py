@@ -1,6 +1,6 @@
-"""The format of a checkpoint: nested dictionaries and lists that may hold numpy arrays.
+"""The format of a checkpoint: nested dictionaries, lists and dataclasses that may hold numpy arrays.
 
-    "netdensest state 1\\n"    the format's version
+    "netdensest state 2\\n"    the format's version
     a zstd frame              8 bytes of length (little-endian), the structure as MessagePack, the arrays' bytes
     32 bytes                  SHA-256 of all the above
 
@@ -19,7 +19,7 @@ from numpy.lib.format import dtype_to_descr
 
 from netdensest.capture.streams import zstd
 
-VERSION = 1
+VERSION = 2
 DIGEST = 32
 CHUNK = 1 << 20
 
@@ -32,7 +32,9 @@ def write_state(file: BinaryIO, state: dict[str, Any]) -> None:
     arrays: list[np.ndarray] = []
     digest, compressor = hashlib.sha256(), zstd.ZstdCompressor(level=1)
 
-    def describe(array: np.ndarray) -> msgpack.Ext:
+    def describe(array: np.ndarray | np.generic) -> Any:
+        if isinstance(array, np.generic):
+            return array.item()
         arrays.append(array)
         return msgpack.Ext(0, msgpack.encode((dtype_to_descr(array.dtype), array.shape)))
 
@@ -50,8 +52,8 @@ def write_state(file: BinaryIO, state: dict[str, Any]) -> None:
     file.write(digest.digest())
 
 
-def read_state(file: io.BufferedReader) -> dict[str, Any]:
-    """Nothing is interpreted before the checksum has been verified."""
+def read_state(file: io.BufferedReader) -> tuple[dict[str, Any], int]:
+    """The state and its version. Nothing is interpreted before the checksum has been verified."""
     heading = re.fullmatch(rb"netdensest state (\d+)\n", file.readline(32))
     if heading and int(heading[1]) > VERSION:
         raise Unreadable(f"it has format {int(heading[1])}, from a later release")
@@ -68,7 +70,8 @@ def read_state(file: io.BufferedReader) -> dict[str, Any]:
                 stream.readinto(data[at : at + CHUNK])
             return array
 
-        return msgpack.decode(stream.read(int.from_bytes(stream.read(8), "little")), ext_hook=read_array)
+        structure = stream.read(int.from_bytes(stream.read(8), "little"))
+        return msgpack.decode(structure, ext_hook=read_array), int(heading[1])
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

@@ -5,11 +5,12 @@ from typing import Any
 
 import msgspec
 
-from netdensest.episodes.baseline import LEARNING
 from netdensest.episodes.signatures import Known
+from netdensest.episodes.tuning import LEARNING
 from netdensest.outputs import story
 from netdensest.outputs.digest import Digest
-from netdensest.outputs.summary import advice
+from netdensest.outputs.sight import EVENTS, blind_spots
+from netdensest.outputs.summary import advice, verdict
 from netdensest.outputs.text import printable, time_of_day
 from netdensest.outputs.timeline import Point
 from netdensest.records import EpisodeRecord, WindowRecord
@@ -26,19 +27,24 @@ def status(
     problem: str | None,
     digest: Digest,
     skipped: Mapping[str, int],
-    episode: EpisodeRecord | None,
+    open_episodes: Sequence[EpisodeRecord],
     settings: Settings,
     silence: float = 0,
 ) -> dict[str, Any]:
     """`silence` is the seconds for which a daemon has had no window."""
     last = digest.recent[-1] if digest.recent else None
-    state, sentence = _state(problem, last, episode)
-    if last and not problem and silence > NOTABLE_SILENCE + last.seconds:
+    state, sentence = _state(problem, last, open_episodes)
+    worst, blind = _worst(open_episodes), last.blind if last else {}
+    if last and not problem and not worst and silence > NOTABLE_SILENCE + last.seconds:
         state, sentence = "waiting", f"No traffic for {spoken(round(silence))}. Before that: {sentence}"
     return {
         "input": printable(name),
         "state": state,
         "sentence": printable(sentence),
+        "severity": worst and worst.severity,
+        "blind": blind,
+        "blind_spots": f"It cannot see {blind_spots(blind)}." if blind and state != "learning" else "",
+        "verdict": verdict(digest) if last else "",
         "packets": digest.packets,
         "windows": digest.windows,
         "skipped": skipped,
@@ -94,19 +100,26 @@ def episodes(
     }
 
 
-def _state(problem: str | None, last: WindowRecord | None, episode: EpisodeRecord | None) -> tuple[str, str]:
+def _state(
+    problem: str | None, last: WindowRecord | None, episodes: Sequence[EpisodeRecord]
+) -> tuple[str, str]:
     if problem:
         return "waiting", f"{problem[0].upper()}{problem[1:]}."
+    if worst := _worst(episodes):
+        others = f", and {len(episodes) - 1} more" if len(episodes) > 1 else ""
+        since = f"{worst.severity} episode ({worst.kind}) since {time_of_day(worst.began)}{others}"
+        return "episode", f"In a {since}: {worst.why}. {story.likeness(worst)}"
     if not last:
         return "waiting", "No traffic has been seen."
-    if episode:
-        return (
-            "episode",
-            f"In an episode since {time_of_day(episode.began)}, which {story.likeness(episode).removeprefix('It ')}",
-        )
     if last.learning or not last.nearest:
         return "learning", f"Learning what is normal here, which takes {LEARNING} windows."
+    if len(last.blind) == len(EVENTS):
+        return "learning", "No verdict yet: the signals are warming up."
     return (
         "normal",
         f"Normal, and most like {time_of_day(last.nearest.time)}, {spoken(last.nearest.age_seconds)} earlier.",
     )
+
+
+def _worst(episodes: Sequence[EpisodeRecord]) -> EpisodeRecord | None:
+    return max(episodes, key=lambda record: (record.severity == "major", record.episode), default=None)

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +15,7 @@ from numpy.typing import ArrayLike
 from netdensest.capture.batch import IPV4, Batch, address
 from netdensest.kernels.hashing import scramble
 from netdensest.kernels.jit import kernel
-from netdensest.kernels.ordered import places_in
+from netdensest.kernels.ordered import merge_counts, places_in
 from netdensest.windows.radix import count_distinct
 
 FIRST_IPV6_KEY = np.uint64(1 << 63)
@@ -38,13 +37,13 @@ class SourceCounts:
                 at += len(batch)
             else:
                 return cls(*count_distinct(addresses), np.empty((0, 2), np.uint64))
-        return cls._by_sorting(Batch.join(batches), "quicksort")
+        return cls._by_sorting(Batch.join(batches))
 
     @classmethod
-    def _by_sorting(cls, batch: Batch, kind: Literal["quicksort", "stable"]) -> "SourceCounts":
+    def _by_sorting(cls, batch: Batch) -> "SourceCounts":
         keys = np.empty(len(batch), np.uint64)
         _make_keys(batch.high, batch.low, keys)
-        order = np.argsort(keys, kind=kind)
+        order = np.argsort(keys)
         starts = _run_starts(keys[order])
         keys, example = keys[order[starts]], order[starts]
         ipv6 = example[keys >= FIRST_IPV6_KEY]
@@ -53,12 +52,22 @@ class SourceCounts:
 
     @classmethod
     def sum(cls, parts: Sequence["SourceCounts"]) -> "SourceCounts":
-        """The stable sort only has to merge the parts' ascending runs."""
-        return (
-            parts[0]
-            if len(parts) == 1
-            else cls._by_sorting(Batch.join([part.as_batch() for part in parts]), "stable")
+        parts = list(parts) or [NOBODY]
+        while len(parts) > 1:  # in pairs, so that each source is moved few times
+            parts = [*map(cls._merged, parts[::2], parts[1::2]), *parts[len(parts) & ~1 :]]
+        return parts[0]
+
+    @classmethod
+    def _merged(cls, a: "SourceCounts", b: "SourceCounts") -> "SourceCounts":
+        keys, counts = (
+            np.empty(len(a.keys) + len(b.keys), np.uint64),
+            np.empty(len(a.keys) + len(b.keys), np.int64),
         )
+        size, ipv6 = merge_counts(a.keys, a.counts, b.keys, b.counts, keys, counts), a.ipv6
+        if len(b.ipv6):
+            _, first = np.unique(np.append(a.keys[a._ipv4s :], b.keys[b._ipv4s :]), return_index=True)
+            ipv6 = np.vstack([a.ipv6, b.ipv6])[first]
+        return cls(keys[:size], counts[:size], ipv6)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         return {"keys": self.keys, "counts": self.counts, "ipv6": self.ipv6}
@@ -72,7 +81,7 @@ class SourceCounts:
 
     @cached_property
     def packets(self) -> int:
-        return int(self.counts.sum())
+        return int(np.add.reduce(self.counts))
 
     @property
     def shares(self) -> np.ndarray:
@@ -80,12 +89,27 @@ class SourceCounts:
 
     def shares_of(self, keys: np.ndarray) -> np.ndarray:
         """For ascending keys; 0 for an absent one."""
-        return np.append(self.counts, 0)[places_in(self.keys, keys)] / max(self.packets, 1)
+        return self.counts_of(keys) / max(self.packets, 1)
+
+    def counts_of(self, keys: np.ndarray) -> np.ndarray:
+        """For ascending keys; 0 for an absent one."""
+        places = places_in(self.keys, keys)
+        return self.counts[places] * (places >= 0) if len(self.keys) else np.zeros(len(keys), np.int64)
+
+    def with_counts(self, counts: np.ndarray) -> "SourceCounts":
+        """The same sources with other counts; those at 0 are left out."""
+        changed = SourceCounts(self.keys, counts, self.ipv6)
+        return changed if np.count_nonzero(counts) == len(counts) else changed.take(counts > 0)
+
+    def without(self, keys: np.ndarray) -> "SourceCounts":
+        """`keys` are ascending."""
+        return self.take(places_in(keys, self.keys) < 0) if len(keys) else self
 
     def take(self, which: ArrayLike) -> "SourceCounts":
         """Some of the sources, by a mask or by ascending places."""
-        places = np.arange(len(self))[np.asarray(which)]
-        ipv6 = self.ipv6[places[places >= self._ipv4s] - self._ipv4s]
+        which = np.asarray(which)
+        places = which.nonzero()[0] if which.dtype == bool else which
+        ipv6 = self.ipv6[places[places >= self._ipv4s] - self._ipv4s] if len(self.ipv6) else self.ipv6
         return SourceCounts(self.keys[places], self.counts[places], ipv6)
 
     def as_batch(self, time: int = 0) -> Batch:
@@ -102,6 +126,9 @@ class SourceCounts:
     @property
     def _ipv4s(self) -> int:
         return len(self.keys) - len(self.ipv6)
+
+
+NOBODY = SourceCounts(np.empty(0, np.uint64), np.empty(0, np.int64), np.empty((0, 2), np.uint64))
 
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:

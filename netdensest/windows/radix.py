@@ -9,8 +9,12 @@ DIGIT_BITS, DIGITS = 11, 3
 
 def count_distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values, ascending as uint64, and how often each occurs. `values` is overwritten."""
-    ascending = np.empty_like(values)
-    _sort(values, ascending, np.zeros((DIGITS, 1 << DIGIT_BITS), np.uint32))
+    if len(values) < 1 << DIGIT_BITS:  # too few to pay for the tallies
+        values.sort()
+        ascending = values
+    else:
+        ascending = np.empty_like(values)
+        _sort(values, ascending, np.zeros((DIGITS, 1 << DIGIT_BITS), np.uint32))
     distinct = np.count_nonzero(ascending[1:] != ascending[:-1]) + (len(values) > 0)
     keys, bounds = np.empty(distinct, np.uint64), np.zeros(distinct + 1, np.int64)
     _find_runs(ascending, keys, bounds[1:])

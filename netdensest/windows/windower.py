@@ -51,6 +51,11 @@ class Windower:
         self._last_start: int | None = None
         self._warnings = 0
 
+    @property
+    def is_gathering(self) -> bool:
+        """Whether it holds packets that are in no closed window yet."""
+        return bool(self._open or self._thin_ticks)
+
     def add(self, batch: Batch) -> list[Window]:
         """The windows that this batch completes."""
         self.skipped.update(batch.skipped)

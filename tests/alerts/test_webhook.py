@@ -7,12 +7,11 @@ import pytest
 
 import netdensest
 from netdensest.alerts import webhook
-from netdensest.records import EpisodeStart
+from tests.builders import episode_start
 from tests.needs import ROOT
 from tests.running import eventually
 
-TIME = "2023-11-14T22:14:00.000Z"
-RECORD = EpisodeStart(1, 0, TIME, TIME, 0.5, 0, 1, [], [], [], [], 0, None)
+RECORD = episode_start()
 
 
 @pytest.fixture
@@ -36,7 +35,10 @@ def receiver(monkeypatch):
 
 def test_each_start_and_end_is_posted(receiver):
     records = list(netdensest.replay(ROOT / "sample_pcaps" / "demo.pcap.xz", webhook=receiver.url))
-    assert "Episode 1 began at 22:14:00" in [body.pop("text") for body in receiver.bodies][0]  # noqa: RUF015
+    assert (
+        "Episode 1 (major, heavy) began at 2023-11-14 22:14:00"
+        in [body.pop("text") for body in receiver.bodies][0]
+    )
     assert receiver.bodies == [record for record in records if record["type"] != "window"]
 
 

@@ -7,6 +7,7 @@ from ipaddress import ip_network
 import pytest
 
 import netdensest
+from tests.builders import START, ethernet, pcap
 from tests.needs import ROOT
 
 SAMPLES = ROOT / "sample_pcaps"
@@ -46,6 +47,18 @@ def test_list_show_and_sources(cli, state):
     )
     assert "no episode 9" in cli("episodes", "show", 9, "--state-dir", state, status=2).err
     assert "holds no episodes" in cli("episodes", "list", "--state-dir", state / "none", status=1).err
+
+
+def test_never_block_is_cut_out_of_the_list(cli, state):
+    spared = "--never-block", "10.9.0.13, 2001:db8::/32", "--state-dir", state
+    assert cli("episodes", "sources", 1, *spared).out.split() == ["10.9.0.11/32", "10.9.0.12/32"]
+
+
+def test_a_summary_never_claims_more_than_was_judged(cli, write):
+    assert "No verdict" in cli("replay", REFLECTION).out
+    assert "Nothing unusual was found: there was no episode. 16 s" in cli("replay", CALM).out
+    strangers = write(pcap((START + i * 10**7, ethernet(0x0A000000 + i)) for i in range(6000)))
+    assert "not have seen a loss of sources (too few packets) or a shift in" in cli("replay", strangers).out
 
 
 def test_a_named_episode_is_recognised_after_a_restart_and_outlives_retention(cli, state):

@@ -51,5 +51,22 @@ def test_large_candidates_get_fewer_finalists(monkeypatch, sources, finalists):
     monkeypatch.setattr(
         history.store, "distances", lambda rows, _: measured.extend(rows) or np.ones(len(rows))
     )
-    find_nearest(history, history.all(2**62), Query(window(0, [1]).sources), Settings(finalists=8), 0)
+    present = window(0, [1] * 1000)
+    find_nearest(history, history.all(2**62), present, Query(present.sources), Settings(finalists=8))
     assert len(measured) == finalists
+
+
+def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tournament():
+    history, thin = filled(range(200), sources=lambda index: np.arange(1 + index % 50)), window(0, range(30))
+
+    def match():
+        return find_nearest(history, history.all(2**62), thin, Query(thin.sources), Settings(finalists=8))
+
+    assert (match().method, match().operations, history.entries["tick"][match().number]) == (
+        "exact",
+        0,
+        TICK + 179,
+    )
+    for index in range(200, 220):
+        history.add(window(index, range(1000)), Query(window(index, range(1000)).sources))
+    assert (match().method, match().operations > 0, match().distance) == ("fast", True, 0)

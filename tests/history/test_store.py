@@ -22,7 +22,7 @@ def as_dict(sources):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
     monkeypatch.setattr("netdensest.history.store.HELPED_FROM", 100)
-    rng, store, held = np.random.default_rng(seed), Store(30, rows_per_block=8), {}
+    rng, store, held = np.random.default_rng(seed), Store(30, rows_per_slab=8), {}
     for _ in range(120):
         sources = random_window(rng)
         held[store.put(sources.keys, sources.counts, Query(sources).sketch)] = as_dict(sources)
@@ -39,6 +39,13 @@ def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
     for query in (random_window(rng) for _ in range(4)):
         expected = [naive.distance(held[number], as_dict(query)) for number in numbers]
         np.testing.assert_allclose(store.distances(numbers, Query(query)), expected, atol=1e-6)
+    anchor, wanted = (
+        int(numbers[0]),
+        points[~np.any([[p in held[n] for p in points.tolist()] for n in numbers[:4]], 0)],
+    )
+    expected = [naive.distance(held[anchor], held[number]) for number in numbers]
+    np.testing.assert_allclose(store.separations(anchor, numbers), expected, atol=0.2)
+    assert store.absent(numbers[:4], points).tolist() == wanted.tolist()
     for number in held:
         store.drop(number)
     assert store.nbytes == 0

@@ -2,6 +2,7 @@ import json
 import re
 import socket
 import subprocess
+import time
 from collections import Counter
 
 import numpy as np
@@ -46,14 +47,23 @@ def test_softflowd_exports_the_packets_of_each_source(start, tmp_path, version):
     daemon.stop()
     assert "10 s wide" in daemon.log
     with (tmp_path / "state" / "checkpoint").open("rb") as file:
-        usual = read_state(file)["analysis"]["tracker"]["usual"]
-    assert (
-        sum(
-            (Counter(dict(zip(w["keys"].tolist(), w["counts"].tolist(), strict=True))) for _, w in usual),
-            Counter(),
-        )
-        == expected
+        roster = read_state(file)[0]["analysis"]["tracker"]["lookout"]["roster"]["slots"]
+    assert dict(roster[roster["packets"] > 0][["key", "packets"]].tolist()) == expected
+
+
+def test_a_live_link_that_falls_silent_is_a_loss(start):
+    fields, daemon = (
+        [(8, 4), (2, 4)],
+        start("run", "--flows", "127.0.0.1:0", "--window", "10ms", "--min-packets", 1),
     )
+    address, rows = ("127.0.0.1", port_of(daemon)), [(source, 5) for source in range(1, 30)]
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        for _ in range(400):
+            sock.sendto(message(10, template_set(10, 256, fields), data_set(256, fields, rows)), address)
+            time.sleep(0.01)
+    daemon.until('open_episodes{kind="loss",severity="major"}', 1)
+    daemon.stop()
+    assert "no packet at all" in daemon.records("episode_start")[-1]["why"]
 
 
 def test_templates_survive_a_restart_and_a_new_port_over_ipv6(start, tmp_path):

@@ -17,11 +17,12 @@ function render({ status, timeline, episodes }) {
     !isEmpty && `${dateAndTime(timeline.time[0])} to ${timeOfDay(timeline.end.at(-1))} UTC`,
   ];
   document.title = `${status.input} · netdensest`;
-  $("state").dataset.state = status.state;
+  $("state").dataset.state = status.severity ?? status.state;
   setText("input", status.input);
   setText("when", report && !isEmpty ? "At the end: " : "");
   setText("sentence", status.sentence);
   setText("facts", facts.filter((fact) => fact).join(" · "));
+  setText("verdict", report ? status.verdict : status.blind_spots);
   setText("advice", report ? status.advice.join(" ") : "");
   $("empty").hidden = !isEmpty;
   $("charts").hidden = isEmpty;

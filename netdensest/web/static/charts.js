@@ -60,7 +60,7 @@ class Charts {
     }, [[], ...series.map(() => [])], $(id));
     plot.over.addEventListener("click", (event) => {
       const time = plot.posToVal(event.offsetX, "x");
-      const span = this.spans.find(({ from, to }) => from <= time && time <= to);
+      const span = this.spans.findLast(({ from, to }) => from <= time && time <= to);
       if (span) onChoose(span.number);
     });
     return plot;
@@ -80,7 +80,7 @@ class Charts {
       [x, column(timeline.match_time, (i) => !inEpisode(i)), column(timeline.match_time, inEpisode)],
     ];
     this.extent = [time[0], Math.max(end.at(-1), time[0] + SHORTEST_VIEW)];
-    this.spans = episodes.map((e) => ({ number: e.episode, from: epoch(e.began), to: e.ended ? epoch(e.ended) : this.extent[1] }));
+    this.spans = episodes.map((e) => ({ number: e.episode, isMajor: e.severity === "major", from: epoch(e.began), to: e.ended ? epoch(e.ended) : this.extent[1] }));
     this.plots.forEach((plot, i) => plot.setData(data[i], false));
     this.plots[0].setSeries(2, { show: timeline.least_rate.some((least, i) => least !== timeline.peak_rate[i]) });
     this.zoom(this.view);
@@ -121,16 +121,16 @@ class Charts {
     ctx.clip();
     Object.assign(ctx, { font: `bold ${12 * pixel}px system-ui`, textAlign: "center", textBaseline: "top" });
     let labelledUntil = -Infinity;
-    for (const { number, from, to } of this.spans) {
+    for (const { number, isMajor, from, to } of this.spans) {
       const [left, right] = [from, to].map((time) => plot.valToPos(time, "x", true));
-      ctx.fillStyle = colour("band")();
+      ctx.fillStyle = colour(isMajor ? "band" : "minor-band")();
       ctx.fillRect(left, bbox.top, Math.max(right - left, 2 * pixel), bbox.height);
       if (alsoAcross) {
         const [bottom, top] = [from, to].map((time) => plot.valToPos(time, "y", true));
         ctx.fillRect(left, top, bbox.left + bbox.width - left, Math.max(bottom - top, 2 * pixel));
       }
-      if ((left + right) / 2 > labelledUntil) {
-        ctx.fillStyle = colour("episode")();
+      if ((isMajor || right - left > 14 * pixel) && (left + right) / 2 > labelledUntil) {
+        ctx.fillStyle = colour(isMajor ? "episode" : "quiet")();
         ctx.fillText(number, (left + right) / 2, bbox.top + 3 * pixel);
         labelledUntil = (left + right) / 2 + 28 * pixel;
       }

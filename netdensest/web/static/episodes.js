@@ -1,7 +1,7 @@
 // The list of episodes, and the chosen one beside what it resembles.
 
 class Episodes {
-  chosen = null; // until the reader chooses, the latest is shown
+  chosen = null; // until the reader chooses, the latest major one is shown
 
   show(found) {
     const text = JSON.stringify(found);
@@ -17,25 +17,25 @@ class Episodes {
     const like = episode.resembles;
     const facts = [
       episode.ended ? duration(episode.seconds) : "still open",
-      `${percent(episode.share)} of packets`,
+      episode.share && `${percent(episode.share)} of packets`,
       like ? `like ${like.name ?? `episode ${like.episode}`}` : "new",
     ];
     const button = element("button", { onclick: () => this.choose(episode.episode) },
-      element("b", {}, title(episode)),
+      element("b", { className: episode.severity }, `${title(episode)} · ${episode.severity} ${episode.kind}`),
       element("span", { className: "quiet" }, dateAndTime(epoch(episode.began))),
-      element("span", { className: "quiet" }, facts.join(" · ")));
+      element("span", { className: "quiet" }, facts.filter((fact) => fact).join(" · ")));
     button.dataset.episode = episode.episode;
     return element("li", {}, button);
   }
 
   choose(number) {
     this.chosen = number;
-    const episode = this.find(number) ?? this.episodes.at(-1);
+    const episode = this.find(number) ?? this.episodes.findLast(({ severity }) => severity === "major") ?? this.episodes.at(-1);
     for (const button of $("episodes").querySelectorAll("button")) {
       button.ariaPressed = +button.dataset.episode === episode.episode;
     }
     if (!episode) {
-      $("detail").replaceChildren(element("p", { className: "quiet" }, "None: no stretch of traffic was found unusual."));
+      $("detail").replaceChildren(element("p", { className: "quiet" }, "None so far."));
       return;
     }
     $("detail").replaceChildren(

@@ -1,8 +1,8 @@
-"""A run of windows that share one dictionary of sources. Blocks are only appended to, and freed whole.
+"""A run of windows that share one dictionary of sources. Slabs are only appended to, and freed whole.
 
 A window is a row in two parts:
 
-- Its *newcomers*, the sources that the block had not seen, are appended to the dictionary with their
+- Its *newcomers*, the sources that the slab had not seen, are appended to the dictionary with their
   counts. A source that never returns, as in a spoofed flood, costs nothing more.
 - A source that returns gets a *column*, and from then on one byte in every row. Counts that a byte
   cannot hold go to the row's list of spills.
@@ -24,8 +24,8 @@ from netdensest.kernels.jit import inline, kernel, prefetch, summing_kernel
 from netdensest.kernels.ordered import bisect, bisect_all, places_in
 
 SPILLED = 255
-ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the block's first window
-COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new block
+ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the slab's first window
+COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new slab
 SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
 HUGE_PAGES_FROM = 10_000  # sources a window; from here on, misses in the page tables dominate the lookups
 LOOKAHEAD, ROWS_AHEAD = 12, 2  # how many keys and rows early the cache is asked for them
@@ -48,7 +48,7 @@ class Arrays(NamedTuple):
     spill_counts: np.ndarray
 
 
-class Block:
+class Slab:
     def __init__(self, most_rows: int, sources: int) -> None:
         """`sources` is the size of a typical window; at least one such window fits."""
         entries = max(min(ENTRIES_PER_SOURCE * sources, LARGEST_DICTIONARY), 2 * sources, SMALLEST_DICTIONARY)
@@ -112,13 +112,13 @@ class Block:
         return saved
 
     @classmethod
-    def restored(cls, saved: dict[str, np.ndarray]) -> "Block":
-        """A block that is full."""
-        block = cls(1, 0)
-        block.arrays = Arrays(slots=_reserve(len(saved["keys"]) * 3 // 2 + 1, np.int32), **saved)
-        block.rows, block.nbytes = len(saved["marks"]) - 1, sum(array.nbytes for array in block.arrays)
-        _index(block.arrays)
-        return block
+    def restored(cls, saved: dict[str, np.ndarray]) -> "Slab":
+        """A slab that is full."""
+        slab = cls(1, 0)
+        slab.arrays = Arrays(slots=_reserve(len(saved["keys"]) * 3 // 2 + 1, np.int32), **saved)
+        slab.rows, slab.nbytes = len(saved["marks"]) - 1, sum(array.nbytes for array in slab.arrays)
+        _index(slab.arrays)
+        return slab
 
     def fill_shares(self, rows: np.ndarray, keys: np.ndarray, out: np.ndarray, lines: np.ndarray) -> None:
         """Write each row's share of each key to its line of `out`, which holds zeros."""

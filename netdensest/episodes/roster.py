@@ -1,0 +1,112 @@
+"""Who has been here lately, since when, and with how many packets.
+
+It is a hash table that looks at a few slots for each source. When they are all taken, the source that matters
+least gives way: staying long earns a claim, so a flood of sources seen once cannot push out the regulars.
+Times are seconds of traffic, as `Pulse` counts them.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from netdensest.episodes.tuning import HOLD, MEMORY
+from netdensest.kernels.hashing import slot_of
+from netdensest.kernels.jit import inline, kernel, prefetch
+from netdensest.windows.counts import SourceCounts
+
+PROBES, LOOKAHEAD = 8, 16
+FEWEST_SLOTS, MOST_SLOTS = 1 << 10, 1 << 19
+LONGEST_CLAIM = 300.0  # seconds
+NEVER = -np.inf
+
+Stay = np.dtype([("key", "u8"), ("since", "f8"), ("last", "f8"), ("packets", "f8")])
+"""A slot is free while its `packets` is 0."""
+
+
+@dataclass
+class Roster:
+    slots: np.ndarray = field(default_factory=lambda: np.zeros(FEWEST_SLOTS + PROBES, Stay))
+    taken: int = 0
+
+    def visit(self, sources: SourceCounts, now: float) -> tuple[np.ndarray, int, int]:
+        """Note a window. Returns since when each of its sources has been here, how many arrive with it, and
+        how many are soon back for their second window."""
+        if 2 * (self.taken + len(sources.keys)) > len(self.slots) < MOST_SLOTS:
+            self._rebuild(len(sources), now)
+        since = np.empty(len(sources.keys))
+        arrivals, stayers, newly_taken = _visit(self.slots, sources.keys, sources.counts, now, since)
+        self.taken += newly_taken
+        return since, arrivals, stayers
+
+    def stays_of(self, keys: np.ndarray) -> np.ndarray:
+        """All zeros for a source that has been pushed out."""
+        places = self._places(keys)
+        stays = self.slots[places]
+        stays[places < 0] = 0
+        return stays
+
+    def arrived(self, since: float, until: float) -> np.ndarray:
+        slots = self.slots
+        return slots[(slots["since"] >= since) & (slots["since"] < until) & (slots["last"] > 0)]
+
+    def forget(self, keys: np.ndarray) -> None:
+        places = self._places(keys)
+        self.slots["last"][places[places >= 0]] = NEVER
+
+    def _places(self, keys: np.ndarray) -> np.ndarray:
+        places = np.empty(len(keys), np.int64)
+        _find_all(self.slots, keys, places)
+        return places
+
+    def _rebuild(self, coming: int, now: float) -> None:
+        live = self.slots[(self.slots["packets"] > 0) & (self.slots["last"] >= now - MEMORY)]
+        size = min(max(4 * (len(live) + coming), FEWEST_SLOTS), MOST_SLOTS)
+        self.slots, self.taken = np.zeros(size + PROBES, Stay), len(live)
+        _insert_all(self.slots, live)
+
+
+@inline
+def _find(slots: np.ndarray, key: np.uint64) -> int:
+    """The source's slot, or else the one that it should take."""
+    home = np.int64(slot_of(key, len(slots) - PROBES))
+    weakest, least_claim = int(home), np.inf
+    for place in range(home, home + PROBES):
+        stay = slots[place]
+        if stay["key"] == key or stay["packets"] == 0:
+            return place
+        claim = stay["last"] + min(stay["last"] - stay["since"], LONGEST_CLAIM)
+        if claim < least_claim:
+            weakest, least_claim = place, claim
+    return weakest
+
+
+@kernel
+def _visit(
+    slots: np.ndarray, keys: np.ndarray, counts: np.ndarray, now: float, since: np.ndarray
+) -> tuple[int, int, int]:
+    arrivals = stayers = newly_taken = 0
+    for i in range(len(keys)):
+        prefetch(slots, slot_of(keys[min(i + LOOKAHEAD, len(keys) - 1)], len(slots) - PROBES))
+        stay = slots[_find(slots, keys[i])]
+        if stay["key"] != keys[i] or stay["packets"] == 0 or stay["last"] < now - MEMORY:
+            arrivals += 1
+            newly_taken += stay["packets"] == 0
+            stay["key"], stay["since"], stay["packets"] = keys[i], now, 0
+        else:
+            stayers += stay["last"] == stay["since"] >= now - HOLD
+        stay["last"], since[i] = now, stay["since"]
+        stay["packets"] += counts[i]
+    return arrivals, stayers, newly_taken
+
+
+@kernel
+def _find_all(slots: np.ndarray, keys: np.ndarray, places: np.ndarray) -> None:
+    for i in range(len(keys)):
+        place = _find(slots, keys[i])
+        places[i] = place if slots[place]["key"] == keys[i] and slots[place]["packets"] > 0 else -1
+
+
+@kernel
+def _insert_all(slots: np.ndarray, stays: np.ndarray) -> None:
+    for stay in stays:
+        slots[_find(slots, stay["key"])] = stay

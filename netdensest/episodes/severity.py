@@ -1,0 +1,22 @@
+"""Whether an episode is worth waking someone."""
+
+from netdensest.episodes.describe import gained_share, lost_share
+from netdensest.episodes.episode import Episode
+from netdensest.episodes.lookout import Lookout
+from netdensest.episodes.tuning import CONFIRMING, LEAST_SHARE, MANY, RARE
+
+
+def is_major(episode: Episode, lookout: Lookout) -> bool:
+    """It concerns many sources, or a share of the packets that nobody takes by surprise on this link.
+
+    One source, or two with its acknowledgements, is what a download looks like. That must also dwarf the
+    link's largest sender.
+    """
+    parties = max(episode.blame.sources, len(episode.missing), episode.lost)
+    if parties >= MANY or not episode.evidence.packets:  # the latter is silence
+        return True
+    usual = max(lookout.restlessness * lookout.scales[1].heavy.limit.doubt, LEAST_SHARE)
+    if parties < RARE:
+        usual = max(usual, lookout.dominance)
+    share = max(gained_share(episode), lost_share(episode))
+    return share >= RARE * usual and episode.evidence.windows >= CONFIRMING - 1

@@ -1,0 +1,56 @@
+"""Many sources came.
+
+One download moves the shares more than a thousand attackers do, but it is one source. So these count sources:
+those that arrive, and those that come back for a second window. The second count finds a small crowd on a
+link where thousands of strays arrive all the time and never return.
+"""
+
+import math
+from dataclasses import dataclass
+
+from netdensest.episodes.signals.signal import Alarm, Scene, Signal, against_the_usual
+from netdensest.episodes.tuning import LEAST_READINGS
+
+CHANCE = 5  # standard deviations of a Poisson count
+
+
+@dataclass
+class Arrivals(Signal):
+    kind = "crowd"
+    counts_once = True
+
+    def measure(self, scene: Scene) -> float | None:
+        return scene.arrivals
+
+    def usual(self, scene: Scene) -> float:
+        """More of the same traffic brings more strangers."""
+        return max(self.trend + self.limit.median, 0) * max(scene.attendance.level, 1)
+
+    def floor(self, scene: Scene) -> float:
+        return max(
+            CHANCE * math.sqrt(self.usual(scene)), self.few * math.sqrt(max(scene.attendance.level, 1))
+        )
+
+    def learn_reading(self, reading: float) -> None:
+        """Arrivals fall as the roster gets to know a link. Without a trend, the early ones would be its tail."""
+        before = self.trend if self.limit.count else reading
+        self.limit.learn(reading - before)
+        self.trend = before + (reading - before) / min(self.limit.count / 2 + 1, LEAST_READINGS)
+
+    def judge(self, scene: Scene, sensitivity: float | None) -> Alarm | None:
+        if scene.is_upset:  # what is left of the count is not typical, and must not be learned
+            self.waiting, self.distrusted = [], 2
+        return super().judge(scene, sensitivity)
+
+    def alarm(self, scene: Scene, reading: float, limit: float, seconds: float) -> Alarm:
+        return Alarm("crowd", against_the_usual(f"{reading:,.0f} new sources", seconds, limit), seconds)
+
+
+@dataclass
+class Stayers(Arrivals):
+    def measure(self, scene: Scene) -> float | None:
+        return None if scene.is_upset else scene.stayers
+
+    def alarm(self, scene: Scene, reading: float, limit: float, seconds: float) -> Alarm:
+        seen = f"{reading:,.0f} new sources that kept sending"
+        return Alarm("crowd", against_the_usual(seen, seconds, limit), seconds)

@@ -1,0 +1,59 @@
+"""The roster and the regulars against dictionaries."""
+
+import statistics
+
+import numpy as np
+import pytest
+
+from netdensest.episodes import roster
+from netdensest.episodes.regulars import TERM, Regulars
+from netdensest.episodes.roster import Roster
+from netdensest.episodes.tuning import HOLD, MEMORY
+from netdensest.windows.blocks import Block
+from tests.builders import window
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_roster_answers_like_a_dictionary(seed):
+    rng, table, stays, now = np.random.default_rng(seed), Roster(), {}, 0.0
+    for _ in range(60):
+        now += rng.choice([1, MEMORY / 7])
+        sources = window(0, rng.integers(200, size=rng.integers(1, 60))).sources
+        stays = {key: stay for key, stay in stays.items() if stay[1] >= now - MEMORY}
+        keys = sources.keys.tolist()
+        expected = (
+            sum(key not in stays for key in keys),
+            sum(key in stays and stays[key][0] == stays[key][1] >= now - HOLD for key in keys),
+        )
+        for key, count in zip(keys, sources.counts.tolist(), strict=True):
+            since, _, packets = stays.get(key, (now, now, 0))
+            stays[key] = since, now, packets + count
+        since, *counts = table.visit(sources, now)
+        assert (since.tolist(), tuple(counts)) == ([stays[key][0] for key in keys], expected)
+        assert table.stays_of(sources.keys).tolist() == [(key, *stays[key]) for key in keys]
+
+
+def test_a_flood_neither_grows_the_roster_nor_pushes_out_the_regulars(monkeypatch):
+    monkeypatch.setattr(roster, "MOST_SLOTS", 4096)
+    table, regulars = Roster(), window(0, np.arange(500)).sources
+    for now in range(1, 60):
+        table.visit(regulars if now < 40 else window(0, np.arange(10_000) + now * 10_000).sources, now)
+    assert (len(table.slots), table.visit(regulars, 60)[1]) == (4096 + roster.PROBES, 0)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_roll_call_agrees_with_a_plain_one(seed):
+    rng, regulars = np.random.default_rng(seed), Regulars()
+    rates = rng.choice([1, 5, 40], 30)
+    past = [window(0, np.repeat(np.arange(30), rng.poisson(rates))) for _ in range(2 * TERM)]
+    for earlier in past:
+        regulars.learn(Block.of(earlier), earlier.sources)
+    seen = [dict(zip(w.sources.keys.tolist(), w.sources.counts.tolist(), strict=True)) for w in past]
+    usual = {key: sum(s[key] for s in seen[:TERM]) / TERM for key in range(30) if all(key in s for s in seen)}
+    counts = rng.poisson(rates * rng.choice([0.3, 1, 4])) * (rng.random(30) > 0.3)
+    level = statistics.median_low(counts[key] / usual[key] for key in usual if counts[key])
+    expected = [key for key in usual if usual[key] * min(level, 1) >= 3]
+    found = regulars.attendance(Block.of(window(0, np.repeat(np.arange(30), counts))))
+    assert (found.level, found.expected) == (pytest.approx(level), len(expected))
+    assert found.missing.keys.tolist() == [key for key in expected if not counts[key]]
+    assert found.shortfall == max((usual[key] for key in usual if not counts[key]), default=0)
