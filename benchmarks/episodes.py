@@ -21,7 +21,7 @@ from netdensest.episodes.tuning import HOLD
 
 SHARES = 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9
 LATE = 5  # seconds after an event in which an episode still counts for it
-ENOUGH_PACKETS = 200  # of the background, for which an attack lasts at least
+SHORTEST, LONGEST = 30, 1500  # seconds of an attack
 
 
 class Threshold:
@@ -77,14 +77,18 @@ class Trial:
     def __init__(self, background: Traffic, seed: int) -> None:
         self.onset, self._seed = next_tick(background.start + min(background.seconds / 2, 6 * 3600)), seed
         self.before, self._after = background.between(0, self.onset), background.between(self.onset, np.inf)
-        sparse = self._after.time[min(ENOUGH_PACKETS, len(self._after.time) - 1)] - self.onset
-        self.seconds = min(max(30, sparse), self._after.seconds / 2.2)
+
+    def seconds(self, packets: int) -> float:
+        """Of an attack during so many packets of the background."""
+        sparse = self._after.time[min(packets, len(self._after.time) - 1)] - self.onset
+        return min(max(SHORTEST, sparse), LONGEST, self._after.seconds / 2.2)
 
     def smallest(self, detector: Detector, senders: np.ndarray) -> str:
         """The least share from which on there is a major episode, and its delay."""
-        result, calm = "none", self._after.between(0, self.onset + self.seconds)
+        seconds = self.seconds(200)
+        result, calm = "none", self._after.between(0, self.onset + seconds)
         for share in reversed(SHARES):
-            found = detector.go_on(calm + calm.attack(senders, share, self.onset, self.seconds, self._seed))
+            found = detector.go_on(calm + calm.attack(senders, share, self.onset, seconds, self._seed))
             if not (times := [episode.major for episode in found if episode.major]):
                 break
             result = f"{share:.0%} in {max(min(times) - self.onset, 0) + 0.17:.1f} s"
@@ -92,10 +96,11 @@ class Trial:
 
     def naming(self, detector: Detector, senders: np.ndarray) -> str:
         """At 50%, from so few of the senders that each sends about eight packets."""
-        calm = self._after.between(0, self.onset + 2.2 * self.seconds)
-        packets = len(calm.between(0, self.onset + self.seconds).time)
+        seconds = self.seconds(1200)
+        calm = self._after.between(0, self.onset + 2.2 * seconds)
+        packets = len(calm.between(0, self.onset + seconds).time)
         few = np.random.default_rng(self._seed).permutation(np.unique(senders))[: packets // 8]
-        attack = calm.attack(senders[np.isin(senders, few)], 0.5, self.onset, self.seconds, self._seed)
+        attack = calm.attack(senders[np.isin(senders, few)], 0.5, self.onset, seconds, self._seed)
         found = [episode for episode in detector.go_on(calm + attack) if episode.major and episode.blocked]
         if not found:
             return "nobody"

@@ -8,15 +8,17 @@ from functools import partial
 from typing import Any, cast
 
 import msgspec
+import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
 from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.capture.reader import Decoder, Reader
-from netdensest.capture.synthetic import Backbone, write_pcap
+from netdensest.capture.synthetic import Backbone, spoofed, write_pcap
+from netdensest.episodes.herald import Progress
 from netdensest.episodes.novelty import distance_to_normal
-from netdensest.episodes.tracker import Knowledge, Progress, Tracker
-from netdensest.episodes.tuning import SCALES
+from netdensest.episodes.tracker import Knowledge, Tracker
+from netdensest.episodes.tuning import LEARNING, SCALES
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, find_nearest
 from netdensest.history.query import Query
@@ -139,9 +141,10 @@ class Analysis:
 
 def warm_up() -> None:
     """Compile or load the kernels now, on a little synthetic traffic, rather than while packets wait."""
-    settings = Settings(finalists=1, ignore=(Prefix("0.0.0.0/8"),))
+    settings = Settings(finalists=1, history=8, ignore=(Prefix("0.0.0.0/8"),))
     intake, analysis, capture = Intake(settings), Analysis(settings), io.BytesIO()
-    write_pcap(capture, map(Backbone(50).packets, range(8)))
+    calm = map(Backbone(50).packets, range(LEARNING + 8))
+    write_pcap(capture, [*calm, *[spoofed(20_000, np.random.default_rng(0))] * 12])
     capture.seek(0)
     batches = Reader(cast(io.RawIOBase, capture), "synthetic traffic").batches(intake.decode)
     for window in intake.windows(batches):

@@ -1,4 +1,5 @@
 import subprocess
+import sys
 from decimal import Decimal
 
 import numpy as np
@@ -81,7 +82,7 @@ def test_the_library_refuses_a_wrong_setting_at_once(backbone):
 
 
 def test_the_reader_thread_hands_over_its_exception():
-    items = run_ahead((6 // n for n in (3, 2, 0)), lambda _: 0.5)
+    items = run_ahead((6 // n for n in (3, 2, 0)), 1)
     assert [next(items), next(items)] == [2, 3]
     with pytest.raises(ZeroDivisionError):
         next(items)
@@ -97,3 +98,18 @@ def test_every_method_matches_a_rolling_history(backbone, method):
 def test_a_method_that_cannot_keep_up_says_so(backbone, caplog):
     next(netdensest.replay(backbone, method="all-pairs"))
     assert "cannot keep up" in caplog.text
+
+
+def test_no_kernel_is_left_to_be_loaded_during_an_attack():
+    script = """
+import gc, numba, netdensest, netdensest.pipeline
+def loaded():
+    return {(k.py_func.__name__, str(s)) for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher)
+            and not k.targetoptions.get("forceinline") for s in k.signatures}
+netdensest.pipeline.warm_up()
+before = loaded()
+assert len(list(netdensest.replay("sample_pcaps/demo.pcap.xz", history=100))) > 1000
+print(sorted(loaded() - before))
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=needs.ROOT, capture_output=True, text=True)
+    assert (done.stdout.strip(), done.returncode) == ("[]", 0), done.stderr

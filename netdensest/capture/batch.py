@@ -38,7 +38,7 @@ class Frames(NamedTuple):
         return Frames(*(column[:count] for column in self))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Batch:
     time: np.ndarray  # int64 nanoseconds since the epoch
     high: np.ndarray  # uint64

@@ -8,7 +8,7 @@ from netdensest.episodes.blame import Blame, Span, Visitors, blame_crowd, blame_
 from netdensest.episodes.recent import Sighting
 from netdensest.episodes.roster import Roster
 from netdensest.episodes.signatures import MOST_SOURCES, strongest
-from netdensest.episodes.tuning import CONFIRMING, FEW, HOLD, SAME_ONSET, SCALES, SETTLING
+from netdensest.episodes.tuning import CONFIRMING, FEW, HOLD, SAME_ONSET, SETTLING
 from netdensest.episodes.vigil import Inflow, Presence, Vigil
 from netdensest.kernels.ordered import places_in
 from netdensest.records import EpisodeStart, Kind
@@ -17,6 +17,8 @@ from netdensest.windows.blocks import Block
 from netdensest.windows.counts import NOBODY, SourceCounts
 
 MOST_SUSPECTS = 4 * MOST_SOURCES
+MOST_UNREVIEWED = 64  # windows
+STRAGGLING = 1 / 8  # of its share, that a reflector may still have just after an attack
 PER = 1000  # seconds, for which rates are kept as whole packets
 
 
@@ -41,7 +43,7 @@ class Episode:
     ended_at: int
     alarmed: float  # the onset of its latest alarm
     usual: SourceCounts  # a block from before it
-    usual_seconds: float
+    usual_rate: float  # the link's packets then, PER so many seconds
     record: EpisodeStart | None = None  # as last announced
     closed_at: int | None = None  # by the packets' clock
     peak: float = 0.0
@@ -63,10 +65,11 @@ class Episode:
     @classmethod
     def of_silence(cls, why: str, began: float, began_at: int, usual: Block) -> "Episode":
         seconds = (usual.end - usual.start) / SECOND
-        missing = rates(usual.sources, seconds)
-        return cls(
-            "loss", why, began, began_at, began, began_at, began, usual.sources, seconds, missing=missing
+        episode = cls(
+            "loss", why, began, began_at, began, began_at, began, usual.sources, usual.packets * PER / seconds
         )
+        episode.missing = rates(usual.sources, seconds)
+        return episode
 
     @property
     def is_mostly_spoofed(self) -> bool:
@@ -88,6 +91,19 @@ class Episode:
     @property
     def sample(self) -> float:
         return self.evidence.packets / self.evidence.samples if self.evidence.samples else 1.0
+
+    @property
+    def gained_share(self) -> float:
+        return min(self.blame.packets / max(self.evidence.packets, 1), 1.0)
+
+    @property
+    def size(self) -> float:
+        """The share of the packets that it brought, or of the usual ones that it took away."""
+        return max(self.gained_share, min(self.missing.packets / self.usual_rate, 1.0))
+
+    @property
+    def is_silence(self) -> bool:
+        return not self.evidence.packets
 
     @property
     def hold(self) -> float:
@@ -124,16 +140,13 @@ class Episode:
         if self.inflow:  # those that came after the rush are too often visitors
             self.inflow.seen_at = max(self.inflow.seen_at, sighting.now * is_there)
             is_blamed &= sighting.since <= self.inflow.seen_at
-        beyond = sources.counts[is_blamed] - self.ceilings.counts_of(sources.keys[is_blamed]) * (
-            seconds / PER
-        )
-        samples = beyond * (sighting.block.samples / sources.packets)
+        ceilings = self.ceilings.counts_of(sources.keys[is_blamed]) * (seconds / PER)
+        samples = (sources.counts[is_blamed] - ceilings) * (sighting.block.samples / sources.packets)
         is_there |= self.presence.sees_packets(samples, self.blame.votes[places[is_blamed]], self.blame.doubt)
-        if len(self.missing) and self.kind in ("loss", "shift"):
+        if len(self.missing) and self.kind in ("loss", "shift") and not self.is_silence:
             expected = -np.expm1(self.missing.counts * (-seconds / PER / self.sample)).sum()
-            is_there |= self.absence.sees(
-                float(expected) / 2 - np.count_nonzero(sources.counts_of(self.missing.keys))
-            )
+            returned = np.count_nonzero(sources.counts_of(self.missing.keys))
+            is_there |= self.absence.sees(float(expected / 2 - returned))
         return is_there
 
     def extend(self, sighting: Sighting, arrivals: int) -> None:
@@ -149,23 +162,21 @@ class Episode:
     def is_due_for_review(self) -> bool:
         """Often at first, when each window tells much."""
         waiting = len(self.unreviewed) - SETTLING
-        if waiting >= min(max(self.evidence.windows / 4, CONFIRMING), SCALES[2]):
+        if waiting >= min(max(self.evidence.windows / 4, CONFIRMING), MOST_UNREVIEWED):
             return True
         return waiting > 0 and len(self.unreviewed[0].sources) * waiting > MOST_SUSPECTS
 
     def review(self, roster: Roster, *, leave: int = 0, is_over: bool = False) -> None:
         """Decide anew who is to blame. The last windows, which may start another event, can be left for later."""
         count = len(self.unreviewed) - leave
-        self.evidence, self.unreviewed = (
-            _joined([self.evidence, *self.unreviewed[:count]]),
-            self.unreviewed[count:],
-        )
+        self.evidence = _joined([self.evidence, *self.unreviewed[:count]])
+        del self.unreviewed[:count]
         suspects = strongest(self.suspects, MOST_SUSPECTS)
         self.unlisted += len(self.suspects) - len(suspects)
         self.evidence.sources = suspects
-        after = self.lull[SETTLING:] if is_over and self.evidence.packets else []
+        after = self.lull[SETTLING:] if is_over and not self.is_silence else []
         if after:
-            part = 1 / SCALES[1] if self.visitors else 1 / 2  # a reflector's last stragglers do not clear it
+            part = STRAGGLING if self.visitors else 1 / 2  # of its share, that clears a source
             suspects = suspects.without(
                 _still_sending(suspects, part / self.evidence.packets, _joined(after))
             )
@@ -197,6 +208,5 @@ def _joined(exhibits: list[Exhibit]) -> Exhibit:
 
 
 def _still_sending(suspects: SourceCounts, share_a_packet: float, after: Exhibit) -> np.ndarray:
-    return suspects.keys[
-        after.sources.counts_of(suspects.keys) / after.packets > suspects.counts * share_a_packet
-    ]
+    shares = after.sources.counts_of(suspects.keys) / after.packets
+    return suspects.keys[shares > suspects.counts * share_a_packet]

@@ -17,31 +17,46 @@ PREFIXES = Grouping(24, 48)
 NEWNESS_SAMPLES = 1000
 
 
-def rises(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping) -> list[SourceChange]:
-    """`present` may be a part of the `packets` seen."""
-    found = _changes(present, present.counts / packets, usual.shares_of(present.keys), grouping)
-    return [SourceChange(*change) for change in found]
+Changes = tuple[list[SourceChange], list[PrefixChange]]
+
+
+def rises(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping) -> Changes:
+    """`present` is a part of the `packets` seen."""
+
+    def at(level: Grouping) -> Iterator[tuple[str, float, float]]:
+        sources = _regrouped(present, grouping, level)
+        return _changes(
+            sources,
+            sources.counts / packets,
+            _regrouped(usual, grouping, level).shares_of(sources.keys),
+            level,
+        )
+
+    return [SourceChange(*c) for c in at(grouping)], [PrefixChange(*c) for c in at(_prefixes(grouping))]
 
 
 def falls(
-    missing: SourceCounts, shares: np.ndarray, usual_shares: np.ndarray, grouping: Grouping
-) -> list[SourceChange]:
-    found = _changes(missing, usual_shares, shares, grouping)
-    return [SourceChange(source, share, usual_share) for source, usual_share, share in found]
+    missing: SourceCounts, usual_packets: float, present: SourceCounts, packets: int, grouping: Grouping
+) -> Changes:
+    """`missing` is a part of the `usual_packets`, and `present` what those sources have of the `packets` seen."""
+
+    def at(level: Grouping) -> Iterator[tuple[str, float, float]]:
+        sources = _regrouped(missing, grouping, level)
+        shares = _regrouped(present, grouping, level).counts_of(sources.keys) / packets
+        found = _changes(sources, np.minimum(sources.counts / usual_packets, 1), shares, level)
+        return ((name, share, usual_share) for name, usual_share, share in found)
+
+    return [SourceChange(*c) for c in at(grouping)], [PrefixChange(*c) for c in at(_prefixes(grouping))]
 
 
-def by_prefix(sources: SourceCounts, grouping: Grouping) -> SourceCounts:
-    return SourceCounts.of([prefix_grouping(grouping)(sources.as_batch())])
+def _regrouped(sources: SourceCounts, old: Grouping, new: Grouping) -> SourceCounts:
+    return sources if new == old else SourceCounts.of([new(sources.as_batch())])
 
 
-def prefix_grouping(grouping: Grouping) -> Grouping:
+def _prefixes(grouping: Grouping) -> Grouping:
     return Grouping(
         min(PREFIXES.ipv4_length, grouping.ipv4_length), min(PREFIXES.ipv6_length, grouping.ipv6_length)
     )
-
-
-def as_prefixes(changes: list[SourceChange]) -> list[PrefixChange]:
-    return [PrefixChange(change.source, change.share, change.usual_share) for change in changes]
 
 
 def new_source_share(present: SourceCounts, history: History, until: int) -> float:

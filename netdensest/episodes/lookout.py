@@ -68,9 +68,9 @@ class Lookout:
         for scale in self.scales:
             scale.regulars = Regulars()
 
-    def get_used_to(self, episode: Episode, share: float) -> None:
+    def get_used_to(self, episode: Episode) -> None:
         """A minor episode is something that this link does. If it keeps doing so, that is no more news."""
-        self.restlessness = max(self.restlessness, share)
+        self.restlessness = max(self.restlessness, episode.size)
         for scale in self.scales if episode.kind == "crowd" else []:
             sources = episode.blame.sources * min(2 * scale.widths.mean / episode.seconds, 1)
             for limit in (scale.arrivals.limit, scale.stayers.limit) * 2:  # a block is in two readings

@@ -6,18 +6,61 @@ from dataclasses import replace
 import numpy as np
 
 from netdensest.episodes.blame import Blame, Visitors
-from netdensest.episodes.episode import Episode, Exhibit, rates
+from netdensest.episodes.episode import PER, Episode, Exhibit, rates
 from netdensest.episodes.lookout import KINDS, Lookout
-from netdensest.episodes.recent import Sighting, onset
+from netdensest.episodes.recent import Recent, Sighting, onset
 from netdensest.episodes.signals.signal import Alarm
-from netdensest.episodes.tuning import FEW, LEAST_SHARE, RARE
+from netdensest.episodes.tuning import FEW, LEAST_SHARE, RARE, SAME_ONSET
 from netdensest.episodes.vigil import Inflow, Presence
 from netdensest.settings.units import SECOND
 from netdensest.windows.blocks import Block
 from netdensest.windows.counts import NOBODY, SourceCounts
 
+MOST_OPEN = 8  # episodes; further alarms join the latest
 
-def evidence_of(alarm: Alarm, sightings: Sequence[Sighting], lookout: Lookout) -> Sequence[Sighting]:
+
+def episode_for(
+    alarm: Alarm, episodes: Sequence[Episode], recent: Recent, lookout: Lookout
+) -> Episode | None:
+    """The open episode that began at the same moment, or else a new one; None if the alarm is no news."""
+    told = max((episode.ended for episode in episodes if not episode.is_open), default=0)
+    untold = [sighting for sighting in recent.last(alarm.seconds) if sighting.now > told]
+    evidence = _evidence_of(alarm, untold, lookout) if untold else []
+    if not evidence or not (usual := lookout.usual(evidence[0].block.start)):
+        return None
+    others = [episode for episode in episodes if episode.is_open]
+    if alarm.kind == "shift":
+        alarm = _with_parties(alarm, evidence, usual)
+    if alarm.kind == "loss" and any(episode.left_at(evidence[0].now) for episode in others):
+        lookout.forget_regulars()  # they were attackers that had escaped suspicion
+        return None
+
+    episode = _same_event(alarm, evidence, recent, others) or _opened(alarm, evidence[0], usual)
+    _take_up(episode, alarm, evidence, lookout)
+    if not episode.record or recent.reaches(episode.began):
+        later = [other for other in others if other.began > episode.began]
+        _reconsider(episode, [s for s in recent.sightings if s.now > episode.began], later, lookout)
+    for other in others:
+        if other.began < episode.began:
+            other.release(episode)
+    return episode
+
+
+def _same_event(
+    alarm: Alarm, evidence: Sequence[Sighting], recent: Recent, episodes: list[Episode]
+) -> Episode | None:
+    first, began = evidence[0], evidence[0].now
+    if first is recent.sightings[0]:  # the onset may lie before the windows at hand
+        began = min(began, evidence[-1].now - alarm.seconds)
+    leeway = max(SAME_ONSET, alarm.seconds / 2, 2 * first.seconds)
+    for episode in reversed(episodes):
+        is_more_of_it = alarm.kind == "crowd" and episode.is_mostly_spoofed
+        if is_more_of_it or began <= episode.alarmed + leeway or len(episodes) >= MOST_OPEN:
+            return episode
+    return None
+
+
+def _evidence_of(alarm: Alarm, sightings: Sequence[Sighting], lookout: Lookout) -> Sequence[Sighting]:
     """Those of the windows that are from the alarm's onset on."""
     seconds = np.array([sighting.seconds for sighting in sightings])
     if alarm.kind == "crowd":
@@ -36,7 +79,7 @@ def evidence_of(alarm: Alarm, sightings: Sequence[Sighting], lookout: Lookout) -
     return sightings[onset(excess if alarm.kind == "heavy" else -excess, seconds) :]
 
 
-def opened(alarm: Alarm, first: Sighting, usual: Block) -> Episode:
+def _opened(alarm: Alarm, first: Sighting, usual: Block) -> Episode:
     seconds = (first.block.end - first.block.start) / SECOND
     return Episode(
         kind=alarm.kind,
@@ -47,11 +90,11 @@ def opened(alarm: Alarm, first: Sighting, usual: Block) -> Episode:
         ended_at=first.block.end,
         alarmed=first.now,
         usual=usual.sources,
-        usual_seconds=(usual.end - usual.start) / SECOND * usual.sources.packets / usual.packets,
+        usual_rate=usual.packets * PER * SECOND / (usual.end - usual.start),
     )
 
 
-def with_parties(alarm: Alarm, evidence: Sequence[Sighting], usual: Block) -> Alarm:
+def _with_parties(alarm: Alarm, evidence: Sequence[Sighting], usual: Block) -> Alarm:
     """The distance names nobody, so a shift's parties are the sources whose rates changed severalfold."""
     present = SourceCounts.sum([sighting.block.sources for sighting in evidence])
     seconds, sample = sum(sighting.seconds for sighting in evidence), usual.packets / usual.samples
@@ -72,7 +115,7 @@ def with_parties(alarm: Alarm, evidence: Sequence[Sighting], usual: Block) -> Al
     return replace(alarm, kind=kind, seconds=seconds, gainers=gainers, ceilings=ceilings, missing=missing)
 
 
-def take_up(episode: Episode, alarm: Alarm, evidence: Sequence[Sighting], lookout: Lookout) -> None:
+def _take_up(episode: Episode, alarm: Alarm, evidence: Sequence[Sighting], lookout: Lookout) -> None:
     """Make the alarm's parties the episode's. The most telling alarm gives it its kind."""
     if KINDS.index(alarm.kind) < KINDS.index(episode.kind):
         episode.kind, episode.why = alarm.kind, alarm.why
@@ -98,7 +141,7 @@ def take_up(episode: Episode, alarm: Alarm, evidence: Sequence[Sighting], lookou
             scale.discount_crowd()
 
 
-def reconsider(
+def _reconsider(
     episode: Episode, sightings: Sequence[Sighting], later: list[Episode], lookout: Lookout
 ) -> None:
     """Gather the evidence anew, now that the parties have changed, and find how long it has lasted."""

@@ -29,11 +29,15 @@ class Pulse:
         self.last_end, self.quiet = window.start + window.duration, 0.0
         return abs(gap) if is_break else 0.0
 
-    def wait(self, seconds: float) -> bool:
-        """A live link has sent nothing for so long. Returns whether that is far longer than it ever pauses."""
+    def wait(self, seconds: float) -> None:
+        """A live link has sent nothing for so long."""
         self.now += max(seconds - self.quiet, 0)
         self.quiet = max(seconds, self.quiet)
-        return self.waits.is_known and seconds > 2 * max(self._longest_wait(), SAME_ONSET)
+
+    @property
+    def is_silent(self) -> bool:
+        """For far longer than it ever pauses."""
+        return self.waits.is_known and self.quiet > 2 * max(self._longest_wait(), SAME_ONSET)
 
     def _longest_wait(self) -> float:
         return self.waits.median + self.waits.margin(self.waits.median / 2)

@@ -34,6 +34,9 @@ class Recent:
         while len(self.sightings) > (SETTLING if self.sources > MOST_SOURCES else MOST_READINGS):
             self.sources -= len(self.sightings.pop(0).since)
 
+    def reaches(self, time: float) -> bool:
+        return self.sightings[0].now - self.sightings[0].seconds <= time
+
     def last(self, seconds: float) -> list[Sighting]:
         """Those of so many seconds, and the few before."""
         within = sum(sighting.now > self.sightings[-1].now - seconds for sighting in self.sightings)

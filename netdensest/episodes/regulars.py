@@ -42,7 +42,7 @@ class Regulars:
         term = self.sitting
         if not len(term.sources.keys):
             return Attendance(0, 0, NOBODY, 1.0, 0.0)
-        due, ratios = np.empty((2, len(term.sources.keys)))
+        due, ratios = np.empty(len(term.sources.keys)), np.empty(len(term.sources.keys))
         brevity = min((block.end - block.start) * term.blocks / term.nanoseconds, 1.0)
         least = CONFIRMING * max(block.grain, block.packets / block.samples)
         sources = block.sources

@@ -1,6 +1,5 @@
 """Whether an episode is worth waking someone."""
 
-from netdensest.episodes.describe import gained_share, lost_share
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.lookout import Lookout
 from netdensest.episodes.tuning import CONFIRMING, LEAST_SHARE, MANY, RARE
@@ -13,10 +12,9 @@ def is_major(episode: Episode, lookout: Lookout) -> bool:
     link's largest sender.
     """
     parties = max(episode.blame.sources, len(episode.missing), episode.lost)
-    if parties >= MANY or not episode.evidence.packets:  # the latter is silence
+    if parties >= MANY or episode.is_silence:
         return True
     usual = max(lookout.restlessness * lookout.scales[1].heavy.limit.doubt, LEAST_SHARE)
     if parties < RARE:
         usual = max(usual, lookout.dominance)
-    share = max(gained_share(episode), lost_share(episode))
-    return share >= RARE * usual and episode.evidence.windows >= CONFIRMING - 1
+    return episode.size >= RARE * usual and episode.evidence.windows >= CONFIRMING - 1

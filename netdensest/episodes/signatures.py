@@ -76,6 +76,8 @@ class Catalogue:
         return None
 
     def shares(self, window: SourceCounts, samples: int) -> list[PatternShare]:
+        if not self.patterns:
+            return []
         shares = [
             (explained_share(known.sources, window, samples), known.name or "") for known in self.patterns
         ]

@@ -112,13 +112,9 @@ class History:
 
     def mark_abnormal(self, seconds: float) -> int:
         """The windows of the last so many seconds. Returns when those began."""
-        since = self.seconds_ago(seconds)
+        since = self._last_clock - round(seconds * SECOND)
         self.entries["normal"][self.entries["clock"] > since] = False
         return since
-
-    def seconds_ago(self, seconds: float) -> int:
-        """On the history's clock, from the start of its newest window."""
-        return self._last_clock - round(seconds * SECOND)
 
     def forget_normal(self) -> None:
         self.entries["normal"] = False

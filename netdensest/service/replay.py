@@ -90,7 +90,8 @@ class Replay:
             signal.signal(number, signal.default_int_handler)
 
         def everything() -> Iterator[tuple[Window, Query]]:
-            yield from prepared(paced(windows, self._speed, stop) if self._speed else windows, stop)
+            due = paced(windows, self._speed, stop) if self._speed else windows
+            yield from prepared(due, stop, may_stall=captures.size is None)
             for window in session.intake.windower.finish():  # left open if the reader waits on a silent pipe
                 yield window, Query(window.sources)
 

@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from netdensest.episodes.blame import blame_gainers
-from netdensest.episodes.episode import Episode, Exhibit, rates
+from netdensest.episodes.episode import PER, Episode, Exhibit, rates
 from netdensest.episodes.tracker import Knowledge
 from netdensest.episodes.tuning import FEW, MOST_READINGS, SCALES
 from netdensest.records import EpisodeStart
@@ -86,7 +86,7 @@ def _episode(saved: dict[str, Any], now: float, usual_seconds: float) -> Episode
         ended_at=saved["ended"],
         alarmed=now,
         usual=usual,
-        usual_seconds=seconds,
+        usual_rate=usual.packets * PER / seconds,
         record=record,
         peak=saved["peak"],
         ceilings=rates(gained.with_counts(2 * usual.counts_of(gained.keys) + 1), seconds),

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from netdensest.episodes.describe import ending
+from netdensest.episodes.herald import Progress, ending
 from netdensest.episodes.signatures import Known
-from netdensest.episodes.tracker import Progress, Tracker
+from netdensest.episodes.tracker import Tracker
 from netdensest.errors import InputError
 from netdensest.records import EpisodeEnd
 from netdensest.settings.units import SECOND, parse_time

@@ -21,8 +21,10 @@ from netdensest.windows.radix import count_distinct
 FIRST_IPV6_KEY = np.uint64(1 << 63)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class SourceCounts:
+    """Never changed once made."""
+
     keys: np.ndarray  # uint64, ascending
     counts: np.ndarray  # int64, positive
     ipv6: np.ndarray  # uint64 rows of (high, low), one for each IPv6 key

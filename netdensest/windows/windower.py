@@ -6,9 +6,8 @@ the windows do not depend on where the input was cut. Nothing here reads the wal
 
 import logging
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +25,7 @@ REMARKABLE_GAP = 3600 * SECOND
 MOST_WARNINGS = 10
 
 
-@dataclass(frozen=True, slots=True)
-class Window:
+class Window(NamedTuple):
     tick: int
     start: int
     duration: int

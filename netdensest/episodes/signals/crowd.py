@@ -20,6 +20,8 @@ class Arrivals(Signal):
     counts_once = True
 
     def measure(self, scene: Scene) -> float | None:
+        if scene.is_upset:  # what is left of the count is not typical, and must not be learned
+            self.waiting, self.distrusted = [], 2
         return scene.arrivals
 
     def usual(self, scene: Scene) -> float:
@@ -36,11 +38,6 @@ class Arrivals(Signal):
         before = self.trend if self.limit.count else reading
         self.limit.learn(reading - before)
         self.trend = before + (reading - before) / min(self.limit.count / 2 + 1, LEAST_READINGS)
-
-    def judge(self, scene: Scene, sensitivity: float | None) -> Alarm | None:
-        if scene.is_upset:  # what is left of the count is not typical, and must not be learned
-            self.waiting, self.distrusted = [], 2
-        return super().judge(scene, sensitivity)
 
     def alarm(self, scene: Scene, reading: float, limit: float, seconds: float) -> Alarm:
         return Alarm("crowd", against_the_usual(f"{reading:,.0f} new sources", seconds, limit), seconds)

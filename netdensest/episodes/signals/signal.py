@@ -112,8 +112,9 @@ class Signal(ABC):
                 return alarm
         if not self.distrusted:
             self.waiting.append(reading)
-        self.distrusted = max(self.distrusted - 1, 0)
-        while len(self.waiting) > GUARD * self.limit.is_known and not self.run:
+        else:
+            self.distrusted -= 1
+        while not self.run and len(self.waiting) > GUARD * self.limit.is_known:
             self.learn_reading(self.waiting.pop(0))
         return None
 
