@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from netdensest.episodes.roster import Roster
-from netdensest.episodes.tuning import FOLLOWED_DOUBT, LEAST_SHARE, MEMORY, NAMED_DOUBT, SETTLING
+from netdensest.episodes.tuning import FOLLOWED_DOUBT, HOLD, LEAST_SHARE, MEMORY, NAMED_DOUBT, SETTLING
 from netdensest.kernels.ordered import places_in
 from netdensest.windows.counts import NOBODY, SourceCounts
 
@@ -114,6 +114,10 @@ def blame_crowd(
 ) -> Blame:
     """`unlisted` more were seen once. `gainers` are beyond their ceilings."""
     stays = roster.stays_of(suspects.keys)
+    is_new = (stays["since"] > span.began - HOLD) | (
+        stays["packets"] == 0
+    )  # unlike a server that answers them
+    suspects, stays = suspects.take(is_new), stays[is_new]
     stayed = np.minimum(stays["last"], span.began + span.seconds) - stays["since"]
     classes = span.classes(np.maximum(stays["packets"], suspects.counts), np.maximum(stayed, 0))
     seen = np.bincount(classes, minlength=CLASSES).astype(float)

@@ -1,12 +1,12 @@
 """The timeline, drawn with characters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from itertools import groupby
 
 from rich.text import Text
 
-from netdensest.outputs.text import time_of_day
+from netdensest.outputs.text import date_and_time, time_of_day
 from netdensest.outputs.timeline import Point
 
 MARGIN = 7
@@ -21,8 +21,11 @@ def bars(values: Sequence[float | None], top: float, height: int, ascii_only: bo
     ]
 
 
-def chart(columns: Sequence[Point], ascii_only: bool) -> Text:
+def chart(columns: Sequence[Point], majors: Container[int], ascii_only: bool) -> Text:
     text = Text(no_wrap=True, overflow="crop")
+
+    def major(point: Point) -> int | None:
+        return next((number for number in point.episodes if number in majors), None)
 
     def panel(title: str, values: Sequence[float | None], top: float, label: str, height: int) -> None:
         text.append(title + "\n", "bold")
@@ -30,20 +33,22 @@ def chart(columns: Sequence[Point], ascii_only: bool) -> Text:
             scale = label if number == 0 else "0" if number == height - 1 else ""
             text.append(f"{scale:>{MARGIN - 1}} ", "dim")
             for glyph, point in zip(line, columns, strict=True):
-                text.append(glyph, "red" if point.episode else "cyan")
+                text.append(glyph, "red" if major(point) else "yellow" if point.episodes else "cyan")
             text.append("\n")
 
     top = max(math.ceil(max(point.distance or 0 for point in columns) * 10), 1) / 10
     panel("Distance to the nearest past window", [point.distance for point in columns], top, f"{top:.1f}", 6)
     peak = max(point.peak_rate for point in columns)
     panel("Packets a second", [point.peak_rate for point in columns], peak, _short(peak), 2)
-    if any(point.episode for point in columns):
-        runs = [(episode, len(list(run))) for episode, run in groupby(point.episode for point in columns)]
+    if any(map(major, columns)):
+        runs = [(str(number or ""), len(list(run))) for number, run in groupby(map(major, columns))]
         marks = "".join(
-            str(episode).center(size, "=")[-size:] if episode else " " * size for episode, size in runs
+            (label * (len(label) <= size)).center(size, "=" if label else " ") for label, size in runs
         )
         text.append(" " * MARGIN + marks.rstrip() + "\n", "red")
-    times = [time_of_day(point.first.time) for point in columns[: max(1, len(columns) - 7) : 16]]
+    spans_days = columns[0].first.time[:10] != columns[-1].last.time[:10]
+    labelled = (point.first.time for point in columns[: max(1, len(columns) - 10) : 16])
+    times = [date_and_time(time)[5:16] if spans_days else time_of_day(time) for time in labelled]
     text.append(" " * MARGIN + "".join(f"{time:<16}" for time in times).rstrip(), "dim")
     return text
 

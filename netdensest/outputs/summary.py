@@ -39,7 +39,8 @@ def print_summary(console: Console, digest: Digest, skipped: Mapping[str, int], 
         )
     if digest.matched:
         columns = thinned(points, max(8, min(console.width, WIDEST_CHART) - MARGIN))
-        console.print("", chart(columns, console.options.ascii_only), "", sep="\n")
+        majors = {number for number, record in digest.episodes.items() if record.severity == "major"}
+        console.print("", chart(columns, majors, console.options.ascii_only), "", sep="\n")
         for sentence in _findings(digest):
             console.print(sentence)
     for sentence in advice(digest, settings):
@@ -106,7 +107,7 @@ def advice(digest: Digest, settings: Settings) -> Iterator[str]:
         wider = max(1, round(100 * digest.seconds / digest.packets))
         yield (
             f"Thin traffic: at {per_window:.0f} packets a window, chance makes much of each distance. "
-            f"Try --window {wider}s, or --prefix-v4 24 to group sources."
+            f"For steadier distances try --window {wider}s, or --prefix-v4 24 to group sources."
         )
     elif digest.matched and digest.distance_quantile(0.5) > 0.9:
         yield "Hardly any source returns, as in a spoofed flood. Try --prefix-v4 16, or a wider --window."

@@ -4,6 +4,8 @@ from msgspec import Struct
 
 from netdensest.records import WindowRecord
 
+MOST_EPISODES = 32
+
 
 class Point(Struct, frozen=True):
     """Consecutive windows, summed up."""
@@ -14,12 +16,12 @@ class Point(Struct, frozen=True):
     windows: int
     peak_rate: float  # packets a second
     least_rate: float
-    episode: int | None
+    episodes: tuple[int, ...]  # the first few that were open
 
     @classmethod
     def of(cls, record: WindowRecord) -> "Point":
         rate = record.packets / record.seconds
-        return cls(record, record, record, 1, rate, rate, record.episode)
+        return cls(record, record, record, 1, rate, rate, tuple(record.episodes))
 
     @property
     def distance(self) -> float | None:
@@ -34,7 +36,7 @@ class Point(Struct, frozen=True):
             windows=self.windows + later.windows,
             peak_rate=max(self.peak_rate, later.peak_rate),
             least_rate=min(self.least_rate, later.least_rate),
-            episode=self.episode or later.episode,
+            episodes=tuple(dict.fromkeys(self.episodes + later.episodes))[:MOST_EPISODES],
         )
 
 

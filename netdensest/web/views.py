@@ -69,7 +69,7 @@ def timeline(points: Sequence[Point], width: int) -> dict[str, list[Any]]:
         "least_rate": [round(point.least_rate, 1) for point in points],
         "distance": [match and round(match.distance, 3) for match in nearest],
         "match_time": [match and seconds(match.window) for match in nearest],
-        "episode": [point.episode for point in points],
+        "episode": [point.episodes[0] if point.episodes else None for point in points],
     }
 
 

@@ -14,6 +14,11 @@ from netdensest.episodes.tuning import LEAST_READINGS
 CHANCE = 5  # standard deviations of a Poisson count
 
 
+def _surge(scene: Scene) -> float:
+    """A lone regular is no witness: it may be the server that answers the crowd."""
+    return max(scene.attendance.level, 1) if scene.attendance.present > 1 else 1
+
+
 @dataclass
 class Arrivals(Signal):
     kind = "crowd"
@@ -26,12 +31,10 @@ class Arrivals(Signal):
 
     def usual(self, scene: Scene) -> float:
         """More of the same traffic brings more strangers."""
-        return max(self.trend + self.limit.median, 0) * max(scene.attendance.level, 1)
+        return max(self.trend + self.limit.median, 0) * _surge(scene)
 
     def floor(self, scene: Scene) -> float:
-        return max(
-            CHANCE * math.sqrt(self.usual(scene)), self.few * math.sqrt(max(scene.attendance.level, 1))
-        )
+        return max(CHANCE * math.sqrt(self.usual(scene)), self.few * math.sqrt(_surge(scene)))
 
     def learn_reading(self, reading: float) -> None:
         """Arrivals fall as the roster gets to know a link. Without a trend, the early ones would be its tail."""

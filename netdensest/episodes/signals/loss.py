@@ -35,5 +35,5 @@ class Loss(Signal):
             f"{len(missing):,} of {scene.attendance.expected:,} regular sources sent nothing for "
             f"{spoken(seconds / 2)}; usually under {limit + 0.5:,.0f} do"
         )
-        lost = len(scene.block.sources) * len(missing) // max(scene.attendance.present, 1)
+        lost = len(scene.block.sources) * len(missing) // (len(missing) + scene.attendance.present)
         return Alarm("loss", why, seconds, missing=missing.with_counts(2 * missing.counts), lost=lost)

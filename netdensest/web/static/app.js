@@ -14,7 +14,7 @@ function render({ status, timeline, episodes }) {
     skipped && `${whole(skipped)} skipped`,
     counted(episodes.episodes.length, "episode"),
     status.typical_distance !== null && `typical distance ${status.typical_distance.toFixed(2)}`,
-    !isEmpty && `${dateAndTime(timeline.time[0])} to ${timeOfDay(timeline.end.at(-1))} UTC`,
+    !isEmpty && `${dateAndTime(timeline.time[0])} to ${dateAndTime(timeline.end.at(-1))} UTC`,
   ];
   document.title = `${status.input} · netdensest`;
   $("state").dataset.state = status.severity ?? status.state;
