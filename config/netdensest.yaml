@@ -70,6 +70,9 @@
 # How many older windows, chosen for variety, are candidates too.
 #long_history: 128
 
+# How far back the memory of blocks reaches.
+#remember: 30d
+
 # Younger windows are no candidates; 0s is the paper's setting.
 #min_age: 5s
 

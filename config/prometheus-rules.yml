@@ -87,7 +87,7 @@ groups:
           summary: "The history of {{ $labels.instance }} is cut short by memory_limit."
 
       - alert: NetdensestCheckpointsFailing
-        expr: increase(netdensest_checkpoint_failures_total[30m]) > 0
+        expr: increase(netdensest_checkpoint_failures_total[30m]) > 0 or increase(netdensest_memory_write_failures_total[30m]) > 0
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot save its state; check the free space."

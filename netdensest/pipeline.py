@@ -21,6 +21,8 @@ from netdensest.episodes.tracker import Knowledge, Tracker
 from netdensest.episodes.tuning import LEARNING, SCALES
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, find_nearest
+from netdensest.history.memory.lookback import Retrospect, warm_up_tiers
+from netdensest.history.memory.memory import Memory, roll_up_widths
 from netdensest.history.query import Query
 from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
@@ -69,13 +71,20 @@ class Intake:
         yield from self.windower.finish()
 
 
+def roll_up_for(settings: Settings) -> RollUp:
+    """One serves the signals and the memory."""
+    return RollUp(roll_up_widths(settings.window, SCALES))
+
+
 class Analysis:
     """Windows to records. It does no I/O and never reads the wall clock."""
 
     def __init__(self, settings: Settings) -> None:
         self.history = History(settings.history, settings.memory_limit, settings.long_history)
-        self.roll_up = RollUp([ticks * settings.window for ticks in SCALES[1:]])
-        self.tracker = Tracker(settings, self.history)
+        self.roll_up = roll_up_for(settings)
+        self.memory = Memory(settings, self.roll_up.widths)
+        self.retrospect = Retrospect(self.memory)
+        self.tracker = Tracker(settings, self.history, self.memory)
         self.progress: list[Progress] = []  # of episodes, in the last step
         self.reconfigure(settings)
 
@@ -93,7 +102,8 @@ class Analysis:
         history.add(window, query)
         block = Block.of(window)
         before = self.roll_up.close_before(block.end)
-        novelty, self.progress = tracker.step(window, distance, before, [block, *self.roll_up.add(block)])
+        blocks = [block, *self.roll_up.add(block)]
+        novelty, self.progress = tracker.step(window, distance, before, blocks)
         episodes = [record.episode for record in tracker.open_records]
         record = WindowRecord(
             window=window.tick,
@@ -112,7 +122,13 @@ class Analysis:
             method=match.method if match else None,
             blind=tracker.known.lookout.blind,
         )
+        self._remember(record, before, blocks)
         return [record, *self._news()]
+
+    def remember_open_blocks(self) -> None:
+        """So that a stop leaves no gap. Each is replaced once it is complete."""
+        for block in self.roll_up.open_blocks():
+            self.retrospect.add(block, is_open=True)
 
     def silence(self, since: int, until: int) -> list[Record]:
         """A live link has sent nothing between these times."""
@@ -121,7 +137,7 @@ class Analysis:
 
     def reconfigure(self, settings: Settings) -> None:
         check_pace(settings)
-        self.settings = self.tracker.settings = settings
+        self.settings = self.tracker.settings = self.memory.settings = settings
         self.history.memory_limit = settings.memory_limit
 
     def snapshot(self) -> dict[str, Any]:
@@ -134,6 +150,13 @@ class Analysis:
         self.history.restore(saved["history"])
         self.roll_up = msgspec.convert(saved["roll_up"], RollUp, from_attributes=True)
         self.tracker.known = msgspec.convert(saved["tracker"], Knowledge, from_attributes=True)
+
+    def _remember(self, record: WindowRecord, before: list[Block], blocks: list[Block]) -> None:
+        kept = [self.retrospect.add(block) for block in before]
+        self.memory.note(record, blocks[0].start)
+        kept += [self.retrospect.add(block) for block in blocks if block.scale in self.memory.scales]
+        if any(kept):
+            record.lookback = self.retrospect.latest or msgspec.UNSET
 
     def _news(self) -> list[Record]:
         return [progress.record for progress in self.progress if progress.is_news]
@@ -149,5 +172,7 @@ def warm_up() -> None:
     batches = Reader(cast(io.RawIOBase, capture), "synthetic traffic").batches(intake.decode)
     for window in intake.windows(batches):
         analysis.process(window, Query(window.sources))
+    analysis.remember_open_blocks()
+    warm_up_tiers()
     SourceCounts.of([window.sources.as_batch()])  # the path of IPv6 and of weights
     Analysis(settings).restore(analysis.snapshot())

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from msgspec import Struct, field
+from msgspec import UNSET, Struct, UnsetType, field
 
 Reason = Literal["calm", "accepted", "reset", "interrupted"]
 Kind = Literal["crowd", "heavy", "loss", "shift"]
@@ -15,6 +15,19 @@ class Nearest(Struct):
     time: str
     age_seconds: float
     distance: float
+
+
+class Lookback(Struct):
+    at_least: str
+    time: str
+    seconds: float
+    age_seconds: float
+    distance: float
+
+
+class Recurrence(Struct):
+    days: int  # earlier ones, on which the same sources made an episode at about this hour
+    episodes: list[int]  # the latest few
 
 
 class PatternShare(Struct):
@@ -38,6 +51,7 @@ class WindowRecord(Struct, tag_field="type", tag="window"):
     episodes: list[int] = field(default_factory=list)
     method: str | None = None  # that found the nearest
     blind: dict[Kind, Sight] = field(default_factory=dict)  # the signals that could not have fired
+    lookback: list[Lookback] | UnsetType = UNSET  # only if it completes a block
 
 
 class SourceChange(Struct):
@@ -77,6 +91,8 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     severity: Severity
     why: str
     named_share: float  # the part of `share` that comes from the sources that can be named
+    lookback: list[Lookback] = field(default_factory=list)
+    recurs: Recurrence | None = None
 
 
 class EpisodeStart(EpisodeRecord, tag="episode_start"):

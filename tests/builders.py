@@ -117,3 +117,17 @@ def episode_start(**fields):
         "why": "many came",
     }
     return EpisodeStart(**lists | numbers | words | {"new_source_share": 0, "resembles": None} | fields)
+
+
+MIDNIGHT, DAY_SHIFT, NIGHT_SHIFT = START // (86_400 * SECOND) * 86_400 * SECOND, "10.0.0.8", "2001:db8::20"
+
+
+def days(minutes, extra=lambda minute: []):
+    """A few packets in each of these minutes from MIDNIGHT: half from one server, half from the shift's."""
+    return [
+        (MIDNIGHT + minute * 60 * SECOND + place * 10**6, ethernet(source))
+        for minute in minutes
+        for place, source in enumerate(
+            ["10.0.0.1", DAY_SHIFT if 8 <= minute // 60 % 24 < 20 else NIGHT_SHIFT] * 8 + extra(minute)
+        )
+    ]

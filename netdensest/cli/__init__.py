@@ -8,6 +8,7 @@ from typing import NoReturn
 import click
 
 from netdensest.cli import logs, process
+from netdensest.cli.compare import compare
 from netdensest.cli.config import config
 from netdensest.cli.episodes import episodes
 from netdensest.cli.inspect import inspect
@@ -25,7 +26,7 @@ INTERRUPTED = 130
 
 
 @click.group(
-    commands=[replay, run, inspect, config, episodes, pattern, relearn, search, paper],
+    commands=[replay, run, inspect, config, episodes, pattern, relearn, search, compare, paper],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="netdensest")

@@ -1,17 +1,21 @@
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
-from netdensest.cli.stored import open_ledger
+from netdensest.cli.common import console, echo_json, format_flag, setting_flags
+from netdensest.cli.stored import subjects
 from netdensest.errors import InputError, UsageError
+from netdensest.settings import Settings
 from netdensest.settings.units import Duration, counted
+
+if TYPE_CHECKING:
+    from netdensest.windows.counts import SourceCounts
 
 
 @click.command()
 @click.argument("query")
-@click.argument("archive", metavar="ARCHIVE...", nargs=-1, required=True)
+@click.argument("archive", metavar="[ARCHIVE]...", nargs=-1)
 @click.option(
     "--from", "since", metavar="TIME", help="Start of the query: a time, or 90s after its first packet."
 )
@@ -35,30 +39,44 @@ from netdensest.settings.units import Duration, counted
 @format_flag("json")
 @setting_flags("sources", "windows", "matching", "state_dir")
 def search(query: str, archive: tuple[str, ...], output_format: str, **flags: Any) -> None:
-    """Find when an archive of captures looked like QUERY.
+    """Find when the link, or an archive of captures, looked like QUERY.
 
-    QUERY is a capture, pattern:NAME or episode:NUMBER. ARCHIVE is capture files, or folders of them.
+    QUERY is a capture, pattern:NAME, episode:NUMBER, or a time or range in the state folder, such as now,
+    "1d ago" or 2026-03-01T02:00..02:30. ARCHIVE is capture files, or folders of them; without it, the
+    memory in the state folder is searched.
     """
     own = {
         name: flags.pop(name) for name in ("since", "until", "top", "apart", "index", "workers", "scheduler")
     }
-    settings = load_settings(flags)
+    reader = subjects(flags)
+    if archive:
+        sources = reader.read(query, own["since"], own["until"]).sources
+        _search_archive(sources, archive, reader.settings, output_format, own)
+        return
+    if own["index"] or own["workers"] or own["scheduler"]:
+        raise UsageError("--index, --workers and --scheduler are for an archive; name one, or leave them out")
 
-    from netdensest.kernels.jit import announce_compilation
+    from netdensest.search.recall import print_recall, recall
+
+    answer = recall(reader.survey, reader.read(query, own["since"], own["until"]), own["top"], own["apart"])
+    if output_format == "json":
+        echo_json(answer)
+    else:
+        print_recall(console(), answer)
+
+
+def _search_archive(
+    sources: "SourceCounts",
+    archive: tuple[str, ...],
+    settings: Settings,
+    output_format: str,
+    own: dict[str, Any],
+) -> None:
     from netdensest.outputs.progress import progress_bar
-    from netdensest.search import answer, question, workers
+    from netdensest.search import answer, workers
     from netdensest.search.archive import search, survey
     from netdensest.search.shard import Job
 
-    announce_compilation()
-    kind, _, name = query.partition(":")
-    if kind in ("pattern", "episode") and not os.path.exists(query):
-        if own["since"] or own["until"]:
-            raise UsageError("--from and --to select a part of a capture; leave them out")
-        with open_ledger(flags) as ledger:
-            sources = question.from_ledger(kind, name, ledger, settings)
-    else:
-        sources = question.from_capture(query, own["since"], own["until"], settings)
     job = Job(sources, settings, own["top"], own["apart"], own["index"] and os.path.abspath(own["index"]))
     outcome = survey(archive, job)
     pool = (

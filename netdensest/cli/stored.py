@@ -10,6 +10,7 @@ from netdensest.cli.common import load_settings, setting_flags
 from netdensest.errors import UsageError
 
 if TYPE_CHECKING:
+    from netdensest.search.subject import Subjects
     from netdensest.storage.ledger import Ledger
 
 SERVICE_STATE = "/var/lib/netdensest"
@@ -17,14 +18,30 @@ SERVICE_STATE = "/var/lib/netdensest"
 state_flags = setting_flags("state_dir")
 
 
-@contextmanager
-def open_ledger(flags: Mapping[str, Any], *, create: bool = False) -> Iterator["Ledger"]:
-    """That of the state folder named, or else of the installed service."""
+def state_folder(flags: Mapping[str, Any], why: str = "episodes and patterns live in a state folder") -> Path:
+    """The one named, or else the installed service's."""
     folder = load_settings(flags).state_dir or (SERVICE_STATE if os.path.lexists(SERVICE_STATE) else "")
     if not folder:
-        raise UsageError("episodes and patterns live in a state folder; name it with --state-dir")
+        raise UsageError(f"{why}; name it with --state-dir")
+    return Path(folder)
+
+
+@contextmanager
+def open_ledger(flags: Mapping[str, Any], *, create: bool = False) -> Iterator["Ledger"]:
+    folder = state_folder(flags)
 
     from netdensest.storage.ledger import Ledger
 
-    with closing(Ledger(Path(folder), create=create)) as ledger:
+    with closing(Ledger(folder, create=create)) as ledger:
         yield ledger
+
+
+def subjects(flags: Mapping[str, Any]) -> "Subjects":
+    settings = load_settings(flags)
+
+    from netdensest.kernels.jit import announce_compilation
+    from netdensest.search.subject import Subjects
+
+    announce_compilation()
+    why = "times, and a search without an archive, need the memory in a state folder"
+    return Subjects(settings, lambda: state_folder(flags, why), lambda: open_ledger(flags))

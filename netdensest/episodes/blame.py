@@ -6,7 +6,7 @@ the episode. The visitors from before the episode tell how many of each class to
 blamed only if it is far fuller than that. Where attackers look like visitors, nobody is named.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,12 +66,13 @@ class Span:
     window: float  # the seconds of one
     sample: float  # the packets that one stands for
     after: float  # the seconds seen since it ended
+    bulk: float = 0.0  # the seconds within which most of its packets came, if known
 
     def classes(self, packets: np.ndarray, seconds: np.ndarray) -> np.ndarray:
         """By the number of samples, and by the chance that a source which sent all the time would have
         them so close together. For n within a part c of the time, that is n·cⁿ⁻¹ − (n − 1)·cⁿ."""
         n = np.maximum(packets / self.sample, 1)
-        covered = np.minimum((seconds + SETTLING * self.window) / self.seconds, 1)
+        covered = np.minimum((seconds + SETTLING * self.window) / (self.bulk or self.seconds), 1)
         chance = covered ** (n - 1) * (n - (n - 1) * covered)
         sizes = np.minimum((2 * np.log2(n + 0.3)).astype(np.int64), SIZES - 1)
         return LEVELS * sizes + np.searchsorted(EVENNESS, chance)
@@ -118,8 +119,17 @@ def blame_crowd(
         stays["packets"] == 0
     )  # unlike a server that answers them
     suspects, stays = suspects.take(is_new), stays[is_new]
-    stayed = np.minimum(stays["last"], span.began + span.seconds) - stays["since"]
-    classes = span.classes(np.maximum(stays["packets"], suspects.counts), np.maximum(stayed, 0))
+    lasts = np.minimum(stays["last"], span.began + span.seconds)
+    if (
+        is_known := stays["packets"] > 0
+    ).any():  # a few visitors may have drawn the episode out at either end
+        weights = suspects.counts[is_known]
+        since = np.quantile(stays["since"][is_known], 0.1, weights=weights, method="inverted_cdf")
+        until = np.quantile(lasts[is_known], 0.9, weights=weights, method="inverted_cdf")
+        span = replace(span, bulk=max(float(until - since), span.seconds / 2))
+    classes = span.classes(
+        np.maximum(stays["packets"], suspects.counts), np.maximum(lasts - stays["since"], 0)
+    )
     seen = np.bincount(classes, minlength=CLASSES).astype(float)
     packets = np.bincount(classes, suspects.counts, CLASSES)
     seen[SINGLES] += unlisted

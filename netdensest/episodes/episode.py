@@ -11,7 +11,7 @@ from netdensest.episodes.signatures import MOST_SOURCES, strongest
 from netdensest.episodes.tuning import CONFIRMING, FEW, HOLD, SAME_ONSET, SETTLING
 from netdensest.episodes.vigil import Inflow, Presence, Vigil
 from netdensest.kernels.ordered import places_in
-from netdensest.records import EpisodeStart, Kind
+from netdensest.records import EpisodeStart, Kind, Lookback, Recurrence
 from netdensest.settings.units import SECOND
 from netdensest.windows.blocks import Block
 from netdensest.windows.counts import NOBODY, SourceCounts
@@ -47,6 +47,8 @@ class Episode:
     record: EpisodeStart | None = None  # as last announced
     closed_at: int | None = None  # by the packets' clock
     peak: float = 0.0
+    lookback: list[Lookback] = field(default_factory=list)
+    recurs: Recurrence | None = None
 
     ceilings: SourceCounts = NOBODY  # of the sources that an alarm named, in packets PER so many seconds
     missing: SourceCounts = NOBODY  # with what they usually send, likewise

@@ -88,6 +88,8 @@ class Herald:
             "named_share": round(min(blame.named.packets / packets, episode.gained_share), 4),
             "gained_sources": round(blame.sources),
             "sampling_rate": max(1, int(signature.counts.min(initial=round(episode.sample)))),
+            "lookback": episode.lookback,
+            "recurs": episode.recurs,
             "top_sources": top_sources,
             "top_prefixes": top_prefixes,
             "lost_sources": lost_sources,

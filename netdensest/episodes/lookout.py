@@ -13,10 +13,9 @@ from netdensest.episodes.signals.shift import Shift
 from netdensest.episodes.signals.signal import Alarm
 from netdensest.episodes.tuning import EARLY, FEW, SCALES, SETTLING
 from netdensest.records import Kind, Sight
-from netdensest.settings.units import SECOND
+from netdensest.settings.units import DAY
 from netdensest.windows.blocks import Block
 
-DAY = 86_400  # seconds; the half-life of a surprise
 KINDS: tuple[Kind, ...] = get_args(Kind)  # the most telling first
 SIGHTS: tuple[Sight, ...] = "ready", "no_room", "too_few_packets", "learning"  # the best of the scales counts
 
@@ -53,7 +52,7 @@ class Lookout:
         if block.scale or "learning" in self.blind.values():
             self._take_stock()
         if block.scale == 1:
-            fading = 0.5 ** ((block.end - block.start) / SECOND / DAY)
+            fading = 0.5 ** ((block.end - block.start) / DAY)
             self.restlessness = max(self.restlessness * fading, scale.surprise)
             self.dominance = max(self.dominance * fading, self.scales[0].heavy.take_dominance())
         return alarms

@@ -9,8 +9,10 @@ def is_major(episode: Episode, lookout: Lookout) -> bool:
     """It concerns many sources, or a share of the packets that nobody takes by surprise on this link.
 
     One source, or two with its acknowledgements, is what a download looks like. That must also dwarf the
-    link's largest sender.
+    link's largest sender. A few sources that come at the same hour each day are a routine.
     """
+    if episode.kind == "heavy" and episode.recurs:
+        return False
     parties = max(episode.blame.sources, len(episode.missing), episode.lost)
     if parties >= MANY or episode.is_silence:
         return True

@@ -1,17 +1,21 @@
 """The sources that mark an event, and how an event or a pattern is recognised by them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from netdensest.kernels.ordered import places_in
-from netdensest.records import PatternShare, Resemblance
+from netdensest.records import PatternShare, Recurrence, Resemblance
+from netdensest.settings.units import DAY, MINUTE, parse_time
 from netdensest.windows.counts import SourceCounts
 
 MOST_SOURCES = 100_000  # in a signature
 MOST_REMEMBERED = 3_000_000  # sources, in the signatures of all unnamed episodes
 LEAST_SIMILARITY = 0.4
 AS_GOOD = 0.1  # within this of the best similarity, a name and then an earlier time is preferred
+SAME_SOURCES, SAME_HOUR, RECURRING = 0.7, 75 * MINUTE, 2  # a similarity, a leeway, and earlier days
+LISTED = 7
 LEAST_PATTERN_SHARE = 0.01
 
 
@@ -23,6 +27,10 @@ class Known:
     name: str | None
     episode: int | None
     time: str | None
+
+    @cached_property
+    def began(self) -> int:
+        return parse_time(self.time) if self.time else 0
 
 
 def strongest(sources: SourceCounts, most: int = MOST_SOURCES) -> SourceCounts:
@@ -74,6 +82,20 @@ class Catalogue:
             if score >= bar:
                 return Resemblance(known.episode, known.name, known.time, round(score, 3))
         return None
+
+    def recurrence(self, present: SourceCounts, samples: float, began: int) -> Recurrence | None:
+        """The same sources at about this hour on earlier days. An hour's leeway allows for summer time."""
+        days: dict[int, int] = {}
+        for known in self.episodes:
+            day, offset = divmod(began - known.began + DAY // 2, DAY)
+            is_at_this_hour = day > 0 and abs(offset - DAY // 2) <= SAME_HOUR
+            if (
+                is_at_this_hour
+                and known.episode
+                and similarity(present, samples, known.sources) >= SAME_SOURCES
+            ):
+                days[day] = known.episode
+        return Recurrence(len(days), sorted(days.values())[-LISTED:]) if len(days) >= RECURRING else None
 
     def shares(self, window: SourceCounts, samples: int) -> list[PatternShare]:
         if not self.patterns:

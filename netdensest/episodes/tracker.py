@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from netdensest.episodes.episode import Episode
+from netdensest.episodes.episode import MOST_UNREVIEWED, Episode
 from netdensest.episodes.explain import new_source_share
 from netdensest.episodes.herald import Herald, Progress
 from netdensest.episodes.lookout import Lookout
@@ -13,12 +13,16 @@ from netdensest.episodes.pulse import Pulse
 from netdensest.episodes.recent import Recent, Sighting
 from netdensest.episodes.severity import is_major
 from netdensest.episodes.signatures import Catalogue
-from netdensest.episodes.tuning import MANY, NOVEL, SCALES, SETTLING
+from netdensest.episodes.tuning import FEW, LEARNING, MANY, NOVEL, SCALES, SETTLING
 from netdensest.history.history import History
+from netdensest.history.memory.lookback import look_back
+from netdensest.history.memory.memory import Memory
+from netdensest.history.memory.summary import Summary
 from netdensest.records import EpisodeStart, Reason
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, spoken
 from netdensest.windows.blocks import Block
+from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 from netdensest.windows.windower import Window
 
@@ -36,10 +40,10 @@ class Knowledge:
 
 
 class Tracker:
-    def __init__(self, settings: Settings, history: History) -> None:
+    def __init__(self, settings: Settings, history: History, memory: Memory) -> None:
         self.settings, self.known, self.catalogue = settings, Knowledge(), Catalogue()
         self.reset_wanted = False
-        self._history = history
+        self._history, self._memory = history, memory
         self._herald = Herald(Grouping(settings.prefix_v4, settings.prefix_v6), self.catalogue)
 
     @property
@@ -49,6 +53,12 @@ class Tracker:
     @property
     def is_learning(self) -> bool:
         return self.known.novelty.is_learning
+
+    @property
+    def learning_progress(self) -> tuple[float, int]:
+        """The part of the first learning that is done, and how many scales have limits."""
+        ready = sum(scale.arrivals.limit.is_known for scale in self.known.lookout.scales)
+        return min(self.known.novelty.windows / LEARNING, 1.0), 0 if self.is_learning else ready
 
     @property
     def open(self) -> list[Episode]:
@@ -150,6 +160,8 @@ class Tracker:
         self.known.lookout.count(arrivals, sighting.stayers)
 
     def _judge(self, block: Block, distance: float | None = None) -> None:
+        if block.scale >= len(SCALES):  # only the memory has such wide ones
+            return
         known = self.known
         sensitivity = None if self.is_learning else self.settings.sensitivity
         for alarm in known.lookout.judge(block, known.episodes, distance, sensitivity):
@@ -159,6 +171,7 @@ class Tracker:
     def _announce(self, episode: Episode) -> None:
         """If it is new, or has become major."""
         known, history = self.known, self._history
+        self._place_in_time(episode)
         if episode.record:
             if episode.record.severity == "minor" and is_major(episode, known.lookout):
                 self._herald.raise_to_major(episode)
@@ -174,6 +187,22 @@ class Tracker:
         )
         known.episodes.append(episode)
         known.next_number += 1
+
+    def _place_in_time(self, episode: Episode) -> None:
+        """Whether it is a routine, and what its traffic so far is most like."""
+        if episode.is_silence:
+            return
+        followed = episode.blame.followed
+        if len(followed) and (
+            not episode.record or episode.kind == "heavy" or episode.evidence.windows < FEW
+        ):
+            episode.recurs = self.catalogue.recurrence(
+                followed, followed.packets / episode.sample, episode.began_at
+            )
+        own = [s.block for s in self.known.recent.sightings if episode.began < s.now <= episode.ended]
+        if own and (not episode.record or episode.evidence.windows < MOST_UNREVIEWED):
+            traffic = SourceCounts.sum([block.thinned().sources for block in own])
+            episode.lookback = look_back(self._memory, Summary.of(traffic), episode.began_at)
 
     def _end_those_over(self, now: float) -> None:
         known = self.known
@@ -192,7 +221,7 @@ class Tracker:
         self._announce(episode)
         self._herald.end(episode, reason)
         self._close(episode)
-        if episode.record and episode.record.severity == "minor":
+        if episode.record and episode.record.severity == "minor" and not episode.recurs:
             lookout.get_used_to(episode)
         if reason == "calm":  # its sources are a crowd again if they return
             lookout.roster.forget(episode.blame.followed.keys)

@@ -38,9 +38,15 @@ class Query:
         return np.cumsum(self.sources.counts)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The sources of `count` packets. Steps of the golden ratio spread every prefix evenly."""
-        positions = (rng.random() + GOLDEN_RATIO * np.arange(count)) % 1 * self.sources.packets
-        return self.sources.keys[np.searchsorted(self._cumulative, positions.astype(np.int64), side="right")]
+        return spread_draws(self.sources.keys, self._cumulative, count, rng)
+
+
+def spread_draws(
+    keys: np.ndarray, cumulative: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The sources of `count` packets. Steps of the golden ratio spread every prefix evenly."""
+    positions = (rng.random() + GOLDEN_RATIO * np.arange(count)) % 1 * cumulative[-1]
+    return keys[np.searchsorted(cumulative, positions.astype(cumulative.dtype), side="right")]
 
 
 @kernel

@@ -11,9 +11,6 @@ So a backbone's sources take about three bytes each, two searches find a source 
 exact distance is mostly a vectorised pass over one row of bytes.
 """
 
-import contextlib
-import mmap
-import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +19,7 @@ from netdensest.history.query import Shares, may_hold
 from netdensest.kernels.hashing import slot_of
 from netdensest.kernels.jit import inline, kernel, prefetch, summing_kernel
 from netdensest.kernels.ordered import bisect, bisect_all, places_in
+from netdensest.kernels.pages import reserve
 
 SPILLED = 255
 ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the slab's first window
@@ -57,15 +55,15 @@ class Slab:
         self.rows = self.nbytes = 0
         self.arrays = Arrays(
             marks=np.zeros(most_rows + 1, Mark),
-            keys=_reserve(entries, np.uint64, huge_pages=large),
-            first_counts=_reserve(entries, np.float32),
-            slots=_reserve(entries * 3 // 2, np.int32, huge_pages=large),
-            regulars=_reserve(columns, np.uint64),
-            columns=_reserve(columns, np.int32),
-            cells=_reserve(min(most_rows * columns, 64 * entries), np.uint8, huge_pages=large),
-            spill_keys=_reserve(4 * entries, np.uint64),
-            spill_columns=_reserve(4 * entries, np.int32),
-            spill_counts=_reserve(4 * entries, np.float32),
+            keys=reserve(entries, np.uint64, huge_pages=large),
+            first_counts=reserve(entries, np.float32),
+            slots=reserve(entries * 3 // 2, np.int32, huge_pages=large),
+            regulars=reserve(columns, np.uint64),
+            columns=reserve(columns, np.int32),
+            cells=reserve(min(most_rows * columns, 64 * entries), np.uint8, huge_pages=large),
+            spill_keys=reserve(4 * entries, np.uint64),
+            spill_columns=reserve(4 * entries, np.int32),
+            spill_counts=reserve(4 * entries, np.float32),
         )
 
     def append(self, keys: np.ndarray, counts: np.ndarray) -> bool:
@@ -115,7 +113,7 @@ class Slab:
     def restored(cls, saved: dict[str, np.ndarray]) -> "Slab":
         """A slab that is full."""
         slab = cls(1, 0)
-        slab.arrays = Arrays(slots=_reserve(len(saved["keys"]) * 3 // 2 + 1, np.int32), **saved)
+        slab.arrays = Arrays(slots=reserve(len(saved["keys"]) * 3 // 2 + 1, np.int32), **saved)
         slab.rows, slab.nbytes = len(saved["marks"]) - 1, sum(array.nbytes for array in slab.arrays)
         _index(slab.arrays)
         return slab
@@ -141,15 +139,6 @@ class Slab:
 
     def _regular_places(self, keys: np.ndarray) -> np.ndarray:
         return places_in(self.arrays.regulars[: self._width()], keys)
-
-
-def _reserve(size: int, dtype: type, *, huge_pages: bool = False) -> np.ndarray:
-    """Zeros that take no memory until written, and go back to the system when freed."""
-    pages = mmap.mmap(-1, size * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)
-    if huge_pages and sys.platform == "linux":
-        with contextlib.suppress(OSError):  # the kernel may be built without them
-            pages.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(pages, dtype)
 
 
 @inline

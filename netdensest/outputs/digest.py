@@ -6,7 +6,16 @@ import numpy as np
 
 from netdensest.outputs.sight import EVENTS
 from netdensest.outputs.timeline import Point, Timeline
-from netdensest.records import EpisodeEnd, EpisodeRecord, Kind, Record, Severity, Sight, WindowRecord
+from netdensest.records import (
+    EpisodeEnd,
+    EpisodeRecord,
+    Kind,
+    Lookback,
+    Record,
+    Severity,
+    Sight,
+    WindowRecord,
+)
 
 STEPS = 1000
 MOST_EPISODES = 500
@@ -16,6 +25,7 @@ class Digest:
     def __init__(self, horizon: int | None = None) -> None:
         self.timeline = Timeline(8192, horizon)
         self.recent: deque[WindowRecord] = deque(maxlen=1024)
+        self.lookback: list[Lookback] = []  # the latest
         self.windows = self.packets = self.sources = 0
         self.seconds = self.judged_seconds = 0.0  # the latter, while some signal could have fired
         self.seconds_blind: defaultdict[tuple[Kind, Sight], float] = defaultdict(float)  # of those
@@ -31,6 +41,7 @@ class Digest:
         for pattern in record.patterns:
             seconds, peak = self.patterns.get(pattern.name, (0, 0))
             self.patterns[pattern.name] = seconds + record.seconds, max(peak, pattern.share)
+        self.lookback = record.lookback or self.lookback
         self.timeline.add(record)
         self.recent.append(record)
         self.windows += 1

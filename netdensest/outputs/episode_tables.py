@@ -9,7 +9,7 @@ from msgspec.structs import astuple
 from rich.console import Console
 from rich.table import Table
 
-from netdensest.outputs.story import story
+from netdensest.outputs.story import looking_back, story
 from netdensest.outputs.text import date_and_time, percent
 from netdensest.records import EpisodeEnd, EpisodeRecord
 from netdensest.settings.addresses import Prefix
@@ -51,6 +51,8 @@ def print_episode(console: Console, record: EpisodeRecord, name: str | None) -> 
     console.print(
         f"At its start, {record.new_source_share:.0%} of packets came from sources never seen before."
     )
+    for line in looking_back(record.lookback):
+        console.print(line)
     for title, changes in (
         ("Sources that gained", record.top_sources),
         ("Prefixes that gained", record.top_prefixes),

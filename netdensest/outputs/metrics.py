@@ -19,6 +19,8 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from netdensest.history.memory.lookback import AGES
+from netdensest.history.memory.memory import Memory
 from netdensest.outputs.sight import EVENTS, OBSTACLES
 from netdensest.outputs.text import REASONS
 from netdensest.records import (
@@ -26,6 +28,7 @@ from netdensest.records import (
     EpisodeStart,
     EpisodeUpdate,
     Kind,
+    Lookback,
     Record,
     Severity,
     Sight,
@@ -61,6 +64,13 @@ class Vitals:
     window_sources: float = _metric("Distinct sources in the last window.")
     long_history_windows: float = _metric("Older windows kept for their variety.")
     learning: float = _metric("1 until enough traffic has been seen to judge novelty.")
+    learning_progress: float = _metric("The part of that first learning that is done.")
+    scales_ready: float = _metric("Scales of time, of 4, whose signals have learned their limits.")
+    lookback_distance: Mapping[str, float] = _metric("To the nearest block at least so old.", "at_least")
+    lookback_age_seconds: Mapping[str, float] = _metric("The age of that block.", "at_least")
+    memory_blocks: float = _metric("Blocks in the memory.")
+    memory_bytes: float = _metric("Memory that they take.")
+    memory_write_failures_total: float = _metric("Blocks that could not be written to disk.")
     novelty: float = _metric("The last window's novelty; 4 divided by the sensitivity is novel.")
     novel_windows_total: float = _metric("Windows that were novel.")
     episode_open: float = _metric("1 during an episode.")
@@ -83,6 +93,15 @@ class Vitals:
     checkpoint_failures_total: float = _metric("Checkpoints that could not be written.")
     checkpoint_timestamp_seconds: float = _metric("When the last checkpoint was written; 0 if none was.")
     config_reload_failed: float = _metric("1 if the last reload was refused.")
+
+    def note_memory(self, memory: Memory, lookbacks: Sequence[Lookback]) -> None:
+        """An age that the memory does not reach yet is NaN."""
+        unknown = dict.fromkeys(AGES, math.nan)
+        self.lookback_distance = unknown | {found.at_least: found.distance for found in lookbacks}
+        self.lookback_age_seconds = unknown | {found.at_least: found.age_seconds for found in lookbacks}
+        with memory.lock:
+            self.memory_blocks = sum(len(tier.live()) for tier in memory.tiers)
+            self.memory_bytes = sum(tier.nbytes for tier in memory.tiers)
 
     def note_verdicts(
         self, learning: bool, episodes: Sequence[EpisodeRecord], blind: Mapping[Kind, Sight]

@@ -1,11 +1,15 @@
 """Episodes in words."""
 
-from netdensest.outputs.text import date_and_time, percent, time_of_day
-from netdensest.records import EpisodeEnd, EpisodeRecord
+from collections.abc import Sequence
+
+from netdensest.outputs.text import date_and_time, percent, time_of_day, weekday
+from netdensest.records import EpisodeEnd, EpisodeRecord, Lookback
 from netdensest.settings.units import counted, spoken
 
 NAMED = 3
+ABOUT_AS_NEAR = 0.1
 MOST = 0.5  # of the gain: if so few sources or prefixes explain less than this, naming them would mislead
+AGES = {"1m": "a minute", "1h": "an hour", "1d": "a day", "7d": "a week"}
 ENDINGS = {
     "calm": "",
     "accepted": ", then was accepted as the new normal",
@@ -54,6 +58,35 @@ def likeness(record: EpisodeRecord) -> str:
     return f"It resembles episode {like.episode} of {moment}{named} (similarity {like.similarity:.2f})."
 
 
+def most_like(lookback: Lookback) -> str:
+    days, time = lookback.age_seconds / 86_400, lookback.time
+    moment = (
+        time_of_day(time)
+        if days < 1 / 24
+        else f"{weekday(time)} {time[5:11].replace('T', ' ') * (days > 6.5)}{time[11:16]}"
+    )
+    age = counted(round(days), "day") if days >= 1 else spoken(round(lookback.age_seconds / 60) * 60)
+    return f"most like {moment}, {age} ago, distance {lookback.distance:.2f}"
+
+
+def telling(lookbacks: Sequence[Lookback]) -> Lookback | None:
+    """The one that goes furthest back while being about as near as any. Moments ago is rarely the answer wanted."""
+    least = min((lookback.distance for lookback in lookbacks), default=0)
+    return next((found for found in reversed(lookbacks) if found.distance <= least + ABOUT_AS_NEAR), None)
+
+
+def looking_back(lookbacks: Sequence[Lookback]) -> list[str]:
+    """A line for each age, unless an older one found the same block."""
+    distinct = {lookback.time: lookback for lookback in lookbacks}.values()
+    return [f"At least {AGES[lookback.at_least]} back: {most_like(lookback)}." for lookback in distinct]
+
+
+def routine(record: EpisodeRecord) -> str:
+    if not record.recurs:
+        return ""
+    return f" It recurs: the same sources came at about this hour on {record.recurs.days} earlier days."
+
+
 def story(record: EpisodeRecord) -> str:
     heading = f"Episode {record.episode} ({record.severity}, {record.kind})"
-    return f"{heading} {when(record)}: {record.why}. {who(record)} {likeness(record)}"
+    return f"{heading} {when(record)}: {record.why}. {who(record)} {likeness(record)}{routine(record)}"

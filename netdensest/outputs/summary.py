@@ -9,7 +9,7 @@ from netdensest.episodes.tuning import LEARNING
 from netdensest.outputs.chart import MARGIN, chart
 from netdensest.outputs.digest import Digest
 from netdensest.outputs.sight import blind_spots, mostly_blind
-from netdensest.outputs.story import story
+from netdensest.outputs.story import looking_back, story
 from netdensest.outputs.text import date_and_time, skipped_phrase, time_of_day
 from netdensest.outputs.timeline import thinned
 from netdensest.settings import Settings
@@ -59,6 +59,7 @@ def _findings(digest: Digest) -> Iterator[str]:
             f"The last window was most like {time_of_day(nearest.time)} "
             f"({spoken(nearest.age_seconds)} earlier, distance {nearest.distance:.2f})."
         )
+    yield from looking_back(digest.lookback)
     yield "\n" + verdict(digest)
     episodes = sorted(digest.episodes.values(), key=lambda r: (r.severity == "major", r.share))[
         -TOLD_EPISODES:

@@ -1,6 +1,7 @@
 """Small conventions of everything that people read."""
 
 from collections.abc import Mapping
+from datetime import date
 
 REASONS = {
     "not_ip": "not IP",
@@ -46,3 +47,7 @@ def date_and_time(rfc3339: str) -> str:
 
 def percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.095 or not share else f"{share:.1%}"
+
+
+def weekday(rfc3339: str) -> str:
+    return ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")[date.fromisoformat(rfc3339[:10]).weekday()]

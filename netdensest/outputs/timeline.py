@@ -16,12 +16,13 @@ class Point(Struct, frozen=True):
     windows: int
     peak_rate: float  # packets a second
     least_rate: float
+    novelty: float  # the highest
     episodes: tuple[int, ...]  # the first few that were open
 
     @classmethod
     def of(cls, record: WindowRecord) -> "Point":
         rate = record.packets / record.seconds
-        return cls(record, record, record, 1, rate, rate, tuple(record.episodes))
+        return cls(record, record, record, 1, rate, rate, record.novelty, tuple(record.episodes))
 
     @property
     def distance(self) -> float | None:
@@ -36,6 +37,7 @@ class Point(Struct, frozen=True):
             windows=self.windows + later.windows,
             peak_rate=max(self.peak_rate, later.peak_rate),
             least_rate=min(self.least_rate, later.least_rate),
+            novelty=max(self.novelty, later.novelty),
             episodes=tuple(dict.fromkeys(self.episodes + later.episodes))[:MOST_EPISODES],
         )
 

@@ -25,12 +25,11 @@ from netdensest.service.reload import merge_reloaded
 from netdensest.service.session import Session
 from netdensest.service.sources import make_source
 from netdensest.settings import Settings
-from netdensest.settings.units import SECOND
+from netdensest.settings.units import DAY, SECOND
 
 log = logging.getLogger(__name__)
 
 SOONEST_CHECKPOINT = 300  # seconds after the last
-DAY = 86_400 * SECOND
 NAP = 0.05  # seconds
 CAPTURE_STALLED_AFTER = 10
 

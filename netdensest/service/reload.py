@@ -10,7 +10,7 @@ from netdensest.settings.loading import OPTIONS
 log = logging.getLogger(__name__)
 
 RELOADABLE = {option.name for option in OPTIONS.values() if option.section in ("matching", "episodes")}
-RELOADABLE |= {"keep", "ignore", "min_packets", "min_age", "memory_limit", "checkpoint_interval"}
+RELOADABLE |= {"keep", "ignore", "min_packets", "min_age", "remember", "memory_limit", "checkpoint_interval"}
 
 
 def merge_reloaded(running: Settings, loaded: Settings) -> Settings:

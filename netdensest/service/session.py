@@ -16,9 +16,11 @@ from netdensest.pipeline import Analysis, Intake
 from netdensest.records import EpisodeRecord, Record
 from netdensest.settings import Settings
 from netdensest.settings.units import counted
+from netdensest.storage.blocks import BlockFiles
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.recorder import Recorder
 from netdensest.web import views
+from netdensest.web.likeness import likeness
 from netdensest.web.server import Request, Response, Server
 from netdensest.web.site import Site, is_loopback
 from netdensest.windows.windower import Window
@@ -38,11 +40,19 @@ class Session:
         self.analysis = Analysis(settings)
         self.digest = Digest(horizon and horizon // settings.window)
         self.metrics = Metrics(self._update_vitals)
-        self.site = Site({"status": self._status, "timeline": self._timeline, "episodes": self._episodes})
+        self.site = Site(
+            {
+                "status": self._status,
+                "timeline": self._timeline,
+                "episodes": self._episodes,
+                "likeness": lambda: likeness(self.analysis.memory),
+            }
+        )
         self.state: StateFolder | None = None
         self.bookmark: dict[str, Any] = {}  # the daemon's place in its input
         self.recorder: Recorder | None = None
         self._templates: list[Any] = []  # of flows, as loaded
+        self._blocks: BlockFiles | None = None
         self._webhook = Webhook()
         self._is_served = False
         self.problem: str | None = "starting"  # why the session is not ready
@@ -76,7 +86,12 @@ class Session:
                 self.intake.flows.domains.restore(self._templates)
             log.info("restored %s from %s", counted(len(self.analysis.history), "window"), settings.state_dir)
         if self.state:
-            self.recorder = resources.enter_context(closing(Recorder(self.state.path, self.analysis.tracker)))
+            memory, self._blocks = self.analysis.memory, BlockFiles(self.state.path)
+            memory.restore(self._blocks.read())
+            memory.unsaved = []
+            self.recorder = resources.enter_context(
+                closing(Recorder(self.state.path, self.analysis.tracker, memory))
+            )
         resources.enter_context(self._webhook)
 
     def process(self, window: Window, query: Query) -> list[Record]:
@@ -93,6 +108,7 @@ class Session:
             self.digest.add(record)
             if isinstance(record, EpisodeRecord) and self.settings.webhook:
                 self._webhook.post(self.settings.webhook, record)
+        self._save_blocks()
         if self.recorder:
             self.recorder.sync(self.analysis.progress)
         return records
@@ -102,7 +118,13 @@ class Session:
         self.intake.reconfigure(settings)
         self.settings = settings
 
+    def _save_blocks(self) -> None:
+        if self._blocks and self.analysis.memory.unsaved:
+            self._blocks.write(self.analysis.memory)
+
     def checkpoint(self) -> None:
+        self.analysis.remember_open_blocks()
+        self._save_blocks()
         if self.state:
             templates = self.intake.flows.domains.snapshot() if self.intake.flows else self._templates
             self.state.save(
@@ -124,6 +146,9 @@ class Session:
         vitals.pattern_share = {
             p.name: vitals.pattern_share.get(p.name, 0) for p in tracker.catalogue.patterns if p.name
         }
+        vitals.learning_progress, vitals.scales_ready = tracker.learning_progress
+        vitals.note_memory(self.analysis.memory, self.analysis.retrospect.latest)
+        vitals.memory_write_failures_total = self._blocks.failures if self._blocks else 0
         vitals.webhook_failures_total = self._webhook.failures
         vitals.input_up = self.problem is None
         if flows := self.intake.flows:
@@ -142,11 +167,13 @@ class Session:
             dict(self.intake.windower.skipped),
             self.analysis.tracker.open_records,
             self.settings,
+            self.analysis.tracker.learning_progress,
+            self.analysis.retrospect.latest,
             silence=self.heartbeat - self.last_window_at if self.heartbeat else 0,
         )
 
     def _timeline(self) -> dict[str, Any]:
-        return views.timeline(self.digest.detailed_points(), self.settings.window)
+        return views.timeline(self.digest.detailed_points(), self.analysis.memory)
 
     def _episodes(self) -> dict[str, Any]:
         stored = self.recorder.past if self.recorder else []

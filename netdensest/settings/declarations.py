@@ -60,6 +60,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         "history", "How many of the latest windows are kept as candidates.", 1, 100_000)] = 2048
     long_history: Annotated[int, _about(
         "history", "How many older windows, chosen for variety, are candidates too.", 0, 1024)] = 128
+    remember: Annotated[Duration, _about(
+        "history", "How far back the memory of blocks reaches.", "1m", "1000d")] = Duration.parse("30d")
     min_age: Annotated[Duration, _about(
         "history", "Younger windows are no candidates; 0s is the paper's setting.", "0s", "365d",
     )] = Duration.parse("5s")

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 MILLISECOND = 1_000_000
 SECOND = 1_000_000_000
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -88,7 +89,11 @@ def _minute(number: int) -> str:
 def parse_time(text: str) -> int:
     """The inverse of `rfc3339`. A time without a zone is UTC."""
     moment = datetime.fromisoformat(text)
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1) * 1000
+    return nanoseconds(moment.replace(tzinfo=moment.tzinfo or UTC))
+
+
+def nanoseconds(moment: datetime) -> int:
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
 
 
 def spoken(seconds: float) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -123,13 +123,14 @@ class Ledger:
             db.execute("UPDATE patterns SET sources = ? WHERE episode = ?", (sources.blob, record.episode))
             db.execute("INSERT OR REPLACE INTO culprits VALUES (?, ?)", (record.episode, named.blob))
 
-    def expire(self, before: int) -> None:
-        """Named episodes stay."""
+    def expire(self, before: int, spare: Sequence[int]) -> None:
+        """Named episodes stay too."""
         with self._transaction() as db:
             db.execute(
                 "DELETE FROM episodes WHERE (began < ? OR id <= (SELECT max(id) FROM episodes) - ?)"
-                " AND id NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)",
-                (before, MOST_EPISODES),
+                " AND id NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)"
+                " AND id NOT IN (SELECT value FROM json_each(?))",
+                (before, MOST_EPISODES, str(list(spare))),
             )
             db.execute("DELETE FROM culprits WHERE episode NOT IN (SELECT id FROM episodes)")
 

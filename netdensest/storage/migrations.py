@@ -8,11 +8,12 @@ import numpy as np
 from netdensest.episodes.blame import blame_gainers
 from netdensest.episodes.episode import PER, Episode, Exhibit, rates
 from netdensest.episodes.tracker import Knowledge
-from netdensest.episodes.tuning import FEW, MOST_READINGS, SCALES
+from netdensest.episodes.tuning import FEW, MOST_READINGS
+from netdensest.pipeline import roll_up_for
 from netdensest.records import EpisodeStart
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, parse_time
-from netdensest.windows.blocks import Block, RollUp
+from netdensest.windows.blocks import Block
 from netdensest.windows.counts import NOBODY, SourceCounts
 
 UNREAD_WINDOWS = 30  # the first ones, whose distances format 1 did not keep
@@ -35,7 +36,7 @@ def upgraded_record(fields: dict[str, Any]) -> dict[str, Any]:
 def upgraded_checkpoint(state: dict[str, Any], version: int, settings: Settings) -> dict[str, Any]:
     if version == 1 and "analysis" in state:
         analysis = state["analysis"]
-        roll_up = RollUp([ticks * settings.window for ticks in SCALES[1:]])
+        roll_up = roll_up_for(settings)
         known = _knowledge(analysis["tracker"], analysis["history"]["entries"], settings.window)
         analysis |= {"roll_up": roll_up, "tracker": known}
     return state

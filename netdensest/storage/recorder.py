@@ -10,8 +10,9 @@ from netdensest.episodes.herald import Progress, ending
 from netdensest.episodes.signatures import Known
 from netdensest.episodes.tracker import Tracker
 from netdensest.errors import InputError
+from netdensest.history.memory.memory import Memory
 from netdensest.records import EpisodeEnd
-from netdensest.settings.units import SECOND, parse_time
+from netdensest.settings.units import HOUR, SECOND, parse_time
 from netdensest.storage.folder import set_aside
 from netdensest.storage.ledger import FILE_NAME, DamagedLedger, Ledger, StoredSources
 from netdensest.windows.prefixes import Grouping
@@ -24,8 +25,8 @@ MOST_UNSAVED = 64
 
 
 class Recorder:
-    def __init__(self, folder: Path, tracker: Tracker) -> None:
-        self._tracker = tracker
+    def __init__(self, folder: Path, tracker: Tracker, memory: Memory) -> None:
+        self._tracker, self._memory, self._expired_at = tracker, memory, 0
         self._grouping = Grouping(tracker.settings.prefix_v4, tracker.settings.prefix_v6)
         self._unsaved: dict[int, Progress] = {}
         self._revision, self._next_sync, self._failing = -1, 0.0, False
@@ -88,9 +89,15 @@ class Recorder:
                 StoredSources.of(s, self._grouping) for s in (progress.signature, progress.named)
             )
             self._ledger.save_episode(progress.record, signature, named)
-            self._ledger.expire(parse_time(progress.record.time) - self._tracker.settings.retention)
+            self._expired_at = 0
             del self._unsaved[number]
             self._revision = -1  # a named episode's pattern has grown with it
+        now, retention = self._memory.calendar.trusted, self._tracker.settings.retention
+        if now is not None and abs(now - self._expired_at) >= min(retention, HOUR):
+            self._ledger.expire(
+                now - retention, spare=[record.episode for record in self._tracker.open_records]
+            )
+            self._expired_at = now
 
     def _read_changes(self) -> None:
         patterns = self._ledger.patterns()

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 STYLES = "vendor/uPlot.min.css", "style.css"
-SCRIPTS = "vendor/uPlot.iife.min.js", "format.js", "charts.js", "episodes.js", "app.js"
+SCRIPTS = "vendor/uPlot.iife.min.js", "format.js", "charts.js", "episodes.js", "likeness.js", "app.js"
 
 
 def page(report: dict[str, Any] | None = None) -> bytes:

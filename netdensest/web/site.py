@@ -14,6 +14,7 @@ from netdensest.web.page import page
 from netdensest.web.server import Request, Response, Routes
 
 FRESH_FOR = 1  # seconds; however many clients ask, a document is built no more often
+LEISURE = 50  # and a costly one is kept for so many times what it took
 FOREIGN_HOST = Response(
     b"this page is served only as localhost; point any proxy's Host header there\n", status=403
 )
@@ -41,8 +42,12 @@ class Site:
     def _document(self, name: str) -> Response:
         with self._building:
             if name not in self._cache or time.monotonic() > self._cache[name][0]:
+                began = time.monotonic()
                 response = Response(msgspec.json.encode(self._documents[name]()), "application/json")
-                self._cache[name] = time.monotonic() + FRESH_FOR, response
+                self._cache[name] = (
+                    time.monotonic() + max(FRESH_FOR, LEISURE * (time.monotonic() - began)),
+                    response,
+                )
             return self._cache[name][1]
 
 

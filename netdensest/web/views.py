@@ -1,21 +1,25 @@
-"""The JSON behind the page. The daemon's API and the report hold the same three documents."""
+"""The JSON behind the page. The daemon's API and the report hold the same documents."""
 
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from netdensest.episodes.signatures import Known
-from netdensest.episodes.tuning import LEARNING
+from netdensest.episodes.tuning import LEARNING, NOVEL
+from netdensest.history.memory.memory import Memory
+from netdensest.history.memory.survey import Survey
 from netdensest.outputs import story
 from netdensest.outputs.digest import Digest
 from netdensest.outputs.sight import EVENTS, blind_spots
 from netdensest.outputs.summary import advice, verdict
 from netdensest.outputs.text import printable, time_of_day
 from netdensest.outputs.timeline import Point
-from netdensest.records import EpisodeRecord, WindowRecord
+from netdensest.records import EpisodeRecord, Lookback, WindowRecord
 from netdensest.settings import Settings
-from netdensest.settings.units import MILLISECOND, spoken
+from netdensest.settings.units import MILLISECOND, SECOND, spoken
 from netdensest.windows.counts import largest
 from netdensest.windows.prefixes import Grouping
 
@@ -29,11 +33,13 @@ def status(
     skipped: Mapping[str, int],
     open_episodes: Sequence[EpisodeRecord],
     settings: Settings,
+    learned: tuple[float, int],
+    lookbacks: Sequence[Lookback],
     silence: float = 0,
 ) -> dict[str, Any]:
     """`silence` is the seconds for which a daemon has had no window."""
     last = digest.recent[-1] if digest.recent else None
-    state, sentence = _state(problem, last, open_episodes)
+    state, sentence = _state(problem, last, open_episodes, story.telling(lookbacks))
     worst, blind = _worst(open_episodes), last.blind if last else {}
     if last and not problem and not worst and silence > NOTABLE_SILENCE + last.seconds:
         state, sentence = "waiting", f"No traffic for {spoken(round(silence))}. Before that: {sentence}"
@@ -45,6 +51,11 @@ def status(
         "blind": blind,
         "blind_spots": f"It cannot see {blind_spots(blind)}." if blind and state != "learning" else "",
         "verdict": verdict(digest) if last else "",
+        "learning_progress": learned[0],
+        "scales_ready": learned[1],
+        "lookback": lookbacks,
+        "looking_back": story.looking_back(lookbacks),
+        "novel_from": NOVEL / settings.sensitivity,
         "packets": digest.packets,
         "windows": digest.windows,
         "skipped": skipped,
@@ -54,8 +65,46 @@ def status(
     }
 
 
-def timeline(points: Sequence[Point], width: int) -> dict[str, list[Any]]:
-    """Columns, in order of time. Times are seconds since the epoch."""
+def timeline(points: Sequence[Point], memory: Memory) -> dict[str, list[Any]]:
+    """Columns, in order of time: this run's points, and the memory's blocks for other times."""
+    own = _of_points(points, memory.settings.window)
+    with memory.lock:
+        survey = Survey(memory)
+    heads = survey.heads[: survey.present]
+    if points:
+        heads = heads[
+            (heads["end"] <= own["time"][0] * SECOND + MILLISECOND)
+            | (heads["start"] >= own["end"][-1] * SECOND)
+        ]
+    remembered = _of_blocks(heads)
+    at = bisect(remembered["time"], own["time"][0]) if points else 0
+    return {name: column[:at] + own[name] + column[at:] for name, column in remembered.items()}
+
+
+def _of_blocks(heads: np.ndarray) -> dict[str, list[Any]]:
+    def column(name: str, digits: int, unit: int = 1) -> list[Any]:
+        return (heads[name].astype(float) / unit).round(digits).tolist()
+
+    def if_matched(values: list[Any]) -> list[Any]:
+        return [
+            value if distance >= 0 else None
+            for value, distance in zip(values, heads["distance"], strict=True)
+        ]
+
+    return {
+        "time": column("start", 3, SECOND),
+        "end": column("end", 3, SECOND),
+        "peak_rate": column("peak_rate", 1),
+        "least_rate": column("least_rate", 1),
+        "distance": if_matched(column("distance", 3)),
+        "match_time": if_matched(column("match_time", 3, SECOND)),
+        "novelty": column("novelty", 1),
+        "episode": [None] * len(heads),
+    }
+
+
+def _of_points(points: Sequence[Point], width: int) -> dict[str, list[Any]]:
+    """Times are seconds since the epoch."""
 
     def seconds(tick: int) -> float:
         return tick * width // MILLISECOND / 1000
@@ -69,6 +118,7 @@ def timeline(points: Sequence[Point], width: int) -> dict[str, list[Any]]:
         "least_rate": [round(point.least_rate, 1) for point in points],
         "distance": [match and round(match.distance, 3) for match in nearest],
         "match_time": [match and seconds(match.window) for match in nearest],
+        "novelty": [round(point.novelty, 1) for point in points],
         "episode": [point.episodes[0] if point.episodes else None for point in points],
     }
 
@@ -79,7 +129,12 @@ def episodes(
     names = {pattern.episode: pattern.name for pattern in patterns}
     return {
         "episodes": [
-            msgspec.to_builtins(record) | {"name": names.get(record.episode), "text": story.story(record)}
+            msgspec.to_builtins(record)
+            | {
+                "name": names.get(record.episode),
+                "text": story.story(record),
+                "looking_back": story.looking_back(record.lookback),
+            }
             for record in records
         ],
         "patterns": [
@@ -101,7 +156,10 @@ def episodes(
 
 
 def _state(
-    problem: str | None, last: WindowRecord | None, episodes: Sequence[EpisodeRecord]
+    problem: str | None,
+    last: WindowRecord | None,
+    episodes: Sequence[EpisodeRecord],
+    lookback: Lookback | None,
 ) -> tuple[str, str]:
     if problem:
         return "waiting", f"{problem[0].upper()}{problem[1:]}."
@@ -115,6 +173,8 @@ def _state(
         return "learning", f"Learning what is normal here, which takes {LEARNING} windows."
     if len(last.blind) == len(EVENTS):
         return "learning", "No verdict yet: the signals are warming up."
+    if lookback:
+        return "normal", f"Normal, and {story.most_like(lookback)}."
     return (
         "normal",
         f"Normal, and most like {time_of_day(last.nearest.time)}, {spoken(last.nearest.age_seconds)} earlier.",

@@ -15,7 +15,7 @@ from netdensest.kernels.jit import kernel
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.windower import Window
 
-MOST_SOURCES = 16_384  # of a part that goes into a coarser block
+MOST_SOURCES = 32_768  # of a part that goes into a coarser block
 
 
 @dataclass(slots=True)
@@ -57,6 +57,14 @@ class RollUp:
         """Take a window's block, after `close_before` its end. Returns those that it completes."""
         self.parts[0].append(block.thinned())
         return self._close(block.end)
+
+    def open_blocks(self) -> list[Block]:
+        """What each scale would have if the traffic ended now, finest first."""
+        blocks: list[Block] = []
+        for parts in self.parts:
+            if so_far := parts + [block.thinned() for block in blocks[-1:]]:
+                blocks.append(_joined(so_far))
+        return blocks
 
     def _close(self, time: int) -> list[Block]:
         closed: list[Block] = []

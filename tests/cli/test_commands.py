@@ -48,7 +48,7 @@ def test_a_cut_capture_succeeds_with_advice(cli, write):
 
 
 def test_thin_traffic_gets_advice(cli, write):
-    assert "Try --window 10s" in cli("replay", write(pcap(traffic(2000, step=10**8)))).out
+    assert "try --window 10s" in cli("replay", write(pcap(traffic(2000, step=10**8)))).out
 
 
 def test_inspect_accounts_for_every_packet(cli, write):

@@ -3,8 +3,10 @@ import pytest
 
 from benchmarks.measure import counted
 from benchmarks.scenes import Traffic
+from benchmarks.shapes import THREE
 from netdensest.capture.synthetic import Backbone, spoofed
 from netdensest.episodes.signatures import Known, explained_share, similarity
+from netdensest.outputs.story import story
 from tests.builders import TICK
 from tests.episodes.link import Link, by_window
 
@@ -41,3 +43,23 @@ def test_the_long_memory_finds_a_scene_after_two_thousand_windows():
     later = link.restarted(history=128, long_history=16).play(link.rest)
     assert later.windows[-1].nearest.window - TICK < 60
     assert len(later.analysis.history.long_memory.numbers) <= 16
+
+
+@pytest.mark.parametrize(
+    ("senders", "third"), [(THREE, "minor"), (SWARM.keys, "major")], ids=["heavy", "crowd"]
+)
+def test_what_came_at_this_hour_on_two_earlier_days_recurs(senders, third):
+    calm, link = Traffic.backbone(2000, 60, seed=0), Link()
+    visit = calm + calm.attack(senders, 0.5, calm.start + 40, 5)
+    for hours in (0, 24.2, 47.9, 77):
+        link.play(Traffic(visit.time + 3600 * hours, visit.source))
+    assert [(end.severity, end.recurs and end.recurs.episodes) for end in link.ends] == [
+        ("major", None),
+        ("major", None),
+        (third, [1, 2]),
+        ("major", None),
+    ]
+    assert link.starts[2].severity == third
+    assert "at about this hour on 2 earlier days" in story(link.starts[2])
+    yesterday = link.ends[1].lookback[-1]
+    assert (yesterday.at_least, yesterday.age_seconds) == ("1d", pytest.approx(24.2 * 3600, abs=600))

@@ -1,8 +1,11 @@
-"""What a release stored must open in every later one. The files in fixtures/format-1 are never rewritten.
+"""What a release stored must open in every later one. The files in fixtures/format-* are never rewritten.
 
 The state is that of `run --follow --history 24` on windows 0 to 179 of `story`, after a replay of one IPFIX
 template; episode 1 was then named `first`, and the pattern `probe` made of one packet from PROBE. The index
 entry is that of windows 108 to 111.
+
+fixtures/format-2 has format 2 of the checkpoint and of episodes.sqlite, and format 1 of the memory's blocks: the
+state of `replay --history 24` on windows 0 to 199 of `story` with LATER_VISITS.
 """
 
 import json
@@ -21,14 +24,15 @@ STORED = ROOT / "tests" / "fixtures" / "format-1"
 CALM = [*(f"10.0.0.{host}" for host in range(1, 10)), "2001:db8::1"] * 3
 FIRST, SECOND, PROBE = "2001:db8:bad::1", "203.0.113.2", "198.51.100.7"
 VISITS = [(range(110, 130), FIRST), (range(170, 200), SECOND), (range(250, 260), FIRST)]
+LATER_VISITS = [(range(110, 130), FIRST), (range(190, 210), SECOND), (range(300, 310), FIRST)]
 FIELDS = [(8, 4), (2, 4)]
 
 
-def story(windows):
+def story(windows, visits=VISITS):
     return pcap(
         (START + index * WIDTH + place * 10**6, ethernet(source))
         for index in windows
-        for place, source in enumerate(CALM + [source for visit, source in VISITS if index in visit] * 30)
+        for place, source in enumerate(CALM + [source for visit, source in visits if index in visit] * 30)
     )
 
 
@@ -75,3 +79,15 @@ def test_an_index_entry_answers_without_the_packets(cli, write, tmp_path):
         110,
         0,
     )
+
+
+def test_format_2_goes_on_with_its_signals_open_episode_and_memory(cli, write, tmp_path):
+    state = ["--state-dir", shutil.copytree(STORED.with_name("format-2") / "state", tmp_path / "state")]
+    assert cli("episodes", "sources", 1, *state).out.split() == [f"{FIRST}/128"]
+    found = json.loads(cli("compare", "22:13:21", "22:13:40", "--format", "json", *state).out)
+    assert (found["gained"][0]["source"], found["distance"] > 0.1) == (FIRST, True)
+    result = cli("replay", write(story(range(200, 400), LATER_VISITS)), "--format", "jsonl", *state)
+    [end, _], [again] = result.records("episode_end"), result.records("episode_start")
+    assert (end["episode"], end["seconds"], end["top_sources"][0]["source"]) == (2, 3.4, SECOND)
+    assert (again["episode"], again["resembles"]["episode"]) == (3, 1)
+    assert not any("learning" in window["blind"].values() for window in result.records())

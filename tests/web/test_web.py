@@ -10,7 +10,7 @@ from netdensest.service.session import Session
 from netdensest.settings import Settings
 from netdensest.settings.units import rfc3339
 from tests import needs
-from tests.builders import TICK, WIDTH, pcap
+from tests.builders import DAY_SHIFT, NIGHT_SHIFT, TICK, WIDTH, days, pcap
 
 SAMPLES = needs.ROOT / "sample_pcaps"
 MARKUP = "<img src=x onerror=alert(1)><!--<script>$x"
@@ -60,7 +60,7 @@ def test_the_report_renders_zooms_and_opens_an_episode_by_keyboard(page, cli, tm
     assert MARKUP in page.inner_text("#input")
     assert f"Resembles the pattern </script>{MARKUP}" in page.inner_text("#detail")
     assert page.locator("img").count() == 0
-    assert all(is_drawn(page, chart) for chart in ("rate", "distance", "recurrence"))
+    assert all(is_drawn(page, chart) for chart in ("rate", "distance", "novelty", "recurrence"))
 
     page.locator("[data-episode='3']").press("Enter")
     assert "Resembles episode 1" in page.inner_text("#detail")
@@ -97,6 +97,25 @@ def test_the_live_page_goes_from_empty_to_full_to_disconnected(page, start, tmp_
     page.get_by_text("does not answer").wait_for()
     page.goto("about:blank")
     page.complaints = [text for text in page.complaints if "net::ERR" not in text]
+
+
+def test_the_timeline_and_the_picture_of_days_outlive_a_restart(page, cli, write, tmp_path):
+    state, report = ["--state-dir", tmp_path / "state"], tmp_path / "report.html"
+    cli("replay", write(pcap(days(range(0, 3 * 1440, 5)))), *state)
+    cli("replay", write(pcap(days(range(3 * 1440, 3 * 1440 + 20)))), "--report", report, *state)
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(report.as_uri())
+    assert "from 2023-11-13 23:59:59 to 2023-11-17 00:19" in page.get_attribute("#timeline", "aria-label")
+    assert "At least a day back: most like" in page.inner_text("#lookback")
+    assert "Learning: " in page.inner_text("#learning") or "scales of time" in page.inner_text("#learning")
+    side = page.locator("#map").bounding_box()["width"]
+    page.click("#map", position={"x": side * 13 / 72.5, "y": side * (1 - 3 / 72.5)})
+    assert "Distance 0.50" in page.inner_text("#differs")
+    assert {DAY_SHIFT, NIGHT_SHIFT} <= set(page.inner_text("#differs").split())
+    page.click("#map", position={"x": side * 37 / 72.5, "y": side * (1 - 13 / 72.5)})
+    page.locator("#map").press("ArrowRight")
+    assert "Distance 0.00" in page.inner_text("#differs")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_a_report_of_nothing_says_so(page, cli, write, tmp_path):

@@ -2,11 +2,14 @@
 
 const POLL_MS = 2000;
 const TIMEOUT_MS = 8000;
+const SCALES = 4;
 const report = JSON.parse($("report").textContent);
 const episodeList = new Episodes();
 const charts = new Charts((number) => episodeList.choose(number));
 
-function render({ status, timeline, episodes }) {
+const map = new Likeness();
+
+function render({ status, timeline, episodes, likeness }) {
   const isEmpty = !timeline.time.length;
   const skipped = Object.values(status.skipped).reduce((sum, count) => sum + count, 0);
   const facts = [
@@ -24,10 +27,21 @@ function render({ status, timeline, episodes }) {
   setText("facts", facts.filter((fact) => fact).join(" · "));
   setText("verdict", report ? status.verdict : status.blind_spots);
   setText("advice", report ? status.advice.join(" ") : "");
+  $("lookback").replaceChildren(...status.looking_back.map((line) => element("li", {}, line)));
+  showLearning(status);
+  map.show(likeness);
   $("empty").hidden = !isEmpty;
   $("charts").hidden = isEmpty;
-  if (!isEmpty) charts.show(timeline, episodes.episodes);
+  if (!isEmpty) charts.show(timeline, episodes.episodes, status.novel_from);
   episodeList.show(episodes);
+}
+
+function showLearning({ learning_progress: done, scales_ready: scales }) {
+  $("learning").hidden = scales === SCALES;
+  $("learned").value = done < 1 ? done : scales / SCALES;
+  setText("learning-text", done < 1
+    ? `Learning: ${Math.floor(done * 100)}% of the first windows seen.`
+    : `${scales} of ${SCALES} scales of time are learned; the coarser ones find smaller attacks.`);
 }
 
 async function ask(name) {
@@ -37,11 +51,11 @@ async function ask(name) {
 }
 
 async function poll() {
-  const answers = await Promise.all(["status", "timeline", "episodes"].map(ask)).catch(() => null);
+  const answers = await Promise.all(["status", "timeline", "episodes", "likeness"].map(ask)).catch(() => null);
   setTimeout(poll, POLL_MS);
   document.body.classList.toggle("stale", !answers);
   setText("offline", answers ? "" : "The daemon does not answer, so what follows may be out of date. Trying again…");
-  if (answers) render({ status: answers[0], timeline: answers[1], episodes: answers[2] });
+  if (answers) render({ status: answers[0], timeline: answers[1], episodes: answers[2], likeness: answers[3] });
 }
 
 if (report) render(report);

@@ -1,4 +1,4 @@
-// The timeline and the picture of recurrence. All three charts share one range of time.
+// The timeline and the picture of recurrence. All the charts share one range of time.
 
 const LONGEST_UNMARKED_GAP = 15; // seconds
 const SHORTEST_VIEW = 1;
@@ -6,6 +6,7 @@ const SHORTEST_VIEW = 1;
 class Charts {
   constructor(onChoose) {
     this.spans = [];
+    this.novelFrom = 4;
     this.extent = [0, 1];
     this.view = null; // [from, to] while zoomed in
     const line = (label, value) => ({ label, value, stroke: colour("series"), width: 1.25, points: { show: false } });
@@ -21,6 +22,11 @@ class Charts {
         axis: { label: "Distance" },
         range: [0, 1],
         series: [line("Distance to the nearest past window", (_, value) => value?.toFixed(2) ?? "–")],
+      }),
+      this.plot("novelty", onChoose, {
+        axis: { label: "Novelty" },
+        range: () => [0, 4 * this.novelFrom],
+        series: [line("Novelty", (_, value) => value?.toFixed(1) ?? "–"), { ...line("Unusual from", (_, value) => value ?? "–"), stroke: colour("episode"), dash: [4, 4], spanGaps: true }],
       }),
       this.plot("recurrence", onChoose, {
         axis: { label: "Most like", size: 68, values: timeLabels, space: 50 },
@@ -66,7 +72,8 @@ class Charts {
     return plot;
   }
 
-  show(timeline, episodes) {
+  show(timeline, episodes, novelFrom) {
+    this.novelFrom = novelFrom;
     const { time, end } = timeline;
     const ends = new Map(episodes.map(({ episode, ended }) => [episode, ended ? epoch(ended) : Infinity]));
     const inEpisode = (i) => time[i] < ends.get(timeline.episode[i]); // its closing spell of calm is not
@@ -77,6 +84,7 @@ class Charts {
     const data = [
       [x, column(timeline.peak_rate), column(timeline.least_rate)],
       [x, column(timeline.distance)],
+      [x, column(timeline.novelty), x.map(() => novelFrom)],
       [x, column(timeline.match_time, (i) => !inEpisode(i)), column(timeline.match_time, inEpisode)],
     ];
     this.extent = [time[0], Math.max(end.at(-1), time[0] + SHORTEST_VIEW)];
@@ -108,7 +116,7 @@ class Charts {
   resize() {
     for (const [i, plot] of this.plots.entries()) {
       const width = plot.root.parentNode.clientWidth;
-      if (width) plot.setSize({ width, height: i < 2 ? 185 : Math.min(width, 400) });
+      if (width) plot.setSize({ width, height: i < 3 ? 150 : Math.min(width, 480) });
     }
   }
 
@@ -144,6 +152,6 @@ function colour(name) {
 }
 
 function timeLabels(plot, ticks, axis, space, step) {
-  const [from, to] = step >= 86400 ? [0, 10] : step >= 60 ? [11, 16] : step >= 1 ? [11, 19] : [14, 22];
-  return ticks.map((seconds) => new Date(seconds * 1000).toISOString().slice(from, to));
+  const part = (seconds) => (step >= 86400 || (step >= 3600 && seconds % 86400 === 0) ? [5, 10] : step >= 60 ? [11, 16] : step >= 1 ? [11, 19] : [14, 22]);
+  return ticks.map((seconds) => new Date(seconds * 1000).toISOString().slice(...part(seconds)));
 }

@@ -40,6 +40,7 @@ class Episodes {
     }
     $("detail").replaceChildren(
       element("p", {}, episode.text),
+      ...episode.looking_back.map((line) => element("p", { className: "quiet" }, line)),
       element("div", { className: "sides" }, side(title(episode), episode), this.likeness(episode)));
   }
 

@@ -1,0 +1,171 @@
+"""Weeks of synthetic blocks, with daily and weekly cycles, through the memory: its cost and its accuracy."""
+
+import resource
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+
+from benchmarks.measure import NETDENSEST, counted, print_table, run
+from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
+from netdensest.cli.process import tune
+from netdensest.history.memory.lookback import look_back, nearest
+from netdensest.history.memory.memory import SPANS
+from netdensest.history.memory.summary import Summary
+from netdensest.history.query import Query
+from netdensest.pipeline import Analysis, warm_up
+from netdensest.settings import Settings, loading
+from netdensest.settings.units import DAY, HOUR, SECOND, parse_time
+from netdensest.storage.blocks import BlockFiles
+from netdensest.windows.blocks import Block
+from netdensest.windows.counts import SourceCounts
+from netdensest.windows.windower import Window
+
+START = FIRST_TICK * WIDTH // DAY * DAY
+TRIALS, PLANTED_AGE, PLANTED_SHARE = 20, 23 * DAY, 0.2
+RATE = 100_000 * SECOND // WIDTH  # packets a second
+
+
+class Weeks:
+    """The backbone's senders and rates. Each has a busy hour and a weekend habit, and changes its address."""
+
+    def __init__(self, senders: int, seed: int) -> None:
+        rng, self._seed = np.random.default_rng(seed), seed
+        self._rates = np.arange(1, senders + 1) ** -0.77
+        self._busy_hour, self._weekend = rng.normal(0.55, 0.2, senders), rng.choice([0.2, 1, 2], senders)
+        self._life, self._age = rng.permutation(np.geomspace(HOUR, 1000 * DAY, senders)), rng.random(senders)
+        self._first, self._stride = rng.integers(1, 2**32, (2, senders))
+
+    def block(self, scale: int, start: int, width: int, visitors: int | None = None) -> Block:
+        """With `visitors`, that one of several crowds has a part of the packets."""
+        rng, elapsed = np.random.default_rng([self._seed, start]), start - START
+        rates = self._rates * (1.1 + np.cos(2 * np.pi * (elapsed / DAY - self._busy_hour)).astype(np.float32))
+        rates *= rng.uniform(0.7, 1.3, len(rates)) * (self._weekend if elapsed // DAY % 7 > 4 else 1)
+        addresses = self._first + (self._age + elapsed / self._life).astype(np.int64) * self._stride
+        if visitors is not None:
+            addresses = np.append(addresses, np.random.default_rng(visitors).integers(2**32, size=3000))
+            rates = np.append(rates, np.full(3000, rates.sum() * PLANTED_SHARE / (1 - PLANTED_SHARE) / 3000))
+        keys, first = np.unique(addresses % 0xE000_0000, return_index=True)
+        counts = np.ceil(rates[first] * (RATE * width / SECOND / rates.sum())).astype(np.int64)
+        sources = SourceCounts(keys.astype(np.uint64), counts, np.empty((0, 2), np.uint64))
+        return Block(scale, start, start + width, sources, sources.packets, sources.packets)
+
+
+def distance(a: SourceCounts, b: SourceCounts) -> float:
+    return float(1 - np.minimum(a.shares, b.shares_of(a.keys)).sum())
+
+
+def as_rolled_up(block: Block) -> Block:
+    """With the errors that the roll-up's thinning brings, at each scale below its own."""
+    scale = block.scale
+    for block.scale in range(scale):
+        block = block.thinned()
+    block.scale = scale
+    return block
+
+
+def window_cost() -> float:
+    """Processor seconds of a window of the backbone, from its counts to its record, with a full history."""
+    analysis, model, spent = Analysis(Settings()), Backbone(), 0.0
+    for index in range(analysis.settings.history + 200):
+        sources, tick = counted(model.packets(index)), FIRST_TICK + index
+        window, began = Window(tick, tick * WIDTH, WIDTH, sources, sources.packets), time.process_time()
+        (analysis.history.add if index < analysis.settings.history else analysis.process)(
+            window, Query(sources)
+        )
+        spent += (time.process_time() - began) * (index >= analysis.settings.history)
+    return spent / 200
+
+
+def resident() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+
+def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str, str]]:
+    settings, weeks, end = (
+        loading.load(None, {}, {"remember": f"{days}d"}),
+        Weeks(senders, seed),
+        START + days * DAY,
+    )
+    analysis, files = Analysis(settings), BlockFiles(folder)
+    memory, coarse, plants = (
+        analysis.memory,
+        analysis.memory.tiers[-1],
+        end - PLANTED_AGE + HOUR * np.arange(TRIALS),
+    )
+    weeks.block(0, START, WIDTH)
+    before, memory.unsaved, load = resident(), [], 0.0
+
+    def made(number: int, start: int) -> Block:
+        planted = np.flatnonzero((plants <= start) & (start < plants + HOUR))
+        return weeks.block(
+            memory.scales[number],
+            start,
+            memory.tiers[number].width,
+            int(planted[0]) if len(planted) else None,
+        )
+
+    for number, span in reversed(list(enumerate([*SPANS, days * DAY]))):
+        width, costs = memory.tiers[number].width, []
+        starts = range((end - span) // width * width, end, width)
+        for start in starts:
+            block = as_rolled_up(made(number, start))
+            began = time.process_time()
+            memory.calendar.see(max(start, memory.calendar.trusted or 0))
+            (analysis.retrospect.add if start >= starts[-50] else memory.add)(block)
+            files.write(memory)
+            costs.append(time.process_time() - began)
+        load += float(np.mean(costs[-40:])) / (width / WIDTH)
+    yield "blocks", f"{sum(len(tier.live()) for tier in memory.tiers):,}"
+    yield "on disk", f"{sum(path.stat().st_size for path in folder.rglob('*.blocks')) / 2**20:,.0f} MiB"
+    yield "more memory", f"{(resident() - before) / 2**20:,.0f} MiB"
+
+    rng, live, errors, excesses, found = np.random.default_rng(seed), coarse.live(), [], [], 0
+    for trial in range(TRIALS):
+        now = end + int(rng.integers(7 * DAY // coarse.width)) * coarse.width
+        full = weeks.block(memory.scales[-1], now, coarse.width)
+        query = Summary.of(as_rolled_up(weeks.block(memory.scales[-1], now, coarse.width)).sources)
+        estimates, (row, _) = coarse.distances(live, query), nearest(coarse, live, query, settings, now)
+        checked = [
+            row,
+            *live[np.argsort(estimates)[:40]],
+            *rng.choice(live, 10),
+        ]  # the true nearest is among these
+        true = np.array(
+            [distance(full.sources, made(2, int(coarse.heads["start"][r])).sources) for r in checked]
+        )
+        errors += (coarse.distances(np.array(checked), query) - true).tolist()
+        excesses.append(true[0] - true.min())
+        again = as_rolled_up(
+            weeks.block(memory.scales[-1], int(plants[trial]) + PLANTED_AGE, coarse.width, trial)
+        )
+        [answer] = look_back(memory, Summary.of(again.sources), again.start, ["7d"])
+        found += plants[trial] <= parse_time(answer.time) < plants[trial] + HOUR
+    yield (
+        "error of a distance: rms, worst",
+        f"{np.sqrt(np.mean(np.square(errors))):.4f}, {np.abs(errors).max():.4f}",
+    )
+    yield "excess over the true nearest", f"{np.mean(excesses):.4f}"
+    yield "planted hours found", f"{found} of {TRIALS}"
+    for command in ("search", "now"), ("compare", "now", "7d ago"):
+        seconds = min(run(*NETDENSEST, *command, "--state-dir", folder).seconds for _ in range(2))
+        yield " ".join(command), f"{seconds:.1f} s"
+    yield "processor time, against a window's analysis", f"{load / window_cost():.1%}"
+
+
+@click.command(help=__doc__)
+@click.option("--days", default=30, show_default=True, type=click.IntRange(24, 1000))
+@click.option("--senders", default=72_000, show_default=True)
+@click.option("--seed", default=0, show_default=True)
+def main(days: int, senders: int, seed: int) -> None:
+    tune()
+    warm_up()
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["", f"{days} days"], rows(days, senders, seed, Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
