@@ -99,6 +99,11 @@ class Blame:
         counts = self.followed.counts
         return np.minimum(np.median(counts) / counts, 1) if len(counts) else np.empty(0)
 
+    def weight(self, sources: SourceCounts, windows: float) -> float:
+        """About what the followed would weigh in a window, if they sent as they do among these over so many."""
+        rates = sources.counts_of(self.followed.keys) / windows
+        return float(np.minimum(rates, np.sqrt(rates)) @ self.votes)
+
 
 def blame_gainers(gainers: SourceCounts) -> Blame:
     """Each of these is far beyond its own past, which is evidence enough."""

@@ -22,6 +22,7 @@ def _surge(scene: Scene) -> float:
 @dataclass
 class Arrivals(Signal):
     kind = "crowd"
+    least_readings = LEAST_READINGS // 2  # its floors hold it up, and an attack before then is learned
     counts_once = True
 
     def measure(self, scene: Scene) -> float | None:

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 from netdensest.episodes.limit import Limit
 from netdensest.episodes.regulars import Attendance
-from netdensest.episodes.tuning import CONFIRMING, FEW, GUARD
+from netdensest.episodes.tuning import CONFIRMING, FEW, GUARD, LEAST_READINGS
 from netdensest.records import Kind, Sight
 from netdensest.settings.units import SECOND, spoken
 from netdensest.windows.blocks import Block
@@ -60,6 +60,7 @@ class Run:
 @dataclass
 class Signal(ABC):
     kind: ClassVar[Kind]
+    least_readings: ClassVar = LEAST_READINGS
     counts_once: ClassVar = False  # so that even a lasting event may raise only one or two readings
 
     limit: Limit = field(default_factory=Limit)
@@ -104,7 +105,8 @@ class Signal(ABC):
             return None
         reading = measure + before
         is_dull = reading <= self.trend + self.limit.median and not self.run and self.limit.count % LOOK_EVERY
-        if sensitivity and self.limit.is_known and (self.sight == "learning" or not is_dull):
+        has_limit = self.limit.count >= self.least_readings
+        if sensitivity and has_limit and (self.sight == "learning" or not is_dull):
             limit = self.usual(scene) + self.limit.margin(self.floor(scene)) / sensitivity
             self.sight = self.obstacle(scene, limit) or "ready"
             if alarm := self._confirm(scene, reading, limit, (scene.block.end - start) / SECOND):
@@ -114,7 +116,7 @@ class Signal(ABC):
             self.waiting.append(reading)
         else:
             self.distrusted -= 1
-        while not self.run and len(self.waiting) > GUARD * self.limit.is_known:
+        while not self.run and len(self.waiting) > GUARD * has_limit:
             self.learn_reading(self.waiting.pop(0))
         return None
 
