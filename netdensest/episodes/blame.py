@@ -88,9 +88,7 @@ class Blame:
     followed: SourceCounts = NOBODY  # likely enough to follow the episode by, and to know it again
     named: SourceCounts = NOBODY  # sure enough to name and to block
     doubt: float = 0.0  # the expected share of bystanders among the followed
-    sources: float = (
-        0.0  # how many are responsible, and for how many packets, whether or not they can be told
-    )
+    sources: float = 0.0  # how many are responsible, whether or not they can be told
     packets: float = 0.0
 
     @cached_property
@@ -120,14 +118,12 @@ def blame_crowd(
 ) -> Blame:
     """`unlisted` more were seen once. `gainers` are beyond their ceilings."""
     stays = roster.stays_of(suspects.keys)
-    is_new = (stays["since"] > span.began - HOLD) | (
-        stays["packets"] == 0
-    )  # unlike a server that answers them
+    # A server that answers the crowd was there before it.
+    is_new = (stays["since"] > span.began - HOLD) | (stays["packets"] == 0)
     suspects, stays = suspects.take(is_new), stays[is_new]
     lasts = np.minimum(stays["last"], span.began + span.seconds)
-    if (
-        is_known := stays["packets"] > 0
-    ).any():  # a few visitors may have drawn the episode out at either end
+    is_known = stays["packets"] > 0
+    if is_known.any():  # a few visitors may have drawn the episode out at either end
         weights = suspects.counts[is_known]
         since = np.quantile(stays["since"][is_known], 0.1, weights=weights, method="inverted_cdf")
         until = np.quantile(lasts[is_known], 0.9, weights=weights, method="inverted_cdf")

@@ -187,16 +187,12 @@ class Episode:
             return
         window = self.seconds / (self.evidence.windows + leave)
         span = Span(self.began, self.seconds, window, self.sample, HOLD if after else 0)
-        before, self.blame = (
-            self.blame,
-            blame_crowd(suspects, self.unlisted, self.ceilings.keys, roster, self.visitors, span),
-        )
+        blame = blame_crowd(suspects, self.unlisted, self.ceilings.keys, roster, self.visitors, span)
         old, new = (
-            blame.weight(suspects, self.evidence.windows * self.sample) for blame in (before, self.blame)
+            each.weight(suspects, self.evidence.windows * self.sample) for each in (self.blame, blame)
         )
-        self.presence.level *= (
-            new / old if old else 0
-        )  # the same traffic weighs otherwise when the votes change
+        self.presence.rescale(old, new)
+        self.blame = blame
 
     def release(self, later: "Episode") -> None:
         """Give up the first windows of a later episode's sources."""

@@ -37,6 +37,10 @@ class Presence(Vigil):
             )
         return is_there
 
+    def rescale(self, old: float, new: float) -> None:
+        """The same traffic weighs otherwise under a new blame. An old one that lacked most sources says little."""
+        self.level = min(self.level * new / old, max(self.level, new)) if old else 0.0
+
 
 @dataclass
 class Inflow(Vigil):
