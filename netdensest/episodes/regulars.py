@@ -39,7 +39,9 @@ class Regulars:
     present: Term = field(default_factory=Term)
 
     def attendance(self, block: Block) -> Attendance:
-        term = self.sitting
+        """One term is enough to tell the volume by, which the crowd signals need early."""
+        is_early = not self.sitting.blocks
+        term = self.last if is_early else self.sitting
         if not len(term.sources.keys):
             return Attendance(0, 0, NOBODY, 1.0, 0.0)
         due, ratios = np.empty(len(term.sources.keys)), np.empty(len(term.sources.keys))
@@ -57,6 +59,8 @@ class Regulars:
             due,
             ratios,
         )
+        if is_early:
+            return Attendance(present, 0, NOBODY, level, 0.0)
         missing = term.sources.with_counts(due.astype(np.int64)) if absent else NOBODY
         return Attendance(present, expected, missing, level, shortfall)
 
