@@ -114,8 +114,14 @@
 # How long unnamed episodes stay on record.
 #retention: 90d
 
-# Prefixes that `episodes sources` leaves out, whatever they did.
+# Prefixes that `episodes sources` and filters leave out, whatever they did.
 #never_block: []
+
+# Keep a sample of each episode's packets, without their payload.
+#evidence: true
+
+# An MMDB file, by which an episode's sources are grouped into networks.
+#asn_database: ''
 
 # Post each episode record here, as JSON.
 #webhook: ''

@@ -14,6 +14,7 @@ from netdensest.capture.batch import Batch
 from netdensest.capture.decode import decode
 from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.capture.reader import Decoder, Reader
+from netdensest.capture.sampler import Sampler
 from netdensest.capture.synthetic import Backbone, spoofed, write_pcap
 from netdensest.episodes.herald import Progress
 from netdensest.episodes.novelty import distance_to_normal
@@ -41,14 +42,17 @@ RECORD_WINDOW = 10 * SECOND  # for NetFlow and IPFIX, unless the width is set
 class Intake:
     """Frames to windows: the half of the pipeline whose work grows with the packets."""
 
-    def __init__(self, settings: Settings, *, flows: bool = False, trim_flows: bool = True) -> None:
-        """With `flows`, frames are taken to hold flow datagrams."""
+    def __init__(
+        self, settings: Settings, *, flows: bool = False, trim_flows: bool = True, headers: bool = False
+    ) -> None:
+        """With `flows`, frames are taken to hold flow datagrams. With `headers`, windows get a sample of those."""
         self._record_ticks = RECORD_WINDOW // settings.window if settings.window == Settings().window else 1
         trim_to = self._record_ticks * settings.window / SECOND if trim_flows else None
-        self.flows = FlowDecoder(settings, trim_to) if flows else None
-        self.decode: Decoder = (
-            self.flows.decode_frames if self.flows else partial(decode, inner=settings.tunnels == "inner")
-        )
+        self._sampler = sampler = Sampler(settings.window) if headers else None
+        self.flows = FlowDecoder(settings, trim_to, sampler) if flows else None
+        self.decode: Decoder = partial(decode, inner=settings.tunnels == "inner", sampler=sampler)
+        if self.flows:
+            self.decode = self.flows.decode_frames
         self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self.windower = Windower(settings.window, settings.min_packets, settings.grace)
         self.reconfigure(settings)
@@ -56,6 +60,8 @@ class Intake:
     def reconfigure(self, settings: Settings) -> None:
         self.windower.min_packets = settings.min_packets
         self._filter = SourceFilter([p.network for p in settings.keep], [p.network for p in settings.ignore])
+        if self._sampler:
+            self._sampler.wants, self._sampler.keeps_frames = self._filter.wants, settings.evidence
 
     def select(self, batch: Batch) -> Batch:
         if self.flows and self.flows.has_seen_records and self.windower.least_ticks != self._record_ticks:
@@ -121,6 +127,7 @@ class Analysis:
             episodes=episodes,
             method=match.method if match else None,
             blind=tracker.known.lookout.blind,
+            bytes=window.bytes,
         )
         self._remember(record, before, blocks)
         return [record, *self._news()]
@@ -165,7 +172,7 @@ class Analysis:
 def warm_up() -> None:
     """Compile or load the kernels now, on a little synthetic traffic, rather than while packets wait."""
     settings = Settings(finalists=1, history=8, ignore=(Prefix("0.0.0.0/8"),))
-    intake, analysis, capture = Intake(settings), Analysis(settings), io.BytesIO()
+    intake, analysis, capture = Intake(settings, headers=True), Analysis(settings), io.BytesIO()
     calm = map(Backbone(50).packets, range(LEARNING + 8))
     write_pcap(capture, [*calm, *[spoofed(20_000, np.random.default_rng(0))] * 12])
     capture.seek(0)

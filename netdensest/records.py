@@ -51,6 +51,7 @@ class WindowRecord(Struct, tag_field="type", tag="window"):
     episodes: list[int] = field(default_factory=list)
     method: str | None = None  # that found the nearest
     blind: dict[Kind, Sight] = field(default_factory=dict)  # the signals that could not have fired
+    bytes: int = 0
     lookback: list[Lookback] | UnsetType = UNSET  # only if it completes a block
 
 
@@ -73,6 +74,28 @@ class Resemblance(Struct):
     similarity: float
 
 
+class Target(Struct):
+    target: str  # an address or a prefix
+    share: float
+
+
+class Service(Struct):
+    protocol: str
+    source_port: int | None  # None if it varies
+    destination_port: int | None
+    share: float
+    bits_share: float | None = None
+    tcp_flags: str | None = None
+    fragments: bool = False  # later ones, which have no ports
+    name: str | None = None
+
+
+class Network(Struct):
+    asn: int
+    name: str | None
+    share: float
+
+
 class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     episode: int
     window: int  # at which this record was decided
@@ -93,6 +116,20 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     named_share: float  # the part of `share` that comes from the sources that can be named
     lookback: list[Lookback] = field(default_factory=list)
     recurs: Recurrence | None = None
+    targets: list[Target] = field(default_factory=list)
+    services: list[Service] = field(default_factory=list)
+    networks: list[Network] = field(default_factory=list)
+    packets_per_second: float | None = None  # a rate is None if it is unknown
+    peak_packets_per_second: float | None = None
+    usual_packets_per_second: float | None = None
+    bits_per_second: float | None = None
+    peak_bits_per_second: float | None = None
+    usual_bits_per_second: float | None = None
+    same_vector_as: int | None = None
+    same_vector_time: str | None = None  # when that one began
+    filter: str | None = None
+    filter_nftables: list[str] = field(default_factory=list)  # the matches of each rule
+    filter_reason: str | None = "it was recorded by a release that kept no headers"  # why there is none
 
 
 class EpisodeStart(EpisodeRecord, tag="episode_start"):

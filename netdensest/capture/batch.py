@@ -6,14 +6,19 @@ that would be a multicast address, which is never a source.
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address, IPv6Address
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from netdensest.capture.headers import NO_HEADERS, chosen, joined
+from netdensest.kernels.jit import kernel
+
 IPV4 = np.uint64(2**64 - 1)
 LATEST_TIME = 2**62  # the year 2116; later times are clamped, so that sums of times cannot overflow
+NO_PLACES = np.empty(0, np.int64)
 
 
 def address(high: int, low: int) -> IPv4Address | IPv6Address:
@@ -29,10 +34,11 @@ class Frames(NamedTuple):
     start: np.ndarray
     length: np.ndarray
     link: np.ndarray  # a LINKTYPE_ number; or, without a link header, the EtherType less `layers.LINK`
+    wire: np.ndarray  # the length before any cut
 
     @classmethod
     def allocate(cls, size: int) -> "Frames":
-        return cls(np.empty(size, np.int64), *np.empty((3, size), np.int32))
+        return cls(np.empty(size, np.int64), *np.empty((4, size), np.int32))
 
     def first(self, count: int) -> "Frames":
         return Frames(*(column[:count] for column in self))
@@ -45,6 +51,9 @@ class Batch:
     low: np.ndarray  # uint64
     weight: np.ndarray | None = None  # int64 packets that each entry stands for; None means one each
     skipped: Counter[str] = field(default_factory=Counter)
+    octets: np.ndarray | None = None  # on the wire, of all that an entry stands for; None if unknown
+    picked: np.ndarray = field(default_factory=lambda: NO_PLACES)  # ascending: the entries that have headers
+    headers: np.ndarray = field(default_factory=lambda: NO_HEADERS)
 
     @classmethod
     def empty(cls, skipped: Counter[str] | None = None) -> "Batch":
@@ -56,12 +65,16 @@ class Batch:
         if len(batches) <= 1:
             return batches[0] if batches else cls.empty()
         weighted = any(batch.weight is not None for batch in batches)
+        offsets = accumulate(map(len, batches), initial=0)
         return cls(
             np.concatenate([batch.time for batch in batches]),
             np.concatenate([batch.high for batch in batches]),
             np.concatenate([batch.low for batch in batches]),
             np.concatenate([batch.weights() for batch in batches]) if weighted else None,
             sum((batch.skipped for batch in batches), Counter()),
+            np.concatenate([np.zeros(len(b), np.int32) if b.octets is None else b.octets for b in batches]),
+            np.concatenate([batch.picked + offset for batch, offset in zip(batches, offsets, strict=False)]),
+            joined(batch.headers for batch in batches),
         )
 
     def __len__(self) -> int:
@@ -70,14 +83,33 @@ class Batch:
     def __getitem__(self, which: slice | np.ndarray) -> "Batch":
         """Some of the entries. The count of skipped packets stays behind."""
         weight = None if self.weight is None else self.weight[which]
-        return Batch(self.time[which], self.high[which], self.low[which], weight)
+        part = Batch(self.time[which], self.high[which], self.low[which], weight)
+        if self.octets is not None:
+            part.octets = self.octets[which]
+        if len(self.picked):
+            part.picked, part.headers = self._sample_of(which)
+        return part
+
+    def _sample_of(self, which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(which, slice):
+            begin, end, _ = which.indices(len(self.time))
+            first, last = self.picked.searchsorted((begin, end)).tolist()
+            return self.picked[first:last] - begin, self.headers[first:last]
+        rows = np.full(len(self), -1, np.int32)
+        rows[self.picked] = np.arange(len(self.picked))
+        rows = rows[which]
+        places = np.flatnonzero(rows >= 0)
+        return places, chosen(self.headers, rows[places])
 
     def scaled(self, rate: int) -> "Batch":
         """What this batch stands for, if it is one packet in `rate`."""
         if rate == 1:
             return self
         skipped = Counter({reason: count * rate for reason, count in self.skipped.items()})
-        return Batch(self.time, self.high, self.low, self.weights() * rate, skipped)
+        headers, octets = self.headers.copy(), None if self.octets is None else self.octets * np.int64(rate)
+        headers["packets"] *= rate
+        headers["priority"] *= rate
+        return replace(self, weight=self.weights() * rate, skipped=skipped, octets=octets, headers=headers)
 
     def weights(self) -> np.ndarray:
         return np.ones(len(self), np.int64) if self.weight is None else self.weight
@@ -85,3 +117,16 @@ class Batch:
     @property
     def packets(self) -> int:
         return len(self) if self.weight is None else int(self.weight.sum())
+
+    @property
+    def bytes(self) -> int:
+        return 0 if self.octets is None else _total(self.octets)
+
+
+@kernel
+def _total(values: np.ndarray) -> int:
+    """numpy is slow to widen 32-bit integers."""
+    total = 0
+    for i in range(len(values)):
+        total += values[i]
+    return total

@@ -5,8 +5,15 @@ from typing import Protocol
 import numpy as np
 
 from netdensest.capture.batch import Frames
+from netdensest.kernels.jit import inline
 
 LARGEST_RECORD = 16 << 20
+
+
+@inline
+def on_the_wire(stated: int, stored: int) -> int:
+    """Some writers leave a packet's original length at 0, or fill it with rubbish."""
+    return stated if stored < stated <= LARGEST_RECORD else stored
 
 
 class Damage(Exception):

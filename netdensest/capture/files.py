@@ -136,7 +136,7 @@ def first_packets(path: str) -> list[tuple[int, bytes]]:
     found: list[tuple[int, bytes]] = []
 
     def note(data: np.ndarray, frames: Frames) -> Batch:
-        for time, start, length, _ in zip(*frames.first(3), strict=True):
+        for time, start, length, *_ in zip(*frames.first(3), strict=True):
             found.append((int(time), data[start : start + length].tobytes()))
         return Batch.empty()
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.container import LARGEST_RECORD, Damage
+from netdensest.capture.container import LARGEST_RECORD, Damage, on_the_wire
 from netdensest.capture.octets import u32
 from netdensest.kernels.jit import parser
 from netdensest.settings.units import SECOND
@@ -72,6 +72,7 @@ def _walk(data: np.ndarray, layout: Layout, frames: Frames) -> tuple[int, int, i
         frames.time[count] = seconds * SECOND + fraction * layout.resolution
         frames.start[count] = at + layout.header
         frames.length[count] = length
+        frames.wire[count] = on_the_wire(u32(data, at + 12, layout.big_endian), length)
         frames.link[count] = layout.link
         count += 1
         at += layout.header + length

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME, Frames
-from netdensest.capture.container import LARGEST_RECORD, Damage
+from netdensest.capture.container import LARGEST_RECORD, Damage, on_the_wire
 from netdensest.capture.octets import u16, u32
 from netdensest.kernels.jit import inline, parser
 from netdensest.settings.units import SECOND
@@ -111,6 +111,7 @@ def _walk(data: np.ndarray, big: bool, interfaces: np.ndarray, time: int, frames
         frames.time[count] = time
         frames.start[count] = start
         frames.length[count] = length
+        frames.wire[count] = on_the_wire(u32(data, start - 4, big), length)
         frames.link[count] = interfaces[number]["link"]
         count += 1
         at += size

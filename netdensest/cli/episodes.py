@@ -1,4 +1,5 @@
 import logging
+import sys
 from typing import Any
 
 import click
@@ -6,7 +7,7 @@ import msgspec
 
 from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
 from netdensest.cli.stored import open_ledger, state_flags
-from netdensest.errors import UsageError
+from netdensest.errors import InputError, UsageError
 
 log = logging.getLogger(__name__)
 
@@ -15,7 +16,7 @@ number_argument = click.argument("number", type=click.IntRange(1, 2**62))
 
 @click.group()
 def episodes() -> None:
-    """List, show and name past episodes."""
+    """List, show and name past episodes, and get their filters and packets."""
 
 
 @episodes.command("list")
@@ -41,7 +42,7 @@ def list_(last: int, output_format: str, **flags: Any) -> None:
 @format_flag("json")
 @state_flags
 def show(number: int, output_format: str, **flags: Any) -> None:
-    """Show who gained and who lost in an episode."""
+    """Show what an episode was, whom it hit, and who gained and lost."""
     from netdensest.outputs.episode_tables import print_episode
 
     with open_ledger(flags) as ledger:
@@ -102,3 +103,37 @@ def sources(number: int, least: int, **flags: Any) -> None:
         log.warning(
             "most of this episode's packets are from sources seen fewer than %d times; see --least", least
         )
+
+
+@episodes.command("filter")
+@number_argument
+@click.option(
+    "--syntax",
+    type=click.Choice(["tcpdump", "nftables"], case_sensitive=False),
+    default="tcpdump",
+    show_default=True,
+)
+@state_flags
+def filter_(number: int, syntax: str, **flags: Any) -> None:
+    """Print a filter that takes an episode's traffic and spares the usual. It is never applied."""
+    from netdensest.outputs.episode_tables import nftables_table
+
+    with open_ledger(flags) as ledger:
+        record = ledger.episode(number).record
+    if not record.filter:
+        raise InputError(
+            f"episode {number} has no filter: {record.filter_reason}; `episodes sources` may serve"
+        )
+    click.echo(record.filter if syntax == "tcpdump" else nftables_table(record))
+
+
+@episodes.command()
+@number_argument
+@state_flags
+def packets(number: int, **flags: Any) -> None:
+    """Write a sample of an episode's packets to standard output, as a pcap without payload."""
+    with open_ledger(flags) as ledger:
+        pcap = ledger.evidence(number)
+    if sys.stdout.isatty():
+        raise UsageError(f"a pcap is not for a terminal; add `> episode-{number}.pcap` or `| tcpdump -nr -`")
+    sys.stdout.buffer.write(pcap)

@@ -10,6 +10,8 @@ from netdensest.episodes.roster import Roster
 from netdensest.episodes.signatures import MOST_SOURCES, strongest
 from netdensest.episodes.tuning import CONFIRMING, FEW, HOLD, SAME_ONSET, SETTLING
 from netdensest.episodes.vigil import Inflow, Presence, Vigil
+from netdensest.episodes.what.crest import Crest
+from netdensest.episodes.what.dossier import Dossier
 from netdensest.kernels.ordered import places_in
 from netdensest.records import EpisodeStart, Kind, Lookback, Recurrence
 from netdensest.settings.units import SECOND
@@ -31,6 +33,7 @@ class Exhibit:
     packets: int  # of the whole windows
     samples: int
     windows: int = 1
+    seconds: float = 0.0  # kept for single windows only
 
 
 @dataclass(eq=False)
@@ -44,7 +47,7 @@ class Episode:
     alarmed: float  # the onset of its latest alarm
     usual: SourceCounts  # a block from before it
     usual_rate: float  # the link's packets then, PER so many seconds
-    record: EpisodeStart | None = None  # as last announced
+    record: EpisodeStart | None = None  # as it last stood
     closed_at: int | None = None  # by the packets' clock
     peak: float = 0.0
     lookback: list[Lookback] = field(default_factory=list)
@@ -63,6 +66,8 @@ class Episode:
     unreviewed: list[Exhibit] = field(default_factory=list)
     lull: list[Exhibit] = field(default_factory=list)  # since it was last seen
     blame: Blame = field(default_factory=Blame)
+    crest: Crest = field(default_factory=Crest)
+    dossier: Dossier | None = None
 
     @classmethod
     def of_silence(cls, why: str, began: float, began_at: int, usual: Block) -> "Episode":
@@ -99,6 +104,11 @@ class Episode:
         return min(self.blame.packets / max(self.evidence.packets, 1), 1.0)
 
     @property
+    def packets_per_second(self) -> float:
+        reviewed = self.seconds - sum(exhibit.seconds for exhibit in self.unreviewed)
+        return float(self.blame.packets / reviewed) if reviewed > 0 else 0.0
+
+    @property
     def size(self) -> float:
         """The share of the packets that it brought, or of the usual ones that it took away."""
         return max(self.gained_share, min(self.missing.packets / self.usual_rate, 1.0))
@@ -131,7 +141,7 @@ class Episode:
         for later in taken:
             sources = sources.without(later.ceilings.keys)
         returned = self.missing.with_counts(block.sources.counts_of(self.missing.keys))
-        self.lull.append(Exhibit(sources, returned, block.packets, block.samples))
+        self.lull.append(Exhibit(sources, returned, block.packets, block.samples, seconds=sighting.seconds))
 
     def is_in(self, sighting: Sighting, arrivals: int) -> bool:
         """Whether its traffic is in the window, given the arrivals that no later episode explains."""
@@ -171,8 +181,8 @@ class Episode:
     def review(self, roster: Roster, *, leave: int = 0, is_over: bool = False) -> None:
         """Decide anew who is to blame. The last windows, which may start another event, can be left for later."""
         count = len(self.unreviewed) - leave
-        self.evidence = _joined([self.evidence, *self.unreviewed[:count]])
-        del self.unreviewed[:count]
+        reviewed, self.unreviewed = self.unreviewed[:count], self.unreviewed[count:]
+        self.evidence = _joined([self.evidence, *reviewed])
         suspects = strongest(self.suspects, MOST_SUSPECTS)
         self.unlisted += len(self.suspects) - len(suspects)
         self.evidence.sources = suspects
@@ -182,12 +192,25 @@ class Episode:
             suspects = suspects.without(
                 _still_sending(suspects, part / self.evidence.packets, _joined(after))
             )
-        if not self.visitors:
+        if self.visitors:
+            window = self.seconds / (self.evidence.windows + leave)
+            span = Span(self.began, self.seconds, window, self.sample, HOLD if after else 0)
+            blame = blame_crowd(suspects, self.unlisted, self.ceilings.keys, roster, self.visitors, span)
+            self._shift_blame(blame, suspects)
+        else:
             self.blame = blame_gainers(suspects)
-            return
-        window = self.seconds / (self.evidence.windows + leave)
-        span = Span(self.began, self.seconds, window, self.sample, HOLD if after else 0)
-        blame = blame_crowd(suspects, self.unlisted, self.ceilings.keys, roster, self.visitors, span)
+        self._note_rates(reviewed)
+
+    def _note_rates(self, exhibits: list[Exhibit]) -> None:
+        """The suspects that are not followed bear their part of the blame evenly."""
+        followed = self.blame.followed
+        others = self.suspects.packets + self.unlisted * self.sample - followed.packets
+        guilt = min((self.blame.packets - followed.packets) / max(others, 1), 1)
+        for exhibit in exhibits:
+            sure = int(exhibit.sources.counts @ (places_in(followed.keys, exhibit.sources.keys) >= 0))
+            self.crest.note(float(sure + guilt * (exhibit.sources.packets - sure)), exhibit.seconds)
+
+    def _shift_blame(self, blame: Blame, suspects: SourceCounts) -> None:
         old, new = (
             each.weight(suspects, self.evidence.windows * self.sample) for each in (self.blame, blame)
         )

@@ -1,13 +1,16 @@
 """Episodes as records. Each is announced once, once more if it turns out to be major, and at its end."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from netdensest.episodes import explain
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.signatures import Catalogue, Known, strongest
+from netdensest.episodes.what.witness import Testimony
 from netdensest.records import (
     AnyEpisodeRecord,
     EpisodeEnd,
@@ -29,48 +32,67 @@ class Progress:
     record: AnyEpisodeRecord
     signature: SourceCounts
     named: SourceCounts
-    is_news: bool = True  # if not, only the lists of sources have grown
+    headers: np.ndarray  # a sample of its own packets
+    is_news: bool = True  # if not, only the evidence has grown
 
 
 class Herald:
-    def __init__(self, grouping: Grouping, catalogue: Catalogue) -> None:
+    def __init__(
+        self, grouping: Grouping, catalogue: Catalogue, testify: Callable[[Episode], Testimony]
+    ) -> None:
         self.tick = self.time = 0  # at which things are being decided
         self.progress: list[Progress] = []
-        self._grouping, self._catalogue = grouping, catalogue
+        self._grouping, self._catalogue, self._testify = grouping, catalogue, testify
 
     def turn_to(self, tick: int, time: int) -> None:
         self.tick, self.time, self.progress = tick, time, []
 
     def start(self, episode: Episode, number: int, severity: Severity, newness: float) -> None:
-        episode.record = EpisodeStart(
-            **self._findings(episode, number), severity=severity, new_source_share=newness
-        )
-        self._report(episode, episode.record)
+        found, headers = self._findings(episode, number)
+        episode.record = EpisodeStart(**found, severity=severity, new_source_share=newness)
+        self._report(episode, episode.record, headers)
 
     def raise_to_major(self, episode: Episode) -> None:
-        episode.record = msgspec.structs.replace(self._revised(episode), severity="major")
-        self._report(episode, EpisodeUpdate(**msgspec.structs.asdict(episode.record)))
+        record, headers = self._revised(episode)
+        episode.record = msgspec.structs.replace(record, severity="major")
+        self._report(episode, EpisodeUpdate(**msgspec.structs.asdict(episode.record)), headers)
 
     def keep_up(self, episode: Episode) -> None:
-        self._report(episode, self._revised(episode), is_news=False)
+        episode.record, headers = self._revised(episode)
+        self._report(episode, episode.record, headers, is_news=False)
 
     def end(self, episode: Episode, reason: Reason) -> None:
-        last = self._revised(episode)
-        self._report(episode, ending(last, rfc3339(episode.ended_at), episode.seconds, episode.peak, reason))
+        last, headers = self._revised(episode)
+        self._report(
+            episode, ending(last, rfc3339(episode.ended_at), episode.seconds, episode.peak, reason), headers
+        )
         self._catalogue.remember(Known(self.progress[-1].signature, None, last.episode, last.began))
 
-    def _report(self, episode: Episode, record: AnyEpisodeRecord, *, is_news: bool = True) -> None:
+    def _report(
+        self, episode: Episode, record: AnyEpisodeRecord, headers: np.ndarray, *, is_news: bool = True
+    ) -> None:
         blame = episode.blame
-        self.progress.append(Progress(record, strongest(blame.followed), strongest(blame.named), is_news))
+        self.progress.append(
+            Progress(record, strongest(blame.followed), strongest(blame.named), headers, is_news)
+        )
+        self._catalogue.precedents.note(record)
 
-    def _revised(self, episode: Episode) -> EpisodeStart:
+    def _revised(self, episode: Episode) -> tuple[EpisodeStart, np.ndarray]:
         last = episode.record
         assert last
-        found = self._findings(episode, last.episode)
-        return msgspec.structs.replace(last, **found | {"resembles": found["resembles"] or last.resembles})
+        found, headers = self._findings(episode, last.episode)
+        found["resembles"] = found["resembles"] or last.resembles
+        return msgspec.structs.replace(last, **found), headers
 
-    def _findings(self, episode: Episode, number: int) -> dict[str, Any]:
+    def _findings(self, episode: Episode, number: int) -> Testimony:
         """The fields of a record that follow from the evidence so far."""
+        what, headers = self._testify(episode)
+        what["same_vector_as"], what["same_vector_time"] = self._catalogue.precedents.before(
+            number, what["targets"], what["services"]
+        )
+        return Testimony(self._who(episode, number) | what, headers)
+
+    def _who(self, episode: Episode, number: int) -> dict[str, Any]:
         blame, grouping, packets = episode.blame, self._grouping, max(episode.evidence.packets, 1)
         signature, returned = strongest(blame.followed), episode.evidence.returned
         top_sources, top_prefixes = explain.rises(blame.named, packets, episode.usual, grouping)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from netdensest.episodes.what.precedents import Precedents
 from netdensest.kernels.ordered import places_in
 from netdensest.records import PatternShare, Recurrence, Resemblance
 from netdensest.settings.units import DAY, MINUTE, parse_time
@@ -68,6 +69,7 @@ class Catalogue:
     def __init__(self) -> None:
         self.patterns: list[Known] = []
         self.episodes: list[Known] = []  # oldest first
+        self.precedents = Precedents()
 
     def remember(self, episode: Known) -> None:
         self.episodes.append(episode)

@@ -14,6 +14,9 @@ from netdensest.episodes.recent import Recent, Sighting
 from netdensest.episodes.severity import is_major
 from netdensest.episodes.signatures import Catalogue
 from netdensest.episodes.tuning import FEW, LEARNING, MANY, NOVEL, SCALES, SETTLING
+from netdensest.episodes.what.dossier import FILED_EVERY
+from netdensest.episodes.what.trail import Trail
+from netdensest.episodes.what.witness import Atlas, Witness
 from netdensest.history.history import History
 from netdensest.history.memory.lookback import look_back
 from netdensest.history.memory.memory import Memory
@@ -35,6 +38,7 @@ class Knowledge:
     novelty: Novelty = field(default_factory=Novelty)
     lookout: Lookout = field(default_factory=Lookout)
     recent: Recent = field(default_factory=Recent)
+    trail: Trail = field(default_factory=Trail)
     episodes: list[Episode] = field(default_factory=list)  # open, or still in some coarse block
     next_number: int = 1
 
@@ -43,8 +47,14 @@ class Tracker:
     def __init__(self, settings: Settings, history: History, memory: Memory) -> None:
         self.settings, self.known, self.catalogue = settings, Knowledge(), Catalogue()
         self.reset_wanted = False
+        self.atlas: Atlas | None = None
         self._history, self._memory = history, memory
-        self._herald = Herald(Grouping(settings.prefix_v4, settings.prefix_v6), self.catalogue)
+        grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
+        self._herald = Herald(grouping, self.catalogue, lambda episode: self._witness.testify(episode))
+
+    @property
+    def _witness(self) -> Witness:
+        return Witness(self.settings, self.known.trail, self.known.lookout.roster, self.atlas)
 
     @property
     def threshold(self) -> float:
@@ -89,6 +99,7 @@ class Tracker:
 
         novelty = known.novelty.score(distance.value, window.samples) if distance else 0.0
         seen = known.lookout.roster.visit(window.sources, now)
+        known.trail.add(window, now, now - earlier, is_calm=not self.open)
         self._follow(Sighting(blocks[0], now, now - earlier, *seen, novelty))
         fresh = distance.value if distance and distance.is_fresh else None
         judged = None if fresh is None or self.open else fresh / known.novelty.noise(window.samples)
@@ -149,6 +160,8 @@ class Tracker:
                 episode.extend(sighting, arrivals)
             elif episode.kind == "loss" and len(episode.lull) == 1 and episode.lost >= MANY:
                 self._rest_after(episode.seconds)  # a part of the link is back from a break
+            if self.known.novelty.windows % FILED_EVERY == 0:
+                self._witness.follow(episode)
             if episode.is_due_for_review:
                 windows = episode.evidence.windows
                 episode.review(self.known.lookout.roster, leave=SETTLING)
@@ -232,6 +245,6 @@ class Tracker:
                 self.known.novelty = Novelty(self.known.novelty.windows)
 
     def _close(self, episode: Episode) -> None:
-        episode.closed_at, episode.lull = self._herald.time, []
+        episode.closed_at, episode.lull, episode.dossier = self._herald.time, [], None
         if not self.open:
             self._history.unpin()

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict, deque
 
 import numpy as np
 
+from netdensest.outputs.overview import Overview
 from netdensest.outputs.sight import EVENTS
 from netdensest.outputs.timeline import Point, Timeline
 from netdensest.records import (
@@ -16,13 +17,15 @@ from netdensest.records import (
     Sight,
     WindowRecord,
 )
+from netdensest.windows.prefixes import Grouping
 
 STEPS = 1000
 MOST_EPISODES = 500
 
 
 class Digest:
-    def __init__(self, horizon: int | None = None) -> None:
+    def __init__(self, grouping: Grouping, horizon: int | None = None) -> None:
+        self.overview = Overview(grouping)
         self.timeline = Timeline(8192, horizon)
         self.recent: deque[WindowRecord] = deque(maxlen=1024)
         self.lookback: list[Lookback] = []  # the latest
@@ -57,7 +60,9 @@ class Digest:
 
     def _add_episode(self, record: EpisodeRecord) -> None:
         """When there are too many, minor ones go first."""
-        if before := self.episodes.get(record.episode):
+        if isinstance(before := self.episodes.get(record.episode), EpisodeEnd):
+            return
+        if before:
             self.severities[before.severity] -= 1
         self.severities[record.severity] += 1
         self.episodes[record.episode] = record

@@ -11,6 +11,7 @@ from rich.table import Table
 
 from netdensest.outputs.story import looking_back, story
 from netdensest.outputs.text import date_and_time, percent
+from netdensest.outputs.traffic import what_tables
 from netdensest.records import EpisodeEnd, EpisodeRecord
 from netdensest.settings.addresses import Prefix
 from netdensest.settings.units import spoken
@@ -53,6 +54,17 @@ def print_episode(console: Console, record: EpisodeRecord, name: str | None) -> 
     )
     for line in looking_back(record.lookback):
         console.print(line)
+    for rows in what_tables(record):
+        table = plain_table(rows[0][0], *(f">{heading}" for heading in rows[0][1:]))
+        for row in rows[1:]:
+            table.add_row(*row)
+        console.print("", table)
+    console.print(
+        "",
+        f"Filter: {record.filter}" if record.filter else f"No filter: {record.filter_reason}.",
+        sep="\n",
+        soft_wrap=True,
+    )
     for title, changes in (
         ("Sources that gained", record.top_sources),
         ("Prefixes that gained", record.top_prefixes),
@@ -64,6 +76,13 @@ def print_episode(console: Console, record: EpisodeRecord, name: str | None) -> 
             table.add_row(source, f"{share:.2%}", f"{usual:.2%}")
         if changes:
             console.print("", table)
+
+
+def nftables_table(record: EpisodeRecord) -> str:
+    """It hooks in before the kernel joins fragments (priority -400), to see packets as they were sampled."""
+    rules = "".join(f"\t\t{matches} counter drop\n" for matches in record.filter_nftables)
+    hook = "type filter hook prerouting priority -450; policy accept;"
+    return f"table inet netdensest {{\n\tchain episode_{record.episode} {{\n\t\t{hook}\n{rules}\t}}\n}}"
 
 
 def firewall_prefixes(

@@ -47,6 +47,7 @@ class Vitals:
     """Read at each scrape. A field is a metric; a name that ends in _total is a counter."""
 
     packets_total: float = _metric("Packets in closed or open windows.")
+    bytes_total: float = _metric("Bytes on the wire, in the windows that were matched.")
     skipped_packets_total: Mapping[str, int] = _metric("Packets that are in no window.", "reason")
     dropped_packets_total: float = _metric("Packets lost before they could be read.")
     windows_total: float = _metric("Windows that were matched.")
@@ -77,6 +78,8 @@ class Vitals:
     episodes_total: float = _metric("Episodes that began.")
     major_episodes_total: float = _metric("Episodes that began as major or became so.")
     open_episodes: Mapping[tuple[str, str], int] = _metric("Episodes that are open.", "kind", "severity")
+    episode_packets_per_second: float = _metric("The open episodes' own packets, as their mean so far.")
+    episode_bytes_per_second: float = _metric("The open episodes' own bytes, as their mean so far.")
     signal_blind: Mapping[tuple[str, str], int] = _metric(
         "1 while a signal cannot fire, for this reason.", "signal", "reason"
     )
@@ -107,6 +110,8 @@ class Vitals:
         self, learning: bool, episodes: Sequence[EpisodeRecord], blind: Mapping[Kind, Sight]
     ) -> None:
         self.learning, self.episode_open = learning, bool(episodes)
+        self.episode_packets_per_second = sum(episode.packets_per_second or 0 for episode in episodes)
+        self.episode_bytes_per_second = sum(episode.bits_per_second or 0 for episode in episodes) / 8
         verdicts = [(episode.kind, episode.severity) for episode in episodes]
         self.open_episodes = {pair: verdicts.count(pair) for pair in product(EVENTS, get_args(Severity))}
         self.signal_blind = {
@@ -166,6 +171,7 @@ class Metrics(Collector):
         vitals.novelty, vitals.pattern_share = record.novelty, {p.name: p.share for p in record.patterns}
         vitals.novel_windows_total += record.novel
         vitals.window_sources = record.sources
+        vitals.bytes_total += record.bytes
         self._times.observe(seconds)
         self._elapsed += record.seconds
         if nearest := record.nearest:

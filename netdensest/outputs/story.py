@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from netdensest.outputs.text import date_and_time, percent, time_of_day, weekday
+from netdensest.outputs.traffic import headline, network_words
 from netdensest.records import EpisodeEnd, EpisodeRecord, Lookback
 from netdensest.settings.units import counted, spoken
 
@@ -47,8 +48,15 @@ def who(record: EpisodeRecord) -> str:
     return sentence + ("; most were never seen before." if is_new else ".")
 
 
+def whence(record: EpisodeRecord) -> str:
+    largest = [f"{network_words(network)} ({percent(network.share)})" for network in record.networks[:NAMED]]
+    return f" By network: {', '.join(largest)}." if largest else ""
+
+
 def likeness(record: EpisodeRecord) -> str:
     like = record.resembles
+    if not like and record.same_vector_as:
+        return f"Its sources are others than in episode {record.same_vector_as}, which had the same service and target."
     if not like:
         return "It resembles nothing on record."
     if like.episode is None or like.time is None:
@@ -63,7 +71,7 @@ def most_like(lookback: Lookback) -> str:
     moment = (
         time_of_day(time)
         if days < 1 / 24
-        else f"{weekday(time)} {time[5:11].replace('T', ' ') * (days > 6.5)}{time[11:16]}"
+        else f"{weekday(time)[:3]} {time[5:11].replace('T', ' ') * (days > 6.5)}{time[11:16]}"
     )
     age = counted(round(days), "day") if days >= 1 else spoken(round(lookback.age_seconds / 60) * 60)
     return f"most like {moment}, {age} ago, distance {lookback.distance:.2f}"
@@ -89,4 +97,6 @@ def routine(record: EpisodeRecord) -> str:
 
 def story(record: EpisodeRecord) -> str:
     heading = f"Episode {record.episode} ({record.severity}, {record.kind})"
-    return f"{heading} {when(record)}: {record.why}. {who(record)} {likeness(record)}{routine(record)}"
+    what = headline(record)
+    opening = f"{heading}: {what}. It" if what else heading
+    return f"{opening} {when(record)}: {record.why}. {who(record)}{whence(record)} {likeness(record)}{routine(record)}"

@@ -12,6 +12,7 @@ from netdensest.outputs.sight import blind_spots, mostly_blind
 from netdensest.outputs.story import looking_back, story
 from netdensest.outputs.text import date_and_time, skipped_phrase, time_of_day
 from netdensest.outputs.timeline import thinned
+from netdensest.outputs.traffic import overview_lines
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, counted, spoken
 
@@ -37,6 +38,7 @@ def print_summary(console: Console, digest: Digest, skipped: Mapping[str, int], 
             f"{digest.packets / digest.windows:,.0f} packets "
             f"from {digest.sources / digest.windows:,.0f} sources."
         )
+        console.print("", *overview_lines(digest.overview.totals()), sep="\n")
     if digest.matched:
         columns = thinned(points, max(8, min(console.width, WIDEST_CHART) - MARGIN))
         majors = {number for number, record in digest.episodes.items() if record.severity == "major"}

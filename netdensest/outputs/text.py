@@ -18,6 +18,7 @@ REASONS = {
     "malformed_flow": "piece{s} of malformed flow data",
     "exporter_not_allowed": "datagram{s} from exporters that are not allowed",
 }
+WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"
 
 
 def printable(text: str) -> str:
@@ -50,4 +51,4 @@ def percent(share: float) -> str:
 
 
 def weekday(rfc3339: str) -> str:
-    return ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")[date.fromisoformat(rfc3339[:10]).weekday()]
+    return WEEKDAYS[date.fromisoformat(rfc3339[:10]).weekday()]

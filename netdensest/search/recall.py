@@ -63,7 +63,7 @@ def print_recall(console: Console, answer: dict[str, Any]) -> None:
         return
     table = plain_table(">#", "Time (UTC)", ">Block", ">Before the latest", ">Distance")
     for number, match in enumerate(answer["matches"], 1):
-        time = f"{weekday(match['time'])} {date_and_time(match['time'])}"
+        time = f"{weekday(match['time'])[:3]} {date_and_time(match['time'])}"
         age = spoken(match["age_seconds"]) if match["age_seconds"] >= 0 else "after it"
         table.add_row(str(number), time, spoken(match["seconds"]), age, f"{match['distance']:.3f}")
     console.print("", table, "\nDistance 0 is the same mix of sources; 1 is no source in common.")

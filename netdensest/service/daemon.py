@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from netdensest.capture.live.source import NOT_OPENED
-from netdensest.errors import UsageError
+from netdensest.errors import NetdensestError
 from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.sight import EVENTS
@@ -150,7 +150,7 @@ class Daemon:
         try:
             session.reconfigure(merge_reloaded(session.settings, self._load_settings()))
             session.metrics.vitals.config_reload_failed = False
-        except UsageError as error:
+        except NetdensestError as error:
             log.error("the configuration was not reloaded, and the old one stays: %s", error)
             session.metrics.vitals.config_reload_failed = True
 

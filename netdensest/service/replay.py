@@ -20,6 +20,7 @@ from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.summary import accounting, advice, print_summary, verdict
 from netdensest.outputs.text import problems_phrase, time_of_day
+from netdensest.outputs.traffic import overview_lines
 from netdensest.pipeline import warm_up
 from netdensest.service.ahead import prepared
 from netdensest.service.session import Session
@@ -70,7 +71,13 @@ class Replay:
         if console:
             print_summary(console, digest, skipped, session.settings)
         else:
-            for line in (accounting(digest, skipped), verdict(digest), *advice(digest, session.settings)):
+            overview = overview_lines(digest.overview.totals())
+            for line in (
+                accounting(digest, skipped),
+                *overview,
+                verdict(digest),
+                *advice(digest, session.settings),
+            ):
                 log.info("%s", line)
         if (flows := session.intake.flows) and +flows.problems:
             log.warning("in the flow data: %s", problems_phrase(flows.problems))

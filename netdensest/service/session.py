@@ -16,6 +16,7 @@ from netdensest.pipeline import Analysis, Intake
 from netdensest.records import EpisodeRecord, Record
 from netdensest.settings import Settings
 from netdensest.settings.units import counted
+from netdensest.storage.atlas import AsnDatabase
 from netdensest.storage.blocks import BlockFiles
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.recorder import Recorder
@@ -30,15 +31,20 @@ log = logging.getLogger(__name__)
 STALLED_AFTER = 30  # seconds
 
 
+def _atlas(settings: Settings) -> AsnDatabase | None:
+    return AsnDatabase(settings.asn_database) if settings.asn_database else None
+
+
 class Session:
     def __init__(
         self, settings: Settings, name: str = "", *, flows: bool = False, horizon: int | None = None
     ) -> None:
         """`name` is that of the input; the timeline forgets what is older than `horizon`."""
         self.settings, self.name = settings, name
-        self.intake = Intake(settings, flows=flows)
+        self.intake = Intake(settings, flows=flows, headers=True)
         self.analysis = Analysis(settings)
-        self.digest = Digest(horizon and horizon // settings.window)
+        self.analysis.tracker.atlas = _atlas(settings)
+        self.digest = Digest(self.intake.grouping, horizon and horizon // settings.window)
         self.metrics = Metrics(self._update_vitals)
         self.site = Site(
             {
@@ -96,6 +102,7 @@ class Session:
 
     def process(self, window: Window, query: Query) -> list[Record]:
         started, self.last_window_at = time.perf_counter(), time.monotonic()
+        self.digest.overview.add(window)
         return self._publish(self.analysis.process(window, query), started)
 
     def silence(self, since: int, until: int) -> list[Record]:
@@ -108,13 +115,18 @@ class Session:
             self.digest.add(record)
             if isinstance(record, EpisodeRecord) and self.settings.webhook:
                 self._webhook.post(self.settings.webhook, record)
+        for progress in self.analysis.progress:
+            if not progress.is_news:
+                self.digest.add(progress.record)
         self._save_blocks()
         if self.recorder:
             self.recorder.sync(self.analysis.progress)
         return records
 
     def reconfigure(self, settings: Settings) -> None:
+        atlas = _atlas(settings)
         self.analysis.reconfigure(settings)
+        self.analysis.tracker.atlas = atlas
         self.intake.reconfigure(settings)
         self.settings = settings
 
@@ -170,6 +182,7 @@ class Session:
             self.analysis.tracker.learning_progress,
             self.analysis.retrospect.latest,
             silence=self.heartbeat - self.last_window_at if self.heartbeat else 0,
+            with_overview=not self.heartbeat,
         )
 
     def _timeline(self) -> dict[str, Any]:

@@ -92,7 +92,11 @@ class Settings(Struct, frozen=True, kw_only=True):
     retention: Annotated[Duration, _about(
         "episodes", "How long unnamed episodes stay on record.", "1s", "3650d")] = Duration.parse("90d")
     never_block: Annotated[tuple[Prefix, ...], _about(
-        "episodes", "Prefixes that `episodes sources` leaves out, whatever they did.")] = ()
+        "episodes", "Prefixes that `episodes sources` and filters leave out, whatever they did.")] = ()
+    evidence: Annotated[bool, _about(
+        "episodes", "Keep a sample of each episode's packets, without their payload.")] = True
+    asn_database: Annotated[str, _about(
+        "episodes", "An MMDB file, by which an episode's sources are grouped into networks.")] = ""
     webhook: Annotated[Url, _about(
         "episodes", "Post each episode record here, as JSON.")] = Url("")
 

@@ -23,6 +23,7 @@ FILE_NAME = "episodes.sqlite"
 VERSION = 2
 MOST_PATTERNS = 64  # each is a label of a metric
 MOST_EPISODES = 10_000
+MOST_WITH_PACKETS = 500  # episodes, beside the named ones
 LONGEST_NAME = 64
 SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -35,6 +36,8 @@ CREATE TABLE IF NOT EXISTS patterns (
     prefix_v4 INTEGER NOT NULL, prefix_v6 INTEGER NOT NULL, sources BLOB NOT NULL);
 -- Those of an episode's sources that can be named. An episode of format 1 has no row here.
 CREATE TABLE IF NOT EXISTS culprits (episode INTEGER PRIMARY KEY, sources BLOB NOT NULL);
+-- A zstd frame of a pcap file; or, if there is none, why.
+CREATE TABLE IF NOT EXISTS evidence (episode INTEGER PRIMARY KEY, packets BLOB, reason TEXT);
 CREATE TABLE IF NOT EXISTS requests (what TEXT PRIMARY KEY);
 PRAGMA user_version = {VERSION};
 COMMIT;
@@ -95,12 +98,13 @@ class Ledger:
             ) from None
         self._db = sqlite3.connect(self.path, timeout=patience)
         with self._transaction() as db:
+            db.execute("PRAGMA secure_delete = ON")
             version = db.execute("PRAGMA user_version").fetchone()[0]
             if version > VERSION:
                 raise InputError(
                     f"{self.path} has format {version}, from a later release; upgrade netdensest"
                 )
-            if version < VERSION:
+            if version < VERSION or not db.execute("PRAGMA table_info(evidence)").fetchall():
                 db.executescript(SCHEMA)
 
     def close(self) -> None:
@@ -123,6 +127,30 @@ class Ledger:
             db.execute("UPDATE patterns SET sources = ? WHERE episode = ?", (sources.blob, record.episode))
             db.execute("INSERT OR REPLACE INTO culprits VALUES (?, ?)", (record.episode, named.blob))
 
+    def save_evidence(self, number: int, pcap: bytes | None, reason: str | None) -> None:
+        with self._transaction() as db:
+            db.execute(
+                "INSERT OR REPLACE INTO evidence VALUES (?, ?, ?)",
+                (number, pcap and zstd.compress(pcap), reason),
+            )
+            db.execute(
+                "UPDATE evidence SET packets = NULL, reason = ? WHERE packets IS NOT NULL AND episode <= ?"
+                " AND episode NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)",
+                (
+                    f"only the latest {MOST_WITH_PACKETS} episodes and named ones keep theirs",
+                    number - MOST_WITH_PACKETS,
+                ),
+            )
+
+    def evidence(self, number: int) -> bytes:
+        self.episode(number)
+        with self._transaction() as db:
+            row = db.execute("SELECT packets, reason FROM evidence WHERE episode = ?", [number]).fetchone()
+        if not row or not row[0]:
+            reason = row[1] if row else "it was recorded by an earlier release, which kept none"
+            raise InputError(f"episode {number} has no packets: {reason}")
+        return zstd.decompress(row[0])
+
     def expire(self, before: int, spare: Sequence[int]) -> None:
         """Named episodes stay too."""
         with self._transaction() as db:
@@ -132,7 +160,8 @@ class Ledger:
                 " AND id NOT IN (SELECT value FROM json_each(?))",
                 (before, MOST_EPISODES, str(list(spare))),
             )
-            db.execute("DELETE FROM culprits WHERE episode NOT IN (SELECT id FROM episodes)")
+            for table in ("culprits", "evidence"):
+                db.execute(f"DELETE FROM {table} WHERE episode NOT IN (SELECT id FROM episodes)")
 
     def last_number(self) -> int:
         with self._transaction() as db:

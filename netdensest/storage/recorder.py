@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
+from netdensest.capture.headers import FROM_A_RECORD
 from netdensest.episodes.herald import Progress, ending
 from netdensest.episodes.signatures import Known
 from netdensest.episodes.tracker import Tracker
@@ -13,6 +16,7 @@ from netdensest.errors import InputError
 from netdensest.history.memory.memory import Memory
 from netdensest.records import EpisodeEnd
 from netdensest.settings.units import HOUR, SECOND, parse_time
+from netdensest.storage.evidence import as_pcap
 from netdensest.storage.folder import set_aside
 from netdensest.storage.ledger import FILE_NAME, DamagedLedger, Ledger, StoredSources
 from netdensest.windows.prefixes import Grouping
@@ -69,6 +73,7 @@ class Recorder:
         self.past = [stored.record for stored in ledger.episodes(LOADED_EPISODES)]
         still_open = {record.episode for record in tracker.open_records}
         for place, record in enumerate(self.past):
+            tracker.catalogue.precedents.note(record)
             if record.episode in still_open and not isinstance(record, EpisodeEnd):
                 continue
             tracker.abandon(record.episode)
@@ -89,6 +94,7 @@ class Recorder:
                 StoredSources.of(s, self._grouping) for s in (progress.signature, progress.named)
             )
             self._ledger.save_episode(progress.record, signature, named)
+            self._ledger.save_evidence(number, *self._evidence(progress.headers))
             self._expired_at = 0
             del self._unsaved[number]
             self._revision = -1  # a named episode's pattern has grown with it
@@ -98,6 +104,15 @@ class Recorder:
                 now - retention, spare=[record.episode for record in self._tracker.open_records]
             )
             self._expired_at = now
+
+    def _evidence(self, headers: np.ndarray) -> tuple[bytes | None, str | None]:
+        if not self._tracker.settings.evidence:
+            return None, "the setting evidence was false"
+        if pcap := as_pcap(headers):
+            return pcap, None
+        if (headers["link"] == FROM_A_RECORD).any():
+            return None, "it came from flow records, which hold none; sFlow's samples do"
+        return None, "no source gained in it, or none of their packets was sampled"
 
     def _read_changes(self) -> None:
         patterns = self._ledger.patterns()

@@ -11,7 +11,7 @@ from netdensest.episodes.signatures import Known
 from netdensest.episodes.tuning import LEARNING, NOVEL
 from netdensest.history.memory.memory import Memory
 from netdensest.history.memory.survey import Survey
-from netdensest.outputs import story
+from netdensest.outputs import story, traffic
 from netdensest.outputs.digest import Digest
 from netdensest.outputs.sight import EVENTS, blind_spots
 from netdensest.outputs.summary import advice, verdict
@@ -36,6 +36,7 @@ def status(
     learned: tuple[float, int],
     lookbacks: Sequence[Lookback],
     silence: float = 0,
+    with_overview: bool = False,
 ) -> dict[str, Any]:
     """`silence` is the seconds for which a daemon has had no window."""
     last = digest.recent[-1] if digest.recent else None
@@ -60,6 +61,7 @@ def status(
         "windows": digest.windows,
         "skipped": skipped,
         "typical_distance": digest.distance_quantile(0.5) if digest.matched else None,
+        "overview": list(traffic.overview_lines(digest.overview.totals())) if with_overview else [],
         "advice": list(advice(digest, settings)),
         "last_window": last,
     }
@@ -133,6 +135,8 @@ def episodes(
             | {
                 "name": names.get(record.episode),
                 "text": story.story(record),
+                "headline": traffic.headline(record),
+                "tables": traffic.what_tables(record),
                 "looking_back": story.looking_back(record.lookback),
             }
             for record in records
@@ -166,7 +170,10 @@ def _state(
     if worst := _worst(episodes):
         others = f", and {len(episodes) - 1} more" if len(episodes) > 1 else ""
         since = f"{worst.severity} episode ({worst.kind}) since {time_of_day(worst.began)}{others}"
-        return "episode", f"In a {since}: {worst.why}. {story.likeness(worst)}"
+        what = traffic.headline(worst)
+        return "episode", f"In a {since}: " + (
+            f"{what}." if what else f"{worst.why}. {story.likeness(worst)}"
+        )
     if not last:
         return "waiting", "No traffic has been seen."
     if last.learning or not last.nearest:

@@ -43,8 +43,7 @@ class SourceCounts:
 
     @classmethod
     def _by_sorting(cls, batch: Batch) -> "SourceCounts":
-        keys = np.empty(len(batch), np.uint64)
-        _make_keys(batch.high, batch.low, keys)
+        keys = keys_of(batch)
         order = np.argsort(keys)
         starts = _run_starts(keys[order])
         keys, example = keys[order[starts]], order[starts]
@@ -58,6 +57,18 @@ class SourceCounts:
         while len(parts) > 1:  # in pairs, so that each source is moved few times
             parts = [*map(cls._merged, parts[::2], parts[1::2]), *parts[len(parts) & ~1 :]]
         return parts[0]
+
+    @classmethod
+    def pooled(cls, parts: Sequence["SourceCounts"]) -> "SourceCounts":
+        """The same as `sum`, and faster for very many small parts."""
+        keys, counts = np.concatenate([p.keys for p in parts]), np.concatenate([p.counts for p in parts])
+        if not len(keys):
+            return NOBODY
+        order = np.argsort(keys, kind="stable")
+        starts = _run_starts(keys[order])
+        _, first = np.unique(keys[keys >= FIRST_IPV6_KEY], return_index=True)
+        ipv6 = np.concatenate([part.ipv6 for part in parts])[first]
+        return cls(keys[order[starts]], np.add.reduceat(counts[order], starts), ipv6)
 
     @classmethod
     def _merged(cls, a: "SourceCounts", b: "SourceCounts") -> "SourceCounts":
@@ -131,6 +142,12 @@ class SourceCounts:
 
 
 NOBODY = SourceCounts(np.empty(0, np.uint64), np.empty(0, np.int64), np.empty((0, 2), np.uint64))
+
+
+def keys_of(batch: Batch) -> np.ndarray:
+    keys = np.empty(len(batch), np.uint64)
+    _make_keys(batch.high, batch.low, keys)
+    return keys
 
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:

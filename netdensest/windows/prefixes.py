@@ -19,12 +19,18 @@ class SourceFilter:
         self._keep = PrefixSet(keep) if keep else None
         self._ignore = PrefixSet(ignore) if ignore else None
 
-    def __call__(self, batch: Batch) -> Batch:
+    def wants(self, batch: Batch) -> np.ndarray | None:
+        """None if it keeps every source."""
         if not self._keep and not self._ignore:
-            return batch
+            return None
         wanted = self._keep.contains(batch.high, batch.low) if self._keep else np.ones(len(batch), bool)
         if self._ignore:
             wanted &= ~self._ignore.contains(batch.high, batch.low)
+        return wanted
+
+    def __call__(self, batch: Batch) -> Batch:
+        if (wanted := self.wants(batch)) is None:
+            return batch
         kept = batch[wanted]
         kept.skipped.update(batch.skipped)
         if len(kept) < len(batch):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import Batch
+from netdensest.capture.headers import NO_HEADERS
 from netdensest.settings.units import SECOND, rfc3339, spoken
 from netdensest.windows.clock import AHEAD, END, LATE, MORE, PAUSE, ClockRules, judge
 from netdensest.windows.counts import SourceCounts
@@ -31,6 +32,8 @@ class Window(NamedTuple):
     duration: int
     sources: SourceCounts
     samples: int  # packets really seen; fewer than `sources.packets` when the input is sampled
+    bytes: int = 0
+    headers: np.ndarray = NO_HEADERS
 
 
 class Windower:
@@ -78,6 +81,7 @@ class Windower:
         held = self._undecided
         return {
             "undecided": [held.time, held.high, held.low],
+            "its_sample": {"octets": held.octets, "picked": held.picked, "headers": held.headers},
             "first_open": self._first_open,
             "open": {tick: tally.snapshot() for tick, tally in self._open.items()},
             "thin": self._thin.snapshot(),
@@ -85,7 +89,8 @@ class Windower:
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._undecided, self._first_open = Batch(*saved["undecided"]), saved["first_open"]
+        self._undecided = Batch(*saved["undecided"], **saved.get("its_sample", {}))
+        self._first_open = saved["first_open"]
         self._open.update({tick: Tally.restored(tally) for tick, tally in saved["open"].items()})
         self._thin, self._thin_ticks = Tally.restored(saved["thin"]), range(*saved["thin_ticks"])
 
@@ -158,7 +163,10 @@ class Windower:
             gap = spoken((start - self._last_start) / SECOND)
             self._warn(f"the clock jumped ahead, or the link was silent, for {gap} until {rfc3339(start)}")
         self._last_start = start
-        return Window(ticks.start, start, len(ticks) * width, tally.counts(), tally.samples)
+        counts = tally.counts()
+        return Window(
+            ticks.start, start, len(ticks) * width, counts, tally.samples, tally.bytes, tally.headers(counts)
+        )
 
     def _warn(self, message: str) -> None:
         self._warnings += 1

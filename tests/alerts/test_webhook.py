@@ -36,7 +36,7 @@ def receiver(monkeypatch):
 def test_each_start_and_end_is_posted(receiver):
     records = list(netdensest.replay(ROOT / "sample_pcaps" / "demo.pcap.xz", webhook=receiver.url))
     texts = [body.pop("text") for body in receiver.bodies]
-    assert "Episode 1 (major, heavy) began at 2023-11-14 22:14:00" in texts[0]
+    assert "It began at 2023-11-14 22:14:00" in texts[0]
     assert receiver.bodies == [record for record in records if record["type"] != "window"]
 
 

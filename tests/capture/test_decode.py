@@ -47,7 +47,7 @@ def run(frames, link=1, inner=False):
     lengths = np.array([len(frame) for frame in frames], np.int32)
     where = Frames(
         np.zeros(len(frames), np.int64), (lengths.cumsum() - lengths).astype(np.int32), lengths,
-        np.full(len(frames), link, np.int32),
+        np.full(len(frames), link, np.int32), lengths,
     )  # fmt: skip
     packets, skipped = packets_of(
         [decode(np.frombuffer(bytearray(b"".join(frames)), np.uint8), where, inner=inner)]

@@ -34,7 +34,7 @@ def test_standard_input_gives_the_records_of_the_file(cli, write):
 def test_the_demo_tells_its_story(cli):
     out = " ".join(cli("replay", DEMO).out.split())
     told = re.findall(
-        r"Episode \d \(major, \w+\) began .{22} and lasted 1[12]\S* s: .*? resembles (nothing|episode \d)",
+        r"Episode \d \(major, \w+\): .*? It began .{22} and lasted 1[12]\S* s: .*? resembles (nothing|episode \d)",
         out,
     )
     assert told == ["nothing", "nothing", "episode 1", "episode 2"]

@@ -62,6 +62,8 @@ def test_a_checkpoint_holds_the_flow_templates(state, cli, write):
 def test_the_ledger_holds_its_episodes_and_patterns(state, cli, write):
     assert cli("episodes", "sources", 1, *state).out.split() == [f"{FIRST}/128"]
     assert SECOND in cli("episodes", "show", 2, *state).out
+    for command in ("packets", "filter"):
+        assert "release" in cli("episodes", command, 1, *state, status=1).err
     probe = write(pcap([(START + 200 * WIDTH, ethernet(PROBE))]))
     [window] = cli("replay", probe, "--format", "jsonl", *state).records()
     assert window["patterns"] == [{"name": "probe", "share": 1}]

@@ -64,7 +64,7 @@ def test_the_report_renders_zooms_and_opens_an_episode_by_keyboard(page, cli, tm
 
     page.locator("[data-episode='3']").press("Enter")
     assert "Resembles episode 1" in page.inner_text("#detail")
-    assert page.inner_text("#detail table >> nth=1").count("10.9.0.1") == 3
+    assert page.inner_text("#detail section table >> nth=1").count("10.9.0.1") == 3
     whole = page.get_attribute("#timeline", "aria-label")
     page.locator("#timeline").press("+")
     assert "22:14:02 to 2023-11-14 22:15:27" in page.get_attribute("#timeline", "aria-label")

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.decode import MOST_HEADERS, find_ip, source_at
 from netdensest.capture.layers import LINK, PROTOCOL, UDP, ip_step, protocol_step
 from netdensest.capture.octets import u16
+from netdensest.capture.walk import MOST_HEADERS, find_ip, source_at
 from netdensest.kernels.jit import parser
 
 

@@ -15,6 +15,7 @@ from netdensest.capture.flows.messages import PROTOCOLS, SFLOW, read_header
 from netdensest.capture.flows.netflow import NetflowRun
 from netdensest.capture.flows.samples import Samples
 from netdensest.capture.prefix_set import PrefixSet
+from netdensest.capture.sampler import Sampler
 from netdensest.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,9 @@ PROBLEMS = "lost_datagrams", "lost_records", "dropped_datagrams", "bad_times", "
 
 
 class FlowDecoder:
-    def __init__(self, settings: Settings, window_seconds: float | None) -> None:
+    def __init__(
+        self, settings: Settings, window_seconds: float | None, sampler: Sampler | None = None
+    ) -> None:
         """With `window_seconds`, very long flows are trimmed to that much."""
         self.datagrams = Counter(dict.fromkeys(PROTOCOLS.values(), 0))
         self.problems = Counter(dict.fromkeys(PROBLEMS, 0))
@@ -33,7 +36,7 @@ class FlowDecoder:
             False  # of NetFlow or IPFIX, which are late and coarse, unlike sFlow's samples
         )
         self._has_refused = False
-        self._settings, self._window_seconds = settings, window_seconds
+        self._settings, self._window_seconds, self._sampler = settings, window_seconds, sampler
         self._allowed = (
             PrefixSet([prefix.network for prefix in settings.exporters]) if settings.exporters else None
         )
@@ -80,7 +83,10 @@ class FlowDecoder:
             found.append(samples)
             skipped["malformed_flow"] += malformed
         batch = Batch.join(
-            [samples.to_batch(data, inner=self._settings.tunnels == "inner") for samples in found]
+            [
+                samples.to_batch(data, inner=self._settings.tunnels == "inner", sampler=self._sampler)
+                for samples in found
+            ]
         )
         return replace(batch[np.argsort(batch.time, kind="stable")], skipped=batch.skipped + skipped)
 

@@ -30,6 +30,14 @@ class Role(IntEnum):
     PACKETS = auto()
     OTHER_PACKETS = auto()
     REVERSE_PACKETS = auto()
+    OCTETS = auto()
+    OTHER_OCTETS = auto()
+    REVERSE_OCTETS = auto()
+    FRAME_SIZE = auto()
+    PROTOCOL = auto()
+    SOURCE_PORT = auto()
+    DESTINATION_PORT = auto()
+    TCP_FLAGS = auto()
     RATE = auto()
     TAKEN = auto()
     PASSED_OVER = auto()
@@ -56,12 +64,22 @@ ROLES = {  # by IANA's element number
     2: Role.PACKETS, 24: Role.OTHER_PACKETS, 86: Role.OTHER_PACKETS, 298: Role.OTHER_PACKETS,
     299: Role.REVERSE_PACKETS, 8: Role.SOURCE_4, 12: Role.DESTINATION_4, 27: Role.SOURCE_6, 28: Role.DESTINATION_6,
     60: Role.IP_VERSION, 315: Role.FRAME, 104: Role.FRAME, 313: Role.IP_PACKET,
+    1: Role.OCTETS, 23: Role.OTHER_OCTETS, 85: Role.OTHER_OCTETS, 231: Role.OTHER_OCTETS, 232: Role.REVERSE_OCTETS,
+    312: Role.FRAME_SIZE, 103: Role.FRAME_SIZE, 4: Role.PROTOCOL, 6: Role.TCP_FLAGS,
+    7: Role.SOURCE_PORT, 180: Role.SOURCE_PORT, 182: Role.SOURCE_PORT,
+    11: Role.DESTINATION_PORT, 181: Role.DESTINATION_PORT, 183: Role.DESTINATION_PORT,
     34: Role.RATE, 50: Role.RATE, 305: Role.TAKEN, 306: Role.PASSED_OVER, 309: Role.SAMPLE_SIZE, 310: Role.POPULATION,
     48: Role.SAMPLER, 302: Role.SAMPLER, 10: Role.INTERFACE, 149: Role.DOMAIN, 145: Role.TEMPLATE,
     22: Role.START_UPTIME, 21: Role.END_UPTIME, 150: Role.START_SECONDS, 151: Role.END_SECONDS,
     152: Role.START_MILLISECONDS, 153: Role.END_MILLISECONDS, 161: Role.DURATION_MILLISECONDS,
     154: Role.START_NTP, 156: Role.START_NTP, 155: Role.END_NTP, 157: Role.END_NTP,
 }  # fmt: skip
+REVERSE_ROLES = {
+    2: Role.REVERSE_PACKETS,
+    86: Role.REVERSE_PACKETS,
+    1: Role.REVERSE_OCTETS,
+    85: Role.REVERSE_OCTETS,
+}
 PROBABILITY, PROBABILITIES = 311, {4: Role.PROBABILITY_32, 8: Role.PROBABILITY_64}  # a float, by its length
 _SIZES = {Role.SOURCE_4: (4,), Role.DESTINATION_4: (4,), Role.SOURCE_6: (16,), Role.DESTINATION_6: (16,)}
 _SIZES |= {Role.START_NTP: (8,), Role.END_NTP: (8,)}
@@ -86,7 +104,7 @@ class Template:
 
 def _role(enterprise: int, element: int, length: int) -> Role:
     if enterprise:
-        role = Role.REVERSE_PACKETS if enterprise == REVERSE and element in (2, 86) else Role.IGNORED
+        role = REVERSE_ROLES.get(element, Role.IGNORED) if enterprise == REVERSE else Role.IGNORED
     elif element == PROBABILITY:
         role = PROBABILITIES.get(length, Role.IGNORED)
     else:

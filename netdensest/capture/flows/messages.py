@@ -11,7 +11,10 @@ PROTOCOLS = {SFLOW: "sflow", V5: "netflow5", V9: "netflow9", IPFIX: "ipfix"}
 FIRST_DATA_SET = 256
 OPTIONS_SETS, TEMPLATE_SETS = {V9: 1, IPFIX: 3}, {V9: (0, 1), IPFIX: (2, 3)}
 MOST_FIELDS = 512
-V5_RECORD = Template(((0, 8, 4), (0, 0, 12), (0, 2, 4), (0, 0, 4), (0, 22, 4), (0, 21, 4), (0, 0, 16)))
+_V5_FIELDS = (  # as the elements of version 9; 0 is one that is not used
+    (8, 4), (12, 4), (0, 8), (2, 4), (1, 4), (22, 4), (21, 4), (7, 2), (11, 2), (0, 1), (6, 1), (4, 1), (0, 9),
+)  # fmt: skip
+V5_RECORD = Template(tuple((0, *field) for field in _V5_FIELDS))
 # Version 9 numbers its scopes apart from its fields. Those of an interface and of a template have a twin
 # among the elements; the rest get an enterprise number that nobody has.
 V9_SCOPES, V9_OTHER_SCOPE = {2: (0, 10), 5: (0, 145)}, 2**32

@@ -4,7 +4,7 @@ import numpy as np
 
 from netdensest.capture.batch import IPV4, Frames
 from netdensest.capture.flows.fields import ABSENT, Role
-from netdensest.capture.flows.samples import ADDRESS_GIVEN, NO_SOURCE, Samples
+from netdensest.capture.flows.samples import ADDRESS_GIVEN, LARGEST_PACKET, NO_SOURCE, Given, Samples
 from netdensest.capture.layers import ETHERNET, LINK, RAW
 
 CLOCKS = [  # start, end, seconds a unit, and the modulus at which the values wrap
@@ -29,41 +29,60 @@ def durations(values: np.ndarray) -> np.ndarray:
 
 def directions(data: np.ndarray, values: np.ndarray, time: np.ndarray) -> list[Samples]:
     """The forward direction of each record, and the reverse one of biflows, with unscaled packets."""
-    packets = np.where(
-        values[:, Role.PACKETS] > 0,
-        values[:, Role.PACKETS],
-        values[:, [Role.PACKETS, Role.OTHER_PACKETS]].max(axis=1),
+    source, has_source = _addresses(data, values, Role.SOURCE_4, Role.SOURCE_6)
+    destination, has_destination = _addresses(data, values, Role.DESTINATION_4, Role.DESTINATION_6)
+    protocol, ports = (
+        values[:, Role.PROTOCOL],
+        (values[:, Role.SOURCE_PORT], values[:, Role.DESTINATION_PORT]),
     )
-    forward = _side(data, values, time, Role.SOURCE_4, Role.SOURCE_6, np.where(packets == ABSENT, 1, packets))
-    frames, frame, packet = forward.frames, values[:, Role.FRAME], values[:, Role.IP_PACKET]
-    is_sampled = (frames.link == NO_SOURCE) & (np.maximum(frame, packet) != ABSENT)
-    frames.link[is_sampled] = np.where(frame > packet, ETHERNET - LINK, RAW - LINK)[is_sampled]
-    frames.start[:], frames.length[:] = np.maximum(frame, packet), values[:, Role.SECTION_LENGTH]
-    if (values[:, Role.REVERSE_PACKETS] <= 0).all():
+
+    packets = _counter(values, Role.PACKETS, Role.OTHER_PACKETS)
+    packets = np.where(packets == ABSENT, 1, packets)
+    size = _counter(values, Role.OCTETS, Role.OTHER_OCTETS).clip(0) / packets.clip(1)
+    given = Given(*source, *destination, size, protocol, *ports, values[:, Role.TCP_FLAGS])
+    forward = _samples(time, has_source, given, packets)
+    _locate_sections(values, size, forward.frames)
+
+    packets = values[:, Role.REVERSE_PACKETS].clip(0)
+    if not packets.any():
         return [forward]
-    return [
-        forward,
-        _side(
-            data,
-            values,
-            time,
-            Role.DESTINATION_4,
-            Role.DESTINATION_6,
-            values[:, Role.REVERSE_PACKETS].clip(0),
-        ),
-    ]
+    size = values[:, Role.REVERSE_OCTETS].clip(0) / packets.clip(1)
+    given = Given(*destination, *source, size, protocol, *ports[::-1], np.full(len(values), ABSENT))
+    return [forward, _samples(time, has_destination, given, packets)]
 
 
-def _side(
-    data: np.ndarray, values: np.ndarray, time: np.ndarray, v4: Role, v6: Role, packets: np.ndarray
-) -> Samples:
-    """A template may have both families; then the IP version decides, or else the one that is not zero."""
-    has_v4, has_v6, version = values[:, v4] != ABSENT, values[:, v6] != ABSENT, values[:, Role.IP_VERSION]
-    halves = np.zeros((len(values), 2), np.uint64)
-    halves[has_v6] = data[values[has_v6, v6, None] + np.arange(16)].view(">u8")
-    is_v6 = has_v6 & (~has_v4 | (version == 6) | ((version != 4) & halves.any(axis=1)))
-    frames = Frames.allocate(len(values))
-    frames.time[:], frames.link[:] = time, np.where(has_v4 | has_v6, ADDRESS_GIVEN, NO_SOURCE)
-    high = np.where(is_v6, halves[:, 0], IPV4)
-    low = np.where(is_v6, halves[:, 1], values[:, v4].astype(np.uint64))
-    return Samples(frames, high, low, packets.astype(float))
+def _counter(values: np.ndarray, usual: Role, other: Role) -> np.ndarray:
+    return np.where(values[:, usual] > 0, values[:, usual], np.maximum(values[:, usual], values[:, other]))
+
+
+def _samples(time: np.ndarray, has_source: np.ndarray, given: Given, packets: np.ndarray) -> Samples:
+    frames = Frames.allocate(len(time))
+    frames.time[:], frames.link[:] = time, np.where(has_source, ADDRESS_GIVEN, NO_SOURCE)
+    return Samples(frames, given, packets.astype(float))
+
+
+def _locate_sections(values: np.ndarray, size: np.ndarray, frames: Frames) -> None:
+    """A record without addresses may hold the first bytes of a packet instead."""
+    frame, packet = values[:, Role.FRAME], values[:, Role.IP_PACKET]
+    is_sampled = (frames.link == NO_SOURCE) & (np.maximum(frame, packet) != ABSENT)
+    if is_sampled.any():
+        frames.link[is_sampled] = np.where(frame > packet, ETHERNET - LINK, RAW - LINK)[is_sampled]
+        frames.start[:], frames.length[:] = np.maximum(frame, packet), values[:, Role.SECTION_LENGTH]
+        frames.wire[:] = np.maximum(values[:, Role.FRAME_SIZE], size).clip(frames.length, LARGEST_PACKET)
+
+
+def _addresses(
+    data: np.ndarray, values: np.ndarray, v4: Role, v6: Role
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """Their halves, and which records have one.
+
+    A template may have both families; then the IP version decides, or else the one that is not zero.
+    """
+    has_v4, has_v6 = values[:, v4] != ABSENT, values[:, v6] != ABSENT
+    high, low = IPV4 * has_v4, values[:, v4].clip(0).astype(np.uint64)
+    if has_v6.any():
+        halves, version = np.zeros((len(values), 2), np.uint64), values[:, Role.IP_VERSION]
+        halves[has_v6] = data[values[has_v6, v6, None] + np.arange(16)].view(">u8")
+        is_v6 = has_v6 & (~has_v4 | (version == 6) | ((version != 4) & halves.any(axis=1)))
+        high, low = np.where(is_v6, halves[:, 0], high), np.where(is_v6, halves[:, 1], low)
+    return (high, low), has_v4 | has_v6

@@ -3,11 +3,12 @@
 import numpy as np
 
 from netdensest.capture.batch import IPV4
-from netdensest.capture.decode import find_ip
+from netdensest.capture.container import on_the_wire
 from netdensest.capture.flows.datagrams import Datagrams
-from netdensest.capture.flows.samples import ADDRESS_GIVEN, NO_SOURCE, Samples
+from netdensest.capture.flows.samples import ADDRESS_GIVEN, NO_SOURCE, Given, Samples
 from netdensest.capture.layers import ETHERNET, LINK, PPP, RAW, WIFI
 from netdensest.capture.octets import u32, u64
+from netdensest.capture.walk import find_ip
 from netdensest.kernels.jit import inline_parser, parser
 
 FLOW_SAMPLE, EXPANDED_FLOW_SAMPLE = 1, 3
@@ -60,14 +61,31 @@ def _read_records(data: np.ndarray, at: int, end: int, out: Samples, row: int) -
         if link >= 0 and not has_whole_header:
             length = min(u32(data, body + 12), size - 16)
             frames.start[row], frames.length[row], frames.link[row] = body + 16, length, link
+            frames.wire[row] = on_the_wire(u32(data, body + 4), length)
             has_whole_header = find_ip(data[body + 16 : body + 16 + length], LINK + link, 0)[0] >= 0
-        elif kind == SAMPLED_IPV4 and size >= 12 and not has_address:
-            out.high[row], out.low[row], has_address = IPV4, u32(data, body + 8), True
-        elif kind == SAMPLED_IPV6 and size >= 24 and not has_address:
-            out.high[row], out.low[row], has_address = u64(data, body + 8), u64(data, body + 16), True
+        elif size >= (12 if kind == SAMPLED_IPV4 else 24) and kind in (SAMPLED_IPV4, SAMPLED_IPV6):
+            if not has_address:
+                _read_decoded(data[body : body + size], kind == SAMPLED_IPV6, out.given, row)
+            has_address = True
     if has_address and not has_whole_header:
         frames.link[row] = ADDRESS_GIVEN
     return remaining == 0
+
+
+@inline_parser
+def _read_decoded(record: np.ndarray, is_ipv6: bool, given: Given, row: int) -> None:
+    """The length, the protocol, two addresses, two ports and TCP's flags."""
+    given.size[row], given.protocol[row], ports = u32(record, 0), u32(record, 4), 40 if is_ipv6 else 16
+    given.high[row], given.low[row] = _address(record, 8, is_ipv6)
+    if ports + 12 <= len(record):
+        given.to_high[row], given.to_low[row] = _address(record, 24 if is_ipv6 else 12, is_ipv6)
+        given.source_port[row], given.destination_port[row] = u32(record, ports), u32(record, ports + 4)
+        given.flags[row] = u32(record, ports + 8)
+
+
+@inline_parser
+def _address(record: np.ndarray, at: int, is_ipv6: bool) -> tuple[np.uint64, np.uint64]:
+    return (u64(record, at), u64(record, at + 8)) if is_ipv6 else (IPV4, np.uint64(u32(record, at)))
 
 
 @inline_parser

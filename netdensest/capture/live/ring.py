@@ -21,7 +21,7 @@ BIG_ENDIAN = sys.byteorder == "big"
 STATUS, PACKETS, FIRST_PACKET = 2, 3, 4  # words of a block's header
 KERNEL_OWNS, USER_OWNS = 0, 1
 # Bytes of a packet's header.
-NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_MAC, SLL_PROTOCOL = 0, 4, 8, 12, 24, 50
+NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_LEN, TP_MAC, SLL_PROTOCOL = 0, 4, 8, 12, 16, 24, 50
 
 
 class Ring:
@@ -84,6 +84,7 @@ def walk(data: np.ndarray, at: int, packets: int, is_ethernet: bool, frames: Fra
         frames.time[i] = u32(data, at + TP_SEC, BIG_ENDIAN) * SECOND + u32(data, at + TP_NSEC, BIG_ENDIAN)
         frames.start[i] = at + u16(data, at + TP_MAC, BIG_ENDIAN)
         frames.length[i] = u32(data, at + TP_SNAPLEN, BIG_ENDIAN)
+        frames.wire[i] = u32(data, at + TP_LEN, BIG_ENDIAN)
         frames.link[i] = (ETHERNET if is_ethernet else u16(data, at + SLL_PROTOCOL)) - LINK
         at += u32(data, at + NEXT_OFFSET, BIG_ENDIAN)
     return count + packets

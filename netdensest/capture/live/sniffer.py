@@ -17,6 +17,8 @@ from netdensest.settings import Settings
 SNAPLEN = 320
 PACKET_IGNORE_OUTGOING = 23
 
+Packet = tuple[int, int, int, bytes]  # its time, link type, length and first bytes
+
 
 class SnifferSource(Source):
     def __init__(self, settings: Settings, decode: Decoder) -> None:
@@ -35,7 +37,7 @@ class SnifferSource(Source):
     def poll(self, timeout: float) -> Arrival:
         from scapy.error import Scapy_Exception
 
-        packets: list[tuple[int, int, bytes]] = []
+        packets: list[Packet] = []
         try:
             if not self._socket and time.monotonic() >= self._retry_at:
                 self._open()
@@ -47,11 +49,10 @@ class SnifferSource(Source):
             self.problem, self._retry_at, drained_at = "it is down or absent", time.monotonic() + 1, None
         if not packets:
             return Arrival(drained_at=drained_at)
-        times, links, frames = zip(*packets, strict=True)
+        times, links, wires, frames = zip(*packets, strict=True)
         lengths = np.array(list(map(len, frames)), np.int32)
-        where = Frames(
-            np.array(times), lengths.cumsum(dtype=np.int32) - lengths, lengths, np.array(links, np.int32)
-        )
+        starts = lengths.cumsum(dtype=np.int32) - lengths
+        where = Frames(np.array(times), starts, lengths, *np.array([links, wires], np.int32))
         return Arrival(self._decode(np.frombuffer(bytearray().join(frames), np.uint8), where), 0, drained_at)
 
     def close(self) -> None:
@@ -67,7 +68,7 @@ class SnifferSource(Source):
         if sys.platform == "linux" and s.interface == self._scapy.loopback_name:
             self._socket.ins.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
 
-    def _receive(self, packets: list[tuple[int, int, bytes]], deadline: float) -> int | None:
+    def _receive(self, packets: list[Packet], deadline: float) -> int | None:
         """Read until the deadline. Returns the time, if nothing is left to read."""
         while (remaining := deadline - time.monotonic()) > 0:
             now = time.time_ns()
@@ -81,5 +82,5 @@ class SnifferSource(Source):
             self.problem = None
             if frame:
                 link = self._scapy.l2types.layer2num.get(layer, DLT_EN10MB)
-                packets.append((int(seconds * 1e9) if seconds else now, link, frame[:SNAPLEN]))
+                packets.append((int(seconds * 1e9) if seconds else now, link, len(frame), frame[:SNAPLEN]))
         return None

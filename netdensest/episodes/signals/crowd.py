@@ -25,6 +25,14 @@ class Arrivals(Signal):
     least_readings = LEAST_READINGS // 2  # its floors hold it up, and an attack before then is learned
     counts_once = True
 
+    surge: float = 1.0  # the greater of those of a reading's two blocks
+    last_surge: float = 1.0
+
+    def judge(self, scene: Scene, sensitivity: float | None) -> Alarm | None:
+        surge = _surge(scene)
+        self.surge, self.last_surge = max(surge, self.last_surge), surge
+        return Signal.judge(self, scene, sensitivity)
+
     def measure(self, scene: Scene) -> float | None:
         if scene.is_upset:  # what is left of the count is not typical, and must not be learned
             self.waiting, self.distrusted = [], 2
@@ -32,10 +40,10 @@ class Arrivals(Signal):
 
     def usual(self, scene: Scene) -> float:
         """More of the same traffic brings more strangers."""
-        return max(self.trend + self.limit.median, 0) * _surge(scene)
+        return max(self.trend + self.limit.median, 0) * self.surge
 
     def floor(self, scene: Scene) -> float:
-        return max(CHANCE * math.sqrt(self.usual(scene)), self.few * math.sqrt(_surge(scene)))
+        return max(CHANCE * math.sqrt(self.usual(scene)), self.few * math.sqrt(self.surge))
 
     def learn_reading(self, reading: float) -> None:
         """Arrivals fall as the roster gets to know a link. Without a trend, the early ones would be its tail."""

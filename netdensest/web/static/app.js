@@ -28,6 +28,7 @@ function render({ status, timeline, episodes, likeness }) {
   setText("verdict", report ? status.verdict : status.blind_spots);
   setText("advice", report ? status.advice.join(" ") : "");
   $("lookback").replaceChildren(...status.looking_back.map((line) => element("li", {}, line)));
+  $("overview").replaceChildren(...status.overview.map((line) => element("li", {}, line)));
   showLearning(status);
   map.show(likeness);
   $("empty").hidden = !isEmpty;

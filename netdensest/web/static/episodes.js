@@ -41,6 +41,10 @@ class Episodes {
     $("detail").replaceChildren(
       element("p", {}, episode.text),
       ...episode.looking_back.map((line) => element("p", { className: "quiet" }, line)),
+      element("div", { className: "sides what" }, ...episode.tables.map(([headings, ...rows]) => table(headings, rows))),
+      episode.filter
+        ? element("p", {}, "Filter: ", element("code", {}, episode.filter))
+        : element("p", { className: "quiet" }, `No filter: ${episode.filter_reason}.`),
       element("div", { className: "sides" }, side(title(episode), episode), this.likeness(episode)));
   }
 

@@ -1,0 +1,45 @@
+"""The samples of the last windows. An episode takes its own packets from them, and the usual ones."""
+
+from dataclasses import dataclass, field
+from itertools import takewhile
+
+import numpy as np
+
+from netdensest.capture.headers import thinned
+from netdensest.windows.windower import Window
+
+MOST_WINDOWS, YOUNG_WINDOWS = 512, 24
+OLD_ROWS = 64  # that a window keeps once it is no longer young
+
+
+@dataclass(slots=True)
+class Trace:
+    now: float  # the window's end, in seconds of traffic
+    seconds: float  # since the last one's end
+    packets: int
+    bytes: int
+    headers: np.ndarray
+    is_calm: bool
+
+
+@dataclass
+class Trail:
+    traces: list[Trace] = field(default_factory=list)
+
+    def add(self, window: Window, now: float, seconds: float, *, is_calm: bool) -> None:
+        """However long an episode lasts, half of the trail stays from before it."""
+        traces = self.traces
+        traces.append(Trace(now, seconds, window.sources.packets, window.bytes, window.headers, is_calm))
+        if len(traces) > YOUNG_WINDOWS:
+            trace = traces[-YOUNG_WINDOWS - 1]
+            if len(trace.headers) > OLD_ROWS:
+                trace.headers = thinned(trace.headers, trace.packets, OLD_ROWS)
+        if len(traces) > MOST_WINDOWS:
+            del traces[0 if traces[MOST_WINDOWS // 2].is_calm else MOST_WINDOWS // 2]
+
+    def between(self, since: float, until: float) -> list[Trace]:
+        later = list(takewhile(lambda trace: trace.now > since, reversed(self.traces)))
+        return [trace for trace in reversed(later) if trace.now <= until]
+
+    def calm_before(self, time: float) -> list[Trace]:
+        return [trace for trace in self.traces if trace.is_calm and trace.now < time]
