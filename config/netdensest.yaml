@@ -123,8 +123,25 @@
 # An MMDB file, by which an episode's sources are grouped into networks.
 #asn_database: ''
 
-# Post each episode record here, as JSON.
+## Alerts
+
+# Tell people through these Apprise URLs; or file:PATH, or credential:NAME.
+#notify: []
+
+# The least severity that people are told of. One of major, minor.
+#notify_severity: major
+
+# Post each episode record here, as JSON; or file:PATH, or credential:NAME.
 #webhook: ''
+
+# Send these headers to the webhook; or file:PATH, or credential:NAME.
+#webhook_headers: []
+
+# What alerts call this daemon; by default, the host's name and the input.
+#instance: ''
+
+# Where people reach the page; alerts link to it.
+#public_url: ''
 
 ## Service
 

@@ -1,17 +1,26 @@
 groups:
   - name: netdensest
     rules:
-      # The counter catches an episode that began and ended between two scrapes.
+      # The counter catches an episode that began and ended between two scrapes; the last part, one
+      # that came before the first scrape after a restart. Expected episodes fire nothing.
       - alert: NetdensestEpisode
         expr: >
-          sum without (kind, severity) (netdensest_open_episodes{severity="major"}) > 0
+          sum without (kind, severity) (
+            netdensest_open_episodes{severity="major"} - netdensest_open_expected_episodes
+            or netdensest_open_episodes{severity="major"}
+          ) > 0
           or increase(netdensest_major_episodes_total[5m]) > 0
+          or (netdensest_major_episodes_total > 0 and on (job, instance) time() - process_start_time_seconds < 300)
         labels: {severity: warning}
         annotations:
           summary: "A major episode at {{ $labels.instance }}; see `netdensest episodes list`."
 
       - alert: NetdensestMinorEpisode
-        expr: sum without (kind, severity) (netdensest_open_episodes{severity="minor"}) > 0
+        expr: >
+          sum without (kind, severity) (
+            netdensest_open_episodes{severity="minor"} - netdensest_open_expected_episodes
+            or netdensest_open_episodes{severity="minor"}
+          ) > 0
         for: 10m
         labels: {severity: info}
         annotations:
@@ -24,8 +33,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has seen too little traffic to tell an attack."
 
+      # The counter catches a pattern that came and went between two scrapes.
       - alert: NetdensestPatternPresent
-        expr: netdensest_pattern_share > 0.1
+        expr: >
+          (netdensest_pattern_share > 0.1 or increase(netdensest_pattern_seconds_total[5m]) > 0.3)
+          unless netdensest_pattern_expected == 1
         for: 30s
         labels: {severity: info}
         annotations:
@@ -36,6 +48,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} could not post an episode to its webhook."
+
+      - alert: NetdensestNotifyFailing
+        expr: increase(netdensest_notify_failures_total[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not notify people; see its log, or `netdensest alert test`."
 
       - alert: NetdensestDown
         expr: up{job="netdensest"} == 0
@@ -65,6 +83,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} drops over 1% of packets; raise ring_size or sample_rate."
 
+      - alert: NetdensestDroppingDatagrams
+        expr: increase(netdensest_flow_problems_total{reason="dropped_datagrams"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} drops flow datagrams; raise net.core.rmem_max."
+
       - alert: NetdensestFlowsUnusable
         expr: rate(netdensest_skipped_packets_total{reason=~"missing_template|malformed_flow"}[5m]) > 0
         for: 15m
@@ -87,7 +111,10 @@ groups:
           summary: "The history of {{ $labels.instance }} is cut short by memory_limit."
 
       - alert: NetdensestCheckpointsFailing
-        expr: increase(netdensest_checkpoint_failures_total[30m]) > 0 or increase(netdensest_memory_write_failures_total[30m]) > 0
+        expr: >
+          increase(netdensest_checkpoint_failures_total[30m]) > 0
+          or increase(netdensest_memory_write_failures_total[30m]) > 0
+          or increase(netdensest_record_failures_total[30m]) > 5
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot save its state; check the free space."

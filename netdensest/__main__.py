@@ -1,3 +1,17 @@
-from netdensest.cli import main
+"""The command's entry. It imports nothing heavy before the signals are in order."""
 
-main()
+import signal
+import sys
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["run"]:  # a reload must wait for the daemon, and not kill it
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+
+    from netdensest import cli
+
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

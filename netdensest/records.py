@@ -116,6 +116,8 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     named_share: float  # the part of `share` that comes from the sources that can be named
     lookback: list[Lookback] = field(default_factory=list)
     recurs: Recurrence | None = None
+    expected: bool = False  # it resembles a pattern that is to wake nobody
+    seconds_so_far: float = 0.0
     targets: list[Target] = field(default_factory=list)
     services: list[Service] = field(default_factory=list)
     networks: list[Network] = field(default_factory=list)
@@ -137,7 +139,7 @@ class EpisodeStart(EpisodeRecord, tag="episode_start"):
 
 
 class EpisodeUpdate(EpisodeRecord, tag="episode_update"):
-    """A minor episode has become major."""
+    """A minor episode has become major, or an expected one has outgrown its pattern."""
 
 
 class EpisodeEnd(EpisodeRecord, tag="episode_end", kw_only=True):

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from tests import needs
+from tests.receiver import Receiver
 from tests.running import Running
 
 
@@ -30,6 +31,14 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def receiver(monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    with Receiver() as server:
+        yield server
+        server.shutdown()
 
 
 class Result:

@@ -120,7 +120,9 @@ class Batch:
 
     @property
     def bytes(self) -> int:
-        return 0 if self.octets is None else _total(self.octets)
+        if self.octets is None:
+            return 0
+        return _total(self.octets) if self.octets.itemsize == 4 else int(self.octets.sum())
 
 
 @kernel

@@ -8,6 +8,7 @@ from typing import NoReturn
 import click
 
 from netdensest.cli import logs, process
+from netdensest.cli.alert import alert
 from netdensest.cli.compare import compare
 from netdensest.cli.config import config
 from netdensest.cli.episodes import episodes
@@ -26,7 +27,7 @@ INTERRUPTED = 130
 
 
 @click.group(
-    commands=[replay, run, inspect, config, episodes, pattern, relearn, search, compare, paper],
+    commands=[replay, run, inspect, config, alert, episodes, pattern, relearn, search, compare, paper],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="netdensest")

@@ -9,10 +9,20 @@ import msgspec
 from rich.console import Console
 
 from netdensest.settings import Settings, loading
+from netdensest.settings.secrets import HttpHeader
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_METAVARS = {"int": "N", "float": "X", "Duration": "TIME", "str": "TEXT", "Endpoint": "HOST:PORT"}
+_METAVARS = {
+    "int": "N",
+    "float": "X",
+    "Duration": "TIME",
+    "str": "TEXT",
+    "Endpoint": "HOST:PORT",
+    "NotifyUrl": "URL",
+    "HttpHeader": "'NAME: VALUE'",
+    "WebhookUrl": "URL",
+}
 
 
 def setting_flags(*wanted: str) -> Callable[[F], F]:
@@ -43,7 +53,10 @@ def _flag(option: loading.Option) -> Callable[[F], F]:
         return click.option(f"{option.flag}/--no-{option.flag[2:]}", default=None, help=option.help + shown)
     kind = getattr(option.kind, "__name__", "")
     metavar = f"[{'|'.join(option.choices)}]" if option.choices else _METAVARS.get(kind, kind.upper())
-    return click.option(option.flag, metavar=metavar, multiple=option.is_list, help=option.help + shown)
+    singular = [option.flag.removesuffix("s")] * (option.kind is HttpHeader)
+    return click.option(
+        option.flag, *singular, metavar=metavar, multiple=option.is_list, help=option.help + shown
+    )
 
 
 def format_flag(machine_format: str) -> Callable[[F], F]:
@@ -58,6 +71,11 @@ def format_flag(machine_format: str) -> Callable[[F], F]:
 
 flows_flag = click.option(
     "--flows", "read_flows", is_flag=True, help="Read the sFlow, NetFlow and IPFIX datagrams in the capture."
+)
+
+
+expected_flag = click.option(
+    "--expected", is_flag=True, help="Episodes that resemble it are recorded, but wake nobody."
 )
 
 

@@ -1,3 +1,4 @@
+import sys
 from typing import Any
 
 import click
@@ -17,16 +18,20 @@ def config() -> None:
 @click.argument("file", required=False)
 @setting_flags()
 def check(file: str | None, **flags: Any) -> None:
-    """Validate FILE (or --config) together with the environment and any flags."""
+    """Validate FILE (or --config) together with the environment and any flags: what passes can start."""
     path = file or flags["config_file"]
     if file and flags["config_file"] not in (None, file):
         raise UsageError("two configuration files were named; give either FILE or --config")
-    load_settings(flags | {"config_file": path})
+    settings = load_settings(flags | {"config_file": path})
+
+    from netdensest.service.preflight import check_settings
+
+    check_settings(settings)
     click.echo(f"{printable(path)} is valid." if path else "No file was named; the other settings are valid.")
 
 
 @config.command()
 @setting_flags()
 def show(**flags: Any) -> None:
-    """Print the settings in force, as a configuration file."""
-    click.echo(dump(load_settings(flags)), nl=False)
+    """Print the settings in force, as a configuration file. On a terminal, secrets are masked."""
+    click.echo(dump(load_settings(flags), masked=sys.stdout.isatty()), nl=False)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 import msgspec
 
-from netdensest.cli.common import console, echo_json, format_flag, load_settings, setting_flags
+from netdensest.cli.common import console, echo_json, expected_flag, format_flag, load_settings, setting_flags
 from netdensest.cli.stored import open_ledger, state_flags
 from netdensest.errors import InputError, UsageError
 
@@ -56,8 +56,9 @@ def show(number: int, output_format: str, **flags: Any) -> None:
 @episodes.command()
 @number_argument
 @click.argument("name")
+@expected_flag
 @state_flags
-def name(number: int, name: str, **flags: Any) -> None:
+def name(number: int, name: str, expected: bool, **flags: Any) -> None:
     """Name an episode, which makes it a pattern."""
     from netdensest.storage.ledger import StoredPattern
 
@@ -66,10 +67,9 @@ def name(number: int, name: str, **flags: Any) -> None:
         if not len(sources.counts()):
             raise UsageError(f"episode {number} has no recurring sources to know it by; name another")
         before = ledger.episode(number)
-        ledger.add_pattern(StoredPattern(name, number, before.record.began, sources))
-    click.echo(
-        f"Episode {number} is now the pattern {name}{f', no longer {before.name}' if before.name else ''}."
-    )
+        ledger.add_pattern(StoredPattern(name, number, before.record.began, sources, expected))
+    renamed = f", no longer {before.name}" if before.name not in (None, name) else ""
+    click.echo(f"Episode {number} is now the {'expected ' * expected}pattern {name}{renamed}.")
 
 
 @episodes.command()

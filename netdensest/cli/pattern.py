@@ -2,7 +2,15 @@ from typing import Any
 
 import click
 
-from netdensest.cli.common import console, echo_json, flows_flag, format_flag, load_settings, setting_flags
+from netdensest.cli.common import (
+    console,
+    echo_json,
+    expected_flag,
+    flows_flag,
+    format_flag,
+    load_settings,
+    setting_flags,
+)
 from netdensest.cli.stored import open_ledger, state_flags
 from netdensest.errors import InputError
 from netdensest.settings.units import counted
@@ -17,8 +25,9 @@ def pattern() -> None:
 @click.argument("name")
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @flows_flag
+@expected_flag
 @setting_flags("tunnels", "keep", "ignore", "state_dir")
-def add(name: str, paths: tuple[str, ...], read_flows: bool, **flags: Any) -> None:
+def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **flags: Any) -> None:
     """Make a pattern of the sources in a capture, which should hold little else."""
     import msgspec
 
@@ -40,7 +49,7 @@ def add(name: str, paths: tuple[str, ...], read_flows: bool, **flags: Any) -> No
         if not len(sources):
             raise InputError("the capture has no usable IP packets; `netdensest inspect` shows what it holds")
         kept = sources.take(sorted(largest(sources.counts, MOST_SOURCES)))
-        ledger.add_pattern(StoredPattern(name, None, None, StoredSources.of(kept, intake.grouping)))
+        ledger.add_pattern(StoredPattern(name, None, None, StoredSources.of(kept, intake.grouping), expected))
     part = f", the busiest of {len(sources):,}" if len(kept) < len(sources) else ""
     click.echo(f"The pattern {name} has {counted(len(kept), 'source')}{part}.")
 
@@ -53,15 +62,15 @@ def list_(output_format: str, **flags: Any) -> None:
     from netdensest.outputs.episode_tables import plain_table
 
     with open_ledger(flags) as ledger:
-        found = [(p.name, len(p.sources.counts()), p.episode) for p in ledger.patterns()]
+        found = [(p.name, len(p.sources.counts()), p.episode, p.is_expected) for p in ledger.patterns()]
     if output_format == "json":
-        echo_json(
-            [{"name": name, "sources": sources, "episode": episode} for name, sources, episode in found]
-        )
+        echo_json([dict(zip(("name", "sources", "episode", "expected"), row, strict=True)) for row in found])
         return
-    table = plain_table("Pattern", ">Sources", "From")
-    for name, sources, episode in found:
-        table.add_row(name, f"{sources:,}", f"episode {episode}" if episode else "a capture")
+    table = plain_table("Pattern", ">Sources", "From", "Expected")
+    for name, sources, episode, expected in found:
+        table.add_row(
+            name, f"{sources:,}", f"episode {episode}" if episode else "a capture", "yes" * expected
+        )
     console().print(table if found else "There are no patterns.")
 
 

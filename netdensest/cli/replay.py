@@ -2,6 +2,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import msgspec
 
 from netdensest.cli.common import console, flows_flag, format_flag, load_settings, setting_flags
 from netdensest.errors import UsageError
@@ -20,7 +21,9 @@ from netdensest.settings import Settings
 )
 @click.option("--report", type=Path, metavar="FILE.html", help="Also write a page that shows the results.")
 @flows_flag
-@setting_flags("exporters", "sample_rate", "sources", "windows", "history", "matching", "episodes", "service")
+@setting_flags(
+    "exporters", "sample_rate", "sources", "windows", "history", "matching", "episodes", "alerts", "service"
+)
 def replay(
     paths: tuple[str, ...],
     output_format: str,
@@ -35,6 +38,8 @@ def replay(
     standard input. Several are merged by time. Metrics are served only if --listen is given.
     """
     settings = load_settings(flags)
+    if not flags["notify"]:  # the service's configuration must not page anybody about the past
+        settings = msgspec.structs.replace(settings, notify=())
     if report and report.suffix.lower() not in (".html", ".htm"):  # it might be a misplaced capture
         raise UsageError(f"--report takes a name that ends in .html, not {report}")
 

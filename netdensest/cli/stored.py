@@ -32,7 +32,7 @@ def open_ledger(flags: Mapping[str, Any], *, create: bool = False) -> Iterator["
 
     from netdensest.storage.ledger import Ledger
 
-    with closing(Ledger(folder, create=create)) as ledger:
+    with closing(Ledger.open(folder, create=create)) as ledger:
         yield ledger
 
 

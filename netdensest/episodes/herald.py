@@ -58,8 +58,13 @@ class Herald:
         self._report(episode, EpisodeUpdate(**msgspec.structs.asdict(episode.record)), headers)
 
     def keep_up(self, episode: Episode) -> None:
+        """It is news if it has outgrown what was expected."""
+        was_expected = episode.record and episode.record.expected
         episode.record, headers = self._revised(episode)
-        self._report(episode, episode.record, headers, is_news=False)
+        if was_expected and not episode.record.expected:
+            self._report(episode, EpisodeUpdate(**msgspec.structs.asdict(episode.record)), headers)
+        else:
+            self._report(episode, episode.record, headers, is_news=False)
 
     def end(self, episode: Episode, reason: Reason) -> None:
         last, headers = self._revised(episode)
@@ -82,6 +87,7 @@ class Herald:
         assert last
         found, headers = self._findings(episode, last.episode)
         found["resembles"] = found["resembles"] or last.resembles
+        found["expected"] &= last.expected  # whoever was told of its start must hear of its end
         return msgspec.structs.replace(last, **found), headers
 
     def _findings(self, episode: Episode, number: int) -> Testimony:
@@ -112,6 +118,8 @@ class Herald:
             "sampling_rate": max(1, int(signature.counts.min(initial=round(episode.sample)))),
             "lookback": episode.lookback,
             "recurs": episode.recurs,
+            "expected": self._catalogue.expects(signature, signature.packets / episode.sample, blame.packets),
+            "seconds_so_far": round(episode.seconds, 3),
             "top_sources": top_sources,
             "top_prefixes": top_prefixes,
             "lost_sources": lost_sources,

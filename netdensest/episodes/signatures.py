@@ -28,6 +28,7 @@ class Known:
     name: str | None
     episode: int | None
     time: str | None
+    is_expected: bool = False
 
     @cached_property
     def began(self) -> int:
@@ -84,6 +85,15 @@ class Catalogue:
             if score >= bar:
                 return Resemblance(known.episode, known.name, known.time, round(score, 3))
         return None
+
+    def expects(self, present: SourceCounts, samples: float, packets: float) -> bool:
+        """Whether an episode of so many packets resembles an expected pattern, and is mostly that."""
+        return any(
+            similarity(present, samples, known.sources) >= LEAST_SIMILARITY
+            and 2 * present.counts_of(known.sources.keys).sum() >= packets
+            for known in self.patterns
+            if known.is_expected
+        )
 
     def recurrence(self, present: SourceCounts, samples: float, began: int) -> Recurrence | None:
         """The same sources at about this hour on earlier days. An hour's leeway allows for summer time."""

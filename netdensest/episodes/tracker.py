@@ -29,6 +29,13 @@ from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 from netdensest.windows.windower import Window
 
+STAGE = 256  # windows
+
+
+def _stage(windows: int) -> int:
+    """An episode's record is renewed each time its evidence doubles, and then at each STAGE."""
+    return min(windows, STAGE).bit_length() + windows // STAGE
+
 
 @dataclass
 class Knowledge:
@@ -166,7 +173,7 @@ class Tracker:
                 windows = episode.evidence.windows
                 episode.review(self.known.lookout.roster, leave=SETTLING)
                 self._announce(episode)
-                if windows.bit_length() < episode.evidence.windows.bit_length():
+                if _stage(windows) < _stage(episode.evidence.windows):
                     self._herald.keep_up(episode)
             arrivals -= explained
             later.append(episode)

@@ -138,6 +138,11 @@ class History:
         """Of a larger history, the newest windows are taken."""
         roles = saved["entries"]["role"]
         room = {ROLLING: self.size, KEPT: self.long_size, RETIRED: MOST_PINNED}
+        if dropped := sum(max(int((roles == role).sum()) - room[role], 0) for role in (ROLLING, KEPT)):
+            log.warning(
+                "the oldest %d windows that were saved are dropped, as history or long_history is smaller now",
+                dropped,
+            )
         which = np.concatenate(
             [np.flatnonzero(roles == role)[::-1][:most][::-1] for role, most in room.items()]
         )

@@ -6,12 +6,14 @@ drop its reference counting, which otherwise costs more than decoding a packet.
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 log = logging.getLogger(__name__)
@@ -19,12 +21,28 @@ log = logging.getLogger(__name__)
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+class _Cache(FunctionCache):
+    """A full disk or a damaged file costs a compilation, and no more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling raises all kinds of errors
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def _compiler(**options: Any) -> Callable[[F], F]:
     def compile_lazily(function: F) -> F:
         compiled = numba.njit(nogil=True, _nrt=False, error_model="numpy", **options)(function)
         if not options.get("forceinline"):
             try:
-                compiled.enable_caching()  # beside the source if that is writable, else in ~/.cache
+                compiled._cache = _Cache(function)  # beside the source if that is writable, else in ~/.cache
             except RuntimeError:
                 _warn_of_no_cache()
         return cast(F, compiled)

@@ -35,7 +35,7 @@ def episode_list(episodes: Iterable[tuple[EpisodeRecord, str | None]]) -> Table:
         like = record.resembles
         table.add_row(
             str(record.episode),
-            record.severity,
+            record.severity + ", expected" * record.expected,
             record.kind,
             date_and_time(record.began),
             spoken(record.seconds) if isinstance(record, EpisodeEnd) else "open",

@@ -36,6 +36,8 @@ from netdensest.records import (
 )
 
 RECENT_SECONDS = 60
+STALE_AFTER = 12  # seconds beyond two windows; a thin one may take 10 to close
+PRESENT = 0.1  # a pattern's share
 
 
 def _metric(text: str, *labels: str) -> Any:
@@ -76,8 +78,11 @@ class Vitals:
     novel_windows_total: float = _metric("Windows that were novel.")
     episode_open: float = _metric("1 during an episode.")
     episodes_total: float = _metric("Episodes that began.")
-    major_episodes_total: float = _metric("Episodes that began as major or became so.")
+    major_episodes_total: float = _metric("Episodes that began as major or became so, and were not expected.")
     open_episodes: Mapping[tuple[str, str], int] = _metric("Episodes that are open.", "kind", "severity")
+    open_expected_episodes: Mapping[tuple[str, str], int] = _metric(
+        "Those of them that are expected.", "kind", "severity"
+    )
     episode_packets_per_second: float = _metric("The open episodes' own packets, as their mean so far.")
     episode_bytes_per_second: float = _metric("The open episodes' own bytes, as their mean so far.")
     signal_blind: Mapping[tuple[str, str], int] = _metric(
@@ -89,13 +94,35 @@ class Vitals:
     pattern_share: Mapping[str, float] = _metric(
         "The share of the last window that a pattern explains.", "pattern"
     )
-    webhook_failures_total: float = _metric("Records that the webhook did not take.")
+    pattern_seconds_total: Mapping[str, float] = _metric("Time in which a pattern had over 10%.", "pattern")
+    pattern_expected: Mapping[str, bool] = _metric("1 if a pattern is to wake nobody.", "pattern")
+    webhook_failures_total: float = _metric("Records that the webhook refused, and tries from the fourth on.")
+    notify_failures_total: float = _metric("The same for messages to people.")
+    alerts_waiting: float = _metric("Alerts that have not been delivered yet.")
+    record_failures_total: float = _metric("Times that episodes.sqlite could not be used.")
+    last_window_age_seconds: float = _metric("Since a window was last matched.")
     flow_datagrams_total: Mapping[str, int] = _metric("Flow datagrams received.", "protocol")
     flow_problems_total: Mapping[str, int] = _metric("Losses and oddities in the flow input.", "reason")
     flow_templates: float = _metric("NetFlow and IPFIX templates held.")
     checkpoint_failures_total: float = _metric("Checkpoints that could not be written.")
     checkpoint_timestamp_seconds: float = _metric("When the last checkpoint was written; 0 if none was.")
     config_reload_failed: float = _metric("1 if the last reload was refused.")
+
+    def note_patterns(self, expected: Mapping[str, bool]) -> None:
+        self.pattern_expected = expected
+        self.pattern_share = {name: self.pattern_share.get(name, 0) for name in expected}
+        self.pattern_seconds_total = {name: self.pattern_seconds_total.get(name, 0) for name in expected}
+
+    def note_silence(self, seconds: float, window_seconds: float) -> None:
+        """What was true of the last window says nothing of a link that has been silent since."""
+        self.last_window_age_seconds = seconds
+        if seconds > STALE_AFTER + 2 * window_seconds:
+            self.nearest_distance = self.nearest_distance_recent_max = self.nearest_age_seconds = math.nan
+            self.novelty = self.window_sources = self.episode_packets_per_second = (
+                self.episode_bytes_per_second
+            ) = 0
+            self.pattern_share = dict.fromkeys(self.pattern_share, 0)
+            self.lookback_distance = self.lookback_age_seconds = dict.fromkeys(AGES, math.nan)
 
     def note_memory(self, memory: Memory, lookbacks: Sequence[Lookback]) -> None:
         """An age that the memory does not reach yet is NaN."""
@@ -113,7 +140,11 @@ class Vitals:
         self.episode_packets_per_second = sum(episode.packets_per_second or 0 for episode in episodes)
         self.episode_bytes_per_second = sum(episode.bits_per_second or 0 for episode in episodes) / 8
         verdicts = [(episode.kind, episode.severity) for episode in episodes]
+        expected: list[tuple[str, str]] = [
+            (episode.kind, episode.severity) for episode in episodes if episode.expected
+        ]
         self.open_episodes = {pair: verdicts.count(pair) for pair in product(EVENTS, get_args(Severity))}
+        self.open_expected_episodes = {pair: expected.count(pair) for pair in self.open_episodes}
         self.signal_blind = {
             (kind, sight): blind.get(kind) == sight for kind, sight in product(EVENTS, OBSTACLES)
         }
@@ -164,11 +195,17 @@ class Metrics(Collector):
             vitals.episodes_total += 1
             vitals.returning_episodes_total += record.resembles is not None
         if isinstance(record, EpisodeStart | EpisodeUpdate):
-            vitals.major_episodes_total += record.severity == "major"
+            vitals.major_episodes_total += record.severity == "major" and not record.expected
         if not isinstance(record, WindowRecord):
             return
         vitals.windows_total += 1
         vitals.novelty, vitals.pattern_share = record.novelty, {p.name: p.share for p in record.patterns}
+        if present := [pattern.name for pattern in record.patterns if pattern.share > PRESENT]:
+            so_far = vitals.pattern_seconds_total
+            vitals.pattern_seconds_total = {
+                **so_far,
+                **{n: so_far.get(n, 0) + record.seconds for n in present},
+            }
         vitals.novel_windows_total += record.novel
         vitals.window_sources = record.sources
         vitals.bytes_total += record.bytes

@@ -96,7 +96,7 @@ def routine(record: EpisodeRecord) -> str:
 
 
 def story(record: EpisodeRecord) -> str:
-    heading = f"Episode {record.episode} ({record.severity}, {record.kind})"
+    heading = f"Episode {record.episode} ({record.severity}, {record.kind}{', expected' * record.expected})"
     what = headline(record)
     opening = f"{heading}: {what}. It" if what else heading
     return f"{opening} {when(record)}: {record.why}. {who(record)}{whence(record)} {likeness(record)}{routine(record)}"

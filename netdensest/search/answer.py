@@ -2,13 +2,15 @@
 
 import os
 import shlex
+from itertools import takewhile
+from operator import eq
 from typing import Any
 
 from rich.console import Console
 
 from netdensest.outputs.episode_tables import plain_table
 from netdensest.outputs.text import printable
-from netdensest.search.archive import Outcome
+from netdensest.search.archive import Outcome, Shard
 from netdensest.search.moments import Moment
 from netdensest.settings.units import SECOND, counted, rfc3339, spoken
 
@@ -71,14 +73,34 @@ def _cut_command(moment: Moment, number: int, outcome: Outcome) -> str:
     since = max(moment.since, moment.start - LONGEST_CUT)
     until = min(moment.until, moment.start + LONGEST_CUT)
     files = [
-        s.name
-        for s in outcome.shards
-        if s.path == moment.file or (s.start < until and outcome.ends[s.path] > since)
+        shard.name
+        for shard in _same_link(moment.file, outcome)
+        if shard.path == moment.file or (shard.start < until and outcome.ends[shard.path] > since)
     ]
     inputs, cut = list(map(_readable, files)), f"editcap -A {rfc3339(since)} -B {rfc3339(until)}"
     if len(inputs) == 1:
         return f"{cut} {inputs[0]} moment-{number}.pcapng"
     return f"mergecap -w - {' '.join(inputs)} | {cut} - moment-{number}.pcapng"
+
+
+def _same_link(path: str, outcome: Outcome) -> list[Shard]:
+    """Files that cover the same time are of different links. Any other goes with the one whose name is most like it."""
+    ends, own = outcome.ends, next(shard for shard in outcome.shards if shard.path == path)
+
+    def overlaps(other: Shard) -> bool:
+        shorter = min(ends[other.path] - other.start, ends[path] - own.start)
+        return min(ends[other.path], ends[path]) - max(other.start, own.start) > min(shorter / 2, LONGEST_CUT)
+
+    def likeness(a: str, b: str) -> int:
+        return sum(len(list(takewhile(bool, map(eq, x, y)))) for x, y in ((a, b), (a[::-1], b[::-1])))
+
+    shards = [shard for shard in outcome.shards if shard.path in ends]
+    rivals = [shard.path for shard in shards if shard is not own and overlaps(shard)]
+    return [
+        shard
+        for shard in shards
+        if shard is own or all(likeness(shard.path, path) > likeness(shard.path, rival) for rival in rivals)
+    ]
 
 
 def _readable(name: str) -> str:

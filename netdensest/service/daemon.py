@@ -21,6 +21,7 @@ from netdensest.records import EpisodeEnd, EpisodeRecord, Record
 from netdensest.service import systemd
 from netdensest.service.collector import Bookmark, Collector, Silence
 from netdensest.service.lines import LineWriter
+from netdensest.service.preflight import check_settings
 from netdensest.service.reload import merge_reloaded
 from netdensest.service.session import Session
 from netdensest.service.sources import make_source
@@ -40,7 +41,7 @@ class Daemon:
     ) -> None:
         """Records go to `records` as JSON lines; a status line is logged every `status_every` seconds."""
         settings = load_settings()
-        self.session = session = Session(settings, flows=settings.flows.is_on, horizon=DAY)
+        self.session = session = Session(settings, flows=settings.flows.is_on, horizon=DAY, is_live=True)
         self._source = make_source(settings, session.intake)
         session.name = self._source.name
         self._collector = Collector(
@@ -56,10 +57,13 @@ class Daemon:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self._collector.stop())
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_wanted", True))
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # `__main__` has held it back
         with ExitStack() as resources:
             resources.enter_context(closing(self._source))
             self.session.open(resources, serve=True)
             warm_up()
+            self._source.open()
+            self.session.name = self._source.name
             self._collector.start(self.session.bookmark)
             while self._take_one():
                 self._keep_house()
@@ -92,7 +96,9 @@ class Daemon:
             if self._records:
                 self._records.write(json_line(record))
             if isinstance(record, EpisodeRecord):
-                is_alarming = record.severity == "major" and not isinstance(record, EpisodeEnd)
+                is_alarming = (
+                    record.severity == "major" and not record.expected and not isinstance(record, EpisodeEnd)
+                )
                 log.log(logging.WARNING if is_alarming else logging.INFO, "%s", story(record))
                 self._checkpoint_soon()
 
@@ -148,7 +154,8 @@ class Daemon:
     def _reload(self) -> None:
         session = self.session
         try:
-            session.reconfigure(merge_reloaded(session.settings, self._load_settings()))
+            check_settings(loaded := self._load_settings())
+            session.reconfigure(merge_reloaded(session.settings, loaded))
             session.metrics.vitals.config_reload_failed = False
         except NetdensestError as error:
             log.error("the configuration was not reloaded, and the old one stays: %s", error)

@@ -9,7 +9,9 @@ from netdensest.settings.loading import OPTIONS
 
 log = logging.getLogger(__name__)
 
-RELOADABLE = {option.name for option in OPTIONS.values() if option.section in ("matching", "episodes")}
+RELOADABLE = {
+    option.name for option in OPTIONS.values() if option.section in ("matching", "episodes", "alerts")
+}
 RELOADABLE |= {"keep", "ignore", "min_packets", "min_age", "remember", "memory_limit", "checkpoint_interval"}
 
 

@@ -7,13 +7,15 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from netdensest.alerts.webhook import Webhook
+from netdensest.alerts.destinations import destinations
+from netdensest.alerts.dispatch import Dispatch
 from netdensest.errors import InputError
 from netdensest.history.query import Query
 from netdensest.outputs.digest import MOST_EPISODES, Digest
 from netdensest.outputs.metrics import Metrics, Vitals
+from netdensest.outputs.story import story
 from netdensest.pipeline import Analysis, Intake
-from netdensest.records import EpisodeRecord, Record
+from netdensest.records import Record, WindowRecord
 from netdensest.settings import Settings
 from netdensest.settings.units import counted
 from netdensest.storage.atlas import AsnDatabase
@@ -37,7 +39,13 @@ def _atlas(settings: Settings) -> AsnDatabase | None:
 
 class Session:
     def __init__(
-        self, settings: Settings, name: str = "", *, flows: bool = False, horizon: int | None = None
+        self,
+        settings: Settings,
+        name: str = "",
+        *,
+        flows: bool = False,
+        horizon: int | None = None,
+        is_live: bool = False,
     ) -> None:
         """`name` is that of the input; the timeline forgets what is older than `horizon`."""
         self.settings, self.name = settings, name
@@ -59,7 +67,8 @@ class Session:
         self.recorder: Recorder | None = None
         self._templates: list[Any] = []  # of flows, as loaded
         self._blocks: BlockFiles | None = None
-        self._webhook = Webhook()
+        self._destinations, self._is_live = destinations(settings), is_live
+        self._alerts: Dispatch | None = None
         self._is_served = False
         self.problem: str | None = "starting"  # why the session is not ready
         self.last_window_at = time.monotonic()
@@ -98,7 +107,18 @@ class Session:
             self.recorder = resources.enter_context(
                 closing(Recorder(self.state.path, self.analysis.tracker, memory))
             )
-        resources.enter_context(self._webhook)
+        alerts = Dispatch(
+            self.state.path if self.state else None,
+            "" if self._is_live else self.name,
+            is_replay=not self._is_live,
+        )
+        self._alerts = resources.enter_context(closing(alerts))
+        alerts.configure(settings, self._destinations)
+        if self.recorder:
+            for end in self.recorder.interrupted:
+                log.info("%s", story(end))
+                alerts.send(end)
+            self.recorder.sync()
 
     def process(self, window: Window, query: Query) -> list[Record]:
         started, self.last_window_at = time.perf_counter(), time.monotonic()
@@ -113,8 +133,8 @@ class Session:
             if self._is_served:
                 self.metrics.observe(record, time.perf_counter() - started)
             self.digest.add(record)
-            if isinstance(record, EpisodeRecord) and self.settings.webhook:
-                self._webhook.post(self.settings.webhook, record)
+            if not isinstance(record, WindowRecord) and self._alerts:
+                self._alerts.send(record)
         for progress in self.analysis.progress:
             if not progress.is_news:
                 self.digest.add(progress.record)
@@ -124,7 +144,9 @@ class Session:
         return records
 
     def reconfigure(self, settings: Settings) -> None:
-        atlas = _atlas(settings)
+        atlas, self._destinations = _atlas(settings), destinations(settings)
+        if self._alerts:
+            self._alerts.configure(settings, self._destinations)
         self.analysis.reconfigure(settings)
         self.analysis.tracker.atlas = atlas
         self.intake.reconfigure(settings)
@@ -155,13 +177,20 @@ class Session:
         tracker = self.analysis.tracker
         vitals.long_history_windows = len(history.long_memory.numbers)
         vitals.note_verdicts(tracker.is_learning, tracker.open_records, tracker.known.lookout.blind)
-        vitals.pattern_share = {
-            p.name: vitals.pattern_share.get(p.name, 0) for p in tracker.catalogue.patterns if p.name
-        }
+        vitals.note_patterns({p.name: p.is_expected for p in tracker.catalogue.patterns if p.name})
         vitals.learning_progress, vitals.scales_ready = tracker.learning_progress
         vitals.note_memory(self.analysis.memory, self.analysis.retrospect.latest)
         vitals.memory_write_failures_total = self._blocks.failures if self._blocks else 0
-        vitals.webhook_failures_total = self._webhook.failures
+        if alerts := self._alerts:
+            vitals.webhook_failures_total, vitals.notify_failures_total = map(
+                alerts.failures, ("webhook", "notify")
+            )
+            vitals.alerts_waiting = alerts.waiting
+        vitals.record_failures_total = self.recorder.failures if self.recorder else 0
+        vitals.note_silence(
+            time.monotonic() - self.last_window_at,
+            self.digest.recent[-1].seconds if self.digest.recent else 0,
+        )
         vitals.input_up = self.problem is None
         if flows := self.intake.flows:
             vitals.flow_datagrams_total = dict(flows.datagrams)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from netdensest.settings.addresses import Endpoint, Prefix, Url
+from netdensest.settings.secrets import HttpHeader, NotifyUrl, WebhookUrl
 from netdensest.settings.units import Duration, Size
 
 
@@ -97,8 +98,19 @@ class Settings(Struct, frozen=True, kw_only=True):
         "episodes", "Keep a sample of each episode's packets, without their payload.")] = True
     asn_database: Annotated[str, _about(
         "episodes", "An MMDB file, by which an episode's sources are grouped into networks.")] = ""
-    webhook: Annotated[Url, _about(
-        "episodes", "Post each episode record here, as JSON.")] = Url("")
+
+    notify: Annotated[tuple[NotifyUrl, ...], _about(
+        "alerts", "Tell people through these Apprise URLs; or file:PATH, or credential:NAME.")] = ()
+    notify_severity: Annotated[Literal["major", "minor"], _about(
+        "alerts", "The least severity that people are told of.")] = "major"
+    webhook: Annotated[WebhookUrl, _about(
+        "alerts", "Post each episode record here, as JSON; or file:PATH, or credential:NAME.")] = WebhookUrl("")
+    webhook_headers: Annotated[tuple[HttpHeader, ...], _about(
+        "alerts", "Send these headers to the webhook; or file:PATH, or credential:NAME.")] = ()
+    instance: Annotated[str, _about(
+        "alerts", "What alerts call this daemon; by default, the host's name and the input.")] = ""
+    public_url: Annotated[Url, _about(
+        "alerts", "Where people reach the page; alerts link to it.")] = Url("")
 
     listen: Annotated[Endpoint, _about(
         "service", "Where /metrics, /healthz and /readyz are served, or off.")] = Endpoint("127.0.0.1:10087")

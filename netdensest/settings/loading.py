@@ -1,6 +1,5 @@
 """Settings from their three origins: flags beat environment variables, which beat the file."""
 
-import codecs
 import difflib
 import re
 from collections.abc import Iterator, Mapping
@@ -12,9 +11,12 @@ import yaml
 
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
+from netdensest.settings.secrets import HttpHeader, Secret
+from netdensest.settings.textfile import read_text
 
 VARIABLE_PREFIX = "NETDENSEST_"
 LARGEST_FILE = 4 << 20
+MOST_EXPANSION = 8
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
 _BOOLEANS |= {"false": False, "no": False, "off": False, "0": False}
 
@@ -45,7 +47,8 @@ class Option:
         try:
             if self.is_list:
                 texts = [given] if isinstance(given, str) else given
-                items = [item for text in texts for item in re.split(r"[,;\s]+", str(text)) if item]
+                separator = getattr(self.kind, "SEPARATOR", r"[,;\s]+")
+                items = [item for text in texts for item in re.split(separator, str(text).strip()) if item]
                 return tuple(map(self._parse, items))
             if isinstance(given, list | tuple):
                 raise ValueError("it takes one value, not a list")
@@ -100,12 +103,14 @@ def load(path: str | None, environment: Mapping[str, str], flags: Mapping[str, A
     return Settings(**values)
 
 
-def dump(settings: Settings) -> str:
-    """YAML that loads as the same settings."""
+def dump(settings: Settings, *, masked: bool = False) -> str:
+    """YAML that loads as the same settings, unless its secrets are masked."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, tuple):
             return list(map(plain, value))
+        if masked and isinstance(value, Secret):
+            return value.masked
         return value if type(value) in (int, float, bool) else str(value)
 
     return yaml.safe_dump({name: plain(getattr(settings, name)) for name in OPTIONS}, sort_keys=False)
@@ -141,6 +146,8 @@ def _read_file(path: str) -> dict[str, Any]:
         if name in lines:
             raise UsageError(f"{origin} is already set on line {lines[name]}; remove one of the two")
         lines[name] = line
+        if option.kind is HttpHeader:
+            node = _as_header_lines(node)
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
         if not all(isinstance(item, yaml.ScalarNode) for item in items):
             raise UsageError(f"{origin}: expected a plain value; quote one that holds ': ' or ends with ':'")
@@ -152,10 +159,28 @@ def _read_file(path: str) -> dict[str, Any]:
     return values
 
 
+def _as_header_lines(node: yaml.Node) -> yaml.Node:
+    """To YAML, `Name: value` without quotes is a mapping."""
+    lines: list[yaml.Node] = []
+    for item in node.value if isinstance(node, yaml.SequenceNode) else [node]:
+        is_flat = isinstance(item, yaml.MappingNode) and all(
+            isinstance(n, yaml.ScalarNode) for pair in item.value for n in pair
+        )
+        lines += (
+            [yaml.ScalarNode("", f"{k.value}: {v.value}", k.start_mark) for k, v in item.value]
+            if is_flat
+            else [item]
+        )
+    return node if isinstance(node, yaml.ScalarNode) else yaml.SequenceNode("", lines)
+
+
 def _compose(path: str) -> Any:
-    text = _read_text(path)
+    text = read_text(path, "the configuration", LARGEST_FILE)
     try:
-        return yaml.compose(text, Loader=yaml.BaseLoader)
+        root = yaml.compose(text, Loader=yaml.BaseLoader)
+        if root and _expanded_size(root, {}) > MOST_EXPANSION * len(text):
+            raise UsageError(f"{path}: its aliases make it over {MOST_EXPANSION} times as long; use fewer")
+        return root
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         if "\t" in "".join(text.splitlines()[line : line + 1]):
@@ -167,24 +192,16 @@ def _compose(path: str) -> Any:
         raise UsageError(f"{path} is not YAML text; start from `netdensest config show`") from None
 
 
-def _read_text(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(LARGEST_FILE + 1)
-    except OSError as error:
-        raise UsageError(f"cannot read the configuration {path}: {error.strerror}; check the path") from None
-    if len(data) > LARGEST_FILE:
-        raise UsageError(f"{path} is larger than {LARGEST_FILE >> 20} MiB; name a YAML file of settings")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    text = data.decode(encoding, errors="replace")  # a legacy code page does no harm in a comment
-    for number, line in enumerate(text.splitlines(), 1):
-        if "\ufffd" in line.partition("#")[0]:
-            raise UsageError(f"{path}, line {number}: the text is not UTF-8 or UTF-16; save it as UTF-8")
-    return re.sub(r"[ \t]+(?=\r|\n|$)", "", text.replace("\u00a0", " ").removesuffix("\x1a"))
+def _expanded_size(node: yaml.Node, sizes: dict[int, int]) -> int:
+    """With every alias written out."""
+    if id(node) not in sizes:
+        if isinstance(node, yaml.ScalarNode):
+            sizes[id(node)] = 1 + len(node.value)
+        else:
+            parts = (
+                node.value
+                if isinstance(node, yaml.SequenceNode)
+                else [n for pair in node.value for n in pair]
+            )
+            sizes[id(node)] = 1 + sum(_expanded_size(part, sizes) for part in parts)
+    return sizes[id(node)]

@@ -4,12 +4,23 @@ import struct
 
 import numpy as np
 
-from netdensest.capture.headers import chosen
+from netdensest.capture.headers import FROM_A_RECORD, chosen
 from netdensest.capture.layers import LINK, RAW
 from netdensest.settings.units import SECOND
 
 MOST_PACKETS = 500
 NANOSECOND_PCAP, SNAPLEN = 0xA1B23C4D, 65_535
+
+
+def evidence_of(sample: np.ndarray, *, is_wanted: bool) -> tuple[bytes | None, str | None]:
+    """A pcap, or why there is none."""
+    if not is_wanted:
+        return None, "the setting evidence was false"
+    if pcap := as_pcap(sample):
+        return pcap, None
+    if (sample["link"] == FROM_A_RECORD).any():
+        return None, "it came from flow records, which hold none; sFlow's samples do"
+    return None, "no source gained in it, or none of their packets was sampled"
 
 
 def as_pcap(sample: np.ndarray) -> bytes | None:

@@ -1,6 +1,7 @@
 """The state folder: one process at a time, and checkpoints that are whole or absent."""
 
 import contextlib
+import errno
 import fcntl
 import logging
 import os
@@ -12,22 +13,17 @@ from typing import Any
 from netdensest.errors import InputError
 from netdensest.settings import Settings
 from netdensest.storage.migrations import upgraded_checkpoint
+from netdensest.storage.ownership import aside_name, hand_over, private, reclaim
 from netdensest.storage.statefile import Unreadable, read_state, write_state
 
 log = logging.getLogger(__name__)
 
 # Windows that differ in these do not compare.
 SHAPING_SETTINGS = "window", "prefix_v4", "prefix_v6", "tunnels"
-
-
-def private(path: str, flags: int) -> int:
-    """An opener for files that hold addresses."""
-    return os.open(path, flags, 0o600)
-
-
-def set_aside(path: Path, reason: str) -> None:
-    aside = path.rename(f"{path}.set-aside-{time.time_ns()}")
-    log.warning("saved state was set aside as %s, because %s; starting afresh", aside, reason)
+CONTENTS = (
+    "checkpoint", "checkpoint.partial", "memory", "outbox",
+    *(f"episodes.sqlite{suffix}" for suffix in ("", "-wal", "-shm", "-journal", ".partial")),
+)  # fmt: skip
 
 
 class StateFolder:
@@ -40,12 +36,16 @@ class StateFolder:
         self._shape = {name: str(getattr(settings, name)) for name in SHAPING_SETTINGS}
         self._writer: threading.Thread | None = None
         self._failing = False
+        self._locks = contextlib.ExitStack()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = private(str(self.path / "lock"), os.O_RDWR | os.O_CREAT)
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.access(self.path, os.W_OK):
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+            self._lock(self.path)
+            with contextlib.suppress(FileNotFoundError, PermissionError):
+                self._lock(self.path / "lock")  # which earlier releases hold instead
         except BlockingIOError:
-            os.close(self._lock)
+            self._locks.close()
             raise InputError(
                 f"the state folder {self.path} is used by another netdensest; stop it, or choose another --state-dir"
             ) from None
@@ -54,6 +54,12 @@ class StateFolder:
                 f"cannot use the state folder {self.path}: {error.strerror}; "
                 "choose a --state-dir that this user can write"
             ) from None
+        reclaim(self.path, CONTENTS)
+
+    def _lock(self, path: Path) -> None:
+        descriptor = os.open(path, os.O_RDONLY)
+        self._locks.callback(os.close, descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def load(self) -> dict[str, Any]:
         """The last checkpoint, or nothing. One that cannot be used is set aside."""
@@ -65,8 +71,10 @@ class StateFolder:
                     raise Unreadable(f"it was made with {name} {state['settings'][name]}, not {value}")
         except FileNotFoundError:
             return {}
-        except Unreadable as reason:
-            set_aside(self._checkpoint, str(reason))
+        except (Unreadable, OSError) as reason:
+            with contextlib.suppress(OSError):  # a full disk may have no room for a longer name
+                aside = self._checkpoint.rename(aside_name(self._checkpoint))
+                log.warning("saved state was set aside as %s, because %s; starting afresh", aside, reason)
             return {}
         return upgraded_checkpoint(state, version, self._settings)
 
@@ -88,7 +96,11 @@ class StateFolder:
 
     def close(self) -> None:
         self.wait()
-        os.close(self._lock)
+        self._hand_over()
+        self._locks.close()
+
+    def _hand_over(self) -> None:
+        hand_over(self.path, self.path.rglob("*"))
 
     def _write(self, state: dict[str, Any]) -> None:
         partial = self.path / "checkpoint.partial"
@@ -99,6 +111,7 @@ class StateFolder:
                 os.fsync(file.fileno())
             partial.replace(self._checkpoint)
             _sync_folder(self.path)
+            self._hand_over()
         except OSError as error:
             with contextlib.suppress(OSError):
                 partial.unlink()

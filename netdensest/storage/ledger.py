@@ -1,11 +1,13 @@
 """Episodes and named patterns, in SQLite. Commands may change it while the daemon runs."""
 
+import logging
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -13,38 +15,38 @@ import numpy as np
 from netdensest.capture.batch import Batch
 from netdensest.capture.streams import zstd
 from netdensest.errors import InputError, UsageError
-from netdensest.records import AnyEpisodeRecord, EpisodeRecord
+from netdensest.records import EpisodeRecord
 from netdensest.settings.units import parse_time
-from netdensest.storage.migrations import upgraded_record
+from netdensest.storage import tables
+from netdensest.storage.ownership import hand_over
+from netdensest.storage.tables import Row, put
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 
+log = logging.getLogger(__name__)
+
 FILE_NAME = "episodes.sqlite"
-VERSION = 2
 MOST_PATTERNS = 64  # each is a label of a metric
 MOST_EPISODES = 10_000
 MOST_WITH_PACKETS = 500  # episodes, beside the named ones
 LONGEST_NAME = 64
-SCHEMA = f"""
-BEGIN IMMEDIATE;
--- `sources` is a zstd frame of three arrays of little-endian 64-bit integers: high, low and packets.
-CREATE TABLE IF NOT EXISTS episodes (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, began INTEGER NOT NULL, record TEXT NOT NULL,
-    prefix_v4 INTEGER NOT NULL, prefix_v6 INTEGER NOT NULL, sources BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS patterns (
-    name TEXT PRIMARY KEY, episode INTEGER UNIQUE, time TEXT,
-    prefix_v4 INTEGER NOT NULL, prefix_v6 INTEGER NOT NULL, sources BLOB NOT NULL);
--- Those of an episode's sources that can be named. An episode of format 1 has no row here.
-CREATE TABLE IF NOT EXISTS culprits (episode INTEGER PRIMARY KEY, sources BLOB NOT NULL);
--- A zstd frame of a pcap file; or, if there is none, why.
-CREATE TABLE IF NOT EXISTS evidence (episode INTEGER PRIMARY KEY, packets BLOB, reason TEXT);
-CREATE TABLE IF NOT EXISTS requests (what TEXT PRIMARY KEY);
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
+UNNAMED = "NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)"
+SQLITE_ERRORS = sqlite3.DatabaseError, UnicodeDecodeError  # the latter, if its message quotes damage
+CIRCUMSTANCES = (
+    "SQLITE_BUSY",
+    "SQLITE_LOCKED",
+    "SQLITE_FULL",
+    "SQLITE_IOERR",
+    "SQLITE_CANTOPEN",
+    "SQLITE_PROTOCOL",
+)
 
 
 class DamagedLedger(InputError):
+    pass
+
+
+class LaterFormat(InputError):
     pass
 
 
@@ -81,34 +83,71 @@ class StoredPattern:
     episode: int | None
     time: str | None
     sources: StoredSources
+    is_expected: bool = False
 
 
 class Ledger:
-    def __init__(self, folder: Path, *, create: bool, patience: float = 10) -> None:
-        self.path = folder / FILE_NAME
+    def __init__(self, path: Path, db: sqlite3.Connection) -> None:
+        self.path, self._db = path, db
+        self._has_warned = False
+
+    @classmethod
+    def open(cls, folder: Path, *, create: bool, patience: float = 10) -> "Ledger":
+        """It keeps a write-ahead log, so that no reader holds up a writer."""
+        path = folder / FILE_NAME
         try:
             if create:
                 folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.close(os.open(self.path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600))
+            os.close(os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600))
+            hand_over(folder, [path])
         except FileNotFoundError:
             raise InputError(f"{folder} holds no episodes; name the --state-dir of a run or replay") from None
         except OSError as error:
             raise InputError(
-                f"cannot open {self.path}: {error.strerror}; try sudo, or another --state-dir"
+                f"cannot open {path}: {error.strerror}; try sudo, or another --state-dir"
             ) from None
-        self._db = sqlite3.connect(self.path, timeout=patience)
+        ledger = cls(path, sqlite3.connect(path, timeout=patience))
+        try:
+            ledger._prepare()
+        except InputError:
+            ledger.close()
+            raise
+        return ledger
+
+    def _prepare(self) -> None:
         with self._transaction() as db:
-            db.execute("PRAGMA secure_delete = ON")
-            version = db.execute("PRAGMA user_version").fetchone()[0]
-            if version > VERSION:
-                raise InputError(
+            if (version := tables.stored_version(db)) is None:
+                raise sqlite3.DatabaseError("its header has two versions")
+            if version > tables.VERSION:
+                raise LaterFormat(
                     f"{self.path} has format {version}, from a later release; upgrade netdensest"
                 )
-            if version < VERSION or not db.execute("PRAGMA table_info(evidence)").fetchall():
-                db.executescript(SCHEMA)
+            db.execute("PRAGMA secure_delete = ON")
+            with suppress(sqlite3.OperationalError):  # another program has it open; next time, then
+                db.execute("PRAGMA journal_mode = WAL")
+            if version < tables.VERSION:
+                tables.upgrade(db)
 
     def close(self) -> None:
         self._db.close()
+
+    def verify(self) -> None:
+        """Raises DamagedLedger unless all is sound."""
+        with self._transaction() as db:
+            if (finding := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(finding)
+            for table in tables.TABLES:
+                for *row, seal in db.execute(f"SELECT {', '.join(tables.columns(table))}, seal FROM {table}"):
+                    if seal != tables.seal(table, row):
+                        raise sqlite3.DatabaseError(f"a row of {table} has changed")
+
+    def as_bytes(self) -> bytes:
+        return self._db.serialize()
+
+    def flush(self) -> None:
+        """Move the log into the file itself, unless somebody reads. Deleted rows are gone only then."""
+        with self._transaction() as db:
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def revision(self) -> int:
         """Changes when another process writes."""
@@ -116,71 +155,56 @@ class Ledger:
             return db.execute("PRAGMA data_version").fetchone()[0]
 
     def save_episode(self, record: EpisodeRecord, sources: StoredSources, named: StoredSources) -> None:
-        row = (
-            record.episode,
-            parse_time(record.began),
-            msgspec.json.encode(record).decode(),
-            *sources.columns(),
-        )
+        number, text = record.episode, msgspec.json.encode(record).decode()
         with self._transaction() as db:
-            db.execute("INSERT OR REPLACE INTO episodes VALUES (?, ?, ?, ?, ?, ?)", row)
-            db.execute("UPDATE patterns SET sources = ? WHERE episode = ?", (sources.blob, record.episode))
-            db.execute("INSERT OR REPLACE INTO culprits VALUES (?, ?)", (record.episode, named.blob))
+            put(db, "episodes", (number, parse_time(record.began), text, *sources.columns()))
+            put(db, "culprits", (number, named.blob))
+            for pattern in self._rows("patterns", "episode = ?", number):
+                put(db, "patterns", (*pattern[:3], *sources.columns()))
 
     def save_evidence(self, number: int, pcap: bytes | None, reason: str | None) -> None:
+        crowded_out = f"only the latest {MOST_WITH_PACKETS} episodes and named ones keep theirs"
         with self._transaction() as db:
-            db.execute(
-                "INSERT OR REPLACE INTO evidence VALUES (?, ?, ?)",
-                (number, pcap and zstd.compress(pcap), reason),
-            )
-            db.execute(
-                "UPDATE evidence SET packets = NULL, reason = ? WHERE packets IS NOT NULL AND episode <= ?"
-                " AND episode NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)",
-                (
-                    f"only the latest {MOST_WITH_PACKETS} episodes and named ones keep theirs",
-                    number - MOST_WITH_PACKETS,
-                ),
-            )
+            put(db, "evidence", (number, pcap and zstd.compress(pcap), reason))
+            old = f"packets IS NOT NULL AND episode <= ? AND episode {UNNAMED}"
+            for episode, *_ in self._rows("evidence", old, number - MOST_WITH_PACKETS):
+                put(db, "evidence", (episode, None, crowded_out))
 
     def evidence(self, number: int) -> bytes:
         self.episode(number)
-        with self._transaction() as db:
-            row = db.execute("SELECT packets, reason FROM evidence WHERE episode = ?", [number]).fetchone()
-        if not row or not row[0]:
-            reason = row[1] if row else "it was recorded by an earlier release, which kept none"
+        for _, packets, reason in self._rows("evidence", "episode = ?", number):
+            if packets:
+                return zstd.decompress(packets)
             raise InputError(f"episode {number} has no packets: {reason}")
-        return zstd.decompress(row[0])
+        raise InputError(
+            f"episode {number} has no packets: it was recorded by an earlier release, which kept none"
+        )
 
     def expire(self, before: int, spare: Sequence[int]) -> None:
         """Named episodes stay too."""
         with self._transaction() as db:
             db.execute(
                 "DELETE FROM episodes WHERE (began < ? OR id <= (SELECT max(id) FROM episodes) - ?)"
-                " AND id NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)"
-                " AND id NOT IN (SELECT value FROM json_each(?))",
+                f" AND id {UNNAMED} AND id NOT IN (SELECT value FROM json_each(?))",
                 (before, MOST_EPISODES, str(list(spare))),
             )
             for table in ("culprits", "evidence"):
                 db.execute(f"DELETE FROM {table} WHERE episode NOT IN (SELECT id FROM episodes)")
 
     def last_number(self) -> int:
+        """Even if that episode has expired."""
+        numbers = "SELECT id FROM episodes UNION SELECT seq FROM sqlite_sequence WHERE seq BETWEEN 0 AND 1e12"
         with self._transaction() as db:
-            return db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0]
+            return int(db.execute(f"SELECT coalesce(max(id), 0) FROM ({numbers})").fetchone()[0])
 
     def episodes(self, most: int = -1, number: int | None = None) -> list[StoredEpisode]:
         """The latest ones, or the one with that number; oldest first."""
-        with self._transaction() as db:
-            rows = db.execute(
-                "SELECT record, name FROM episodes LEFT JOIN patterns ON episode = id"
-                " WHERE id = coalesce(?, id) ORDER BY id DESC LIMIT ?",
-                (number, most),
-            ).fetchall()
-        return [
-            StoredEpisode(
-                msgspec.convert(upgraded_record(msgspec.json.decode(record)), AnyEpisodeRecord), name
-            )
-            for record, name in reversed(rows)
-        ]
+        names = {episode: name for name, episode, *_ in self._rows("patterns")}
+        if number is None:
+            rows = self._rows("episodes", "1 ORDER BY id DESC LIMIT ?", most, only=3)
+        else:
+            rows = self._rows("episodes", "id = ?", number, only=3)
+        return [StoredEpisode(tables.read_record(text), names.get(id_)) for id_, _, text in reversed(rows)]
 
     def episode(self, number: int) -> StoredEpisode:
         if not (found := self.episodes(number=number)):
@@ -190,25 +214,22 @@ class Ledger:
         return found[0]
 
     def sources(self, number: int) -> StoredSources:
-        self.episode(number)
-        with self._transaction() as db:
-            v4, v6, blob = db.execute(
-                "SELECT prefix_v4, prefix_v6, sources FROM episodes WHERE id = ?", [number]
-            ).fetchone()
-        return StoredSources(Grouping(v4, v6), blob)
+        for *_, v4, v6, blob in self._rows("episodes", "id = ?", number):
+            return StoredSources(Grouping(v4, v6), blob)
+        raise UsageError(f"there is no episode {number}; `netdensest episodes list` shows those on record")
 
     def culprits(self, number: int) -> StoredSources:
+        """Format 1 made no difference between those and the others."""
         sources = self.sources(number)
-        with self._transaction() as db:
-            row = db.execute("SELECT sources FROM culprits WHERE episode = ?", [number]).fetchone()
-        return StoredSources(sources.grouping, row[0]) if row else sources
+        for _, blob in self._rows("culprits", "episode = ?", number):
+            return StoredSources(sources.grouping, blob)
+        return sources
 
     def patterns(self) -> list[StoredPattern]:
-        with self._transaction() as db:
-            rows = db.execute("SELECT * FROM patterns ORDER BY name").fetchall()
+        expected = self._rows("expected")
         return [
-            StoredPattern(name, episode, time, StoredSources(Grouping(v4, v6), blob))
-            for name, episode, time, v4, v6, blob in rows
+            StoredPattern(name, episode, time, StoredSources(Grouping(v4, v6), blob), (name,) in expected)
+            for name, episode, time, v4, v6, blob in self._rows("patterns", "1 ORDER BY name")
         ]
 
     def add_pattern(self, pattern: StoredPattern) -> None:
@@ -225,8 +246,10 @@ class Ledger:
                 raise UsageError(
                     f"there are {MOST_PATTERNS} patterns, the limit; use `netdensest pattern remove`"
                 )
-            row = pattern.name, pattern.episode, pattern.time, *pattern.sources.columns()
-            db.execute("INSERT INTO patterns VALUES (?, ?, ?, ?, ?, ?)", row)
+            db.execute("DELETE FROM expected WHERE name NOT IN (SELECT name FROM patterns)")
+            put(db, "patterns", (pattern.name, pattern.episode, pattern.time, *pattern.sources.columns()))
+            if pattern.is_expected:
+                put(db, "expected", (pattern.name,))
 
     def remove_pattern(self, name: str) -> None:
         check_name(name)
@@ -236,24 +259,46 @@ class Ledger:
 
     def request_relearning(self) -> None:
         with self._transaction() as db:
-            db.execute("INSERT OR IGNORE INTO requests VALUES ('relearn')")
+            put(db, "requests", ("relearn",))
 
     def take_relearning_request(self) -> bool:
         with self._transaction() as db:
             wanted = db.execute("SELECT 1 FROM requests WHERE what = 'relearn'").fetchall()
             return bool(wanted and db.execute("DELETE FROM requests WHERE what = 'relearn'").rowcount)
 
+    def _rows(self, table: str, condition: str = "1", *values: Any, only: int | None = None) -> list[Row]:
+        """The sound ones, or `only` so many of their first columns."""
+        rows = []
+        with self._explained():
+            for *row, seal in self._db.execute(f"SELECT * FROM {table} WHERE {condition}", values):
+                if seal == tables.seal(table, row):
+                    rows.append(tuple(row[:only]))
+                elif not self._has_warned:
+                    self._has_warned = True
+                    log.warning("a damaged row of %s is left out; the next run repairs the file", self.path)
+        return rows
+
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._explained(), self._db:
+            yield self._db
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
         try:
-            with self._db:
-                yield self._db
-        except sqlite3.OperationalError as error:
-            raise InputError(
-                f"cannot use {self.path}: {error}; check the free space and permissions"
+            yield
+        except SQLITE_ERRORS as error:
+            code = getattr(error, "sqlite_errorname", "")
+            if code.startswith(CIRCUMSTANCES) or not os.access(self.path.parent, os.W_OK):
+                cure = (
+                    "another program is writing to it"
+                    if "locked" in str(error)
+                    else "check the free space and permissions"
+                )
+                raise InputError(f"cannot use {self.path}: {error}; {cure}") from None
+            raise DamagedLedger(
+                f"{self.path} is damaged ({error}); the next run or replay repairs it"
             ) from None
-        except sqlite3.DatabaseError as error:
-            raise DamagedLedger(f"{self.path} is damaged ({error}); the next run sets it aside") from None
 
 
 def check_name(name: str) -> None:

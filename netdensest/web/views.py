@@ -48,7 +48,7 @@ def status(
         "input": printable(name),
         "state": state,
         "sentence": printable(sentence),
-        "severity": worst and worst.severity,
+        "severity": worst and ("minor" if worst.expected else worst.severity),
         "blind": blind,
         "blind_spots": f"It cannot see {blind_spots(blind)}." if blind and state != "learning" else "",
         "verdict": verdict(digest) if last else "",
@@ -169,7 +169,8 @@ def _state(
         return "waiting", f"{problem[0].upper()}{problem[1:]}."
     if worst := _worst(episodes):
         others = f", and {len(episodes) - 1} more" if len(episodes) > 1 else ""
-        since = f"{worst.severity} episode ({worst.kind}) since {time_of_day(worst.began)}{others}"
+        kind = worst.kind + ", expected" * worst.expected
+        since = f"{worst.severity} episode ({kind}) since {time_of_day(worst.began)}{others}"
         what = traffic.headline(worst)
         return "episode", f"In a {since}: " + (
             f"{what}." if what else f"{worst.why}. {story.likeness(worst)}"
@@ -189,4 +190,8 @@ def _state(
 
 
 def _worst(episodes: Sequence[EpisodeRecord]) -> EpisodeRecord | None:
-    return max(episodes, key=lambda record: (record.severity == "major", record.episode), default=None)
+    return max(
+        episodes,
+        key=lambda record: (not record.expected, record.severity == "major", record.episode),
+        default=None,
+    )

@@ -21,7 +21,7 @@ from netdensest.search.chunks import Chunk
 from netdensest.search.shard import Job, search_file
 from netdensest.settings import Settings
 from tests import naive, needs
-from tests.builders import SECOND, START, WIDTH, window
+from tests.builders import SECOND, START, WIDTH, ethernet, pcap, window
 from tests.running import eventually
 
 CALM, SCENE = Backbone(500, 0), Backbone(500, 1)
@@ -200,3 +200,15 @@ def test_a_dask_cluster_gives_the_same_answer_though_a_worker_is_killed(search, 
         workers[0].kill()
         assert len(list(index.glob("*.windows"))) < 65
         assert answer.result() | {"indexed_files": 0} == expected
+
+
+def test_the_cut_takes_only_the_matching_links_files(cli, write, tmp_path):
+    for link, source in (("eth0", "10.0.0.1"), ("eth1", "10.0.0.2")):
+        for part in range(2):
+            packets = [
+                (START + (20 * part + i) * WIDTH, ethernet(source)) for i in range(20) for _ in range(16)
+            ]
+            write(pcap(packets), f"links/{link}-{part}.pcap")
+    query = write(pcap([(START, ethernet("10.0.0.1"))] * 20), "query.pcap")
+    cut = json.loads(cli("search", query, tmp_path / "links", "--format", "json").out)["matches"][0]["cut"]
+    assert (cut.count("eth0-"), cut.count("eth1-")) == (2, 0)

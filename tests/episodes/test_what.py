@@ -257,10 +257,11 @@ def test_packets_are_not_kept_unless_wanted_and_go_with_their_episode(office, wr
         in cli("episodes", "packets", 1, "--state-dir", tmp_path / "without", status=1).err
     )
     ends(capture, state_dir=tmp_path / "state")
-    with closing(Ledger(tmp_path / "state", create=False)) as ledger:
+    with closing(Ledger.open(tmp_path / "state", create=False)) as ledger:
         stored = zstd.compress(ledger.evidence(1))[100:200]
         assert stored in ledger.path.read_bytes()
         ledger.expire(START + 60 * SECOND, [])
+        ledger.flush()
         assert stored not in ledger.path.read_bytes()
 
 

@@ -1,8 +1,12 @@
 import gzip
+import math
 import os
+import re
 import signal
 import socket
 import subprocess
+import sys
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -132,3 +136,40 @@ def test_windows_that_matching_does_not_take_are_shed_and_counted():
     capture.stop()
     eventually(lambda: capture.queue.qsize() > collector.BACKLOG)
     assert vitals.shed_windows_total == 100 - collector.BACKLOG
+
+
+def test_a_reload_during_the_start_waits_for_the_daemon(follow):
+    needs.require(sys.platform == "linux", "Linux")
+    daemon = follow()
+    status = Path(f"/proc/{daemon.process.pid}/status")
+    eventually(lambda: re.search(r"Sig(Blk|Cgt):\t\w+[13579bdf]\n", status.read_text()))
+    daemon.process.send_signal(signal.SIGHUP)
+    daemon.until_logged("configuration reloaded").stop()
+
+
+def test_stray_files_are_remarked_on_once(follow, write):
+    daemon = follow().until_logged("reading folder")
+    for turn in range(3):
+        for number in range(20):
+            write(gzip.compress(b"a log line\n" * 9 * (turn + 1))[:-9], f"in/{number}.log.gz")
+        write(pcap(PACKETS[100 * turn : 100 * turn + 100]), f"in/{turn}.pcap")
+        eventually(lambda turn=turn: daemon.metrics()["packets_total"] > 100 * turn + 50)
+    assert daemon.log.count("skipped:") == 10
+
+
+def test_a_smaller_history_says_what_it_drops(cli, write, tmp_path):
+    arguments = "replay", write(pcap(PACKETS)), "--state-dir", tmp_path / "state"
+    cli(*arguments)
+    assert re.search(r"the oldest \d+ windows .* are dropped", cli(*arguments, "--history", 5).err)
+
+
+def test_gauges_do_not_outlive_their_window():
+    vitals = Vitals(nearest_distance=0.3, novelty=9, pattern_share={"ntp": 0.5})
+    vitals.note_silence(5, 0.17)
+    assert vitals.novelty == 9
+    vitals.note_silence(60, 0.17)
+    assert (math.isnan(vitals.nearest_distance), vitals.novelty, vitals.pattern_share) == (
+        True,
+        0,
+        {"ntp": 0},
+    )

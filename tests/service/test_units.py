@@ -21,3 +21,8 @@ def test_systemd_finds_the_unit_sound_and_well_confined(unit, write):
 def test_the_template_has_the_same_sandbox():
     plain, template = (unit.read_text().partition("TimeoutStartSec")[2] for unit in UNITS)
     assert plain == template != ""
+
+
+@pytest.mark.parametrize("unit", UNITS, ids=["plain", "template"])
+def test_the_daemon_hears_of_a_reload_before_the_check_can_fail(unit):
+    assert re.findall(r"^ExecReload=\S+ (\w+)", unit.read_text(), re.M) == ["kill", "netdensest"]

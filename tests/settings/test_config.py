@@ -3,6 +3,7 @@ import re
 import pytest
 
 from netdensest.errors import UsageError
+from netdensest.service.preflight import check_settings
 from netdensest.settings import Settings, loading
 from netdensest.settings.units import Duration, parse_time, rfc3339
 from tests.needs import ROOT
@@ -40,8 +41,12 @@ def test_spellings_of_a_duration(text):
         ("method: best", "not one of fast"),
         ("matching:\n  seed: 1", "there are no sections"),
         ("just text", "expected lines such as"),
+        ("keep: [&a '" + "10.0.0.1 " * 999 + "'" + ", *a" * 999 + "]", "aliases"),
+        ("keep: &a [*a]", "not YAML"),
+        ("webhook: ftp://s3cret", "write a URL such as https://example.com/hook, with"),
         ("[" * 5000, "not YAML|line 1"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_mistakes_get_the_file_the_line_and_the_fix(write, text, message):
     with pytest.raises(UsageError, match=rf"my\.yaml.*({message})"):
@@ -68,3 +73,22 @@ def test_the_shipped_file_shows_every_default(write):
 def test_times_round_trip():
     for text in ("2023-11-14T22:14:30.040Z", "1970-01-01T00:00:00.000250Z"):
         assert rfc3339(parse_time(text)) == text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("interface: eth0\nflows: 127.0.0.1:0", "exactly one input"),
+        ("filter: port eighty", "does not compile|needs libpcap"),
+        ("flows: 127.0.0.1:0\ndirection: in", "need an interface"),
+        ("follow: /no/such/folder", "no folder"),
+        ("interface: a-name-that-is-far-too-long", "too long"),
+        ("listen: 192.0.2.1:10087", "no address of this machine"),
+        ("state_dir: /dev/null/state", "no folder"),
+        ("notify: nonesuch://s3cret", r"cannot use nonesuch://\*+;"),
+        ("asn_database: /no/such.mmdb", "cannot read"),
+    ],
+)
+def test_what_cannot_start_does_not_pass_the_check(write, text, message):
+    with pytest.raises(UsageError, match=message):
+        check_settings(load(write(text)))

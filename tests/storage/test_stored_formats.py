@@ -5,18 +5,23 @@ template; episode 1 was then named `first`, and the pattern `probe` made of one 
 entry is that of windows 108 to 111.
 
 fixtures/format-2 has format 2 of the checkpoint and of episodes.sqlite, and format 1 of the memory's blocks: the
-state of `replay --history 24` on windows 0 to 199 of `story` with LATER_VISITS.
+state of `replay --history 24` on windows 0 to 199 of `story` with LATER_VISITS. Its outbox, of format 1, has the
+end of episode 1 for a webhook.
 """
 
 import json
 import os
 import shutil
+from contextlib import closing
+from ipaddress import ip_address
 
 import pytest
 
 from benchmarks.exports import capture, data_set, message
 from netdensest.search.index import Entry
 from netdensest.settings import Settings
+from netdensest.storage.ledger import Ledger
+from netdensest.storage.outbox import Outbox
 from tests.builders import START, TICK, WIDTH, ethernet, pcap
 from tests.needs import ROOT
 
@@ -86,6 +91,10 @@ def test_an_index_entry_answers_without_the_packets(cli, write, tmp_path):
 def test_format_2_goes_on_with_its_signals_open_episode_and_memory(cli, write, tmp_path):
     state = ["--state-dir", shutil.copytree(STORED.with_name("format-2") / "state", tmp_path / "state")]
     assert cli("episodes", "sources", 1, *state).out.split() == [f"{FIRST}/128"]
+    assert [letter.record.episode for letter in Outbox(state[1]).read()] == [1]
+    with closing(Ledger.open(state[1], create=False)) as ledger:
+        ledger.verify()
+        assert ledger.evidence(1).count(ip_address(FIRST).packed) == 500
     found = json.loads(cli("compare", "22:13:21", "22:13:40", "--format", "json", *state).out)
     assert (found["gained"][0]["source"], found["distance"] > 0.1) == (FIRST, True)
     result = cli("replay", write(story(range(200, 400), LATER_VISITS)), "--format", "jsonl", *state)

@@ -92,8 +92,11 @@ class FlowDecoder:
 
 
 def warm_up_flows() -> None:
-    """Compile or load the kernels now, on an empty message of each kind, rather than while datagrams wait."""
-    messages = struct.pack("!7I", 5, 1, 0, 0, 0, 0, 0), struct.pack("!HH68x", 5, 1)
-    for message in messages:
+    """Compile or load the kernels now, on a message of each kind, rather than while datagrams wait."""
+    header = struct.pack("!BBHIBBH8x", 0x45, 0, 20, 0, 64, 0, 0)
+    record = struct.pack("!6I", 1, 16 + len(header), 11, 20, 0, len(header)) + header
+    sample = struct.pack("!10I", 1, 32 + len(record), 0, 0, 1, 0, 0, 0, 0, 1) + record
+    for message in (struct.pack("!7I", 5, 1, 0, 0, 0, 0, 1) + sample, struct.pack("!HH36xI28x", 5, 1, 1)):
         datagrams = Datagrams(*np.array([[0], [0], [len(message)]]), *np.zeros((2, 1), np.uint64))
-        FlowDecoder(Settings(), None).decode(np.frombuffer(bytearray(message), np.uint8), datagrams)
+        decoder = FlowDecoder(Settings(), None, Sampler(Settings().window))
+        decoder.decode(np.frombuffer(bytearray(message), np.uint8), datagrams)

@@ -17,7 +17,7 @@ import numpy as np
 from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.files import files_under, first_packets
 from netdensest.capture.live.source import Arrival, Source
-from netdensest.capture.reader import PAUSE, Decoder, NotACapture, Reader
+from netdensest.capture.reader import PAUSE, Decoder, Reader
 from netdensest.capture.streams import is_compressed
 from netdensest.errors import InputError
 
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 SCAN_EVERY = 0.5  # seconds
 FORGET_AFTER = 1200  # scans that did not find the file
+MOST_COMPLAINTS = 10
 BUFFER, HEAD = 1 << 20, 1024
 HEADER_ROOM = 24  # a shorter file may yet become a capture
 
@@ -58,16 +59,13 @@ class FollowSource(Source):
     can_wait = True
 
     def __init__(self, folder: str, decode: Decoder) -> None:
-        if not os.path.isdir(folder) or not os.access(folder, os.R_OK | os.X_OK):
-            raise InputError(
-                f"{folder} is no folder that this user can read; name the one that is written to"
-            )
         self.name = f"folder {folder}"
         self._folder, self._decode = folder, decode
         self._files: dict[str, _File] = {}
         self._progress: dict[str, _Progress] = {}
         self._next_scan = 0.0
         self._warned_of_overlap = False
+        self._complaints: set[str] = set()
         self._batches = self._read_for_ever()
 
     def poll(self, timeout: float) -> Arrival:
@@ -91,7 +89,10 @@ class FollowSource(Source):
 
     def _scan(self) -> None:
         self.problem = None if os.path.isdir(self._folder) else "it does not exist"
-        found = (self._look_at(path) for path in ([] if self.problem else files_under(self._folder)))
+        found = (
+            self._look_at(path)
+            for path in ([] if self.problem else files_under(self._folder, self._complain_of_a_folder))
+        )
         self._files = {file.path: file for file in found if file}
         present = {file.identity for file in self._files.values()}
         for identity, progress in list(self._progress.items()):
@@ -111,10 +112,19 @@ class FollowSource(Source):
         try:
             first = first_packets(path) if status.st_size >= HEADER_ROOM else []
         except InputError as error:
-            if not known or not isinstance(error, NotACapture):
-                log.warning("skipped: %s", error)
+            self._complain(path, error)
             first = []
         return _File(path, version, _identity(first), min((time for time, _ in first), default=0))
+
+    def _complain(self, path: str, error: Exception) -> None:
+        """Once of each path, however often it changes, and only of so many."""
+        if path not in self._complaints and len(self._complaints) < MOST_COMPLAINTS:
+            self._complaints.add(path)
+            last = ". No more such warnings follow" * (len(self._complaints) == MOST_COMPLAINTS)
+            log.warning("skipped: %s%s", error, last)
+
+    def _complain_of_a_folder(self, error: OSError) -> None:
+        self._complain(error.filename, error)
 
     def _unread(self) -> list[_File]:
         """Oldest first. Of a file and its compressed copy, only the first by name."""
@@ -137,7 +147,7 @@ class FollowSource(Source):
             try:
                 yield from self._read(file, progress)
             except InputError as error:
-                log.warning("%s", error)
+                self._complain(file.path, error)
                 progress.finished_version = file.version
             except OSError:  # renamed or overwritten since the scan; the next one sorts it out
                 self._next_scan = 0

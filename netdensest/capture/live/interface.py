@@ -17,7 +17,7 @@ from netdensest.capture.live import bpf
 from netdensest.capture.live.ring import SOL_PACKET, Ring, walk
 from netdensest.capture.live.source import Arrival, Source
 from netdensest.capture.reader import Decoder
-from netdensest.errors import InputError, UsageError
+from netdensest.errors import InputError
 from netdensest.settings import Settings
 
 ANY = "any"
@@ -38,10 +38,6 @@ class _Device:
 class InterfaceSource(Source):
     def __init__(self, settings: Settings, decode: Decoder) -> None:
         self.name = f"interface {settings.interface}"
-        if not 0 < len(settings.interface.encode()) < 16:
-            raise UsageError(
-                f"{settings.interface!r} is too long for an interface name; `ip link` lists them"
-            )
         self._settings, self._decode = settings, decode
         self._control = _packet_socket(socket.SOCK_RAW)  # bound to no protocol, so it receives nothing
         self._socket: socket.socket | None = None

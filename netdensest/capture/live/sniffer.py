@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.live.bpf import DLT_EN10MB, compile_expression
+from netdensest.capture.live.bpf import DLT_EN10MB
 from netdensest.capture.live.ring import SOL_PACKET
 from netdensest.capture.live.source import Arrival, Source
 from netdensest.capture.reader import Decoder
-from netdensest.errors import InputError, UsageError
+from netdensest.errors import InputError
 from netdensest.settings import Settings
 
 SNAPLEN = 320
@@ -22,10 +22,6 @@ Packet = tuple[int, int, int, bytes]  # its time, link type, length and first by
 
 class SnifferSource(Source):
     def __init__(self, settings: Settings, decode: Decoder) -> None:
-        if settings.direction != "both" or settings.sample_rate != 1:
-            raise UsageError("direction and sample_rate need Linux's packet ring; leave them out")
-        if settings.filter:
-            compile_expression(settings.filter, DLT_EN10MB)
         import scapy.all  # noqa: F401  # chooses this system's kind of socket
         from scapy.config import conf
 

@@ -23,6 +23,9 @@ class Source(ABC):
     problem: str | None = NOT_OPENED  # why no packets can arrive; None while they can
     can_wait = False  # unread input is safe, so overload need not shed and a restart can resume
 
+    def open(self) -> None:  # noqa: B027  # most sources open at their first poll
+        """Begin to receive. The kernels are ready by then, so nothing piles up."""
+
     @abstractmethod
     def poll(self, timeout: float) -> Arrival:
         """What has arrived, waiting at most `timeout` seconds for it."""

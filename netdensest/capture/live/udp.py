@@ -26,22 +26,16 @@ SO_MEMINFO, SK_MEMINFO_DROPS = 55, 8
 
 class UdpSource(Source):
     def __init__(self, endpoint: Endpoint, decoder: FlowDecoder) -> None:
-        self._decoder, self._buffer, self._dropped = decoder, np.empty(BUFFER, np.uint8), 0
-        try:
-            family, address = endpoint.resolve()
-            self._socket = socket.socket(family, socket.SOCK_DGRAM)
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER)
-            if family == socket.AF_INET6:
-                self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
-            self._socket.bind(address)
-        except OSError as error:
-            raise InputError(
-                f"cannot take flows on {endpoint}: {error.strerror}; choose another --flows HOST:PORT"
-            ) from None
-        self._socket.setblocking(False)
+        self._endpoint, self._decoder = endpoint, decoder
+        self._buffer, self._dropped = np.empty(BUFFER, np.uint8), 0
+        self._socket = _bound(endpoint)
+        self._socket.close()  # only to refuse a taken port at once
+        self.name = f"flows on {endpoint}"
+
+    def open(self) -> None:
         warm_up_flows()
-        self.name = f"flows on {endpoint.with_port(self._socket.getsockname()[1])}"
+        self._socket = _bound(self._endpoint)
+        self.name = f"flows on {self._endpoint.with_port(self._socket.getsockname()[1])}"
 
     def poll(self, timeout: float) -> Arrival:
         self.problem = None
@@ -73,6 +67,23 @@ class UdpSource(Source):
             ]
             self._decoder.problems["dropped_datagrams"] += (dropped - self._dropped) % 2**32
             self._dropped = dropped
+
+
+def _bound(endpoint: Endpoint) -> socket.socket:
+    try:
+        family, address = endpoint.resolve()
+        sock = socket.socket(family, socket.SOCK_DGRAM)
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
+        sock.bind(address)
+    except OSError as error:
+        raise InputError(
+            f"cannot take flows on {endpoint}: {error.strerror}; choose another --flows HOST:PORT"
+        ) from None
+    sock.setblocking(False)
+    return sock
 
 
 @lru_cache(4096)

@@ -1,7 +1,7 @@
 // The list of episodes, and the chosen one beside what it resembles.
 
 class Episodes {
-  chosen = null; // until the reader chooses, the latest major one is shown
+  chosen = +location.hash.match(/^#episode-(\d+)$/)?.[1] || null; // until the reader or a link chooses, the latest major one is shown
 
   show(found) {
     const text = JSON.stringify(found);
@@ -18,6 +18,7 @@ class Episodes {
     const facts = [
       episode.ended ? duration(episode.seconds) : "still open",
       episode.share && `${percent(episode.share)} of packets`,
+      episode.expected && "expected",
       like ? `like ${like.name ?? `episode ${like.episode}`}` : "new",
     ];
     const button = element("button", { onclick: () => this.choose(episode.episode) },

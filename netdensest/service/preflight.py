@@ -1,0 +1,84 @@
+"""Whether settings can start, as far as that can be known without the device."""
+
+import errno
+import os
+import socket
+import sys
+from pathlib import Path
+
+from netdensest.alerts.destinations import destinations
+from netdensest.capture.live import bpf
+from netdensest.errors import InputError, UsageError
+from netdensest.settings import Settings
+from netdensest.settings.addresses import Endpoint
+
+LONGEST_INTERFACE = 15  # bytes
+ONE_INPUT = "name exactly one input: --interface NAME, --follow FOLDER or --flows HOST:PORT"
+
+
+def check_settings(settings: Settings) -> None:
+    """They may leave the input to the command line."""
+    try:
+        check_input(settings)
+        _check_surroundings(settings)
+    except InputError as error:
+        raise UsageError(str(error)) from None
+
+
+def uses_the_ring(settings: Settings) -> bool:
+    return sys.platform == "linux" and settings.capture != "scapy"
+
+
+def check_input(settings: Settings) -> None:
+    if bool(settings.interface) + bool(settings.follow) + settings.flows.is_on > 1:
+        raise UsageError(ONE_INPUT)
+    if settings.follow or settings.flows.is_on:
+        if settings.filter or settings.direction != "both" or (settings.follow and settings.sample_rate != 1):
+            raise UsageError(
+                "filter, direction and sample_rate need an interface; select with keep or ignore"
+            )
+    elif settings.filter:
+        bpf.compile_expression(
+            settings.filter,
+            bpf.DLT_RAW if settings.interface == "any" and uses_the_ring(settings) else bpf.DLT_EN10MB,
+        )
+    if (
+        settings.interface
+        and not uses_the_ring(settings)
+        and (settings.direction, settings.sample_rate) != ("both", 1)
+    ):
+        raise UsageError("direction and sample_rate need Linux's packet ring; leave them out")
+    if uses_the_ring(settings) and len(os.fsencode(settings.interface)) > LONGEST_INTERFACE:
+        raise UsageError(f"{settings.interface!r} is too long for an interface name; `ip link` lists them")
+    if settings.follow and not (
+        os.path.isdir(settings.follow) and os.access(settings.follow, os.R_OK | os.X_OK)
+    ):
+        raise InputError(
+            f"{settings.follow} is no folder that this user can read; name the one that is written to"
+        )
+
+
+def _check_surroundings(settings: Settings) -> None:
+    for name, endpoint in (("flows", settings.flows), ("listen", settings.listen)):
+        if endpoint.is_on:
+            _check_address(name, endpoint)
+    if settings.state_dir:
+        path = Path(settings.state_dir).absolute()
+        if not os.path.isdir(nearest := next(filter(os.path.lexists, [path, *path.parents]))):
+            raise UsageError(f"state_dir: {nearest} is no folder; choose another")
+    destinations(settings, only_at_hand=True)
+    if settings.asn_database:
+        from netdensest.storage.atlas import AsnDatabase
+
+        AsnDatabase(settings.asn_database)
+
+
+def _check_address(name: str, endpoint: Endpoint) -> None:
+    """On any free port, since the daemon may be running."""
+    try:
+        family, address = endpoint.with_port(0).resolve()
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.bind(address)
+    except OSError as error:
+        cause = "it is no address of this machine" if error.errno == errno.EADDRNOTAVAIL else error.strerror
+        raise UsageError(f"{name}: cannot use {endpoint.host}: {cause}; choose another") from None
