@@ -10,11 +10,14 @@
 # Read the files that tcpdump -G or dumpcap rotates in this folder.
 #follow: ''
 
-# Take sFlow, NetFlow and IPFIX datagrams on this UDP address.
+# Take sFlow, NetFlow and IPFIX datagrams on these UDP addresses.
 #flows: 'off'
 
 # Take flow datagrams only from these prefixes.
 #exporters: []
+
+# Sampling rates that replace what exporters state, such as 192.0.2.1=1000.
+#exporter_rates: []
 
 # A capture filter for the interface, as tcpdump takes it.
 #filter: ''
@@ -22,7 +25,7 @@
 # Also take packets for other hosts, as a mirror port needs.
 #promiscuous: true
 
-# Which of the interface's packets to take. One of both, in, out.
+# Which of an interface's packets to take, or of flow records with a direction. One of both, in, out.
 #direction: both
 
 # On an interface, take 1 packet in N. For flows, N where the exporter states none.
@@ -38,6 +41,9 @@
 
 # Which IP header of a tunnelled packet gives the source. One of outer, inner.
 #tunnels: outer
+
+# Tunnels on other UDP ports than the usual ones, such as vxlan:8473.
+#tunnel_ports: []
 
 # Group IPv4 sources into prefixes of this length.
 #prefix_v4: 32

@@ -4,19 +4,23 @@ import io
 import logging
 from collections.abc import Iterable, Iterator
 from copy import deepcopy
-from functools import partial
 from typing import Any, cast
 
 import msgspec
 import numpy as np
 
-from netdensest.capture.batch import Batch
-from netdensest.capture.decode import decode
+from netdensest.capture.audit import Audit
+from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.decode import FrameDecoder
+from netdensest.capture.doubts import Doubts
 from netdensest.capture.flows.decoder import FlowDecoder
-from netdensest.capture.reader import Decoder, Reader
+from netdensest.capture.layers.kinds import LINK, RAW
+from netdensest.capture.layers.walk import OUTERMOST, tunnel_ports
+from netdensest.capture.reader import Reader
 from netdensest.capture.sampler import Sampler
 from netdensest.capture.synthetic import Backbone, spoofed, write_pcap
 from netdensest.episodes.herald import Progress
+from netdensest.episodes.lookout import KINDS
 from netdensest.episodes.novelty import distance_to_normal
 from netdensest.episodes.tracker import Knowledge, Tracker
 from netdensest.episodes.tuning import LEARNING, SCALES
@@ -31,8 +35,8 @@ from netdensest.settings.addresses import Prefix
 from netdensest.settings.units import SECOND, rfc3339
 from netdensest.windows.blocks import Block, RollUp
 from netdensest.windows.counts import SourceCounts
-from netdensest.windows.prefixes import Grouping, SourceFilter
-from netdensest.windows.windower import Window, Windower
+from netdensest.windows.cutter import Cutter
+from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
@@ -43,38 +47,68 @@ class Intake:
     """Frames to windows: the half of the pipeline whose work grows with the packets."""
 
     def __init__(
-        self, settings: Settings, *, flows: bool = False, trim_flows: bool = True, headers: bool = False
+        self, settings: Settings, *, flows: bool = False, plays: bool = True, headers: bool = False
     ) -> None:
         """With `flows`, frames are taken to hold flow datagrams. With `headers`, windows get a sample of those."""
+        self.doubts, self.cutter = Doubts(), Cutter(settings)
+        ports, is_inner = (
+            tunnel_ports(each.parts for each in settings.tunnel_ports),
+            settings.tunnels == "inner",
+        )
+        self._frames = FrameDecoder(
+            ports if is_inner else OUTERMOST, Sampler(settings.window) if headers else None
+        )
+        self._audit = Audit(ports, opens_tunnels=is_inner)
+        self.flows = FlowDecoder(settings, self._frames, plays=plays) if flows else None
         self._record_ticks = RECORD_WINDOW // settings.window if settings.window == Settings().window else 1
-        trim_to = self._record_ticks * settings.window / SECOND if trim_flows else None
-        self._sampler = sampler = Sampler(settings.window) if headers else None
-        self.flows = FlowDecoder(settings, trim_to, sampler) if flows else None
-        self.decode: Decoder = partial(decode, inner=settings.tunnels == "inner", sampler=sampler)
-        if self.flows:
-            self.decode = self.flows.decode_frames
-        self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
-        self.windower = Windower(settings.window, settings.min_packets, settings.grace)
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> None:
-        self.windower.min_packets = settings.min_packets
-        self._filter = SourceFilter([p.network for p in settings.keep], [p.network for p in settings.ignore])
-        if self._sampler:
-            self._sampler.wants, self._sampler.keeps_frames = self._filter.wants, settings.evidence
+        self.cutter.reconfigure(settings)
+        if sampler := self._frames.sampler:
+            sampler.wants, sampler.keeps_frames = self.cutter.filter.wants, settings.evidence
+
+    def decode(self, data: np.ndarray, frames: Frames) -> Batch:
+        if self.flows:
+            return self.flows.decode_frames(data, frames)
+        batch = self._frames(data, frames)
+        batch.doubts += self._audit(data, frames)
+        return batch
 
     def select(self, batch: Batch) -> Batch:
-        if self.flows and self.flows.has_seen_records and self.windower.least_ticks != self._record_ticks:
-            log.info(
-                "NetFlow and IPFIX records are late and coarse, so windows are 10 s wide; --window overrides it"
-            )
-            self.windower.least_ticks = self._record_ticks
-        return self.grouping(self._filter(batch))
+        """For those who count sources without windows."""
+        return self.cutter.select(self._noted(batch))
+
+    def add(self, batch: Batch) -> list[Window]:
+        windows = self.cutter.add(self._noted(batch))
+        if self.flows and (changed_at := self.flows.scaling.changed_at):
+            for place, window in enumerate(windows):
+                if window.start + window.duration > changed_at:
+                    self.flows.scaling.changed_at, windows[place] = None, window._replace(begins_anew=True)
+                    break
+        return windows
+
+    def finish(self) -> list[Window]:
+        if self.flows:
+            self.flows.finish()
+        return self.cutter.finish()
 
     def windows(self, batches: Iterable[Batch]) -> Iterator[Window]:
         for batch in batches:
-            yield from self.windower.add(self.select(batch))
-        yield from self.windower.finish()
+            yield from self.add(batch)
+        yield from self.finish()
+
+    def _noted(self, batch: Batch) -> Batch:
+        self.doubts.note(batch.doubts)
+        self.cutter.windower.allow_disorder(batch.disorder)
+        ticks = self._record_ticks if self.flows and self.flows.is_coarse else 1
+        if ticks != self.cutter.windower.least_ticks:
+            reason = "NetFlow and IPFIX records are late and coarse, so windows are 10 s wide"
+            log.info(
+                "%s; --window overrides it", reason if ticks > 1 else "sFlow is ample, so windows are narrow"
+            )
+            self.cutter.widen(ticks)
+        return batch
 
 
 def roll_up_for(settings: Settings) -> RollUp:
@@ -97,6 +131,9 @@ class Analysis:
     def process(self, window: Window, query: Query) -> list[Record]:
         """The window's record, and after it those of the episodes that it started, raised or ended."""
         history, tracker, settings = self.history, self.tracker, self.settings
+        if window.begins_anew:
+            log.info("an exporter has stated its sampling rate, so what is normal is learned afresh")
+            tracker.reset_wanted = True
         now, learning = history.clock(window), tracker.is_learning
         candidates = history.candidates(now, settings.min_age)
         match = find_nearest(history, candidates, window, query, settings)
@@ -107,9 +144,13 @@ class Analysis:
         distance = distance_to_normal(history, match, window, query, settings)
         history.add(window, query)
         block = Block.of(window)
-        before = self.roll_up.close_before(block.end)
-        blocks = [block, *self.roll_up.add(block)]
-        novelty, self.progress = tracker.step(window, distance, before, blocks)
+        if window.is_partial:  # it is matched, but to the signals it is a break
+            before, blocks, novelty, self.progress = [], [block], 0.0, []
+            tracker.known.pulse.interrupt()
+        else:
+            before = self.roll_up.close_before(block.end)
+            blocks = [block, *self.roll_up.add(block)]
+            novelty, self.progress = tracker.step(window, distance, before, blocks)
         episodes = [record.episode for record in tracker.open_records]
         record = WindowRecord(
             window=window.tick,
@@ -126,7 +167,7 @@ class Analysis:
             patterns=tracker.catalogue.shares(window.sources, window.samples),
             episodes=episodes,
             method=match.method if match else None,
-            blind=tracker.known.lookout.blind,
+            blind=dict.fromkeys(KINDS, "learning") if window.is_partial else tracker.known.lookout.blind,
             bytes=window.bytes,
         )
         self._remember(record, before, blocks)
@@ -180,6 +221,8 @@ def warm_up() -> None:
     for window in intake.windows(batches):
         analysis.process(window, Query(window.sources))
     analysis.remember_open_blocks()
+    odd = Frames(np.zeros(1, np.int64), *np.array([[0], [40], [RAW - LINK], [40]], np.int32))  # for the walk
+    Intake(settings).decode(np.frombuffer(bytearray(b"\x60" * 40), np.uint8), odd)
     warm_up_tiers()
     SourceCounts.of([window.sources.as_batch()])  # the path of IPv6 and of weights
     Analysis(settings).restore(analysis.snapshot())

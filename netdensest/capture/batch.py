@@ -4,7 +4,7 @@ An address is two 64-bit halves. An IPv4 address has `high == IPV4` and its 32 b
 that would be a multicast address, which is never a source.
 """
 
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address, IPv6Address
@@ -33,15 +33,27 @@ class Frames(NamedTuple):
     time: np.ndarray  # int64 nanoseconds since the epoch
     start: np.ndarray
     length: np.ndarray
-    link: np.ndarray  # a LINKTYPE_ number; or, without a link header, the EtherType less `layers.LINK`
+    link: (
+        np.ndarray
+    )  # a LINKTYPE_ number; or, without a link header, the EtherType or another kind less `LINK`
     wire: np.ndarray  # the length before any cut
 
     @classmethod
     def allocate(cls, size: int) -> "Frames":
         return cls(np.empty(size, np.int64), *np.empty((4, size), np.int32))
 
+    def take(self, which: slice | np.ndarray) -> "Frames":
+        return Frames(*(column[which] for column in self))
+
     def first(self, count: int) -> "Frames":
-        return Frames(*(column[:count] for column in self))
+        return self.take(slice(count))
+
+
+class Doubt(NamedTuple):
+    """Something about the input that may make its reading wrong, and that only the user can settle."""
+
+    reason: str
+    text: str  # with the cure
 
 
 @dataclass(slots=True)
@@ -54,6 +66,9 @@ class Batch:
     octets: np.ndarray | None = None  # on the wire, of all that an entry stands for; None if unknown
     picked: np.ndarray = field(default_factory=lambda: NO_PLACES)  # ascending: the entries that have headers
     headers: np.ndarray = field(default_factory=lambda: NO_HEADERS)
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # more about each entry; an absent one is 0
+    doubts: Counter[Doubt] = field(default_factory=Counter)  # with the packets or records that each concerns
+    disorder: int = 0  # nanoseconds by which the input's times are known to be out of order
 
     @classmethod
     def empty(cls, skipped: Counter[str] | None = None) -> "Batch":
@@ -75,20 +90,32 @@ class Batch:
             np.concatenate([np.zeros(len(b), np.int32) if b.octets is None else b.octets for b in batches]),
             np.concatenate([batch.picked + offset for batch, offset in zip(batches, offsets, strict=False)]),
             joined(batch.headers for batch in batches),
+            {
+                name: np.concatenate([b.columns.get(name, np.zeros(len(b), column.dtype)) for b in batches])
+                for name, column in ChainMap(*(batch.columns for batch in batches)).items()
+            },
+            sum((batch.doubts for batch in batches if batch.doubts), Counter()),
+            max(batch.disorder for batch in batches),
         )
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Batch":
-        """Some of the entries. The count of skipped packets stays behind."""
+        """Some of the entries. What concerns the batch as a whole stays behind."""
         weight = None if self.weight is None else self.weight[which]
         part = Batch(self.time[which], self.high[which], self.low[which], weight)
         if self.octets is not None:
             part.octets = self.octets[which]
+        if self.columns:
+            part.columns = {name: column[which] for name, column in self.columns.items()}
         if len(self.picked):
             part.picked, part.headers = self._sample_of(which)
         return part
+
+    def remarks(self) -> "Batch":
+        """Without its entries."""
+        return replace(Batch.empty(self.skipped), doubts=self.doubts, disorder=self.disorder)
 
     def _sample_of(self, which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(which, slice):
@@ -117,6 +144,14 @@ class Batch:
     @property
     def packets(self) -> int:
         return len(self) if self.weight is None else int(self.weight.sum())
+
+    @property
+    def samples(self) -> int:
+        """The packets that were really seen. A flow record has seen many, and says at what `rate`."""
+        if "rate" not in self.columns:
+            return len(self.time)
+        rate = self.columns["rate"]
+        return max(round(float(np.where(rate > 0, self.weights() / rate.clip(1), 1).sum())), len(self.time))
 
     @property
     def bytes(self) -> int:

@@ -1,79 +1,117 @@
 """Frames to a batch: the one decoder that every input shares."""
 
 from collections import Counter
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Batch, Frames
-from netdensest.capture.dissect import dissect
+from netdensest.capture.dissect import Located, dissect
 from netdensest.capture.fallback import find_ip_with_scapy
-from netdensest.capture.layers import (
-    ETHERNET,
-    LINK,
-    MALFORMED,
-    NOT_IP,
-    TRUNCATED,
-    UNKNOWN_LINK,
-)
-from netdensest.capture.octets import u32
+from netdensest.capture.layers import ip
+from netdensest.capture.layers import kinds as k
+from netdensest.capture.layers.walk import OUTERMOST, chosen_ip
+from netdensest.capture.octets import u16, u32
 from netdensest.capture.sampler import Sampler
-from netdensest.capture.walk import chosen_ip, source_at
-from netdensest.kernels.jit import parser
+from netdensest.kernels.jit import parser, wide
 
-FOUND = 0
 REASONS = {
-    NOT_IP: "not_ip",
-    TRUNCATED: "truncated",
-    MALFORMED: "malformed",
-    UNKNOWN_LINK: "unknown_link_type",
+    k.NOT_IP: "not_ip",
+    k.OTHER_ETHERTYPE: "not_ip",
+    k.TRUNCATED: "truncated",
+    k.MALFORMED: "malformed",
+    k.UNKNOWN_LINK: "unknown_link_type",
 }
-PLAIN_IPV4, PLAIN_IPV4_SOURCE = 0x0800_45, 26  # the EtherType and the first byte of IP; an offset
+UNREAD = -100
+ETHERNET_HEADER, PLAIN_IPV4 = 14, 0x0800_45  # the latter is the EtherType and the first byte of IP
 
 
-def decode(
-    data: np.ndarray,
-    frames: Frames,
-    *,
-    inner: bool,
-    weight: np.ndarray | None = None,
-    sampler: Sampler | None = None,
-) -> Batch:
-    """The source of each frame: of its outermost IP header or, with `inner`, its innermost."""
-    count = len(frames.time)
-    high, low, status = np.empty(count, np.uint64), np.empty(count, np.uint64), np.empty(count, np.int8)
-    failures = _read_sources(data, frames, inner, high, low, status)
-    if failures and find_ip_with_scapy(data, frames, np.flatnonzero(status == UNKNOWN_LINK)):
-        failures = _read_sources(data, frames, inner, high, low, status)
-    octets = frames.wire.copy() if weight is None else frames.wire * weight
-    batch, places = Batch(frames.time.copy(), high, low, weight, octets=octets), None
-    if failures:
-        skipped = Counter({reason: batch[status == code].packets for code, reason in REASONS.items()})
-        places = np.flatnonzero(status == FOUND)
-        batch = batch[places]
-        batch.skipped.update(+skipped)
-    if sampler:
-        sampler.pick(batch)
-        picked = batch.picked if places is None else places[batch.picked]
-        dissect(data, frames, picked, inner, sampler.keeps_frames, batch.headers)
-    return batch
+@dataclass
+class FrameDecoder:
+    """The source of each frame: of its outermost IP header or, given the ports of tunnels, its innermost."""
+
+    ports: np.ndarray = field(default_factory=OUTERMOST.copy)
+    sampler: Sampler | None = None
+
+    def __call__(
+        self,
+        data: np.ndarray,
+        frames: Frames,
+        weight: np.ndarray | None = None,
+        columns: dict[str, np.ndarray] | None = None,
+    ) -> Batch:
+        count = len(frames.time)
+        octets = frames.wire.copy() if weight is None else frames.wire * weight
+        batch = Batch(
+            frames.time.copy(),
+            np.empty(count, np.uint64),
+            np.empty(count, np.uint64),
+            weight,
+            octets=octets,
+            columns=columns or {},
+        )
+        located = Located(np.empty(count, np.int32), np.zeros(count, np.uint8))
+        if self._locate(data, frames, located, batch):
+            skipped: Counter[str] = Counter()
+            for code in np.unique(located.ip_at[located.ip_at < 0]).tolist():
+                skipped[REASONS[code]] += batch[located.ip_at == code].packets
+            places = np.flatnonzero(located.ip_at >= 0)
+            batch, frames, located = (
+                batch[places],
+                frames.take(places),
+                Located(*(c[places] for c in located)),
+            )
+            batch.skipped = skipped
+        if self.sampler:
+            self.sampler.pick(batch)
+            dissect(data, frames, located, batch.picked, self.sampler.keeps_frames, batch.headers)
+        return batch
+
+    def _locate(self, data: np.ndarray, frames: Frames, located: Located, batch: Batch) -> bool:
+        """Returns whether any frame has no source. The walk is compiled only once a frame needs it."""
+        if len(self.ports):
+            located.ip_at[:] = UNREAD
+        elif not _read_plain(data, frames, located.ip_at, batch.high, batch.low):
+            return False
+        elif not (located.ip_at == UNREAD).any():
+            return True
+        failures = _read_the_rest(data, frames, self.ports, located, batch.high, batch.low)
+        if failures and find_ip_with_scapy(
+            data, frames, unknown := np.flatnonzero(located.ip_at == k.UNKNOWN_LINK)
+        ):
+            located.ip_at[unknown] = UNREAD
+            failures = _read_the_rest(data, frames, self.ports, located, batch.high, batch.low)
+        return failures > 0
 
 
 @parser
-def _read_sources(
-    data: np.ndarray, frames: Frames, inner: bool, high: np.ndarray, low: np.ndarray, status: np.ndarray
+def _read_plain(
+    data: np.ndarray, frames: Frames, ip_at: np.ndarray, high: np.ndarray, low: np.ndarray
+) -> int:
+    """IPv4 and ARP straight after Ethernet, which is nearly every packet. Returns how many are not the first."""
+    odd = 0
+    for i in range(len(ip_at)):
+        start = frames.start[i]
+        is_ethernet = k.LINK + frames.link[i] == k.ETHERNET and frames.length[i] >= ETHERNET_HEADER + 16
+        if is_ethernet and u32(data, start + 12) >> 8 == PLAIN_IPV4:
+            high[i], low[i], ip_at[i] = IPV4, u32(data, start + ETHERNET_HEADER + 12), ETHERNET_HEADER
+        else:
+            ip_at[i] = k.NOT_IP if is_ethernet and u16(data, start + 12) == k.ARP else UNREAD
+            odd += 1
+    return odd
+
+
+@parser
+def _read_the_rest(
+    data: np.ndarray, frames: Frames, ports: np.ndarray, located: Located, high: np.ndarray, low: np.ndarray
 ) -> int:
     failures = 0
-    for i in range(len(status)):
-        start, length = frames.start[i], frames.length[i]
-        is_ethernet = LINK + frames.link[i] == ETHERNET and length >= PLAIN_IPV4_SOURCE + 4
-        if is_ethernet and not inner and u32(data, start + 12) >> 8 == PLAIN_IPV4:  # nearly every packet
-            high[i], low[i], status[i] = IPV4, u32(data, start + PLAIN_IPV4_SOURCE), FOUND
-            continue
-        frame = data[start : start + length]
-        kind, at, _ = chosen_ip(frame, LINK + frames.link[i], inner)
-        status[i] = min(kind, FOUND)
-        if kind < 0:
-            failures += 1
-        else:
-            high[i], low[i] = source_at(frame, kind, at)
+    for i in range(len(high)):
+        if located.ip_at[i] == UNREAD:
+            frame = data[frames.start[i] : frames.start[i] + frames.length[i]]
+            kind, at, located.depth[i] = chosen_ip(frame, wide(frames.link[i]), ports)
+            located.ip_at[i] = at if kind >= 0 else kind
+            if kind >= 0:
+                high[i], low[i] = ip.source(frame, at)
+        failures += located.ip_at[i] < 0
     return failures

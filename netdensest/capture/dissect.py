@@ -1,8 +1,10 @@
 """What a picked frame says beyond its source: its destination, protocol, ports and flags."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from netdensest.capture.batch import IPV4, Frames
+from netdensest.capture.batch import Frames
 from netdensest.capture.headers import (
     BARE,
     BURIED,
@@ -18,45 +20,37 @@ from netdensest.capture.headers import (
     UDP,
     UNKNOWN,
 )
-from netdensest.capture.layers import (
-    AUTHENTICATION,
-    DESTINATION,
-    ETHERNET,
-    FRAGMENT,
-    HOP_BY_HOP,
-    IP4,
-    LINK,
-    OLD_QINQ,
-    PROTOCOL,
-    QINQ,
-    RAW,
-    ROUTING,
-    VLAN,
-    protocol_step,
-)
-from netdensest.capture.octets import u8, u16, u32, u64
-from netdensest.capture.walk import MOST_HEADERS, chosen_ip
-from netdensest.kernels.jit import inline_parser, parser, prefetch
+from netdensest.capture.layers import ip
+from netdensest.capture.layers.kinds import ETHERNET, LINK, OLD_QINQ, PROTOCOL, QINQ, RAW, VLAN
+from netdensest.capture.octets import u8, u16
+from netdensest.kernels.jit import inline_parser, parser, prefetch, wide
 
 ETHERNET_HEADER, TAG, AHEAD = 14, 4, 8
 
 
+class Located(NamedTuple):
+    ip_at: np.ndarray  # in each frame; or, below 0, why there is no IP header
+    depth: np.ndarray  # the tunnels around it
+
+
 @parser
 def dissect(
-    data: np.ndarray, frames: Frames, picked: np.ndarray, inner: bool, keeps_frames: bool, rows: np.ndarray
+    data: np.ndarray,
+    frames: Frames,
+    located: Located,
+    picked: np.ndarray,
+    keeps_frames: bool,
+    rows: np.ndarray,
 ) -> None:
     """Complete the rows. What was not captured stays unknown."""
     for k in range(len(picked)):
-        prefetch(data, np.int64(frames.start[picked[min(k + AHEAD, len(picked) - 1)]]))
+        prefetch(data, wide(frames.start[picked[min(k + AHEAD, len(picked) - 1)]]))
         row, i = rows[k], picked[k]
-        frame, link = data[frames.start[i] : frames.start[i] + frames.length[i]], frames.link[i]
-        kind, ip_at, depth = chosen_ip(frame, LINK + link, inner)
-        if kind < 0:
-            continue
-        row["size"], row["link"] = frames.wire[i], link
-        row["wrapping"] = BURIED if depth else _wrapping(frame, link, ip_at)
+        frame, ip_at = data[frames.start[i] : frames.start[i] + frames.length[i]], wide(located.ip_at[i])
+        row["size"], row["link"] = frames.wire[i], frames.link[i]
+        row["wrapping"] = BURIED if located.depth[i] else _wrapping(frame, frames.link[i], ip_at)
         row["source_port"] = row["destination_port"] = row["flags"] = UNKNOWN
-        end = _read_ipv4(frame, ip_at, row) if kind == IP4 else _read_ipv6(frame, ip_at, row)
+        end = _read_ip(frame, ip_at, row)
         if row["fragment"] != LATER_FRAGMENT:
             end = _read_transport(frame, end, row)
         if keeps_frames:
@@ -75,40 +69,19 @@ def _wrapping(frame: np.ndarray, link: int, ip_at: int) -> int:
 
 
 @inline_parser
-def _read_ipv4(frame: np.ndarray, at: int, row: np.ndarray) -> int:
-    row["ip_length"], row["protocol"] = u16(frame, at + 2), u8(frame, at + 9)
-    offset, has_more = u16(frame, at + 6) & 0x1FFF, u16(frame, at + 6) & 0x2000
-    if offset or has_more:
-        row["fragment"] = LATER_FRAGMENT if offset else FIRST_FRAGMENT
-    if at + 20 <= len(frame):
-        row["to_high"], row["to_low"] = IPV4, u32(frame, at + 16)
-    return at + 4 * (u8(frame, at) & 15)
-
-
-@inline_parser
-def _read_ipv6(frame: np.ndarray, at: int, row: np.ndarray) -> int:
-    row["ip_length"] = u16(frame, at + 4)
-    if at + 40 <= len(frame):
-        row["to_high"], row["to_low"] = u64(frame, at + 24), u64(frame, at + 32)
-    kind, at = PROTOCOL + u8(frame, at + 6), at + 40
-    for _ in range(MOST_HEADERS):
-        if kind not in (HOP_BY_HOP, ROUTING, FRAGMENT, AUTHENTICATION, DESTINATION) or at + 8 > len(frame):
-            break
-        row["is_extended"] = True
-        if kind == FRAGMENT:
-            row["fragment"] = LATER_FRAGMENT if u16(frame, at + 2) >> 3 else FIRST_FRAGMENT
-        if row["fragment"] == LATER_FRAGMENT:
-            kind, at = PROTOCOL + u8(frame, at), at + 8
-            break
-        kind, at = protocol_step(frame, kind, at)
-    row["protocol"] = kind - PROTOCOL
-    return at
+def _read_ip(frame: np.ndarray, at: int, row: np.ndarray) -> int:
+    kind, end, offset, has_more = ip.payload(frame, at)
+    row["to_high"], row["to_low"] = ip.destination(frame, at)
+    row["protocol"], row["ip_length"] = kind - PROTOCOL, u16(frame, at + (4 if ip.is_ipv6(frame, at) else 2))
+    row["fragment"] = LATER_FRAGMENT if offset else FIRST_FRAGMENT * has_more
+    row["is_extended"] = ip.is_ipv6(frame, at) and end > at + 40
+    return end
 
 
 @inline_parser
 def _read_transport(frame: np.ndarray, at: int, row: np.ndarray) -> int:
     """Returns where the header ends. Nothing is kept of one whose length is not known."""
-    protocol = np.int64(row["protocol"])
+    protocol = wide(row["protocol"])
     if protocol in HAVE_PORTS and at + 4 <= len(frame):
         row["source_port"], row["destination_port"] = u16(frame, at), u16(frame, at + 2)
     if protocol == TCP and at + 14 <= len(frame):

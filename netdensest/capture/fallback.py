@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.layers import LINK, RAW
+from netdensest.capture.layers.kinds import LINK, RAW
 
 log = logging.getLogger(__name__)
 

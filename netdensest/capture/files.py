@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 STANDARD_INPUT = "-"
 PEEK = 16 << 10
+SUFFIXES = ".gz", ".zst", ".zstd", ".xz", ".bz2", ".lz4"
 
 
 class TooManyFiles(InputError):
@@ -69,7 +70,7 @@ class Captures:
 
     def __init__(self, paths: Sequence[str | os.PathLike[str]]) -> None:
         unique = {os.path.realpath(file.path): file for path in paths for file in _expand(os.fspath(path))}
-        self.files = list(unique.values())
+        self.files = _without_copies(list(unique.values()))
         sizes = [file.size for file in self.files]
         self.size = None if None in sizes else sum(filter(None, sizes))
         self.bytes_read = 0
@@ -100,6 +101,19 @@ class Captures:
             raise
         except InputError as error:
             self._errors.append(error)
+
+
+def _without_copies(files: list[CaptureFile]) -> list[CaptureFile]:
+    """A compressed copy beside its original begins with the same packets."""
+    starts, kept = {os.path.abspath(file.path): file.start for file in files if file.size is not None}, []
+    for file in files:
+        original, suffix = os.path.splitext(file.path)
+        is_copy = suffix.lower() in SUFFIXES and starts.get(os.path.abspath(original)) == file.start
+        if is_copy and first_packets(original) == first_packets(file.path):
+            log.warning("%s is a compressed copy of %s, so only that is read", file.path, original)
+        else:
+            kept.append(file)
+    return kept
 
 
 def _skip(error: Exception) -> None:

@@ -23,7 +23,7 @@ class _Stream:
         self.order = np.empty(0, np.int64)  # never falling; for the held packets whose followers are known
 
     def read(self) -> Batch:
-        """Returns what was skipped."""
+        """Returns what concerns the batch as a whole."""
         batch = next(self.batches, None)
         self.has_ended = batch is None
         self.held = Batch.join([self.held, batch[:]]) if batch else self.held
@@ -32,7 +32,7 @@ class _Stream:
         self.order = np.maximum.accumulate(
             np.minimum.reduce([time[i : i + known] for i in range(LOOKAHEAD + 1)])
         )
-        return Batch.empty(None if batch is None else batch.skipped)
+        return Batch.empty() if batch is None else batch.remarks()
 
     def take_until(self, limit: int) -> tuple[Batch, np.ndarray]:
         cut = np.searchsorted(self.order, limit, side="right")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netdensest.kernels.jit import inline, inline_parser
+from netdensest.kernels.jit import inline, inline_parser, wide
 
 
 @inline_parser
@@ -39,4 +39,4 @@ def _check(data: np.ndarray, at: int, size: int) -> None:
 
 @inline
 def _byte(data: np.ndarray, at: int) -> int:
-    return np.int64(data[np.uint64(at)])  # type: ignore[return-value]
+    return wide(data[np.uint64(at)])

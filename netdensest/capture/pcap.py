@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.container import LARGEST_RECORD, Damage, on_the_wire
+from netdensest.capture.container import LARGEST_RECORD, Container, Damage, on_the_wire
 from netdensest.capture.octets import u32
 from netdensest.kernels.jit import parser
 from netdensest.settings.units import SECOND
@@ -19,7 +19,8 @@ VARIANTS = {  # magic number: nanoseconds per fraction, size of a record's heade
 }
 
 
-MAGIC_NUMBERS = tuple(VARIANTS)
+MAGIC_NUMBERS = (*VARIANTS, *(int.from_bytes(magic.to_bytes(4), "little") for magic in VARIANTS))
+VERSIONS = 0x0002_0004, 0x0400_0200, 0x0004_0002, 0x0200_0400  # 2.4, as either byte order reads either's
 
 
 class Layout(NamedTuple):
@@ -34,7 +35,7 @@ def is_pcap(head: bytes) -> bool:
     return any(int.from_bytes(magic) in VARIANTS for magic in (head[:4], head[:4][::-1]))
 
 
-class Pcap:
+class Pcap(Container):
     def __init__(self) -> None:
         self._layout: Layout | None = None
 
@@ -66,7 +67,7 @@ def _walk(data: np.ndarray, layout: Layout, frames: Frames) -> tuple[int, int, i
     while count < len(frames.time) and at + layout.header <= len(data):
         length = u32(data, at + 8, layout.big_endian)
         seconds, fraction = u32(data, at, layout.big_endian), u32(data, at + 4, layout.big_endian)
-        is_file_header = length == 0 and seconds in MAGIC_NUMBERS
+        is_file_header = fraction in VERSIONS and seconds in MAGIC_NUMBERS
         if is_file_header or length > layout.largest or at + layout.header + length > len(data):
             break
         frames.time[count] = seconds * SECOND + fraction * layout.resolution

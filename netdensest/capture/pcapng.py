@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from netdensest.capture.batch import LATEST_TIME, Frames
-from netdensest.capture.container import LARGEST_RECORD, Damage, on_the_wire
+from netdensest.capture.batch import LATEST_TIME, Batch, Doubt, Frames
+from netdensest.capture.container import LARGEST_RECORD, Container, Damage, on_the_wire
 from netdensest.capture.octets import u16, u32
 from netdensest.kernels.jit import inline, parser
-from netdensest.settings.units import SECOND
+from netdensest.settings.units import SECOND, spoken
 
 MAGIC = b"\x0a\x0d\x0d\x0a"
 SECTION, INTERFACE, OLD_PACKET, SIMPLE_PACKET, ENHANCED_PACKET = 0x0A0D0D0A, 1, 2, 3, 6
@@ -21,22 +21,52 @@ IF_TSRESOL, IF_TSOFFSET = 9, 14
 BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
 SMALLEST_BLOCK = 12
 MOST_INTERFACES = 4096
+LONGEST_RUN = 2 * SECOND  # dumpcap writes up to a second of one interface, and then of the next
+FEWEST_RETURNS = 8  # to a clock that is behind; one or two may be a step
 LATEST_SECOND = LATEST_TIME // SECOND
 
 Interface = np.dtype([("link", "i8"), ("snaplen", "i8"), ("per_second", "u8"), ("offset", "i8")])
 
+Clocks = np.dtype(
+    [("interface", "i8"), ("returns", "i8"), ("behind", "i8"), ("ahead", "i8"), ("offset", "i8")]
+)
+"""The last packet's interface; how often the time fell far back with a change of interface; and the latest such."""
 
-class Pcapng:
+
+class Pcapng(Container):
     def __init__(self) -> None:
         self._order = "<"
         self._interfaces = np.empty(0, Interface)
         self._last_time = 0  # what a simple packet block gets, having none of its own
+        self._clocks = np.zeros(1, Clocks)
+        self._shifted: Doubt | None = None
 
     def parse(self, data: np.ndarray, frames: Frames) -> tuple[int, int]:
-        count, used = _walk(data, self._order == ">", self._interfaces, self._last_time, frames)
+        count, used = _walk(data, self._order == ">", self._interfaces, self._last_time, self._clocks, frames)
+        if self._align_clocks():
+            count, used = _walk(data, self._order == ">", self._interfaces, 0, self._clocks, frames)
         if count:
             self._last_time = int(frames.time[count - 1])
         return (count, used) if used else (0, self._read_block(data))
+
+    def remark_on(self, batch: Batch) -> None:
+        batch.disorder = LONGEST_RUN * (len(self._interfaces) > 1)
+        if self._shifted:
+            batch.doubts[self._shifted] += len(batch)
+
+    def _align_clocks(self) -> bool:
+        """Set back an interface that keeps being ahead of another. Returns whether there was one."""
+        _, returns, behind, ahead, offset = self._clocks[0].item()
+        if returns < FEWEST_RETURNS:
+            return False
+        self._clocks["returns"], seconds = 0, round(offset / SECOND)
+        self._interfaces["offset"][ahead] = max(self._interfaces["offset"][ahead] - seconds, -LATEST_SECOND)
+        self._shifted = self._shifted or Doubt(
+            "two_clocks",
+            f"interface {ahead}'s clock is {spoken(seconds)} ahead of interface {behind}'s, "
+            "so its packets are taken as that much earlier; put both on one clock (PTP keeps TAI, not UTC)",
+        )
+        return True
 
     def _read_block(self, data: np.ndarray) -> int:
         """Read the block at which the kernel stopped, or find what is wrong with it."""
@@ -53,7 +83,7 @@ class Pcapng:
         if size > len(data):
             return 0
         if kind == SECTION:
-            self._interfaces = np.empty(0, Interface)
+            self._interfaces, self._clocks = np.empty(0, Interface), np.zeros(1, Clocks)
         elif kind == INTERFACE and size >= 20:
             if len(self._interfaces) == MOST_INTERFACES:
                 raise Damage(f"a section describes more than {MOST_INTERFACES} interfaces")
@@ -85,8 +115,11 @@ class Pcapng:
 
 
 @parser
-def _walk(data: np.ndarray, big: bool, interfaces: np.ndarray, time: int, frames: Frames) -> tuple[int, int]:
+def _walk(
+    data: np.ndarray, big: bool, interfaces: np.ndarray, time: int, clocks: np.ndarray, frames: Frames
+) -> tuple[int, int]:
     count = at = 0
+    clock = clocks[0]
     while count < len(frames.time) and at + SMALLEST_BLOCK <= len(data):
         kind, size = u32(data, at, big), u32(data, at + 4, big)
         if kind in (SECTION, INTERFACE) or size < SMALLEST_BLOCK or size % 4 or at + size > len(data):
@@ -98,7 +131,14 @@ def _walk(data: np.ndarray, big: bool, interfaces: np.ndarray, time: int, frames
             if size < 32 or number >= len(interfaces) or u32(data, at + 20, big) > size - 32:
                 break
             stamp = np.uint64(u32(data, at + 12, big)) << np.uint64(32) | np.uint64(u32(data, at + 16, big))
-            time = _nanoseconds(stamp, interfaces[number]["per_second"], interfaces[number]["offset"])
+            before, time = (
+                time,
+                _nanoseconds(stamp, interfaces[number]["per_second"], interfaces[number]["offset"]),
+            )
+            if number != clock["interface"] and time < before - LONGEST_RUN:
+                clock["behind"], clock["ahead"], clock["offset"] = number, clock["interface"], before - time
+                clock["returns"] += 1
+            clock["interface"] = number
             start, length = at + 28, u32(data, at + 20, big)
         elif kind == SIMPLE_PACKET:
             if size < 16 or len(interfaces) == 0:

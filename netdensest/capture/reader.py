@@ -10,6 +10,7 @@ import numpy as np
 from netdensest.capture import pcapng
 from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.container import Container, Damage
+from netdensest.capture.ipfix_file import IpfixFile, is_ipfix_file
 from netdensest.capture.pcap import Pcap, is_pcap
 from netdensest.capture.streams import READ_ERRORS, plain_bytes
 from netdensest.errors import InputError
@@ -22,6 +23,7 @@ PAUSE = Batch.empty()
 BUFFER = 4 << 20
 SMALLEST_RECORD = 48  # typically; a buffer of smaller ones takes several passes
 FOREIGN_MAGIC = {b"snoo": "snoop", b"GMBU": "Network Monitor", b"XCP\0": "NetXRay", b"btsn": "btsnoop"}
+ARCHIVES = {b"PK\3\4": ("zip", "unzip"), b"7z\xbc\xaf": ("7z", "7z x"), b"Rar!": ("RAR", "unrar x")}
 
 
 class NotACapture(InputError):
@@ -89,7 +91,9 @@ class Reader:
             if not used:
                 break
             if count:
-                yield decode(data, frames.first(count))
+                batch = decode(data, frames.first(count))
+                container.remark_on(batch)
+                yield batch
             at += used
         if at:
             self._buffer[: len(data)] = data
@@ -101,12 +105,19 @@ class Reader:
             return Pcap()
         if head.startswith(pcapng.MAGIC):
             return pcapng.Pcapng()
+        if is_ipfix_file(head):
+            return IpfixFile()
         if self._failure:
             raise self._unreadable()
         if self._cut and len(head) < 4:
             raise NotACapture(f"{self._name} is cut short before its first packet; copy it again")
         if not head:
             raise NotACapture(f"{self._name} is empty; check that the capture was written")
+        if head[:4] in ARCHIVES:
+            kind, command = ARCHIVES[head[:4]]
+            raise NotACapture(
+                f"{self._name} is a {kind} archive; unpack it with `{command} {shlex.quote(self._name)}`"
+            )
         convert = f"editcap -F pcapng {shlex.quote(self._name)} converted.pcapng"
         if foreign := FOREIGN_MAGIC.get(head[:4], "ERF" if _is_erf(head) else None):
             raise NotACapture(f"{self._name} is in {foreign} format; convert it with `{convert}`")

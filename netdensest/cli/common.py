@@ -9,7 +9,6 @@ import msgspec
 from rich.console import Console
 
 from netdensest.settings import Settings, loading
-from netdensest.settings.secrets import HttpHeader
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,6 +18,9 @@ _METAVARS = {
     "Duration": "TIME",
     "str": "TEXT",
     "Endpoint": "HOST:PORT",
+    "Endpoints": "HOST:PORT",
+    "ExporterRate": "ADDRESS=N",
+    "TunnelPort": "KIND:PORT",
     "NotifyUrl": "URL",
     "HttpHeader": "'NAME: VALUE'",
     "WebhookUrl": "URL",
@@ -53,9 +55,9 @@ def _flag(option: loading.Option) -> Callable[[F], F]:
         return click.option(f"{option.flag}/--no-{option.flag[2:]}", default=None, help=option.help + shown)
     kind = getattr(option.kind, "__name__", "")
     metavar = f"[{'|'.join(option.choices)}]" if option.choices else _METAVARS.get(kind, kind.upper())
-    singular = [option.flag.removesuffix("s")] * (option.kind is HttpHeader)
+    singular = [option.flag.removesuffix("s")] * (option.kind in loading.JOINTS)
     return click.option(
-        option.flag, *singular, metavar=metavar, multiple=option.is_list, help=option.help + shown
+        option.flag, *singular, metavar=metavar, multiple=option.takes_many, help=option.help + shown
     )
 
 
@@ -77,6 +79,9 @@ flows_flag = click.option(
 expected_flag = click.option(
     "--expected", is_flag=True, help="Episodes that resemble it are recorded, but wake nobody."
 )
+
+
+FLOW_SETTINGS = "exporters", "exporter_rates", "sample_rate", "direction"
 
 
 def echo_json(value: object) -> None:

@@ -3,14 +3,22 @@ from typing import Any
 
 import click
 
-from netdensest.cli.common import console, echo_json, flows_flag, format_flag, load_settings, setting_flags
+from netdensest.cli.common import (
+    FLOW_SETTINGS,
+    console,
+    echo_json,
+    flows_flag,
+    format_flag,
+    load_settings,
+    setting_flags,
+)
 
 
 @click.command()
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @format_flag("json")
 @flows_flag
-@setting_flags("exporters", "sample_rate", "sources", "windows")
+@setting_flags(*FLOW_SETTINGS, "sources", "windows")
 def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flags: Any) -> None:
     """Show what captures hold, and what would be skipped and why."""
     settings = load_settings(flags)
@@ -24,7 +32,8 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
     from netdensest.service.census import take_census
 
     announce_compilation()
-    captures, intake = Captures(paths), Intake(settings, flows=read_flows, trim_flows=False)
+    captures, intake = Captures(paths), Intake(settings, flows=read_flows, plays=False)
+    intake.doubts.is_logged = output_format == "json"
     with progress_bar(captures.size) as show:
 
         def batches() -> Iterator[Batch]:

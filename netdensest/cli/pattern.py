@@ -26,7 +26,7 @@ def pattern() -> None:
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @flows_flag
 @expected_flag
-@setting_flags("tunnels", "keep", "ignore", "state_dir")
+@setting_flags("tunnels", "tunnel_ports", "keep", "ignore", "state_dir")
 def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **flags: Any) -> None:
     """Make a pattern of the sources in a capture, which should hold little else."""
     import msgspec
@@ -49,7 +49,9 @@ def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **f
         if not len(sources):
             raise InputError("the capture has no usable IP packets; `netdensest inspect` shows what it holds")
         kept = sources.take(sorted(largest(sources.counts, MOST_SOURCES)))
-        ledger.add_pattern(StoredPattern(name, None, None, StoredSources.of(kept, intake.grouping), expected))
+        ledger.add_pattern(
+            StoredPattern(name, None, None, StoredSources.of(kept, intake.cutter.grouping), expected)
+        )
     part = f", the busiest of {len(sources):,}" if len(kept) < len(sources) else ""
     click.echo(f"The pattern {name} has {counted(len(kept), 'source')}{part}.")
 

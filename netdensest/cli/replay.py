@@ -4,7 +4,14 @@ from typing import Any
 import click
 import msgspec
 
-from netdensest.cli.common import console, flows_flag, format_flag, load_settings, setting_flags
+from netdensest.cli.common import (
+    FLOW_SETTINGS,
+    console,
+    flows_flag,
+    format_flag,
+    load_settings,
+    setting_flags,
+)
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
 
@@ -21,9 +28,7 @@ from netdensest.settings import Settings
 )
 @click.option("--report", type=Path, metavar="FILE.html", help="Also write a page that shows the results.")
 @flows_flag
-@setting_flags(
-    "exporters", "sample_rate", "sources", "windows", "history", "matching", "episodes", "alerts", "service"
-)
+@setting_flags(*FLOW_SETTINGS, "sources", "windows", "history", "matching", "episodes", "alerts", "service")
 def replay(
     paths: tuple[str, ...],
     output_format: str,

@@ -43,7 +43,9 @@ def run(output_format: str, **flags: Any) -> None:
         session, terminal = daemon.session, console()
         if output_format == "table" and not logs.is_journal():
             with terminal.capture() as summary:
-                print_summary(terminal, session.digest, session.intake.windower.skipped, session.settings)
+                print_summary(
+                    terminal, session.digest, session.intake.cutter.windower.skipped, session.settings
+                )
             out.write(summary.get().encode(terminal.encoding, "replace"))
     if out.dropped and not isinstance(out.error, BrokenPipeError):
         log.warning("%s could not be written to standard output", counted(out.dropped, "record"))

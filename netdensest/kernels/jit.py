@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, event
 from numba.core.caching import FunctionCache
@@ -49,6 +50,9 @@ def _compiler(**options: Any) -> Callable[[F], F]:
 
     return compile_lazily
 
+
+wide = cast(Callable[[Any], int], np.int64)
+"""Any integer as 64 bits. Each other width, and each literal, would compile a function once more."""
 
 kernel = _compiler()
 """A loop over arrays that the package built itself."""

@@ -3,8 +3,9 @@
 from msgspec import Struct
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
-from netdensest.outputs.text import date_and_time, problems_phrase, skipped_phrase
+from netdensest.outputs.text import date_and_time, printable, problems_phrase, skipped_phrase
 
 
 class TopSource(Struct):
@@ -26,6 +27,7 @@ class Inventory(Struct):
     last_time: str | None
     flow_datagrams: dict[str, int]  # by protocol
     flow_problems: dict[str, int]
+    warnings: dict[str, str]  # by reason
 
 
 def print_inventory(console: Console, found: Inventory) -> None:
@@ -52,3 +54,5 @@ def print_inventory(console: Console, found: Inventory) -> None:
         for row in found.top_sources:
             top.add_row(row.source, f"{row.packets:,}", f"{row.packets / found.ip_packets:.1%}")
         console.print("", top)
+    for text in found.warnings.values():
+        console.print("", Text(f"Warning: {printable(text)}.", "yellow"), sep="\n")

@@ -51,6 +51,9 @@ class Vitals:
     packets_total: float = _metric("Packets in closed or open windows.")
     bytes_total: float = _metric("Bytes on the wire, in the windows that were matched.")
     skipped_packets_total: Mapping[str, int] = _metric("Packets that are in no window.", "reason")
+    input_doubts_total: Mapping[str, int] = _metric(
+        "About how many packets or records may be misread.", "reason"
+    )
     dropped_packets_total: float = _metric("Packets lost before they could be read.")
     windows_total: float = _metric("Windows that were matched.")
     shed_windows_total: float = _metric("Windows left unmatched because matching fell behind.")

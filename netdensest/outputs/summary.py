@@ -1,6 +1,6 @@
 """The summary that ends a run, written for someone who has not read the manual."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from rich.console import Console
 from rich.text import Text
@@ -27,7 +27,13 @@ def accounting(digest: Digest, skipped: Mapping[str, int]) -> str:
     return f"{used}; skipped: {skipped_phrase(skipped)}" if any(skipped.values()) else f"{used}, none skipped"
 
 
-def print_summary(console: Console, digest: Digest, skipped: Mapping[str, int], settings: Settings) -> None:
+def print_summary(
+    console: Console,
+    digest: Digest,
+    skipped: Mapping[str, int],
+    settings: Settings,
+    warnings: Sequence[str] = (),
+) -> None:
     points = digest.timeline.points
     console.print(Text(accounting(digest, skipped) + ".", "bold"))
     if points:
@@ -45,7 +51,7 @@ def print_summary(console: Console, digest: Digest, skipped: Mapping[str, int], 
         console.print("", chart(columns, majors, console.options.ascii_only), "", sep="\n")
         for sentence in _findings(digest):
             console.print(sentence)
-    for sentence in advice(digest, settings):
+    for sentence in (*warnings, *advice(digest, settings)):
         console.print("", Text(sentence, "yellow"), sep="\n")
 
 

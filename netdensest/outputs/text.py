@@ -13,6 +13,7 @@ REASONS = {
     "ahead": "timed far ahead of their neighbours",
     "window_full": "beyond the 2 million sources that one window holds",
     "long_flow": "from the earlier part of very long flows",
+    "other_direction": "in flow records of the other direction",
     "not_flow": "datagram{s} without flow data",
     "missing_template": "set{s} of flow records without a template",
     "malformed_flow": "piece{s} of malformed flow data",

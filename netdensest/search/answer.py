@@ -85,11 +85,10 @@ def _cut_command(moment: Moment, number: int, outcome: Outcome) -> str:
 
 def _same_link(path: str, outcome: Outcome) -> list[Shard]:
     """Files that cover the same time are of different links. Any other goes with the one whose name is most like it."""
-    ends, own = outcome.ends, next(shard for shard in outcome.shards if shard.path == path)
+    ends, own = outcome.last_starts, next(shard for shard in outcome.shards if shard.path == path)
 
     def overlaps(other: Shard) -> bool:
-        shorter = min(ends[other.path] - other.start, ends[path] - own.start)
-        return min(ends[other.path], ends[path]) - max(other.start, own.start) > min(shorter / 2, LONGEST_CUT)
+        return min(ends[other.path], ends[path]) > max(other.start, own.start)
 
     def likeness(a: str, b: str) -> int:
         return sum(len(list(takewhile(bool, map(eq, x, y)))) for x, y in ((a, b), (a[::-1], b[::-1])))

@@ -34,6 +34,7 @@ class Outcome:
     skipped: dict[str, str]  # file: why
     moments: list[Moment] = field(default_factory=list)
     ends: dict[str, int] = field(default_factory=dict)  # of each file's last window
+    last_starts: dict[str, int] = field(default_factory=dict)
     windows: int = 0
     operations: int = 0
     indexed_files: int = 0
@@ -82,6 +83,7 @@ def search(outcome: Outcome, job: Job, executor: Executor, show_bytes: Callable[
         outcome.moments += found.moments + [piece.moment(job.query) for piece in whole]
         if len(outcome.moments) > 4 * (job.top + SPARE_MOMENTS):
             outcome.moments = distinct(outcome.moments, job.apart, job.top + SPARE_MOMENTS)
+        outcome.last_starts[shard.path] = found.edges[-1].start if found.edges else shard.start
         outcome.ends[shard.path] = found.edges[-1].end if found.edges else shard.start
         outcome.windows += found.windows
         outcome.operations += found.operations

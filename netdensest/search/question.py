@@ -49,7 +49,7 @@ def from_ledger(kind: str, name: str, ledger: Ledger, settings: Settings) -> Sou
     else:
         raise UsageError(f"there is no pattern {name}; `netdensest pattern list` shows them")
     intake = Intake(settings)
-    if not stored.grouping.refines(intake.grouping):
+    if not stored.grouping.refines(intake.cutter.grouping):
         lengths = f"--prefix-v4 {stored.grouping.ipv4_length} --prefix-v6 {stored.grouping.ipv6_length}"
         raise UsageError(f"this {kind} holds prefixes, not addresses; search with {lengths}")
     if not len(sources := SourceCounts.of([intake.select(stored.counts().as_batch())])):

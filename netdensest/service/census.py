@@ -23,9 +23,9 @@ def take_census(batches: Iterable[Batch], intake: Intake, files: int) -> Invento
             skipped.update(batch.skipped)
             first, last = int(batch.time.min(initial=first)), int(batch.time.max(initial=last))
             ip_packets += batch.packets
-            windows += len(intake.windower.add(batch[:]))
+            windows += len(intake.cutter.windower.add(batch[:]))
             yield batch
-        windows += len(intake.windower.finish())
+        windows += len(intake.finish())
 
     counts, overflowed_at = count_sources(noted())
     top = largest(counts.counts, TOP)
@@ -35,12 +35,15 @@ def take_census(batches: Iterable[Batch], intake: Intake, files: int) -> Invento
         ip_packets=ip_packets,
         sources=max(len(counts), overflowed_at),
         sources_exact=not overflowed_at,
-        top_sources=[TopSource(intake.grouping.name(counts.address(i)), int(counts.counts[i])) for i in top],
+        top_sources=[
+            TopSource(intake.cutter.grouping.name(counts.address(i)), int(counts.counts[i])) for i in top
+        ],
         skipped=dict(skipped),
-        mistimed=dict(intake.windower.skipped),
+        mistimed=dict(intake.cutter.windower.skipped),
         windows=windows,
         first_time=rfc3339(first) if ip_packets else None,
         last_time=rfc3339(last) if ip_packets else None,
         flow_datagrams=dict(+intake.flows.datagrams) if intake.flows else {},
         flow_problems=dict(+intake.flows.problems) if intake.flows else {},
+        warnings=intake.doubts.texts,
     )

@@ -51,7 +51,7 @@ class Collector:
     def start(self, saved: dict[str, Any]) -> None:
         if self._keeps_open_windows and saved:
             self._source.restore(saved["source"])
-            self._intake.windower.restore(saved["windower"])
+            self._intake.cutter.windower.restore(saved["windower"])
         threading.Thread(target=self._run, name="capture", daemon=True).start()
 
     def stop(self) -> None:
@@ -67,7 +67,7 @@ class Collector:
                     self.bookmark_wanted = False
                     self._bookmark(is_last=False)
             if not self._keeps_open_windows:
-                self._offer(self._intake.windower.finish())
+                self._offer(self._intake.finish())
             self._bookmark(is_last=True)
         except BaseException as error:
             self.queue.put(error)
@@ -76,22 +76,22 @@ class Collector:
         if self._source.can_wait and self.queue.qsize() >= BACKLOG:
             time.sleep(POLL)
             return
-        arrival, windower = self._source.poll(POLL), self._intake.windower
+        arrival = self._source.poll(POLL)
         if arrival.dropped and not self._vitals.dropped_packets_total:
             log.warning("packets are being dropped; raise ring_size, or set sample_rate or a filter")
         self._vitals.dropped_packets_total += arrival.dropped
-        self._offer(windower.add(self._intake.select(arrival.batch)))
+        self._offer(self._intake.add(arrival.batch))
         if arrival.drained_at is not None:
-            self._offer(windower.advance(arrival.drained_at))
+            self._offer(self._intake.cutter.advance(arrival.drained_at))
         if arrival.drained_at:
             self._listen(arrival.drained_at)
 
     def _listen(self, now: int) -> None:
         """Only an input that knows the time can tell silence from delay."""
-        packets = self._intake.windower.packets
-        if packets != self._packets or not 0 < self._heard_at <= now:
+        packets = self._intake.cutter.windower.packets
+        if packets != self._packets or self._intake.cutter.player.packets or not 0 < self._heard_at <= now:
             self._packets, self._heard_at, self._told_at = packets, now, now
-        elif now - self._told_at >= SILENCE_EVERY and not self._intake.windower.is_gathering:
+        elif now - self._told_at >= SILENCE_EVERY and not self._intake.cutter.windower.is_gathering:
             self._told_at = now
             self.queue.put(Silence(self._heard_at, now))
 
@@ -108,5 +108,5 @@ class Collector:
     def _bookmark(self, *, is_last: bool) -> None:
         state = {}
         if self._keeps_open_windows:
-            state = {"source": self._source.snapshot(), "windower": self._intake.windower.snapshot()}
+            state = {"source": self._source.snapshot(), "windower": self._intake.cutter.windower.snapshot()}
         self.queue.put(Bookmark(state, is_last))

@@ -168,7 +168,7 @@ class Daemon:
         parts = [
             session.problem
             or (mood or ("learning" if len(tracker.known.lookout.blind) == len(EVENTS) else "normal")),
-            accounting(session.digest, dict(session.intake.windower.skipped)),
+            accounting(session.digest, dict(session.intake.cutter.windower.skipped)),
         ]
         if vitals.dropped_packets_total:
             parts.append(f"{vitals.dropped_packets_total:,.0f} dropped")

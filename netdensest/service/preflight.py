@@ -33,7 +33,7 @@ def check_input(settings: Settings) -> None:
     if bool(settings.interface) + bool(settings.follow) + settings.flows.is_on > 1:
         raise UsageError(ONE_INPUT)
     if settings.follow or settings.flows.is_on:
-        if settings.filter or settings.direction != "both" or (settings.follow and settings.sample_rate != 1):
+        if settings.filter or (settings.follow and (settings.direction, settings.sample_rate) != ("both", 1)):
             raise UsageError(
                 "filter, direction and sample_rate need an interface; select with keep or ignore"
             )
@@ -59,7 +59,7 @@ def check_input(settings: Settings) -> None:
 
 
 def _check_surroundings(settings: Settings) -> None:
-    for name, endpoint in (("flows", settings.flows), ("listen", settings.listen)):
+    for name, endpoint in (*(("flows", each) for each in settings.flows.each), ("listen", settings.listen)):
         if endpoint.is_on:
             _check_address(name, endpoint)
     if settings.state_dir:

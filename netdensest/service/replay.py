@@ -61,15 +61,15 @@ class Replay:
                 raise InputError(f"cannot write {self._report}; check that its folder exists and is writable")
             if self._speed:
                 warm_up()
-            session.problem = None
+            session.problem, session.intake.doubts.is_logged = None, console is None
             self._process_all(as_json=console is None)
             session.checkpoint()
-        digest, skipped = session.digest, dict(session.intake.windower.skipped)
+        digest, skipped = session.digest, dict(session.intake.cutter.windower.skipped)
         if self._report:
             self._report.write_bytes(session.site.report())
             log.info("the report is in %s", self._report)
         if console:
-            print_summary(console, digest, skipped, session.settings)
+            print_summary(console, digest, skipped, session.settings, session.intake.doubts.sentences())
         else:
             overview = overview_lines(digest.overview.totals())
             for line in (
@@ -99,7 +99,7 @@ class Replay:
         def everything() -> Iterator[tuple[Window, Query]]:
             due = paced(windows, self._speed, stop) if self._speed else windows
             yield from prepared(due, stop, may_stall=captures.size is None)
-            for window in session.intake.windower.finish():  # left open if the reader waits on a silent pipe
+            for window in session.intake.cutter.finish():  # left open if the reader waits on a silent pipe
                 yield window, Query(window.sources)
 
         for number in (signal.SIGINT, signal.SIGTERM):

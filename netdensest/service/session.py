@@ -52,7 +52,7 @@ class Session:
         self.intake = Intake(settings, flows=flows, headers=True)
         self.analysis = Analysis(settings)
         self.analysis.tracker.atlas = _atlas(settings)
-        self.digest = Digest(self.intake.grouping, horizon and horizon // settings.window)
+        self.digest = Digest(self.intake.cutter.grouping, horizon and horizon // settings.window)
         self.metrics = Metrics(self._update_vitals)
         self.site = Site(
             {
@@ -170,8 +170,12 @@ class Session:
             raise InputError(f"the state was not saved in {self.state.path}; free some space there")
 
     def _update_vitals(self, vitals: Vitals) -> None:
-        windower, history = self.intake.windower, self.analysis.history
-        vitals.packets_total, vitals.skipped_packets_total = windower.packets, dict(windower.skipped)
+        windower, history = self.intake.cutter.windower, self.analysis.history
+        vitals.packets_total, vitals.skipped_packets_total = (
+            self.intake.cutter.packets,
+            dict(windower.skipped),
+        )
+        vitals.input_doubts_total = dict(self.intake.doubts.counts)
         vitals.history_windows, vitals.history_bytes = len(history), history.store.nbytes
         vitals.history_early_evictions_total = history.evicted_early
         tracker = self.analysis.tracker
@@ -194,7 +198,10 @@ class Session:
         vitals.input_up = self.problem is None
         if flows := self.intake.flows:
             vitals.flow_datagrams_total = dict(flows.datagrams)
-            vitals.flow_problems_total = dict(flows.problems)
+            vitals.flow_problems_total = {
+                **flows.problems,
+                "unspread_records": self.intake.cutter.player.unspread,
+            }
             vitals.flow_templates = flows.domains.templates
         if self.state:
             vitals.checkpoint_failures_total = self.state.failures
@@ -205,12 +212,13 @@ class Session:
             self.name,
             self.problem,
             self.digest,
-            dict(self.intake.windower.skipped),
+            dict(self.intake.cutter.windower.skipped),
             self.analysis.tracker.open_records,
             self.settings,
             self.analysis.tracker.learning_progress,
             self.analysis.retrospect.latest,
             silence=self.heartbeat - self.last_window_at if self.heartbeat else 0,
+            warnings=self.intake.doubts.sentences(),
             with_overview=not self.heartbeat,
         )
 
@@ -221,7 +229,7 @@ class Session:
         stored = self.recorder.past if self.recorder else []
         records = {record.episode: record for record in stored} | self.digest.episodes
         patterns = self.analysis.tracker.catalogue.patterns
-        return views.episodes(list(records.values())[-MOST_EPISODES:], patterns, self.intake.grouping)
+        return views.episodes(list(records.values())[-MOST_EPISODES:], patterns, self.intake.cutter.grouping)
 
     def _metrics(self, _: Request) -> Response:
         return Response(self.metrics.page(), CONTENT_TYPE_PLAIN_0_0_4)

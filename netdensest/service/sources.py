@@ -25,6 +25,7 @@ def make_source(settings: Settings, intake: Intake) -> Source:
         return FollowSource(settings.follow, intake.decode)
     if settings.window == Settings().window:
         log.info(
-            "windows are %s wide for sFlow, and widen to 10 s if NetFlow or IPFIX arrives", settings.window
+            "windows are %s wide for sFlow, and widen to 10 s if NetFlow or IPFIX brings most of the data",
+            settings.window,
         )
-    return UdpSource(settings.flows, intake.flows)
+    return UdpSource(settings.flows.each, intake.flows)

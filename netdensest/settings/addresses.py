@@ -73,3 +73,65 @@ class Url(str):
                 "write a URL such as https://example.com/hook, with any token in its path or query"
             )
         return cls(text)
+
+
+class Endpoints(str):
+    """Several, between commas; or "off"."""
+
+    __slots__ = ()
+    IS_JOINED, MOST = True, 16  # a list of values makes one
+
+    @classmethod
+    def parse(cls, text: str) -> "Endpoints":
+        found = dict.fromkeys(each for each in map(Endpoint.parse, re.split(r"[,;\s]+", text)) if each.is_on)
+        if len(found) > cls.MOST:
+            raise ValueError(f"name at most {cls.MOST} addresses")
+        return cls(", ".join(found) or "off")
+
+    @property
+    def is_on(self) -> bool:
+        return self != "off"
+
+    @property
+    def each(self) -> list[Endpoint]:
+        return list(map(Endpoint, self.split(", "))) if self.is_on else []
+
+
+class ExporterRate(str):
+    """PREFIX=N."""
+
+    __slots__ = ()
+    SEPARATOR = r"[,;]\s*|(?<!=)\s+(?![\s=])"
+
+    @classmethod
+    def parse(cls, text: str) -> "ExporterRate":
+        prefix, _, rate = "".join(text.split()).partition("=")
+        if not rate.isdecimal() or not 1 <= int(rate) <= 10**6:
+            raise ValueError(f"{text!r} is not ADDRESS=N, with N up to a million; write 192.0.2.1=1000")
+        return cls(f"{Prefix.parse(prefix)}={int(rate)}")
+
+    @property
+    def parts(self) -> tuple[IPv4Network | IPv6Network, int]:
+        prefix, _, rate = self.partition("=")
+        return Prefix(prefix).network, int(rate)
+
+
+class TunnelPort(str):
+    """KIND:PORT."""
+
+    __slots__ = ()
+    KINDS = "vxlan", "geneve", "gtp", "tzsp", "capwap", "l2tp", "mpls", "gre", "ip", "ethernet"
+
+    @classmethod
+    def parse(cls, text: str) -> "TunnelPort":
+        port, _, kind = ":".join(sorted(re.split("[:=]", text.lower()))).partition(":")
+        if kind not in cls.KINDS or not port.isdecimal() or not 0 < int(port) < 2**16:
+            raise ValueError(
+                f"{text!r} is not KIND:PORT, such as vxlan:8473; the kinds are {', '.join(cls.KINDS)}"
+            )
+        return cls(f"{kind}:{int(port)}")
+
+    @property
+    def parts(self) -> tuple[str, int]:
+        kind, _, port = self.partition(":")
+        return kind, int(port)

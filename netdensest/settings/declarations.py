@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from netdensest.settings.addresses import Endpoint, Prefix, Url
+from netdensest.settings.addresses import Endpoint, Endpoints, ExporterRate, Prefix, TunnelPort, Url
 from netdensest.settings.secrets import HttpHeader, NotifyUrl, WebhookUrl
 from netdensest.settings.units import Duration, Size
 
@@ -21,16 +21,18 @@ class Settings(Struct, frozen=True, kw_only=True):
         "input", "Capture on this interface; on Linux, `any` means all.")] = ""
     follow: Annotated[str, _about(
         "input", "Read the files that tcpdump -G or dumpcap rotates in this folder.")] = ""
-    flows: Annotated[Endpoint, _about(
-        "input", "Take sFlow, NetFlow and IPFIX datagrams on this UDP address.")] = Endpoint("off")
+    flows: Annotated[Endpoints, _about(
+        "input", "Take sFlow, NetFlow and IPFIX datagrams on these UDP addresses.")] = Endpoints("off")
     exporters: Annotated[tuple[Prefix, ...], _about(
         "input", "Take flow datagrams only from these prefixes.")] = ()
+    exporter_rates: Annotated[tuple[ExporterRate, ...], _about(
+        "input", "Sampling rates that replace what exporters state, such as 192.0.2.1=1000.")] = ()
     filter: Annotated[str, _about(
         "input", "A capture filter for the interface, as tcpdump takes it.")] = ""
     promiscuous: Annotated[bool, _about(
         "input", "Also take packets for other hosts, as a mirror port needs.")] = True
     direction: Annotated[Literal["both", "in", "out"], _about(
-        "input", "Which of the interface's packets to take.")] = "both"
+        "input", "Which of an interface's packets to take, or of flow records with a direction.")] = "both"
     sample_rate: Annotated[int, _about(
         "input", "On an interface, take 1 packet in N. For flows, N where the exporter states none.", 1, 10**6)] = 1
     ring_size: Annotated[Size, _about(
@@ -40,6 +42,8 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     tunnels: Annotated[Literal["outer", "inner"], _about(
         "sources", "Which IP header of a tunnelled packet gives the source.")] = "outer"
+    tunnel_ports: Annotated[tuple[TunnelPort, ...], _about(
+        "sources", "Tunnels on other UDP ports than the usual ones, such as vxlan:8473.")] = ()
     prefix_v4: Annotated[int, _about(
         "sources", "Group IPv4 sources into prefixes of this length.", 0, 32)] = 32
     prefix_v6: Annotated[int, _about(

@@ -11,12 +11,14 @@ import yaml
 
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
+from netdensest.settings.addresses import ExporterRate, TunnelPort
 from netdensest.settings.secrets import HttpHeader, Secret
 from netdensest.settings.textfile import read_text
 
 VARIABLE_PREFIX = "NETDENSEST_"
 LARGEST_FILE = 4 << 20
 MOST_EXPANSION = 8
+JOINTS = {HttpHeader: ": ", ExporterRate: "=", TunnelPort: ":"}  # of the values that are pairs
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
 _BOOLEANS |= {"false": False, "no": False, "off": False, "0": False}
 
@@ -42,6 +44,10 @@ class Option:
     def choices(self) -> tuple[str, ...]:
         return get_args(self.kind) if get_origin(self.kind) is Literal else ()
 
+    @property
+    def takes_many(self) -> bool:
+        return self.is_list or hasattr(self.kind, "IS_JOINED")
+
     def read(self, given: Any, origin: str) -> Any:
         """The typed value of what a user wrote; `origin` says where, for the error message."""
         try:
@@ -50,6 +56,8 @@ class Option:
                 separator = getattr(self.kind, "SEPARATOR", r"[,;\s]+")
                 items = [item for text in texts for item in re.split(separator, str(text).strip()) if item]
                 return tuple(map(self._parse, items))
+            if isinstance(given, list | tuple) and self.takes_many:
+                given = ",".join(map(str, given))
             if isinstance(given, list | tuple):
                 raise ValueError("it takes one value, not a list")
             value = self._parse(str(given).strip())
@@ -146,20 +154,22 @@ def _read_file(path: str) -> dict[str, Any]:
         if name in lines:
             raise UsageError(f"{origin} is already set on line {lines[name]}; remove one of the two")
         lines[name] = line
-        if option.kind is HttpHeader:
-            node = _as_header_lines(node)
+        if joint := JOINTS.get(option.kind):
+            node = _as_lines(node, joint)
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
         if not all(isinstance(item, yaml.ScalarNode) for item in items):
             raise UsageError(f"{origin}: expected a plain value; quote one that holds ': ' or ends with ':'")
         if isinstance(node, yaml.SequenceNode) and option.is_list:
             lists = [option.read(i.value, f"{path}, line {i.start_mark.line + 1}: {name}") for i in items]
             values[name] = tuple(value for part in lists for value in part)
+        elif isinstance(node, yaml.SequenceNode):
+            values[name] = option.read([item.value for item in items], origin)
         elif node.value not in ("", "~", "null"):
             values[name] = option.read(node.value, origin)
     return values
 
 
-def _as_header_lines(node: yaml.Node) -> yaml.Node:
+def _as_lines(node: yaml.Node, joint: str) -> yaml.Node:
     """To YAML, `Name: value` without quotes is a mapping."""
     lines: list[yaml.Node] = []
     for item in node.value if isinstance(node, yaml.SequenceNode) else [node]:
@@ -167,7 +177,7 @@ def _as_header_lines(node: yaml.Node) -> yaml.Node:
             isinstance(n, yaml.ScalarNode) for pair in item.value for n in pair
         )
         lines += (
-            [yaml.ScalarNode("", f"{k.value}: {v.value}", k.start_mark) for k, v in item.value]
+            [yaml.ScalarNode("", f"{k.value}{joint}{v.value}", k.start_mark) for k, v in item.value]
             if is_flat
             else [item]
         )

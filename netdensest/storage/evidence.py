@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from netdensest.capture.headers import FROM_A_RECORD, chosen
-from netdensest.capture.layers import LINK, RAW
+from netdensest.capture.layers.kinds import LINK, RAW
 from netdensest.settings.units import SECOND
 
 MOST_PACKETS = 500

@@ -133,6 +133,13 @@ class Ledger:
 
     def verify(self) -> None:
         """Raises DamagedLedger unless all is sound."""
+        try:
+            with self._transaction() as db:
+                db.execute("DELETE FROM requests WHERE 0")  # one bit in the header can forbid all writing
+        except DamagedLedger:
+            raise
+        except InputError:
+            pass
         with self._transaction() as db:
             if (finding := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(finding)

@@ -36,6 +36,7 @@ def status(
     learned: tuple[float, int],
     lookbacks: Sequence[Lookback],
     silence: float = 0,
+    warnings: Sequence[str] = (),
     with_overview: bool = False,
 ) -> dict[str, Any]:
     """`silence` is the seconds for which a daemon has had no window."""
@@ -62,6 +63,7 @@ def status(
         "skipped": skipped,
         "typical_distance": digest.distance_quantile(0.5) if digest.matched else None,
         "overview": list(traffic.overview_lines(digest.overview.totals())) if with_overview else [],
+        "warnings": list(map(printable, warnings)),
         "advice": list(advice(digest, settings)),
         "last_window": last,
     }

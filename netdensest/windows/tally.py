@@ -19,7 +19,7 @@ MOST_SOURCES = 6_000_000  # in a count of whole captures
 
 class Tally:
     def __init__(self) -> None:
-        self.samples = 0  # entries seen; fewer than the packets when they carry weights
+        self.entries = self.samples = 0
         self.sources = 0  # distinct, as of the last count
         self.bytes = 0
         self._headers: list[np.ndarray] = []
@@ -30,7 +30,7 @@ class Tally:
     def add(self, batch: Batch) -> None:
         self._batches.append(batch)
         self._headers.append(batch.headers)
-        self.samples += len(batch)
+        self.entries, self.samples = self.entries + len(batch), self.samples + batch.samples
         self.bytes += batch.bytes
         self._work += (
             len(batch) * (1 if batch.weight is None else WEIGHTED_COST) + len(batch.picked) * HEADER_COST
@@ -42,7 +42,7 @@ class Tally:
         self._counted += other._counted
         self._batches += other._batches
         self._headers += other._headers
-        self.samples += other.samples
+        self.entries, self.samples = self.entries + other.entries, self.samples + other.samples
         self.bytes += other.bytes
         self._work += other._work + other.sources
 
@@ -60,6 +60,7 @@ class Tally:
         tally = cls()
         tally.samples, tally._counted = saved["samples"], [SourceCounts.restored(saved)]
         tally.bytes, tally._headers = saved.get("bytes", 0), [saved.get("headers", NO_HEADERS)]
+        tally.entries = tally.samples
         return tally
 
     def counts(self) -> SourceCounts:

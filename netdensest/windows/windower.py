@@ -34,6 +34,8 @@ class Window(NamedTuple):
     samples: int  # packets really seen; fewer than `sources.packets` when the input is sampled
     bytes: int = 0
     headers: np.ndarray = NO_HEADERS
+    is_partial: bool = False  # some of the traffic of its time is missing
+    begins_anew: bool = False  # its counts do not compare with earlier ones
 
 
 class Windower:
@@ -56,6 +58,10 @@ class Windower:
     def is_gathering(self) -> bool:
         """Whether it holds packets that are in no closed window yet."""
         return bool(self._open or self._thin_ticks)
+
+    def allow_disorder(self, nanoseconds: int) -> None:
+        if nanoseconds > self._rules.grace:
+            self._rules = self._rules._replace(grace=nanoseconds, step=2 * nanoseconds)
 
     def add(self, batch: Batch) -> list[Window]:
         """The windows that this batch completes."""
@@ -140,7 +146,7 @@ class Windower:
             self._thin.absorb(self._open.pop(tick))
             first = tick - tick % span
             self._thin_ticks = range(self._thin_ticks.start if self._thin_ticks else first, first + span)
-            if span == 1 and self._thin.samples >= self.min_packets:
+            if span == 1 and self._thin.entries >= self.min_packets:
                 windows.append(self._make_window())
         if self._is_overdue(limit):
             windows.append(self._make_window())

@@ -13,9 +13,8 @@ from scapy.layers.l2 import GRE, LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1AD, 
 from scapy.layers.ppp import PPP, PPPoE
 from scapy.layers.vxlan import VXLAN
 
-from netdensest.capture.batch import Frames
-from netdensest.capture.decode import decode
-from tests.builders import ethernet, packets_of
+from tests.builders import ethernet
+from tests.capture.frames import run
 
 MACS = {"src": "02:00:00:00:00:01", "dst": "02:00:00:00:00:02"}
 E, OUTER = Ether(**MACS), IP(src="192.0.2.7", dst="192.0.2.8")
@@ -41,18 +40,6 @@ CASES = [
     (1, E / OUTER / UDP(dport=2152) / GTP_U_Header(E=1, next_ex=0x85) / GTPPDUSessionContainer() / V4),
     (1, E / OUTER6 / IPv6ExtHdrDestOpt() / IPv6ExtHdrFragment() / V4),
 ]
-
-
-def run(frames, link=1, inner=False):
-    lengths = np.array([len(frame) for frame in frames], np.int32)
-    where = Frames(
-        np.zeros(len(frames), np.int64), (lengths.cumsum() - lengths).astype(np.int32), lengths,
-        np.full(len(frames), link, np.int32), lengths,
-    )  # fmt: skip
-    packets, skipped = packets_of(
-        [decode(np.frombuffer(bytearray(b"".join(frames)), np.uint8), where, inner=inner)]
-    )
-    return [source for _, source in packets], skipped
 
 
 @pytest.mark.parametrize(("link", "packet"), CASES)

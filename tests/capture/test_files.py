@@ -1,12 +1,11 @@
 import json
 import os
 import threading
-from functools import partial
 
 import pytest
 
 from netdensest.capture import reader
-from netdensest.capture.decode import decode
+from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.files import Captures
 from netdensest.capture.merge import merge
 from netdensest.errors import InputError
@@ -19,7 +18,7 @@ PACKETS = traffic()
 
 
 def read(*paths):
-    return packets_of(Captures(paths).batches(partial(decode, inner=False)))[0]
+    return packets_of(Captures(paths).batches(FrameDecoder()))[0]
 
 
 @pytest.mark.parametrize("tunnels", ["outer", "inner"])
@@ -80,6 +79,6 @@ def test_a_stray_file_in_a_folder_is_named_and_passed_over(write, caplog):
 
 def test_damage_to_one_file_is_reported_after_the_rest_is_read(write):
     files = Captures([write(pcap(PACKETS[:9]) + b"\xff" * 30, "a"), write(pcap(PACKETS[9:]), "b")])
-    assert sum(map(len, files.batches(partial(decode, inner=False)))) == len(PACKETS)
+    assert sum(map(len, files.batches(FrameDecoder()))) == len(PACKETS)
     with pytest.raises(InputError, match="a is damaged"):
         files.check()

@@ -1,4 +1,5 @@
 import json
+import os
 import struct
 import subprocess
 import tracemalloc
@@ -20,14 +21,12 @@ from benchmarks.exports import (
 )
 from netdensest.capture.files import Captures
 from netdensest.capture.flows import domains
-from netdensest.capture.flows.datagrams import Datagrams
-from netdensest.capture.flows.decoder import FlowDecoder
 from netdensest.pipeline import Intake
 from netdensest.settings import Settings
-from netdensest.settings.addresses import Prefix
 from netdensest.windows.counts import SourceCounts
 from tests import needs
-from tests.builders import SECOND, START, batch, named
+from tests.builders import SECOND, START, named
+from tests.capture.flows import feed, make_decoder
 
 A, B = 0x0A000001, 0x0A000002
 BASIC = [(8, 4), (2, 4)]
@@ -71,23 +70,15 @@ def flow_groups(captures):
 
 
 def read_files(paths):
-    intake = Intake(Settings(), flows=True, trim_flows=False)
+    intake = Intake(Settings(), flows=True, plays=False)
     return named(
         SourceCounts.of([found for path in paths for found in Captures([path]).batches(intake.decode)])
     )
 
 
-def feed(decoder, *payloads, exporter="192.0.2.2"):
-    lengths = np.array(list(map(len, payloads)))
-    sender = batch([0] * len(payloads), [exporter] * len(payloads))
-    datagrams = Datagrams(sender.time + START, lengths.cumsum() - lengths, lengths, sender.high, sender.low)
-    found = decoder.decode(np.frombuffer(bytearray().join(payloads), np.uint8), datagrams)
-    return dict(named(SourceCounts.of([found]))), dict(found.skipped)
-
-
 @pytest.fixture
 def decoder():
-    return FlowDecoder(Settings(), 10)
+    return make_decoder()
 
 
 def test_reference_files_give_the_upstream_values(captures):
@@ -153,16 +144,14 @@ def test_templates_are_awaited_kept_apart_and_restored(decoder, version):
     assert feed(decoder, message(version, data_set(256, BASIC, [(A, 5)]), domain=1))[1] == {
         "missing_template": 1
     }
-    (restarted := FlowDecoder(Settings(), 10)).domains.restore(
-        json.loads(json.dumps(decoder.domains.snapshot()))
-    )
+    (restarted := make_decoder()).domains.restore(json.loads(json.dumps(decoder.domains.snapshot())))
     assert feed(restarted, data) == ({"10.0.0.1": 5}, {})
 
 
 @pytest.mark.parametrize("version", [9, 10])
 @pytest.mark.parametrize("configured", [1, 7])
 def test_each_record_gets_its_own_sampling_rate(version, configured):
-    decoder, fields = FlowDecoder(Settings(sample_rate=configured), 10), [*BASIC, (48, 1), (34, 4)]
+    decoder, fields = make_decoder(sample_rate=configured), [*BASIC, (48, 1), (34, 4)]
     by_sampler, for_all = [(1, 4), (48, 1), (50, 4)], [(1, 4), (305, 4), (306, 4)]
     records = message(
         version, data_set(256, fields, [(A, 1, 1, 0), (A + 1, 1, 2, 0), (A + 2, 1, 1, 9), (A + 3, 1, 3, 0)])
@@ -217,9 +206,9 @@ def test_a_template_redefined_within_a_message_applies_from_there_on(decoder):
 @pytest.mark.parametrize("identifier", [5, 9, 10])
 def test_a_stray_dns_query_does_not_widen_the_windows(decoder, identifier):
     feed(decoder, struct.pack("!6H", identifier, 0x100, 1, 0, 0, 0) + b"\7example" * 12 + b"\0\0\1\0\1")
-    assert not decoder.has_seen_records
+    assert not decoder.is_coarse
     feed(decoder, message(9, template_set(9, 256, BASIC), data_set(256, BASIC, [(A, 1)])))
-    assert decoder.has_seen_records
+    assert decoder.is_coarse
 
 
 @pytest.mark.parametrize(
@@ -241,8 +230,8 @@ def test_any_clock_tells_a_long_flow_from_a_short_or_backward_one(decoder, eleme
     ]
     found, skipped = feed(decoder, message(10, template_set(10, 256, fields), data_set(256, fields, rows)))
     assert (list(found.values()), skipped, decoder.problems["bad_times"]) == (
-        [79_200, 79_200, 10],
-        {"long_flow": 79_190},
+        [79_200, 79_200, 300],
+        {"long_flow": 78_900},
         1,
     )
 
@@ -276,7 +265,7 @@ def test_losses_and_strangers_are_counted(decoder):
     )
     assert +decoder.problems == {"lost_datagrams": 3, "lost_records": 3}
     assert feed(decoder, b"hello", b"")[1] == {"not_flow": 2}
-    choosy = FlowDecoder(Settings(exporters=(Prefix("192.0.2.0/31"),)), 10)
+    choosy = make_decoder(exporters="192.0.2.0/31")
     assert feed(choosy, sflow([]))[1] == {"exporter_not_allowed": 1}
 
 
@@ -293,8 +282,23 @@ def test_many_ports_are_one_exporter_and_many_templates_are_bounded(write, monke
     assert intake.flows.domains.templates < 2000 < intake.flows.problems["forgotten_templates"]
 
 
-def test_mutated_datagrams_neither_crash_nor_take_much_memory(decoder):
-    fields, rng = [*BASIC, (27, 16), (48, 2), (22, 4), (21, 4), (299, 8), (12, 4)], np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("NETDENSEST_TEST_ROUNDS", 1))))
+@pytest.mark.filterwarnings("error")
+def test_mutated_datagrams_neither_crash_nor_take_much_memory(seed):
+    decoder, rng = make_decoder(tunnels=["outer", "inner"][seed % 2]), np.random.default_rng(seed)
+    fields = [
+        *BASIC,
+        (27, 16),
+        (48, 2),
+        (22, 4),
+        (21, 4),
+        (299, 8),
+        (12, 4),
+        (86, 8),
+        (61, 1),
+        (233, 1),
+        (158, 4),
+    ]
     options = [(1, 4), (48, 2), (34, 4)]
     seeds = [
         message(
@@ -302,7 +306,7 @@ def test_mutated_datagrams_neither_crash_nor_take_much_memory(decoder):
             template_set(v, 256, fields),
             template_set(v, 257, options, options=True),
             data_set(257, options, [(0, 1, 9)]),
-            data_set(256, fields, [[1] * 8] * 3),
+            data_set(256, fields, [[1] * 12] * 3),
         )
         for v in (9, 10)
     ]
@@ -317,11 +321,11 @@ def test_mutated_datagrams_neither_crash_nor_take_much_memory(decoder):
         struct.pack("!HH20x", 5, 2) + bytes(range(96)),
         sflow([flow_sample(5, raw_header(ipv4_header(A)))] * 3),
     ]
-    assert all(feed(decoder, seed)[0] for seed in seeds)
+    assert all(feed(decoder, each)[0] for each in seeds)
     tracemalloc.start()
     outcomes = Counter()
     for _ in range(150):
-        mutants = [np.frombuffer(seed, np.uint8).copy() for seed in seeds * 8]
+        mutants = [np.frombuffer(each, np.uint8).copy() for each in seeds * 8]
         for mutant in mutants:
             mutant[rng.integers(len(mutant), size=3)] = rng.choice([0, 1, 2, 4, 8, 0x80, 255], 3)
         found, skipped = feed(

@@ -1,8 +1,6 @@
-from functools import partial
-
 import pytest
 
-from netdensest.capture.decode import decode
+from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.live import follow
 from tests.builders import pcap, traffic
 
@@ -11,7 +9,7 @@ PACKETS = traffic(900)
 
 @pytest.fixture
 def source(tmp_path):
-    source = follow.FollowSource(str(tmp_path), partial(decode, inner=False))
+    source = follow.FollowSource(str(tmp_path), FrameDecoder())
     yield source
     source.close()
 

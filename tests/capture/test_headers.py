@@ -1,5 +1,4 @@
 import io
-from functools import partial
 from ipaddress import ip_address
 
 import numpy as np
@@ -11,7 +10,8 @@ from scapy.layers.vxlan import VXLAN
 
 from netdensest.capture import headers
 from netdensest.capture.batch import Batch, address
-from netdensest.capture.decode import decode
+from netdensest.capture.decode import FrameDecoder
+from netdensest.capture.layers.walk import OUTERMOST, tunnel_ports
 from netdensest.capture.reader import Reader
 from netdensest.capture.sampler import ROWS_A_WINDOW, Sampler
 from netdensest.pipeline import Intake
@@ -33,7 +33,7 @@ FIELDS = ["protocol", "source_port", "destination_port", "flags", "fragment", "w
 
 
 def rows_of(capture, inner=False, buffer=1 << 20):
-    sampled = partial(decode, inner=inner, sampler=Sampler(WIDTH))
+    sampled = FrameDecoder(tunnel_ports() if inner else OUTERMOST, Sampler(WIDTH))
     return Batch.join(list(Reader(io.BytesIO(capture), "test", buffer=buffer).batches(sampled))).headers
 
 

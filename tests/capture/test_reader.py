@@ -3,13 +3,12 @@ import gzip
 import io
 import lzma
 import struct
-from functools import partial
 
 import lz4.frame
 import numpy as np
 import pytest
 
-from netdensest.capture.decode import decode
+from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.reader import Reader
 from netdensest.capture.streams import zstd
 from netdensest.errors import InputError
@@ -29,7 +28,7 @@ class Trickle(io.RawIOBase):
 
 
 def batches(data, size=1 << 20):
-    return Reader(Trickle(data, size), "test.pcap", buffer=256).batches(partial(decode, inner=False))
+    return Reader(Trickle(data, size), "test.pcap", buffer=256).batches(FrameDecoder())
 
 
 def read(data, size=1 << 20):

@@ -172,9 +172,10 @@ def as_ipfix(data, size):
         (4, 1),
         (2, 4),
         (1, 4),
+        (34, 1),
     ]
     record = data[at : at + 2 * width + 4] + struct.pack(
-        "!BII", data[20 if width == 16 else 23], 100, 100 * size
+        "!BIIB", data[20 if width == 16 else 23], 1, size, 100
     )
     return exports.message(
         10, exports.template_set(10, 256 + width, fields), exports.flow_set(256 + width, record)

@@ -27,7 +27,7 @@ def test_softflowd_exports_the_packets_of_each_source(start, tmp_path, version):
     with (tmp_path / "in.pcap").open("wb") as file:
         write_pcap(file, windows)
     expected, state = Counter(np.concatenate(windows).tolist()), ["--state-dir", tmp_path / "state"]
-    daemon = start("run", "--flows", "127.0.0.1:0", *state)
+    daemon = start("run", "--flows", "127.0.0.1:0", "--window", "1h", *state)
     command = [
         "softflowd",
         "-d",
@@ -45,7 +45,6 @@ def test_softflowd_exports_the_packets_of_each_source(start, tmp_path, version):
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=60)
     daemon.until("packets_total", expected.total())
     daemon.stop()
-    assert "10 s wide" in daemon.log
     with (tmp_path / "state" / "checkpoint").open("rb") as file:
         roster = read_state(file)[0]["analysis"]["tracker"]["lookout"]["roster"]["slots"]
     assert dict(roster[roster["packets"] > 0][["key", "packets"]].tolist()) == expected
@@ -118,3 +117,16 @@ def test_day_long_flows_exported_at_once_are_no_episode(cli, write, seconds, epi
     result = cli("replay", "--flows", write(capture(datagrams)), "--format", "jsonl")
     assert len(result.records("episode_start")) == episodes
     assert "--window 1s" not in result.err  # these wide windows are not thin
+
+
+def test_two_ports(start):
+    daemon = start("run", "--flows", "127.0.0.1:0", "--flows", "localhost:0")
+    line = re.findall(r"reading flows on (.*)", daemon.until_logged("reading flows").log)[0]
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        for port in re.findall(r":(\d+)", line):
+            fields = [(8, 4), (2, 4)]
+            sock.sendto(
+                message(10, template_set(10, 256, fields), data_set(256, fields, [(1, 7)])),
+                ("127.0.0.1", int(port)),
+            )
+    daemon.until("packets_total", 14)

@@ -2,9 +2,11 @@
 
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
-from netdensest.capture.flows.fields import Field, Template
+from netdensest.capture.flows.fields import Template
+from netdensest.capture.flows.roles import Field
 
 SFLOW, V5, V9, IPFIX = 0, 5, 9, 10  # the first two bytes of a datagram
 PROTOCOLS = {SFLOW: "sflow", V5: "netflow5", V9: "netflow9", IPFIX: "ipfix"}
@@ -12,7 +14,8 @@ FIRST_DATA_SET = 256
 OPTIONS_SETS, TEMPLATE_SETS = {V9: 1, IPFIX: 3}, {V9: (0, 1), IPFIX: (2, 3)}
 MOST_FIELDS = 512
 _V5_FIELDS = (  # as the elements of version 9; 0 is one that is not used
-    (8, 4), (12, 4), (0, 8), (2, 4), (1, 4), (22, 4), (21, 4), (7, 2), (11, 2), (0, 1), (6, 1), (4, 1), (0, 9),
+    (8, 4), (12, 4), (0, 4), (10, 2), (14, 2), (2, 4), (1, 4), (22, 4), (21, 4),
+    (7, 2), (11, 2), (0, 1), (6, 1), (4, 1), (0, 9),
 )  # fmt: skip
 V5_RECORD = Template(tuple((0, *field) for field in _V5_FIELDS))
 # Version 9 numbers its scopes apart from its fields. Those of an interface and of a template have a twin
@@ -32,6 +35,21 @@ class Header(NamedTuple):
     rate: int = 0
 
 
+def is_export(message: memoryview, size: int) -> bool:
+    """Stricter than `read_header`, for a payload of this size that nobody has called flow data."""
+    if not (header := read_header(message)):
+        return False
+    stated, first_set = (
+        int.from_bytes(message[2:4]),
+        int.from_bytes(message[header.size + 2 : header.size + 4]),
+    )
+    if header.version == V9:
+        return 0 < stated < 256 and 8 <= first_set <= size - header.size
+    return header.version == SFLOW or size == (
+        stated if header.version == IPFIX else 24 + stated * V5_RECORD.shortest
+    )
+
+
 def read_header(message: memoryview) -> Header | None:
     """None if this is no flow datagram."""
     if len(message) < 16:
@@ -44,7 +62,7 @@ def read_header(message: memoryview) -> Header | None:
     if version == V5 and len(message) >= 24 and 0 < second <= 1364:
         sequence, engine, sampling = struct.unpack_from("!IHH", message, 16)
         return Header(V5, engine, sequence, 24, sampling & 0x3FFF)
-    agent_end = {1: 12, 2: 24}.get(word1, len(message))
+    agent_end = {0: 8, 1: 12, 2: 24}.get(word1, len(message))
     if (version, second) == (SFLOW, 5) and len(message) >= agent_end + 16:
         sub_agent, sequence = struct.unpack_from("!II", message, agent_end)
         return Header(
@@ -73,7 +91,18 @@ def sets(message: memoryview, header: Header) -> Iterator[tuple[int, int, int]]:
         raise Malformed
 
 
-def templates(body: memoryview, version: int, set_number: int) -> Iterator[tuple[int, Template]]:
+@lru_cache(128)
+def templates(body: bytes, version: int, set_number: int) -> tuple[list[tuple[int, Template]], bool]:
+    """Those in a set, and whether it was whole. Exporters repeat them, some in every message."""
+    found: list[tuple[int, Template]] = []
+    try:
+        found.extend(_templates(body, version, set_number))
+    except Malformed:
+        return found, False
+    return found, True
+
+
+def _templates(body: bytes, version: int, set_number: int) -> Iterator[tuple[int, Template]]:
     is_options, at = set_number == OPTIONS_SETS[version], 0
     try:
         while at + 4 <= len(body) and any(body[at : at + 4]):

@@ -1,88 +1,92 @@
-"""What the values of flow records mean: sources, packets and durations."""
+"""Flow records as samples: their addresses, and each direction's share of what they count."""
 
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Frames
-from netdensest.capture.flows.fields import ABSENT, Role
+from netdensest.capture.flows.counters import OCTETS, PACKETS, REVERSE_OCTETS, REVERSE_PACKETS
+from netdensest.capture.flows.fields import ABSENT, Values
+from netdensest.capture.flows.roles import Role
 from netdensest.capture.flows.samples import ADDRESS_GIVEN, LARGEST_PACKET, NO_SOURCE, Given, Samples
-from netdensest.capture.layers import ETHERNET, LINK, RAW
+from netdensest.capture.layers.kinds import ETHERNET, LINK, RAW
+from netdensest.kernels.hashing import GOLDEN
 
-CLOCKS = [  # start, end, seconds a unit, and the modulus at which the values wrap
-    (Role.START_UPTIME, Role.END_UPTIME, 1e-3, 2**32),
-    (Role.START_SECONDS, Role.END_SECONDS, 1.0, 2**32),
-    (Role.START_NTP, Role.END_NTP, 2.0**-32, 2**63),
-    (Role.START_MILLISECONDS, Role.END_MILLISECONDS, 1e-3, 2**63),
-]
+Halves = tuple[np.ndarray, np.ndarray]  # both 0 where there is no address
+TRAITS = Role.PROTOCOL, Role.SOURCE_PORT, Role.DESTINATION_PORT, Role.INTERFACE, Role.DIRECTION, Role.FLOW_ID
 
 
-def durations(values: np.ndarray) -> np.ndarray:
-    """In seconds, by the best clock that a record has; negative if it ends before it starts."""
-    seconds = values[:, Role.DURATION_MILLISECONDS].clip(0) / 1000
-    for start, end, unit, modulus in CLOCKS:
-        is_given = (values[:, start] > (ABSENT if start == Role.START_UPTIME else 0)) & (
-            values[:, end] != ABSENT
-        )
-        elapsed = (values[:, end] - values[:, start]) & (modulus - 1)
-        seconds = np.where(is_given, np.where(elapsed < modulus // 2, elapsed * unit, -1), seconds)
-    return seconds
-
-
-def directions(data: np.ndarray, values: np.ndarray, time: np.ndarray) -> list[Samples]:
-    """The forward direction of each record, and the reverse one of biflows, with unscaled packets."""
-    source, has_source = _addresses(data, values, Role.SOURCE_4, Role.SOURCE_6)
-    destination, has_destination = _addresses(data, values, Role.DESTINATION_4, Role.DESTINATION_6)
-    protocol, ports = (
-        values[:, Role.PROTOCOL],
-        (values[:, Role.SOURCE_PORT], values[:, Role.DESTINATION_PORT]),
+def addresses(data: np.ndarray, values: Values, *, inner: bool) -> tuple[Halves, Halves]:
+    """The source and the destination. Of two families, the stated IP version decides, or else their order."""
+    version = (
+        values[Role.FAMILY]
+        if inner
+        else np.where(values[Role.IP_VERSION] > 0, values[Role.IP_VERSION], values[Role.FAMILY])
     )
 
-    packets = _counter(values, Role.PACKETS, Role.OTHER_PACKETS)
-    packets = np.where(packets == ABSENT, 1, packets)
-    size = _counter(values, Role.OCTETS, Role.OTHER_OCTETS).clip(0) / packets.clip(1)
-    given = Given(*source, *destination, size, protocol, *ports, values[:, Role.TCP_FLAGS])
-    forward = _samples(time, has_source, given, packets)
-    _locate_sections(values, size, forward.frames)
+    def halves(v4: Role, v6: Role) -> Halves:
+        has_v4 = values[v4] != ABSENT
+        high, low = IPV4 * has_v4, values[v4].clip(0).astype(np.uint64)
+        if values.has(v6):
+            is_v6 = (values[v6] != ABSENT) & (~has_v4 | (version == 6))
+            high[is_v6], low[is_v6] = data[values[v6][is_v6, None] + np.arange(16)].view(">u8").T
+        return high, low
 
-    packets = values[:, Role.REVERSE_PACKETS].clip(0)
+    return halves(Role.SOURCE_4, Role.SOURCE_6), halves(Role.DESTINATION_4, Role.DESTINATION_6)
+
+
+def flow_keys(values: Values, *columns: np.ndarray) -> np.ndarray:
+    """A hash of these and of whatever else tells one flow from another; never 0."""
+    keys = np.zeros(len(values), np.uint64)
+    for column in (*columns, *(values[role] for role in TRAITS if values.has(role))):
+        is_there = (
+            column != ABSENT if column.dtype == np.int64 else True
+        )  # as another template in the run may have it
+        keys = np.where(is_there, (keys ^ keys >> np.uint64(29) ^ column.astype(np.uint64)) * GOLDEN, keys)
+    return keys | np.uint64(1)
+
+
+def directions(
+    values: Values,
+    ends: tuple[Halves, Halves],
+    counts: np.ndarray,
+    time: np.ndarray,
+    columns: dict[str, np.ndarray],
+) -> list[Samples]:
+    """The forward direction of each record, and the reverse one of biflows, with unscaled packets."""
+    (source, destination), protocol = ends, values[Role.PROTOCOL]
+    ports = values[Role.SOURCE_PORT], values[Role.DESTINATION_PORT]
+
+    packets = np.where(counts[:, PACKETS] == ABSENT, 1, counts[:, PACKETS])
+    size = counts[:, OCTETS].clip(0) / packets.clip(1)
+    forward = _samples(
+        time, Given(*source, *destination, size, protocol, *ports, values[Role.TCP_FLAGS]), packets, columns
+    )
+    if values.has(Role.FRAME, Role.IP_PACKET):
+        _locate_sections(values, size, forward.frames)
+
+    packets = counts[:, REVERSE_PACKETS].clip(0)
     if not packets.any():
         return [forward]
-    size = values[:, Role.REVERSE_OCTETS].clip(0) / packets.clip(1)
+    size = counts[:, REVERSE_OCTETS].clip(0) / packets.clip(1)
     given = Given(*destination, *source, size, protocol, *ports[::-1], np.full(len(values), ABSENT))
-    return [forward, _samples(time, has_destination, given, packets)]
+    turned = {"ingress": columns.get("egress"), "egress": columns.get("ingress")}
+    return [
+        forward,
+        _samples(time, given, packets, columns | {k: v for k, v in turned.items() if v is not None}),
+    ]
 
 
-def _counter(values: np.ndarray, usual: Role, other: Role) -> np.ndarray:
-    return np.where(values[:, usual] > 0, values[:, usual], np.maximum(values[:, usual], values[:, other]))
-
-
-def _samples(time: np.ndarray, has_source: np.ndarray, given: Given, packets: np.ndarray) -> Samples:
+def _samples(time: np.ndarray, given: Given, packets: np.ndarray, columns: dict[str, np.ndarray]) -> Samples:
     frames = Frames.allocate(len(time))
-    frames.time[:], frames.link[:] = time, np.where(has_source, ADDRESS_GIVEN, NO_SOURCE)
-    return Samples(frames, given, packets.astype(float))
+    frames.time[:], frames.link[:] = time, np.where(given.high | given.low, ADDRESS_GIVEN, NO_SOURCE)
+    return Samples(frames, given, packets, columns)
 
 
-def _locate_sections(values: np.ndarray, size: np.ndarray, frames: Frames) -> None:
-    """A record without addresses may hold the first bytes of a packet instead."""
-    frame, packet = values[:, Role.FRAME], values[:, Role.IP_PACKET]
+def _locate_sections(values: Values, size: np.ndarray, frames: Frames) -> None:
+    """A record without addresses may hold the first bytes of a packet instead, padded to a fixed length."""
+    frame, packet = values[Role.FRAME], values[Role.IP_PACKET]
+    length, exported = values[Role.SECTION_LENGTH], values[Role.SECTION_EXPORTED]
     is_sampled = (frames.link == NO_SOURCE) & (np.maximum(frame, packet) != ABSENT)
-    if is_sampled.any():
-        frames.link[is_sampled] = np.where(frame > packet, ETHERNET - LINK, RAW - LINK)[is_sampled]
-        frames.start[:], frames.length[:] = np.maximum(frame, packet), values[:, Role.SECTION_LENGTH]
-        frames.wire[:] = np.maximum(values[:, Role.FRAME_SIZE], size).clip(frames.length, LARGEST_PACKET)
-
-
-def _addresses(
-    data: np.ndarray, values: np.ndarray, v4: Role, v6: Role
-) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-    """Their halves, and which records have one.
-
-    A template may have both families; then the IP version decides, or else the one that is not zero.
-    """
-    has_v4, has_v6 = values[:, v4] != ABSENT, values[:, v6] != ABSENT
-    high, low = IPV4 * has_v4, values[:, v4].clip(0).astype(np.uint64)
-    if has_v6.any():
-        halves, version = np.zeros((len(values), 2), np.uint64), values[:, Role.IP_VERSION]
-        halves[has_v6] = data[values[has_v6, v6, None] + np.arange(16)].view(">u8")
-        is_v6 = has_v6 & (~has_v4 | (version == 6) | ((version != 4) & halves.any(axis=1)))
-        high, low = np.where(is_v6, halves[:, 0], high), np.where(is_v6, halves[:, 1], low)
-    return (high, low), has_v4 | has_v6
+    frames.link[is_sampled] = np.where(frame > packet, ETHERNET - LINK, RAW - LINK)[is_sampled]
+    frames.start[:] = np.maximum(frame, packet)
+    frames.length[:] = np.where(exported == ABSENT, length, np.minimum(length, exported))
+    frames.wire[:] = np.maximum(values[Role.FRAME_SIZE], size).clip(frames.length, LARGEST_PACKET)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import Batch, Frames
-from netdensest.capture.decode import decode
+from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.headers import FROM_A_RECORD, HAVE_PORTS, LATER_FRAGMENT, TCP, TCP_FLAGS, UNKNOWN
-from netdensest.capture.sampler import Sampler
+from netdensest.capture.layers.kinds import LINK
 
-ADDRESS_GIVEN, NO_SOURCE = -1, -2  # in place of a link type
+SAMPLED = -LINK  # from here up, a frame's link is a kind of header
+ADDRESS_GIVEN, NO_SOURCE = SAMPLED - 1, SAMPLED - 2
 LARGEST_WEIGHT = 1 << 40
 LARGEST_PACKET = 1 << 18
 
@@ -51,35 +52,31 @@ class Samples(NamedTuple):
     frames: Frames
     given: Given
     weight: np.ndarray  # float64, so that absurd counts cannot overflow
+    columns: dict[str, np.ndarray]  # for the batch
 
-    @classmethod
-    def allocate(cls, size: int) -> "Samples":
-        columns = [*np.zeros((4, size), np.uint64), np.zeros(size), *np.full((4, size), UNKNOWN)]
-        return cls(Frames.allocate(size), Given(*columns), np.empty(size))
-
-    def first(self, count: int) -> "Samples":
-        given = Given(*(column[:count] for column in self.given))
-        return Samples(self.frames.first(count), given, self.weight[:count])
-
-    def to_batch(self, data: np.ndarray, *, inner: bool, sampler: Sampler | None) -> Batch:
+    def to_batch(self, data: np.ndarray, decoder: FrameDecoder) -> Batch:
         link, is_sane = self.frames.link, self.weight <= LARGEST_WEIGHT
         weight = np.where(is_sane, self.weight, 0).round().astype(np.int64)
-        batch = self._as_given(np.flatnonzero((link == ADDRESS_GIVEN) & (weight > 0)), weight, sampler)
+        batch = self._as_given((link == ADDRESS_GIVEN) & (weight > 0), weight, decoder)
         batch.skipped += Counter(
             not_ip=int(weight[link == NO_SOURCE].sum()), malformed_flow=int((~is_sane).sum())
         )
-        if not (is_sampled := (link >= 0) & (weight > 0)).any():
+        if not (is_sampled := (link >= SAMPLED) & (weight > 0)).any():
             return batch
-        frames = Frames(*(column[is_sampled] for column in self.frames))
-        return Batch.join(
-            [batch, decode(data, frames, inner=inner, weight=weight[is_sampled], sampler=sampler)]
-        )
+        columns = {name: column[is_sampled] for name, column in self.columns.items()}
+        sampled = decoder(data, self.frames.take(is_sampled), weight[is_sampled], columns)
+        return Batch.join([batch, sampled])
 
-    def _as_given(self, places: np.ndarray, weight: np.ndarray, sampler: Sampler | None) -> Batch:
+    def _as_given(self, is_given: np.ndarray, weight: np.ndarray, decoder: FrameDecoder) -> Batch:
         given = self.given._replace(size=self.given.size * (self.given.size <= LARGEST_PACKET))
-        batch = Batch(self.frames.time[places], given.high[places], given.low[places], weight[places])
-        batch.octets = (given.size[places] * weight[places]).round().astype(np.int64)
-        if sampler and len(batch):
-            sampler.pick(batch)
+        octets = (given.size * weight).round().astype(np.int64)
+        batch = Batch(
+            self.frames.time, given.high, given.low, weight, octets=octets, columns=dict(self.columns)
+        )
+        places = np.flatnonzero(is_given)
+        if len(places) < len(batch):
+            batch = batch[places]
+        if decoder.sampler and len(batch):
+            decoder.sampler.pick(batch)
             given.complete(batch.headers, places[batch.picked])
         return batch

@@ -8,13 +8,14 @@ import io
 import logging
 import os
 import time
+from collections import Counter
 from collections.abc import Generator, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.batch import Batch, Doubt, Frames
 from netdensest.capture.files import files_under, first_packets
 from netdensest.capture.live.source import Arrival, Source
 from netdensest.capture.reader import PAUSE, Decoder, Reader
@@ -36,6 +37,7 @@ class _File:
     version: str  # changes when the file does
     identity: str | None  # None while it holds no packet
     start: int
+    size: int
 
 
 @dataclass
@@ -44,6 +46,7 @@ class _Progress:
     finished_version: str = ""
     overtaken: bool = False  # by a newer file
     missed_scans: int = 0
+    bytes: int = 0  # read so far
 
 
 class _Growing(io.FileIO):
@@ -65,12 +68,18 @@ class FollowSource(Source):
         self._progress: dict[str, _Progress] = {}
         self._next_scan = 0.0
         self._warned_of_overlap = False
+        self._reading: str | None = None  # an identity
+        self._last_seen: dict[str, _File] = {}  # by identity
+        self._lost: Counter[Doubt] = Counter()
         self._complaints: set[str] = set()
         self._batches = self._read_for_ever()
 
     def poll(self, timeout: float) -> Arrival:
         if time.monotonic() >= self._next_scan:
             self._scan()
+        if self._lost:
+            lost, self._lost = self._lost, Counter()
+            return Arrival(replace(Batch.empty(), doubts=lost))
         if (batch := next(self._batches)) is not None:
             return Arrival(batch)
         time.sleep(timeout)
@@ -95,11 +104,22 @@ class FollowSource(Source):
         )
         self._files = {file.path: file for file in found if file}
         present = {file.identity for file in self._files.values()}
+        if not self.problem:
+            self._note_losses(present)
         for identity, progress in list(self._progress.items()):
             progress.missed_scans = 0 if identity in present or self.problem else progress.missed_scans + 1
             if progress.missed_scans > FORGET_AFTER:
                 del self._progress[identity]
         self._next_scan = time.monotonic() + SCAN_EVERY
+
+    def _note_losses(self, present: set[str | None]) -> None:
+        """The file that is open can still be read, though it has no name any more."""
+        for identity in self._last_seen.keys() - present - {self._reading}:
+            file, progress = self._last_seen.pop(identity), self._progress.get(identity, _Progress())
+            if progress.bytes < file.size and progress.finished_version != file.version:
+                text = f"{file.path} was overwritten or deleted before it was all read; keep more files"
+                self._lost[Doubt("overwritten", text)] += 1
+        self._last_seen |= {file.identity: file for file in self._files.values() if file.identity}
 
     def _look_at(self, path: str) -> _File | None:
         try:
@@ -114,7 +134,9 @@ class FollowSource(Source):
         except InputError as error:
             self._complain(path, error)
             first = []
-        return _File(path, version, _identity(first), min((time for time, _ in first), default=0))
+        return _File(
+            path, version, _identity(first), min((time for time, _ in first), default=0), status.st_size
+        )
 
     def _complain(self, path: str, error: Exception) -> None:
         """Once of each path, however often it changes, and only of so many."""
@@ -145,12 +167,15 @@ class FollowSource(Source):
             file = unread[0]
             progress = self._progress.setdefault(file.identity or "", _Progress())
             try:
+                self._reading = file.identity
                 yield from self._read(file, progress)
             except InputError as error:
                 self._complain(file.path, error)
                 progress.finished_version = file.version
             except OSError:  # renamed or overwritten since the scan; the next one sorts it out
                 self._next_scan = 0
+            self._reading = None
+            if not self._next_scan:
                 yield None
 
     def _read(self, file: _File, progress: _Progress) -> Iterator[Batch | None]:
@@ -174,6 +199,7 @@ class FollowSource(Source):
                 raise FileNotFoundError(file.path)
             raw.may_grow = not is_compressed(head)
             for batch in Reader(raw, file.path, buffer=BUFFER, quiet=not raw.may_grow).batches(decode_new):
+                progress.bytes = raw.tell()
                 if batch is not PAUSE:
                     yield batch
                 elif any(other.identity != file.identity for other in self._unread()):

@@ -3,7 +3,9 @@
 import ctypes
 import errno
 import fcntl
+import logging
 import os
+import re
 import select
 import socket
 import struct
@@ -19,6 +21,8 @@ from netdensest.capture.live.source import Arrival, Source
 from netdensest.capture.reader import Decoder
 from netdensest.errors import InputError
 from netdensest.settings import Settings
+
+log = logging.getLogger(__name__)
 
 ANY = "any"
 ETH_P_ALL, PACKET_ADD_MEMBERSHIP, PACKET_MR_PROMISC = 3, 1, 1
@@ -38,6 +42,11 @@ class _Device:
 class InterfaceSource(Source):
     def __init__(self, settings: Settings, decode: Decoder) -> None:
         self.name = f"interface {settings.interface}"
+        if re.match(r"[\s(]*vlan\b", settings.filter) or " and vlan" in settings.filter:
+            log.warning(
+                "the kernel strips the outer VLAN tag before it filters, so `vlan` matches only a second one; "
+                "leave it out of the filter, and choose by VLAN with a watch"
+            )
         self._settings, self._decode = settings, decode
         self._control = _packet_socket(socket.SOCK_RAW)  # bound to no protocol, so it receives nothing
         self._socket: socket.socket | None = None

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.layers import ETHERNET, LINK
+from netdensest.capture.layers.kinds import ETHERNET, LINK
 from netdensest.capture.octets import u16, u32
 from netdensest.kernels.jit import parser
 from netdensest.settings.units import SECOND

@@ -6,6 +6,7 @@ import socket
 import struct
 import sys
 import time
+from collections.abc import Sequence
 from functools import lru_cache
 from ipaddress import ip_address
 
@@ -25,48 +26,54 @@ SO_MEMINFO, SK_MEMINFO_DROPS = 55, 8
 
 
 class UdpSource(Source):
-    def __init__(self, endpoint: Endpoint, decoder: FlowDecoder) -> None:
-        self._endpoint, self._decoder = endpoint, decoder
-        self._buffer, self._dropped = np.empty(BUFFER, np.uint8), 0
-        self._socket = _bound(endpoint)
-        self._socket.close()  # only to refuse a taken port at once
-        self.name = f"flows on {endpoint}"
+    def __init__(self, endpoints: Sequence[Endpoint], decoder: FlowDecoder) -> None:
+        self._endpoints, self._decoder, self._buffer = endpoints, decoder, np.empty(BUFFER, np.uint8)
+        self._sockets: dict[socket.socket, int] = {}  # with what each has dropped
+        self._bind()
+        self.close()  # that was only to refuse a taken port at once
 
     def open(self) -> None:
         warm_up_flows()
-        self._socket = _bound(self._endpoint)
-        self.name = f"flows on {self._endpoint.with_port(self._socket.getsockname()[1])}"
+        self._bind()
 
     def poll(self, timeout: float) -> Arrival:
         self.problem = None
-        if not select.select([self._socket], [], [], timeout)[0]:
+        if not select.select(self._sockets, [], [], timeout)[0]:
             return Arrival(drained_at=time.time_ns())
         time.sleep(GATHER)
-        view, at, now, senders = self._buffer.data, 0, time.time_ns(), []
-        rows: list[tuple[int, int, int]] = []
-        with contextlib.suppress(BlockingIOError):
-            while at + LARGEST_DATAGRAM <= BUFFER and len(rows) < MOST_DATAGRAMS:
-                length, sender = self._socket.recvfrom_into(view[at:])
-                rows.append((now, at, length))
-                senders.append(_halves(sender[0]))
-                at += length
-        self._count_drops()
+        view, now, senders, share = self._buffer.data, time.time_ns(), [], BUFFER // len(self._sockets)
+        rows: list[tuple[int, ...]] = []
+        for number, sock in enumerate(self._sockets):
+            at, most = number * share, len(rows) + MOST_DATAGRAMS
+            with contextlib.suppress(BlockingIOError):
+                while at + LARGEST_DATAGRAM <= (number + 1) * share and len(rows) < most:
+                    length, sender = sock.recvfrom_into(view[at:])
+                    rows.append((now, at, length, sender[1], 0))
+                    senders.append(_halves(sender[0]))
+                    at += length
+            self._count_drops(sock)
         columns = (
-            *np.array(rows, np.int64).reshape(-1, 3).T.copy(),
+            *np.array(rows, np.int64).reshape(-1, 5).T.copy(),
             *np.array(senders, np.uint64).reshape(-1, 2).T.copy(),
         )
         return Arrival(self._decoder.decode(self._buffer, Datagrams(*columns)), drained_at=now)
 
     def close(self) -> None:
-        self._socket.close()
+        while self._sockets:
+            self._sockets.popitem()[0].close()
 
-    def _count_drops(self) -> None:
+    def _bind(self) -> None:
+        self._sockets = dict.fromkeys(map(_bound, self._endpoints), 0)
+        ports = (sock.getsockname()[1] for sock in self._sockets)
+        self.name = "flows on " + " and ".join(map(Endpoint.with_port, self._endpoints, ports))
+
+    def _count_drops(self, sock: socket.socket) -> None:
         if sys.platform == "linux":
-            dropped = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36))[
+            dropped = struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36))[
                 SK_MEMINFO_DROPS
             ]
-            self._decoder.problems["dropped_datagrams"] += (dropped - self._dropped) % 2**32
-            self._dropped = dropped
+            self._decoder.problems["dropped_datagrams"] += (dropped - self._sockets[sock]) % 2**32
+            self._sockets[sock] = dropped
 
 
 def _bound(endpoint: Endpoint) -> socket.socket:

@@ -52,7 +52,7 @@ class Heavy(Signal):
         most = excesses.max(initial=0)
         least = max(LEAST_SHARE * most, min(self.limit.extreme, most / 2))  # not one that is always about
         gainers = scene.sources.with_counts(excesses * (excesses > least))
-        if not len(gainers):
+        if gainers.packets <= LEAST_SHARE * reading:
             return None
         seen = f"{counted(len(gainers), 'source')} sent {reading:,.0f} packets too many"
         why = against_the_usual(seen, seconds, limit)

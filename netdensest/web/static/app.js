@@ -26,7 +26,7 @@ function render({ status, timeline, episodes, likeness }) {
   setText("sentence", status.sentence);
   setText("facts", facts.filter((fact) => fact).join(" · "));
   setText("verdict", report ? status.verdict : status.blind_spots);
-  setText("advice", report ? status.advice.join(" ") : "");
+  setText("advice", [...status.warnings, ...(report ? status.advice : [])].join(" "));
   $("lookback").replaceChildren(...status.looking_back.map((line) => element("li", {}, line)));
   $("overview").replaceChildren(...status.overview.map((line) => element("li", {}, line)));
   showLearning(status);

@@ -1,0 +1,113 @@
+"""Link types whose header's length varies (tcpdump.org/linktypes.html)."""
+
+import numpy as np
+
+from netdensest.capture.layers import kinds as k
+from netdensest.capture.layers.guesses import after_cooking
+from netdensest.capture.layers.kinds import Step
+from netdensest.capture.octets import u8, u16, u32
+from netdensest.kernels.jit import inline_parser
+
+NFULA_PACKET_HDR, NFULA_PAYLOAD = 1, 9
+JUNIPER_MAGIC = 0x4D4743
+SHORTEST_PKTAP = 108
+
+
+@inline_parser
+def ip_by_version(frame: np.ndarray, at: int) -> Step:
+    if at >= len(frame):
+        return k.TRUNCATED, at
+    version = u8(frame, at) >> 4
+    return (k.IP4 if version == 4 else k.IP6 if version == 6 else k.NOT_IP), at
+
+
+@inline_parser
+def loopback(frame: np.ndarray, at: int) -> Step:
+    """An address family in either byte order; the BSDs disagree on the number of AF_INET6."""
+    if at + 4 > len(frame):
+        return k.TRUNCATED, at
+    if u16(frame, at + 2) in (k.IP4, k.IP6):  # some systems write an EtherType instead
+        return k.RAW, at + 4
+    family = u8(frame, at) | u8(frame, at + 3)
+    return (k.RAW if family in (2, 10, 23, 24, 28, 30) else k.NOT_IP), at + 4
+
+
+@inline_parser
+def wifi(frame: np.ndarray, at: int) -> Step:
+    """An IEEE 802.11 data frame that is not encrypted."""
+    if at + 2 > len(frame):
+        return k.TRUNCATED, at
+    control, flags = u8(frame, at), u8(frame, at + 1)
+    if control & 0x0F != 0x08 and flags == 0x08 and control < 4:  # Cisco's CAPWAP swaps the two
+        control, flags = flags, control
+    is_data, is_empty, has_qos = control & 0x0F == 0x08, control & 0x40, control & 0x80
+    four_addresses, is_protected, has_ht_control = flags & 3 == 3, flags & 0x40, flags & 0x80
+    if not is_data or is_empty or is_protected:
+        return k.NOT_IP, at
+    size = 30 if four_addresses else 24
+    if has_qos:
+        is_aggregate = at + size < len(frame) and u8(frame, at + size) & 0x80 != 0
+        size += 2 + (4 if has_ht_control else 0) + (14 if is_aggregate else 0)
+    is_padded = size % 4 != 0 and at + size < len(frame) and u8(frame, at + size) != 0xAA
+    return k.LLC, at + size + (2 if is_padded else 0)
+
+
+@inline_parser
+def radiotap(frame: np.ndarray, at: int) -> Step:
+    return (k.WIFI, at + u16(frame, at + 2, False)) if at + 4 <= len(frame) else (k.TRUNCATED, at)
+
+
+@inline_parser
+def cooked(frame: np.ndarray, at: int, payload: int) -> Step:
+    return after_cooking(frame, u16(frame, at), payload) if at + 2 <= len(frame) else (k.TRUNCATED, at)
+
+
+@inline_parser
+def nflog(frame: np.ndarray, at: int) -> Step:
+    """Attributes in the capturing host's byte order, which their small type numbers give away.
+
+    For bridge and netdev tables, the family does not tell what the payload is, but the first attribute does.
+    """
+    if at >= len(frame):
+        return k.TRUNCATED, at
+    is_ip = u8(frame, at) in (1, 2, 10)
+    kind, at = k.RAW if is_ip else k.NOT_IP, at + 4
+    while at + 4 <= len(frame):
+        big_endian = u8(frame, at + 3) & 0x3F != 0
+        length, attribute = u16(frame, at, big_endian), u16(frame, at + 2, big_endian)
+        if attribute == NFULA_PAYLOAD:
+            return kind, at + 4
+        if length < 4:
+            return k.MALFORMED, at
+        if attribute == NFULA_PACKET_HDR and not is_ip and at + 6 <= len(frame):
+            kind = u16(frame, at + 4)
+        at += (length + 3) & ~3
+    return k.NOT_IP, at
+
+
+@inline_parser
+def pflog(frame: np.ndarray, at: int) -> Step:
+    """Each BSD has a length of its own, which is stated without its padding."""
+    return (k.RAW, at + ((u8(frame, at) + 3) & ~3)) if at < len(frame) else (k.TRUNCATED, at)
+
+
+@inline_parser
+def pktap(frame: np.ndarray, at: int) -> Step:
+    """Its length, the kind of record, and the link type that follows. Only macOS means this by type 149."""
+    if at + 12 > len(frame):
+        return k.TRUNCATED, at
+    length, record, link = u32(frame, at, False), u32(frame, at + 4, False), u32(frame, at + 8, False)
+    is_sound = SHORTEST_PKTAP <= length < 2**16 and record == 1 and link < k.LINK
+    return (k.LINK + link if is_sound else k.MALFORMED), at + length * is_sound
+
+
+@inline_parser
+def juniper(frame: np.ndarray, at: int) -> Step:
+    """Flags say whether extensions follow, and whether a protocol's number stands in for Ethernet."""
+    if at + 6 > len(frame):
+        return k.TRUNCATED, at
+    if u32(frame, at) >> 8 != JUNIPER_MAGIC:
+        return k.MALFORMED, at
+    has_extensions, lacks_ethernet = u8(frame, at + 3) & 0x80, u8(frame, at + 3) & 0x02
+    at += 6 + u16(frame, at + 4) if has_extensions else 4
+    return (k.RAW, at + 4) if lacks_ethernet else (k.ETHERNET, at)

@@ -1,0 +1,29 @@
+"""Datagrams through the flow decoder, without a capture."""
+
+import numpy as np
+
+from netdensest.capture.flows.datagrams import Datagrams
+from netdensest.pipeline import Intake
+from netdensest.settings import loading
+from netdensest.windows.counts import SourceCounts
+from tests.builders import START, batch, named
+
+
+def make_decoder(**settings):
+    return Intake(loading.load(None, {}, settings), flows=True, headers=True).flows
+
+
+def decoded(decoder, *payloads, exporter="192.0.2.2", port=1, time=START):
+    lengths = np.array(list(map(len, payloads)))
+    sender = batch([time] * len(payloads), [exporter] * len(payloads))
+    ports = np.full(len(payloads), port)
+    datagrams = Datagrams(
+        sender.time, lengths.cumsum() - lengths, lengths, ports, ports, sender.high, sender.low
+    )
+    return decoder.decode(np.frombuffer(bytearray().join(payloads), np.uint8), datagrams)
+
+
+def feed(decoder, *payloads, **options):
+    """The packets by source, and what was skipped."""
+    found = decoded(decoder, *payloads, **options)
+    return dict(named(SourceCounts.of([found]))), dict(found.skipped)
