@@ -57,6 +57,14 @@
 # Leave out sources in these prefixes, even kept ones.
 #ignore: []
 
+## Watches
+
+# Parts of the input to watch apart, such as `customer: {destination: [198.51.100.0/24]}`.
+#watches: {}
+
+# Make a watch for each of these that is seen. One of none, exporter, interface, vlan.
+#split: none
+
 ## Windows
 
 # The width of a window.

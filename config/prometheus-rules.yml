@@ -13,7 +13,7 @@ groups:
           or (netdensest_major_episodes_total > 0 and on (job, instance) time() - process_start_time_seconds < 300)
         labels: {severity: warning}
         annotations:
-          summary: "A major episode at {{ $labels.instance }}; see `netdensest episodes list`."
+          summary: "A major episode at {{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }}; see `netdensest episodes list`."
 
       - alert: NetdensestMinorEpisode
         expr: >
@@ -24,24 +24,24 @@ groups:
         for: 10m
         labels: {severity: info}
         annotations:
-          summary: "A minor episode at {{ $labels.instance }} has lasted ten minutes."
+          summary: "A minor episode at {{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }} has lasted ten minutes."
 
       - alert: NetdensestBlind
         expr: sum without (signal, reason) (netdensest_signal_blind{signal="crowd"}) > 0
         for: 2h
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has seen too little traffic to tell an attack."
+          summary: "{{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }} has seen too little traffic to tell an attack."
 
       # The counter catches a pattern that came and went between two scrapes.
       - alert: NetdensestPatternPresent
         expr: >
           (netdensest_pattern_share > 0.1 or increase(netdensest_pattern_seconds_total[5m]) > 0.3)
-          unless netdensest_pattern_expected == 1
+          unless ignoring (watch) netdensest_pattern_expected == 1
         for: 30s
         labels: {severity: info}
         annotations:
-          summary: "The pattern {{ $labels.pattern }} explains over 10% of packets at {{ $labels.instance }}."
+          summary: "The pattern {{ $labels.pattern }} explains over 10% of packets at {{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }}."
 
       - alert: NetdensestWebhookFailing
         expr: increase(netdensest_webhook_failures_total[30m]) > 0
@@ -70,14 +70,14 @@ groups:
           summary: "The input of {{ $labels.instance }} is down or absent; /readyz says which."
 
       - alert: NetdensestNoTraffic
-        expr: rate(netdensest_packets_total[5m]) == 0 and netdensest_input_up == 1
+        expr: rate(netdensest_packets_total[5m]) == 0 and ignoring (watch) netdensest_input_up == 1
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} sees no IP packets; check the mirror and the filter."
+          summary: "{{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }} sees no IP packets; check the mirror and the filter."
 
       - alert: NetdensestDroppingPackets
-        expr: rate(netdensest_dropped_packets_total[5m]) > 0.01 * rate(netdensest_packets_total[5m])
+        expr: rate(netdensest_dropped_packets_total[5m]) > 0.01 * sum without (watch) (rate(netdensest_packets_total[5m]))
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -88,6 +88,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} drops flow datagrams; raise net.core.rmem_max."
+
+      - alert: NetdensestExporterSilent
+        expr: time() - netdensest_exporter_last_heard_timestamp_seconds > 600 < 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has not heard from the exporter {{ $labels.exporter }} for ten minutes."
 
       - alert: NetdensestFlowsUnusable
         expr: rate(netdensest_skipped_packets_total{reason=~"missing_template|malformed_flow"}[5m]) > 0
@@ -108,7 +114,7 @@ groups:
         for: 30m
         labels: {severity: info}
         annotations:
-          summary: "The history of {{ $labels.instance }} is cut short by memory_limit."
+          summary: "The history of {{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }} is cut short by memory_limit."
 
       - alert: NetdensestCheckpointsFailing
         expr: >

@@ -2,7 +2,8 @@
 
 import io
 import logging
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from typing import Any, cast
 
@@ -22,20 +23,25 @@ from netdensest.capture.synthetic import Backbone, spoofed, write_pcap
 from netdensest.episodes.herald import Progress
 from netdensest.episodes.lookout import KINDS
 from netdensest.episodes.novelty import distance_to_normal
+from netdensest.episodes.signatures import Catalogue
 from netdensest.episodes.tracker import Knowledge, Tracker
 from netdensest.episodes.tuning import LEARNING, SCALES
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, find_nearest
 from netdensest.history.memory.lookback import Retrospect, warm_up_tiers
 from netdensest.history.memory.memory import Memory, roll_up_widths
+from netdensest.history.memory.summary import RESOLUTION
 from netdensest.history.query import Query
 from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
+from netdensest.settings.options import settings_of
 from netdensest.settings.units import SECOND, rfc3339
-from netdensest.windows.blocks import Block, RollUp
+from netdensest.settings.watches import Watch
+from netdensest.windows.blocks import MOST_SOURCES, Block, RollUp
 from netdensest.windows.counts import SourceCounts
-from netdensest.windows.cutter import Cutter
+from netdensest.windows.cutter import Cutter, Event
+from netdensest.windows.router import Router
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
@@ -47,10 +53,16 @@ class Intake:
     """Frames to windows: the half of the pipeline whose work grows with the packets."""
 
     def __init__(
-        self, settings: Settings, *, flows: bool = False, plays: bool = True, headers: bool = False
+        self,
+        settings: Settings,
+        *,
+        flows: bool = False,
+        plays: bool = True,
+        headers: bool = False,
+        watches: bool = False,
     ) -> None:
-        """With `flows`, frames are taken to hold flow datagrams. With `headers`, windows get a sample of those."""
-        self.doubts, self.cutter = Doubts(), Cutter(settings)
+        """With `flows`, frames hold flow datagrams. With `headers`, windows get a sample of those. Without `watches`,
+        the input stays whole, whatever the settings say."""
         ports, is_inner = (
             tunnel_ports(each.parts for each in settings.tunnel_ports),
             settings.tunnels == "inner",
@@ -58,15 +70,44 @@ class Intake:
         self._frames = FrameDecoder(
             ports if is_inner else OUTERMOST, Sampler(settings.window) if headers else None
         )
-        self._audit = Audit(ports, opens_tunnels=is_inner)
+        self._audit, self.doubts = Audit(ports, opens_tunnels=is_inner), Doubts()
         self.flows = FlowDecoder(settings, self._frames, plays=plays) if flows else None
-        self._record_ticks = RECORD_WINDOW // settings.window if settings.window == Settings().window else 1
+        self.cutter = Cutter(settings)
+        self.router: Router | None = None
+        self._record_ticks, self._may_route, self._is_wide = (
+            RECORD_WINDOW // Settings().window,
+            watches,
+            False,
+        )
         self.reconfigure(settings)
 
-    def reconfigure(self, settings: Settings) -> None:
+    def reconfigure(self, settings: Settings) -> list[Event]:
+        """Returns the last windows of the watches that are gone."""
+        self._settings, events = settings, []
+        if self.router:
+            events = self.router.reconfigure(settings)
+        if self._may_route and settings.has_watches != bool(self.router):
+            events += self.finish()
+            self.cutter, self.router = Cutter(settings), Router(settings) if settings.has_watches else None
         self.cutter.reconfigure(settings)
+        classes = self.router.classes if self.router else None
+        self._frames.classify, self._frames.labels = classes, classes.labels if classes else frozenset()
         if sampler := self._frames.sampler:
-            sampler.wants, sampler.keeps_frames = self.cutter.filter.wants, settings.evidence
+            sampler.wants = (lambda _: None) if self.router else self.cutter.filter.wants
+            sampler.keeps_frames = (
+                any(settings_of(settings, name).evidence for name in self.cutters) or settings.evidence
+            )
+        return events
+
+    @property
+    def cutters(self) -> Mapping[str | None, Cutter]:
+        """By watch."""
+        return dict(self.router.cutters.items()) if self.router else {None: self.cutter}
+
+    @property
+    def skipped(self) -> Counter[str]:
+        counts = [cutter.windower.skipped for cutter in self.cutters.values()]
+        return sum(map(Counter.copy, counts), self.router.skipped.copy() if self.router else Counter())
 
     def decode(self, data: np.ndarray, frames: Frames) -> Batch:
         if self.flows:
@@ -79,36 +120,57 @@ class Intake:
         """For those who count sources without windows."""
         return self.cutter.select(self._noted(batch))
 
-    def add(self, batch: Batch) -> list[Window]:
-        windows = self.cutter.add(self._noted(batch))
-        if self.flows and (changed_at := self.flows.scaling.changed_at):
-            for place, window in enumerate(windows):
-                if window.start + window.duration > changed_at:
-                    self.flows.scaling.changed_at, windows[place] = None, window._replace(begins_anew=True)
-                    break
-        return windows
+    def add(self, batch: Batch) -> list[Event]:
+        return (self.router or self.cutter).add(self._noted(batch))
 
-    def finish(self) -> list[Window]:
+    def advance(self, now: int) -> list[Event]:
+        """A live input has paused, and holds nothing from before `now`, unless that is 0."""
+        if self.router:
+            return self.router.advance(now)
+        return self.cutter.advance(now) + (self.cutter.listen(now) if now else [])
+
+    def finish(self) -> list[Event]:
         if self.flows:
             self.flows.finish()
-        return self.cutter.finish()
+        return (self.router or self.cutter).finish()
 
-    def windows(self, batches: Iterable[Batch]) -> Iterator[Window]:
+    def events(self, batches: Iterable[Batch]) -> Iterator[Event]:
         for batch in batches:
             yield from self.add(batch)
         yield from self.finish()
 
+    def windows(self, batches: Iterable[Batch]) -> Iterator[Window]:
+        return (event for event in self.events(batches) if isinstance(event, Window))
+
     def _noted(self, batch: Batch) -> Batch:
         self.doubts.note(batch.doubts)
         self.cutter.windower.allow_disorder(batch.disorder)
-        ticks = self._record_ticks if self.flows and self.flows.is_coarse else 1
-        if ticks != self.cutter.windower.least_ticks:
-            reason = "NetFlow and IPFIX records are late and coarse, so windows are 10 s wide"
-            log.info(
-                "%s; --window overrides it", reason if ticks > 1 else "sFlow is ample, so windows are narrow"
-            )
-            self.cutter.widen(ticks)
+        if self.router and self._frames.sampler:
+            self._frames.sampler.rows = self.router.rows
+        if self.flows:
+            self._follow_the_exporters(self.flows)
         return batch
+
+    def _follow_the_exporters(self, flows: FlowDecoder) -> None:
+        if flows.is_coarse != self._is_wide and self._settings.window == Settings().window:
+            self._is_wide, reason = (
+                flows.is_coarse,
+                "NetFlow and IPFIX records are late and coarse, so windows are 10 s wide",
+            )
+            log.info(
+                "%s; --window overrides it",
+                reason if self._is_wide else "sFlow is ample, so windows are narrow",
+            )
+        self.cutter.widen(ticks := self._record_ticks if self._is_wide else 1)
+        if self.router:
+            self.router.record_ticks = ticks
+        while flows.scaling.changes:
+            exporter, time = flows.scaling.changes.pop()
+            log.info("%s has stated its sampling rate, so what is normal is learned afresh", exporter.name)
+            is_split = self._settings.split in ("exporter", "interface")
+            for name, cutter in self.cutters.items():
+                if not is_split or (name or "").partition("/")[0] == exporter.name:
+                    cutter.begin_anew(time)
 
 
 def roll_up_for(settings: Settings) -> RollUp:
@@ -119,21 +181,22 @@ def roll_up_for(settings: Settings) -> RollUp:
 class Analysis:
     """Windows to records. It does no I/O and never reads the wall clock."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(
+        self, settings: Settings, catalogue: Catalogue | None = None, watch: str | None = None
+    ) -> None:
+        self.watch = watch
         self.history = History(settings.history, settings.memory_limit, settings.long_history)
         self.roll_up = roll_up_for(settings)
         self.memory = Memory(settings, self.roll_up.widths)
         self.retrospect = Retrospect(self.memory)
-        self.tracker = Tracker(settings, self.history, self.memory)
+        self.tracker = Tracker(settings, self.history, self.memory, catalogue or Catalogue(), watch)
         self.progress: list[Progress] = []  # of episodes, in the last step
         self.reconfigure(settings)
 
     def process(self, window: Window, query: Query) -> list[Record]:
         """The window's record, and after it those of the episodes that it started, raised or ended."""
         history, tracker, settings = self.history, self.tracker, self.settings
-        if window.begins_anew:
-            log.info("an exporter has stated its sampling rate, so what is normal is learned afresh")
-            tracker.reset_wanted = True
+        tracker.reset_wanted |= window.begins_anew
         now, learning = history.clock(window), tracker.is_learning
         candidates = history.candidates(now, settings.min_age)
         match = find_nearest(history, candidates, window, query, settings)
@@ -169,6 +232,7 @@ class Analysis:
             method=match.method if match else None,
             blind=dict.fromkeys(KINDS, "learning") if window.is_partial else tracker.known.lookout.blind,
             bytes=window.bytes,
+            watch=self.watch,
         )
         self._remember(record, before, blocks)
         return [record, *self._news()]
@@ -182,6 +246,16 @@ class Analysis:
         """A live link has sent nothing between these times."""
         self.progress = self.tracker.silence(since, until)
         return self._news()
+
+    def retire(self) -> list[Record]:
+        self.progress = self.tracker.retire()
+        return self._news()
+
+    def fit(self, room: float, history_bytes: int) -> None:
+        """Keep within this part of the memory that a lone watch may take."""
+        self.history.memory_limit, self.tracker.room = history_bytes, room
+        self.roll_up.most = max(int(MOST_SOURCES * room), MOST_SOURCES // 32)
+        self.memory.resolution = max(int(RESOLUTION * room), RESOLUTION // 32)
 
     def reconfigure(self, settings: Settings) -> None:
         check_pace(settings)
@@ -210,7 +284,7 @@ class Analysis:
         return [progress.record for progress in self.progress if progress.is_news]
 
 
-def warm_up() -> None:
+def warm_up(*, watches: bool = False) -> None:
     """Compile or load the kernels now, on a little synthetic traffic, rather than while packets wait."""
     settings = Settings(finalists=1, history=8, ignore=(Prefix("0.0.0.0/8"),))
     intake, analysis, capture = Intake(settings, headers=True), Analysis(settings), io.BytesIO()
@@ -221,8 +295,14 @@ def warm_up() -> None:
     for window in intake.windows(batches):
         analysis.process(window, Query(window.sources))
     analysis.remember_open_blocks()
-    odd = Frames(np.zeros(1, np.int64), *np.array([[0], [40], [RAW - LINK], [40]], np.int32))  # for the walk
+    odd = Frames.allocate(1)  # for the walk
+    odd.start[0], odd.length[0], odd.link[0], odd.wire[0] = 0, 40, RAW - LINK, 40
     Intake(settings).decode(np.frombuffer(bytearray(b"\x60" * 40), np.uint8), odd)
+    if watches:
+        choosy = Settings(split="vlan", watches=(Watch("some", destination=settings.ignore),))
+        Intake(choosy, headers=True, watches=True).decode(
+            np.frombuffer(bytearray(b"\x60" * 40), np.uint8), odd
+        )
     warm_up_tiers()
     SourceCounts.of([window.sources.as_batch()])  # the path of IPv6 and of weights
     Analysis(settings).restore(analysis.snapshot())

@@ -52,6 +52,7 @@ class WindowRecord(Struct, tag_field="type", tag="window"):
     method: str | None = None  # that found the nearest
     blind: dict[Kind, Sight] = field(default_factory=dict)  # the signals that could not have fired
     bytes: int = 0
+    watch: str | None = None
     lookback: list[Lookback] | UnsetType = UNSET  # only if it completes a block
 
 
@@ -116,6 +117,7 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     named_share: float  # the part of `share` that comes from the sources that can be named
     lookback: list[Lookback] = field(default_factory=list)
     recurs: Recurrence | None = None
+    watch: str | None = None
     expected: bool = False  # it resembles a pattern that is to wake nobody
     seconds_so_far: float = 0.0
     targets: list[Target] = field(default_factory=list)

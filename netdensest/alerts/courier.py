@@ -5,7 +5,8 @@ import threading
 import time
 
 from netdensest.alerts.destination import Destination
-from netdensest.settings.units import DAY, counted
+from netdensest.records import EpisodeEnd
+from netdensest.settings.units import DAY, MINUTE, SECOND, counted, parse_time
 from netdensest.storage.outbox import Letter, Outbox
 
 log = logging.getLogger(__name__)
@@ -14,6 +15,7 @@ BACKLOG = 1000
 PAUSES = 1, 5, 25, 60  # seconds before each retry; the last is repeated
 STALE_AFTER = 3 * DAY
 BURST, REFILL = 6, 120  # messages to people at once, and the seconds that earn one more
+GATHERING = 3, 15  # seconds, at least and at most
 
 
 class Courier:
@@ -68,13 +70,23 @@ class Courier:
         with self._change:
             while True:
                 now = time.monotonic()
-                due = max(self._retry_at, self._rested_at - (BURST - 1) * REFILL)
+                due = max(self._retry_at, self._rested_at - (BURST - 1) * REFILL, now + self._gathering())
                 if self._is_closing or (self.waiting and now >= due):
                     break
                 self._change.wait(due - now if self.waiting else None)
+            if not self.destination.is_for_people or not self.waiting:
+                return self.waiting[:1]
             earned = BURST - max(self._rested_at - now, 0) / REFILL
-            is_storm = self.destination.is_for_people and len(self.waiting) > earned
-            return self.waiting[:] if is_storm else self.waiting[:1]
+            event = [letter for letter in self.waiting if _is_one_event(self.waiting[0], letter)]
+            return self.waiting[:] if len(self.waiting) - len(event) + 1 > earned else event
+
+    def _gathering(self) -> float:
+        """The seconds for which a watch's letter still waits for others of the same event: about a window."""
+        if not self.destination.is_for_people or not self.waiting or not self.waiting[0].record.watch:
+            return 0
+        first = self.waiting[0]
+        wait = min(max(first.record.seconds_so_far / 2, GATHERING[0]), GATHERING[1])
+        return min(wait - (time.time_ns() - first.written) / SECOND, wait)
 
     def _deliver(self, letters: list[Letter]) -> bool:
         """Returns whether they are done with."""
@@ -104,3 +116,10 @@ class Courier:
         for letter in letters:
             self._outbox.remove(letter)
         return True
+
+
+def _is_one_event(first: Letter, other: Letter) -> bool:
+    """Episodes of different watches that began together, and both go on or are both over."""
+    a, b = first.record, other.record
+    is_alike = a.watch != b.watch and isinstance(a, EpisodeEnd) == isinstance(b, EpisodeEnd)
+    return other is first or (is_alike and abs(parse_time(a.began) - parse_time(b.began)) <= MINUTE)

@@ -8,6 +8,7 @@ from netdensest.alerts.notify import Notifier
 from netdensest.alerts.webhook import Webhook
 from netdensest.outputs.text import printable
 from netdensest.settings import Settings
+from netdensest.settings.options import settings_of
 from netdensest.settings.secrets import Secret
 
 S = TypeVar("S", bound=Secret)
@@ -27,6 +28,18 @@ def destinations(settings: Settings, *, only_at_hand: bool = False) -> list[Dest
         *map(Notifier, read(*settings.notify)),
     ]
     return list({destination.key: destination for destination in found}.values())
+
+
+def routes(settings: Settings, *, only_at_hand: bool = False) -> dict[str | None, list[Destination]]:
+    """Those of each watch that has its own, and under None those of the rest."""
+    choosy = [
+        w.name
+        for w in settings.watches
+        if dict(w.overrides).keys() & {"notify", "webhook", "webhook_headers"}
+    ]
+    return {
+        name: destinations(settings_of(settings, name), only_at_hand=only_at_hand) for name in (None, *choosy)
+    }
 
 
 def instance_name(settings: Settings, input_name: str = "") -> str:

@@ -1,13 +1,16 @@
 """Who is told of which records."""
 
 import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from urllib.parse import quote
 
 from netdensest.alerts.courier import STALE_AFTER, Courier
 from netdensest.alerts.destination import Destination
 from netdensest.alerts.destinations import instance_name
 from netdensest.records import AnyEpisodeRecord
 from netdensest.settings import Settings
+from netdensest.settings.options import settings_of
 from netdensest.storage.outbox import Letter, Outbox
 
 LAST_ORDERS = {False: 5, True: 30}  # seconds for what still waits at a stop, and at a replay's end
@@ -19,11 +22,16 @@ class Dispatch:
         self._couriers: dict[str, Courier] = {}
         self._dismissed_failures = {"webhook": 0, "notify": 0}
         self._settings, self._written = Settings(), 0
+        self._routes: Mapping[str | None, Sequence[Destination]] = {None: []}
         self._unclaimed = self._outbox.read()
 
-    def configure(self, settings: Settings, destinations: list[Destination]) -> None:
-        """Letters for a URL that is gone go to a new one of its kind: it has most likely been corrected."""
-        self._settings, wanted = settings, {destination.key: destination for destination in destinations}
+    def configure(self, settings: Settings, routes: Mapping[str | None, Sequence[Destination]]) -> None:
+        """`routes` has the destinations of the watches that have their own, and under None those of the rest.
+
+        Letters for a URL that is gone go to a new one of its kind: it has most likely been corrected.
+        """
+        self._settings, self._routes = settings, routes
+        wanted = {each.key: each for route in reversed(list(routes.values())) for each in route}
         couriers = {
             key: self._couriers.get(key) or Courier(each, self._outbox) for key, each in wanted.items()
         }
@@ -48,11 +56,15 @@ class Dispatch:
                 self._outbox.remove(letter)
 
     def send(self, record: AnyEpisodeRecord) -> None:
-        settings = self._settings
+        settings, route = (
+            settings_of(self._settings, record.watch),
+            self._routes.get(record.watch, self._routes[None]),
+        )
         if record.expected:
             return
         link = f"{settings.public_url}#episode-{record.episode}" if settings.public_url else None
-        for key, courier in self._couriers.items():
+        link = link and link + (f"&watch={quote(record.watch, safe='')}" if record.watch else "")
+        for key, courier in ((each.key, self._couriers[each.key]) for each in route):
             if not courier.destination.is_for_people or record.severity in (
                 "major",
                 settings.notify_severity,

@@ -66,11 +66,10 @@ def _single(letter: Letter) -> Message:
         story.who(record) + story.whence(record),
         story.likeness(record) + story.routine(record),
     ]
+    about = defused(f"episode {record.episode}{story.where(record)}")
     lines += [f"Seen: {record.why}."] * bool(headline(record))
     lines += [f"For a rule: netdensest episodes filter {record.episode}"] * bool(record.filter)
-    title = (
-        f"{_origin_of(letter)}: {record.severity} episode {record.episode} ({record.kind}) {_news(record)}"
-    )
+    title = f"{_origin_of(letter)}: {record.severity} {about} ({record.kind}) {_news(record)}"
     return Message(title, list(map(defused, lines)), letter.link, not isinstance(record, EpisodeEnd))
 
 
@@ -81,8 +80,10 @@ def _digest(letters: Sequence[Letter]) -> Message:
     still_open = sum(not isinstance(record, EpisodeEnd) for record in records)
     last = letters[-1]
     title = f"{_origin_of(last)}: {counted(len(records), 'episode')}, {still_open} still open"
-    lines = [
-        f"Episode {r.episode} ({r.severity}, {r.kind}) of {date_and_time(r.began)} UTC {_news(r)}: {_gist(r)}."
+    watches = list(dict.fromkeys(record.watch for record in records if record.watch))
+    lines = [f"On {', '.join(watches)}."] * bool(watches) + [
+        f"Episode {r.episode}{story.where(r)} ({r.severity}, {r.kind}) of {date_and_time(r.began)} UTC {_news(r)}: "
+        f"{_gist(r)}."
         for r in records
     ]
     return Message(

@@ -58,7 +58,7 @@ class Audit:
 
     def _findings(self, data: np.ndarray, frames: Frames) -> Iterator[Doubt]:
         earlier: dict[bytes, int] = {}
-        for time, start, length, link, wire in zip(*(column.tolist() for column in frames), strict=True):
+        for time, start, length, link, wire, _ in zip(*(column.tolist() for column in frames), strict=True):
             frame = data[start : start + length]
             if wire > LARGEST_JUMBO:
                 yield _offloaded()

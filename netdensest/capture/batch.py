@@ -18,6 +18,7 @@ from netdensest.kernels.jit import kernel
 
 IPV4 = np.uint64(2**64 - 1)
 LATEST_TIME = 2**62  # the year 2116; later times are clamped, so that sums of times cannot overflow
+OUTGOING, VLAN_SHIFT = 1 << 32, 33
 NO_PLACES = np.empty(0, np.int64)
 
 
@@ -37,10 +38,13 @@ class Frames(NamedTuple):
         np.ndarray
     )  # a LINKTYPE_ number; or, without a link header, the EtherType or another kind less `LINK`
     wire: np.ndarray  # the length before any cut
+    port: np.ndarray  # where the input tells: the interface, plus OUTGOING, plus a VLAN that was taken off
 
     @classmethod
     def allocate(cls, size: int) -> "Frames":
-        return cls(np.empty(size, np.int64), *np.empty((4, size), np.int32))
+        time, port = np.zeros((2, size), np.int64)
+        start, length, link, wire = np.empty((4, size), np.int32)
+        return cls(time, start, length, link, wire, port)
 
     def take(self, which: slice | np.ndarray) -> "Frames":
         return Frames(*(column[which] for column in self))

@@ -1,6 +1,7 @@
 """Frames to a batch: the one decoder that every input shares."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from netdensest.capture.batch import IPV4, Batch, Frames
 from netdensest.capture.dissect import Located, dissect
 from netdensest.capture.fallback import find_ip_with_scapy
+from netdensest.capture.labels import label
 from netdensest.capture.layers import ip
 from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.walk import OUTERMOST, chosen_ip
@@ -32,6 +34,8 @@ class FrameDecoder:
 
     ports: np.ndarray = field(default_factory=OUTERMOST.copy)
     sampler: Sampler | None = None
+    labels: frozenset[str] = frozenset()  # that `classify` needs
+    classify: Callable[[Batch], None] | None = None
 
     def __call__(
         self,
@@ -62,10 +66,18 @@ class FrameDecoder:
                 Located(*(c[places] for c in located)),
             )
             batch.skipped = skipped
+        label(data, frames, located.ip_at, self.labels, batch.columns)
+        self.sort_out(batch)
         if self.sampler:
-            self.sampler.pick(batch)
             dissect(data, frames, located, batch.picked, self.sampler.keeps_frames, batch.headers)
         return batch
+
+    def sort_out(self, batch: Batch) -> None:
+        """Sort a labelled batch into its watches, and pick each one's sample."""
+        if self.classify:
+            self.classify(batch)
+        if self.sampler:
+            self.sampler.pick(batch)
 
     def _locate(self, data: np.ndarray, frames: Frames, located: Located, batch: Batch) -> bool:
         """Returns whether any frame has no source. The walk is compiled only once a frame needs it."""

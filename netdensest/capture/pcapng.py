@@ -152,6 +152,7 @@ def _walk(
         frames.start[count] = start
         frames.length[count] = length
         frames.wire[count] = on_the_wire(u32(data, start - 4, big), length)
+        frames.port[count] = number
         frames.link[count] = interfaces[number]["link"]
         count += 1
         at += size

@@ -12,6 +12,7 @@ from netdensest.kernels.jit import inline, kernel
 ROWS_A_WINDOW = 512
 SLACK = 0.95  # on a run's bar, for strays from other ticks
 ONE_EACH = np.empty(0, np.int64)
+MOST_CLASSES = 1 << 16
 LUCKS = 2.0**40
 
 
@@ -22,6 +23,7 @@ class Sampler:
     def __init__(self, tick: int) -> None:
         self.keeps_frames = True
         self.wants: Callable[[Batch], np.ndarray | None] = lambda _: None  # a mask, or None for all
+        self.rows = ROWS_A_WINDOW  # from each class of entries
         self._tick = int(tick)
         self._repeats = np.zeros(2, np.uint64)  # the last time, and a salt for how many packets have had it
 
@@ -31,7 +33,21 @@ class Sampler:
         if wanted is not None:
             weight = batch.weights() * wanted
         places, draws = np.empty(len(batch), np.int64), np.empty((len(batch), 2))
-        count = _pick(batch.time, weight, self._tick, self._repeats, places, draws)
+        if "class" in batch.columns:
+            classes = batch.columns["class"] % MOST_CLASSES
+            count = _pick_by_class(
+                batch.time,
+                weight,
+                classes,
+                self._tick,
+                self.rows,
+                np.zeros(classes.max(initial=0) + 1),
+                self._repeats,
+                places,
+                draws,
+            )
+        else:
+            count = _pick(batch.time, weight, self._tick, self._repeats, places, draws)
         batch.picked, batch.headers = places[:count].copy(), np.zeros(count, Header)
         _fill(batch.time, batch.high, batch.low, batch.picked, draws, batch.headers)
 
@@ -64,6 +80,43 @@ def _pick(
                 if priority > bar:
                     places[count], draws[count, 0], draws[count, 1] = i, priority, max(packets, bar)
                     count += 1
+        begin = end
+    repeats[0], repeats[1] = last, salt
+    return count
+
+
+@kernel
+def _pick_by_class(
+    time: np.ndarray,
+    weight: np.ndarray,
+    classes: np.ndarray,
+    tick: int,
+    rows: int,
+    totals: np.ndarray,
+    repeats: np.ndarray,
+    places: np.ndarray,
+    draws: np.ndarray,
+) -> int:
+    """The same with a bar for each class, so that a small watch beside a large one gets its sample too."""
+    count = begin = 0
+    last, salt = np.uint64(repeats[0]), np.uint64(repeats[1])
+    while begin < len(time):
+        end = _end_of_run(time, begin, tick)
+        for i in range(begin, end):
+            totals[classes[i]] += (weight[i] if len(weight) else 1) * (SLACK / rows)
+        for i in range(begin, end):
+            salt = salt + GOLDEN if np.uint64(time[i]) == last else GOLDEN
+            last, packets, bar = (
+                np.uint64(time[i]),
+                float(weight[i]) if len(weight) else 1.0,
+                totals[classes[i]],
+            )
+            luck = np.int64(scramble(last + salt) >> np.uint64(24)) + 0.5
+            if packets * LUCKS > bar * luck:
+                places[count], draws[count, 0], draws[count, 1] = i, packets * LUCKS / luck, max(packets, bar)
+                count += 1
+        for i in range(begin, end):
+            totals[classes[i]] = 0
         begin = end
     repeats[0], repeats[1] = last, salt
     return count

@@ -18,9 +18,9 @@ def test(**flags: Any) -> None:
     """Send a test to each --notify URL and to the --webhook, and say which of them took it."""
     settings = load_settings(flags)
 
-    from netdensest.alerts.destinations import destinations, instance_name
+    from netdensest.alerts.destinations import instance_name, routes
 
-    if not (found := destinations(settings)):
+    if not (found := {each.key: each for route in routes(settings).values() for each in route}.values()):
         raise UsageError("there is nowhere to send it; give --notify, --webhook, or a --config that has one")
     failures = 0
     for destination in found:

@@ -9,6 +9,7 @@ import msgspec
 from rich.console import Console
 
 from netdensest.settings import Settings, loading
+from netdensest.settings.options import OPTIONS, Option
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,8 +32,8 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
     """Add `--config` and the flags of the given sections and settings, or all."""
 
     def decorate(command: F) -> F:
-        for option in reversed(loading.OPTIONS.values()):
-            if not wanted or option.section in wanted or option.name in wanted:
+        for option in reversed(OPTIONS.values()):
+            if option.name != "watches" and (not wanted or option.section in wanted or option.name in wanted):
                 command = _flag(option)(command)
         return click.option(
             "--config",
@@ -45,7 +46,7 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
     return decorate
 
 
-def _flag(option: loading.Option) -> Callable[[F], F]:
+def _flag(option: Option) -> Callable[[F], F]:
     shown = (
         ""
         if option.default in ((), "")

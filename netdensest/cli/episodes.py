@@ -1,17 +1,34 @@
 import logging
 import sys
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 import click
 import msgspec
 
 from netdensest.cli.common import console, echo_json, expected_flag, format_flag, load_settings, setting_flags
-from netdensest.cli.stored import open_ledger, state_flags
+from netdensest.cli.stored import open_ledger, state_flags, watch_flag
 from netdensest.errors import InputError, UsageError
+
+if TYPE_CHECKING:
+    from netdensest.storage.ledger import Ledger
 
 log = logging.getLogger(__name__)
 
 number_argument = click.argument("number", type=click.IntRange(1, 2**62))
+
+
+@contextmanager
+def _ledger_with(number: int, flags: dict[str, Any]) -> Iterator["Ledger"]:
+    """Numbers are unique across watches, so --watch only checks."""
+    wanted = flags.pop("watch")
+    with open_ledger(flags) as ledger:
+        if wanted is not None and (watch := ledger.episode(number).record.watch) != wanted:
+            raise UsageError(
+                f"episode {number} is of {watch or 'no watch'}, not of {wanted}; leave out --watch"
+            )
+        yield ledger
 
 
 @click.group()
@@ -21,14 +38,15 @@ def episodes() -> None:
 
 @episodes.command("list")
 @click.option("--last", type=click.IntRange(1, 10**9), default=50, show_default=True, metavar="N")
+@watch_flag
 @format_flag("json")
 @state_flags
-def list_(last: int, output_format: str, **flags: Any) -> None:
+def list_(last: int, watch: str | None, output_format: str, **flags: Any) -> None:
     """List the latest episodes."""
     from netdensest.outputs.episode_tables import episode_list
 
     with open_ledger(flags) as ledger:
-        found = ledger.episodes(last)
+        found = ledger.episodes(last, watch=watch)
     if output_format == "json":
         echo_json([msgspec.to_builtins(stored.record) | {"name": stored.name} for stored in found])
     else:
@@ -39,13 +57,14 @@ def list_(last: int, output_format: str, **flags: Any) -> None:
 
 @episodes.command()
 @number_argument
+@watch_flag
 @format_flag("json")
 @state_flags
 def show(number: int, output_format: str, **flags: Any) -> None:
     """Show what an episode was, whom it hit, and who gained and lost."""
     from netdensest.outputs.episode_tables import print_episode
 
-    with open_ledger(flags) as ledger:
+    with _ledger_with(number, flags) as ledger:
         stored = ledger.episode(number)
     if output_format == "json":
         echo_json(msgspec.to_builtins(stored.record) | {"name": stored.name})
@@ -55,6 +74,7 @@ def show(number: int, output_format: str, **flags: Any) -> None:
 
 @episodes.command()
 @number_argument
+@watch_flag
 @click.argument("name")
 @expected_flag
 @state_flags
@@ -62,7 +82,7 @@ def name(number: int, name: str, expected: bool, **flags: Any) -> None:
     """Name an episode, which makes it a pattern."""
     from netdensest.storage.ledger import StoredPattern
 
-    with open_ledger(flags) as ledger:
+    with _ledger_with(number, flags) as ledger:
         sources = ledger.sources(number)
         if not len(sources.counts()):
             raise UsageError(f"episode {number} has no recurring sources to know it by; name another")
@@ -74,6 +94,7 @@ def name(number: int, name: str, expected: bool, **flags: Any) -> None:
 
 @episodes.command()
 @number_argument
+@watch_flag
 @click.option(
     "--least",
     type=click.IntRange(1),
@@ -90,7 +111,7 @@ def sources(number: int, least: int, **flags: Any) -> None:
     """
     from netdensest.outputs.episode_tables import firewall_prefixes
 
-    with open_ledger(flags) as ledger:
+    with _ledger_with(number, flags) as ledger:
         stored, record = ledger.culprits(number), ledger.episode(number).record
     named, least_packets = stored.counts(), least * record.sampling_rate
     for prefix in firewall_prefixes(named, stored.grouping, least_packets, load_settings(flags).never_block):
@@ -107,6 +128,7 @@ def sources(number: int, least: int, **flags: Any) -> None:
 
 @episodes.command("filter")
 @number_argument
+@watch_flag
 @click.option(
     "--syntax",
     type=click.Choice(["tcpdump", "nftables"], case_sensitive=False),
@@ -118,7 +140,7 @@ def filter_(number: int, syntax: str, **flags: Any) -> None:
     """Print a filter that takes an episode's traffic and spares the usual. It is never applied."""
     from netdensest.outputs.episode_tables import nftables_table
 
-    with open_ledger(flags) as ledger:
+    with _ledger_with(number, flags) as ledger:
         record = ledger.episode(number).record
     if not record.filter:
         raise InputError(
@@ -129,10 +151,11 @@ def filter_(number: int, syntax: str, **flags: Any) -> None:
 
 @episodes.command()
 @number_argument
+@watch_flag
 @state_flags
 def packets(number: int, **flags: Any) -> None:
     """Write a sample of an episode's packets to standard output, as a pcap without payload."""
-    with open_ledger(flags) as ledger:
+    with _ledger_with(number, flags) as ledger:
         pcap = ledger.evidence(number)
     if sys.stdout.isatty():
         raise UsageError(f"a pcap is not for a terminal; add `> episode-{number}.pcap` or `| tcpdump -nr -`")

@@ -18,7 +18,7 @@ from netdensest.cli.common import (
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @format_flag("json")
 @flows_flag
-@setting_flags(*FLOW_SETTINGS, "sources", "windows")
+@setting_flags(*FLOW_SETTINGS, "sources", "watches", "windows")
 def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flags: Any) -> None:
     """Show what captures hold, and what would be skipped and why."""
     settings = load_settings(flags)
@@ -32,7 +32,7 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
     from netdensest.service.census import take_census
 
     announce_compilation()
-    captures, intake = Captures(paths), Intake(settings, flows=read_flows, plays=False)
+    captures, intake = Captures(paths), Intake(settings, flows=read_flows, plays=False, watches=True)
     intake.doubts.is_logged = output_format == "json"
     with progress_bar(captures.size) as show:
 

@@ -14,6 +14,13 @@ from netdensest.cli.common import (
 )
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
+from netdensest.settings.watches import Watch
+
+
+def _without_notify(watch: Watch) -> Watch:
+    return msgspec.structs.replace(
+        watch, overrides=tuple(pair for pair in watch.overrides if pair[0] != "notify")
+    )
 
 
 @click.command()
@@ -28,7 +35,9 @@ from netdensest.settings import Settings
 )
 @click.option("--report", type=Path, metavar="FILE.html", help="Also write a page that shows the results.")
 @flows_flag
-@setting_flags(*FLOW_SETTINGS, "sources", "windows", "history", "matching", "episodes", "alerts", "service")
+@setting_flags(
+    *FLOW_SETTINGS, "sources", "watches", "windows", "history", "matching", "episodes", "alerts", "service"
+)
 def replay(
     paths: tuple[str, ...],
     output_format: str,
@@ -45,6 +54,7 @@ def replay(
     settings = load_settings(flags)
     if not flags["notify"]:  # the service's configuration must not page anybody about the past
         settings = msgspec.structs.replace(settings, notify=())
+    settings = msgspec.structs.replace(settings, watches=tuple(map(_without_notify, settings.watches)))
     if report and report.suffix.lower() not in (".html", ".htm"):  # it might be a misplaced capture
         raise UsageError(f"--report takes a name that ends in .html, not {report}")
 

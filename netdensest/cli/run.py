@@ -25,7 +25,6 @@ def run(output_format: str, **flags: Any) -> None:
     load_settings(flags)
 
     from netdensest.kernels.jit import announce_compilation
-    from netdensest.outputs.summary import print_summary
     from netdensest.service.daemon import Daemon
     from netdensest.service.lines import LineWriter
 
@@ -43,9 +42,7 @@ def run(output_format: str, **flags: Any) -> None:
         session, terminal = daemon.session, console()
         if output_format == "table" and not logs.is_journal():
             with terminal.capture() as summary:
-                print_summary(
-                    terminal, session.digest, session.intake.cutter.windower.skipped, session.settings
-                )
+                daemon.front.print_summary(terminal)
             out.write(summary.get().encode(terminal.encoding, "replace"))
     if out.dropped and not isinstance(out.error, BrokenPipeError):
         log.warning("%s could not be written to standard output", counted(out.dropped, "record"))

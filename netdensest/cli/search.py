@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from netdensest.cli.common import console, echo_json, format_flag, setting_flags
-from netdensest.cli.stored import subjects
+from netdensest.cli.stored import subjects, watch_flag
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
 from netdensest.settings.units import Duration, counted
@@ -36,9 +36,10 @@ if TYPE_CHECKING:
     "--workers", type=click.IntRange(1, 1024), metavar="N", help="Local processes.  [default: one a core]"
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead, over shared storage.")
+@watch_flag
 @format_flag("json")
 @setting_flags("sources", "windows", "matching", "state_dir")
-def search(query: str, archive: tuple[str, ...], output_format: str, **flags: Any) -> None:
+def search(query: str, archive: tuple[str, ...], watch: str | None, output_format: str, **flags: Any) -> None:
     """Find when the link, or an archive of captures, looked like QUERY.
 
     QUERY is a capture, pattern:NAME, episode:NUMBER, or a time or range in the state folder, such as now,
@@ -48,7 +49,7 @@ def search(query: str, archive: tuple[str, ...], output_format: str, **flags: An
     own = {
         name: flags.pop(name) for name in ("since", "until", "top", "apart", "index", "workers", "scheduler")
     }
-    reader = subjects(flags)
+    reader = subjects(flags, watch)
     if archive:
         sources = reader.read(query, own["since"], own["until"]).sources
         _search_archive(sources, archive, reader.settings, output_format, own)

@@ -38,8 +38,13 @@ class Progress:
 
 class Herald:
     def __init__(
-        self, grouping: Grouping, catalogue: Catalogue, testify: Callable[[Episode], Testimony]
+        self,
+        grouping: Grouping,
+        catalogue: Catalogue,
+        testify: Callable[[Episode], Testimony],
+        watch: str | None,
     ) -> None:
+        self._watch = watch
         self.tick = self.time = 0  # at which things are being decided
         self.progress: list[Progress] = []
         self._grouping, self._catalogue, self._testify = grouping, catalogue, testify
@@ -71,7 +76,6 @@ class Herald:
         self._report(
             episode, ending(last, rfc3339(episode.ended_at), episode.seconds, episode.peak, reason), headers
         )
-        self._catalogue.remember(Known(self.progress[-1].signature, None, last.episode, last.began))
 
     def _report(
         self, episode: Episode, record: AnyEpisodeRecord, headers: np.ndarray, *, is_news: bool = True
@@ -81,6 +85,8 @@ class Herald:
             Progress(record, strongest(blame.followed), strongest(blame.named), headers, is_news)
         )
         self._catalogue.precedents.note(record)
+        if isinstance(record, EpisodeEnd) or self._watch:  # another watch may meet its sources while it lasts
+            self._catalogue.remember(Known(self.progress[-1].signature, None, record.episode, record.began))
 
     def _revised(self, episode: Episode) -> tuple[EpisodeStart, np.ndarray]:
         last = episode.record
@@ -107,6 +113,7 @@ class Herald:
         )
         return {
             "episode": number,
+            "watch": self._watch,
             "window": self.tick,
             "time": rfc3339(self.time),
             "began": rfc3339(episode.began_at),

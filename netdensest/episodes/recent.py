@@ -28,10 +28,10 @@ class Recent:
     sightings: list[Sighting] = field(default_factory=list)
     sources: int = 0
 
-    def add(self, sighting: Sighting) -> None:
+    def add(self, sighting: Sighting, room: float = 1) -> None:
         self.sightings.append(sighting)
         self.sources += len(sighting.since)
-        while len(self.sightings) > (SETTLING if self.sources > MOST_SOURCES else MOST_READINGS):
+        while len(self.sightings) > (SETTLING if self.sources > MOST_SOURCES * room else MOST_READINGS):
             self.sources -= len(self.sightings.pop(0).since)
 
     def reaches(self, time: float) -> bool:

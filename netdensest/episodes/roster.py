@@ -27,11 +27,15 @@ Stay = np.dtype([("key", "u8"), ("since", "f8"), ("last", "f8"), ("packets", "f8
 class Roster:
     slots: np.ndarray = field(default_factory=lambda: np.zeros(FEWEST_SLOTS + PROBES, Stay))
     taken: int = 0
+    most: int = MOST_SLOTS
 
     def visit(self, sources: SourceCounts, now: float) -> tuple[np.ndarray, int, int]:
         """Note a window. Returns since when each of its sources has been here, how many arrive with it, and
         how many are soon back for their second window."""
-        if 2 * (self.taken + len(sources.keys)) > len(self.slots) < MOST_SLOTS:
+        if (
+            2 * (self.taken + len(sources.keys)) > len(self.slots) < self.most
+            or len(self.slots) > 2 * self.most
+        ):
             self._rebuild(len(sources), now)
         since = np.empty(len(sources.keys))
         arrivals, stayers, newly_taken = _visit(self.slots, sources.keys, sources.counts, now, since)
@@ -60,7 +64,7 @@ class Roster:
 
     def _rebuild(self, coming: int, now: float) -> None:
         live = self.slots[(self.slots["packets"] > 0) & (self.slots["last"] >= now - MEMORY)]
-        size = min(max(4 * (len(live) + coming), FEWEST_SLOTS), MOST_SLOTS)
+        size = min(max(4 * (len(live) + coming), FEWEST_SLOTS), self.most)
         self.slots, self.taken = np.zeros(size + PROBES, Stay), len(live)
         _insert_all(self.slots, live)
 

@@ -65,15 +65,16 @@ def explained_share(pattern: SourceCounts, window: SourceCounts, samples: int) -
 
 
 class Catalogue:
-    """All that can be recognised."""
+    """All that can be recognised, and the numbering of episodes. All watches share one."""
 
     def __init__(self) -> None:
         self.patterns: list[Known] = []
         self.episodes: list[Known] = []  # oldest first
         self.precedents = Precedents()
+        self.next_number = 1
 
     def remember(self, episode: Known) -> None:
-        self.episodes.append(episode)
+        self.episodes = [*(known for known in self.episodes if known.episode != episode.episode), episode]
         while sum(len(known.sources) + 1000 for known in self.episodes) > MOST_REMEMBERED:
             del self.episodes[0]
 

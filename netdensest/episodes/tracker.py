@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from netdensest.episodes.episode import MOST_UNREVIEWED, Episode
 from netdensest.episodes.explain import new_source_share
 from netdensest.episodes.herald import Herald, Progress
-from netdensest.episodes.lookout import Lookout
+from netdensest.episodes.lookout import KINDS, Lookout
 from netdensest.episodes.novelty import Distance, Novelty
 from netdensest.episodes.opening import episode_for
 from netdensest.episodes.pulse import Pulse
 from netdensest.episodes.recent import Recent, Sighting
+from netdensest.episodes.roster import FEWEST_SLOTS, MOST_SLOTS
 from netdensest.episodes.severity import is_major
 from netdensest.episodes.signatures import Catalogue
 from netdensest.episodes.tuning import FEW, LEARNING, MANY, NOVEL, SCALES, SETTLING
@@ -51,13 +52,15 @@ class Knowledge:
 
 
 class Tracker:
-    def __init__(self, settings: Settings, history: History, memory: Memory) -> None:
-        self.settings, self.known, self.catalogue = settings, Knowledge(), Catalogue()
-        self.reset_wanted = False
+    def __init__(
+        self, settings: Settings, history: History, memory: Memory, catalogue: Catalogue, watch: str | None
+    ) -> None:
+        self.settings, self.known, self.catalogue = settings, Knowledge(), catalogue
+        self.reset_wanted, self.room = False, 1.0
         self.atlas: Atlas | None = None
         self._history, self._memory = history, memory
         grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
-        self._herald = Herald(grouping, self.catalogue, lambda episode: self._witness.testify(episode))
+        self._herald = Herald(grouping, self.catalogue, lambda episode: self._witness.testify(episode), watch)
 
     @property
     def _witness(self) -> Witness:
@@ -70,6 +73,10 @@ class Tracker:
     @property
     def is_learning(self) -> bool:
         return self.known.novelty.is_learning
+
+    @property
+    def is_blind(self) -> bool:
+        return len(self.known.lookout.blind) == len(KINDS)
 
     @property
     def learning_progress(self) -> tuple[float, int]:
@@ -105,8 +112,9 @@ class Tracker:
         self._end_those_over(now - window.duration / SECOND)
 
         novelty = known.novelty.score(distance.value, window.samples) if distance else 0.0
+        known.lookout.roster.most = max(int(MOST_SLOTS * min(4 * self.room, 1)), 4 * FEWEST_SLOTS)
         seen = known.lookout.roster.visit(window.sources, now)
-        known.trail.add(window, now, now - earlier, is_calm=not self.open)
+        known.trail.add(window, now, now - earlier, is_calm=not self.open, room=self.room)
         self._follow(Sighting(blocks[0], now, now - earlier, *seen, novelty))
         fresh = distance.value if distance and distance.is_fresh else None
         judged = None if fresh is None or self.open else fresh / known.novelty.noise(window.samples)
@@ -139,6 +147,14 @@ class Tracker:
         self._end_those_over(pulse.now)
         return self._herald.progress
 
+    def retire(self) -> list[Progress]:
+        """Its watch is gone, so its episodes can be followed no further."""
+        self._herald.turn_to(self._herald.tick, self._herald.time)
+        for episode in self.open:
+            self._herald.end(episode, "interrupted")
+            self._close(episode)
+        return self._herald.progress
+
     def abandon(self, number: int) -> None:
         """Forget an open episode, whose end is on record already."""
         for episode in self.open:
@@ -158,7 +174,7 @@ class Tracker:
 
     def _follow(self, sighting: Sighting) -> None:
         """Each open episode takes its part of the window, the latest first."""
-        self.known.recent.add(sighting)
+        self.known.recent.add(sighting, self.room)
         arrivals, later = sighting.arrivals, list[Episode]()
         for episode in reversed(self.open):
             episode.gather(sighting, later)
@@ -202,11 +218,10 @@ class Tracker:
         newness = 0.0
         if not episode.is_silence:
             newness = new_source_share(known.recent.sightings[-1].block.sources, history, last_normal)
-        self._herald.start(
-            episode, known.next_number, "major" if is_major(episode, known.lookout) else "minor", newness
-        )
+        number = max(known.next_number, self.catalogue.next_number)
+        known.next_number = self.catalogue.next_number = number + 1
+        self._herald.start(episode, number, "major" if is_major(episode, known.lookout) else "minor", newness)
         known.episodes.append(episode)
-        known.next_number += 1
 
     def _place_in_time(self, episode: Episode) -> None:
         """Whether it is a routine, and what its traffic so far is most like."""

@@ -43,7 +43,7 @@ class History:
         self.entries = np.zeros(capacity, Entry)
         self._noise = self.entries["noise"]
         self.long_memory = LongMemory(self.store, self.entries)
-        self.evicted_early = 0
+        self.evicted_early, self.warns = 0, True
         self._rolling: deque[int] = deque()
         self._order, self._held = np.zeros(capacity, np.int64), 0  # the numbers in use, oldest first
         self._first_clock = self._last_clock = self._last_start = 0  # of the rolling windows
@@ -98,7 +98,7 @@ class History:
         if len(self._rolling) > self.size:
             self._expire_oldest()
         while self.store.nbytes > self.memory_limit and len(self._rolling) > 1:
-            if not self.evicted_early:
+            if self.warns and not self.evicted_early:
                 log.warning(
                     "the history reached its memory limit of %s at %d of %d windows and is kept shorter; "
                     "raise memory_limit, or group sources with prefix_v4 and prefix_v6",

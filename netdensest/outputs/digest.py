@@ -4,7 +4,6 @@ from collections import Counter, defaultdict, deque
 
 import numpy as np
 
-from netdensest.outputs.overview import Overview
 from netdensest.outputs.sight import EVENTS
 from netdensest.outputs.timeline import Point, Timeline
 from netdensest.records import (
@@ -17,17 +16,15 @@ from netdensest.records import (
     Sight,
     WindowRecord,
 )
-from netdensest.windows.prefixes import Grouping
 
-STEPS = 1000
+POINTS, STEPS = 8192, 1000
 MOST_EPISODES = 500
 
 
 class Digest:
-    def __init__(self, grouping: Grouping, horizon: int | None = None) -> None:
-        self.overview = Overview(grouping)
-        self.timeline = Timeline(8192, horizon)
-        self.recent: deque[WindowRecord] = deque(maxlen=1024)
+    def __init__(self, horizon: int | None = None, points: int = POINTS) -> None:
+        self.timeline = Timeline(points, horizon)
+        self.recent: deque[WindowRecord] = deque(maxlen=points // 8)
         self.lookback: list[Lookback] = []  # the latest
         self.windows = self.packets = self.sources = 0
         self.seconds = self.judged_seconds = 0.0  # the latter, while some signal could have fired
@@ -76,6 +73,11 @@ class Digest:
         while points and apart + points[-1].windows <= len(recent):
             apart += points.pop().windows
         return points + [Point.of(record) for record in recent[len(recent) - apart :]]
+
+    @property
+    def is_judging(self) -> bool:
+        """The very last window of an input is cut short, and never judged."""
+        return any(len(self.recent[-back].blind) < len(EVENTS) for back in (1, 2)[: len(self.recent)])
 
     @property
     def matched(self) -> int:

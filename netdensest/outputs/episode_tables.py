@@ -28,13 +28,25 @@ def plain_table(*columns: str) -> Table:
 
 
 def episode_list(episodes: Iterable[tuple[EpisodeRecord, str | None]]) -> Table:
+    episodes = list(episodes)
+    watches = ["Watch"] * any(record.watch for record, _ in episodes)
     table = plain_table(
-        ">Episode", "Severity", "Kind", "Began (UTC)", ">Lasted", ">Share", ">Sources", "Name", "Resembles"
+        ">Episode",
+        *watches,
+        "Severity",
+        "Kind",
+        "Began (UTC)",
+        ">Lasted",
+        ">Share",
+        ">Sources",
+        "Name",
+        "Resembles",
     )
     for record, name in episodes:
         like = record.resembles
         table.add_row(
             str(record.episode),
+            *[record.watch or ""] * len(watches),
             record.severity + ", expected" * record.expected,
             record.kind,
             date_and_time(record.began),

@@ -5,12 +5,20 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from netdensest.outputs.episode_tables import plain_table
 from netdensest.outputs.text import date_and_time, printable, problems_phrase, skipped_phrase
+from netdensest.outputs.watchlist import ExporterRow, exporter_cells
 
 
 class TopSource(Struct):
     source: str
     packets: int
+
+
+class WatchCount(Struct):
+    watch: str
+    packets: int
+    windows: int
 
 
 class Inventory(Struct):
@@ -28,6 +36,8 @@ class Inventory(Struct):
     flow_datagrams: dict[str, int]  # by protocol
     flow_problems: dict[str, int]
     warnings: dict[str, str]  # by reason
+    watches: list[WatchCount]
+    exporters: list[ExporterRow]
 
 
 def print_inventory(console: Console, found: Inventory) -> None:
@@ -54,5 +64,15 @@ def print_inventory(console: Console, found: Inventory) -> None:
         for row in found.top_sources:
             top.add_row(row.source, f"{row.packets:,}", f"{row.packets / found.ip_packets:.1%}")
         console.print("", top)
+    watches = [
+        ["Watch", "Packets", "Windows"],
+        *([w.watch, f"{w.packets:,}", f"{w.windows:,}"] for w in found.watches),
+    ]
+    for headings, *rows in (watches, list(exporter_cells(found.exporters))):
+        table = plain_table(headings[0], *(f">{heading}" for heading in headings[1:]))
+        for cells in rows:
+            table.add_row(*cells)
+        if rows:
+            console.print("", table)
     for text in found.warnings.values():
         console.print("", Text(f"Warning: {printable(text)}.", "yellow"), sep="\n")

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netdensest.capture.batch import LATEST_TIME
 from netdensest.capture.headers import FROM_A_RECORD, NO_HEADERS, joined, thinned
 from netdensest.episodes.what.describe import services_of, targets_of
 from netdensest.records import Service, Target
-from netdensest.settings.units import SECOND
+from netdensest.settings.units import HOUR, SECOND
 from netdensest.windows.counts import NOBODY, SourceCounts, largest
 from netdensest.windows.prefixes import Grouping
 from netdensest.windows.windower import Window
@@ -17,6 +18,7 @@ MOST_WAITING, WORTH_THINNING = 1 << 15, 256  # rows
 MOST_SOURCES = 1 << 17  # that are counted exactly
 NOTABLE = 1 / 1024  # after that, a source is counted where it has this share
 TOP = 5
+LONGEST_LULL = HOUR  # a longer one is a gap between captures, and lowers no rate
 
 
 @dataclass
@@ -32,15 +34,19 @@ class Totals:
 class Overview:
     def __init__(self, grouping: Grouping) -> None:
         self._grouping = grouping
-        self._packets = self._bytes = self._duration = self._rows = self._entries = 0
+        self._packets = self._bytes = self._gaps = self._end = self._rows = self._entries = 0
         self._headers, self._sources = [NO_HEADERS], [NOBODY]
-        self._is_exact = True
+        self._is_exact, self._start = True, LATEST_TIME
 
     def add(self, window: Window) -> None:
         sources = window.sources
         self._packets += sources.packets
         self._bytes += window.bytes
-        self._duration += window.duration
+        self._gaps += gap if (gap := window.start - self._end) > LONGEST_LULL and self._end else 0
+        self._start, self._end = (
+            min(self._start, window.start),
+            max(self._end, window.start + window.duration),
+        )
         if not self._is_exact and len(sources) * NOTABLE > 1:
             sources = sources.take(sources.counts >= int(NOTABLE * sources.packets))
         headers = window.headers
@@ -56,9 +62,9 @@ class Overview:
     def totals(self) -> Totals:
         """Safe beside the thread that adds."""
         sample, sources = self._sample(), SourceCounts.pooled(self._sources[:])
-        seconds = int(np.ptp(sample["time"])) / SECOND if len(sample) else 0
+        seconds = max(int(np.ptp(sample["time"])) - self._gaps, 0) / SECOND if len(sample) else 0
         if (sample["link"] == FROM_A_RECORD).any():  # a record's time is that of its export
-            seconds = max(seconds, self._duration / SECOND)
+            seconds = max(seconds, (self._end - self._start - self._gaps) / SECOND)
         return Totals(
             self._packets / seconds if seconds else None,
             8 * self._bytes / seconds if seconds and self._bytes else None,

@@ -15,7 +15,7 @@ ENDINGS = {
     "calm": "",
     "accepted": ", then was accepted as the new normal",
     "reset": ", until learning was reset",
-    "interrupted": ", until the daemon stopped without saving",
+    "interrupted": ", until it could be followed no further",
 }
 
 
@@ -95,8 +95,13 @@ def routine(record: EpisodeRecord) -> str:
     return f" It recurs: the same sources came at about this hour on {record.recurs.days} earlier days."
 
 
+def where(record: EpisodeRecord) -> str:
+    return f" on {record.watch}" if record.watch else ""
+
+
 def story(record: EpisodeRecord) -> str:
-    heading = f"Episode {record.episode} ({record.severity}, {record.kind}{', expected' * record.expected})"
+    grade = f"{record.severity}, {record.kind}" + ", expected" * record.expected
+    heading = f"Episode {record.episode}{where(record)} ({grade})"
     what = headline(record)
     opening = f"{heading}: {what}. It" if what else heading
     return f"{opening} {when(record)}: {record.why}. {who(record)}{whence(record)} {likeness(record)}{routine(record)}"

@@ -1,6 +1,6 @@
 """The summary that ends a run, written for someone who has not read the manual."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from rich.console import Console
 from rich.text import Text
@@ -12,7 +12,7 @@ from netdensest.outputs.sight import blind_spots, mostly_blind
 from netdensest.outputs.story import looking_back, story
 from netdensest.outputs.text import date_and_time, skipped_phrase, time_of_day
 from netdensest.outputs.timeline import thinned
-from netdensest.outputs.traffic import overview_lines
+from netdensest.records import EpisodeRecord
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, counted, spoken
 
@@ -32,7 +32,8 @@ def print_summary(
     digest: Digest,
     skipped: Mapping[str, int],
     settings: Settings,
-    warnings: Sequence[str] = (),
+    overview: Sequence[str],
+    warnings: Sequence[str],
 ) -> None:
     points = digest.timeline.points
     console.print(Text(accounting(digest, skipped) + ".", "bold"))
@@ -44,7 +45,7 @@ def print_summary(
             f"{digest.packets / digest.windows:,.0f} packets "
             f"from {digest.sources / digest.windows:,.0f} sources."
         )
-        console.print("", *overview_lines(digest.overview.totals()), sep="\n")
+        console.print("", *overview, sep="\n")
     if digest.matched:
         columns = thinned(points, max(8, min(console.width, WIDEST_CHART) - MARGIN))
         majors = {number for number, record in digest.episodes.items() if record.severity == "major"}
@@ -69,15 +70,23 @@ def _findings(digest: Digest) -> Iterator[str]:
         )
     yield from looking_back(digest.lookback)
     yield "\n" + verdict(digest)
-    episodes = sorted(digest.episodes.values(), key=lambda r: (r.severity == "major", r.share))[
-        -TOLD_EPISODES:
-    ]
-    if len(episodes) < digest.severities.total():
+    yield from told_episodes(digest.episodes.values(), digest.severities.total())
+    for name, (seconds, peak) in digest.patterns.items():
+        yield f"\nThe pattern {name} was present for {spoken(seconds)}, with up to {peak:.0%} of packets."
+
+
+def told_episodes(records: Iterable[EpisodeRecord], total: int) -> Iterator[str]:
+    episodes = sorted(records, key=lambda r: (r.severity == "major", r.share))[-TOLD_EPISODES:]
+    if len(episodes) < total:
         yield f"These are the {len(episodes)} largest, major ones first; --report shows more."
     for episode in sorted(episodes, key=lambda r: (r.severity != "major", r.episode)):
         yield "\n" + story(episode)
-    for name, (seconds, peak) in digest.patterns.items():
-        yield f"\nThe pattern {name} was present for {spoken(seconds)}, with up to {peak:.0%} of packets."
+
+
+def episode_count(major: int, minor: int) -> str:
+    if not major:
+        return f"No major episode, and {counted(minor, 'minor one')}"
+    return counted(major, "major episode") + f" and {counted(minor, 'minor one')}" * bool(minor)
 
 
 def verdict(digest: Digest) -> str:
@@ -85,12 +94,11 @@ def verdict(digest: Digest) -> str:
     major, minor = digest.severities["major"], digest.severities["minor"]
     if not digest.judged_seconds and not major + minor:
         return f"No verdict: it was still learning what is normal, which takes at least {LEARNING} windows."
-    if major:
-        found = counted(major, "major episode") + (f" and {counted(minor, 'minor one')}." if minor else ".")
-    elif minor:
-        found = f"No major episode, and {counted(minor, 'minor one')}."
-    else:
-        found = "Nothing unusual was found: there was no episode."
+    found = (
+        f"{episode_count(major, minor)}."
+        if major + minor
+        else "Nothing unusual was found: there was no episode."
+    )
     if unjudged := digest.seconds - digest.judged_seconds:
         found += f" {spoken(unjudged)} of traffic went into learning, and was not judged."
     if blind := mostly_blind(digest.seconds_blind, digest.judged_seconds):

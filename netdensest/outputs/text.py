@@ -9,6 +9,7 @@ REASONS = {
     "malformed": "malformed",
     "unknown_link_type": "of an unknown link type",
     "filtered": "left out by keep or ignore",
+    "unwatched": "in no watch",
     "late": "too late for their window (raise --grace)",
     "ahead": "timed far ahead of their neighbours",
     "window_full": "beyond the 2 million sources that one window holds",

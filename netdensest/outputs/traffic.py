@@ -91,7 +91,7 @@ def overview_lines(totals: Totals) -> Iterator[str]:
         ("targets", [f"{_target(target)} ({percent(target.share)})" for target in totals.targets]),
         ("services", [f"{service_words(service)} {_shares(service)}" for service in totals.services]),
     ):
-        if totals.top_sources:
+        if totals.top_sources and (title == "sources" or totals.targets or totals.services):
             yield f"Top {title}: {', '.join(entries[:LISTED]) or 'none stands out'}."
 
 

@@ -6,25 +6,26 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from netdensest.history.query import Query
+from netdensest.windows.cutter import Event
 from netdensest.windows.windower import Window
 
 T = TypeVar("T")
 
 WINDOWS_AHEAD = 4
-SMALL_WINDOW = 4096  # packets
+SMALL_WINDOW = 1024  # sources
 
 
 def prepared(
-    windows: Iterable[Window], stop: threading.Event | None = None, *, may_stall: bool = False
-) -> Iterator[tuple[Window, Query]]:
+    events: Iterable[Event], stop: threading.Event | None = None, *, may_stall: bool = False
+) -> Iterator[tuple[Event, Query | None]]:
     """Reading runs on a second thread. Only whole windows cross, in order, so results are unaffected.
 
     While windows are small, two threads would only take turns, so one serves unless the input `may_stall`.
     """
-    pairs = ((window, Query(window.sources)) for window in windows)
-    for window, query in () if may_stall else pairs:
-        yield window, query
-        if window.samples > SMALL_WINDOW:
+    pairs = ((event, Query(event.sources) if isinstance(event, Window) else None) for event in events)
+    for event, query in () if may_stall else pairs:
+        yield event, query
+        if isinstance(event, Window) and len(event.sources) > SMALL_WINDOW:
             break
     yield from run_ahead(pairs, WINDOWS_AHEAD, stop)
 

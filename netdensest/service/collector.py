@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from netdensest.capture.live.source import Source
-from netdensest.outputs.metrics import Vitals
+from netdensest.outputs.vitals import ServiceVitals
 from netdensest.pipeline import Intake
-from netdensest.settings.units import MILLISECOND
+from netdensest.settings import Settings
+from netdensest.windows.cutter import Event
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
 POLL = 0.02  # seconds
-SILENCE_EVERY = 250 * MILLISECOND
-BACKLOG = 24  # windows
+BACKLOG = 24  # windows; and two more for each further watch, since theirs come all at once
 BACKLOG_SOURCES = 6_000_000
 LAST_ORDERS = 0.06  # seconds of reading after a stop, for what the kernel still holds
 
@@ -30,28 +30,25 @@ class Bookmark:
     is_last: bool
 
 
-@dataclass(frozen=True)
-class Silence:
-    """No packet at all arrived between these times."""
-
-    since: int
-    until: int
+class Rewatched:
+    """The intake has taken up new settings, and the windows before this in the queue were the last of any old watch."""
 
 
 class Collector:
-    def __init__(self, source: Source, intake: Intake, vitals: Vitals, *, resumable: bool) -> None:
-        self.queue: queue.SimpleQueue[Window | Silence | Bookmark | BaseException] = queue.SimpleQueue()
+    def __init__(self, source: Source, intake: Intake, vitals: ServiceVitals, *, resumable: bool) -> None:
+        self.queue: queue.SimpleQueue[Event | Bookmark | Rewatched | BaseException] = queue.SimpleQueue()
+        self.settings: queue.SimpleQueue[Settings] = queue.SimpleQueue()  # to be taken up
         self.heartbeat = time.monotonic()
         self.bookmark_wanted = False
         self._source, self._intake, self._vitals = source, intake, vitals
         self._keeps_open_windows = resumable and source.can_wait
         self._stop_at = float("inf")
-        self._packets = self._heard_at = self._told_at = 0
 
     def start(self, saved: dict[str, Any]) -> None:
         if self._keeps_open_windows and saved:
             self._source.restore(saved["source"])
-            self._intake.cutter.windower.restore(saved["windower"])
+            if windows := saved.get("watches" if self._intake.router else "windower"):
+                (self._intake.router or self._intake.cutter).restore(windows)
         threading.Thread(target=self._run, name="capture", daemon=True).start()
 
     def stop(self) -> None:
@@ -61,6 +58,9 @@ class Collector:
     def _run(self) -> None:
         try:
             while time.monotonic() < self._stop_at:
+                while not self.settings.empty():
+                    self._offer(self._intake.reconfigure(self.settings.get()))
+                    self.queue.put(Rewatched())
                 self._collect()
                 self.heartbeat = time.monotonic()
                 if self.bookmark_wanted:
@@ -82,24 +82,20 @@ class Collector:
         self._vitals.dropped_packets_total += arrival.dropped
         self._offer(self._intake.add(arrival.batch))
         if arrival.drained_at is not None:
-            self._offer(self._intake.cutter.advance(arrival.drained_at))
-        if arrival.drained_at:
-            self._listen(arrival.drained_at)
+            self._offer(self._intake.advance(arrival.drained_at))
 
-    def _listen(self, now: int) -> None:
-        """Only an input that knows the time can tell silence from delay."""
-        packets = self._intake.cutter.windower.packets
-        if packets != self._packets or self._intake.cutter.player.packets or not 0 < self._heard_at <= now:
-            self._packets, self._heard_at, self._told_at = packets, now, now
-        elif now - self._told_at >= SILENCE_EVERY and not self._intake.cutter.windower.is_gathering:
-            self._told_at = now
-            self.queue.put(Silence(self._heard_at, now))
-
-    def _offer(self, windows: list[Window]) -> None:
-        for window in windows:
-            room = min(BACKLOG, max(2, BACKLOG_SOURCES // len(window.sources)))
+    def _offer(self, events: list[Event]) -> None:
+        backlog = BACKLOG + 2 * (len(self._intake.cutters) - 1) if events else 0
+        for event in events:
+            room = (
+                min(backlog, max(2, BACKLOG_SOURCES // len(event.sources)))
+                if isinstance(event, Window)
+                else backlog
+            )
             if self._source.can_wait or self.queue.qsize() < room:
-                self.queue.put(window)
+                self.queue.put(event)
+                continue
+            if not isinstance(event, Window):  # a later silence tells the same
                 continue
             if not self._vitals.shed_windows_total:
                 log.warning("matching is falling behind, so windows are shed; lower history or finalists")
@@ -108,5 +104,10 @@ class Collector:
     def _bookmark(self, *, is_last: bool) -> None:
         state = {}
         if self._keeps_open_windows:
-            state = {"source": self._source.snapshot(), "windower": self._intake.cutter.windower.snapshot()}
+            router = self._intake.router
+            self._offer(router.advance(0) if router else [])
+            windows = (
+                {"watches": router.snapshot()} if router else {"windower": self._intake.cutter.snapshot()}
+            )
+            state = {"source": self._source.snapshot(), **windows}
         self.queue.put(Bookmark(state, is_last))

@@ -10,16 +10,13 @@ from contextlib import ExitStack, closing
 
 from netdensest.capture.live.source import NOT_OPENED
 from netdensest.errors import NetdensestError
-from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
-from netdensest.outputs.sight import EVENTS
 from netdensest.outputs.story import story
-from netdensest.outputs.summary import accounting
-from netdensest.outputs.text import printable
 from netdensest.pipeline import warm_up
 from netdensest.records import EpisodeEnd, EpisodeRecord, Record
 from netdensest.service import systemd
-from netdensest.service.collector import Bookmark, Collector, Silence
+from netdensest.service.collector import Bookmark, Collector, Rewatched
+from netdensest.service.front import Front
 from netdensest.service.lines import LineWriter
 from netdensest.service.preflight import check_settings
 from netdensest.service.reload import merge_reloaded
@@ -44,8 +41,9 @@ class Daemon:
         self.session = session = Session(settings, flows=settings.flows.is_on, horizon=DAY, is_live=True)
         self._source = make_source(settings, session.intake)
         session.name = self._source.name
+        self.front = Front(session)
         self._collector = Collector(
-            self._source, session.intake, session.metrics.vitals, resumable=bool(session.settings.state_dir)
+            self._source, session.intake, self.front.vitals, resumable=bool(settings.state_dir)
         )
         self._load_settings, self._records, self._status_every = load_settings, records, status_every
         self._reload_wanted = self._announced = False
@@ -60,11 +58,13 @@ class Daemon:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # `__main__` has held it back
         with ExitStack() as resources:
             resources.enter_context(closing(self._source))
-            self.session.open(resources, serve=True)
-            warm_up()
+            self.session.take_folder(resources)
+            self.front.serve(resources)
+            self.session.open(resources)
+            warm_up(watches=self.session.settings.has_watches)
             self._source.open()
             self.session.name = self._source.name
-            self._collector.start(self.session.bookmark)
+            self._collector.start(self.session.posts.input["input"])
             while self._take_one():
                 self._keep_house()
             systemd.notify(STOPPING=1, STATUS="saving the state")
@@ -78,17 +78,19 @@ class Daemon:
         if isinstance(item, BaseException):
             raise item
         if isinstance(item, Bookmark):
-            self.session.bookmark = item.state or self.session.bookmark
-            self.session.checkpoint()
+            self.session.checkpoint(item.state)
             return not item.is_last
-        session, tracker = self.session, self.session.analysis.tracker
-        was_learning = tracker.is_learning
-        if isinstance(item, Silence):
-            self._tell(session.silence(item.since, item.until))
-        else:
-            self._tell(session.process(item, Query(item.sources)))
-        if was_learning and not tracker.is_learning:
-            log.info("learning is done; from now on unusual traffic is reported")
+        if isinstance(item, Rewatched):
+            self._tell(self.session.follow_the_watches())
+            return True
+        tracker = post.analysis.tracker if (post := self.session.posts.by_name.get(item.watch)) else None
+        was_learning = tracker is not None and tracker.is_learning
+        self._tell(self.session.process(item))
+        if tracker and was_learning and not tracker.is_learning:
+            log.info(
+                "learning is done%s; from now on unusual traffic is reported",
+                f" on {item.watch}" * bool(item.watch),
+            )
         return True
 
     def _tell(self, records: list[Record]) -> None:
@@ -123,14 +125,14 @@ class Daemon:
             self._collector.bookmark_wanted = True
         both_loops_turn = now - self._collector.heartbeat < CAPTURE_STALLED_AFTER
         if both_loops_turn and now - self._last_beat >= systemd.heartbeat_interval():
-            self._last_beat = session.heartbeat = now
-            systemd.notify(WATCHDOG=1, STATUS=self._status())
+            self._last_beat = self.front.heartbeat = now
+            systemd.notify(WATCHDOG=1, STATUS=self.front.status_line())
         if now - self._last_status >= self._status_every:
             self._last_status = now
-            log.info("%s", self._status())
+            log.info("%s", self.front.status_line())
 
     def _watch_the_output(self, records: LineWriter) -> None:
-        vitals = self.session.metrics.vitals
+        vitals = self.front.vitals
         if isinstance(records.error, BrokenPipeError):
             self._collector.stop()
         elif records.dropped and not vitals.dropped_records_total:
@@ -144,34 +146,20 @@ class Daemon:
         if problem is NOT_OPENED:
             return
         problem = problem and f"waiting for {source.name}: {problem}"
-        if problem != self.session.problem:
-            self.session.problem = problem
+        if problem != self.front.problem:
+            self.front.problem = problem
             log.log(logging.WARNING if problem else logging.INFO, "%s", problem or f"reading {source.name}")
         if not self._announced:
             self._announced = True
-            systemd.notify(READY=1, STATUS=self._status())
+            systemd.notify(READY=1, STATUS=self.front.status_line())
 
     def _reload(self) -> None:
         session = self.session
         try:
             check_settings(loaded := self._load_settings())
             session.reconfigure(merge_reloaded(session.settings, loaded))
-            session.metrics.vitals.config_reload_failed = False
+            self._collector.settings.put(session.settings)
+            self.front.vitals.config_reload_failed = False
         except NetdensestError as error:
             log.error("the configuration was not reloaded, and the old one stays: %s", error)
-            session.metrics.vitals.config_reload_failed = True
-
-    def _status(self) -> str:
-        session, vitals = self.session, self.session.metrics.vitals
-        tracker = session.analysis.tracker
-        mood = ", ".join(f"in {record.severity} episode {record.episode}" for record in tracker.open_records)
-        parts = [
-            session.problem
-            or (mood or ("learning" if len(tracker.known.lookout.blind) == len(EVENTS) else "normal")),
-            accounting(session.digest, dict(session.intake.cutter.windower.skipped)),
-        ]
-        if vitals.dropped_packets_total:
-            parts.append(f"{vitals.dropped_packets_total:,.0f} dropped")
-        if session.digest.recent and (nearest := session.digest.recent[-1].nearest):
-            parts.append(f"distance {nearest.distance:.2f}")
-        return printable("; ".join(filter(None, parts)))
+            self.front.vitals.config_reload_failed = True

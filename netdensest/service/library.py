@@ -10,6 +10,7 @@ import msgspec
 from netdensest.capture.files import Captures
 from netdensest.errors import UsageError
 from netdensest.service.ahead import prepared
+from netdensest.service.front import Front
 from netdensest.service.session import Session
 from netdensest.settings import loading
 
@@ -29,10 +30,13 @@ def replay(*paths: str | os.PathLike[str], flows: bool = False, **settings: Any)
 
     def records() -> Iterator[dict[str, Any]]:
         with ExitStack() as resources:
-            session.open(resources, serve="listen" in settings)
-            session.problem = None
-            for window, query in prepared(session.intake.windows(captures.batches(session.intake.decode))):
-                yield from map(msgspec.to_builtins, session.process(window, query))
+            session.take_folder(resources)
+            if "listen" in settings:
+                (front := Front(session)).serve(resources)
+                front.problem = None
+            session.open(resources)
+            for event, query in prepared(session.intake.events(captures.batches(session.intake.decode))):
+                yield from map(msgspec.to_builtins, session.process(event, query))
             session.checkpoint()
         captures.check()
         session.check_saved()

@@ -6,11 +6,12 @@ import socket
 import sys
 from pathlib import Path
 
-from netdensest.alerts.destinations import destinations
+from netdensest.alerts.destinations import routes
 from netdensest.capture.live import bpf
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Endpoint
+from netdensest.settings.options import settings_of
 
 LONGEST_INTERFACE = 15  # bytes
 ONE_INPUT = "name exactly one input: --interface NAME, --follow FOLDER or --flows HOST:PORT"
@@ -66,11 +67,12 @@ def _check_surroundings(settings: Settings) -> None:
         path = Path(settings.state_dir).absolute()
         if not os.path.isdir(nearest := next(filter(os.path.lexists, [path, *path.parents]))):
             raise UsageError(f"state_dir: {nearest} is no folder; choose another")
-    destinations(settings, only_at_hand=True)
-    if settings.asn_database:
+    routes(settings, only_at_hand=True)
+    names = [None, *(watch.name for watch in settings.watches)]
+    for database in filter(None, {settings_of(settings, name).asn_database for name in names}):
         from netdensest.storage.atlas import AsnDatabase
 
-        AsnDatabase(settings.asn_database)
+        AsnDatabase(database)
 
 
 def _check_address(name: str, endpoint: Endpoint) -> None:

@@ -5,14 +5,23 @@ import logging
 import msgspec
 
 from netdensest.settings import Settings
-from netdensest.settings.loading import OPTIONS
+from netdensest.settings.options import OPTIONS
 
 log = logging.getLogger(__name__)
 
 RELOADABLE = {
     option.name for option in OPTIONS.values() if option.section in ("matching", "episodes", "alerts")
 }
-RELOADABLE |= {"keep", "ignore", "min_packets", "min_age", "remember", "memory_limit", "checkpoint_interval"}
+RELOADABLE |= {
+    "watches",
+    "keep",
+    "ignore",
+    "min_packets",
+    "min_age",
+    "remember",
+    "memory_limit",
+    "checkpoint_interval",
+}
 
 
 def merge_reloaded(running: Settings, loaded: Settings) -> Settings:

@@ -18,15 +18,15 @@ from netdensest.errors import InputError
 from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
-from netdensest.outputs.summary import accounting, advice, print_summary, verdict
 from netdensest.outputs.text import problems_phrase, time_of_day
-from netdensest.outputs.traffic import overview_lines
 from netdensest.pipeline import warm_up
 from netdensest.service.ahead import prepared
+from netdensest.service.front import Front
 from netdensest.service.session import Session
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, rfc3339
-from netdensest.windows.windower import Window
+from netdensest.windows.cutter import Event
+from netdensest.windows.windower import LONGEST_THIN_WINDOW, Window
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +47,7 @@ class Replay:
     ) -> None:
         self.captures = Captures(paths)
         self.session = Session(settings, self.captures.name, flows=flows)
+        self._front = Front(self.session)
         self._speed, self._serve, self._report = speed, serve, report
         self._stop = threading.Event()
 
@@ -54,30 +55,27 @@ class Replay:
         """Ends with a summary on the console, also when interrupted. Without a console, writes JSON lines."""
         session = self.session
         with ExitStack() as resources:
-            session.open(resources, serve=self._serve)
+            session.take_folder(resources)
+            if self._serve:
+                self._front.serve(resources)
+            session.open(resources)
             if self._report and not os.access(
                 self._report if self._report.exists() else f"{self._report.parent}/.", os.W_OK
             ):
                 raise InputError(f"cannot write {self._report}; check that its folder exists and is writable")
             if self._speed:
-                warm_up()
-            session.problem, session.intake.doubts.is_logged = None, console is None
+                warm_up(watches=session.settings.has_watches)
+            self._front.problem, session.intake.doubts.is_logged = None, console is None
             self._process_all(as_json=console is None)
+            session.follow_the_watches()
             session.checkpoint()
-        digest, skipped = session.digest, dict(session.intake.cutter.windower.skipped)
         if self._report:
-            self._report.write_bytes(session.site.report())
+            self._report.write_bytes(self._front.site.report())
             log.info("the report is in %s", self._report)
         if console:
-            print_summary(console, digest, skipped, session.settings, session.intake.doubts.sentences())
+            self._front.print_summary(console)
         else:
-            overview = overview_lines(digest.overview.totals())
-            for line in (
-                accounting(digest, skipped),
-                *overview,
-                verdict(digest),
-                *advice(digest, session.settings),
-            ):
+            for line in self._front.summary_lines():
                 log.info("%s", line)
         if (flows := session.intake.flows) and +flows.problems:
             log.warning("in the flow data: %s", problems_phrase(flows.problems))
@@ -90,43 +88,44 @@ class Replay:
         """SIGINT or SIGTERM is the end of the input, so what was read is still used. A second one is not."""
         session, captures, stop = self.session, self.captures, self._stop
         batches = takewhile(lambda _: not stop.is_set(), captures.batches(session.intake.decode))
-        windows = session.intake.windows(batches)
+        events = session.intake.events(batches)
 
         def interrupt(number: int, _: object) -> None:
             stop.set()
             signal.signal(number, signal.default_int_handler)
 
-        def everything() -> Iterator[tuple[Window, Query]]:
-            due = paced(windows, self._speed, stop) if self._speed else windows
+        def everything() -> Iterator[tuple[Event, Query | None]]:
+            due = paced(events, self._speed, stop) if self._speed else events
             yield from prepared(due, stop, may_stall=captures.size is None)
-            for window in session.intake.cutter.finish():  # left open if the reader waits on a silent pipe
-                yield window, Query(window.sources)
+            if stop.is_set():  # windows are left open if the reader waits on a silent pipe
+                yield from prepared(session.intake.finish())
 
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, interrupt)
-        shown_until = 0.0
+        shown_until, packets = 0.0, 0
         with progress_bar(captures.size, hidden=as_json and sys.stdout.isatty()) as show:
-            for window, query in everything():
-                records = session.process(window, query)
-                if as_json:
+            for event, query in everything():
+                records = session.process(event, query)
+                if as_json and records:
                     sys.stdout.buffer.write(b"".join(map(json_line, records)))
                     sys.stdout.buffer.flush()
-                if time.monotonic() < shown_until:
+                if not isinstance(event, Window):
                     continue
-                shown_until = time.monotonic() + SHOW_EVERY
-                show(
-                    captures.bytes_read,
-                    f"{time_of_day(rfc3339(window.start))}, {session.digest.packets:,} packets",
-                )
+                packets += event.sources.packets
+                if time.monotonic() >= shown_until:
+                    shown_until = time.monotonic() + SHOW_EVERY
+                    show(captures.bytes_read, f"{time_of_day(rfc3339(event.start))}, {packets:,} packets")
 
 
-def paced(windows: Iterable[Window], speed: float, stop: threading.Event) -> Iterator[Window]:
-    due, previous_end = 0.0, None
-    for window in windows:
-        if previous_end is None:
-            due, previous_end = time.monotonic(), window.start
-        pause = min(max(window.start - previous_end, 0), LONGEST_PAUSE)
-        due += (pause + window.duration) / SECOND / speed
-        previous_end = window.start + window.duration
-        stop.wait(min(due - time.monotonic(), threading.TIMEOUT_MAX))
-        yield window
+def paced(events: Iterable[Event], speed: float, stop: threading.Event) -> Iterator[Event]:
+    """The windows of different watches may cover the same time."""
+    due, reach = 0.0, None
+    for event in events:
+        if isinstance(event, Window):
+            end = event.start + event.duration
+            if reach is None or end < reach - LONGEST_THIN_WINDOW - event.duration:
+                due, reach = max(due, time.monotonic()), event.start
+            due += min(max(end - reach, 0), LONGEST_PAUSE + event.duration) / SECOND / speed
+            reach = max(reach, end)
+            stop.wait(min(due - time.monotonic(), threading.TIMEOUT_MAX))
+        yield event

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from netdensest.settings.addresses import Endpoint, Endpoints, ExporterRate, Prefix, TunnelPort, Url
 from netdensest.settings.secrets import HttpHeader, NotifyUrl, WebhookUrl
 from netdensest.settings.units import Duration, Size
+from netdensest.settings.watches import Watch
 
 
 def _about(
@@ -52,6 +53,11 @@ class Settings(Struct, frozen=True, kw_only=True):
         "sources", "Use only sources in these prefixes.")] = ()
     ignore: Annotated[tuple[Prefix, ...], _about(
         "sources", "Leave out sources in these prefixes, even kept ones.")] = ()
+
+    watches: Annotated[tuple[Watch, ...], _about(
+        "watches", "Parts of the input to watch apart, such as `customer: {destination: [198.51.100.0/24]}`.")] = ()
+    split: Annotated[Literal["none", "exporter", "interface", "vlan"], _about(
+        "watches", "Make a watch for each of these that is seen.")] = "none"
 
     window: Annotated[Duration, _about(
         "windows", "The width of a window.", "1ms", "1h")] = Duration.parse("170ms")
@@ -126,3 +132,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         "service", "How often the daemon saves its state; it also does so when it stops.", "100ms", "30d",
     )] = Duration.parse("15m")
 # fmt: on
+
+    @property
+    def has_watches(self) -> bool:
+        return bool(self.watches) or self.split != "none"

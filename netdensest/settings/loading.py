@@ -1,102 +1,22 @@
 """Settings from their three origins: flags beat environment variables, which beat the file."""
 
-import difflib
-import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, get_args, get_origin
+from collections.abc import Mapping
+from typing import Any
 
-import msgspec
 import yaml
 
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
 from netdensest.settings.addresses import ExporterRate, TunnelPort
+from netdensest.settings.options import OPTIONS, option_named
 from netdensest.settings.secrets import HttpHeader, Secret
 from netdensest.settings.textfile import read_text
+from netdensest.settings.watches import Watch
 
 VARIABLE_PREFIX = "NETDENSEST_"
 LARGEST_FILE = 4 << 20
 MOST_EXPANSION = 8
 JOINTS = {HttpHeader: ": ", ExporterRate: "=", TunnelPort: ":"}  # of the values that are pairs
-_BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
-_BOOLEANS |= {"false": False, "no": False, "off": False, "0": False}
-
-
-@dataclass(frozen=True)
-class Option:
-    """One field of `Settings`, as users meet it."""
-
-    name: str
-    kind: Any  # of the value, or of each item of a list
-    is_list: bool
-    default: Any
-    help: str
-    section: str
-    least: Any
-    most: Any
-
-    @property
-    def flag(self) -> str:
-        return "--" + self.name.replace("_", "-")
-
-    @property
-    def choices(self) -> tuple[str, ...]:
-        return get_args(self.kind) if get_origin(self.kind) is Literal else ()
-
-    @property
-    def takes_many(self) -> bool:
-        return self.is_list or hasattr(self.kind, "IS_JOINED")
-
-    def read(self, given: Any, origin: str) -> Any:
-        """The typed value of what a user wrote; `origin` says where, for the error message."""
-        try:
-            if self.is_list:
-                texts = [given] if isinstance(given, str) else given
-                separator = getattr(self.kind, "SEPARATOR", r"[,;\s]+")
-                items = [item for text in texts for item in re.split(separator, str(text).strip()) if item]
-                return tuple(map(self._parse, items))
-            if isinstance(given, list | tuple) and self.takes_many:
-                given = ",".join(map(str, given))
-            if isinstance(given, list | tuple):
-                raise ValueError("it takes one value, not a list")
-            value = self._parse(str(given).strip())
-            if self.least is not None and not self._parse(str(self.least)) <= value <= self._parse(
-                str(self.most)
-            ):
-                raise ValueError(f"{given} is out of range; choose from {self.least} to {self.most}")
-        except ValueError as error:
-            raise UsageError(f"{origin}: {error}") from None
-        return value
-
-    def _parse(self, text: str) -> Any:
-        if self.choices:
-            choice = text.lower().replace("_", "-")
-            if choice not in self.choices:
-                raise ValueError(f"{text!r} is not one of {', '.join(self.choices)}")
-            return choice
-        if self.kind is bool:
-            if text.lower() not in _BOOLEANS:
-                raise ValueError(f"{text!r} is neither true nor false")
-            return _BOOLEANS[text.lower()]
-        if hasattr(self.kind, "parse"):
-            return self.kind.parse(text)
-        try:
-            return self.kind(text)
-        except ValueError:
-            wanted = "a whole number such as 2048" if self.kind is int else "a number such as 1.5"
-            raise ValueError(f"{text!r} is not {wanted}") from None
-
-
-def _options() -> Iterator[Option]:
-    for field in msgspec.structs.fields(Settings):
-        kind, meta = get_args(field.type)
-        is_list = get_origin(kind) is tuple
-        kind = get_args(kind)[0] if is_list else kind
-        yield Option(field.name, kind, is_list, field.default, meta.description, **meta.extra)
-
-
-OPTIONS = {option.name: option for option in _options()}
 
 
 def load(path: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]) -> Settings:
@@ -106,7 +26,7 @@ def load(path: str | None, environment: Mapping[str, str], flags: Mapping[str, A
         if environment.get(variable):
             values[option.name] = option.read(environment[variable], variable)
     for name, given in flags.items():
-        option = _option(name, "arguments")
+        option = option_named(name, "arguments")
         values[name] = option.read(given, option.flag)
     return Settings(**values)
 
@@ -115,6 +35,10 @@ def dump(settings: Settings, *, masked: bool = False) -> str:
     """YAML that loads as the same settings, unless its secrets are masked."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, tuple) and value and isinstance(value[0], Watch):
+            return {
+                w.name: {key: plain(each) for key, each in (*w.criteria.items(), *w.overrides)} for w in value
+            }
         if isinstance(value, tuple):
             return list(map(plain, value))
         if masked and isinstance(value, Secret):
@@ -122,14 +46,6 @@ def dump(settings: Settings, *, masked: bool = False) -> str:
         return value if type(value) in (int, float, bool) else str(value)
 
     return yaml.safe_dump({name: plain(getattr(settings, name)) for name in OPTIONS}, sort_keys=False)
-
-
-def _option(name: str, origin: str) -> Option:
-    if name in OPTIONS:
-        return OPTIONS[name]
-    close = difflib.get_close_matches(name, OPTIONS, n=1)
-    cure = f"did you mean {close[0]}?" if close else "`netdensest config show` lists them"
-    raise UsageError(f"{origin}: there is no setting {name!r}; {cure}")
 
 
 def _read_file(path: str) -> dict[str, Any]:
@@ -145,7 +61,7 @@ def _read_file(path: str) -> dict[str, Any]:
         line = key.start_mark.line + 1
         name = key.value.strip().lower().replace("-", "_") if isinstance(key, yaml.ScalarNode) else "?"
         if name in OPTIONS or not isinstance(node, yaml.MappingNode):
-            option = _option(name, f"{path}, line {line}")
+            option = option_named(name, f"{path}, line {line}")
         else:
             raise UsageError(
                 f"{path}, line {line}: {name}: there are no sections; unindent the keys below it"
@@ -154,6 +70,9 @@ def _read_file(path: str) -> dict[str, Any]:
         if name in lines:
             raise UsageError(f"{origin} is already set on line {lines[name]}; remove one of the two")
         lines[name] = line
+        if option.kind is Watch:
+            values[name] = option.read(_as_data(node, path) or {}, origin)
+            continue
         if joint := JOINTS.get(option.kind):
             node = _as_lines(node, joint)
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
@@ -167,6 +86,23 @@ def _read_file(path: str) -> dict[str, Any]:
         elif node.value not in ("", "~", "null"):
             values[name] = option.read(node.value, origin)
     return values
+
+
+def _as_data(node: yaml.Node, path: str) -> Any:
+    """Mappings, lists and text."""
+    if isinstance(node, yaml.ScalarNode):
+        return "" if node.value in ("~", "null") else node.value
+    if isinstance(node, yaml.SequenceNode):
+        return [_as_data(item, path) for item in node.value]
+    data: dict[str, Any] = {}
+    for key, value in node.value:
+        name = key.value if isinstance(key, yaml.ScalarNode) else ""
+        if name in data:
+            raise UsageError(
+                f"{path}, line {key.start_mark.line + 1}: {name} is already set; remove one of the two"
+            )
+        data[name] = _as_data(_as_lines(value, ": ") if name == "webhook_headers" else value, path)
+    return data
 
 
 def _as_lines(node: yaml.Node, joint: str) -> yaml.Node:

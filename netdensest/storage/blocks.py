@@ -24,6 +24,7 @@ from netdensest.history.memory.memory import Memory
 from netdensest.history.memory.summary import Name
 from netdensest.history.memory.tier import Entry, Head
 from netdensest.settings.units import counted
+from netdensest.storage.ownership import make_folder
 
 log = logging.getLogger(__name__)
 
@@ -88,7 +89,7 @@ class BlockFiles:
         self._delete_old(tier, memory.horizon(tier))
         file, data = self._growing.get(tier), _encoded(entry)
         if not file or not 0 <= start - file.first <= span:
-            self._folder.mkdir(mode=0o700, exist_ok=True)
+            make_folder(self._folder)
             file = _File(self._folder / f"{int(entry.head['serial']):012}.blocks", tier, start, end)
         descriptor = os.open(file.path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
         with open(descriptor, "ab") as stream:

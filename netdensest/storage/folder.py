@@ -3,27 +3,49 @@
 import contextlib
 import errno
 import fcntl
+import hashlib
 import logging
 import os
 import threading
 import time
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 from netdensest.errors import InputError
 from netdensest.settings import Settings
 from netdensest.storage.migrations import upgraded_checkpoint
-from netdensest.storage.ownership import aside_name, hand_over, private, reclaim
+from netdensest.storage.ownership import aside_name, hand_over, make_folder, private, reclaim
 from netdensest.storage.statefile import Unreadable, read_state, write_state
 
 log = logging.getLogger(__name__)
 
 # Windows that differ in these do not compare.
 SHAPING_SETTINGS = "window", "prefix_v4", "prefix_v6", "tunnels"
+CHECKPOINT, WATCHES = "checkpoint", "watches"
+LONGEST_FOLDER_NAME = 200
 CONTENTS = (
-    "checkpoint", "checkpoint.partial", "memory", "outbox",
+    "checkpoint", "checkpoint.partial", "memory", "outbox", WATCHES,
     *(f"episodes.sqlite{suffix}" for suffix in ("", "-wal", "-shm", "-journal", ".partial")),
 )  # fmt: skip
+
+
+def shape_of(settings: Settings) -> dict[str, str]:
+    return {name: str(getattr(settings, name)) for name in SHAPING_SETTINGS}
+
+
+def watch_folder(state_dir: Path, watch: str | None) -> Path:
+    """No name can lead elsewhere, or to another's folder."""
+    if watch is None:
+        return state_dir
+    name = quote(watch, safe="")
+    if len(name) > LONGEST_FOLDER_NAME:
+        name = f"{name[:100]}%-{hashlib.sha256(watch.encode()).hexdigest()}"
+    return state_dir / WATCHES / f"watch-{name}"
+
+
+def stored_watches(state_dir: Path) -> list[str]:
+    return sorted(unquote(path.name.removeprefix("watch-")) for path in state_dir.glob(f"{WATCHES}/watch-*"))
 
 
 class StateFolder:
@@ -32,8 +54,6 @@ class StateFolder:
         self._settings = settings
         self.failures = 0
         self.saved_at = 0.0
-        self._checkpoint = self.path / "checkpoint"
-        self._shape = {name: str(getattr(settings, name)) for name in SHAPING_SETTINGS}
         self._writer: threading.Thread | None = None
         self._failing = False
         self._locks = contextlib.ExitStack()
@@ -61,31 +81,41 @@ class StateFolder:
         self._locks.callback(os.close, descriptor)
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    def load(self) -> dict[str, Any]:
-        """The last checkpoint, or nothing. One that cannot be used is set aside."""
+    def of(self, watch: str | None) -> Path:
+        return watch_folder(self.path, watch)
+
+    def load(self, folder: Path | None = None, settings: Settings | None = None) -> dict[str, Any]:
+        """The last checkpoint there, or nothing. One that cannot be used is set aside."""
+        path, settings = (folder or self.path) / CHECKPOINT, settings or self._settings
+        if folder and folder != self.path:
+            reclaim(folder.parent, [folder.name])
+            reclaim(folder, CONTENTS)
         try:
-            with self._checkpoint.open("rb") as file:
+            with path.open("rb") as file:
                 state, version = read_state(file)
-            for name, value in self._shape.items():
+            for name, value in shape_of(settings).items():
                 if state["settings"][name] != value:
                     raise Unreadable(f"it was made with {name} {state['settings'][name]}, not {value}")
         except FileNotFoundError:
             return {}
         except (Unreadable, OSError) as reason:
             with contextlib.suppress(OSError):  # a full disk may have no room for a longer name
-                aside = self._checkpoint.rename(aside_name(self._checkpoint))
+                aside = path.rename(aside_name(path))
                 log.warning("saved state was set aside as %s, because %s; starting afresh", aside, reason)
             return {}
-        return upgraded_checkpoint(state, version, self._settings)
+        return upgraded_checkpoint(state, version, settings)
 
     @property
     def busy(self) -> bool:
         return self._writer is not None and self._writer.is_alive()
 
     def save(self, state: dict[str, Any]) -> None:
-        """Start writing, on a thread of its own. The arrays in `state` must not change any more."""
+        self.save_each({self.path: state})
+
+    def save_each(self, states: dict[Path, dict[str, Any]]) -> None:
+        """Start writing a checkpoint in each folder, on a thread of its own. Their arrays must not change any more."""
         self.wait()
-        self._writer = threading.Thread(target=self._write, args=[state], name="checkpoint")
+        self._writer = threading.Thread(target=self._write_all, args=[states], name="checkpoint")
         self._writer.start()
 
     def wait(self) -> bool:
@@ -102,19 +132,13 @@ class StateFolder:
     def _hand_over(self) -> None:
         hand_over(self.path, self.path.rglob("*"))
 
-    def _write(self, state: dict[str, Any]) -> None:
-        partial = self.path / "checkpoint.partial"
+    def _write_all(self, states: dict[Path, dict[str, Any]]) -> None:
         try:
-            with open(partial, "wb", opener=private) as file:
-                write_state(file, {"settings": self._shape} | state)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self._checkpoint)
-            _sync_folder(self.path)
+            while states:
+                folder = next(iter(states))
+                _write(folder, {"settings": shape_of(self._settings)} | states.pop(folder))
             self._hand_over()
         except OSError as error:
-            with contextlib.suppress(OSError):
-                partial.unlink()
             if not self._failing:
                 log.error(
                     "cannot write a checkpoint in %s: %s; free some space there. The last one is kept",
@@ -125,6 +149,22 @@ class StateFolder:
             if self._failing:
                 log.info("checkpoints are being written again")
             self.saved_at, self._failing = time.time(), False
+
+
+def _write(folder: Path, state: dict[str, Any]) -> None:
+    partial = folder / f"{CHECKPOINT}.partial"
+    try:
+        make_folder(folder)
+        with open(partial, "wb", opener=private) as file:
+            write_state(file, state)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(folder / CHECKPOINT)
+        _sync_folder(folder)
+    except OSError:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
 
 
 def _sync_folder(path: Path) -> None:

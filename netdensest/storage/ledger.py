@@ -204,11 +204,14 @@ class Ledger:
         with self._transaction() as db:
             return int(db.execute(f"SELECT coalesce(max(id), 0) FROM ({numbers})").fetchone()[0])
 
-    def episodes(self, most: int = -1, number: int | None = None) -> list[StoredEpisode]:
+    def episodes(
+        self, most: int = -1, number: int | None = None, watch: str | None = None
+    ) -> list[StoredEpisode]:
         """The latest ones, or the one with that number; oldest first."""
         names = {episode: name for name, episode, *_ in self._rows("patterns")}
         if number is None:
-            rows = self._rows("episodes", "1 ORDER BY id DESC LIMIT ?", most, only=3)
+            of_watch = "?1 IS NULL OR (json_valid(record) AND json_extract(record, '$.watch') = ?1)"
+            rows = self._rows("episodes", f"{of_watch} ORDER BY id DESC LIMIT ?2", watch, most, only=3)
         else:
             rows = self._rows("episodes", "id = ?", number, only=3)
         return [StoredEpisode(tables.read_record(text), names.get(id_)) for id_, _, text in reversed(rows)]
@@ -264,14 +267,16 @@ class Ledger:
             if not db.execute("DELETE FROM patterns WHERE name = ?", [name]).rowcount:
                 raise UsageError(f"there is no pattern {name}; `netdensest pattern list` shows them")
 
-    def request_relearning(self) -> None:
+    def request_relearning(self, watch: str | None = None) -> None:
         with self._transaction() as db:
-            put(db, "requests", ("relearn",))
+            put(db, "requests", ("relearn" if watch is None else f"relearn {watch}",))
 
-    def take_relearning_request(self) -> bool:
+    def take_relearning_requests(self) -> list[str]:
+        """The watches' names; an empty one stands for all."""
         with self._transaction() as db:
-            wanted = db.execute("SELECT 1 FROM requests WHERE what = 'relearn'").fetchall()
-            return bool(wanted and db.execute("DELETE FROM requests WHERE what = 'relearn'").rowcount)
+            if requests := self._rows("requests"):
+                db.executemany("DELETE FROM requests WHERE what = ?", requests)
+        return [what.partition(" ")[2] for (what,) in requests]
 
     def _rows(self, table: str, condition: str = "1", *values: Any, only: int | None = None) -> list[Row]:
         """The sound ones, or `only` so many of their first columns."""

@@ -80,3 +80,10 @@ def _copy(source: Path, target: Path) -> None:
 def private(path: str, flags: int) -> int:
     """An opener for files that hold addresses."""
     return os.open(path, flags | os.O_NOFOLLOW, 0o600)
+
+
+def make_folder(path: Path) -> None:
+    """With those above it, each for its owner alone."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(mode=0o700, exist_ok=True)

@@ -2,16 +2,18 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
 from netdensest.episodes.herald import Progress, ending
-from netdensest.episodes.signatures import Known
+from netdensest.episodes.signatures import Catalogue, Known
 from netdensest.episodes.tracker import Tracker
 from netdensest.errors import InputError
-from netdensest.history.memory.memory import Memory
+from netdensest.history.memory.calendar import Calendar
 from netdensest.records import EpisodeEnd, EpisodeRecord
+from netdensest.settings import Settings
+from netdensest.settings.options import settings_of
 from netdensest.settings.units import HOUR, SECOND, parse_time
 from netdensest.storage.evidence import evidence_of
 from netdensest.storage.ledger import FILE_NAME, DamagedLedger, LaterFormat, Ledger, StoredSources
@@ -28,12 +30,20 @@ Unsaved = tuple[EpisodeRecord, StoredSources, StoredSources, tuple[bytes | None,
 
 
 class Recorder:
-    def __init__(self, folder: Path, tracker: Tracker, memory: Memory) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        settings: Settings,
+        catalogue: Catalogue,
+        calendar: Calendar,
+        trackers: Callable[[], Mapping[str | None, Tracker]],
+    ) -> None:
+        """`trackers` gives each watch's."""
         self.past: list[EpisodeRecord] = []
         self.interrupted: list[EpisodeEnd] = []  # by a crash, and ended just now
-        self.failures = 0
-        self._folder, self._tracker, self._memory = folder, tracker, memory
-        self._grouping = Grouping(tracker.settings.prefix_v4, tracker.settings.prefix_v6)
+        self.failures, self.settings, self.calendar = 0, settings, calendar
+        self._folder, self._catalogue, self._trackers = folder, catalogue, trackers
+        self._grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self._unsaved: dict[int, Unsaved] = {}
         self._ledger: Ledger | None = None
         self._revision, self._expired_at = -1, 0
@@ -51,7 +61,9 @@ class Recorder:
         """Write an episode's progress at once; now and then, take in what commands have changed."""
         for step in progress:
             signature, named = (StoredSources.of(s, self._grouping) for s in (step.signature, step.named))
-            evidence = evidence_of(step.headers, is_wanted=self._tracker.settings.evidence)
+            evidence = evidence_of(
+                step.headers, is_wanted=settings_of(self.settings, step.record.watch).evidence
+            )
             self._unsaved[step.record.episode] = step.record, signature, named, evidence
             if len(self._unsaved) > MOST_UNSAVED:
                 del self._unsaved[min(self._unsaved)]
@@ -113,26 +125,25 @@ class Recorder:
 
     def _load(self, ledger: Ledger) -> None:
         """After a crash the ledger may be ahead of the checkpoint: it then has the last word."""
-        tracker, calendar = self._tracker, self._memory.calendar
-        tracker.known.next_number = max(tracker.known.next_number, ledger.last_number() + 1)
+        catalogue, calendar, trackers = self._catalogue, self.calendar, self._trackers()
+        catalogue.next_number = max(catalogue.next_number, ledger.last_number() + 1)
         self.past = [stored.record for stored in ledger.episodes(LOADED_EPISODES)]
         if self.past and calendar.trusted is None:
             calendar.see(parse_time(self.past[-1].began))
-        still_open = {record.episode for record in tracker.open_records}
+        still_open = self._open_numbers()
         for place, record in enumerate(self.past):
-            tracker.catalogue.precedents.note(record)
+            catalogue.precedents.note(record)
             if record.episode in still_open and not isinstance(record, EpisodeEnd):
                 continue
-            tracker.abandon(record.episode)
+            if tracker := trackers.get(record.watch):
+                tracker.abandon(record.episode)
             sources = ledger.sources(record.episode)
             if not isinstance(record, EpisodeEnd):
                 self.past[place] = end = _interrupted(record)
                 self._unsaved[end.episode] = end, sources, ledger.culprits(end.episode), None
                 self.interrupted.append(end)
             if self._is_usable(sources):
-                tracker.catalogue.remember(
-                    Known(sources.counts(self._grouping), None, record.episode, record.began)
-                )
+                catalogue.remember(Known(sources.counts(self._grouping), None, record.episode, record.began))
         self._read_patterns(ledger)
 
     def _write(self, ledger: Ledger) -> None:
@@ -142,15 +153,15 @@ class Recorder:
                 ledger.save_evidence(number, *evidence)
             del self._unsaved[number]
             self._expired_at, self._revision = 0, -1  # a named episode's pattern has grown with it
-        now, retention = self._memory.calendar.trusted, self._tracker.settings.retention
+        now, retention = self.calendar.trusted, self.settings.retention
         if now is not None and abs(now - self._expired_at) >= min(retention, HOUR):
-            ledger.expire(now - retention, spare=[record.episode for record in self._tracker.open_records])
+            ledger.expire(now - retention, spare=self._open_numbers())
             ledger.flush()
             self._expired_at = now
 
     def _read_patterns(self, ledger: Ledger) -> None:
         patterns = ledger.patterns()
-        self._tracker.catalogue.patterns = [
+        self._catalogue.patterns = [
             Known(p.sources.counts(self._grouping), p.name, p.episode, p.time, p.is_expected)
             for p in patterns
             if self._is_usable(p.sources)
@@ -161,9 +172,13 @@ class Recorder:
             )
 
     def _read_requests(self, ledger: Ledger) -> None:
-        if ledger.take_relearning_request():
-            log.info("learning what is normal afresh, as requested")
-            self._tracker.reset_wanted = True
+        for wanted in ledger.take_relearning_requests():
+            log.info("learning what is normal afresh%s, as requested", wanted and f" on {wanted}")
+            for name, tracker in self._trackers().items():
+                tracker.reset_wanted |= wanted in ("", name)
+
+    def _open_numbers(self) -> list[int]:
+        return [record.episode for tracker in self._trackers().values() for record in tracker.open_records]
 
     def _is_usable(self, sources: StoredSources) -> bool:
         return sources.grouping.refines(self._grouping)

@@ -14,24 +14,9 @@ from netdensest.windows.counts import largest
 from netdensest.windows.prefixes import Grouping
 
 MOST_CELLS = 192  # a side
-MINUTES = (
-    1,
-    2,
-    5,
-    10,
-    20,
-    30,
-    60,
-    120,
-    180,
-    240,
-    360,
-    480,
-    720,
-    1440,
-    2880,
-    10_080,
-)  # so that days make stripes
+HOURS = 1, 2, 3, 4, 6, 8, 12, 24, 48, 168
+MINUTES = 1, 2, 5, 10, 20, 30, *(60 * hours for hours in HOURS)  # so that days make stripes
+MOSTLY_GAPS = 0.1  # if no more of the cells would be filled, the empty ones are left out
 MOST_ENTRIES = 8 * RESOLUTION  # behind a cell; of a busy link's blocks, only some are read
 TOP = 32
 EMPTY, FARTHEST = 255, 250  # as bytes
@@ -44,25 +29,30 @@ def likeness(memory: Memory) -> dict[str, Any]:
         heads_since = survey.now - memory.settings.remember if len(heads) else 0
         blocks = np.flatnonzero(heads["end"] > heads_since)
         if len(blocks) < 2:
-            return {"start": 0, "seconds": 0, "cells": [], "distances": ""}
-        middles, widest = (
-            (heads["start"] // 2 + heads["end"] // 2)[blocks],
-            memory.tiers[heads["tier"].max()].width,
-        )
-        widths = [widest, *(minutes * 60 * SECOND for minutes in MINUTES if minutes * 60 * SECOND > widest)]
-        width = next((w for w in widths if middles[-1] // w - middles[0] // w < MOST_CELLS), widths[-1])
-        first = max(int(middles[0] // width), int(middles[-1] // width) - MOST_CELLS + 1)
-        cells = [
-            _read(survey, blocks[middles // width == cell]) for cell in range(first, middles[-1] // width + 1)
-        ]
+            return {"starts": [], "seconds": 0, "cells": [], "distances": ""}
+        middles = (heads["start"] // 2 + heads["end"] // 2)[blocks]
+        width, numbers = _cells(middles, memory.tiers[heads["tier"].max()].width)
+        cells = [_read(survey, blocks[middles // width == number]) for number in numbers]
     sums = [Summary.mixed(parts, packets) if parts else None for parts, packets in cells]
     grouping = Grouping(memory.settings.prefix_v4, memory.settings.prefix_v6)
     return {
-        "start": first * width / SECOND,
+        "starts": (numbers * (width / SECOND)).tolist(),
         "seconds": width / SECOND,
         "cells": [summary and _top(summary, grouping) for summary in sums],
         "distances": base64.b64encode(_distances(sums).tobytes()).decode(),
     }
+
+
+def _cells(middles: np.ndarray, least: int) -> tuple[int, np.ndarray]:
+    """Their width, and their numbers from the epoch."""
+    widths = [least, *(minutes * 60 * SECOND for minutes in MINUTES if minutes * 60 * SECOND > least)]
+    width = next((w for w in widths if middles[-1] // w - middles[0] // w < MOST_CELLS), widths[-1])
+    last = middles[-1] // width
+    numbers = np.arange(max(middles[0] // width, last - MOST_CELLS + 1), last + 1)
+    if len(np.unique(middles // width)) > MOSTLY_GAPS * len(numbers):
+        return width, numbers
+    width = next((w for w in widths if len(np.unique(middles // w)) <= MOST_CELLS), widths[-1])
+    return width, np.unique(middles // width)[-MOST_CELLS:]
 
 
 def _read(survey: Survey, blocks: np.ndarray) -> tuple[list[Summary], list[int]]:

@@ -10,7 +10,15 @@ from typing import Any
 import msgspec
 
 STYLES = "vendor/uPlot.min.css", "style.css"
-SCRIPTS = "vendor/uPlot.iife.min.js", "format.js", "charts.js", "episodes.js", "likeness.js", "app.js"
+SCRIPTS = (
+    "vendor/uPlot.iife.min.js",
+    "format.js",
+    "charts.js",
+    "episodes.js",
+    "likeness.js",
+    "watches.js",
+    "app.js",
+)
 
 
 def page(report: dict[str, Any] | None = None) -> bytes:

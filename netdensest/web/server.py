@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler
 from typing import Any
+from urllib.parse import parse_qsl
 
 from netdensest.errors import InputError
 from netdensest.settings.addresses import Endpoint
@@ -20,6 +21,7 @@ PATIENCE = 10  # seconds
 class Request:
     host: str
     local_address: str
+    query: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,11 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_GET(self) -> None:
-        request = Request(self.headers.get("Host", ""), self.connection.getsockname()[0])
-        route = self.server.routes.get(self.path.partition("?")[0])
+        path, _, query = self.path.partition("?")
+        request = Request(
+            self.headers.get("Host", ""), self.connection.getsockname()[0], dict(parse_qsl(query))
+        )
+        route = self.server.routes.get(path)
         response = route(request) if route else Response(b"not found; try /metrics\n", status=404)
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)

@@ -20,44 +20,57 @@ FOREIGN_HOST = Response(
 )
 
 
+DOCUMENTS = "status", "timeline", "episodes", "likeness"
+MOST_REPORTED = 24  # watches, whose charts a report holds
+MOST_CACHED = 64
+
+Build = Callable[[], dict[str, Any]]
+
+
 class Site:
-    def __init__(self, documents: Mapping[str, Callable[[], dict[str, Any]]]) -> None:
-        """`documents` builds each of the API's documents, by its name."""
-        self._documents = documents
-        self._cache: dict[str, tuple[float, Response]] = {}
+    def __init__(self, watches: Build, documents: Callable[[str | None], Mapping[str, Build] | None]) -> None:
+        """`watches` builds the overview; `documents` says how to build those of a watch, if there is such a one."""
+        self._watches, self._documents = watches, documents
+        self._cache: dict[tuple[str, str | None], tuple[float, Response]] = {}
         self._building = threading.Lock()
 
     def report(self) -> bytes:
-        return page({name: build() for name, build in self._documents.items()})
+        def built(watch: str | None) -> dict[str, Any]:
+            return {name: build() for name, build in (self._documents(watch) or {}).items()}
+
+        overview = self._watches()
+        by_watch = {row.watch: built(row.watch) for row in overview["watches"][:MOST_REPORTED]}
+        return page(({} if by_watch else built(None)) | {"watches": overview, "by_watch": by_watch})
 
     def routes(self) -> Routes:
-        def front_page() -> Response:
+        def front_page(_: Request) -> Response:
             return Response(page(), "text/html; charset=utf-8", headers={"X-Frame-Options": "DENY"})
 
-        api: dict[str, Callable[[], Response]] = {
-            f"/api/{name}": partial(self._document, name) for name in self._documents
-        }
+        api: Routes = {f"/api/{name}": partial(self._document, name) for name in (*DOCUMENTS, "watches")}
         return {path: partial(_guarded, answer) for path, answer in {"/": front_page, **api}.items()}
 
-    def _document(self, name: str) -> Response:
+    def _document(self, name: str, request: Request) -> Response:
+        key = name, None if name == "watches" else request.query.get("watch")
         with self._building:
-            if name not in self._cache or time.monotonic() > self._cache[name][0]:
+            if key not in self._cache or time.monotonic() > self._cache[key][0]:
                 began = time.monotonic()
-                response = Response(msgspec.json.encode(self._documents[name]()), "application/json")
-                self._cache[name] = (
+                build = self._watches if name == "watches" else (self._documents(key[1]) or {}).get(name)
+                if not build:
+                    return Response(b"there is no such watch yet; /api/watches lists them\n", status=404)
+                response = Response(msgspec.json.encode(build()), "application/json")
+                if len(self._cache) >= MOST_CACHED:
+                    self._cache.clear()
+                self._cache[key] = (
                     time.monotonic() + max(FRESH_FOR, LEISURE * (time.monotonic() - began)),
                     response,
                 )
-            return self._cache[name][1]
+            return self._cache[key][1]
 
 
-def _guarded(answer: Callable[[], Response], request: Request) -> Response:
+def _guarded(answer: Callable[[Request], Response], request: Request) -> Response:
     """A foreign name that leads to loopback is a web site trying to read the page (DNS rebinding)."""
-    return (
-        FOREIGN_HOST
-        if is_loopback(request.local_address) and not _names_this_machine(request.host)
-        else answer()
-    )
+    is_foreign = is_loopback(request.local_address) and not _names_this_machine(request.host)
+    return FOREIGN_HOST if is_foreign else answer(request)
 
 
 def _names_this_machine(host: str) -> bool:

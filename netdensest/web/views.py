@@ -1,7 +1,7 @@
 """The JSON behind the page. The daemon's API and the report hold the same documents."""
 
 from bisect import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -13,12 +13,12 @@ from netdensest.history.memory.memory import Memory
 from netdensest.history.memory.survey import Survey
 from netdensest.outputs import story, traffic
 from netdensest.outputs.digest import Digest
-from netdensest.outputs.sight import EVENTS, blind_spots
+from netdensest.outputs.sight import blind_spots
 from netdensest.outputs.summary import advice, verdict
 from netdensest.outputs.text import printable, time_of_day
 from netdensest.outputs.timeline import Point
-from netdensest.records import EpisodeRecord, Lookback, WindowRecord
-from netdensest.settings import Settings
+from netdensest.pipeline import Analysis
+from netdensest.records import EpisodeRecord, Lookback
 from netdensest.settings.units import MILLISECOND, SECOND, spoken
 from netdensest.windows.counts import largest
 from netdensest.windows.prefixes import Grouping
@@ -26,27 +26,16 @@ from netdensest.windows.prefixes import Grouping
 NOTABLE_SILENCE = 12  # seconds; a thin window may take 10 to close
 
 
-def status(
-    name: str,
-    problem: str | None,
-    digest: Digest,
-    skipped: Mapping[str, int],
-    open_episodes: Sequence[EpisodeRecord],
-    settings: Settings,
-    learned: tuple[float, int],
-    lookbacks: Sequence[Lookback],
-    silence: float = 0,
-    warnings: Sequence[str] = (),
-    with_overview: bool = False,
-) -> dict[str, Any]:
+def status(analysis: Analysis, digest: Digest, problem: str | None, silence: float) -> dict[str, Any]:
     """`silence` is the seconds for which a daemon has had no window."""
+    open_episodes, learned = analysis.tracker.open_records, analysis.tracker.learning_progress
+    lookbacks, settings = analysis.retrospect.latest, analysis.settings
     last = digest.recent[-1] if digest.recent else None
-    state, sentence = _state(problem, last, open_episodes, story.telling(lookbacks))
+    state, sentence = _state(problem, digest, open_episodes, story.telling(lookbacks))
     worst, blind = _worst(open_episodes), last.blind if last else {}
     if last and not problem and not worst and silence > NOTABLE_SILENCE + last.seconds:
         state, sentence = "waiting", f"No traffic for {spoken(round(silence))}. Before that: {sentence}"
     return {
-        "input": printable(name),
         "state": state,
         "sentence": printable(sentence),
         "severity": worst and ("minor" if worst.expected else worst.severity),
@@ -60,10 +49,7 @@ def status(
         "novel_from": NOVEL / settings.sensitivity,
         "packets": digest.packets,
         "windows": digest.windows,
-        "skipped": skipped,
         "typical_distance": digest.distance_quantile(0.5) if digest.matched else None,
-        "overview": list(traffic.overview_lines(digest.overview.totals())) if with_overview else [],
-        "warnings": list(map(printable, warnings)),
         "advice": list(advice(digest, settings)),
         "last_window": last,
     }
@@ -163,7 +149,7 @@ def episodes(
 
 def _state(
     problem: str | None,
-    last: WindowRecord | None,
+    digest: Digest,
     episodes: Sequence[EpisodeRecord],
     lookback: Lookback | None,
 ) -> tuple[str, str]:
@@ -177,11 +163,12 @@ def _state(
         return "episode", f"In a {since}: " + (
             f"{what}." if what else f"{worst.why}. {story.likeness(worst)}"
         )
-    if not last:
+    if not digest.recent:
         return "waiting", "No traffic has been seen."
+    last = digest.recent[-1]
     if last.learning or not last.nearest:
         return "learning", f"Learning what is normal here, which takes {LEARNING} windows."
-    if len(last.blind) == len(EVENTS):
+    if not digest.is_judging:
         return "learning", "No verdict yet: the signals are warming up."
     if lookback:
         return "normal", f"Normal, and {story.most_like(lookback)}."

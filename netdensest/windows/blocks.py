@@ -34,10 +34,10 @@ class Block:
         sources = window.sources
         return cls(0, window.start, window.start + window.duration, sources, sources.packets, window.samples)
 
-    def thinned(self) -> "Block":
-        if len(self.sources) <= MOST_SOURCES:
+    def thinned(self, most: int = MOST_SOURCES) -> "Block":
+        if len(self.sources) <= most:
             return self
-        grain = math.ceil(self.packets / MOST_SOURCES)
+        grain = math.ceil(self.packets / most)
         return replace(self, sources=thinned(self.sources, grain, self.scale), grain=max(grain, self.grain))
 
 
@@ -45,6 +45,7 @@ class Block:
 class RollUp:
     widths: list[int]  # of the scales above windows, in nanoseconds; each is a multiple of the one before
     parts: list[list[Block]] = field(default_factory=list)  # of each scale's open block
+    most: int = MOST_SOURCES
 
     def __post_init__(self) -> None:
         self.parts += [[] for _ in self.widths[len(self.parts) :]]
@@ -55,14 +56,14 @@ class RollUp:
 
     def add(self, block: Block) -> list[Block]:
         """Take a window's block, after `close_before` its end. Returns those that it completes."""
-        self.parts[0].append(block.thinned())
+        self.parts[0].append(block.thinned(self.most))
         return self._close(block.end)
 
     def open_blocks(self) -> list[Block]:
         """What each scale would have if the traffic ended now, finest first."""
         blocks: list[Block] = []
         for parts in self.parts:
-            if so_far := parts + [block.thinned() for block in blocks[-1:]]:
+            if so_far := parts + [block.thinned(self.most) for block in blocks[-1:]]:
                 blocks.append(_joined(so_far))
         return blocks
 
@@ -70,7 +71,7 @@ class RollUp:
         closed: list[Block] = []
         for parts, width in zip(self.parts, self.widths, strict=True):
             if closed:
-                parts.append(closed[-1].thinned())
+                parts.append(closed[-1].thinned(self.most))
             if parts and (parts[-1].end - 1) // width != time // width:
                 closed.append(_joined(parts))
                 parts.clear()

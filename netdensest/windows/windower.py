@@ -36,10 +36,11 @@ class Window(NamedTuple):
     headers: np.ndarray = NO_HEADERS
     is_partial: bool = False  # some of the traffic of its time is missing
     begins_anew: bool = False  # its counts do not compare with earlier ones
+    watch: str | None = None
 
 
 class Windower:
-    def __init__(self, width: int, min_packets: int, grace: int) -> None:
+    def __init__(self, width: int, min_packets: int, grace: int, *, warns: bool = True) -> None:
         self.min_packets = min_packets
         self.least_ticks = 1  # if more, each window is an aligned run of exactly so many
         self.packets = 0  # in closed or open windows
@@ -52,7 +53,7 @@ class Windower:
         self._thin = Tally()  # closed ticks that do not make a window yet
         self._thin_ticks = range(0)
         self._last_start: int | None = None
-        self._warnings = 0
+        self._warnings = 0 if warns else MOST_WARNINGS
 
     @property
     def is_gathering(self) -> bool:
@@ -72,7 +73,7 @@ class Windower:
 
     def advance(self, now: int = 0) -> list[Window]:
         """The input has paused and holds nothing from before `now`: close what time alone closes."""
-        windows = self._place(self._undecided, END if now else PAUSE)
+        windows = self._place(self._undecided, END if now else PAUSE) if len(self._undecided) else []
         if 0 < now < self._first_open * self._rules.width - self._rules.step:
             windows += self._step_back(now)
         self._first_open = max(self._first_open, (now - self._rules.grace) // self._rules.width)

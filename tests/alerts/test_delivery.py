@@ -12,7 +12,7 @@ import requests
 
 import netdensest
 from netdensest.alerts import courier, dispatch
-from netdensest.alerts.destinations import destinations
+from netdensest.alerts.destinations import routes
 from netdensest.records import Network, Service, Target
 from netdensest.settings import loading
 from tests.builders import episode_start
@@ -37,7 +37,7 @@ def no_pauses(monkeypatch):
 
 def dispatcher(state=None, **flags):
     settings, alerts = loading.load(None, {}, flags), dispatch.Dispatch(state, "eth0", is_replay=False)
-    alerts.configure(settings, destinations(settings))
+    alerts.configure(settings, routes(settings))
     return closing(alerts)
 
 
@@ -50,7 +50,7 @@ def test_a_replay_posts_each_record_and_marks_it(receiver):
     ]
     assert receiver.bodies == [record for record in records if record["type"] != "window"]
     assert (extras[0]["instance"], extras[0]["replay"]) == (f"{socket.gethostname()} demo.pcap.xz", True)
-    assert re.match(r"\[replay\] .*It began at 2023-11-14 22:14:00.*UTC", extras[0]["text"])
+    assert re.match(r"\[replay\] .*It began at 2023-11-14 02:09:25.*UTC", extras[0]["text"])
     assert receiver.headers[0]["Authorization"] == "Bearer a, b"
 
 
@@ -217,7 +217,7 @@ def test_an_expected_episode_is_recorded_and_wakes_nobody(receiver, cli, tmp_pat
         for r in netdensest.replay(DEMO, state_dir=state, webhook=receiver.url)
         if r["type"] == "episode_end"
     ]
-    assert [end["expected"] for end in ends] == [True, False] * 2
+    assert [end["expected"] for end in ends] == [True, True, False, True, False]
     assert {body["kind"] for body in receiver.bodies} == {"crowd"}
 
 

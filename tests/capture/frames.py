@@ -17,7 +17,14 @@ def run(frames, link=1, inner=False, ports=()):
         np.frombuffer(bytearray().join(frames), np.uint8),
     )
     starts, links = (lengths.cumsum() - lengths).astype(np.int32), np.full(len(frames), link, np.int32)
-    where = Frames(np.zeros(len(frames), np.int64), starts, lengths, links, lengths.copy())
+    where = Frames(
+        np.zeros(len(frames), np.int64),
+        starts,
+        lengths,
+        links,
+        lengths.copy(),
+        np.zeros(len(frames), np.int64),
+    )
     Audit(tunnel_ports(ports), opens_tunnels=inner)(data, where)
     packets, skipped = packets_of(
         [FrameDecoder(tunnel_ports(ports) if inner else OUTERMOST, Sampler(WIDTH))(data, where)]

@@ -33,11 +33,16 @@ def test_standard_input_gives_the_records_of_the_file(cli, write):
 
 def test_the_demo_tells_its_story(cli):
     out = " ".join(cli("replay", DEMO).out.split())
-    told = re.findall(
-        r"Episode \d \(major, \w+\): .*? It began .{22} and lasted 1[12]\S* s: .*? resembles (nothing|episode \d)",
-        out,
-    )
-    assert told == ["nothing", "nothing", "episode 1", "episode 2"]
+    told = re.findall(r"Episode (\d) \((\w+), \w+\): (\w+) .*? resembles (nothing|episode \d)", out)
+    assert sorted(told) == [
+        ("1", "major", "rsync", "nothing"),
+        ("2", "major", "rsync", "episode 1"),
+        ("3", "major", "NTP", "nothing"),
+        ("4", "minor", "rsync", "episode 1"),
+        ("5", "major", "NTP", "episode 3"),
+    ]
+    assert "It recurs" in out
+    assert "At least a day back: most like Tue" in out
 
 
 def test_a_cut_capture_succeeds_with_advice(cli, write):
@@ -68,7 +73,15 @@ def test_exit_statuses_and_names_that_stay_text(cli, write):
 
 @pytest.mark.parametrize("output_format", ["jsonl", "table"])
 def test_a_closed_pipe_ends_the_run_quietly(output_format):
-    command = [sys.executable, "-m", "netdensest", "replay", "--format", output_format, DEMO]
+    command = [
+        sys.executable,
+        "-m",
+        "netdensest",
+        "replay",
+        "--format",
+        output_format,
+        DEMO.with_name("calm.pcap.xz"),
+    ]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         complaints = [line for line in process.stderr if b"compiling" not in line]

@@ -17,7 +17,7 @@ DEMO, CALM, REFLECTION = (SAMPLES / f"{name}.pcap.xz" for name in ("demo", "calm
 @pytest.fixture(scope="module")
 def replayed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("replayed")
-    assert len(list(netdensest.replay(DEMO, state_dir=folder))) == 1008
+    assert len(list(netdensest.replay(DEMO, state_dir=folder))) == 1333
     return folder
 
 
@@ -35,13 +35,13 @@ def listed(cli, state):
 
 
 def test_list_show_and_sources(cli, state):
-    assert "episode 2" in cli("episodes", "list", "--state-dir", state).out
-    assert "203.0.113.0/24" in cli("episodes", "show", 2, "--state-dir", state).out
+    assert "episode 3" in cli("episodes", "list", "--state-dir", state).out
+    assert "203.0.113.0/24" in cli("episodes", "show", 3, "--state-dir", state).out
     assert cli("episodes", "sources", 1, "--state-dir", state).out.split() == ["10.9.0.11/32", "10.9.0.12/31"]
     assert (
         sum(
             ip_network(p).num_addresses
-            for p in cli("episodes", "sources", 2, "--state-dir", state).out.split()
+            for p in cli("episodes", "sources", 3, "--state-dir", state).out.split()
         )
         == 90
     )
@@ -63,14 +63,14 @@ def test_a_summary_never_claims_more_than_was_judged(cli, write):
 
 def test_a_named_episode_is_recognised_after_a_restart_and_outlives_retention(cli, state):
     name = "[red]ntp'); DROP"
-    cli("episodes", "name", 2, name, "--state-dir", state)
+    cli("episodes", "name", 3, name, "--state-dir", state)
     assert name in cli("pattern", "list", "--state-dir", state).out
     found = starts(DEMO, state, retention="1s")
-    assert [(r["episode"], r["resembles"]["episode"], r["resembles"]["name"]) for r in found[:2]] == [
-        (5, 1, None),
-        (6, 2, name),
+    assert [(r["episode"], r["resembles"]["episode"], r["resembles"]["name"]) for r in found[:3:2]] == [
+        (6, 1, None),
+        (8, 3, name),
     ]
-    assert {episode["episode"] for episode in listed(cli, state)} & {1, 2, 3} == {2}
+    assert {episode["episode"] for episode in listed(cli, state)} & {1, 3} == {3}
 
 
 def test_patterns_and_relearning_reach_a_running_daemon(cli, state, start, tmp_path):
@@ -92,7 +92,7 @@ def test_an_episode_that_no_checkpoint_knows_of_is_closed_not_lost(cli, state):
     next(record for record in records if record["type"] == "episode_start")
     records.close()  # like a crash: the ledger has the start, and the checkpoint is older
     assert starts(CALM, state) == []
-    assert [(e["episode"], e["reason"]) for e in listed(cli, state)][-2:] == [(4, "calm"), (5, "interrupted")]
+    assert [(e["episode"], e["reason"]) for e in listed(cli, state)][-2:] == [(5, "calm"), (6, "interrupted")]
 
 
 def test_a_damaged_ledger_is_set_aside_and_a_later_one_is_refused(cli, state):

@@ -33,9 +33,8 @@ def test_the_roster_answers_like_a_dictionary(seed):
         assert table.stays_of(sources.keys).tolist() == [(key, *stays[key]) for key in keys]
 
 
-def test_a_flood_neither_grows_the_roster_nor_pushes_out_the_regulars(monkeypatch):
-    monkeypatch.setattr(roster, "MOST_SLOTS", 4096)
-    table, regulars = Roster(), window(0, np.arange(500)).sources
+def test_a_flood_neither_grows_the_roster_nor_pushes_out_the_regulars():
+    table, regulars = Roster(most=4096), window(0, np.arange(500)).sources
     for now in range(1, 60):
         table.visit(regulars if now < 40 else window(0, np.arange(10_000) + now * 10_000).sources, now)
     assert (len(table.slots), table.visit(regulars, 60)[1]) == (4096 + roster.PROBES, 0)

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from netdensest.capture.live.source import Arrival, Source
-from netdensest.outputs.metrics import Vitals
+from netdensest.outputs.vitals import ServiceVitals
 from netdensest.pipeline import Intake
 from netdensest.service import collector, lines
 from netdensest.settings import Settings
@@ -129,7 +129,7 @@ def test_windows_that_matching_does_not_take_are_shed_and_counted():
         def close(self):
             pass
 
-    vitals = Vitals()
+    vitals = ServiceVitals()
     capture = collector.Collector(Burst(), Intake(Settings(min_packets=1)), vitals, resumable=False)
     capture.start({})
     eventually(lambda: vitals.shed_windows_total)

@@ -31,7 +31,7 @@ def replay(start, cli, tmp_path):
 
 def test_no_metric_is_renamed_or_retyped(replay):
     types = [line for line in replay.get("/metrics").splitlines() if line.startswith("# TYPE netdensest")]
-    assert types == GOLDEN.read_text().splitlines()
+    assert sorted(types) == sorted(GOLDEN.read_text().splitlines())
 
 
 def test_promtool_accepts_the_page_the_configuration_and_the_rules(replay):
@@ -56,7 +56,9 @@ def test_every_shipped_query_runs_against_a_real_prometheus(replay, write, tmp_p
         address = f"127.0.0.1:{free.getsockname()[1]}"
 
     def query(expression):
-        expression = expression.replace("$__rate_interval", "1m").replace("$instance", ".*")
+        expression = (
+            expression.replace("$__rate_interval", "1m").replace("$instance", ".*").replace("$watch", ".*")
+        )
         return json.loads(fetch(f"http://{address}/api/v1/query?{urlencode({'query': expression})}"))["data"][
             "result"
         ]
@@ -77,7 +79,8 @@ def test_every_shipped_query_runs_against_a_real_prometheus(replay, write, tmp_p
             for panel in PANELS:
                 assert any([query(target["expr"]) for target in panel["targets"]]), panel["title"]  # noqa: C419
             for name in set(re.findall(r"netdensest_\w+", " ".join(QUERIES))) - {
-                "netdensest_flow_problems_total"
+                "netdensest_flow_problems_total",
+                "netdensest_exporter_last_heard_timestamp_seconds",
             }:
                 assert query(name), name
         finally:

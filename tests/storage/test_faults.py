@@ -48,7 +48,7 @@ def feed(session, indices):
 def running(state, **settings):
     with ExitStack() as resources:
         session = Session(Settings(state_dir=str(state), history=16, **settings))
-        session.open(resources, serve=False)
+        session.open(resources)
         yield session
         session.checkpoint()
 
@@ -120,7 +120,9 @@ def fill_the_disk(state, rng):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
         with running(state) as session:
-            assert [pattern.name for pattern in session.analysis.tracker.catalogue.patterns] == ["first"]
+            assert [
+                pattern.name for pattern in session.posts.by_name[None].analysis.tracker.catalogue.patterns
+            ] == ["first"]
             assert feed(session, range(5000, 5000 + CYCLE))[0].nearest
 
     in_a_child(work)
@@ -177,9 +179,10 @@ def test_a_flipped_bit_in_a_ledger_of_format_1_costs_nothing_else(tmp_path):
         state.mkdir()
         (state / "episodes.sqlite").write_bytes(whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :])
         with running(state) as session:
-            assert (len(session.recorder.past), len(session.analysis.tracker.catalogue.patterns)) == (2, 2), (
-                at
-            )
+            assert (
+                len(session.recorder.past),
+                len(session.posts.by_name[None].analysis.tracker.catalogue.patterns),
+            ) == (2, 2), at
 
 
 @pytest.mark.parametrize("hold", ["BEGIN; SELECT * FROM episodes", "BEGIN IMMEDIATE"])
@@ -221,7 +224,7 @@ def test_roots_files_do_not_keep_the_service_from_starting(stored, mode):
     def as_the_service(report):
         os.setuid(NOBODY)
         with running(state) as session:
-            report(f"{len(session.recorder.past)} {len(session.analysis.history) > 0}")
+            report(f"{len(session.recorder.past)} {len(session.posts.by_name[None].analysis.history) > 0}")
             assert feed(session, range(STORED, STORED + 3))[-1].nearest
         session.check_saved()
 

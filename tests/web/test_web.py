@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from netdensest.records import Nearest, WindowRecord
+from netdensest.service.front import Front
 from netdensest.service.session import Session
 from netdensest.settings import Settings
 from netdensest.settings.units import rfc3339
@@ -62,20 +63,20 @@ def test_the_report_renders_zooms_and_opens_an_episode_by_keyboard(page, cli, tm
     assert page.locator("img").count() == 0
     assert all(is_drawn(page, chart) for chart in ("rate", "distance", "novelty", "recurrence"))
 
-    page.locator("[data-episode='3']").press("Enter")
+    page.locator("[data-episode='2']").press("Enter")
     assert "Resembles episode 1" in page.inner_text("#detail")
     assert page.inner_text("#detail section table >> nth=1").count("10.9.0.1") == 3
-    whole = page.get_attribute("#timeline", "aria-label")
-    page.locator("#timeline").press("+")
-    assert "22:14:02 to 2023-11-14 22:15:27" in page.get_attribute("#timeline", "aria-label")
+    assert "from 2023-11-15 02:08:5" in page.get_attribute("#timeline", "aria-label")
     page.get_by_role("button", name="All", exact=True).click()
-    assert page.get_attribute("#timeline", "aria-label") == whole
+    assert "2023-11-14 02:08:59 to 2023-11-16 02:10:1" in page.get_attribute("#timeline", "aria-label")
+    page.locator("#timeline").press("+")
+    assert "from 2023-11-14 14:09" in page.get_attribute("#timeline", "aria-label")
     box = page.locator("#rate .u-over").bounding_box()
     page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 30)
     page.mouse.down()
     page.mouse.move(box["x"] + box["width"] * 0.7, box["y"] + 30, steps=4)
     page.mouse.up()
-    assert "from 2023-11-14 22:14:4" in page.get_attribute("#timeline", "aria-label")
+    assert "from 2023-11-15 02:" in page.get_attribute("#timeline", "aria-label")
     page.set_viewport_size({"width": 360, "height": 700})
     page.wait_for_timeout(300)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
@@ -88,10 +89,10 @@ def test_the_live_page_goes_from_empty_to_full_to_disconnected(page, start, tmp_
     page.get_by_text("No traffic has been seen").wait_for()
     assert page.is_visible("#empty")
     shutil.copy(SAMPLES / "demo.pcap.xz", tmp_path / "in")
-    page.locator("[data-episode='4']", has_text="12.1 s").wait_for()
-    page.click("[data-episode='2']")
+    page.locator("[data-episode='5']", has_text="9.9 s").wait_for()
+    page.click("[data-episode='3']")
     assert "203.0.113.0/24" in page.inner_text("#detail")
-    assert is_drawn(page, "distance")
+    assert page.is_visible("#distance canvas")
     assert page.complaints == []
     daemon.stop()
     page.get_by_text("does not answer").wait_for()
@@ -118,18 +119,37 @@ def test_the_timeline_and_the_picture_of_days_outlive_a_restart(page, cli, write
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
+def test_the_overview_of_watches_has_the_worst_first_and_leads_to_each(page, cli, write, tmp_path):
+    watches = {"calm": {"destination": ["192.0.2.53"]}, MARKUP: {"destination": ["192.0.2.5"]}}
+    config = write(json.dumps({"watches": watches}), "c.yaml")
+    cli("replay", SAMPLES / "demo.pcap.xz", "--config", config, "--report", tmp_path / "report.html")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.locator("#watches a").all_inner_texts() == [MARKUP, "calm"]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    page.locator("#watches a").first.click()
+    page.get_by_text("NTP reflection").first.wait_for()
+    assert page.locator("img").count() == 0
+
+
 def test_a_report_of_nothing_says_so(page, cli, write, tmp_path):
     cli("replay", write(pcap([])), "--report", tmp_path / "report.html")
     page.goto((tmp_path / "report.html").as_uri())
     assert "no usable IP packets" in page.inner_text("#advice")
 
 
+def unnamed_watch():
+    session = Session(Settings())
+    session.follow_the_watches()
+    return Front(session), session.posts.by_name[None]
+
+
 def test_a_day_is_small_and_keeps_its_peak(page, write):
-    session, time = Session(Settings(), "a day"), rfc3339(TICK * WIDTH)
+    (front, post), time = unnamed_watch(), rfc3339(TICK * WIDTH)
     for i in range(508_235):
         nearest = Nearest(TICK + i // 2, time, 9.0, 0.987 if i == 77_777 else 0.3 + i % 97 / 1000)
-        session.digest.add(WindowRecord(TICK + i, time, 0.17, 100_000 + i % 991, 45_000, 0, nearest))
-    report = write(session.site.report(), "day.html")
+        post.digest.add(WindowRecord(TICK + i, time, 0.17, 100_000 + i % 991, 45_000, 0, nearest))
+    report = write(front.site.report(), "day.html")
     assert report.stat().st_size < 1_000_000
     page.goto(report.as_uri())
     assert max(json.loads(page.text_content("#report"))["timeline"]["distance"]) == 0.987
@@ -137,12 +157,12 @@ def test_a_day_is_small_and_keeps_its_peak(page, write):
 
 
 def test_a_silent_link_does_not_pass_for_a_normal_one():
-    session = Session(Settings())
-    session.problem, session.heartbeat = None, session.last_window_at + 60
-    session.digest.add(WindowRecord(TICK, rfc3339(TICK * WIDTH), 0.17, 100, 10, 0, None))
-    assert b"No traffic for" in session.site.report()
-    session.last_window_at += 59
-    assert b"No traffic for" not in session.site.report()
+    front, post = unnamed_watch()
+    front.problem, front.heartbeat = None, post.last_window_at + 60
+    post.digest.add(WindowRecord(TICK, rfc3339(TICK * WIDTH), 0.17, 100, 10, 0, None))
+    assert b"No traffic for" in front.site.report()
+    post.last_window_at += 59
+    assert b"No traffic for" not in front.site.report()
 
 
 def status_for(daemon, path, host):

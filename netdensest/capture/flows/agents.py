@@ -12,6 +12,7 @@ from netdensest.capture.flows.exporters import Exporter
 from netdensest.capture.flows.samples import Samples
 from netdensest.capture.flows.scaling import Scaling
 from netdensest.capture.flows.sflow import Envelope, read_samples
+from netdensest.capture.labels import EXPORTER, PLACE
 
 MOST_DROPPERS = 4096  # data sources
 
@@ -33,7 +34,18 @@ class Agents:
                     exporter, [("record", claims)], np.ones(len(places), bool), frames.time[places], doubts
                 )
                 self._count_drops(exporter, envelope, places[envelope.drops[places] > 0])
-        batch = Samples(frames, given, weight, {}).to_batch(data, self._decoder)
+        columns = {}
+        if self._decoder.labels:
+            is_outgoing = (envelope.source % 2**24 == envelope.egress) & (envelope.egress != envelope.ingress)
+            place = (
+                envelope.vlan,
+                envelope.ingress,
+                envelope.egress,
+                (is_outgoing & (envelope.egress > 0)).astype(np.int64),
+            )
+            sender = datagrams.high[envelope.datagram], datagrams.low[envelope.datagram]
+            columns = dict(zip((*EXPORTER, *PLACE), (*sender, *place), strict=True))
+        batch = Samples(frames, given, weight, columns).to_batch(data, self._decoder)
         batch.skipped["malformed_flow"] += malformed
         batch.doubts += doubts
         return batch

@@ -20,6 +20,7 @@ from netdensest.capture.flows.rates import EGRESS, stated
 from netdensest.capture.flows.roles import Role
 from netdensest.capture.flows.scaling import Scaling
 from netdensest.capture.flows.times import starts_and_durations
+from netdensest.capture.labels import EXPORTER, PLACE
 from netdensest.kernels.hashing import GOLDEN
 from netdensest.settings.units import SECOND
 
@@ -80,7 +81,7 @@ class Interpreter:
             ends,
             counters.counts,
             found.time,
-            self._columns(found, timing, ends[0][1]) | {"rate": scale},
+            self._columns(found, timing, ends[0][1]) | {"rate": scale} | self._labels(values, exporter),
         ):
             whole = (samples.weight * scale).round().clip(max=2.0**53)
             kept = np.where(whole < 2.0**53, (whole * recent).round(), whole) * is_wanted
@@ -102,6 +103,13 @@ class Interpreter:
             place = (source * GOLDEN >> np.uint64(40)) * 2.0**-24
             lead = np.where(timing.goes_on, lead, place * (found.period - span).clip(0))
         return {"span": span.astype(np.int64), "lead": lead.astype(np.int64)}
+
+    def _labels(self, values: Values, exporter: np.ndarray) -> dict[str, np.ndarray]:
+        if not self._decoder.labels:
+            return {}
+        place = values[Role.VLAN].clip(0), values[Role.INTERFACE], values[Role.EGRESS_INTERFACE]
+        columns = *exporter, *place, (values[Role.DIRECTION] == EGRESS).astype(np.int64)
+        return dict(zip((*EXPORTER, *PLACE), columns, strict=True))
 
     def _rates(self, found: Records, seconds: np.ndarray, doubts: Counter[Doubt]) -> np.ndarray:
         scale, order = np.empty(len(seconds)), np.argsort(found.setting, kind="stable")

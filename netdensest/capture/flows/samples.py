@@ -73,10 +73,12 @@ class Samples(NamedTuple):
         batch = Batch(
             self.frames.time, given.high, given.low, weight, octets=octets, columns=dict(self.columns)
         )
+        if decoder.labels:
+            batch.columns |= {"to_high": given.to_high, "to_low": given.to_low}
         places = np.flatnonzero(is_given)
         if len(places) < len(batch):
             batch = batch[places]
-        if decoder.sampler and len(batch):
-            decoder.sampler.pick(batch)
+        decoder.sort_out(batch)
+        if len(batch.picked):
             given.complete(batch.headers, places[batch.picked])
         return batch

@@ -15,7 +15,9 @@ NOTABLE = 0.05  # of an exporter's records
 
 class Scaling:
     def __init__(self, settings: Settings) -> None:
-        self.changed_at: int | None = None  # so much that what was learned before that time is void
+        self.changes: list[
+            tuple[Exporter, int]
+        ] = []  # so large that what was learned before that time is void
         self._default, self._overrides = (
             settings.sample_rate,
             [each.parts for each in settings.exporter_rates],
@@ -68,7 +70,8 @@ class Scaling:
         first = int(np.argmax(rates > 0))
         is_settled = rates[-1] not in (0, self._default) and rates[first:].all()
         if is_settled and exporter.guessed > NOTABLE * (exporter.records - len(rates) + first):
-            self.changed_at, exporter.guessed = int(time[first]), -1
+            self.changes.append((exporter, int(time[first])))
+            exporter.guessed = -1
 
 
 def _doubt(reason: str, exporter: Exporter, text: str) -> Doubt:

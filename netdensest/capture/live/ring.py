@@ -7,9 +7,9 @@ import sys
 
 import numpy as np
 
-from netdensest.capture.batch import Frames
+from netdensest.capture.batch import OUTGOING, VLAN_SHIFT, Frames
 from netdensest.capture.layers.kinds import ETHERNET, LINK
-from netdensest.capture.octets import u16, u32
+from netdensest.capture.octets import u8, u16, u32
 from netdensest.kernels.jit import parser
 from netdensest.settings.units import SECOND
 
@@ -22,6 +22,8 @@ STATUS, PACKETS, FIRST_PACKET = 2, 3, 4  # words of a block's header
 KERNEL_OWNS, USER_OWNS = 0, 1
 # Bytes of a packet's header.
 NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_LEN, TP_MAC, SLL_PROTOCOL = 0, 4, 8, 12, 16, 24, 50
+TP_STATUS, TP_VLAN_TCI, SLL_IFINDEX, SLL_PKTTYPE = 20, 32, 52, 58
+TP_STATUS_VLAN_VALID, PACKET_OUTGOING = 0x10, 4
 
 
 class Ring:
@@ -85,6 +87,12 @@ def walk(data: np.ndarray, at: int, packets: int, is_ethernet: bool, frames: Fra
         frames.start[i] = at + u16(data, at + TP_MAC, BIG_ENDIAN)
         frames.length[i] = u32(data, at + TP_SNAPLEN, BIG_ENDIAN)
         frames.wire[i] = u32(data, at + TP_LEN, BIG_ENDIAN)
+        is_tagged = u32(data, at + TP_STATUS, BIG_ENDIAN) & TP_STATUS_VLAN_VALID != 0
+        frames.port[i] = (
+            u32(data, at + SLL_IFINDEX, BIG_ENDIAN)
+            | OUTGOING * (u8(data, at + SLL_PKTTYPE) == PACKET_OUTGOING)
+            | (u32(data, at + TP_VLAN_TCI, BIG_ENDIAN) & 0xFFF) * is_tagged << VLAN_SHIFT
+        )
         frames.link[i] = (ETHERNET if is_ethernet else u16(data, at + SLL_PROTOCOL)) - LINK
         at += u32(data, at + NEXT_OFFSET, BIG_ENDIAN)
     return count + packets

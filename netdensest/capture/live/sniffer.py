@@ -46,9 +46,11 @@ class SnifferSource(Source):
         if not packets:
             return Arrival(drained_at=drained_at)
         times, links, wires, frames = zip(*packets, strict=True)
-        lengths = np.array(list(map(len, frames)), np.int32)
-        starts = lengths.cumsum(dtype=np.int32) - lengths
-        where = Frames(np.array(times), starts, lengths, *np.array([links, wires], np.int32))
+        where, lengths = Frames.allocate(len(frames)), np.array(list(map(len, frames)))
+        for column, values in zip(
+            where, (times, lengths.cumsum() - lengths, lengths, links, wires), strict=False
+        ):
+            column[:] = values
         return Arrival(self._decode(np.frombuffer(bytearray().join(frames), np.uint8), where), 0, drained_at)
 
     def close(self) -> None:

@@ -26,16 +26,20 @@ class Trace:
 class Trail:
     traces: list[Trace] = field(default_factory=list)
 
-    def add(self, window: Window, now: float, seconds: float, *, is_calm: bool) -> None:
+    def add(self, window: Window, now: float, seconds: float, *, is_calm: bool, room: float = 1) -> None:
         """However long an episode lasts, half of the trail stays from before it."""
-        traces = self.traces
+        traces, rows, most = (
+            self.traces,
+            max(round(OLD_ROWS * room**0.5), 8),
+            max(round(MOST_WINDOWS * room**0.5), 128),
+        )
         traces.append(Trace(now, seconds, window.sources.packets, window.bytes, window.headers, is_calm))
         if len(traces) > YOUNG_WINDOWS:
             trace = traces[-YOUNG_WINDOWS - 1]
-            if len(trace.headers) > OLD_ROWS:
-                trace.headers = thinned(trace.headers, trace.packets, OLD_ROWS)
-        if len(traces) > MOST_WINDOWS:
-            del traces[0 if traces[MOST_WINDOWS // 2].is_calm else MOST_WINDOWS // 2]
+            if len(trace.headers) > rows:
+                trace.headers = thinned(trace.headers, trace.packets, rows)
+        while len(traces) > most:
+            del traces[0 if traces[most // 2].is_calm else most // 2]
 
     def between(self, since: float, until: float) -> list[Trace]:
         later = list(takewhile(lambda trace: trace.now > since, reversed(self.traces)))

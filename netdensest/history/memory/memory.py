@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from netdensest.history.memory.calendar import Calendar
-from netdensest.history.memory.summary import Summary
-from netdensest.history.memory.tier import Entry, Head, Tier
+from netdensest.history.memory.summary import RESOLUTION, Summary
+from netdensest.history.memory.tier import FEW_ROWS, FIRST_ROWS, Entry, Head, Tier
 from netdensest.records import WindowRecord
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY, HOUR, MINUTE
@@ -57,10 +57,12 @@ class Memory:
         self.settings, self.calendar, self.lock = settings, Calendar(), threading.Lock()
         by_scale = [settings.window, *widths]
         self.scales = [max(sum(width <= widest for width in by_scale) - 1, 0) for widest in WIDEST_BLOCKS]
-        self.tiers = [Tier(by_scale[scale]) for scale in self.scales]
+        self.tiers = [
+            Tier(by_scale[scale], FEW_ROWS if settings.has_watches else FIRST_ROWS) for scale in self.scales
+        ]
         self.unsaved: list[Entry] | None = None  # collects the new entries, for whoever stores them
         self._extremes = [Extremes() for _ in self.tiers]
-        self._serial = 0
+        self.resolution, self._serial = RESOLUTION, 0
 
     def note(self, record: WindowRecord, start: int) -> None:
         """Call for each window, before the blocks that it completes."""
@@ -72,7 +74,7 @@ class Memory:
     def add(self, block: Block, *, is_open: bool = False) -> list[tuple[int, Summary]]:
         """Keep it in the tiers of its scale, which are returned. An open block is replaced when it is complete."""
         numbers = [number for number, scale in enumerate(self.scales) if scale == block.scale]
-        summary = Summary.of(block.sources) if numbers else None
+        summary = Summary.of(block.sources, self.resolution) if numbers else None
         return [(number, self._keep(number, block, summary, is_open)) for number in numbers if summary]
 
     def restore(self, entries: Iterable[Entry]) -> None:

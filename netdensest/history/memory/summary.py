@@ -34,11 +34,11 @@ class Summary:
     names: np.ndarray = field(default_factory=lambda: NO_NAMES)
 
     @classmethod
-    def of(cls, sources: SourceCounts) -> "Summary":
+    def of(cls, sources: SourceCounts, resolution: int = RESOLUTION) -> "Summary":
         counts = sources.counts
-        if sources.packets > RESOLUTION:
+        if sources.packets > resolution:
             counts = np.empty_like(counts)
-            _round(sources.keys, sources.counts, RESOLUTION / sources.packets, counts)
+            _round(sources.keys, sources.counts, resolution / sources.packets, counts)
             sources = sources.with_counts(counts)
         return cls.in_full(sources)
 

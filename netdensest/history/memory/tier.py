@@ -16,7 +16,7 @@ from netdensest.selection.sketch import estimate_masses, sketch
 
 BYTE = 255
 BUCKETS = 512
-FIRST_ROWS = 8192  # that are reserved; they cost nothing until they are used
+FIRST_ROWS, FEW_ROWS = 8192, 256  # that are reserved; they cost nothing until they are used
 WASTE = 32  # rows are repacked when one in so many is dead
 
 Head = np.dtype(
@@ -60,11 +60,11 @@ class Entry:
 
 
 class Tier:
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, rows: int = FIRST_ROWS) -> None:
         self.width, self.rows = width, 0
         self._names: dict[int, np.ndarray] = {}  # by serial
         self._latest_slot = self._dead = 0
-        self._allocate(FIRST_ROWS)
+        self._allocate(rows)
 
     @property
     def heads(self) -> np.ndarray:

@@ -21,7 +21,7 @@ function render({ status, timeline, episodes, likeness }) {
   ];
   document.title = `${status.input} · netdensest`;
   $("state").dataset.state = status.severity ?? status.state;
-  setText("input", status.input);
+  setText("input", status.watch ? `${status.input} · ${status.watch}` : status.input);
   setText("when", report && !isEmpty ? "At the end: " : "");
   setText("sentence", status.sentence);
   setText("facts", facts.filter((fact) => fact).join(" · "));
@@ -46,18 +46,29 @@ function showLearning({ learning_progress: done, scales_ready: scales }) {
 }
 
 async function ask(name) {
-  const response = await fetch(`api/${name}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  const response = await fetch(`api/${name}${chosenWatch === null ? "" : `?${new URLSearchParams({ watch: chosenWatch })}`}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (!response.ok) throw new Error(response.statusText);
   return response.json();
 }
 
-async function poll() {
-  const answers = await Promise.all(["status", "timeline", "episodes", "likeness"].map(ask)).catch(() => null);
-  setTimeout(poll, POLL_MS);
-  document.body.classList.toggle("stale", !answers);
-  setText("offline", answers ? "" : "The daemon does not answer, so what follows may be out of date. Trying again…");
-  if (answers) render({ status: answers[0], timeline: answers[1], episodes: answers[2], likeness: answers[3] });
+async function refresh() {
+  if (showWatches(await ask("watches"), () => true)) return;
+  const [status, timeline, episodes, likeness] = await Promise.all(["status", "timeline", "episodes", "likeness"].map(ask));
+  render({ status, timeline, episodes, likeness });
 }
 
-if (report) render(report);
-else poll();
+async function poll() {
+  const problem = await refresh().then(() => "", (error) => error.message === "Not Found"
+    ? "There is no such watch yet, or no traffic."
+    : "The daemon does not answer, so what follows may be out of date. Trying again…");
+  setTimeout(poll, POLL_MS);
+  document.body.classList.toggle("stale", Boolean(problem));
+  setText("offline", problem);
+}
+
+if (!report) poll();
+else if (!showWatches(report.watches, (watch) => Object.hasOwn(report.by_watch, watch))) {
+  const documents = Object.hasOwn(report.by_watch, chosenWatch) && chosenWatch !== null ? report.by_watch[chosenWatch] : report;
+  if (documents.status) render(documents);
+  else setText("sentence", "This report has no such watch, or no traffic.");
+}

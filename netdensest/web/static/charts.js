@@ -2,6 +2,7 @@
 
 const LONGEST_UNMARKED_GAP = 15; // seconds
 const SHORTEST_VIEW = 1;
+const MOSTLY_GAPS = 0.01; // with no more of its time covered, a timeline opens on its last stretch
 
 class Charts {
   constructor(onChoose) {
@@ -32,7 +33,8 @@ class Charts {
         axis: { label: "Most like", size: 68, values: timeLabels, space: 50 },
         range: (_, min) => {
           const [from, to] = this.view ?? this.extent;
-          return [Math.min(min ?? from, from), to];
+          const least = Math.min(min ?? from, from);
+          return [least - (to - least) / 50, to + (to - least) / 50];
         },
         series: [dots("faint", 3), dots("episode", 5)],
         timeUp: true,
@@ -91,7 +93,19 @@ class Charts {
     this.spans = episodes.map((e) => ({ number: e.episode, isMajor: e.severity === "major", from: epoch(e.began), to: e.ended ? epoch(e.ended) : this.extent[1] }));
     this.plots.forEach((plot, i) => plot.setData(data[i], false));
     this.plots[0].setSeries(2, { show: timeline.least_rate.some((least, i) => least !== timeline.peak_rate[i]) });
-    this.zoom(this.view);
+    const covered = time.reduce((sum, start, i) => sum + end[i] - start, 0);
+    const lastStretch = indices.slice(indices.lastIndexOf(null) + 1);
+    const opensOnIt = !this.isShown && covered < MOSTLY_GAPS * (this.extent[1] - time[0]) && lastStretch.length > 100;
+    this.isShown = true;
+    this.zoom(opensOnIt ? [time[lastStretch[0]], this.extent[1]] : this.view);
+  }
+
+  // Bring an episode into a zoomed view that it is not in.
+  reveal(number) {
+    const { from, to } = this.spans.find((span) => span.number === number) ?? {};
+    if (!this.view || !(to < this.view[0] || from > this.view[1])) return;
+    const half = Math.max(this.view[1] - this.view[0], 2 * (to - from)) / 2;
+    this.zoom([(from + to) / 2 - half, (from + to) / 2 + half]);
   }
 
   zoom(view) {

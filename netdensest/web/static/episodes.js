@@ -1,7 +1,7 @@
 // The list of episodes, and the chosen one beside what it resembles.
 
 class Episodes {
-  chosen = +location.hash.match(/^#episode-(\d+)$/)?.[1] || null; // until the reader or a link chooses, the latest major one is shown
+  chosen = +location.hash.match(/^#episode-(\d+)/)?.[1] || null; // until the reader or a link chooses, the latest major one is shown
 
   show(found) {
     const text = JSON.stringify(found);
@@ -21,7 +21,7 @@ class Episodes {
       episode.expected && "expected",
       like ? `like ${like.name ?? `episode ${like.episode}`}` : "new",
     ];
-    const button = element("button", { onclick: () => this.choose(episode.episode) },
+    const button = element("button", { onclick: () => { this.choose(episode.episode); charts.reveal(episode.episode); } },
       element("b", { className: episode.severity }, `${title(episode)} · ${episode.severity} ${episode.kind}`),
       element("span", { className: "quiet" }, dateAndTime(epoch(episode.began))),
       element("span", { className: "quiet" }, facts.filter((fact) => fact).join(" · ")));

@@ -23,14 +23,14 @@ class Likeness {
     };
   }
 
-  show({ start, seconds, cells, distances }) {
+  show({ starts, seconds, cells, distances }) {
     $("likeness").hidden = cells.length < 2;
     if (cells.length < 2 || distances === this.encoded) return;
-    Object.assign(this, { start, seconds, cells, encoded: distances });
+    Object.assign(this, { starts, seconds, cells, encoded: distances });
     this.distances = Uint8Array.from(atob(distances), (character) => character.charCodeAt(0));
     this.paint();
     const size = cells.length;
-    const ticks = [0, 0.5, 1].map((part) => this.label(start + Math.round(part * size) * seconds));
+    const ticks = [0, 0.5, 1].map((part) => this.label(starts[Math.round(part * size)] ?? starts.at(-1) + seconds));
     $("map-across").replaceChildren(...ticks.map((tick) => element("span", {}, tick)));
     $("map-up").replaceChildren(...ticks.map((tick) => element("span", {}, tick)));
     setText("map-cell", duration(seconds));
@@ -57,17 +57,18 @@ class Likeness {
 
   label(time) {
     const text = dateAndTime(time);
-    return this.seconds < 60 ? text.slice(11) : `${WEEKDAYS[new Date(time * 1000).getUTCDay()]} ${text.slice(5, 16)}`;
+    const day = WEEKDAYS[new Date(time * 1000).getUTCDay()];
+    return `${day} ${this.seconds < 60 ? text.slice(11) : text.slice(5, 16)}`;
   }
 
   chosenCells() {
-    return this.chosen?.map((time) => Math.round((time - this.start) / this.seconds));
+    return this.chosen?.map((time) => this.starts.findLastIndex((start) => start <= time));
   }
 
   choose(...wanted) {
     const size = this.cells.length;
     const [x, y] = wanted.map((cell) => Math.min(Math.max(cell, 0), size - 1));
-    this.chosen = [x, y].map((cell) => this.start + cell * this.seconds);
+    this.chosen = [x, y].map((cell) => this.starts[cell]);
     Object.assign($("map-mark"), { hidden: false });
     Object.assign($("map-mark").style, { left: `${((x + 0.5) / size) * 100}%`, bottom: `${((y + 0.5) / size) * 100}%` });
     const [a, b] = [this.cells[x], this.cells[y]];

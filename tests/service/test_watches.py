@@ -1,0 +1,208 @@
+import json
+import os
+import signal
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+import netdensest
+from benchmarks.exports import capture
+from netdensest.capture.files import Captures
+from netdensest.errors import UsageError
+from netdensest.service.session import Session
+from netdensest.settings import loading
+from netdensest.windows import router
+from tests import aimed, routers
+from tests.builders import SECOND, START, WIDTH, ethernet, pcap
+from tests.running import eventually
+
+CUSTOMERS = {"big": {"destination": ["192.0.2.0/24"]}, "small": {"destination": ["198.51.100.0/24"]}}
+
+
+def link(seconds=50, rate=6000, small=60):
+    """Two customers, each with its own clients."""
+
+    def towards(target, clients):
+        return lambda rng: aimed.frame(aimed.host(clients, rng, 40), target)
+
+    return aimed.timed(towards("192.0.2.5", "10.0.0.0"), rate, 0, seconds) + aimed.timed(
+        towards("198.51.100.5", "10.1.0.0"), small, 0, seconds
+    )
+
+
+def of_type(records, kind):
+    return [record for record in records if record["type"] == kind]
+
+
+def majors(records):
+    latest = {record["episode"]: record for record in records if record["type"] != "window"}
+    return [record for record in latest.values() if record["severity"] == "major"]
+
+
+def test_three_hosts_that_triple_a_small_customers_traffic_show_on_its_watch_alone(write):
+    hosts = aimed.timed(
+        lambda rng: aimed.frame(aimed.host("203.0.113.1", rng, 3), "198.51.100.5"), 240, 75, 15
+    )
+    path = write(aimed.pcap(link(100, 11_880, 120) + hosts))
+    records = list(netdensest.replay(path, watches=CUSTOMERS))
+    assert {record["watch"] for record in records if record["type"] != "window"} == {"small"}
+    (episode,) = majors(records)
+    assert {each["source"] for each in episode["top_sources"]} == {
+        "203.0.113.1",
+        "203.0.113.2",
+        "203.0.113.3",
+    }
+    assert episode["packets_per_second"] == pytest.approx(240, rel=0.2)
+
+
+def test_a_watch_of_everything_has_the_windows_of_no_watch(write):
+    path = write(aimed.pcap(aimed.office(25)))
+    plain = of_type(netdensest.replay(path), "window")
+    watched = of_type(netdensest.replay(path, watches={"all": {}}), "window")
+    assert {record["watch"] for record in plain} == {None}
+    assert [record | {"watch": None} for record in watched] == plain
+
+
+def test_each_packet_counts_in_every_watch_that_it_fits_or_as_unwatched(cli, write):
+    packets = aimed.office(3, vlan=True) + aimed.timed(aimed.ntp, 100, 0, 3) + link(3, 10, 10)
+    config = """watches:
+      tagged: {vlan: 7}
+      tagged six: {vlan: [7, 8], destination: ["2001:db8::/32"], window: 1s}
+      reflectors: {source: [100.64.0.0/10]}
+    """
+    result = cli(
+        "replay", write(aimed.pcap(packets)), "--config", write(config, "c.yaml"), "--format", "jsonl"
+    )
+    counts = dict.fromkeys(["tagged", "tagged six", "reflectors"], 0)
+    for record in result.records():
+        counts[record["watch"]] += record["packets"]
+    six = sum(frame[16] == 0x86 for _, frame, _ in packets)
+    assert counts == {"tagged": 1800, "tagged six": six, "reflectors": 300}
+    assert "60 in no watch" in result.err
+
+
+def test_attackers_of_one_customer_are_known_at_the_next_and_one_event_is_one_message(cli, write, receiver):
+    first = aimed.timed(aimed.ntp, 900, 30, 5)
+    second = aimed.timed(lambda rng: aimed.ntp(rng, "198.51.100.5"), 900, 55, 5)
+    path = write(aimed.pcap(link(75, 600, 600) + first + second))
+    config = write(json.dumps({"watches": CUSTOMERS | {"all": {}}}), "c.yaml")
+    result = cli("replay", path, "--config", config, "--format", "jsonl", "--notify", receiver.notify)
+    ends = result.records("episode_end")
+    assert sorted(end["episode"] for end in ends) == [1, 2, 3, 4]
+    assert sorted(end["watch"] for end in ends) == ["all", "all", "big", "small"]
+    assert next(end for end in ends if end["watch"] == "small")["resembles"]["episode"] in (1, 2)
+    assert all(name in receiver.taken[0]["title"] + receiver.taken[0]["message"] for name in ("big", "all"))
+
+
+def test_names_stay_text_in_paths_and_labels_and_commands_choose_a_watch(cli, write, start, tmp_path):
+    name, state = '../"x"\\ <b>{y}', ["--state-dir", tmp_path / "a" / "state"]
+    config = ["--config", write(json.dumps({"watches": {name: CUSTOMERS["big"], "b": {}}}), "c.yaml")]
+    cli("replay", write(aimed.pcap(aimed.office() + aimed.timed(aimed.ntp, 900, 30, 5))), *config, *state)
+    assert os.listdir(tmp_path / "a") == ["state"]
+    assert len([path for path in (tmp_path / "a/state/watches").iterdir() if path.is_dir()]) == 2
+    listed = cli("episodes", "list", "--watch", name, "--format", "json", *state).out
+    assert [episode["watch"] for episode in json.loads(listed)] == [name]
+    assert "--watch" in cli("compare", "20s ago", "now", *state, status=2).err
+    (tmp_path / "in").mkdir()
+    daemon = start("run", "--follow", tmp_path / "in", *config, *state).until_logged("reading folder")
+    assert 'watch="../\\"x\\"\\\\ <b>{y}"' in daemon.get("/metrics")
+    assert daemon.get("/api/status?watch=c") == 404
+    daemon.stop()
+
+
+def test_a_reload_adds_and_removes_watches_and_a_removed_one_keeps_its_state(write, start, tmp_path):
+    def reload(times, *names):
+        write(json.dumps({"watches": {name: {} for name in names}}), "c.yaml")
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.until_logged("configuration reloaded", times)
+
+    def feed(part, name):
+        write(aimed.pcap(p for p in packets if (p[0] - START) // (10 * SECOND) == part), f"in/{part}.pcap")
+        eventually(lambda: sum(r["window"] > 10**10 + 59 * part + 50 for r in of(name)))
+
+    def of(name):
+        return [record for record in daemon.records() if record["watch"] == name]
+
+    packets, config = aimed.office(30), write("watches: {stays: {}, goes: {}}", "c.yaml")
+    (tmp_path / "in").mkdir()
+    daemon = start("run", "--follow", tmp_path / "in", "--config", config, "--state-dir", tmp_path / "state")
+    feed(0, "goes")
+    reload(1, "stays", "comes")
+    feed(1, "comes")
+    before = len(of("goes"))
+    reload(2, "stays", "goes")
+    feed(2, "goes")
+    daemon.stop()
+    end = (of("stays")[-1]["window"] + 1) * WIDTH
+    assert sum(record["packets"] for record in of("stays")) == sum(time < end for time, *_ in packets)
+    assert set(np.diff([record["window"] for record in of("stays")])) == {1}
+    assert of("goes")[before]["nearest"]["age_seconds"] > 9
+    assert of("comes")[0]["nearest"] is None
+
+
+def test_the_state_of_a_removed_watch_expires(write, tmp_path):
+    def folders(day, *names):
+        path = write(
+            pcap((START + day * 86_400 * SECOND + i * 60 * SECOND, ethernet("10.0.0.1")) for i in range(900))
+        )
+        list(
+            netdensest.replay(
+                path, watches={name: {} for name in names}, state_dir=tmp_path / "s", remember="2d"
+            )
+        )
+        return sum(path.is_dir() for path in (tmp_path / "s/watches").iterdir())
+
+    assert [folders(0, "a", "b"), *(folders(day, "a") for day in (1, 2, 3, 4))][::2] == [2, 2, 1]
+
+
+def test_past_the_limit_watches_are_counted_and_the_established_stay(write, monkeypatch, caplog):
+    def tagged(vlan):
+        return bytes(12) + b"\x81\0" + vlan.to_bytes(2) + ethernet("10.0.0.1")[12:]
+
+    monkeypatch.setattr(router, "MOST_WATCHES", 4)
+    path = write(pcap((START + i * 10**7, tagged(i if i % 2 else 4000)) for i in range(400)))
+    session = Session(loading.load(None, {}, {"split": "vlan"}))
+    with ExitStack() as resources:
+        session.open(resources)
+        for event in session.intake.events(Captures([path]).batches(session.intake.decode)):
+            session.process(event)
+    assert list(session.posts.by_name) == ["vlan4000", "vlan1", "vlan3", "vlan5"]
+    assert session.posts.by_name["vlan4000"].digest.packets == 200
+    assert len(session.intake.router.refused) == session.intake.skipped["unwatched"] == 197
+    assert caplog.text.count("the limit") == 1
+
+
+def test_a_flood_on_one_port_of_a_router_is_that_ports_episode(cli, write):
+    ports = [flow for port in (1, 2, 3) for flow in routers.regulars(40, port << 24, interface=port)]
+    path = write(capture(routers.export(ports + routers.flood(interface=2))))
+    (episode,) = majors(netdensest.replay(path, flows=True, split="interface"))
+    assert episode["watch"].endswith("/if2")
+    shown = cli("inspect", "--flows", "--split", "interface", path).out
+    assert all(word in shown for word in ("/if1", "/if3", "ipfix", "Timeout"))
+
+
+@pytest.mark.parametrize(
+    ("scene", "split", "watch"),
+    [("flood-on-one-port", "interface", "192.0.2.1/if1"), ("router-silent", "exporter", "192.0.2.3")],
+)
+def test_the_reference_scenes(captures, scene, split, watch):
+    (path,) = (captures.parent / "cases" / "scenes").glob(f"{scene}.*")
+    (episode,) = majors(netdensest.replay(path, flows=True, split=split))
+    assert (episode["watch"], episode["seconds"]) == (watch, pytest.approx(600, abs=60))
+
+
+@pytest.mark.parametrize(
+    ("watches", "words"),
+    [
+        ({"a": {"destinaton": []}}, "did you mean destination"),
+        ({"a": {"vlan": 5000}}, "0 to 4095"),
+        ({"a": {"state_dir": "x"}}, "holds for all watches"),
+        ({"a": {"source": []}}, "is empty"),
+        ({"a\n": {}}, "printable"),
+        ({str(n): {} for n in range(1025)}, "limit is 1,024"),
+    ],
+)
+def test_a_bad_watch_is_explained(watches, words):
+    with pytest.raises(UsageError, match=words):
+        loading.load(None, {}, {"watches": watches})

@@ -1,0 +1,57 @@
+from ipaddress import ip_address, ip_network
+
+import numpy as np
+import pytest
+
+from netdensest.capture.files import Captures
+from netdensest.capture.sampler import ROWS_A_WINDOW
+from netdensest.pipeline import Intake
+from netdensest.settings import loading
+from netdensest.windows.classes import Classes
+from tests import aimed
+from tests.builders import batch
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_classes_agree_with_a_look_at_each_entry(seed):
+    rng = np.random.default_rng(seed)
+
+    def address():
+        return ip_address(["10.0.0.0", "2001:db8::", "255.255.255.0"][rng.integers(3)]) + int(
+            rng.integers(256)
+        )
+
+    def network():
+        host = address()
+        return ip_network((host, host.max_prefixlen - int(rng.integers(9))), strict=False)
+
+    watches = {f"w{n}": (network(), network(), int(rng.integers(3))) for n in range(30)}
+    written = {
+        name: {"source": [str(source)], "destination": [str(target)]} | ({"vlan": vlan} if vlan else {})
+        for name, (source, target, vlan) in watches.items()
+    }
+    classes = Classes(loading.load(None, {}, {"watches": written}), lambda _: True)
+    sources, targets = ([address() for _ in range(3000)] for _ in range(2))
+    entries, towards, vlans = (
+        batch(range(3000), sources),
+        batch(range(3000), targets),
+        rng.integers(3, size=3000),
+    )
+    entries.columns |= {"to_high": towards.high, "to_low": towards.low, "vlan": vlans}
+    classes(entries)
+    wanted = [
+        tuple(name for name, (s, t, v) in watches.items() if source in s and target in t and v in (0, vlan))
+        for source, target, vlan in zip(sources, targets, vlans, strict=True)
+    ]
+    assert [classes.names[number] for number in entries.columns["class"].tolist()] == wanted
+    assert any(wanted)
+
+
+def test_a_small_watch_beside_a_large_one_gets_its_own_sample_of_headers(write):
+    packets = aimed.timed(aimed.ntp, 40_000, 0, 1) + aimed.timed(aimed.syn, 400, 0, 1)
+    watches = {"large": {"source": ["100.64.0.0/10"]}, "small": {"source": ["32.0.0.0/4"]}}
+    intake = Intake(loading.load(None, {}, {"watches": watches}), headers=True, watches=True)
+    windows = list(intake.windows(Captures([write(aimed.pcap(packets))]).batches(intake.decode)))
+    large, small = (np.concatenate([w.headers for w in windows if w.watch == name]) for name in watches)
+    assert len(small) == 400
+    assert len(large) == pytest.approx(6 * ROWS_A_WINDOW, rel=0.2)
