@@ -16,10 +16,11 @@ from netdensest.history.memory.lookback import look_back, nearest
 from netdensest.history.memory.memory import SPANS
 from netdensest.history.memory.summary import Summary
 from netdensest.history.query import Query
-from netdensest.pipeline import Analysis, warm_up
+from netdensest.pipeline import Analysis
 from netdensest.settings import Settings, loading
 from netdensest.settings.units import DAY, HOUR, SECOND, parse_time
 from netdensest.storage.blocks import BlockFiles
+from netdensest.warming import warm_up
 from netdensest.windows.blocks import Block
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.windower import Window

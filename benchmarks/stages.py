@@ -22,6 +22,7 @@ from netdensest.history.store import Store
 from netdensest.selection.methods import Method
 from netdensest.settings import loading
 from netdensest.storage.statefile import write_state
+from netdensest.warming import warm_up
 from netdensest.windows.windower import Window, Windower
 
 LEARNED, TIMED = 100, 100  # windows
@@ -80,7 +81,7 @@ def column(packets: int, history: int) -> list[str]:
 @click.option("--history", default=2048, show_default=True)
 def main(packets: int, history: int) -> None:
     tune()
-    pipeline.warm_up()
+    warm_up()
     columns = [column(packets, history), column(10 * packets, history), column(packets, 10 * history)]
     print_table(
         ["a window, on one thread", "as given", "10 times the packets", "10 times the history"],

@@ -1,11 +1,10 @@
 """The one place that wires the stages: batches, windows, matches, records."""
 
-import io
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
-from typing import Any, cast
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -15,31 +14,25 @@ from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.doubts import Doubts
 from netdensest.capture.flows.decoder import FlowDecoder
-from netdensest.capture.layers.kinds import LINK, RAW
 from netdensest.capture.layers.walk import OUTERMOST, tunnel_ports
-from netdensest.capture.reader import Reader
-from netdensest.capture.sampler import Sampler
-from netdensest.capture.synthetic import Backbone, spoofed, write_pcap
+from netdensest.capture.sampler import ROWS_A_WINDOW, Sampler
 from netdensest.episodes.herald import Progress
 from netdensest.episodes.lookout import KINDS
 from netdensest.episodes.novelty import distance_to_normal
 from netdensest.episodes.signatures import Catalogue
 from netdensest.episodes.tracker import Knowledge, Tracker
-from netdensest.episodes.tuning import LEARNING, SCALES
+from netdensest.episodes.tuning import SCALES
 from netdensest.history.history import History
 from netdensest.history.matcher import check_pace, find_nearest
-from netdensest.history.memory.lookback import Retrospect, warm_up_tiers
+from netdensest.history.memory.lookback import Retrospect
 from netdensest.history.memory.memory import Memory, roll_up_widths
 from netdensest.history.memory.summary import RESOLUTION
 from netdensest.history.query import Query
 from netdensest.records import Nearest, Record, WindowRecord
 from netdensest.settings import Settings
-from netdensest.settings.addresses import Prefix
 from netdensest.settings.options import settings_of
 from netdensest.settings.units import SECOND, rfc3339
-from netdensest.settings.watches import Watch
 from netdensest.windows.blocks import MOST_SOURCES, Block, RollUp
-from netdensest.windows.counts import SourceCounts
 from netdensest.windows.cutter import Cutter, Event
 from netdensest.windows.router import Router
 from netdensest.windows.windower import Window
@@ -145,8 +138,8 @@ class Intake:
     def _noted(self, batch: Batch) -> Batch:
         self.doubts.note(batch.doubts)
         self.cutter.windower.allow_disorder(batch.disorder)
-        if self.router and self._frames.sampler:
-            self._frames.sampler.rows = self.router.rows
+        if self._frames.sampler:
+            self._frames.sampler.rows = self.router.rows if self.router else ROWS_A_WINDOW
         if self.flows:
             self._follow_the_exporters(self.flows)
         return batch
@@ -199,7 +192,7 @@ class Analysis:
         tracker.reset_wanted |= window.begins_anew
         now, learning = history.clock(window), tracker.is_learning
         candidates = history.candidates(now, settings.min_age)
-        match = find_nearest(history, candidates, window, query, settings)
+        match = find_nearest(history, candidates, window, query, settings, history.winners)
         nearest = None
         if match:
             tick, start, clock, *_ = history.entries[match.number].item()
@@ -282,27 +275,3 @@ class Analysis:
 
     def _news(self) -> list[Record]:
         return [progress.record for progress in self.progress if progress.is_news]
-
-
-def warm_up(*, watches: bool = False) -> None:
-    """Compile or load the kernels now, on a little synthetic traffic, rather than while packets wait."""
-    settings = Settings(finalists=1, history=8, ignore=(Prefix("0.0.0.0/8"),))
-    intake, analysis, capture = Intake(settings, headers=True), Analysis(settings), io.BytesIO()
-    calm = map(Backbone(50).packets, range(LEARNING + 8))
-    write_pcap(capture, [*calm, *[spoofed(20_000, np.random.default_rng(0))] * 12])
-    capture.seek(0)
-    batches = Reader(cast(io.RawIOBase, capture), "synthetic traffic").batches(intake.decode)
-    for window in intake.windows(batches):
-        analysis.process(window, Query(window.sources))
-    analysis.remember_open_blocks()
-    odd = Frames.allocate(1)  # for the walk
-    odd.start[0], odd.length[0], odd.link[0], odd.wire[0] = 0, 40, RAW - LINK, 40
-    Intake(settings).decode(np.frombuffer(bytearray(b"\x60" * 40), np.uint8), odd)
-    if watches:
-        choosy = Settings(split="vlan", watches=(Watch("some", destination=settings.ignore),))
-        Intake(choosy, headers=True, watches=True).decode(
-            np.frombuffer(bytearray(b"\x60" * 40), np.uint8), odd
-        )
-    warm_up_tiers()
-    SourceCounts.of([window.sources.as_batch()])  # the path of IPv6 and of weights
-    Analysis(settings).restore(analysis.snapshot())

@@ -13,6 +13,7 @@ ORDER = [
     "history",
     "episodes",
     "pipeline",
+    "warming",
     "storage",
     "outputs",
     "alerts",

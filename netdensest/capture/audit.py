@@ -1,7 +1,7 @@
 """Looks closely at a few frames now and then, for signs that the input is not being read as its user means."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
@@ -31,6 +31,7 @@ LEAST_SHARES = {
 class Audit:
     def __init__(self, ports: np.ndarray, *, opens_tunnels: bool) -> None:
         self._ports, self._opens_tunnels = ports, opens_tunnels
+        self._tunnels = set(ports[:, 0].tolist())
         self._seen = self._due = self._looked = 0
         self._shares: Counter[str] = Counter()  # of the frames looked at
 
@@ -64,7 +65,7 @@ class Audit:
                 yield _offloaded()
             if k.LINK + link == k.FLOW_MESSAGE:
                 yield _flow_exports()
-            elif not _is_plain(frame.tobytes(), link):
+            elif not _is_plain(frame.tobytes(), link, self._tunnels):
                 yield from self._look_inside(frame, link)
             if k.LINK + link in COOKED and (mark := _mark(frame, link)):
                 if time - earlier.pop(mark, -TWIN_WITHIN) < TWIN_WITHIN:
@@ -106,12 +107,15 @@ class Audit:
             )
 
 
-def _is_plain(frame: bytes, link: int) -> bool:
-    """IPv4 with TCP, or with UDP that holds next to nothing. Most inputs never need the walk compiled."""
+def _is_plain(frame: bytes, link: int, tunnels: Container[int]) -> bool:
+    """IPv4 with TCP, or with UDP that shows too little to hide a packet. Such inputs never need the walk compiled."""
     if k.LINK + link != k.ETHERNET or frame[12:15] != b"\x08\0\x45" or len(frame) < 30:
         return False
-    is_short = int.from_bytes(frame[16:18]) < 48
-    return k.PROTOCOL + frame[23] == TCP or (k.PROTOCOL + frame[23] == k.UDP and is_short)
+    if k.PROTOCOL + frame[23] != k.UDP:
+        return k.PROTOCOL + frame[23] == TCP
+    size, ports = int.from_bytes(frame[16:18]) - 28, (int.from_bytes(frame[at : at + 2]) for at in (34, 36))
+    hides_ip = any(port in tunnels for port in ports) or any(byte >> 4 == 4 for byte in frame[:-19][42:130])
+    return size < 20 or (len(frame) >= 42 and not hides_ip and not is_export(memoryview(frame)[42:], size))
 
 
 def _mark(frame: np.ndarray, link: int) -> bytes | None:

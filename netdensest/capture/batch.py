@@ -5,7 +5,7 @@ that would be a multicast address, which is never a source.
 """
 
 from collections import ChainMap, Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address, IPv6Address
 from itertools import accumulate
@@ -83,19 +83,26 @@ class Batch:
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
         if len(batches) <= 1:
             return batches[0] if batches else cls.empty()
+        return cls.assembled(batches, np.concatenate)
+
+    @classmethod
+    def assembled(
+        cls, batches: Sequence["Batch"], column_of: Callable[[list[np.ndarray]], np.ndarray]
+    ) -> "Batch":
+        """`column_of` makes each column from the batches' parts of it."""
         weighted = any(batch.weight is not None for batch in batches)
         offsets = accumulate(map(len, batches), initial=0)
         return cls(
-            np.concatenate([batch.time for batch in batches]),
-            np.concatenate([batch.high for batch in batches]),
-            np.concatenate([batch.low for batch in batches]),
-            np.concatenate([batch.weights() for batch in batches]) if weighted else None,
+            column_of([batch.time for batch in batches]),
+            column_of([batch.high for batch in batches]),
+            column_of([batch.low for batch in batches]),
+            column_of([batch.weights() for batch in batches]) if weighted else None,
             sum((batch.skipped for batch in batches), Counter()),
-            np.concatenate([np.zeros(len(b), np.int32) if b.octets is None else b.octets for b in batches]),
+            column_of([np.zeros(len(b), np.int32) if b.octets is None else b.octets for b in batches]),
             np.concatenate([batch.picked + offset for batch, offset in zip(batches, offsets, strict=False)]),
             joined(batch.headers for batch in batches),
             {
-                name: np.concatenate([b.columns.get(name, np.zeros(len(b), column.dtype)) for b in batches])
+                name: column_of([b.columns.get(name, np.zeros(len(b), column.dtype)) for b in batches])
                 for name, column in ChainMap(*(batch.columns for batch in batches)).items()
             },
             sum((batch.doubts for batch in batches if batch.doubts), Counter()),

@@ -15,7 +15,8 @@ from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.walk import OUTERMOST, chosen_ip
 from netdensest.capture.octets import u16, u32
 from netdensest.capture.sampler import Sampler
-from netdensest.kernels.jit import parser, wide
+from netdensest.kernels.jit import kernel, parser, wide
+from netdensest.kernels.machine import prefetch
 
 REASONS = {
     k.NOT_IP: "not_ip",
@@ -24,7 +25,7 @@ REASONS = {
     k.MALFORMED: "malformed",
     k.UNKNOWN_LINK: "unknown_link_type",
 }
-UNREAD = -100
+UNREAD, BYTES_AHEAD = -100, 2048
 ETHERNET_HEADER, PLAIN_IPV4 = 14, 0x0800_45  # the latter is the EtherType and the first byte of IP
 
 
@@ -96,14 +97,18 @@ class FrameDecoder:
         return failures > 0
 
 
-@parser
+@kernel
 def _read_plain(
     data: np.ndarray, frames: Frames, ip_at: np.ndarray, high: np.ndarray, low: np.ndarray
 ) -> int:
-    """IPv4 and ARP straight after Ethernet, which is nearly every packet. Returns how many are not the first."""
+    """IPv4 and ARP straight after Ethernet, which is nearly every packet. Returns how many are not the first.
+
+    `u16` and `u32` check their bounds, and the other arrays have an entry for each frame.
+    """
     odd = 0
     for i in range(len(ip_at)):
-        start = frames.start[i]
+        start = wide(frames.start[i])
+        prefetch(data, start + BYTES_AHEAD)
         is_ethernet = k.LINK + frames.link[i] == k.ETHERNET and frames.length[i] >= ETHERNET_HEADER + 16
         if is_ethernet and u32(data, start + 12) >> 8 == PLAIN_IPV4:
             high[i], low[i], ip_at[i] = IPV4, u32(data, start + ETHERNET_HEADER + 12), ETHERNET_HEADER

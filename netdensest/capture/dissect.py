@@ -23,7 +23,8 @@ from netdensest.capture.headers import (
 from netdensest.capture.layers import ip
 from netdensest.capture.layers.kinds import ETHERNET, LINK, OLD_QINQ, PROTOCOL, QINQ, RAW, VLAN
 from netdensest.capture.octets import u8, u16
-from netdensest.kernels.jit import inline_parser, parser, prefetch, wide
+from netdensest.kernels.jit import inline_parser, parser, wide
+from netdensest.kernels.machine import prefetch
 
 ETHERNET_HEADER, TAG, AHEAD = 14, 4, 8
 

@@ -7,10 +7,11 @@ import numpy as np
 from netdensest.capture.batch import Frames
 from netdensest.capture.container import LARGEST_RECORD, Container, Damage, on_the_wire
 from netdensest.capture.octets import u32
-from netdensest.kernels.jit import parser
+from netdensest.kernels.jit import inline, parser, wide
+from netdensest.kernels.machine import prefetch
 from netdensest.settings.units import SECOND
 
-FILE_HEADER = 24
+FILE_HEADER, BYTES_AHEAD = 24, 2048
 USUAL_SNAPLEN = 262_144  # some writers state less than they store, so a smaller one is not held against them
 VARIANTS = {  # magic number: nanoseconds per fraction, size of a record's header
     0xA1B2C3D4: (1000, 16),
@@ -63,18 +64,28 @@ def _read_layout(header: np.ndarray) -> Layout:
 
 @parser
 def _walk(data: np.ndarray, layout: Layout, frames: Frames) -> tuple[int, int, int]:
-    count = at = length = 0
-    while count < len(frames.time) and at + layout.header <= len(data):
-        length = u32(data, at + 8, layout.big_endian)
-        seconds, fraction = u32(data, at, layout.big_endian), u32(data, at + 4, layout.big_endian)
+    """A loop for each byte order, since each record waits for the length of the one before."""
+    return (
+        _records(data, layout, True, frames) if layout.big_endian else _records(data, layout, False, frames)
+    )
+
+
+@inline
+def _records(data: np.ndarray, layout: Layout, big_endian: bool, frames: Frames) -> tuple[int, int, int]:
+    """`u32` checks its bounds, and the loop those of the frames."""
+    count, at, length = np.uint64(0), wide(0), wide(0)
+    while count < np.uint64(len(frames.time)) and at + layout.header <= len(data):
+        prefetch(data, at + BYTES_AHEAD)
+        stated, length = u32(data, at + 12, big_endian), u32(data, at + 8, big_endian)
+        seconds, fraction = u32(data, at, big_endian), u32(data, at + 4, big_endian)
         is_file_header = fraction in VERSIONS and seconds in MAGIC_NUMBERS
         if is_file_header or length > layout.largest or at + layout.header + length > len(data):
             break
         frames.time[count] = seconds * SECOND + fraction * layout.resolution
         frames.start[count] = at + layout.header
         frames.length[count] = length
-        frames.wire[count] = on_the_wire(u32(data, at + 12, layout.big_endian), length)
+        frames.wire[count] = on_the_wire(stated, length)
         frames.link[count] = layout.link
-        count += 1
+        count += np.uint64(1)
         at += layout.header + length
-    return count, at, length
+    return wide(count), at, length

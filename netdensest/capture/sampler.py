@@ -7,12 +7,11 @@ import numpy as np
 from netdensest.capture.batch import Batch
 from netdensest.capture.headers import Header
 from netdensest.kernels.hashing import GOLDEN, scramble
-from netdensest.kernels.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel, wide
 
 ROWS_A_WINDOW = 512
 SLACK = 0.95  # on a run's bar, for strays from other ticks
-ONE_EACH = np.empty(0, np.int64)
-MOST_CLASSES = 1 << 16
+ONE_EACH, ONE_CLASS = np.empty(0, np.int64), np.empty(0, np.uint16)
 LUCKS = 2.0**40
 
 
@@ -33,21 +32,9 @@ class Sampler:
         if wanted is not None:
             weight = batch.weights() * wanted
         places, draws = np.empty(len(batch), np.int64), np.empty((len(batch), 2))
-        if "class" in batch.columns:
-            classes = batch.columns["class"] % MOST_CLASSES
-            count = _pick_by_class(
-                batch.time,
-                weight,
-                classes,
-                self._tick,
-                self.rows,
-                np.zeros(classes.max(initial=0) + 1),
-                self._repeats,
-                places,
-                draws,
-            )
-        else:
-            count = _pick(batch.time, weight, self._tick, self._repeats, places, draws)
+        classes = batch.columns.get("class", ONE_CLASS)
+        bars = np.empty((2, classes.max(initial=0) + 1))
+        count = _pick(batch.time, weight, classes, self._tick, self.rows, bars, self._repeats, places, draws)
         batch.picked, batch.headers = places[:count].copy(), np.zeros(count, Header)
         _fill(batch.time, batch.high, batch.low, batch.picked, draws, batch.headers)
 
@@ -56,70 +43,50 @@ class Sampler:
 def _pick(
     time: np.ndarray,
     weight: np.ndarray,
+    classes: np.ndarray,
     tick: int,
+    rows: int,
+    work: np.ndarray,
     repeats: np.ndarray,
     places: np.ndarray,
     draws: np.ndarray,
 ) -> int:
-    """A packet's luck is a hash of its time, and of how many just before it had that very time."""
-    count = begin = 0
-    last, salt = np.uint64(repeats[0]), np.uint64(repeats[1])
+    """A packet's luck is a hash of its time, and of how many just before it had that very time.
+
+    Each class has its own bar, so that a small watch beside a large one gets its sample too.
+    """
+    count = begin = wide(0)
+    last, salt, bars, unlucky = np.uint64(repeats[0]), np.uint64(repeats[1]), work[0], work[1].view(np.uint64)
     while begin < len(time):
         end = _end_of_run(time, begin, tick)
-        bar = SLACK * (weight[begin:end].sum() if len(weight) else end - begin) / ROWS_A_WINDOW
-        unlucky = np.uint64(
-            LUCKS if len(weight) or bar < 1 else LUCKS / bar + 1
-        )  # spares most the arithmetic
+        _weigh(weight, classes, begin, end, bars)
+        for each in range(len(bars)):
+            bars[each] *= SLACK / rows
+            unlucky[each] = LUCKS if len(weight) or bars[each] < 1 else LUCKS / bars[each] + 1
         for i in range(np.uint64(begin), np.uint64(end)):
             salt = salt + GOLDEN if np.uint64(time[i]) == last else GOLDEN
-            last = np.uint64(time[i])
+            last, own = np.uint64(time[i]), np.uint32(classes[i] if len(classes) else 0)
             luck = scramble(last + salt) >> np.uint64(24)
-            if luck < unlucky:
+            if luck < unlucky[own]:  # spares most the arithmetic
                 packets = float(weight[i]) if len(weight) else 1.0
                 priority = packets * LUCKS / (np.int64(luck) + 0.5)
-                if priority > bar:
-                    places[count], draws[count, 0], draws[count, 1] = i, priority, max(packets, bar)
+                if priority > bars[own]:
+                    places[count], draws[count, 0], draws[count, 1] = i, priority, max(packets, bars[own])
                     count += 1
         begin = end
     repeats[0], repeats[1] = last, salt
     return count
 
 
-@kernel
-def _pick_by_class(
-    time: np.ndarray,
-    weight: np.ndarray,
-    classes: np.ndarray,
-    tick: int,
-    rows: int,
-    totals: np.ndarray,
-    repeats: np.ndarray,
-    places: np.ndarray,
-    draws: np.ndarray,
-) -> int:
-    """The same with a bar for each class, so that a small watch beside a large one gets its sample too."""
-    count = begin = 0
-    last, salt = np.uint64(repeats[0]), np.uint64(repeats[1])
-    while begin < len(time):
-        end = _end_of_run(time, begin, tick)
-        for i in range(begin, end):
-            totals[classes[i]] += (weight[i] if len(weight) else 1) * (SLACK / rows)
-        for i in range(begin, end):
-            salt = salt + GOLDEN if np.uint64(time[i]) == last else GOLDEN
-            last, packets, bar = (
-                np.uint64(time[i]),
-                float(weight[i]) if len(weight) else 1.0,
-                totals[classes[i]],
-            )
-            luck = np.int64(scramble(last + salt) >> np.uint64(24)) + 0.5
-            if packets * LUCKS > bar * luck:
-                places[count], draws[count, 0], draws[count, 1] = i, packets * LUCKS / luck, max(packets, bar)
-                count += 1
-        for i in range(begin, end):
-            totals[classes[i]] = 0
-        begin = end
-    repeats[0], repeats[1] = last, salt
-    return count
+@inline
+def _weigh(weight: np.ndarray, classes: np.ndarray, begin: int, end: int, totals: np.ndarray) -> None:
+    for each in range(len(totals)):
+        totals[each] = 0
+    if not len(weight) and not len(classes):
+        totals[0] = end - begin
+        return
+    for i in range(np.uint64(begin), np.uint64(end)):
+        totals[np.uint32(classes[i] if len(classes) else 0)] += weight[i] if len(weight) else 1
 
 
 @inline

@@ -25,7 +25,7 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
 
     from netdensest.capture.batch import Batch
     from netdensest.capture.files import Captures
-    from netdensest.kernels.jit import announce_compilation
+    from netdensest.cli.first_run import announce_compilation
     from netdensest.outputs.inventory import print_inventory
     from netdensest.outputs.progress import progress_bar
     from netdensest.pipeline import Intake

@@ -34,7 +34,7 @@ def paper(experiments: tuple[str, ...], quick: bool, captures: tuple[str, ...], 
 
     Without names, all three run; with --capture, the network experiment alone.
     """
-    from netdensest.kernels.jit import announce_compilation
+    from netdensest.cli.first_run import announce_compilation
     from netdensest.paper.suite import Suite
 
     announce_compilation()

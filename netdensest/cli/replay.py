@@ -58,10 +58,10 @@ def replay(
     if report and report.suffix.lower() not in (".html", ".htm"):  # it might be a misplaced capture
         raise UsageError(f"--report takes a name that ends in .html, not {report}")
 
-    from netdensest.kernels.jit import announce_compilation
+    from netdensest.cli.first_run import announce_compilation
     from netdensest.service.replay import Replay
 
-    announce_compilation()
+    announce_compilation(will_analyse=True)
     serve = bool(flags["listen"]) or settings.listen != Settings().listen
     Replay(paths, settings, flows=read_flows, speed=speed, serve=serve, report=report).run(
         console() if output_format == "table" else None

@@ -24,11 +24,11 @@ def run(output_format: str, **flags: Any) -> None:
     """
     load_settings(flags)
 
-    from netdensest.kernels.jit import announce_compilation
+    from netdensest.cli.first_run import announce_compilation
     from netdensest.service.daemon import Daemon
     from netdensest.service.lines import LineWriter
 
-    announce_compilation()
+    announce_compilation(will_analyse=True)
     with (
         LineWriter(sys.stdout.fileno()) as out,
         LineWriter(sys.stderr.fileno()) as err,

@@ -42,7 +42,7 @@ def open_ledger(flags: Mapping[str, Any], *, create: bool = False) -> Iterator["
 def subjects(flags: Mapping[str, Any], watch: str | None) -> "Subjects":
     settings = load_settings(flags)
 
-    from netdensest.kernels.jit import announce_compilation
+    from netdensest.cli.first_run import announce_compilation
     from netdensest.search.subject import Subjects
 
     announce_compilation()

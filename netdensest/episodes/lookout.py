@@ -90,9 +90,6 @@ class Lookout:
         )
 
     def _take_stock(self) -> None:
-        blind: dict[Kind, Sight] = dict.fromkeys(KINDS, "learning")
-        for scale in self.scales:
-            for signal in scale.signals:
-                if SIGHTS.index(signal.sight) < SIGHTS.index(blind[signal.kind]):
-                    blind[signal.kind] = signal.sight
-        self.blind = {kind: sight for kind, sight in blind.items() if sight != "ready"}
+        seen = {(signal.kind, signal.sight) for scale in self.scales for signal in scale.signals}
+        unready = [kind for kind in KINDS if (kind, "ready") not in seen]
+        self.blind = {kind: next(sight for sight in SIGHTS if (kind, sight) in seen) for kind in unready}

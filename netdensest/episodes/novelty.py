@@ -31,7 +31,7 @@ def distance_to_normal(
     now = history.clock(window)
     until = now - history.age_limit(now, settings.min_age)
     if match and not history.entries["normal"][match.number]:
-        match = find_nearest(history, history.normal(until), window, query, settings)
+        match = find_nearest(history, history.normal(until), window, query, settings, history.normal_winners)
     if not match:
         return None
     fresh = history.normal(until, since=until - max(settings.min_age, 2 * window.duration))

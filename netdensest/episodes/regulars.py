@@ -7,7 +7,7 @@ import numpy as np
 
 from netdensest.episodes.tuning import CONFIRMING, LEAST_READINGS
 from netdensest.kernels.jit import kernel
-from netdensest.kernels.ordered import bisect, lower_median
+from netdensest.kernels.ordered import bisect_all, lower_median
 from netdensest.windows.blocks import Block
 from netdensest.windows.counts import NOBODY, SourceCounts, largest
 
@@ -32,9 +32,7 @@ class Term:
 
 @dataclass
 class Regulars:
-    sitting: Term = field(
-        default_factory=Term
-    )  # its counts are the older term's, so a surge shows for a while
+    sitting: Term = field(default_factory=Term)  # with the older term's counts, so a surge shows for a while
     last: Term = field(default_factory=Term)
     present: Term = field(default_factory=Term)
 
@@ -90,9 +88,9 @@ def _plus_if_present(regulars: SourceCounts, sources: SourceCounts) -> np.ndarra
 def _add_if_present(
     regulars: np.ndarray, before: np.ndarray, keys: np.ndarray, counts: np.ndarray, totals: np.ndarray
 ) -> None:
+    bisect_all(keys, regulars, totals)
     for i in range(len(regulars)):
-        place = bisect(keys, regulars[i])
-        totals[i] = before[i] + counts[place] if place >= 0 else 0
+        totals[i] = before[i] + counts[totals[i]] if totals[i] >= 0 else 0
 
 
 @kernel
@@ -109,9 +107,10 @@ def _call_the_roll(
 ) -> tuple[int, int, int, float, float]:
     """How many are present, expected and missing; the level and the shortfall. `missed` gets their packets."""
     present = expected = missing = 0
-    shortfall = 0.0
+    shortfall, places = 0.0, missed.view(np.int64)
+    bisect_all(keys, regulars, places)
     for i in range(len(regulars)):
-        place, usual = bisect(keys, regulars[i]), totals[i] / blocks
+        place, usual = places[i], totals[i] / blocks
         shortfall, missed[i] = max(shortfall, usual * (place < 0)), place < 0
         if place >= 0:
             ratios[present] = counts[place] / usual

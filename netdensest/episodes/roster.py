@@ -10,11 +10,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netdensest.episodes.tuning import HOLD, MEMORY
-from netdensest.kernels.hashing import slot_of
-from netdensest.kernels.jit import inline, kernel, prefetch
+from netdensest.kernels.hashing import GOLDEN, slot_of
+from netdensest.kernels.jit import inline, kernel
+from netdensest.kernels.machine import lowest_bit, prefetch, word
+from netdensest.kernels.pages import reserve
 from netdensest.windows.counts import SourceCounts
 
-PROBES, LOOKAHEAD = 8, 16
+PROBES, LOOKAHEAD = 8, 24
+EACH_BYTE = np.uint64(0x0101010101010101)
 FEWEST_SLOTS, MOST_SLOTS = 1 << 10, 1 << 19
 LONGEST_CLAIM = 300.0  # seconds
 NEVER = -np.inf
@@ -23,9 +26,17 @@ Stay = np.dtype([("key", "u8"), ("since", "f8"), ("last", "f8"), ("packets", "f8
 """A slot is free while its `packets` is 0."""
 
 
+def _slots(size: int) -> np.ndarray:
+    """On pages of their own, so that none straddles two lines of the cache."""
+    return reserve(size + PROBES, Stay, huge_pages=size > MOST_SLOTS // 4)
+
+
 @dataclass
 class Roster:
-    slots: np.ndarray = field(default_factory=lambda: np.zeros(FEWEST_SLOTS + PROBES, Stay))
+    slots: np.ndarray = field(default_factory=lambda: _slots(FEWEST_SLOTS))
+    tags: np.ndarray = field(
+        default_factory=lambda: np.zeros(FEWEST_SLOTS + PROBES, np.uint8)
+    )  # see `_guess`
     taken: int = 0
     most: int = MOST_SLOTS
 
@@ -37,8 +48,11 @@ class Roster:
             or len(self.slots) > 2 * self.most
         ):
             self._rebuild(len(sources), now)
-        since = np.empty(len(sources.keys))
-        arrivals, stayers, newly_taken = _visit(self.slots, sources.keys, sources.counts, now, since)
+        since, guesses = np.empty(len(sources.keys)), np.empty(len(sources.keys), np.uint32)
+        _guess(self.tags, sources.keys, guesses, is_new := np.empty(len(guesses), bool))
+        arrivals, stayers, newly_taken = _visit(
+            self.slots, self.tags, sources.keys, sources.counts, guesses, is_new, now, since
+        )
         self.taken += newly_taken
         return since, arrivals, stayers
 
@@ -65,8 +79,9 @@ class Roster:
     def _rebuild(self, coming: int, now: float) -> None:
         live = self.slots[(self.slots["packets"] > 0) & (self.slots["last"] >= now - MEMORY)]
         size = min(max(4 * (len(live) + coming), FEWEST_SLOTS), self.most)
-        self.slots, self.taken = np.zeros(size + PROBES, Stay), len(live)
-        _insert_all(self.slots, live)
+        self.slots, self.taken = _slots(size), len(live)
+        self.tags = np.zeros(size + PROBES, np.uint8)
+        _insert_all(self.slots, self.tags, live)
 
 
 @inline
@@ -84,20 +99,51 @@ def _find(slots: np.ndarray, key: np.uint64) -> int:
     return weakest
 
 
+@inline
+def _tag(key: np.uint64) -> np.uint64:
+    return key * GOLDEN >> np.uint64(28) & np.uint64(0xFF)
+
+
+@kernel
+def _guess(tags: np.ndarray, keys: np.ndarray, guesses: np.ndarray, is_new: np.ndarray) -> None:
+    """Each slot has a byte of its source's hash. The first of a source's eight that fits is nearly always its own."""
+    for i in range(len(keys)):
+        prefetch(tags, slot_of(keys[np.uint64(min(i + LOOKAHEAD, len(keys) - 1))], len(tags) - PROBES))
+        home = slot_of(keys[i], len(tags) - PROBES)
+        apart = word(tags, home) ^ _tag(keys[i]) * EACH_BYTE
+        fitting = (apart - EACH_BYTE) & ~apart & EACH_BYTE << np.uint64(7)
+        guesses[i] = home + (lowest_bit(fitting) >> np.uint64(3) & np.uint64(PROBES - 1))
+        is_new[i] = not fitting
+
+
 @kernel
 def _visit(
-    slots: np.ndarray, keys: np.ndarray, counts: np.ndarray, now: float, since: np.ndarray
+    slots: np.ndarray,
+    tags: np.ndarray,
+    keys: np.ndarray,
+    counts: np.ndarray,
+    guesses: np.ndarray,
+    is_new: np.ndarray,
+    now: float,
+    since: np.ndarray,
 ) -> tuple[int, int, int]:
     arrivals = stayers = newly_taken = 0
     for i in range(len(keys)):
-        prefetch(slots, slot_of(keys[min(i + LOOKAHEAD, len(keys) - 1)], len(slots) - PROBES))
-        stay = slots[_find(slots, keys[i])]
+        later = np.uint64(min(i + LOOKAHEAD, len(keys) - 1))
+        prefetch(slots, guesses[later])
+        if is_new[later]:
+            for probe in range(1, PROBES):
+                prefetch(slots, guesses[later] + probe)
+        stay = slots[guesses[i]]
+        if stay["key"] != keys[i] or stay["packets"] == 0:
+            place = _find(slots, keys[i])
+            stay, tags[place] = slots[place], _tag(keys[i])
         if stay["key"] != keys[i] or stay["packets"] == 0 or stay["last"] < now - MEMORY:
             arrivals += 1
             newly_taken += stay["packets"] == 0
             stay["key"], stay["since"], stay["packets"] = keys[i], now, 0
         else:
-            stayers += stay["last"] == stay["since"] >= now - HOLD
+            stayers += (stay["last"] == stay["since"]) & (stay["since"] >= now - HOLD)
         stay["last"], since[i] = now, stay["since"]
         stay["packets"] += counts[i]
     return arrivals, stayers, newly_taken
@@ -111,6 +157,7 @@ def _find_all(slots: np.ndarray, keys: np.ndarray, places: np.ndarray) -> None:
 
 
 @kernel
-def _insert_all(slots: np.ndarray, stays: np.ndarray) -> None:
+def _insert_all(slots: np.ndarray, tags: np.ndarray, stays: np.ndarray) -> None:
     for stay in stays:
-        slots[_find(slots, stay["key"])] = stay
+        place = _find(slots, stay["key"])
+        slots[place], tags[place] = stay, _tag(stay["key"])

@@ -112,7 +112,7 @@ class Tracker:
         self._end_those_over(now - window.duration / SECOND)
 
         novelty = known.novelty.score(distance.value, window.samples) if distance else 0.0
-        known.lookout.roster.most = max(int(MOST_SLOTS * min(4 * self.room, 1)), 4 * FEWEST_SLOTS)
+        known.lookout.roster.most = max(int(MOST_SLOTS * min(2 * self.room, 1)), 2 * FEWEST_SLOTS)
         seen = known.lookout.roster.visit(window.sources, now)
         known.trail.add(window, now, now - earlier, is_calm=not self.open, room=self.room)
         self._follow(Sighting(blocks[0], now, now - earlier, *seen, novelty))

@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from netdensest.history.long_memory import LongMemory
 from netdensest.history.query import Query
 from netdensest.history.store import Store
+from netdensest.history.winners import Winners
 from netdensest.kernels.jit import kernel
 from netdensest.settings.units import SECOND, Size
 from netdensest.windows.windower import Window
@@ -43,6 +45,7 @@ class History:
         self.entries = np.zeros(capacity, Entry)
         self._noise = self.entries["noise"]
         self.long_memory = LongMemory(self.store, self.entries)
+        self.winners, self.normal_winners = Winners(), Winners()  # among all the windows; among the normal
         self.evicted_early, self.warns = 0, True
         self._rolling: deque[int] = deque()
         self._order, self._held = np.zeros(capacity, np.int64), 0  # the numbers in use, oldest first
@@ -132,10 +135,12 @@ class History:
 
     def snapshot(self) -> dict[str, Any]:
         numbers = self.all(until=2**63 - 1)[::-1]
-        return {"entries": self.entries[numbers], "store": self.store.snapshot(numbers)}
+        winners = [asdict(self.winners), asdict(self.normal_winners)]
+        return {"entries": self.entries[numbers], "store": self.store.snapshot(numbers), "winners": winners}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Of a larger history, the newest windows are taken."""
+        self.winners, self.normal_winners = (Winners(**each) for each in saved.get("winners", [{}, {}]))
         roles = saved["entries"]["role"]
         room = {ROLLING: self.size, KEPT: self.long_size, RETIRED: MOST_PINNED}
         if dropped := sum(max(int((roles == role).sum()) - room[role], 0) for role in (ROLLING, KEPT)):

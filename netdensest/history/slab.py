@@ -17,11 +17,12 @@ import numpy as np
 
 from netdensest.history.query import Shares, may_hold
 from netdensest.kernels.hashing import slot_of
-from netdensest.kernels.jit import inline, kernel, prefetch, summing_kernel
+from netdensest.kernels.jit import inline, kernel, summing_kernel
+from netdensest.kernels.machine import move, prefetch
 from netdensest.kernels.ordered import bisect, bisect_all, places_in
 from netdensest.kernels.pages import reserve
 
-SPILLED = 255
+SPILLED, STRIDE = 255, 16
 ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the slab's first window
 COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new slab
 SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
@@ -53,6 +54,7 @@ class Slab:
         columns = min(entries, max(COLUMNS_PER_SOURCE * sources, SMALLEST_DICTIONARY // 4))
         large = sources >= HUGE_PAGES_FROM
         self.rows = self.nbytes = 0
+        self._last_sought: tuple[np.ndarray, np.ndarray] | None = None
         self.arrays = Arrays(
             marks=np.zeros(most_rows + 1, Mark),
             keys=reserve(entries, np.uint64, huge_pages=large),
@@ -79,7 +81,7 @@ class Slab:
         )
         if fits:
             _append(a, self.rows, keys, counts, self._regular_places(keys), np.empty(size, np.uint64))
-            self.rows += 1
+            self.rows, self._last_sought = self.rows + 1, None
             self.nbytes = sum(array.nbytes for array in self.used())
         return fits
 
@@ -138,7 +140,10 @@ class Slab:
         return self.arrays.marks[self.rows]["columns"]
 
     def _regular_places(self, keys: np.ndarray) -> np.ndarray:
-        return places_in(self.arrays.regulars[: self._width()], keys)
+        """A window is measured, perhaps twice, and then appended."""
+        if not self._last_sought or self._last_sought[0] is not keys:
+            self._last_sought = keys, places_in(self.arrays.regulars[: self._width()], keys)
+        return self._last_sought[1]
 
 
 @inline
@@ -151,12 +156,11 @@ def _find(a: Arrays, key: np.uint64) -> tuple[np.uint64, int]:
 
 
 @inline
-def _prefetch_searches(a: Arrays, keys: np.ndarray, places: np.ndarray) -> None:
+def _prefetch_searches(a: Arrays, keys: np.ndarray, places: np.ndarray, near: np.uint64) -> None:
     """`_find` misses the cache twice. Ask for a later key's slot, and for the entry in a nearer key's."""
-    if places[2 * LOOKAHEAD] < 0:
-        prefetch(a.slots, slot_of(keys[2 * LOOKAHEAD], len(a.slots)))
-    if places[LOOKAHEAD] < 0:
-        prefetch(a.keys, a.slots[slot_of(keys[LOOKAHEAD], len(a.slots))] - 1)
+    far = near + np.uint64(LOOKAHEAD)
+    prefetch(a.slots, slot_of(keys[far], len(a.slots)) * np.uint64(places[far] < 0))
+    prefetch(a.keys, a.slots[slot_of(keys[near], len(a.slots)) * np.uint64(places[near] < 0)] - 1)
 
 
 @kernel
@@ -175,9 +179,9 @@ def _append(
     for i in range(len(keys)):
         total += counts[i]
         if i + 2 * LOOKAHEAD < len(keys):
-            _prefetch_searches(a, keys[i:], places[i:])
+            _prefetch_searches(a, keys, places, np.uint64(i + LOOKAHEAD))
         if places[i] >= 0:
-            column = a.columns[places[i]]
+            column = a.columns[np.uint32(places[i])]
         else:
             slot, entry = _find(a, keys[i])
             if entry < 0:
@@ -186,7 +190,7 @@ def _append(
                 continue
             column, returned[width - before["columns"]] = width, keys[i]
             width += 1
-        cells[column] = min(counts[i], SPILLED)
+        cells[np.uint64(column)] = min(counts[i], SPILLED)
         if counts[i] >= SPILLED:
             a.spill_keys[spills], a.spill_columns[spills], a.spill_counts[spills] = keys[i], column, counts[i]
             spills += 1
@@ -198,12 +202,16 @@ def _append(
 @inline
 def _add_regulars(a: Arrays, width: int, returned: np.ndarray) -> None:
     """Merge the sources of the new columns into the sorted ones, from the back."""
-    old = width - 1
+    end = width
     for new in range(len(returned) - 1, -1, -1):
-        while old >= 0 and a.regulars[old] > returned[new]:
-            a.regulars[old + new + 1], a.columns[old + new + 1] = a.regulars[old], a.columns[old]
-            old -= 1
-        a.regulars[old + new + 1], a.columns[old + new + 1] = returned[new], width + new
+        begin = end
+        while begin >= STRIDE and a.regulars[np.uint64(begin - STRIDE)] > returned[new]:
+            begin -= STRIDE
+        for stride in (8, 4, 2, 1):
+            begin -= stride * (begin >= stride and a.regulars[np.uint64(begin - stride)] > returned[new])
+        move(a.regulars, begin, end, new + 1)
+        move(a.columns, begin, end, new + 1)
+        a.regulars[begin + new], a.columns[begin + new], end = returned[new], width + new, begin
 
 
 @kernel

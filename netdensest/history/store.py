@@ -1,8 +1,6 @@
 """Windows held in slabs and addressed by number: the hypotheses that the selection methods see."""
 
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -18,7 +16,6 @@ from netdensest.selection.sketch import BUCKETS, estimate_masses, sketch
 LONG_TERM_ROWS = 32
 ROWS_AT_ONCE = 256
 SKETCH_BYTES = 4 * BUCKETS
-HELPED_FROM = 10_000  # sources in a query; below this, waking a thread costs more than it saves
 
 
 @dataclass
@@ -51,7 +48,6 @@ class Store:
         self._small = SmallWindows(capacity)
         self.nbytes = self._large = 0
         self._loose: dict[int, _Loose] = {}
-        self._helper = ThreadPoolExecutor(1, "final")
         self._rows_per_slab = rows_per_slab
         self._slabs: dict[int, _Tenancy] = {}
         self._open = {False: -1, True: -1}  # the slab being filled, for the short and the long term
@@ -72,6 +68,9 @@ class Store:
             self.sketches[number], self._large = sketch, self._large + 1
             self._house(number, keys, counts, long_term=False)
         return number
+
+    def small(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers[self._small.sizes[numbers] > 0] if self._large else numbers
 
     def large(self, numbers: np.ndarray) -> np.ndarray:
         return numbers[self._small.sizes[numbers] == 0] if self._large else numbers[:0]
@@ -170,22 +169,9 @@ class Store:
             self._house(number, loose.keys, loose.counts, long_term=loose.long_term)
 
     def _distances_by_slab(self, numbers: np.ndarray, query: Query) -> np.ndarray:
-        """Slabs are independent, so a second thread takes some of them if a core happens to be free."""
-        distances, pending = np.empty(len(numbers)), deque(self._by_slab(numbers))
-
-        def measure() -> None:
-            while True:
-                try:
-                    slab, slab_rows, places = pending.pop()
-                except IndexError:
-                    return
-                distances[places] = slab.distances(slab_rows, query.shares)
-
-        is_worth_it = len(pending) > 1 and len(query.sources) >= HELPED_FROM
-        helping = self._helper.submit(measure) if is_worth_it else None
-        measure()
-        if helping and not helping.cancel():
-            helping.result()
+        distances = np.empty(len(numbers))
+        for slab, rows, places in self._by_slab(numbers):
+            distances[places] = slab.distances(rows, query.shares)
         return distances
 
     def _house(self, number: int, keys: np.ndarray, counts: np.ndarray, *, long_term: bool) -> None:
@@ -213,8 +199,8 @@ class Store:
     def _by_slab(self, numbers: np.ndarray) -> Iterator[tuple[Slab, np.ndarray, np.ndarray]]:
         """Each slab, the rows in it, and their places in `numbers`."""
         self._settle()
-        places = np.argsort(self._slab_of[numbers])
+        places = self._slab_of[numbers].argsort()
         keys, rows = self._slab_of[numbers[places]], self._row_of[numbers[places]]
-        edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+        edges = [0, *((keys[1:] != keys[:-1]).nonzero()[0] + 1).tolist(), len(keys)]
         for begin, end in pairwise(edges if len(keys) else []):
-            yield self._slabs[keys[begin]].slab, rows[begin:end], places[begin:end]
+            yield self._slabs[keys.item(begin)].slab, rows[begin:end], places[begin:end]

@@ -60,14 +60,21 @@ def _search(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
 
 
 @inline
-def bisect(keys: np.ndarray, key: np.uint64) -> int:
-    """Where the key stands, or -1."""
+def place_for(keys: np.ndarray, key: np.uint64) -> int:
+    """How many of the keys are less."""
     begin, size = 0, len(keys)
     while size > 1:
         half = size // 2
-        begin += half * (keys[np.uint64(begin + half)] <= key)
+        begin += half * (keys[np.uint64(begin + half)] < key)
         size -= half
-    return begin if size and keys[begin] == key else -1
+    return begin + (size > 0 and keys[begin] < key)
+
+
+@inline
+def bisect(keys: np.ndarray, key: np.uint64) -> int:
+    """Where the key stands, or -1."""
+    place = place_for(keys, key)
+    return place if place < len(keys) and keys[place] == key else -1
 
 
 @inline

@@ -47,7 +47,7 @@ def _first_arrivals(elements: np.ndarray, probabilities: np.ndarray, times: np.n
         speed = probabilities[i] * buckets
         state, elapsed = scramble(elements[i] + GOLDEN), 0.0
         while elapsed + _uniform(state) < HORIZON * speed:  # -log(1 - u) ≥ u spares most logarithms
-            elapsed -= np.log1p(-_uniform(state))
+            elapsed -= np.log(1 - _uniform(state))
             bucket = (state & np.uint64(0xFFFFFF)) * np.uint64(buckets) >> np.uint64(24)
             times[bucket] = min(times[bucket], elapsed / speed)
             state = scramble(state + GOLDEN)

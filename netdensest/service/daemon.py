@@ -12,7 +12,6 @@ from netdensest.capture.live.source import NOT_OPENED
 from netdensest.errors import NetdensestError
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.story import story
-from netdensest.pipeline import warm_up
 from netdensest.records import EpisodeEnd, EpisodeRecord, Record
 from netdensest.service import systemd
 from netdensest.service.collector import Bookmark, Collector, Rewatched
@@ -24,6 +23,7 @@ from netdensest.service.session import Session
 from netdensest.service.sources import make_source
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY, SECOND
+from netdensest.warming import warm_up
 
 log = logging.getLogger(__name__)
 

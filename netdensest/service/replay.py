@@ -19,12 +19,12 @@ from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
 from netdensest.outputs.progress import progress_bar
 from netdensest.outputs.text import problems_phrase, time_of_day
-from netdensest.pipeline import warm_up
 from netdensest.service.ahead import prepared
 from netdensest.service.front import Front
 from netdensest.service.session import Session
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, rfc3339
+from netdensest.warming import warm_up
 from netdensest.windows.cutter import Event
 from netdensest.windows.windower import LONGEST_THIN_WINDOW, Window
 

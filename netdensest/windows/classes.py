@@ -1,24 +1,28 @@
 """Which watches each entry of a batch belongs to.
 
-Entries that no watch can tell apart form a class. A kernel finds each entry's class, and the watches' criteria are
-tried only on the first entry of a new one, so a thousand watches cost an entry little more than one.
+Entries in the same watches form a class. Kernels reduce an entry to a key, of all that watches can tell apart, and the
+criteria are tried only on the first entry with a new key. So a thousand watches cost little more than one.
 """
 
 import re
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from ipaddress import collapse_addresses
 from typing import Any
 
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Batch, address
 from netdensest.capture.labels import DESTINATION, EXPORTER, LABELS
-from netdensest.capture.sampler import MOST_CLASSES
-from netdensest.kernels.hashing import GOLDEN, scramble, slot_of
-from netdensest.kernels.jit import kernel
+from netdensest.kernels.hashing import GOLDEN, slot_of
+from netdensest.kernels.jit import kernel, wide
 from netdensest.settings import Settings
 from netdensest.settings.watches import Watch
 
-SLOTS = 2 * MOST_CLASSES
+MOST_CLASSES = 1 << 16
+SLOTS, MOST_KEYS = 1 << 17, 1 << 16
+UNKNOWN = -1
+COARSE_BITS = 12  # of an IPv4 address, which a table resolves
 NEEDS = {
     "destination": DESTINATION,
     "exporter": EXPORTER,
@@ -45,20 +49,21 @@ class Classes:
             for w in self._watches
         ]
         self._bounds = {
-            columns: _bounds([network for each in self._networks for network in each[key]])
+            columns: _bounds([each[key] for each in self._networks])
             for key, columns in (("source", ("high", "low")), ("destination", DESTINATION))
             if key in keys
         }
-        self.names: dict[int, tuple[str, ...]] = {}  # of each class's watches
-        self._first = self._count = 0
-        self._start_over()
+        self.names: list[tuple[str, ...]] = [()]  # of each class's watches
+        self._numbers = {self.names[0]: 0}
+        self._known = 0
+        self._forget_keys()
 
     def __call__(self, batch: Batch) -> None:
         """Replace the batch's labels by the column `class`."""
         columns = {"high": batch.high, "low": batch.low} | {
             name: batch.columns.pop(name) for name in LABELS & batch.columns.keys()
         }
-        keys, classes = np.zeros(len(batch), np.uint64), np.empty(len(batch), np.int32)
+        keys, classes, at = np.zeros(len(batch), np.uint64), np.empty(len(batch), np.uint16), 0
         for (high, low), bounds in self._bounds.items():
             if high in columns:
                 _mix_ranges(columns[high], columns[low], *bounds, keys)
@@ -66,20 +71,33 @@ class Classes:
             if name in columns:
                 keys *= GOLDEN
                 keys = (keys ^ keys >> np.uint64(29)) + columns[name].astype(np.uint64)
-        if self._count > MOST_CLASSES // 2:
-            self._start_over()
-        before, firsts = self._count, np.empty(MOST_CLASSES, np.int64)
-        self._count = _number(keys, self._keys, self._numbers, before, self._first, firsts, classes)
-        for number in range(before, self._count):
-            facts = {name: int(column[firsts[number]]) for name, column in columns.items()}
-            self.names[self._first + number] = self._names_of(facts)
+        while True:
+            at, slot = _look_up(keys, self._keys, self._classes, at, classes)
+            if at == len(batch):
+                break
+            facts = {name: column.item(at) for name, column in columns.items()}
+            self._keys[slot], self._classes[slot], self._known = (
+                keys[at],
+                self._class_of(facts),
+                self._known + 1,
+            )
+            if self._known == MOST_KEYS:
+                self._forget_keys()
         batch.columns["class"] = classes
 
-    def _start_over(self) -> None:
-        """Batches on their way may still hold the last round's classes. The first class of each is in no watch."""
-        self.names = {number: names for number, names in self.names.items() if number >= self._first}
-        self._first = (self._first + MOST_CLASSES) % 2**30
-        self._keys, self._numbers, self._count = np.zeros(SLOTS, np.uint64), np.zeros(SLOTS, np.int32), 1
+    def _forget_keys(self) -> None:
+        self._keys, self._classes, self._known = (
+            np.zeros(SLOTS, np.uint64),
+            np.full(SLOTS, UNKNOWN, np.int32),
+            0,
+        )
+
+    def _class_of(self, facts: Facts) -> int:
+        """Past the limit, an entry is in no watch."""
+        if (names := self._names_of(facts)) not in self._numbers and len(self.names) < MOST_CLASSES:
+            self._numbers[names] = len(self.names)
+            self.names.append(names)
+        return self._numbers.get(names, 0)
 
     def _awaits_its_value(self, watch: Watch) -> bool:
         """With `split`, a watch that is named like one of its values only holds that one's settings."""
@@ -131,51 +149,60 @@ def _split_name(split: str, exporter: Any, facts: Facts) -> str:
     return f"{exporter}/" * bool(exporter) + (f"if{number}" if number >= 0 else "other")
 
 
-def _bounds(networks: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The halves of each address at which a prefix begins or ends, ascending, as a batch spells them."""
-    edges = {0, 1}  # 0 is no address
-    for network in networks:
-        base = int(IPV4) << 64 if network.version == 4 else 0
-        edges |= {base + int(network[0]), min(base + int(network[-1]) + 1, 2**128 - 1)}
-    edges |= {int(IPV4) << 64}
-    high, low = np.array([divmod(edge, 2**64) for edge in sorted(edges)], np.uint64).T.copy()
-    return high, low
+def _bounds(lists: Sequence[Sequence[Any]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The halves of each address at which a watch's prefixes begin or end, ascending, as a batch spells them. And
+    the range in which each coarse IPv4 prefix begins."""
+    first_ipv4 = int(IPV4) << 64
+    edges = {0, 1, first_ipv4}  # 0 is no address
+    for networks in lists:
+        apart = [
+            n for version in (4, 6) for n in collapse_addresses(n for n in networks if n.version == version)
+        ]
+        begins, ends = ({first_ipv4 * (n.version == 4) + int(n[at]) - at for n in apart} for at in (0, -1))
+        edges |= begins ^ ends  # where one ends and the next begins, nothing changes
+    ordered = sorted(edges - {2**128})
+    coarse = [
+        bisect_right(ordered, first_ipv4 + (n << 32 - COARSE_BITS)) - 1 for n in range(2**COARSE_BITS + 1)
+    ]
+    high, low = np.array([divmod(edge, 2**64) for edge in ordered], np.uint64).T.copy()
+    return high, low, np.array(coarse, np.uint32)
 
 
 @kernel
 def _mix_ranges(
-    high: np.ndarray, low: np.ndarray, edge_high: np.ndarray, edge_low: np.ndarray, keys: np.ndarray
+    high: np.ndarray,
+    low: np.ndarray,
+    edge_high: np.ndarray,
+    edge_low: np.ndarray,
+    coarse: np.ndarray,
+    keys: np.ndarray,
 ) -> None:
-    """Mix into each key the number of the range that its address lies in. No branch depends on the address."""
+    """Mix into each key the number of the range that its address lies in."""
     for i in range(len(keys)):
-        begin, size = np.uint64(0), np.uint64(len(edge_high))
-        while size > 1:
+        begin, size, top = np.uint64(0), np.uint64(len(edge_high)), low[i] >> np.uint64(32 - COARSE_BITS)
+        if high[i] == IPV4 and top >> np.uint64(COARSE_BITS) == 0:
+            begin = np.uint64(coarse[top])
+            size = np.uint64(coarse[top + np.uint64(1)]) - begin + np.uint64(1)
+        while size > np.uint64(1):
             half = size >> np.uint64(1)
             middle = begin + half
             is_above = (edge_high[middle] < high[i]) | (
                 (edge_high[middle] == high[i]) & (edge_low[middle] <= low[i])
             )
             begin, size = begin + half * np.uint64(is_above), size - half
-        keys[i] = scramble(keys[i]) + begin
+        keys[i] = keys[i] << np.uint64(32) | begin
 
 
 @kernel
-def _number(
-    keys: np.ndarray,
-    slots: np.ndarray,
-    numbers: np.ndarray,
-    count: int,
-    first: int,
-    firsts: np.ndarray,
-    classes: np.ndarray,
-) -> int:
-    """Number the distinct keys as they come, and note each new one's first entry. Returns how many there are now."""
-    for i in range(len(keys)):
+def _look_up(
+    keys: np.ndarray, slots: np.ndarray, known: np.ndarray, begin: int, classes: np.ndarray
+) -> tuple[int, int]:
+    """Stops at the first key that is not known, and returns its place and the slot for it."""
+    for i in range(np.uint64(begin), np.uint64(len(keys))):
         slot = slot_of(keys[i], SLOTS)
-        while numbers[slot] and slots[slot] != keys[i]:
+        while slots[slot] != keys[i] and known[slot] != UNKNOWN:
             slot = (slot + np.uint64(1)) % np.uint64(SLOTS)
-        if not numbers[slot] and count < MOST_CLASSES:
-            slots[slot], numbers[slot], firsts[count] = keys[i], count, i
-            count += 1
-        classes[i] = first + numbers[slot]
-    return count
+        if known[slot] == UNKNOWN:
+            return wide(i), wide(slot)
+        classes[i] = known[slot]
+    return len(keys), 0

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
-from netdensest.kernels.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel, wide
 
 LATE, AHEAD = -1, -2
-WITNESSES = 9
+WITNESSES, STRIDE = 9, 64
 WILD = 3600 * 10**9  # so far ahead that a pause in the input is no reason to believe it
 
 MORE, PAUSE, END = range(3)  # what follows the batch
@@ -27,46 +27,71 @@ class ClockRules(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    ticks: np.ndarray  # for the leading packets that could be judged: a tick, LATE or AHEAD
+    """For the leading packets that could be judged, in runs."""
+
+    ticks: np.ndarray  # of each run: a tick, LATE or AHEAD
+    ends: np.ndarray
     first_open: int
     stepped_back: bool  # the next packet belongs to a clock that was set back
 
 
-def judge(time: np.ndarray, rules: ClockRules, first_open: int, then: int) -> Verdicts:
+def judge(time: np.ndarray, rules: ClockRules, first_open: int, then: int, span: int = 1) -> Verdicts:
     """A packet that needs more witnesses than the batch has is left for the next: if MORE follows at
-    once, or if a PAUSE follows and a mistake would be costly."""
-    ticks = np.empty(len(time), np.int64)
-    judged, first_open, stepped_back = _judge(time, rules, first_open, then, ticks)
-    return Verdicts(ticks[:judged], first_open, stepped_back)
+    once, or if a PAUSE follows and a mistake would be costly. Each aligned `span` of ticks goes by its first."""
+    ticks, ends = np.empty((2, len(time)), np.int64)
+    runs, first_open, stepped_back = _judge(time, rules, first_open, then, span, ticks, ends)
+    return Verdicts(ticks[:runs], ends[:runs], first_open, stepped_back)
 
 
 @kernel
 def _judge(
-    time: np.ndarray, rules: ClockRules, first_open: int, then: int, ticks: np.ndarray
+    time: np.ndarray,
+    rules: ClockRules,
+    first_open: int,
+    then: int,
+    span: int,
+    ticks: np.ndarray,
+    ends: np.ndarray,
 ) -> tuple[int, int, bool]:
-    tick = tick_start = 0
-    for i in range(len(time)):
+    i = runs = wide(0)
+    while i < len(time):
         now, opens = time[i], first_open * rules.width
-        closes = opens + rules.width + rules.grace
-        if not opens <= now < closes:
+        closes, tick = opens + rules.width + rules.grace, now // rules.width
+        if opens <= now < closes:
+            i = _end_of_run(time, i, tick * rules.width, min((tick + 1) * rules.width, closes))
+        else:
             is_wild = first_open > 0 and not opens - rules.step <= now < closes + WILD
             if i + WITNESSES > len(time) and (then == MORE or (then == PAUSE and is_wild)):
-                return i, first_open, False
+                return runs, first_open, False
             consensus = _median(time[i : i + WITNESSES])
+            if max(now, consensus) < opens - rules.step and i + WITNESSES // 2 < len(time):
+                return runs, first_open, True
             if now < opens:
-                if max(now, consensus) < opens - rules.step and i + WITNESSES // 2 < len(time):
-                    return i, first_open, True
-                ticks[i] = LATE
-                continue
-            if now > max(consensus, closes) + rules.step:
-                ticks[i] = AHEAD
-                continue
-            first_open = max(first_open, (min(now, consensus) - rules.grace) // rules.width)
-        if not tick_start <= now < tick_start + rules.width:  # most packets are spared the division
-            tick = now // rules.width
-            tick_start = tick * rules.width
-        ticks[i] = tick
-    return len(time), first_open, False
+                tick = LATE
+            elif now > max(consensus, closes) + rules.step:
+                tick = AHEAD
+            else:
+                first_open = max(first_open, (min(now, consensus) - rules.grace) // rules.width)
+            i += 1
+        tick -= tick % span * (tick >= 0)
+        runs += runs == 0 or ticks[runs - 1] != tick
+        ticks[runs - 1], ends[runs - 1] = tick, i
+    return runs, first_open, False
+
+
+@inline
+def _end_of_run(time: np.ndarray, begin: int, since: int, until: int) -> int:
+    """The first entry from `begin` that is outside these times. Whole strides become vector instructions."""
+    while begin + STRIDE <= len(time):
+        signs = 0
+        for i in range(np.uint64(begin), np.uint64(begin + STRIDE)):
+            signs |= (time[i] - since) | (until - 1 - time[i])
+        if signs < 0:
+            break
+        begin += STRIDE
+    while begin < len(time) and since <= time[begin] < until:
+        begin += 1
+    return begin
 
 
 @inline

@@ -16,7 +16,7 @@ from netdensest.capture.batch import IPV4, Batch, address
 from netdensest.kernels.hashing import scramble
 from netdensest.kernels.jit import kernel
 from netdensest.kernels.ordered import merge_counts, places_in
-from netdensest.windows.radix import count_distinct
+from netdensest.windows.distinct import count_distinct
 
 FIRST_IPV6_KEY = np.uint64(1 << 63)
 

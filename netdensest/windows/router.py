@@ -7,7 +7,6 @@ so that one whose traffic has stopped still closes its windows, and its silence 
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from netdensest.settings.watches import MOST_WATCHES
 from netdensest.windows.classes import Classes
 from netdensest.windows.clock import WITNESSES
 from netdensest.windows.cutter import Cutter, Event
+from netdensest.windows.dealing import Deal
 
 log = logging.getLogger(__name__)
 
@@ -125,6 +125,8 @@ class Router:
 
     def _turns(self, time: np.ndarray) -> Iterable[tuple[int, int]]:
         """Where the clock reaches another step, and that step's start. A stray time, or mere disorder, is no turn."""
+        if not len(time) or self._now <= time.min() <= time.max() < self._now + self._step:
+            return
         steps, lag = time // self._step, max(SECOND, 2 * self._disorder)
         for at in np.flatnonzero(np.diff(steps, prepend=self._now // self._step)).tolist():
             if self._now - lag <= time.item(at) < self._now + self._step:
@@ -150,25 +152,17 @@ class Router:
         return events
 
     def _hand_out(self) -> list[Event]:
-        batch, self._waiting, self._entries = Batch.join(self._waiting), [], 0
-        if not len(batch):
+        batches, self._waiting, self._entries = self._waiting, [], 0
+        if not batches:
             return []
-        classes = batch.columns.pop("class")
-        is_one_round = classes.min() >> 16 == classes.max() >> 16  # then the low half sorts them, and faster
-        order = np.argsort(classes.astype(np.uint16) if is_one_round else classes, kind="stable")
-        classes = classes[order]
-        edges = [0, *(np.flatnonzero(classes[1:] != classes[:-1]) + 1).tolist(), len(classes)]
-        parts: defaultdict[str | None, list[slice]] = defaultdict(list)
-        for begin, end in pairwise(edges):
-            for name in self.classes.names.get(classes.item(begin)) or [None]:
-                parts[name].append(slice(begin, end))
-        by_class, events = batch[order], []
-        for name, slices in parts.items():
-            part = Batch.join([by_class[each] for each in slices])
-            if len(slices) > 1:
-                part = part[np.argsort(np.concatenate([order[each] for each in slices]))]
+        deal, events = Deal(batches, len(self.classes.names)), []
+        hands: defaultdict[str | None, list[int]] = defaultdict(list)
+        for number in deal.present:
+            for name in self.classes.names[number] or [None]:
+                hands[name].append(number)
+        for name, classes in hands.items():
             if name is None:
-                self.skipped["unwatched"] += part.packets
+                self.skipped["unwatched"] += deal.hand(classes).packets
             else:
-                events += self.cutters[name].add(part)
+                events += self.cutters[name].add(deal.hand(classes))
         return events

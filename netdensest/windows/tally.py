@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from netdensest.capture.batch import Batch
-from netdensest.capture.headers import NO_HEADERS, joined, thinned
+from netdensest.capture.headers import NO_HEADERS, chosen, joined, thinned
 from netdensest.capture.sampler import ROWS_A_WINDOW
 from netdensest.windows.counts import SourceCounts
 
@@ -67,7 +67,9 @@ class Tally:
         return SourceCounts.sum([*self._counted, SourceCounts.of(self._batches)])
 
     def headers(self, counts: SourceCounts) -> np.ndarray:
-        return thinned(joined(self._headers), counts.packets, ROWS_A_WINDOW)
+        """A copy, which does not keep a whole batch's alive."""
+        headers = thinned(parts := joined(self._headers), counts.packets, ROWS_A_WINDOW)
+        return chosen(parts, np.arange(len(parts))) if headers is parts and len(parts) else headers
 
     def _count_if_due(self) -> None:
         """Waiting for as much work as there are sources keeps the total linear."""

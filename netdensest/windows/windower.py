@@ -24,6 +24,7 @@ LONGEST_THIN_WINDOW = 10 * SECOND
 MOST_SOURCES = 2_000_000  # in one tick; a stopped clock must not fill the memory
 REMARKABLE_GAP = 3600 * SECOND
 MOST_WARNINGS = 10
+NOTHING = Batch.empty()
 
 
 class Window(NamedTuple):
@@ -47,7 +48,7 @@ class Windower:
         self.skipped: Counter[str] = Counter()
         self._rules = ClockRules(int(width), int(grace), step=max(SECOND, 2 * int(grace)))
         self._most_ticks = max(1, LONGEST_THIN_WINDOW // width)
-        self._undecided = Batch.empty()
+        self._undecided = NOTHING
         self._first_open = 0
         self._open: defaultdict[int, Tally] = defaultdict(Tally)
         self._thin = Tally()  # closed ticks that do not make a window yet
@@ -104,9 +105,12 @@ class Windower:
     def _place(self, batch: Batch, then: int) -> list[Window]:
         windows: list[Window] = []
         while True:
-            ticks, self._first_open, stepped_back = judge(batch.time, self._rules, self._first_open, then)
-            self._distribute(batch[: len(ticks)], ticks)
-            batch = batch[len(ticks) :]
+            ticks, ends, self._first_open, stepped_back = judge(
+                batch.time, self._rules, self._first_open, then, self.least_ticks
+            )
+            self._distribute(batch, ticks, ends)
+            judged = ends.item(-1) if len(ends) else 0
+            batch = batch[judged:] if judged < len(batch) else NOTHING
             if not stepped_back:
                 self._undecided = batch
                 return windows + self._close_before(self._first_open)
@@ -119,15 +123,14 @@ class Windower:
         self._first_open, self._last_start = 0, None
         return windows
 
-    def _distribute(self, batch: Batch, ticks: np.ndarray) -> None:
-        if not len(batch):
-            return
-        if (ticks[1:] < ticks[:-1]).any():
-            order = np.argsort(ticks, kind="stable")
-            batch, ticks = batch[order], ticks[order]
-        changes = np.flatnonzero(ticks[1:] != ticks[:-1])
-        for begin, end in pairwise([0, *(changes + 1).tolist(), len(batch)]):
-            tick, part = int(ticks[begin]), batch[begin:end]
+    def _distribute(self, batch: Batch, ticks: np.ndarray, ends: np.ndarray) -> None:
+        if len(ticks) > 1 and (ticks[1:] < ticks[:-1]).any():
+            each = ticks.repeat(np.diff(ends, prepend=0))
+            batch = batch[each.argsort(kind="stable")]
+            ticks, sizes = np.unique(each, return_counts=True)
+            ends = sizes.cumsum()
+        for tick, (begin, end) in zip(ticks.tolist(), pairwise([0, *ends.tolist()]), strict=True):
+            part = batch[begin:end]
             if tick in (LATE, AHEAD):
                 self.skipped["late" if tick == LATE else "ahead"] += part.packets
             elif self._open[tick].sources > MOST_SOURCES:

@@ -21,7 +21,6 @@ def as_dict(sources):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
-    monkeypatch.setattr("netdensest.history.store.HELPED_FROM", 100)
     rng, store, held = np.random.default_rng(seed), Store(30, rows_per_slab=8), {}
     for _ in range(120):
         sources = random_window(rng)

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from netdensest.capture.live.source import Arrival, Source
-from netdensest.outputs.vitals import ServiceVitals
+from netdensest.outputs.vitals import ServiceVitals, Vitals
 from netdensest.pipeline import Intake
 from netdensest.service import collector, lines
 from netdensest.settings import Settings

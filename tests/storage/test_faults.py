@@ -16,13 +16,13 @@ import numpy as np
 import pytest
 
 from netdensest.history.query import Query
-from netdensest.pipeline import warm_up
 from netdensest.service.session import Session
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY
 from netdensest.storage.blocks import BlockFiles
 from netdensest.storage.ledger import Ledger, StoredPattern
 from netdensest.storage.outbox import Letter, Outbox
+from netdensest.warming import warm_up
 from tests import needs
 from tests.builders import WIDTH, episode_start, window
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from netdensest.windows.counts import SourceCounts, largest
+from netdensest.windows.distinct import count_distinct
 from netdensest.windows.prefixes import Grouping, SourceFilter
-from netdensest.windows.radix import count_distinct
 from tests.builders import batch, named, packets_of
 
 
@@ -58,7 +58,7 @@ def test_grouping_agrees_with_ipaddress(v4, v6):
 
 @pytest.mark.parametrize("size", [0, 1, 2, 5000])
 @pytest.mark.parametrize("mask", [0, 0x7FF, 0xFFC00000, 0x80400801, 0xFFFFFFFF])
-def test_the_radix_sort_counts_like_a_counter(size, mask):
+def test_sorting_counts_like_a_counter(size, mask):
     values = np.random.default_rng(size).integers(2**32, size=size, dtype=np.uint32) & np.uint32(mask)
     expected = sorted(Counter(values.tolist()).items())
     assert list(zip(*count_distinct(values), strict=True)) == expected

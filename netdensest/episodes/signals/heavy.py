@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from netdensest.episodes.ceilings import Ceilings
 from netdensest.episodes.limit import Limit
 from netdensest.episodes.signals.signal import Alarm, Scene, Signal, against_the_usual
 from netdensest.episodes.tuning import CONFIRMING, GUARD, LEAST_SHARE
 from netdensest.settings.units import counted
-from netdensest.windows.counts import SourceCounts, largest
+from netdensest.windows.counts import SourceCounts
 
-BUSY, MOST_CEILINGS = 128, 4096  # sources: in a block, and in all
 HALF_LIFE = 64  # blocks, of a ceiling; the coarser scales remember for longer
 FADE_EVERY = 16
 
@@ -24,8 +24,7 @@ FADE_EVERY = 16
 class Heavy(Signal):
     kind = "heavy"
 
-    ceilings: dict[int, float] = field(default_factory=dict)
-    small: float = 0.0  # the ceiling of all the sources that are not busy
+    ceilings: Ceilings = field(default_factory=Ceilings)
     level: float = 1.0  # the highest lasting volume of late, against the one before it
     levels: tuple[float, ...] = (1.0,) * CONFIRMING  # of the last blocks
     bulk: float = 0.0  # see `_level_of`
@@ -37,18 +36,17 @@ class Heavy(Signal):
     def measure(self, scene: Scene) -> float | None:
         self.levels = *self.levels[1:], self._level_of(scene)
         self.level = max(self.level, min(self.levels))
-        excesses = [excess for _, excess, _ in self._beyond_their_ceilings(scene)]
-        self.surprises.append(max(excesses, default=0) / scene.block.packets)
-        return sum(excesses)
+        _, total, largest = self._beyond_their_ceilings(scene)
+        self.surprises.append(largest / scene.block.packets)
+        return total
 
     def floor(self, scene: Scene) -> float:
         """What the link's whole volume swings by anyway is no news either."""
         return max(self.few * scene.sample, 2 * LEAST_SHARE * scene.block.packets, self.volumes.margin(0) / 2)
 
     def alarm(self, scene: Scene, reading: float, limit: float, seconds: float) -> Alarm | None:
-        excesses, ceilings = np.zeros((2, len(scene.sources)), np.int64)
-        for place, excess, ceiling in self._beyond_their_ceilings(scene):
-            excesses[place], ceilings[place] = excess, 2 * ceiling
+        allowed = self._beyond_their_ceilings(scene)[0]
+        excesses = ((scene.sources.counts - allowed) * (allowed > 0)).astype(np.int64)
         most = excesses.max(initial=0)
         least = max(LEAST_SHARE * most, min(self.limit.extreme, most / 2))  # not one that is always about
         gainers = scene.sources.with_counts(excesses * (excesses > least))
@@ -56,7 +54,7 @@ class Heavy(Signal):
             return None
         seen = f"{counted(len(gainers), 'source')} sent {reading:,.0f} packets too many"
         why = against_the_usual(seen, seconds, limit)
-        return Alarm("heavy", why, seconds, gainers, scene.sources.with_counts(ceilings))
+        return Alarm("heavy", why, seconds, gainers, scene.sources.with_counts(allowed.astype(np.int64)))
 
     def calm_surprise(self) -> float:
         """That of a block old enough to be known as calm."""
@@ -71,23 +69,13 @@ class Heavy(Signal):
         self.surprises = []
 
     def learn(self, sources: SourceCounts, packets: int) -> None:
-        keys, counts, ceilings = sources.keys, sources.counts, self.ceilings
-        if len(keys) > BUSY:
-            busy = np.argpartition(counts, -BUSY)[-BUSY:]
-            keys, counts = keys[busy], counts[busy]
-        self.small = float(counts[0]) if len(keys) < len(sources.keys) else 0.0
-        listed = counts.tolist()
-        self.dominance = max(self.dominance, max(listed, default=0) / packets)
-        for key, count in zip(keys.tolist(), listed, strict=True):
-            if count > ceilings.get(key, 0):
-                ceilings[key] = count
+        self.dominance = max(self.dominance, self.ceilings.learn(sources) / packets)
         self.volumes.learn(sources.packets)
-        self.unfaded += 1
-        if self.unfaded == FADE_EVERY or len(ceilings) > MOST_CEILINGS:
-            fading, self.unfaded = 0.5 ** (self.unfaded / HALF_LIFE), 0
+        self.unfaded = (self.unfaded + 1) % FADE_EVERY
+        if not self.unfaded:
+            fading = 0.5 ** (FADE_EVERY / HALF_LIFE)
             self.level = max(self.level * fading, 1.0)
-            kept = sorted(ceilings, key=ceilings.__getitem__)[-MOST_CEILINGS // 2 :]
-            self.ceilings = {key: ceilings[key] * fading for key in kept}
+            self.ceilings.fade(fading)
 
     def _level_of(self, scene: Scene) -> float:
         """With too few regulars to outvote a heavy one, the volume is that of the quieter half of the sources."""
@@ -100,22 +88,11 @@ class Heavy(Signal):
         self.bulk += (bulk - self.bulk) / (HALF_LIFE if self.bulk else 1)
         return bulk / self.bulk
 
-    def _beyond_their_ceilings(self, scene: Scene) -> list[tuple[int, float, float]]:
-        """Their places, excesses and ceilings.
-
-        The ceilings rise with the link's volume. And a newcomer may be a regular with another address, so
-        it may send what one of those did not.
-        """
-        level, counts = max(self.levels[-1], self.level), scene.sources.counts
-        least = max(level * max(self.small, CONFIRMING / 2 * scene.sample), scene.attendance.shortfall)
-        places = (counts > int(2 * least)).nonzero()[0]
-        if len(places) > MOST_CEILINGS:
-            places = largest(counts, MOST_CEILINGS)
-        found = []
-        for place, key, count in zip(
-            places.tolist(), scene.sources.keys[places].tolist(), counts[places].tolist(), strict=True
-        ):
-            ceiling = max(self.ceilings.get(key, 0) * level, least)
-            if count > 2 * ceiling:
-                found.append((place, count - 2 * ceiling, ceiling))
-        return found
+    def _beyond_their_ceilings(self, scene: Scene) -> tuple[np.ndarray, float, float]:
+        """The ceilings rise with the link's volume. And a newcomer may be a regular with another address, so
+        it may send what one of those did not."""
+        level = max(self.levels[-1], self.level)
+        least = max(
+            level * max(self.ceilings.small, CONFIRMING / 2 * scene.sample), scene.attendance.shortfall
+        )
+        return self.ceilings.beyond(scene.sources, level, least)

@@ -28,14 +28,15 @@ class Trail:
 
     def add(self, window: Window, now: float, seconds: float, *, is_calm: bool, room: float = 1) -> None:
         """However long an episode lasts, half of the trail stays from before it."""
-        traces, rows, most = (
-            self.traces,
-            max(round(OLD_ROWS * room**0.5), 8),
-            max(round(MOST_WINDOWS * room**0.5), 128),
+        traces, part = self.traces, max(room**0.5, 1 / 16)
+        young, rows, most = (
+            max(round(YOUNG_WINDOWS * part), 4),
+            round(OLD_ROWS * part),
+            max(round(MOST_WINDOWS * part), 128),
         )
         traces.append(Trace(now, seconds, window.sources.packets, window.bytes, window.headers, is_calm))
-        if len(traces) > YOUNG_WINDOWS:
-            trace = traces[-YOUNG_WINDOWS - 1]
+        if len(traces) > young:
+            trace = traces[-young - 1]
             if len(trace.headers) > rows:
                 trace.headers = thinned(trace.headers, trace.packets, rows)
         while len(traces) > most:

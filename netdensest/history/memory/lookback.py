@@ -6,7 +6,7 @@ import numpy as np
 
 from netdensest.history.memory.memory import Memory
 from netdensest.history.memory.summary import Summary
-from netdensest.history.memory.tier import Entry, Head, Tier
+from netdensest.history.memory.tier import Tier
 from netdensest.history.query import spread_draws
 from netdensest.records import Lookback
 from netdensest.selection.methods import Method
@@ -79,12 +79,3 @@ class Retrospect:
                         look_back(self._memory, summary, block.start, [name]),
                     )
         return bool(kept)
-
-
-def warm_up_tiers() -> None:
-    """Load the kernels that a young memory does not need yet."""
-    tier, summary, row = Tier(1), Summary(np.ones(1, np.uint32), np.ones(1, np.int64)), np.zeros(1, np.int64)
-    tier.add(Entry.of(np.ones((), Head), summary))
-    tier.distances(row, summary)
-    tier.probabilities(row, summary.keys)
-    tier.drop(row)

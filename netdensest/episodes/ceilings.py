@@ -1,0 +1,86 @@
+"""The most that each busy source has lately sent in a normal block."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from netdensest.kernels.jit import kernel
+from netdensest.kernels.machine import move
+from netdensest.kernels.ordered import bisect, place_for
+from netdensest.windows.counts import SourceCounts
+
+BUSY, MOST = 128, 2048  # sources: in a block, and after a fading
+
+
+@dataclass
+class Ceilings:
+    keys: np.ndarray = field(default_factory=lambda: np.zeros(BUSY, np.uint64))  # the first `size` ascend
+    heights: np.ndarray = field(default_factory=lambda: np.zeros(BUSY))
+    size: int = 0
+    small: float = 0.0  # that of all the sources that are not busy
+
+    def learn(self, sources: SourceCounts) -> int:
+        """Returns the largest count."""
+        keys, counts, self.small, guess = sources.keys, sources.counts, 0.0, int(self.small / 2)
+        if len(keys) > BUSY:
+            busy = (counts > guess).nonzero()[0]  # as a rule, few more than are wanted
+            busy = busy if len(busy) >= BUSY else np.arange(len(keys))
+            busy = busy[counts[busy].argpartition(-BUSY)[-BUSY:]]
+            keys, counts, self.small = keys[busy], counts[busy], float(counts[busy[0]])
+        if self.size + len(keys) > len(self.keys):
+            room = self.size * 3 // 2 + BUSY
+            self.keys, self.heights = np.resize(self.keys, room), np.resize(self.heights, room)
+        self.size, largest = _raise(self.keys, self.heights, self.size, keys, counts)
+        return largest
+
+    def fade(self, factor: float) -> None:
+        if self.size > MOST:
+            kept = np.sort(self.heights[: self.size].argsort(kind="stable")[-MOST:])
+            self.keys[:MOST], self.heights[:MOST], self.size = self.keys[kept], self.heights[kept], MOST
+        self.heights *= factor
+
+    def beyond(self, sources: SourceCounts, level: float, least: float) -> tuple[np.ndarray, float, float]:
+        """Twice its ceiling for each source that has sent more, and else 0; the sum of the excesses, and the largest.
+
+        The ceilings are taken times `level`, and as no less than `least`.
+        """
+        allowed = np.zeros(len(sources.keys), np.float32)
+        return allowed, *_beyond(
+            self.keys, self.heights, self.size, sources.keys, sources.counts, level, least, allowed
+        )
+
+
+@kernel
+def _raise(
+    known: np.ndarray, heights: np.ndarray, size: int, keys: np.ndarray, counts: np.ndarray
+) -> tuple[int, int]:
+    largest = 0
+    for i in range(len(keys)):
+        place, largest = place_for(known[:size], keys[i]), max(largest, counts[i])
+        if place == size or known[place] != keys[i]:
+            move(known, place, size, 1)
+            move(heights, place, size, 1)
+            known[place], heights[place], size = keys[i], 0, size + 1
+        heights[place] = max(heights[place], counts[i])
+    return size, largest
+
+
+@kernel
+def _beyond(
+    known: np.ndarray,
+    heights: np.ndarray,
+    size: int,
+    keys: np.ndarray,
+    counts: np.ndarray,
+    level: float,
+    least: float,
+    allowed: np.ndarray,
+) -> tuple[float, float]:
+    total, largest, notable = 0.0, 0.0, int(2 * least)
+    for i in range(len(keys)):
+        if counts[i] > notable:
+            place = bisect(known[:size], keys[i])
+            most = 2 * max(heights[place] * level if place >= 0 else 0, least)
+            if counts[i] > most:
+                allowed[i], total, largest = most, total + counts[i] - most, max(largest, counts[i] - most)
+    return total, largest
