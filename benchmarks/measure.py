@@ -1,6 +1,7 @@
 """Timing whole commands, and printing what was found."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -27,10 +28,14 @@ class Cost:
     stolen: float  # the share of all cores' time that the host gave to other virtual machines
 
 
-def run(*command: object, output: str | Path = os.devnull) -> Cost:
+def run(*command: object, output: str | Path = os.devnull, home: Path | None = None, **env: str) -> Cost:
+    """With a `home`, Python takes the package from there."""
+    env |= {"PYTHONPATH": str(home)} if home else {}
     with open(output, "wb") as out, tempfile.TemporaryFile() as errors:
         started, stolen_before = time.perf_counter(), stolen_seconds()
-        process = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
+        process = subprocess.Popen(
+            list(map(str, command)), stdout=out, stderr=errors, cwd=home, env=os.environ | env
+        )
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
@@ -66,6 +71,12 @@ def counted(addresses: np.ndarray) -> SourceCounts:
     """A window's IPv4 sources, without the detour through a capture."""
     keys, counts = np.unique(addresses, return_counts=True)
     return SourceCounts(keys.astype(np.uint64), counts, np.empty((0, 2), np.uint64))
+
+
+def spread(values: Iterable[float], form: str = ".2f") -> str:
+    """The median, and the range."""
+    ordered = sorted(values)
+    return f"{statistics.median(ordered):{form}} ({ordered[0]:{form}} to {ordered[-1]:{form}})"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -14,6 +14,7 @@ from netdensest.capture.files import Captures
 from netdensest.capture.synthetic import Backbone
 from netdensest.history.matcher import find_nearest
 from netdensest.history.query import Query
+from netdensest.history.winners import Winners
 from netdensest.pipeline import Analysis, Intake
 from netdensest.settings import loading
 from netdensest.windows.windower import Window
@@ -35,22 +36,27 @@ VARIANTS: list[dict[str, Any]] = [
 @click.option("--file", type=click.Path(exists=True, path_type=Path), help="Instead of synthetic traffic.")
 @click.option("--queries", default=100, show_default=True)
 @click.option("--paper", is_flag=True, help="Use --min-packets 1 --min-age 0s.")
-def main(file: Path | None, queries: int, paper: bool) -> None:
+@click.option("--seed", default=0, show_default=True, help="Of the synthetic traffic.")
+def main(file: Path | None, queries: int, paper: bool, seed: int) -> None:
     common = {"min_packets": 1, "min_age": "0s"} if paper else {}
     settings = loading.load(None, {}, common)
     intake, history = Intake(settings), Analysis(settings).history
     last: deque[Window] = deque()
-    with nullcontext(file) if file else capture_of(map(Backbone().packets, range(2048 + queries))) as path:
+    with (
+        nullcontext(file)
+        if file
+        else capture_of(map(Backbone(seed=seed).packets, range(2048 + queries))) as path
+    ):
         for window in intake.windows(Captures([path]).batches(intake.decode)):
             last.append(window)
             if len(last) > queries:
                 history.add(last[0], Query(last.popleft().sources))
-    results = defaultdict(list)
+    results, winners = defaultdict(list), [Winners() for _ in VARIANTS]
     for window in last:
         query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
         for number, variant in enumerate(VARIANTS):
             chosen, started = loading.load(None, {}, common | variant), time.perf_counter()
-            if match := find_nearest(history, candidates, window, query, chosen):
+            if match := find_nearest(history, candidates, window, query, chosen, winners[number]):
                 results[number].append((time.perf_counter() - started, match.operations, match.distance))
         history.add(window, query)
     best = np.mean(results[0], axis=0)[2]

@@ -33,7 +33,7 @@ STAGES = {
     "tournament": (Method, "__call__"),
     "exact final": (Store, "distances"),
     "store": (History, "add"),
-    "novelty, episodes, the rest": (pipeline.Analysis, "process"),
+    "verdicts, memory, the rest": (pipeline.Analysis, "process"),
 }
 
 
@@ -61,7 +61,11 @@ def stopwatch() -> Iterator[Counter[str]]:
 
 def column(packets: int, history: int) -> list[str]:
     settings = loading.load(None, {}, {"history": history, "memory_limit": "16GiB"})
-    model, intake, analysis = Backbone(packets), pipeline.Intake(settings), pipeline.Analysis(settings)
+    model, intake, analysis = (
+        Backbone(packets),
+        pipeline.Intake(settings, headers=True),
+        pipeline.Analysis(settings),
+    )
     for index in range(history):
         sources, tick = counted(model.packets(index)), FIRST_TICK - history + index
         window = Window(tick, tick * WIDTH, WIDTH, sources, sources.packets)

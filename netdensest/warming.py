@@ -31,6 +31,7 @@ def warm_up(*, watches: bool = False) -> None:
     windows = list(intake.windows(Reader(cast(io.RawIOBase, capture), "warm-up").batches(intake.decode)))
     SourceCounts.of([windows[0].sources.as_batch()])  # the path of IPv6 and of weights
     odd = Frames.allocate(1)  # for the walk
+    odd.time[0] = FIRST_TICK * WIDTH
     odd.start[0], odd.length[0], odd.link[0], odd.wire[0] = 0, 40, RAW - LINK, 40
     choosy = Settings(split="vlan", watches=(Watch("some", destination=SETTINGS.ignore),))
     intake = Intake(choosy, headers=True, watches=watches)

@@ -102,11 +102,11 @@ def test_a_method_that_cannot_keep_up_says_so(backbone, caplog):
 
 def test_no_kernel_is_left_to_be_loaded_during_an_attack():
     script = """
-import gc, numba, netdensest, netdensest.pipeline
+import gc, numba, netdensest.warming
 def loaded():
     return {(k.py_func.__name__, str(s)) for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher)
             and not k.targetoptions.get("forceinline") for s in k.signatures}
-netdensest.pipeline.warm_up()
+netdensest.warming.warm_up()
 before = loaded()
 assert len(list(netdensest.replay("sample_pcaps/demo.pcap.xz", history=100))) > 1000
 print(sorted(loaded() - before))

@@ -56,8 +56,9 @@ def _raise(
 ) -> tuple[int, int]:
     largest = 0
     for i in range(len(keys)):
-        place, largest = place_for(known[:size], keys[i]), max(largest, counts[i])
-        if place == size or known[place] != keys[i]:
+        place, largest = place_for(known[:size], keys[i]) - 1, max(largest, counts[i])
+        if place < 0 or known[place] != keys[i]:
+            place += 1
             move(known, place, size, 1)
             move(heights, place, size, 1)
             known[place], heights[place], size = keys[i], 0, size + 1

@@ -109,6 +109,8 @@ class Tracker:
         now = known.pulse.now
         for block in before:
             self._judge(block)
+        if pause:  # after a step back of the clock, every block would seem to hold the episodes that are over
+            known.episodes = [e for e in known.episodes if (e.closed_at or 0) <= blocks[0].end]
         self._end_those_over(now - window.duration / SECOND)
 
         novelty = known.novelty.score(distance.value, window.samples) if distance else 0.0

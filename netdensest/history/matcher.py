@@ -88,16 +88,15 @@ class _Contest:
         that favourite is as near as the last winner was, nothing has changed, and the history plays in turns.
         """
         candidates, clocks = self._candidates, self._history.entries["clock"][self._candidates]
-        is_favourite = winners.favourites(clocks, math.ceil(self._places * 3 / 4))
+        is_busy = self._places < self._settings.finalists
+        invited = math.ceil(self._places * (3 / 4 if is_busy else 1 / 4))
+        is_favourite = winners.favourites(clocks, invited)
         self.measure(candidates[is_favourite])
         others, best = candidates[~is_favourite], self._distances.argmin()
-        if self._places < self._settings.finalists:
-            if self._distances[best] <= winners.distance + UNCHANGED:
-                others = self._turn(others)
-            others = self.survivors(others, math.ceil(self._places / 4))
-            self.measure(self._beating(best, others))
-        else:
-            self.measure(self.survivors(others))
+        if is_busy and self._distances[best] <= winners.distance + UNCHANGED:
+            others = self._turn(others)
+        challengers = self.survivors(others, max(self._places - self._measured, 1))
+        self.measure(self._beating(best, challengers) if is_busy else challengers)
         winners.renew(clocks, self._distances[candidates])
 
     def survivors(self, rows: np.ndarray, places: int = 0) -> np.ndarray:

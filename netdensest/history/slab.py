@@ -6,8 +6,10 @@ A window is a row in two parts:
   counts. A source that never returns, as in a spoofed flood, costs nothing more.
 - A source that returns gets a *column*, and from then on one byte in every row. Counts that a byte
   cannot hold go to the row's list of spills.
+- Where most counts are small, only the busy sources of the first row get a whole byte. The later columns have half
+  of one: each STRETCH of them lies in the low halves of some bytes, and then in the high halves.
 
-So a backbone's sources take about three bytes each, two searches find a source in all the rows, and an
+So a backbone's sources take about two bytes each, two searches find a source in all the rows, and an
 exact distance is mostly a vectorised pass over one row of bytes.
 """
 
@@ -17,18 +19,20 @@ import numpy as np
 
 from netdensest.history.query import Shares, may_hold
 from netdensest.kernels.hashing import slot_of
-from netdensest.kernels.jit import inline, kernel, summing_kernel
+from netdensest.kernels.jit import inline, kernel, summing_kernel, wide
 from netdensest.kernels.machine import move, prefetch
 from netdensest.kernels.ordered import bisect, bisect_all, places_in
 from netdensest.kernels.pages import reserve
 
-SPILLED, STRIDE = 255, 16
+SPILLED, HALF_SPILLED, STRIDE = 255, 15, 16
+BUSY, HALVED_FROM = 4, 2048  # packets of a source; sources of a window
+ALL_WHOLE = 2**31
 ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the slab's first window
 COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new slab
 SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
 HUGE_PAGES_FROM = 10_000  # sources a window; from here on, misses in the page tables dominate the lookups
 LOOKAHEAD, ROWS_AHEAD = 12, 2  # how many keys and rows early the cache is asked for them
-STRETCH = 1024  # sources summed in single precision before the sum moves to double
+STRETCH, HALF = 1024, 512  # sources summed in single precision before the sum moves to double
 
 Mark = np.dtype([("entries", "i8"), ("columns", "i8"), ("cells", "i8"), ("spills", "i8"), ("total", "f8")])
 """How much of each array was in use once a row had been added, and the sum of the row's counts."""
@@ -45,6 +49,7 @@ class Arrays(NamedTuple):
     spill_keys: np.ndarray  # ascending within a row
     spill_columns: np.ndarray
     spill_counts: np.ndarray
+    whole: np.ndarray  # one number: the columns that have a whole byte
 
 
 class Slab:
@@ -62,10 +67,11 @@ class Slab:
             slots=reserve(entries * 3 // 2, np.int32, huge_pages=large),
             regulars=reserve(columns, np.uint64),
             columns=reserve(columns, np.int32),
-            cells=reserve(min(most_rows * columns, 64 * entries), np.uint8, huge_pages=large),
+            cells=reserve(min(most_rows * columns, 64 * entries) + STRETCH, np.uint8, huge_pages=large),
             spill_keys=reserve(4 * entries, np.uint64),
             spill_columns=reserve(4 * entries, np.int32),
             spill_counts=reserve(4 * entries, np.float32),
+            whole=np.array([ALL_WHOLE]),
         )
 
     def append(self, keys: np.ndarray, counts: np.ndarray) -> bool:
@@ -76,9 +82,11 @@ class Slab:
             self.rows + 1 < len(a.marks)
             and entries + size <= len(a.keys)
             and columns + size <= len(a.columns)
-            and cells + columns + size <= len(a.cells)
+            and cells + columns + size + STRETCH <= len(a.cells)
             and spills + size <= len(a.spill_keys)
         )
+        if fits and not self.rows and size >= HALVED_FROM and (busy := np.sum(counts >= BUSY)) < size // 4:
+            a.whole[0] = busy
         if fits:
             _append(a, self.rows, keys, counts, self._regular_places(keys), np.empty(size, np.uint64))
             self.rows, self._last_sought = self.rows + 1, None
@@ -88,20 +96,23 @@ class Slab:
     def used(self) -> Arrays:
         """The parts of the arrays that hold rows."""
         entries, columns, cells, spills, _ = self.arrays.marks[self.rows].item()
-        sizes = self.rows + 1, entries, entries, None, columns, columns, cells, spills, spills, spills
+        sizes = self.rows + 1, entries, entries, None, columns, columns, cells, spills, spills, spills, None
         return Arrays(*(array[:size] for array, size in zip(self.arrays, sizes, strict=True)))
 
     def window(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """A row's keys, ascending, and counts."""
         a, (before, after) = self.used(), self.arrays.marks[row : row + 2]
         spills, newcomers = (slice(before[part], after[part]) for part in ("spills", "entries"))
-        by_column = np.zeros(len(a.columns), np.int64)
-        by_column[: after["columns"]] = a.cells[before["cells"] : after["cells"]]
+        whole, packed = np.split(a.cells[before["cells"] : after["cells"]], a.whole)
+        packed, by_column = packed.reshape(-1, HALF), np.zeros(len(a.columns) + STRETCH, np.int64)
+        cells = np.append(whole, np.hstack([packed & HALF_SPILLED, packed >> 4]))
+        by_column[: len(cells)] = cells
         by_column[a.spill_columns[spills]] = a.spill_counts[spills]
         present = by_column[a.columns] > 0
         keys = np.concatenate([a.regulars[present], a.keys[newcomers]])
         counts = np.concatenate([by_column[a.columns[present]], a.first_counts[newcomers].astype(np.int64)])
         order = np.argsort(keys, kind="stable")
+        order = order[counts[order] > 0]
         return keys[order], counts[order]
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -114,7 +125,7 @@ class Slab:
     @classmethod
     def restored(cls, saved: dict[str, np.ndarray]) -> "Slab":
         """A slab that is full."""
-        slab = cls(1, 0)
+        slab, saved = cls(1, 0), {"whole": np.array([ALL_WHOLE])} | saved
         slab.arrays = Arrays(slots=reserve(len(saved["keys"]) * 3 // 2 + 1, np.int32), **saved)
         slab.rows, slab.nbytes = len(saved["marks"]) - 1, sum(array.nbytes for array in slab.arrays)
         _index(slab.arrays)
@@ -127,7 +138,7 @@ class Slab:
     def distances(self, rows: np.ndarray, query: Shares) -> np.ndarray:
         """The exact total variation distance of each row to the query."""
         a, width = self.arrays, self._width()
-        by_column, overlaps = np.zeros(width + 1, np.float32), np.empty(len(rows))
+        by_column, overlaps = np.zeros(width + STRETCH, np.float32), np.empty(len(rows))
         if width > len(query.keys):
             _spread(a.columns, self._regular_places(query.keys), query.shares, by_column)
         else:
@@ -144,6 +155,14 @@ class Slab:
         if not self._last_sought or self._last_sought[0] is not keys:
             self._last_sought = keys, places_in(self.arrays.regulars[: self._width()], keys)
         return self._last_sought[1]
+
+
+@inline
+def _cell(column: int, whole: int) -> tuple[np.uint64, int, int]:
+    """A column's byte in a row, the shift of its bits, and the count that marks a spill."""
+    beyond = max(column - whole, 0)
+    byte = min(column, whole) + (beyond // STRETCH * HALF | beyond % HALF)
+    return np.uint64(byte), 4 * (beyond // HALF % 2), SPILLED if column < whole else HALF_SPILLED
 
 
 @inline
@@ -175,28 +194,32 @@ def _append(
 ) -> None:
     before, after = a.marks[row], a.marks[row + 1]
     entries, width, spills, total = before["entries"], before["columns"], before["spills"], 0.0
-    cells = a.cells[before["cells"] :]
+    cells, whole = a.cells[before["cells"] :], a.whole[0]
+    busy_columns = whole if whole < ALL_WHOLE else 0  # the first row fills them
     for i in range(len(keys)):
         total += counts[i]
         if i + 2 * LOOKAHEAD < len(keys):
             _prefetch_searches(a, keys, places, np.uint64(i + LOOKAHEAD))
         if places[i] >= 0:
-            column = a.columns[np.uint32(places[i])]
+            column = wide(a.columns[np.uint32(places[i])])
         else:
             slot, entry = _find(a, keys[i])
             if entry < 0:
                 a.keys[entries], a.first_counts[entries], a.slots[slot] = keys[i], counts[i], entries + 1
                 entries += 1
-                continue
+                if width >= busy_columns or counts[i] < BUSY:
+                    continue
+                a.first_counts[entries - 1] = 0
             column, returned[width - before["columns"]] = width, keys[i]
             width += 1
-        cells[np.uint64(column)] = min(counts[i], SPILLED)
-        if counts[i] >= SPILLED:
+        byte, shift, most = _cell(column, whole)
+        cells[byte] |= min(counts[i], most) << shift
+        if counts[i] >= most:
             a.spill_keys[spills], a.spill_columns[spills], a.spill_counts[spills] = keys[i], column, counts[i]
             spills += 1
     _add_regulars(a, before["columns"], returned[: width - before["columns"]])
     after["entries"], after["columns"], after["spills"], after["total"] = entries, width, spills, total
-    after["cells"] = before["cells"] + width
+    after["cells"] = before["cells"] + min(width, whole) + -(-max(width - whole, 0) // STRETCH) * HALF
 
 
 @inline
@@ -235,15 +258,15 @@ def _fill_shares(
         later = a.marks[rows[min(i + ROWS_AHEAD, len(rows) - 1)]]["cells"]
         before, after, line = a.marks[rows[i]], a.marks[rows[i] + 1], out[lines[i]]
         for n in range(found):
-            prefetch(a.cells, later + columns[n])
-            count = np.float32(
-                a.cells[before["cells"] + columns[n]] if 0 <= columns[n] < after["columns"] else 0
-            )
-            if count == SPILLED:
+            byte, shift, most = _cell(columns[n], a.whole[0])
+            prefetch(a.cells, later + wide(byte))
+            is_there = 0 <= columns[n] < after["columns"]
+            count = np.float32(a.cells[before["cells"] + wide(byte)] >> shift & most if is_there else 0)
+            if count == most:
                 spill = bisect(a.spill_keys[before["spills"] : after["spills"]], keys[known[n]])
                 count = a.spill_counts[before["spills"] + spill]
             elif before["entries"] <= entries[n] < after["entries"]:
-                count = a.first_counts[entries[n]]
+                count += a.first_counts[entries[n]]
             line[known[n]] = count / after["total"]
 
 
@@ -263,11 +286,18 @@ def _overlaps(
         before, after = a.marks[rows[i]], a.marks[rows[i] + 1]
         unit, overlap = np.float32(1 / after["total"]), np.float64(0)
         cells = a.cells[before["cells"] : after["cells"]]
-        for start in range(0, len(cells), STRETCH):
-            overlap += _sum_of_least(by_column[start:], cells[start : start + STRETCH], unit)
+        whole = min(a.whole[0], len(cells))
+        for start in range(0, whole, STRETCH):
+            overlap += _sum_of_least(
+                by_column[start:], cells[start : min(start + STRETCH, whole)], wide(SPILLED), unit
+            )
+        for start in range(whole, len(cells), HALF):
+            shares, halves = by_column[2 * start - whole :], cells[start : start + HALF]
+            overlap += _sum_of_least(shares, halves, wide(HALF_SPILLED), unit)
+            overlap += _sum_of_least(shares[HALF:], halves, wide(HALF_SPILLED << 4), unit / np.float32(16))
         for spill in range(before["spills"], after["spills"]):
-            share = by_column[a.spill_columns[spill]]
-            overlap += min(share, a.spill_counts[spill] * unit) - min(share, SPILLED * unit)
+            share, most = by_column[a.spill_columns[spill]], _cell(wide(a.spill_columns[spill]), whole)[2]
+            overlap += min(share, a.spill_counts[spill] * unit) - min(share, most * unit)
         for start in range(before["entries"], after["entries"], STRETCH):
             newcomers = slice(start, min(start + STRETCH, after["entries"]))
             overlap += _sum_of_shared(query, a.keys[newcomers], a.first_counts[newcomers], unit, work)
@@ -275,10 +305,10 @@ def _overlaps(
 
 
 @summing_kernel
-def _sum_of_least(shares: np.ndarray, cells: np.ndarray, unit: np.float32) -> np.float32:
+def _sum_of_least(shares: np.ndarray, cells: np.ndarray, mask: int, unit: np.float32) -> np.float32:
     total = np.float32(0)
     for i in range(len(cells)):
-        cell = np.float32(cells[i]) * unit
+        cell = np.float32(np.uint8(cells[i] & mask)) * unit
         total += cell if cell < shares[i] else shares[i]
     return total
 

@@ -14,7 +14,7 @@ class Winners:
 
     def favourites(self, clocks: np.ndarray, most: int) -> np.ndarray:
         """A mask of the candidates, whose `clocks` descend: the newest, the winners, and the window after each."""
-        is_favourite, winners = np.zeros(len(clocks), bool), self.clocks[: -(-most // 6)]
+        is_favourite, winners = np.zeros(len(clocks), bool), self.clocks[: (most + 3) // 6]
         places = len(clocks) - 1 - clocks[::-1].searchsorted(winners)
         is_favourite[places.clip(0)] = is_favourite[(places - 1).clip(0)] = True
         is_favourite[: max(most - 2 * len(winners), 1)] = True

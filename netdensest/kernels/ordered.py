@@ -61,20 +61,20 @@ def _search(keys: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
 
 @inline
 def place_for(keys: np.ndarray, key: np.uint64) -> int:
-    """How many of the keys are less."""
+    """How many of the keys are no greater."""
     begin, size = 0, len(keys)
     while size > 1:
         half = size // 2
-        begin += half * (keys[np.uint64(begin + half)] < key)
+        begin += half * (keys[np.uint64(begin + half)] <= key)
         size -= half
-    return begin + (size > 0 and keys[begin] < key)
+    return begin + (size > 0 and keys[begin] <= key)
 
 
 @inline
 def bisect(keys: np.ndarray, key: np.uint64) -> int:
-    """Where the key stands, or -1."""
-    place = place_for(keys, key)
-    return place if place < len(keys) and keys[place] == key else -1
+    """Where the key stands, or -1. Of equal keys, the last."""
+    place = place_for(keys, key) - 1
+    return place if place >= 0 and keys[place] == key else -1
 
 
 @inline

@@ -14,7 +14,7 @@ from netdensest.windows.prefixes import Grouping
 from netdensest.windows.windower import Window
 
 ROWS = 8192
-MOST_WAITING, WORTH_THINNING = 1 << 15, 256  # rows
+MOST_WAITING, WORTH_THINNING = 1 << 13, 256  # rows
 MOST_SOURCES = 1 << 17  # that are counted exactly
 NOTABLE = 1 / 1024  # after that, a source is counted where it has this share
 TOP = 5

@@ -92,7 +92,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     n_all_pairs: Annotated[int, _about(
         "matching", "Survivors of each round that also meet all-pairs at the end.", 0, 1000)] = 0
     finalists: Annotated[int, _about(
-        "matching", "Survivors whose exact distance is taken; 1 is the paper's algorithm.", 1, 100_000)] = 64
+        "matching", "Candidates whose exact distance is taken; 1 is the paper's algorithm.", 1, 100_000)] = 64
     seed: Annotated[int, _about(
         "matching", "The same input and seed give the same output.", 0, 2**63 - 1)] = 0
 

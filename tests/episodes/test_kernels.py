@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from netdensest.episodes import roster
+from netdensest.episodes.ceilings import BUSY, Ceilings
 from netdensest.episodes.regulars import TERM, Regulars
 from netdensest.episodes.roster import Roster
 from netdensest.episodes.tuning import HOLD, MEMORY
@@ -56,3 +57,23 @@ def test_the_roll_call_agrees_with_a_plain_one(seed):
     assert (found.level, found.expected) == (pytest.approx(level), len(expected))
     assert found.missing.keys.tolist() == [key for key in expected if not counts[key]]
     assert found.shortfall == max((usual[key] for key in usual if not counts[key]), default=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ceilings_agree_with_a_dictionary(seed):
+    rng, ceilings, plain = np.random.default_rng(seed), Ceilings(), {}
+    for _ in range(30):
+        keys = np.unique(rng.integers(900, size=rng.choice([3, 400])))
+        counts = rng.permutation(2000)[: len(keys)] + 1
+        pairs, sources = (
+            list(zip(counts.tolist(), keys.tolist(), strict=True)),
+            window(0, keys, counts).sources,
+        )
+        excesses = [max(count - 2 * max(plain.get(key, 0) * 1.5, 100), 0) for count, key in pairs]
+        allowed, total, largest = ceilings.beyond(sources, 1.5, 100.0)
+        assert (total, largest) == pytest.approx((sum(excesses), max(excesses)))
+        np.testing.assert_allclose((counts - allowed) * (allowed > 0), excesses, atol=1e-3)
+        assert ceilings.learn(sources) == max(counts)
+        plain |= {key: max(count, plain.get(key, 0)) for count, key in sorted(pairs)[-BUSY:]}
+        ceilings.fade(0.9)
+        plain = {key: height * 0.9 for key, height in plain.items()}

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from netdensest.capture.synthetic import Backbone
 from netdensest.history.history import History
 from netdensest.history.matcher import LARGE_WINDOW, find_nearest
 from netdensest.history.query import Query
@@ -54,6 +55,19 @@ def test_large_candidates_get_fewer_finalists(monkeypatch, sources, finalists):
     present = window(0, [1] * 1000)
     find_nearest(history, history.all(2**62), present, Query(present.sources), Settings(finalists=8))
     assert len(measured) == finalists
+
+
+def test_on_a_busy_link_the_history_plays_in_turns_until_something_changes():
+    usual, rare = Backbone(50_000), Backbone(50_000, seed=1)
+    history, matches = filled(range(120), sources=lambda i: (rare if i == 7 else usual).packets(i)), []
+    for index, model in enumerate([usual] * 4 + [rare], 120):
+        present, rows = window(index, model.packets(index)), history.all(2**62)
+        query = Query(present.sources)
+        matches.append(find_nearest(history, rows, present, query, Settings(), history.winners))
+        assert matches[-1].distance == pytest.approx(history.store.distances(rows, query).min(), abs=0.005)
+        history.add(present, query)
+    assert history.entries["tick"][matches[-1].number] == TICK + 7
+    assert 0 < min(match.operations for match in matches[1:4]) < matches[-1].operations / 2
 
 
 def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tournament():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from netdensest.history.query import Query
+from netdensest.history.slab import Slab
 from netdensest.history.store import Store
 from netdensest.kernels.ordered import places_in
 from tests import naive
@@ -20,7 +21,7 @@ def as_dict(sources):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
+def test_the_store_answers_like_a_list_of_dictionaries(seed):
     rng, store, held = np.random.default_rng(seed), Store(30, rows_per_slab=8), {}
     for _ in range(120):
         sources = random_window(rng)
@@ -48,6 +49,26 @@ def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
     for number in held:
         store.drop(number)
     assert store.nbytes == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_halved_cells_hold_the_same_as_whole_ones(seed):
+    rng, slab, rows = np.random.default_rng(seed), Slab(9, 4000), np.arange(8)
+
+    def busy_window():
+        keys = np.unique(rng.integers(6000, size=5000))
+        return window(0, keys, rng.choice([1, 2, 3] * 9 + [14, 15, 16, 255, 9999], len(keys))).sources
+
+    held, query = [busy_window() for _ in rows], busy_window()
+    assert all(slab.append(sources.keys, sources.counts) for sources in held)
+    slab, table = Slab.restored(slab.snapshot()), np.zeros((8, 6000), np.float32)
+    assert slab.arrays.whole[0] < 1000
+    slab.fill_shares(rows, np.arange(6000, dtype=np.uint64), table, rows)
+    for row, sources in enumerate(held):
+        assert dict(zip(*slab.window(row), strict=True)) == as_dict(sources)
+        np.testing.assert_allclose(table[row], sources.shares_of(np.arange(6000, dtype=np.uint64)), rtol=1e-6)
+    expected = [naive.distance(as_dict(sources), as_dict(query)) for sources in held]
+    np.testing.assert_allclose(slab.distances(rows, Query(query).shares), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("most_keys", "most_wanted"), [(25, 25), (300, 8)], ids=["merged", "bisected"])

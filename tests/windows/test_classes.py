@@ -3,11 +3,14 @@ from ipaddress import ip_address, ip_network
 import numpy as np
 import pytest
 
+from netdensest.capture.batch import Batch
 from netdensest.capture.files import Captures
+from netdensest.capture.headers import Header
 from netdensest.capture.sampler import ROWS_A_WINDOW
 from netdensest.pipeline import Intake
 from netdensest.settings import loading
 from netdensest.windows.classes import Classes
+from netdensest.windows.dealing import Deal
 from tests import aimed
 from tests.builders import batch
 
@@ -55,3 +58,19 @@ def test_a_small_watch_beside_a_large_one_gets_its_own_sample_of_headers(write):
     large, small = (np.concatenate([w.headers for w in windows if w.watch == name]) for name in watches)
     assert len(small) == 400
     assert len(large) == pytest.approx(6 * ROWS_A_WINDOW, rel=0.2)
+
+
+@pytest.mark.parametrize("wanted", [[0], [3], [1, 4, 5]])
+def test_a_deal_hands_out_what_a_mask_would(wanted):
+    rng, parts = np.random.default_rng(0), [batch(range(at, at + 200)) for at in (0, 200, 400)]
+    for part in parts:
+        part.picked, part.headers = np.arange(0, 200, 7), np.zeros(29, Header)
+        part.headers["time"], part.columns["class"] = (
+            part.time[part.picked],
+            rng.integers(6, size=200, dtype=np.uint16),
+        )
+    parts[1].weight = np.arange(200) + 1
+    whole = Batch.join(parts)
+    expected, hand = whole[np.isin(whole.columns["class"], wanted)], Deal(parts, 6).hand(wanted)
+    for column in ("time", "weight", "picked", "headers"):
+        np.testing.assert_array_equal(getattr(hand, column), getattr(expected, column))
