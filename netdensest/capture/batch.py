@@ -34,9 +34,7 @@ class Frames(NamedTuple):
     time: np.ndarray  # int64 nanoseconds since the epoch
     start: np.ndarray
     length: np.ndarray
-    link: (
-        np.ndarray
-    )  # a LINKTYPE_ number; or, without a link header, the EtherType or another kind less `LINK`
+    link: np.ndarray  # a LINKTYPE_ number; without a link header, the EtherType or another kind less `LINK`
     wire: np.ndarray  # the length before any cut
     port: np.ndarray  # where the input tells: the interface, plus OUTGOING, plus a VLAN that was taken off
 
@@ -45,6 +43,11 @@ class Frames(NamedTuple):
         time, port = np.zeros((2, size), np.int64)
         start, length, link, wire = np.empty((4, size), np.int32)
         return cls(time, start, length, link, wire, port)
+
+    def renewed(self, most: int) -> "Frames":
+        """A batch keeps its frames' times and sizes, so the next frames need other room for those."""
+        frames = self.first(most)
+        return frames._replace(time=np.empty_like(frames.time), wire=np.empty_like(frames.wire))
 
     def take(self, which: slice | np.ndarray) -> "Frames":
         return Frames(*(column[which] for column in self))

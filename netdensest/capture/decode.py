@@ -46,9 +46,9 @@ class FrameDecoder:
         columns: dict[str, np.ndarray] | None = None,
     ) -> Batch:
         count = len(frames.time)
-        octets = frames.wire.copy() if weight is None else frames.wire * weight
+        octets = frames.wire if weight is None else frames.wire * weight
         batch = Batch(
-            frames.time.copy(),
+            frames.time,
             np.empty(count, np.uint64),
             np.empty(count, np.uint64),
             weight,

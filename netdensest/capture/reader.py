@@ -77,10 +77,11 @@ class Reader:
             self._ended, self._failure = True, error
         return self._ended or self._filled > before
 
-    def _drain(self, container: Container, frames: Frames, decode: Decoder) -> Generator[Batch, None, None]:
+    def _drain(self, container: Container, room: Frames, decode: Decoder) -> Generator[Batch, None, None]:
         at = 0
         while True:
             data = self._buffer[at : self._filled]
+            frames = room.renewed(len(data) // SMALLEST_RECORD + 1)
             try:
                 count, used = container.parse(data, frames)
             except Damage as damage:

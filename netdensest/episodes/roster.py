@@ -11,7 +11,7 @@ import numpy as np
 
 from netdensest.episodes.tuning import HOLD, MEMORY
 from netdensest.kernels.hashing import GOLDEN, slot_of
-from netdensest.kernels.jit import inline, kernel
+from netdensest.kernels.jit import inline, kernel, wide
 from netdensest.kernels.machine import lowest_bit, prefetch, word
 from netdensest.kernels.pages import reserve
 from netdensest.windows.counts import SourceCounts
@@ -48,10 +48,10 @@ class Roster:
             or len(self.slots) > 2 * self.most
         ):
             self._rebuild(len(sources), now)
-        since, guesses = np.empty(len(sources.keys)), np.empty(len(sources.keys), np.uint32)
-        _guess(self.tags, sources.keys, guesses, is_new := np.empty(len(guesses), bool))
+        since = np.empty(len(sources.keys))
+        guesses = np.empty(len(since), np.uint32)
         arrivals, stayers, newly_taken = _visit(
-            self.slots, self.tags, sources.keys, sources.counts, guesses, is_new, now, since
+            self.slots, self.tags, sources.keys, sources.counts, now, guesses, since
         )
         self.taken += newly_taken
         return since, arrivals, stayers
@@ -85,17 +85,17 @@ class Roster:
 
 
 @inline
-def _find(slots: np.ndarray, key: np.uint64) -> int:
+def _find(slots: np.ndarray, key: np.uint64) -> np.uint64:
     """The source's slot, or else the one that it should take."""
-    home = np.int64(slot_of(key, len(slots) - PROBES))
-    weakest, least_claim = int(home), np.inf
-    for place in range(home, home + PROBES):
-        stay = slots[place]
-        if stay["key"] == key or stay["packets"] == 0:
-            return place
+    weakest = home = slot_of(key, len(slots) - PROBES)
+    least_claim = np.inf
+    for probe in range(PROBES):
+        stay = slots[home + np.uint64(probe)]
+        if (stay["key"] == key) | (stay["packets"] == 0):
+            return home + np.uint64(probe)
         claim = stay["last"] + min(stay["last"] - stay["since"], LONGEST_CLAIM)
-        if claim < least_claim:
-            weakest, least_claim = place, claim
+        weakest += (home + np.uint64(probe) - weakest) * np.uint64(claim < least_claim)  # without a branch
+        least_claim = min(claim, least_claim)
     return weakest
 
 
@@ -104,16 +104,21 @@ def _tag(key: np.uint64) -> np.uint64:
     return key * GOLDEN >> np.uint64(28) & np.uint64(0xFF)
 
 
-@kernel
-def _guess(tags: np.ndarray, keys: np.ndarray, guesses: np.ndarray, is_new: np.ndarray) -> None:
-    """Each slot has a byte of its source's hash. The first of a source's eight that fits is nearly always its own."""
-    for i in range(len(keys)):
-        prefetch(tags, slot_of(keys[np.uint64(min(i + LOOKAHEAD, len(keys) - 1))], len(tags) - PROBES))
-        home = slot_of(keys[i], len(tags) - PROBES)
-        apart = word(tags, home) ^ _tag(keys[i]) * EACH_BYTE
-        fitting = (apart - EACH_BYTE) & ~apart & EACH_BYTE << np.uint64(7)
-        guesses[i] = home + (lowest_bit(fitting) >> np.uint64(3) & np.uint64(PROBES - 1))
-        is_new[i] = not fitting
+@inline
+def _guess(slots: np.ndarray, tags: np.ndarray, key: np.uint64) -> np.uint64:
+    """Each slot has a byte of its source's hash. The first of a source's eight that fits is nearly always its own.
+
+    The cache is asked for that slot or, if none fits, for all of them.
+    """
+    home = slot_of(key, len(tags) - PROBES)
+    apart = word(tags, home) ^ _tag(key) * EACH_BYTE
+    fitting = (apart - EACH_BYTE) & ~apart & EACH_BYTE << np.uint64(7)
+    guess = home + (lowest_bit(fitting) >> np.uint64(3) & np.uint64(PROBES - 1))
+    prefetch(slots, guess)
+    if not fitting:
+        for probe in range(1, PROBES, 2):
+            prefetch(slots, wide(home) + probe)
+    return guess
 
 
 @kernel
@@ -122,18 +127,16 @@ def _visit(
     tags: np.ndarray,
     keys: np.ndarray,
     counts: np.ndarray,
-    guesses: np.ndarray,
-    is_new: np.ndarray,
     now: float,
+    guesses: np.ndarray,
     since: np.ndarray,
 ) -> tuple[int, int, int]:
     arrivals = stayers = newly_taken = 0
+    for i in range(min(LOOKAHEAD, len(keys))):
+        guesses[i] = _guess(slots, tags, keys[i])
     for i in range(len(keys)):
-        later = np.uint64(min(i + LOOKAHEAD, len(keys) - 1))
-        prefetch(slots, guesses[later])
-        if is_new[later]:
-            for probe in range(1, PROBES):
-                prefetch(slots, guesses[later] + probe)
+        ahead = np.uint64(min(i + LOOKAHEAD, len(keys) - 1))
+        guesses[ahead] = _guess(slots, tags, keys[ahead])
         stay = slots[guesses[i]]
         if stay["key"] != keys[i] or stay["packets"] == 0:
             place = _find(slots, keys[i])
@@ -153,7 +156,7 @@ def _visit(
 def _find_all(slots: np.ndarray, keys: np.ndarray, places: np.ndarray) -> None:
     for i in range(len(keys)):
         place = _find(slots, keys[i])
-        places[i] = place if slots[place]["key"] == keys[i] and slots[place]["packets"] > 0 else -1
+        places[i] = wide(place) if slots[place]["key"] == keys[i] and slots[place]["packets"] > 0 else -1
 
 
 @kernel

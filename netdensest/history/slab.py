@@ -88,7 +88,9 @@ class Slab:
         if fits and not self.rows and size >= HALVED_FROM and (busy := np.sum(counts >= BUSY)) < size // 4:
             a.whole[0] = busy
         if fits:
-            _append(a, self.rows, keys, counts, self._regular_places(keys), np.empty(size, np.uint64))
+            own_columns = self._regular_places(keys)
+            _admit(a, self.rows, keys, counts, own_columns, np.empty((2, size), np.uint64))
+            _fill_row(a, self.rows, keys, counts, own_columns)
             self.rows, self._last_sought = self.rows + 1, None
             self.nbytes = sum(array.nbytes for array in self.used())
         return fits
@@ -161,8 +163,8 @@ class Slab:
 def _cell(column: int, whole: int) -> tuple[np.uint64, int, int]:
     """A column's byte in a row, the shift of its bits, and the count that marks a spill."""
     beyond = max(column - whole, 0)
-    byte = min(column, whole) + (beyond // STRETCH * HALF | beyond % HALF)
-    return np.uint64(byte), 4 * (beyond // HALF % 2), SPILLED if column < whole else HALF_SPILLED
+    byte = min(column, whole) + (beyond >> 1 & -HALF | beyond & HALF - 1)
+    return np.uint64(byte), 4 * (beyond & HALF > 0), SPILLED >> 4 * (column >= whole)
 
 
 @inline
@@ -174,14 +176,6 @@ def _find(a: Arrays, key: np.uint64) -> tuple[np.uint64, int]:
     return slot, a.slots[slot] - 1
 
 
-@inline
-def _prefetch_searches(a: Arrays, keys: np.ndarray, places: np.ndarray, near: np.uint64) -> None:
-    """`_find` misses the cache twice. Ask for a later key's slot, and for the entry in a nearer key's."""
-    far = near + np.uint64(LOOKAHEAD)
-    prefetch(a.slots, slot_of(keys[far], len(a.slots)) * np.uint64(places[far] < 0))
-    prefetch(a.keys, a.slots[slot_of(keys[near], len(a.slots)) * np.uint64(places[near] < 0)] - 1)
-
-
 @kernel
 def _index(a: Arrays) -> None:
     for entry, key in enumerate(a.keys):
@@ -189,37 +183,56 @@ def _index(a: Arrays) -> None:
 
 
 @kernel
-def _append(
-    a: Arrays, row: int, keys: np.ndarray, counts: np.ndarray, places: np.ndarray, returned: np.ndarray
+def _admit(
+    a: Arrays, row: int, keys: np.ndarray, counts: np.ndarray, columns: np.ndarray, work: np.ndarray
 ) -> None:
-    before, after = a.marks[row], a.marks[row + 1]
-    entries, width, spills, total = before["entries"], before["columns"], before["spills"], 0.0
-    cells, whole = a.cells[before["cells"] :], a.whole[0]
-    busy_columns = whole if whole < ALL_WHOLE else 0  # the first row fills them
+    """Turn each source's place among the regulars into its column. A newcomer gets an entry instead, and keeps -1."""
+    before, after, strangers, returned = a.marks[row], a.marks[row + 1], work[0], work[1]
+    entries, width, count = before["entries"], before["columns"], np.uint64(0)
+    busy_columns = a.whole[0] if a.whole[0] < ALL_WHOLE else 0  # the first row fills them
+    for i in range(len(keys)):
+        place, strangers[count] = columns[i], i
+        columns[i], count = a.columns[np.uint32(max(place, 0))] | place >> 31, count + np.uint64(place < 0)
+    for n in range(wide(count)):
+        # `_find` misses the cache twice. Ask for a later key's slot, and for the entry in a nearer key's.
+        near, far = (
+            strangers[min(n + LOOKAHEAD, wide(count) - 1)],
+            strangers[min(n + 2 * LOOKAHEAD, wide(count) - 1)],
+        )
+        prefetch(a.slots, slot_of(keys[far], len(a.slots)))
+        prefetch(a.keys, a.slots[slot_of(keys[near], len(a.slots))] - 1)
+        key, packets = keys[strangers[n]], counts[strangers[n]]
+        slot, entry = _find(a, key)
+        is_regular = entry >= 0 or (width < busy_columns and packets >= BUSY)
+        if entry < 0:
+            a.keys[entries], a.first_counts[entries], a.slots[slot] = (
+                key,
+                packets * (not is_regular),
+                entries + 1,
+            )
+            entries += 1
+        if is_regular:
+            columns[strangers[n]], returned[width - before["columns"]] = width, key
+            width += 1
+    _add_regulars(a, before["columns"], returned[: width - before["columns"]])
+    after["entries"], after["columns"] = entries, width
+
+
+@kernel
+def _fill_row(a: Arrays, row: int, keys: np.ndarray, counts: np.ndarray, columns: np.ndarray) -> None:
+    before, after, whole = a.marks[row], a.marks[row + 1], a.whole[0]
+    cells, spills, total = a.cells[before["cells"] :], before["spills"], 0
     for i in range(len(keys)):
         total += counts[i]
-        if i + 2 * LOOKAHEAD < len(keys):
-            _prefetch_searches(a, keys, places, np.uint64(i + LOOKAHEAD))
-        if places[i] >= 0:
-            column = wide(a.columns[np.uint32(places[i])])
-        else:
-            slot, entry = _find(a, keys[i])
-            if entry < 0:
-                a.keys[entries], a.first_counts[entries], a.slots[slot] = keys[i], counts[i], entries + 1
-                entries += 1
-                if width >= busy_columns or counts[i] < BUSY:
-                    continue
-                a.first_counts[entries - 1] = 0
-            column, returned[width - before["columns"]] = width, keys[i]
-            width += 1
-        byte, shift, most = _cell(column, whole)
-        cells[byte] |= min(counts[i], most) << shift
-        if counts[i] >= most:
-            a.spill_keys[spills], a.spill_columns[spills], a.spill_counts[spills] = keys[i], column, counts[i]
+        byte, shift, most = _cell(wide(max(columns[i], 0)), whole)
+        count = counts[i] * (columns[i] >= 0)
+        cells[byte] |= min(count, most) << shift
+        if count >= most:
+            a.spill_keys[spills], a.spill_columns[spills], a.spill_counts[spills] = keys[i], columns[i], count
             spills += 1
-    _add_regulars(a, before["columns"], returned[: width - before["columns"]])
-    after["entries"], after["columns"], after["spills"], after["total"] = entries, width, spills, total
-    after["cells"] = before["cells"] + min(width, whole) + -(-max(width - whole, 0) // STRETCH) * HALF
+    halves = -(-max(after["columns"] - whole, 0) // STRETCH) * HALF
+    after["cells"], after["spills"] = before["cells"] + min(after["columns"], whole) + halves, spills
+    after["total"] = total
 
 
 @inline

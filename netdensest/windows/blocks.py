@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from netdensest.kernels.hashing import GOLDEN, scramble
-from netdensest.kernels.jit import kernel
+from netdensest.kernels.jit import kernel, wide
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.windower import Window
 
@@ -99,14 +99,24 @@ def thinned(sources: SourceCounts, grain: int, salt: int) -> SourceCounts:
     A source's luck comes from its hash, so it is treated alike in every block and the errors of two blocks
     mostly cancel. Thinning twice with the same salt would favour the lucky.
     """
-    is_kept = np.empty(len(sources), bool)
-    _draw(sources.keys, sources.counts, grain, np.uint64(salt + 1), is_kept)
-    kept = sources.take(is_kept)
-    return SourceCounts(kept.keys, np.maximum(kept.counts, grain), kept.ipv6)
+    keys, counts = np.empty_like(sources.keys), np.empty_like(sources.counts)
+    size = _draw(sources.keys, sources.counts, grain, np.uint64(salt + 1), keys, counts)
+    keys, counts = keys[:size].copy(), counts[:size].copy()
+    return SourceCounts(keys, counts, sources.ipv6_of(keys))
 
 
 @kernel
-def _draw(keys: np.ndarray, counts: np.ndarray, grain: int, salt: np.uint64, is_kept: np.ndarray) -> None:
+def _draw(
+    keys: np.ndarray,
+    counts: np.ndarray,
+    grain: int,
+    salt: np.uint64,
+    kept: np.ndarray,
+    kept_counts: np.ndarray,
+) -> int:
+    size = np.uint64(0)
     for i in range(len(keys)):
-        luck = np.int64(scramble(keys[i] - salt * GOLDEN) >> np.uint64(32)) * 2.0**-32
-        is_kept[i] = counts[i] > luck * grain
+        luck = wide(scramble(keys[i] - salt * GOLDEN) >> np.uint64(32)) * 2.0**-32
+        kept[size], kept_counts[size] = keys[i], max(counts[i], grain)
+        size += np.uint64(counts[i] > luck * grain)
+    return wide(size)

@@ -125,6 +125,12 @@ class SourceCounts:
         ipv6 = self.ipv6[places[places >= self._ipv4s] - self._ipv4s] if len(self.ipv6) else self.ipv6
         return SourceCounts(self.keys[places], self.counts[places], ipv6)
 
+    def ipv6_of(self, keys: np.ndarray) -> np.ndarray:
+        """The addresses behind some of its keys, which are ascending."""
+        if not len(self.ipv6):
+            return self.ipv6
+        return self.ipv6[places_in(self.keys[self._ipv4s :], keys[keys.searchsorted(FIRST_IPV6_KEY) :])]
+
     def as_batch(self, time: int = 0) -> Batch:
         """One weighted entry a source."""
         high, low = np.full(len(self), IPV4), self.keys.copy()

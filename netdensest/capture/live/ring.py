@@ -60,7 +60,8 @@ class Ring:
             self._taken += 1
             if self._taken == len(self._headers):
                 break
-        return self._frames.first(count)
+        frames = self._frames.first(count)
+        return frames._replace(time=frames.time.copy(), wire=frames.wire.copy())  # a batch keeps these
 
     def release(self) -> None:
         for offset in range(self._taken):
