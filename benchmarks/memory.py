@@ -86,17 +86,13 @@ def resident() -> int:
 
 
 def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str, str]]:
-    settings, weeks, end = (
-        loading.load(None, {}, {"remember": f"{days}d"}),
-        Weeks(senders, seed),
-        START + days * DAY,
-    )
+    settings = loading.load(None, {}, {"remember": f"{days}d"})
+    weeks = Weeks(senders, seed)
+    end = START + days * DAY
     analysis, files = Analysis(settings), BlockFiles(folder)
-    memory, coarse, plants = (
-        analysis.memory,
-        analysis.memory.tiers[-1],
-        end - PLANTED_AGE + HOUR * np.arange(TRIALS),
-    )
+    memory = analysis.memory
+    coarse = analysis.memory.tiers[-1]
+    plants = end - PLANTED_AGE + HOUR * np.arange(TRIALS)
     weeks.block(0, START, WIDTH)
     before, memory.unsaved, load = resident(), [], 0.0
 

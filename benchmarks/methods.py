@@ -15,8 +15,9 @@ from netdensest.capture.synthetic import Backbone
 from netdensest.history.matcher import find_nearest
 from netdensest.history.query import Query
 from netdensest.history.winners import Winners
-from netdensest.pipeline import Analysis, Intake
+from netdensest.pipeline import Analysis
 from netdensest.settings import loading
+from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
 VARIANTS: list[dict[str, Any]] = [

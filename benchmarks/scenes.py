@@ -9,9 +9,9 @@ import numpy as np
 from netdensest.capture.batch import IPV4, Batch
 from netdensest.capture.files import Captures
 from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed, write_packets
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
+from netdensest.windows.intake import Intake
 
 Shape = Callable[[np.ndarray], np.ndarray]  # an attack's share of the packets, by the seconds since it began
 

@@ -23,6 +23,7 @@ from netdensest.selection.methods import Method
 from netdensest.settings import loading
 from netdensest.storage.statefile import write_state
 from netdensest.warming import warm_up
+from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window, Windower
 
 LEARNED, TIMED = 100, 100  # windows
@@ -61,11 +62,9 @@ def stopwatch() -> Iterator[Counter[str]]:
 
 def column(packets: int, history: int) -> list[str]:
     settings = loading.load(None, {}, {"history": history, "memory_limit": "16GiB"})
-    model, intake, analysis = (
-        Backbone(packets),
-        pipeline.Intake(settings, headers=True),
-        pipeline.Analysis(settings),
-    )
+    model = Backbone(packets)
+    intake = Intake(settings, headers=True)
+    analysis = pipeline.Analysis(settings)
     for index in range(history):
         sources, tick = counted(model.packets(index)), FIRST_TICK - history + index
         window = Window(tick, tick * WIDTH, WIDTH, sources, sources.packets)

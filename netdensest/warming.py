@@ -14,11 +14,12 @@ from netdensest.episodes.tuning import LEARNING
 from netdensest.history.memory.summary import Summary
 from netdensest.history.memory.tier import Entry, Head, Tier
 from netdensest.history.query import Query
-from netdensest.pipeline import Analysis, Intake
+from netdensest.pipeline import Analysis
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
 from netdensest.settings.watches import Watch
 from netdensest.windows.counts import NOBODY, SourceCounts
+from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
 SETTINGS = Settings(finalists=1, history=8, ignore=(Prefix("0.0.0.0/8"),))

@@ -56,10 +56,8 @@ class Dispatch:
                 self._outbox.remove(letter)
 
     def send(self, record: AnyEpisodeRecord) -> None:
-        settings, route = (
-            settings_of(self._settings, record.watch),
-            self._routes.get(record.watch, self._routes[None]),
-        )
+        settings = settings_of(self._settings, record.watch)
+        route = self._routes.get(record.watch, self._routes[None])
         if record.expected:
             return
         link = f"{settings.public_url}#episode-{record.episode}" if settings.public_url else None

@@ -61,11 +61,9 @@ class FrameDecoder:
             for code in np.unique(located.ip_at[located.ip_at < 0]).tolist():
                 skipped[REASONS[code]] += batch[located.ip_at == code].packets
             places = np.flatnonzero(located.ip_at >= 0)
-            batch, frames, located = (
-                batch[places],
-                frames.take(places),
-                Located(*(c[places] for c in located)),
-            )
+            batch = batch[places]
+            frames = frames.take(places)
+            located = Located(*(c[places] for c in located))
             batch.skipped = skipped
         label(data, frames, located.ip_at, self.labels, batch.columns)
         self.sort_out(batch)

@@ -131,10 +131,8 @@ def _walk(
             if size < 32 or number >= len(interfaces) or u32(data, at + 20, big) > size - 32:
                 break
             stamp = np.uint64(u32(data, at + 12, big)) << np.uint64(32) | np.uint64(u32(data, at + 16, big))
-            before, time = (
-                time,
-                _nanoseconds(stamp, interfaces[number]["per_second"], interfaces[number]["offset"]),
-            )
+            before = time
+            time = _nanoseconds(stamp, interfaces[number]["per_second"], interfaces[number]["offset"])
             if number != clock["interface"] and time < before - LONGEST_RUN:
                 clock["behind"], clock["ahead"], clock["offset"] = number, clock["interface"], before - time
                 clock["returns"] += 1

@@ -33,7 +33,7 @@ def _ledger_with(number: int, flags: dict[str, Any]) -> Iterator["Ledger"]:
 
 @click.group()
 def episodes() -> None:
-    """List, show and name past episodes, and get their filters and packets."""
+    """Look at past episodes: name them, get filters and packets."""
 
 
 @episodes.command("list")
@@ -105,7 +105,7 @@ def name(number: int, name: str, expected: bool, **flags: Any) -> None:
 )
 @setting_flags("state_dir", "never_block")
 def sources(number: int, least: int, **flags: Any) -> None:
-    """Print an episode's sources as prefixes, one a line, for a firewall.
+    """Print an episode's sources as prefixes, for a firewall.
 
     Sources that cannot be told from ordinary visitors are left out. Read the list first: sources can be spoofed.
     """
@@ -137,7 +137,7 @@ def sources(number: int, least: int, **flags: Any) -> None:
 )
 @state_flags
 def filter_(number: int, syntax: str, **flags: Any) -> None:
-    """Print a filter that takes an episode's traffic and spares the usual. It is never applied."""
+    """Print a filter that takes only an episode's traffic. It is never applied."""
     from netdensest.outputs.episode_tables import nftables_table
 
     with _ledger_with(number, flags) as ledger:
@@ -154,7 +154,7 @@ def filter_(number: int, syntax: str, **flags: Any) -> None:
 @watch_flag
 @state_flags
 def packets(number: int, **flags: Any) -> None:
-    """Write a sample of an episode's packets to standard output, as a pcap without payload."""
+    """Write a sample of an episode's packets as a pcap. It goes to standard output, and has no payload."""
     with _ledger_with(number, flags) as ledger:
         pcap = ledger.evidence(number)
     if sys.stdout.isatty():

@@ -28,8 +28,8 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
     from netdensest.cli.first_run import announce_compilation
     from netdensest.outputs.inventory import print_inventory
     from netdensest.outputs.progress import progress_bar
-    from netdensest.pipeline import Intake
     from netdensest.service.census import take_census
+    from netdensest.windows.intake import Intake
 
     announce_compilation()
     captures, intake = Captures(paths), Intake(settings, flows=read_flows, plays=False, watches=True)

@@ -33,9 +33,9 @@ def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **f
 
     from netdensest.capture.files import Captures
     from netdensest.episodes.signatures import MOST_SOURCES
-    from netdensest.pipeline import Intake
     from netdensest.storage.ledger import StoredPattern, StoredSources, check_name
     from netdensest.windows.counts import largest
+    from netdensest.windows.intake import Intake
     from netdensest.windows.tally import count_sources
 
     check_name(name)

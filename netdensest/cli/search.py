@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 @format_flag("json")
 @setting_flags("sources", "windows", "matching", "state_dir")
 def search(query: str, archive: tuple[str, ...], watch: str | None, output_format: str, **flags: Any) -> None:
-    """Find when the link, or an archive of captures, looked like QUERY.
+    """Find when the link, or an archive, looked like QUERY.
 
     QUERY is a capture, pattern:NAME, episode:NUMBER, or a time or range in the state folder, such as now,
     "1d ago" or 2026-03-01T02:00..02:30. ARCHIVE is capture files, or folders of them; without it, the

@@ -43,8 +43,6 @@ class Limit:
         last = len(ordered) - 1
         self.mean, self.median = float(ordered.sum()) / len(ordered), ordered.item(last // 2)
         self.high, self.extreme = ordered.item(last * 9 // 10), ordered.item(last * 99 // 100)
-        self.is_known, self.doubt = (
-            self.count >= LEAST_READINGS,
-            max(math.sqrt(TRUSTED_READINGS / self.count), 1.0),
-        )
+        self.is_known = self.count >= LEAST_READINGS
+        self.doubt = max(math.sqrt(TRUSTED_READINGS / self.count), 1.0)
         self.due = self.count + max(SOON, len(ordered) // SOON)

@@ -34,9 +34,7 @@ def _slots(size: int) -> np.ndarray:
 @dataclass
 class Roster:
     slots: np.ndarray = field(default_factory=lambda: _slots(FEWEST_SLOTS))
-    tags: np.ndarray = field(
-        default_factory=lambda: np.zeros(FEWEST_SLOTS + PROBES, np.uint8)
-    )  # see `_guess`
+    tags: np.ndarray = field(default_factory=lambda: np.zeros(FEWEST_SLOTS + PROBES, np.uint8))
     taken: int = 0
     most: int = MOST_SLOTS
 

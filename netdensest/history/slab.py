@@ -195,21 +195,17 @@ def _admit(
         columns[i], count = a.columns[np.uint32(max(place, 0))] | place >> 31, count + np.uint64(place < 0)
     for n in range(wide(count)):
         # `_find` misses the cache twice. Ask for a later key's slot, and for the entry in a nearer key's.
-        near, far = (
-            strangers[min(n + LOOKAHEAD, wide(count) - 1)],
-            strangers[min(n + 2 * LOOKAHEAD, wide(count) - 1)],
-        )
+        near = strangers[min(n + LOOKAHEAD, wide(count) - 1)]
+        far = strangers[min(n + 2 * LOOKAHEAD, wide(count) - 1)]
         prefetch(a.slots, slot_of(keys[far], len(a.slots)))
         prefetch(a.keys, a.slots[slot_of(keys[near], len(a.slots))] - 1)
         key, packets = keys[strangers[n]], counts[strangers[n]]
         slot, entry = _find(a, key)
         is_regular = entry >= 0 or (width < busy_columns and packets >= BUSY)
         if entry < 0:
-            a.keys[entries], a.first_counts[entries], a.slots[slot] = (
-                key,
-                packets * (not is_regular),
-                entries + 1,
-            )
+            a.keys[entries] = key
+            a.first_counts[entries] = packets * (not is_regular)
+            a.slots[slot] = entries + 1
             entries += 1
         if is_regular:
             columns[strangers[n]], returned[width - before["columns"]] = width, key

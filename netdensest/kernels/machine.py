@@ -45,10 +45,8 @@ def move(_: Any, array: Any, begin: Any, end: Any, by: Any) -> Any:
     """In a kernel, `move(array, begin, end, by)` shifts those elements, as memmove does. Nothing is checked."""
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> None:
-        held, (first, last, distance) = (
-            context.make_array(array)(context, builder, arguments[0]),
-            arguments[1:],
-        )
+        held = context.make_array(array)(context, builder, arguments[0])
+        (first, last, distance) = arguments[1:]
         source = builder.gep(held.data, [first])
         cgutils.raw_memmove(
             builder, builder.gep(source, [distance]), source, builder.sub(last, first), held.itemsize

@@ -43,10 +43,8 @@ class Overview:
         self._packets += sources.packets
         self._bytes += window.bytes
         self._gaps += gap if (gap := window.start - self._end) > LONGEST_LULL and self._end else 0
-        self._start, self._end = (
-            min(self._start, window.start),
-            max(self._end, window.start + window.duration),
-        )
+        self._start = min(self._start, window.start)
+        self._end = max(self._end, window.start + window.duration)
         if not self._is_exact and len(sources) * NOTABLE > 1:
             sources = sources.take(sources.counts >= int(NOTABLE * sources.packets))
         headers = window.headers

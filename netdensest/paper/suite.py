@@ -13,8 +13,8 @@ from netdensest.capture.files import Captures
 from netdensest.outputs.progress import progress_bar
 from netdensest.paper import network, present
 from netdensest.paper.grids import GRIDS
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
+from netdensest.windows.intake import Intake
 
 log = logging.getLogger(__name__)
 

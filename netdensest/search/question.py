@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 from netdensest.capture.batch import LATEST_TIME, Batch
 from netdensest.capture.files import Captures
 from netdensest.errors import InputError, UsageError
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
 from netdensest.settings.units import Duration, parse_time
 from netdensest.storage.ledger import Ledger
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.intake import Intake
 from netdensest.windows.tally import MOST_SOURCES, count_sources
 
 

@@ -19,10 +19,8 @@ LONGEST_MOMENT = 6  # blocks on either side of its nearest
 def recall(survey: Survey, query: Subject, top: int, apart: int) -> dict[str, Any]:
     """The nearest moments. Each takes in the blocks beside it that are alike; the query's own time is no match."""
     distances, starts, ends = survey.distances(query.summary), survey.heads["start"], survey.heads["end"]
-    is_free, matches = (
-        (distances < UNRELATED) & ((ends <= query.since) | (starts >= query.until)),
-        list[dict[str, Any]](),
-    )
+    is_free = (distances < UNRELATED) & ((ends <= query.since) | (starts >= query.until))
+    matches = list[dict[str, Any]]()
     reach = apart + (ends - starts)
     while len(matches) < top and is_free.any():
         first = last = best = int(np.flatnonzero(is_free)[distances[is_free].argmin()])

@@ -24,13 +24,11 @@ EXACT_BUDGET = (
 
 class Scan:
     def __init__(self, chunk: Chunk, path: str, query: Query, settings: Settings, apart: int) -> None:
-        self._chunk, self._path, self._query, self._settings, self._apart = (
-            chunk,
-            path,
-            query,
-            settings,
-            apart,
-        )
+        self._chunk = chunk
+        self._path = path
+        self._query = query
+        self._settings = settings
+        self._apart = apart
         self._starts, self._ends = chunk.heads["start"], chunk.heads["end"]
         self._referee = Referee(chunk, settings.test)
         self._rng = np.random.default_rng([settings.seed, chunk.heads["tick"][0]])

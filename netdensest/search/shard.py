@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from netdensest.capture.files import Captures
 from netdensest.errors import InputError
 from netdensest.history.query import Query
-from netdensest.pipeline import Intake
 from netdensest.search.chunks import Chunk, chunks_of
 from netdensest.search.index import Entry
 from netdensest.search.moments import Moment, Piece, distinct
 from netdensest.search.scan import Scan
 from netdensest.settings import Settings
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.intake import Intake
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from dataclasses import replace
 from netdensest.capture.batch import LATEST_TIME, Batch
 from netdensest.outputs.inventory import Inventory, TopSource, WatchCount
 from netdensest.outputs.watchlist import ExporterRow
-from netdensest.pipeline import Intake
 from netdensest.settings.units import rfc3339
 from netdensest.windows.counts import largest
 from netdensest.windows.cutter import Event
+from netdensest.windows.intake import Intake
 from netdensest.windows.tally import count_sources
 from netdensest.windows.windower import Window
 

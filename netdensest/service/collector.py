@@ -9,9 +9,9 @@ from typing import Any
 
 from netdensest.capture.live.source import Source
 from netdensest.outputs.vitals import ServiceVitals
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
 from netdensest.windows.cutter import Event
+from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)

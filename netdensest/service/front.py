@@ -62,11 +62,9 @@ class Front:
             log.warning("the page shows addresses to all who can reach this port; --no-page switches it off")
 
     def print_summary(self, console: Console) -> None:
-        session, skipped, warnings = (
-            self._session,
-            self._session.intake.skipped,
-            self._session.intake.doubts.sentences(),
-        )
+        session = self._session
+        skipped = self._session.intake.skipped
+        warnings = self._session.intake.doubts.sentences()
         if post := session.posts.by_name.get(None):
             summary.print_summary(console, post.digest, skipped, session.settings, self._overview(), warnings)
         else:
@@ -92,10 +90,8 @@ class Front:
         records = [r for post in session.posts.by_name.values() for r in post.analysis.tracker.open_records]
         mood = ", ".join(f"in {record.severity} episode {record.episode}" for record in records[:8])
         if post := session.posts.by_name.get(None):
-            is_learning, last = (
-                post.analysis.tracker.is_blind,
-                post.digest.recent[-1] if post.digest.recent else None,
-            )
+            is_learning = post.analysis.tracker.is_blind
+            last = post.digest.recent[-1] if post.digest.recent else None
             figures = [summary.accounting(post.digest, session.intake.skipped)]
             figures += [f"distance {last.nearest.distance:.2f}"] if last and last.nearest else []
         else:
@@ -175,12 +171,10 @@ class Front:
         }
 
     def _read_vitals(self) -> tuple[ServiceVitals, dict[str | None, Vitals]]:
-        session, vitals, intake, cutters = (
-            self._session,
-            self.vitals,
-            self._session.intake,
-            self._session.intake.cutters,
-        )
+        session = self._session
+        vitals = self.vitals
+        intake = self._session.intake
+        cutters = self._session.intake.cutters
         vitals.input_up, vitals.input_doubts_total = self.problem is None, dict(intake.doubts.counts)
         vitals.skipped_packets_total = dict.fromkeys(REASONS, 0) | dict(intake.skipped)
         vitals.pattern_expected = {p.name: p.is_expected for p in session.posts.catalogue.patterns if p.name}
@@ -194,17 +188,13 @@ class Front:
             vitals.alerts_waiting = alerts.waiting
         if flows := intake.flows:
             unspread = sum(cutter.player.unspread for cutter in cutters.values())
-            vitals.flow_datagrams_total, vitals.flow_templates = (
-                dict(flows.datagrams),
-                flows.domains.templates,
-            )
+            vitals.flow_datagrams_total = dict(flows.datagrams)
+            vitals.flow_templates = flows.domains.templates
             vitals.flow_problems_total = {**flows.problems, "unspread_records": unspread}
             vitals.note_exporters(list(flows.exporters.known.values()))
         if state := session.state:
-            vitals.checkpoint_failures_total, vitals.checkpoint_timestamp_seconds = (
-                state.failures,
-                state.saved_at,
-            )
+            vitals.checkpoint_failures_total = state.failures
+            vitals.checkpoint_timestamp_seconds = state.saved_at
             vitals.record_failures_total = session.recorder.failures if session.recorder else 0
         posts = session.posts.by_name
         return vitals, {

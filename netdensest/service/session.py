@@ -13,7 +13,6 @@ from netdensest.errors import InputError
 from netdensest.history.query import Query
 from netdensest.outputs.overview import Overview
 from netdensest.outputs.story import story
-from netdensest.pipeline import Intake
 from netdensest.records import Record, WindowRecord
 from netdensest.service.post import Post
 from netdensest.service.posts import Posts
@@ -21,6 +20,7 @@ from netdensest.settings import Settings
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.recorder import Recorder
 from netdensest.windows.cutter import Event
+from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ from netdensest.capture.live.sniffer import SnifferSource
 from netdensest.capture.live.source import Source
 from netdensest.capture.live.udp import UdpSource
 from netdensest.errors import UsageError
-from netdensest.pipeline import Intake
 from netdensest.service.preflight import ONE_INPUT, check_input, uses_the_ring
 from netdensest.settings import Settings
+from netdensest.windows.intake import Intake
 
 log = logging.getLogger(__name__)
 

@@ -86,11 +86,9 @@ class Classes:
         batch.columns["class"] = classes
 
     def _forget_keys(self) -> None:
-        self._keys, self._classes, self._known = (
-            np.zeros(SLOTS, np.uint64),
-            np.full(SLOTS, UNKNOWN, np.int32),
-            0,
-        )
+        self._keys = np.zeros(SLOTS, np.uint64)
+        self._classes = np.full(SLOTS, UNKNOWN, np.int32)
+        self._known = 0
 
     def _class_of(self, facts: Facts) -> int:
         """Past the limit, an entry is in no watch."""

@@ -72,10 +72,8 @@ class SourceCounts:
 
     @classmethod
     def _merged(cls, a: "SourceCounts", b: "SourceCounts") -> "SourceCounts":
-        keys, counts = (
-            np.empty(len(a.keys) + len(b.keys), np.uint64),
-            np.empty(len(a.keys) + len(b.keys), np.int64),
-        )
+        keys = np.empty(len(a.keys) + len(b.keys), np.uint64)
+        counts = np.empty(len(a.keys) + len(b.keys), np.int64)
         size, ipv6 = merge_counts(a.keys, a.counts, b.keys, b.counts, keys, counts), a.ipv6
         if len(b.ipv6):
             _, first = np.unique(np.append(a.keys[a._ipv4s :], b.keys[b._ipv4s :]), return_index=True)

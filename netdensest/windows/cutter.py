@@ -29,11 +29,9 @@ class Cutter:
         self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self.windower = Windower(settings.window, settings.min_packets, settings.grace, warns=watch is None)
         self.player = Player(settings.window)
-        self._watch, self._tick, self._may_widen = (
-            watch,
-            settings.window,
-            settings.window == Settings().window,
-        )
+        self._watch = watch
+        self._tick = settings.window
+        self._may_widen = settings.window == Settings().window
         self._windows = self._heard = self._heard_at = self._told_at = 0
         self._anew_at: int | None = None
         self.reconfigure(settings)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from netdensest.capture.flows.datagrams import Datagrams
-from netdensest.pipeline import Intake
 from netdensest.settings import loading
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.intake import Intake
 from tests.builders import START, batch, named
 
 

@@ -12,10 +12,8 @@ from tests.builders import WIDTH, packets_of
 
 def run(frames, link=1, inner=False, ports=()):
     """The sources, and the skipped frames by reason."""
-    lengths, data = (
-        np.array([len(frame) for frame in frames], np.int32),
-        np.frombuffer(bytearray().join(frames), np.uint8),
-    )
+    lengths = np.array([len(frame) for frame in frames], np.int32)
+    data = np.frombuffer(bytearray().join(frames), np.uint8)
     starts, links = (lengths.cumsum() - lengths).astype(np.int32), np.full(len(frames), link, np.int32)
     where = Frames(
         np.zeros(len(frames), np.int64),

@@ -10,8 +10,8 @@ from benchmarks import exports
 from netdensest.capture.files import Captures
 from netdensest.capture.live.follow import FollowSource
 from netdensest.errors import InputError
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
+from netdensest.windows.intake import Intake
 from tests import aimed
 from tests.builders import SECOND, START, enhanced, interface, pcap, section, traffic
 from tests.capture.wrappers import MACS, TUNNELS, framed, packet, typed, udp

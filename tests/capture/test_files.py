@@ -9,9 +9,9 @@ from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.files import Captures
 from netdensest.capture.merge import merge
 from netdensest.errors import InputError
-from netdensest.pipeline import Intake
 from netdensest.service.census import take_census
 from netdensest.settings import Settings
+from netdensest.windows.intake import Intake
 from tests.builders import SECOND, batch, packets_of, pcap, pcapng, traffic
 
 PACKETS = traffic()

@@ -21,9 +21,9 @@ from benchmarks.exports import (
 )
 from netdensest.capture.files import Captures
 from netdensest.capture.flows import domains
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.intake import Intake
 from tests import needs
 from tests.builders import SECOND, START, named
 from tests.capture.flows import feed, make_decoder

@@ -14,21 +14,17 @@ from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.layers.walk import OUTERMOST, tunnel_ports
 from netdensest.capture.reader import Reader
 from netdensest.capture.sampler import ROWS_A_WINDOW, Sampler
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
+from netdensest.windows.intake import Intake
 from tests import aimed
 from tests.builders import START, WIDTH, batch, block, interface, pcap, section
 
-E, V4, V6 = (
-    Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02"),
-    IP(src="10.0.0.1", dst="192.0.2.7"),
-    IPv6(src="2001:db8::1", dst="2001:db8::7"),
-)
-NTP, SYN = (
-    UDP(sport=123, dport=4000) / b"secret",
-    TCP(sport=5, dport=80, flags="SEC", options=[("MSS", 9)]) / b"secret",
-)
+E = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+V4 = IP(src="10.0.0.1", dst="192.0.2.7")
+V6 = IPv6(src="2001:db8::1", dst="2001:db8::7")
+NTP = UDP(sport=123, dport=4000) / b"secret"
+SYN = TCP(sport=5, dport=80, flags="SEC", options=[("MSS", 9)]) / b"secret"
 FIELDS = ["protocol", "source_port", "destination_port", "flags", "fragment", "wrapping"]
 
 

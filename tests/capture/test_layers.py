@@ -42,10 +42,8 @@ def test_each_encapsulation_gives_its_source(source):
 def test_tshark_reads_the_same_from_these_frames(write):
     """So the frames are true to the specifications. It has no dissector, or no sure guess, for the others."""
     needs.tools("tshark")
-    ip, unknown = (
-        packet(SOURCES[0]),
-        ("ttag", "pseudowire", "l2tp-3", "capwap-wifi", "macsec", "srv6", "fabricpath"),
-    )
+    ip = packet(SOURCES[0])
+    unknown = ("ttag", "pseudowire", "l2tp-3", "capwap-wifi", "macsec", "srv6", "fabricpath")
     frames = {name: MACS + wrap(ip) for name, wrap in BELOW.items()}
     frames |= {name: framed(packet(OUTER, *wrap(ip, framed(ip)))) for name, wrap in TUNNELS.items()}
     frames = {

@@ -17,9 +17,9 @@ from benchmarks.exports import (
     template_set,
 )
 from netdensest.capture.files import Captures
-from netdensest.pipeline import Intake
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY, parse_time
+from netdensest.windows.intake import Intake
 from tests import routers
 from tests.builders import SECOND, START, pcap
 from tests.capture.flows import decoded, feed, make_decoder

@@ -15,11 +15,11 @@ import pytest
 
 from netdensest.capture.files import Captures
 from netdensest.capture.synthetic import FIRST_TICK, Backbone, write_pcap
-from netdensest.pipeline import Intake
 from netdensest.search import scan
 from netdensest.search.chunks import Chunk
 from netdensest.search.shard import Job, search_file
 from netdensest.settings import Settings
+from netdensest.windows.intake import Intake
 from tests import naive, needs
 from tests.builders import SECOND, START, WIDTH, ethernet, pcap, window
 from tests.running import eventually

@@ -9,11 +9,12 @@ from benchmarks.scenes import Traffic, next_tick
 from netdensest.capture.batch import IPV4, Batch
 from netdensest.history.query import Query
 from netdensest.outputs.jsonl import json_line
-from netdensest.pipeline import Analysis, Intake
+from netdensest.pipeline import Analysis
 from netdensest.records import EpisodeEnd, EpisodeStart, WindowRecord
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, parse_time
 from netdensest.storage.statefile import read_state, write_state
+from netdensest.windows.intake import Intake
 from tests.builders import START, WIDTH
 
 

@@ -65,10 +65,8 @@ def test_ceilings_agree_with_a_dictionary(seed):
     for _ in range(30):
         keys = np.unique(rng.integers(900, size=rng.choice([3, 400])))
         counts = rng.permutation(2000)[: len(keys)] + 1
-        pairs, sources = (
-            list(zip(counts.tolist(), keys.tolist(), strict=True)),
-            window(0, keys, counts).sources,
-        )
+        pairs = list(zip(counts.tolist(), keys.tolist(), strict=True))
+        sources = window(0, keys, counts).sources
         excesses = [max(count - 2 * max(plain.get(key, 0) * 1.5, 100), 0) for count, key in pairs]
         allowed, total, largest = ceilings.beyond(sources, 1.5, 100.0)
         assert (total, largest) == pytest.approx((sum(excesses), max(excesses)))

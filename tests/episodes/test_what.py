@@ -219,10 +219,8 @@ def asn_database(tmp_path):
 def test_the_commands_give_the_sentence_the_filter_and_the_packets(
     office, write, cli, tmp_path, asn_database
 ):
-    state, capture = (
-        ["--state-dir", tmp_path / "state"],
-        write(aimed.pcap(office + timed(ntp, 150, ONSET, LENGTH))),
-    )
+    state = ["--state-dir", tmp_path / "state"]
+    capture = write(aimed.pcap(office + timed(ntp, 150, ONSET, LENGTH)))
     summary = cli(
         "replay", capture, *state, "--asn-database", asn_database, "--never-block", "100.64.0.7"
     ).out

@@ -39,10 +39,8 @@ def test_the_store_answers_like_a_list_of_dictionaries(seed):
     for query in (random_window(rng) for _ in range(4)):
         expected = [naive.distance(held[number], as_dict(query)) for number in numbers]
         np.testing.assert_allclose(store.distances(numbers, Query(query)), expected, atol=1e-6)
-    anchor, wanted = (
-        int(numbers[0]),
-        points[~np.any([[p in held[n] for p in points.tolist()] for n in numbers[:4]], 0)],
-    )
+    anchor = int(numbers[0])
+    wanted = points[~np.any([[p in held[n] for p in points.tolist()] for n in numbers[:4]], 0)]
     expected = [naive.distance(held[anchor], held[number]) for number in numbers]
     np.testing.assert_allclose(store.separations(anchor, numbers), expected, atol=0.2)
     assert store.absent(numbers[:4], points).tolist() == wanted.tolist()

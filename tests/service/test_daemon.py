@@ -13,9 +13,9 @@ import pytest
 
 from netdensest.capture.live.source import Arrival, Source
 from netdensest.outputs.vitals import ServiceVitals, Vitals
-from netdensest.pipeline import Intake
 from netdensest.service import collector, lines
 from netdensest.settings import Settings
+from netdensest.windows.intake import Intake
 from tests import needs
 from tests.builders import START, WIDTH, batch, pcap, pcapng, traffic
 from tests.running import eventually

@@ -51,10 +51,8 @@ def test_softflowd_exports_the_packets_of_each_source(start, tmp_path, version):
 
 
 def test_a_live_link_that_falls_silent_is_a_loss(start):
-    fields, daemon = (
-        [(8, 4), (2, 4)],
-        start("run", "--flows", "127.0.0.1:0", "--window", "10ms", "--min-packets", 1),
-    )
+    fields = [(8, 4), (2, 4)]
+    daemon = start("run", "--flows", "127.0.0.1:0", "--window", "10ms", "--min-packets", 1)
     address, rows = ("127.0.0.1", port_of(daemon)), [(source, 5) for source in range(1, 30)]
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         for _ in range(400):

@@ -7,10 +7,10 @@ from netdensest.capture.batch import Batch
 from netdensest.capture.files import Captures
 from netdensest.capture.headers import Header
 from netdensest.capture.sampler import ROWS_A_WINDOW
-from netdensest.pipeline import Intake
 from netdensest.settings import loading
 from netdensest.windows.classes import Classes
 from netdensest.windows.dealing import Deal
+from netdensest.windows.intake import Intake
 from tests import aimed
 from tests.builders import batch
 
@@ -35,11 +35,9 @@ def test_classes_agree_with_a_look_at_each_entry(seed):
     }
     classes = Classes(loading.load(None, {}, {"watches": written}), lambda _: True)
     sources, targets = ([address() for _ in range(3000)] for _ in range(2))
-    entries, towards, vlans = (
-        batch(range(3000), sources),
-        batch(range(3000), targets),
-        rng.integers(3, size=3000),
-    )
+    entries = batch(range(3000), sources)
+    towards = batch(range(3000), targets)
+    vlans = rng.integers(3, size=3000)
     entries.columns |= {"to_high": towards.high, "to_low": towards.low, "vlan": vlans}
     classes(entries)
     wanted = [
@@ -65,10 +63,8 @@ def test_a_deal_hands_out_what_a_mask_would(wanted):
     rng, parts = np.random.default_rng(0), [batch(range(at, at + 200)) for at in (0, 200, 400)]
     for part in parts:
         part.picked, part.headers = np.arange(0, 200, 7), np.zeros(29, Header)
-        part.headers["time"], part.columns["class"] = (
-            part.time[part.picked],
-            rng.integers(6, size=200, dtype=np.uint16),
-        )
+        part.headers["time"] = part.time[part.picked]
+        part.columns["class"] = rng.integers(6, size=200, dtype=np.uint16)
     parts[1].weight = np.arange(200) + 1
     whole = Batch.join(parts)
     expected, hand = whole[np.isin(whole.columns["class"], wanted)], Deal(parts, 6).hand(wanted)

@@ -10,10 +10,8 @@ CELL = 1000
 
 def test_pieces_follow_the_even_spread_and_add_up_wherever_the_input_is_cut():
     rng = np.random.default_rng(0)
-    time, (span, lead) = (
-        np.sort(rng.integers(10**6, 10**6 + 20 * CELL, 300)),
-        rng.integers(200, 6 * CELL, (2, 300)),
-    )
+    time = np.sort(rng.integers(10**6, 10**6 + 20 * CELL, 300))
+    (span, lead) = rng.integers(200, 6 * CELL, (2, 300))
     weight = rng.integers(1, 500, 300)
     whole = Batch(time, np.full(300, IPV4), np.arange(300, dtype=np.uint64), weight, octets=weight * 99)
     whole.columns = {"span": span, "lead": lead}

@@ -76,12 +76,10 @@ def _reconcile(flows: np.ndarray, keys: np.ndarray, counters: Counters, timing: 
             timing.lead[i] = max(
                 min(flow["until"] - now, max(flow["span"] - timing.seconds[i], 0) + JITTER), 0
             )
-        flow["key"], flow["heard"], flow["start"], flow["seconds"] = (
-            keys[i] * np.uint64(manner != TEARDOWN),
-            now,
-            start,
-            seconds,
-        )
+        flow["key"] = keys[i] * np.uint64(manner != TEARDOWN)
+        flow["heard"] = now
+        flow["start"] = start
+        flow["seconds"] = seconds
         flow["span"], flow["until"] = timing.seconds[i], now + timing.lead[i] + timing.seconds[i]
     return evicted
 

@@ -105,10 +105,8 @@ def _find_udp(data: np.ndarray, frames: Frames, ports: np.ndarray, out: Datagram
             else:
                 out.port[count], out.to_port[count] = u16(frame, at), u16(frame, at + 2)
                 at, end = at + 8, min(at + u16(frame, at + 4), end)
-        out.time[count], out.start[count], out.length[count] = (
-            frames.time[i],
-            frames.start[i] + at,
-            max(end - at, 0),
-        )
+        out.time[count] = frames.time[i]
+        out.start[count] = frames.start[i] + at
+        out.length[count] = max(end - at, 0)
         count += 1
     return count

@@ -38,11 +38,9 @@ class FlowDecoder:
         """If it `plays` records out, their entries have the columns `lead` and `span`."""
         self.datagrams = Counter(dict.fromkeys(PROTOCOLS.values(), 0))
         self.problems = Counter(dict.fromkeys(PROBLEMS, 0))
-        self.domains, self.exporters, self.scaling = (
-            Domains(self.problems),
-            Exporters(self.problems),
-            Scaling(settings),
-        )
+        self.domains = Domains(self.problems)
+        self.exporters = Exporters(self.problems)
+        self.scaling = Scaling(settings)
         self._interpret = Interpreter(frames, self.scaling, settings.direction, self.problems, plays=plays)
         self._agents = Agents(frames, self.scaling, self.problems)
         self._unpack, self._inner = Unpacker(frames.ports), len(frames.ports) > 0

@@ -50,11 +50,9 @@ class Exporter:
         interval, pause = time - self._burst_at, time - self.last_heard
         if pause > PAUSE:
             interval *= self.datagrams > 0 and 2 * pause >= interval
-            self.period, self._interval, self._burst_at = (
-                min(interval, self._interval, LONGEST_PERIOD),
-                interval,
-                time,
-            )
+            self.period = min(interval, self._interval, LONGEST_PERIOD)
+            self._interval = interval
+            self._burst_at = time
         elif interval > self.period:
             self.period = 0
         self.last_heard = time

@@ -101,10 +101,8 @@ def _read_sets(
     for i in range(len(sets)):
         at, end, first_step, last_step, shortest = sets[i]
         while at + shortest <= end:  # anything shorter is padding
-            start, at = (
-                at,
-                _read_record(data[:end], at, steps[first_step:last_step], columns, inner, matrix[row]),
-            )
+            start = at
+            at = _read_record(data[:end], at, steps[first_step:last_step], columns, inner, matrix[row])
             if at < 0:
                 for column in range(matrix.shape[1]):
                     matrix[row, column] = ABSENT

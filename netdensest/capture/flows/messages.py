@@ -39,10 +39,8 @@ def is_export(message: memoryview, size: int) -> bool:
     """Stricter than `read_header`, for a payload of this size that nobody has called flow data."""
     if not (header := read_header(message)):
         return False
-    stated, first_set = (
-        int.from_bytes(message[2:4]),
-        int.from_bytes(message[header.size + 2 : header.size + 4]),
-    )
+    stated = int.from_bytes(message[2:4])
+    first_set = int.from_bytes(message[header.size + 2 : header.size + 4])
     if header.version == V9:
         return 0 < stated < 256 and 8 <= first_set <= size - header.size
     return header.version == SFLOW or size == (

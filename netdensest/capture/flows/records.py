@@ -37,9 +37,7 @@ def flow_keys(values: Values, *columns: np.ndarray) -> np.ndarray:
     """A hash of these and of whatever else tells one flow from another; never 0."""
     keys = np.zeros(len(values), np.uint64)
     for column in (*columns, *(values[role] for role in TRAITS if values.has(role))):
-        is_there = (
-            column != ABSENT if column.dtype == np.int64 else True
-        )  # as another template in the run may have it
+        is_there = column != ABSENT if column.dtype == np.int64 else True  # another template may have it
         keys = np.where(is_there, (keys ^ keys >> np.uint64(29) ^ column.astype(np.uint64)) * GOLDEN, keys)
     return keys | np.uint64(1)
 

@@ -31,11 +31,9 @@ class Given(NamedTuple):
 
     def complete(self, rows: np.ndarray, places: np.ndarray) -> None:
         """Routers report later fragments with both ports 0, and ICMP's type as a port."""
-        rows["to_high"], rows["to_low"], rows["size"] = (
-            self.to_high[places],
-            self.to_low[places],
-            self.size[places],
-        )
+        rows["to_high"] = self.to_high[places]
+        rows["to_low"] = self.to_low[places]
+        rows["size"] = self.size[places]
         protocol, source, destination, flags = (column[places] for column in self[-4:])
         has_ports = np.isin(protocol, HAVE_PORTS)
         is_later = has_ports & (source == 0) & (destination == 0)

@@ -18,10 +18,8 @@ class Scaling:
         self.changes: list[
             tuple[Exporter, int]
         ] = []  # so large that what was learned before that time is void
-        self._default, self._overrides = (
-            settings.sample_rate,
-            [each.parts for each in settings.exporter_rates],
-        )
+        self._default = settings.sample_rate
+        self._overrides = [each.parts for each in settings.exporter_rates]
 
     def rates(
         self,

@@ -80,11 +80,9 @@ def _walk(
 def _read_envelope(data: np.ndarray, at: int, is_expanded: bool, envelope: Envelope, row: int) -> None:
     """The expanded form gives a word of its own to the type of each source and interface."""
     at += 4 + 4 * is_expanded
-    envelope.source[row], envelope.rate[row], envelope.drops[row] = (
-        u32(data, at),
-        u32(data, at + 4),
-        u32(data, at + 12),
-    )
+    envelope.source[row] = u32(data, at)
+    envelope.rate[row] = u32(data, at + 4)
+    envelope.drops[row] = u32(data, at + 12)
     for column, place in ((envelope.ingress, at + 16), (envelope.egress, at + 20 + 4 * is_expanded)):
         interface = u32(data, place) << 30 | u32(data, place + 4) if is_expanded else u32(data, place)
         column[row] = interface * (interface < NO_SINGLE_INTERFACE)

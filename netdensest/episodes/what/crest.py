@@ -14,8 +14,6 @@ class Crest:
     def note(self, packets: float, seconds: float) -> None:
         self.packets, self.seconds = self.packets + packets, self.seconds + seconds
         if self.seconds >= SPAN:
-            self.highest, self.packets, self.seconds = (
-                max(self.highest, self.packets / self.seconds),
-                0.0,
-                0.0,
-            )
+            self.highest = max(self.highest, self.packets / self.seconds)
+            self.packets = 0.0
+            self.seconds = 0.0

@@ -36,10 +36,8 @@ class Rule:
 
     def takes(self, sample: np.ndarray) -> np.ndarray:
         """As tcpdump would, which does not look past IPv6's extension headers."""
-        source, target = (
-            (sample["high"].copy(), sample["low"].copy()),
-            (sample["to_high"].copy(), sample["to_low"].copy()),
-        )
+        source = (sample["high"].copy(), sample["low"].copy())
+        target = (sample["to_high"].copy(), sample["to_low"].copy())
         is_taken = (source[0] == IPV4) == (self.version == 4)
         for networks, addresses in ((self.targets, target), (self.sources, source)):
             if networks:

@@ -29,11 +29,9 @@ class Trail:
     def add(self, window: Window, now: float, seconds: float, *, is_calm: bool, room: float = 1) -> None:
         """However long an episode lasts, half of the trail stays from before it."""
         traces, part = self.traces, max(room**0.5, 1 / 16)
-        young, rows, most = (
-            max(round(YOUNG_WINDOWS * part), 4),
-            round(OLD_ROWS * part),
-            max(round(MOST_WINDOWS * part), 128),
-        )
+        young = max(round(YOUNG_WINDOWS * part), 4)
+        rows = round(OLD_ROWS * part)
+        most = max(round(MOST_WINDOWS * part), 128)
         traces.append(Trace(now, seconds, window.sources.packets, window.bytes, window.headers, is_calm))
         if len(traces) > young:
             trace = traces[-young - 1]

@@ -21,10 +21,8 @@ class Survey:
             first, last = (np.searchsorted(slots[order], own_slots, side) for side in ("left", "right"))
             is_needed = before[last] - before[first] < own["packets"]
             is_finer = ~np.isin(slots, own_slots[is_needed])
-            heads, rows = (
-                np.append(heads[is_finer], own[is_needed]),
-                np.append(rows[is_finer], live[is_needed]),
-            )
+            heads = np.append(heads[is_finer], own[is_needed])
+            rows = np.append(rows[is_finer], live[is_needed])
         # What a clock left far ahead before it came back is kept, but is not the present.
         horizon = int(heads["end"][heads["serial"].argmax()]) + memory.settings.remember if len(heads) else 0
         order = np.argsort(heads["start"], kind="stable")

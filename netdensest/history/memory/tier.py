@@ -109,10 +109,8 @@ class Tier:
         return int((self._bounds[rows + 1] - self._bounds[rows]).sum())
 
     def summary(self, row: int) -> Summary:
-        span, names = (
-            slice(*self._bounds[row : row + 2]),
-            self._names.get(int(self._heads[row]["serial"]), NO_NAMES),
-        )
+        span = slice(*self._bounds[row : row + 2])
+        names = self._names.get(int(self._heads[row]["serial"]), NO_NAMES)
         keys = self._keys[span]
         firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
         return Summary(keys[firsts], np.add.reduceat(self._counts[span], firsts, dtype=np.int64), names)
