@@ -10,6 +10,7 @@ from netdensest.kernels.ordered import bisect, place_for
 from netdensest.windows.counts import SourceCounts
 
 BUSY, MOST = 128, 2048  # sources: in a block, and after a fading
+NOWHERE = np.empty(0)
 
 
 @dataclass
@@ -39,13 +40,14 @@ class Ceilings:
             self.keys[:MOST], self.heights[:MOST], self.size = self.keys[kept], self.heights[kept], MOST
         self.heights *= factor
 
-    def beyond(self, sources: SourceCounts, level: float, least: float) -> tuple[np.ndarray, float, float]:
-        """Twice its ceiling for each source that has sent more, and else 0; the sum of the excesses, and the largest.
+    def beyond(
+        self, sources: SourceCounts, level: float, least: float, allowed: np.ndarray = NOWHERE
+    ) -> tuple[float, float]:
+        """The packets beyond twice the ceilings: of all the sources, and of the worst.
 
-        The ceilings are taken times `level`, and as no less than `least`.
+        The ceilings are taken times `level`, and as no less than `least`. `allowed` gets the limit of each offender.
         """
-        allowed = np.zeros(len(sources.keys), np.float32)
-        return allowed, *_beyond(
+        return _beyond(
             self.keys, self.heights, self.size, sources.keys, sources.counts, level, least, allowed
         )
 
@@ -83,5 +85,7 @@ def _beyond(
             place = bisect(known[:size], keys[i])
             most = 2 * max(heights[place] * level if place >= 0 else 0, least)
             if counts[i] > most:
-                allowed[i], total, largest = most, total + counts[i] - most, max(largest, counts[i] - most)
+                total, largest = total + counts[i] - most, max(largest, counts[i] - most)
+                if len(allowed):
+                    allowed[i] = most
     return total, largest

@@ -20,7 +20,7 @@ from netdensest.windows.windower import Window
 log = logging.getLogger(__name__)
 
 NANOSECONDS_A_PAIR = 700
-LARGE_WINDOW = 16_384  # sources; larger candidates get fewer finalists, so that the final costs no more
+LARGE_WINDOW = 12_288  # sources; larger candidates get fewer finalists, so that the final costs no more
 LONG_MEMORY_ODDS = 16  # the long memory gets one finalist for so many of the rolling history
 UNCHANGED, TURNS = 0.02, 16  # a distance; the parts of the history
 DECIMALS = 6  # of a distance; beyond them, the order of additions would decide between equals

@@ -67,7 +67,7 @@ class Slab:
             slots=reserve(entries * 3 // 2, np.int32, huge_pages=large),
             regulars=reserve(columns, np.uint64),
             columns=reserve(columns, np.int32),
-            cells=reserve(min(most_rows * columns, 64 * entries) + STRETCH, np.uint8, huge_pages=large),
+            cells=reserve(min(most_rows * columns, 64 * entries) + STRETCH, np.uint8),
             spill_keys=reserve(4 * entries, np.uint64),
             spill_columns=reserve(4 * entries, np.int32),
             spill_counts=reserve(4 * entries, np.float32),

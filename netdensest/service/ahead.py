@@ -11,7 +11,7 @@ from netdensest.windows.windower import Window
 
 T = TypeVar("T")
 
-WINDOWS_AHEAD = 3
+WINDOWS_AHEAD = 2
 SMALL_WINDOW = 1024  # sources
 
 

@@ -109,9 +109,6 @@ class StateFolder:
     def busy(self) -> bool:
         return self._writer is not None and self._writer.is_alive()
 
-    def save(self, state: dict[str, Any]) -> None:
-        self.save_each({self.path: state})
-
     def save_each(self, states: dict[Path, dict[str, Any]]) -> None:
         """Start writing a checkpoint in each folder, on a thread of its own. Their arrays must not change any more."""
         self.wait()

@@ -78,7 +78,9 @@ class SourceCounts:
         if len(b.ipv6):
             _, first = np.unique(np.append(a.keys[a._ipv4s :], b.keys[b._ipv4s :]), return_index=True)
             ipv6 = np.vstack([a.ipv6, b.ipv6])[first]
-        return cls(keys[:size], counts[:size], ipv6)
+        keys.resize(size, refcheck=False)
+        counts.resize(size, refcheck=False)
+        return cls(keys, counts, ipv6)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         return {"keys": self.keys, "counts": self.counts, "ipv6": self.ipv6}

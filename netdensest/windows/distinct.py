@@ -9,14 +9,17 @@ def count_distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values, ascending as uint64, and how often each occurs. `values` is sorted in place."""
     values.sort()
     distinct = np.count_nonzero(values[1:] != values[:-1]) + (len(values) > 0)
-    keys, bounds = np.empty(distinct, np.uint64), np.zeros(distinct + 1, np.int64)
-    _find_runs(values, keys, bounds[1:])
-    return keys, bounds[1:] - bounds[:-1]
+    keys, counts = np.empty(distinct, np.uint64), np.empty(distinct, np.int64)
+    _find_runs(values, keys, counts)
+    return keys, counts
 
 
 @kernel
-def _find_runs(ascending: np.ndarray, keys: np.ndarray, ends: np.ndarray) -> None:
+def _find_runs(ascending: np.ndarray, keys: np.ndarray, counts: np.ndarray) -> None:
     run, last = np.uint64(0), ascending[0] if len(ascending) else np.uint32(0)
     for i in range(len(ascending)):
         run, last = run + np.uint64(ascending[i] != last), ascending[i]
-        keys[run], ends[run] = last, i + 1
+        keys[run], counts[run] = last, i + 1
+    before = 0
+    for i in range(len(counts)):
+        counts[i], before = counts[i] - before, counts[i]

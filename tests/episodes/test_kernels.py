@@ -68,7 +68,7 @@ def test_ceilings_agree_with_a_dictionary(seed):
         pairs = list(zip(counts.tolist(), keys.tolist(), strict=True))
         sources = window(0, keys, counts).sources
         excesses = [max(count - 2 * max(plain.get(key, 0) * 1.5, 100), 0) for count, key in pairs]
-        allowed, total, largest = ceilings.beyond(sources, 1.5, 100.0)
+        total, largest = ceilings.beyond(sources, 1.5, 100.0, allowed := np.zeros(len(keys)))
         assert (total, largest) == pytest.approx((sum(excesses), max(excesses)))
         np.testing.assert_allclose((counts - allowed) * (allowed > 0), excesses, atol=1e-3)
         assert ceilings.learn(sources) == max(counts)

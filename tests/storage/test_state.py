@@ -32,7 +32,7 @@ def test_a_restored_analysis_goes_on_as_if_it_had_never_stopped(tmp_path):
     snapshot = unbroken.snapshot()
     expected = feed(unbroken, range(150, 300))  # must not disturb the snapshot
     with folder(tmp_path) as states:
-        states.save(snapshot)
+        states.save_each({states.path: snapshot})
     with folder(tmp_path) as states:
         restored.restore(states.load())
     for [found, *_], [wanted, *_] in zip(feed(restored, range(150, 300)), expected, strict=True):
@@ -50,7 +50,7 @@ def test_a_smaller_history_keeps_the_newest_windows():
 
 def test_only_the_owner_can_read_the_state(tmp_path):
     with folder(tmp_path / "state") as states:
-        states.save({})
+        states.save_each({states.path: {}})
     assert {path.stat().st_mode & 0o077 for path in tmp_path.rglob("*")} == {0}
 
 
@@ -66,7 +66,7 @@ def test_only_the_owner_can_read_the_state(tmp_path):
 )
 def test_state_that_cannot_be_used_is_set_aside(tmp_path, caplog, spoil, settings, reason):
     with folder(tmp_path) as states:
-        states.save({"numbers": np.arange(99)})
+        states.save_each({states.path: {"numbers": np.arange(99)}})
     spoilt = spoil((tmp_path / "checkpoint").read_bytes())
     (tmp_path / "checkpoint").write_bytes(spoilt)
     with folder(tmp_path, **settings) as states:

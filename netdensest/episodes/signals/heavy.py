@@ -36,7 +36,7 @@ class Heavy(Signal):
     def measure(self, scene: Scene) -> float | None:
         self.levels = *self.levels[1:], self._level_of(scene)
         self.level = max(self.level, min(self.levels))
-        _, total, largest = self._beyond_their_ceilings(scene)
+        total, largest = self.ceilings.beyond(scene.sources, *self._allowance(scene))
         self.surprises.append(largest / scene.block.packets)
         return total
 
@@ -45,7 +45,7 @@ class Heavy(Signal):
         return max(self.few * scene.sample, 2 * LEAST_SHARE * scene.block.packets, self.volumes.margin(0) / 2)
 
     def alarm(self, scene: Scene, reading: float, limit: float, seconds: float) -> Alarm | None:
-        allowed = self._beyond_their_ceilings(scene)[0]
+        self.ceilings.beyond(scene.sources, *self._allowance(scene), allowed := np.zeros(len(scene.sources)))
         excesses = ((scene.sources.counts - allowed) * (allowed > 0)).astype(np.int64)
         most = excesses.max(initial=0)
         least = max(LEAST_SHARE * most, min(self.limit.extreme, most / 2))  # not one that is always about
@@ -88,11 +88,11 @@ class Heavy(Signal):
         self.bulk += (bulk - self.bulk) / (HALF_LIFE if self.bulk else 1)
         return bulk / self.bulk
 
-    def _beyond_their_ceilings(self, scene: Scene) -> tuple[np.ndarray, float, float]:
+    def _allowance(self, scene: Scene) -> tuple[float, float]:
         """The ceilings rise with the link's volume. And a newcomer may be a regular with another address, so
         it may send what one of those did not."""
         level = max(self.levels[-1], self.level)
         least = max(
             level * max(self.ceilings.small, CONFIRMING / 2 * scene.sample), scene.attendance.shortfall
         )
-        return self.ceilings.beyond(scene.sources, level, least)
+        return level, least
