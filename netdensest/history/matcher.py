@@ -20,7 +20,8 @@ from netdensest.windows.windower import Window
 log = logging.getLogger(__name__)
 
 NANOSECONDS_A_PAIR = 700
-LARGE_WINDOW = 12_288  # sources; larger candidates get fewer finalists, so that the final costs no more
+LARGE_WINDOW = 65_536  # sources; larger candidates get fewer finalists, so that the final costs no more
+BUSY_WINDOW = 12_288  # the same where there are favourites, which need fewer
 LONG_MEMORY_ODDS = 16  # the long memory gets one finalist for so many of the rolling history
 UNCHANGED, TURNS = 0.02, 16  # a distance; the parts of the history
 DECIMALS = 6  # of a distance; beyond them, the order of additions would decide between equals
@@ -88,19 +89,19 @@ class _Contest:
         that favourite is as near as the last winner was, nothing has changed, and the history plays in turns.
         """
         candidates, clocks = self._candidates, self._history.entries["clock"][self._candidates]
-        is_busy = self._places < self._settings.finalists
-        invited = math.ceil(self._places * (3 / 4 if is_busy else 1 / 4))
+        is_busy = (places := self._places(BUSY_WINDOW)) < self._settings.finalists
+        invited = math.ceil(places * (3 / 4 if is_busy else 1 / 4))
         is_favourite = winners.favourites(clocks, invited)
         self.measure(candidates[is_favourite])
         others, best = candidates[~is_favourite], self._distances.argmin()
         if is_busy and self._distances[best] <= winners.distance + UNCHANGED:
             others = self._turn(others)
-        challengers = self.survivors(others, max(self._places - self._measured, 1))
+        challengers = self.survivors(others, max(places - self._measured, 1))
         self.measure(self._beating(best, challengers) if is_busy else challengers)
         winners.renew(clocks, self._distances[candidates])
 
     def survivors(self, rows: np.ndarray, places: int = 0) -> np.ndarray:
-        if not len(rows) or len(rows) <= (places := places or self._places):
+        if not len(rows) or len(rows) <= (places := places or self._places(LARGE_WINDOW)):
             return rows
         settings, found, is_rolling = self._settings, [], self._history.entries["role"][rows] == ROLLING
         # Each window of the long memory is the only one of its kind, and no neighbour can stand in if it
@@ -124,10 +125,9 @@ class _Contest:
         field = self._referee.field(np.append(rows, champion), self._samples)
         return rows[field.first_wins(np.arange(len(rows)), np.full(len(rows), len(rows)))]
 
-    @cached_property
-    def _places(self) -> int:
+    def _places(self, large: int) -> int:
         sources = self._history.entries["sources"][self._candidates].sum() / len(self._candidates)
-        return math.ceil(self._settings.finalists * min(1, LARGE_WINDOW / sources))
+        return math.ceil(self._settings.finalists * min(1, large / sources))
 
     @cached_property
     def _rng(self) -> np.random.Generator:

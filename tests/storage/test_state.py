@@ -80,11 +80,11 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_is_logged_once(tmp_path, monk
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with folder(tmp_path) as states:
-        states.save({"n": 1})
+        states.save_each({states.path: {"n": 1}})
         states.wait()
         monkeypatch.setattr(os, "fsync", full)
-        states.save({"n": 2})
-        states.save({"n": 3})
+        states.save_each({states.path: {"n": 2}})
+        states.save_each({states.path: {"n": 3}})
         assert (states.wait(), states.failures, states.load()["n"]) == (False, 2, 1)
     assert caplog.text.count("free some space") == 1
 
@@ -94,14 +94,14 @@ def test_the_state_opens_after_each_of_fifty_kills(tmp_path):
     rng, analysis, interrupted = np.random.default_rng(0), Analysis(Settings()), 0
     feed(analysis, range(100))
     with folder(tmp_path) as states:
-        states.save(analysis.snapshot())
+        states.save_each({states.path: analysis.snapshot()})
     for _ in range(50):
         if not (child := os.fork()):
             try:
                 with folder(tmp_path) as states:
                     for index in range(100, 10_000):
                         feed(analysis, [index])
-                        states.save(analysis.snapshot())
+                        states.save_each({states.path: analysis.snapshot()})
             finally:
                 os._exit(1)
         time.sleep(rng.uniform(0.005, 0.08))
