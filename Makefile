@@ -7,7 +7,8 @@ demo: $(BIN)/netdensest
 	$(BIN)/netdensest replay sample_pcaps/demo.pcap.xz
 
 test: .venv/test-installed
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m compileall -q netdensest
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/lint-installed
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The command's entry. It imports nothing heavy before the signals are in order."""
 
+import os
 import signal
 import sys
 
@@ -7,6 +8,8 @@ import sys
 def main() -> None:
     if sys.argv[1:2] == ["run"]:  # a reload must wait for the daemon, and not kill it
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    if sys.argv[1:2] != ["paper"]:  # BLAS would start a thread on each core, and they spin before they sleep
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from netdensest import cli
 

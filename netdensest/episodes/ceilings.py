@@ -7,7 +7,7 @@ import numpy as np
 from netdensest.kernels.jit import kernel
 from netdensest.kernels.machine import move
 from netdensest.kernels.ordered import bisect, place_for
-from netdensest.windows.counts import SourceCounts
+from netdensest.windows.counts import SourceCounts, largest
 
 BUSY, MOST = 128, 2048  # sources: in a block, and after a fading
 NOWHERE = np.empty(0)
@@ -24,15 +24,17 @@ class Ceilings:
         """Returns the largest count."""
         keys, counts, self.small, guess = sources.keys, sources.counts, 0.0, int(self.small / 2)
         if len(keys) > BUSY:
-            busy = (counts > guess).nonzero()[0]  # as a rule, few more than are wanted
-            busy = busy if len(busy) >= BUSY else np.arange(len(keys))
-            busy = busy[counts[busy].argpartition(-BUSY)[-BUSY:]]
-            keys, counts, self.small = keys[busy], counts[busy], float(counts[busy[0]])
+            busy = (counts > max(guess, 1)).nonzero()[0]  # as a rule, few more than are wanted
+            if len(busy) >= BUSY:
+                busy = busy[counts[busy].argpartition(len(busy) - BUSY)[: -BUSY - 1 : -1]]
+            else:
+                busy = largest(counts, BUSY)
+            keys, counts, self.small = keys[busy], counts[busy], float(counts[busy[-1]])
         if self.size + len(keys) > len(self.keys):
             room = self.size * 3 // 2 + BUSY
             self.keys, self.heights = np.resize(self.keys, room), np.resize(self.heights, room)
-        self.size, largest = _raise(self.keys, self.heights, self.size, keys, counts)
-        return largest
+        self.size, most = _raise(self.keys, self.heights, self.size, keys, counts)
+        return most
 
     def fade(self, factor: float) -> None:
         if self.size > MOST:

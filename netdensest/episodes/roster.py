@@ -19,6 +19,7 @@ from netdensest.windows.counts import SourceCounts
 PROBES, LOOKAHEAD = 8, 24
 EACH_BYTE = np.uint64(0x0101010101010101)
 FEWEST_SLOTS, MOST_SLOTS = 1 << 10, 1 << 19
+MOST_STRANGERS = MOST_SLOTS // 32  # of one packet, seated in a window; more would only push each other out
 LONGEST_CLAIM = 300.0  # seconds
 NEVER = -np.inf
 
@@ -46,13 +47,12 @@ class Roster:
             or len(self.slots) > 2 * self.most
         ):
             self._rebuild(len(sources), now)
-        since = np.empty(len(sources.keys))
-        guesses = np.empty(len(since), np.uint32)
-        arrivals, stayers, newly_taken = _visit(
-            self.slots, self.tags, sources.keys, sources.counts, now, guesses, since
-        )
+        since, work = np.empty(len(sources.keys)), np.empty(len(sources.keys) + LOOKAHEAD, np.uint32)
+        visit = self.slots, self.tags, sources.keys, sources.counts, now
+        turned_away, stayers, waiting = _greet(*visit, work, since)
+        arrivals, other_stayers, newly_taken = _seat(*visit, work[:waiting], since)
         self.taken += newly_taken
-        return since, arrivals, stayers
+        return since, turned_away + arrivals, stayers + other_stayers
 
     def stays_of(self, keys: np.ndarray) -> np.ndarray:
         """All zeros for a source that has been pushed out."""
@@ -103,50 +103,81 @@ def _tag(key: np.uint64) -> np.uint64:
 
 
 @inline
-def _guess(slots: np.ndarray, tags: np.ndarray, key: np.uint64) -> np.uint64:
+def _guess(tags: np.ndarray, key: np.uint64) -> np.uint64:
     """Each slot has a byte of its source's hash. The first of a source's eight that fits is nearly always its own.
 
-    The cache is asked for that slot or, if none fits, for all of them.
+    If none fits, the source is a stranger, and the guess is the last slot, which nobody takes.
     """
     home = slot_of(key, len(tags) - PROBES)
     apart = word(tags, home) ^ _tag(key) * EACH_BYTE
     fitting = (apart - EACH_BYTE) & ~apart & EACH_BYTE << np.uint64(7)
-    guess = home + (lowest_bit(fitting) >> np.uint64(3) & np.uint64(PROBES - 1))
-    prefetch(slots, guess)
-    if not fitting:
-        for probe in range(1, PROBES, 2):
-            prefetch(slots, wide(home) + probe)
-    return guess
+    return min(
+        home + (lowest_bit(fitting) >> np.uint64(3)) | -np.uint64(fitting == 0), np.uint64(len(tags) - 1)
+    )
 
 
 @kernel
-def _visit(
+def _greet(
     slots: np.ndarray,
     tags: np.ndarray,
     keys: np.ndarray,
     counts: np.ndarray,
     now: float,
-    guesses: np.ndarray,
+    work: np.ndarray,
+    since: np.ndarray,
+) -> tuple[int, int, int]:
+    """Note those who are where their tags say, and list in `work` those who need a seat.
+
+    Returns the strangers who are turned away, the stayers, and the length of the list.
+    """
+    strangers = turned_away = stayers = credit = 0
+    for i in range(len(keys)):
+        work[i] = _guess(tags, keys[i])
+        strangers += work[i] == len(tags) - 1
+    waiting = np.uint64(0)
+    for i in range(np.uint64(len(keys))):
+        prefetch(slots, work[i + np.uint64(LOOKAHEAD)])
+        stay = slots[work[i]]
+        if stay["key"] == keys[i] and stay["packets"] > 0 and stay["last"] >= now - MEMORY:
+            stayers += _is_stayer(stay, now)
+            stay["last"], stay["packets"], since[i] = now, stay["packets"] + counts[i], stay["since"]
+        elif credit < 0 and counts[i] == 1 and work[i] == len(tags) - 1:
+            since[i], turned_away, credit = now, turned_away + 1, credit + MOST_STRANGERS
+        else:
+            credit += (MOST_STRANGERS - strangers) * (credit >= 0)
+            work[waiting], waiting = i, waiting + np.uint64(1)
+    return turned_away, stayers, wide(waiting)
+
+
+@inline
+def _is_stayer(stay: np.void, now: float) -> bool:
+    return (stay["last"] == stay["since"]) & (stay["since"] >= now - HOLD)
+
+
+@kernel
+def _seat(
+    slots: np.ndarray,
+    tags: np.ndarray,
+    keys: np.ndarray,
+    counts: np.ndarray,
+    now: float,
+    waiting: np.ndarray,
     since: np.ndarray,
 ) -> tuple[int, int, int]:
     arrivals = stayers = newly_taken = 0
-    for i in range(min(LOOKAHEAD, len(keys))):
-        guesses[i] = _guess(slots, tags, keys[i])
-    for i in range(len(keys)):
-        ahead = np.uint64(min(i + LOOKAHEAD, len(keys) - 1))
-        guesses[ahead] = _guess(slots, tags, keys[ahead])
-        stay = slots[guesses[i]]
-        if stay["key"] != keys[i] or stay["packets"] == 0:
-            place = _find(slots, keys[i])
-            stay, tags[place] = slots[place], _tag(keys[i])
+    for n in range(len(waiting)):
+        ahead = slot_of(keys[waiting[min(n + LOOKAHEAD // 2, len(waiting) - 1)]], len(slots) - PROBES)
+        for probe in range(0, PROBES + 1, 2):
+            prefetch(slots, wide(ahead) + probe)
+        i, place = waiting[n], _find(slots, keys[waiting[n]])
+        stay, tags[place] = slots[place], _tag(keys[i])
         if stay["key"] != keys[i] or stay["packets"] == 0 or stay["last"] < now - MEMORY:
             arrivals += 1
             newly_taken += stay["packets"] == 0
             stay["key"], stay["since"], stay["packets"] = keys[i], now, 0
         else:
-            stayers += (stay["last"] == stay["since"]) & (stay["since"] >= now - HOLD)
-        stay["last"], since[i] = now, stay["since"]
-        stay["packets"] += counts[i]
+            stayers += _is_stayer(stay, now)
+        stay["last"], stay["packets"], since[i] = now, stay["packets"] + counts[i], stay["since"]
     return arrivals, stayers, newly_taken
 
 

@@ -89,7 +89,7 @@ class _Contest:
         that favourite is as near as the last winner was, nothing has changed, and the history plays in turns.
         """
         candidates, clocks = self._candidates, self._history.entries["clock"][self._candidates]
-        is_busy = (places := self._places(BUSY_WINDOW)) < self._settings.finalists
+        is_busy = (places := self._places(BUSY_WINDOW * self._history.room)) < self._settings.finalists
         invited = math.ceil(places * (3 / 4 if is_busy else 1 / 4))
         is_favourite = winners.favourites(clocks, invited)
         self.measure(candidates[is_favourite])
@@ -125,7 +125,7 @@ class _Contest:
         field = self._referee.field(np.append(rows, champion), self._samples)
         return rows[field.first_wins(np.arange(len(rows)), np.full(len(rows), len(rows)))]
 
-    def _places(self, large: int) -> int:
+    def _places(self, large: float) -> int:
         sources = self._history.entries["sources"][self._candidates].sum() / len(self._candidates)
         return math.ceil(self._settings.finalists * min(1, large / sources))
 

@@ -26,19 +26,20 @@ class Query:
         self.sources = sources
         self.sketch = sketch(sources.keys, self.shares.shares) if len(sources.keys) > SMALL else None
 
-    @cached_property
+    @property
     def shares(self) -> Shares:
-        words = len(self.sources) * FILTER_BITS_PER_SOURCE // 64 + 1
-        shares = Shares(self.sources.keys, self.sources.shares, np.zeros(words, np.uint64))
-        _fill_filter(shares)
-        return shares
-
-    @cached_property
-    def _cumulative(self) -> np.ndarray:
-        return np.cumsum(self.sources.counts)
+        return self._prepared[0]
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return spread_draws(self.sources.keys, self._cumulative, count, rng)
+        return spread_draws(self.sources.keys, self._prepared[1], count, rng)
+
+    @cached_property
+    def _prepared(self) -> tuple[Shares, np.ndarray]:
+        sources, size = self.sources, len(self.sources.keys)
+        bits = np.zeros(size * FILTER_BITS_PER_SOURCE // 64 + 1, np.uint64)
+        shares, cumulative = Shares(sources.keys, np.empty(size), bits), np.empty(size, np.int64)
+        _prepare(sources.counts, sources.packets, shares, cumulative)
+        return shares, cumulative
 
 
 def spread_draws(
@@ -50,9 +51,12 @@ def spread_draws(
 
 
 @kernel
-def _fill_filter(query: Shares) -> None:
-    for key in query.keys:
-        bit = slot_of(key, 64 * len(query.filter))
+def _prepare(counts: np.ndarray, packets: int, query: Shares, cumulative: np.ndarray) -> None:
+    so_far = 0
+    for i in range(len(counts)):
+        so_far += counts[i]
+        query.shares[i], cumulative[i] = counts[i] / packets, so_far
+        bit = slot_of(query.keys[i], 64 * len(query.filter))
         query.filter[bit >> np.uint64(6)] |= np.uint64(1) << (bit & np.uint64(63))
 
 

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.history.query import Shares, may_hold
-from netdensest.kernels.hashing import slot_of
+from netdensest.kernels.hashing import GOLDEN, slot_of
 from netdensest.kernels.jit import inline, kernel, summing_kernel, wide
-from netdensest.kernels.machine import move, prefetch
-from netdensest.kernels.ordered import bisect, bisect_all, places_in
+from netdensest.kernels.machine import bit_length, move, prefetch
+from netdensest.kernels.ordered import LOPSIDED, bisect, bisect_all, places_in
 from netdensest.kernels.pages import reserve
 
 SPILLED, HALF_SPILLED, STRIDE = 255, 15, 16
@@ -31,7 +31,7 @@ ENTRIES_PER_SOURCE = 14  # room in the dictionary, per source of the slab's firs
 COLUMNS_PER_SOURCE = 6  # rows sparser than this are better off in a new slab
 SMALLEST_DICTIONARY, LARGEST_DICTIONARY = 1 << 14, 1 << 21
 HUGE_PAGES_FROM = 10_000  # sources a window; from here on, misses in the page tables dominate the lookups
-LOOKAHEAD, ROWS_AHEAD = 12, 2  # how many keys and rows early the cache is asked for them
+LOOKAHEAD, ROWS_AHEAD = 16, 2  # how many keys and rows early the cache is asked for them
 STRETCH, HALF = 1024, 512  # sources summed in single precision before the sum moves to double
 
 Mark = np.dtype([("entries", "i8"), ("columns", "i8"), ("cells", "i8"), ("spills", "i8"), ("total", "f8")])
@@ -42,7 +42,9 @@ class Arrays(NamedTuple):
     marks: np.ndarray  # row r lies between marks[r] and marks[r + 1]
     keys: np.ndarray  # the dictionary; ascending within a row
     first_counts: np.ndarray
-    slots: np.ndarray  # a hash index of `keys`, with linear probing: 1 + an entry, or 0
+    slots: (
+        np.ndarray
+    )  # a hash index of `keys`, with linear probing: 0, or 1 + an entry below some bits of its hash
     regulars: np.ndarray  # the sources that have a column, ascending
     columns: np.ndarray  # their columns
     cells: np.ndarray  # the rows, end to end; each is as wide as there were columns then
@@ -58,13 +60,13 @@ class Slab:
         entries = max(min(ENTRIES_PER_SOURCE * sources, LARGEST_DICTIONARY), 2 * sources, SMALLEST_DICTIONARY)
         columns = min(entries, max(COLUMNS_PER_SOURCE * sources, SMALLEST_DICTIONARY // 4))
         large = sources >= HUGE_PAGES_FROM
-        self.rows = self.nbytes = 0
+        self.rows = self.nbytes = self._width = 0
         self._last_sought: tuple[np.ndarray, np.ndarray] | None = None
         self.arrays = Arrays(
             marks=np.zeros(most_rows + 1, Mark),
             keys=reserve(entries, np.uint64, huge_pages=large),
             first_counts=reserve(entries, np.float32),
-            slots=reserve(entries * 3 // 2, np.int32, huge_pages=large),
+            slots=reserve(entries * 3 // 2, np.uint32, huge_pages=large),
             regulars=reserve(columns, np.uint64),
             columns=reserve(columns, np.int32),
             cells=reserve(min(most_rows * columns, 64 * entries) + STRETCH, np.uint8),
@@ -92,7 +94,7 @@ class Slab:
             _admit(a, self.rows, keys, counts, own_columns, np.empty((2, size), np.uint64))
             _fill_row(a, self.rows, keys, counts, own_columns)
             self.rows, self._last_sought = self.rows + 1, None
-            self.nbytes = sum(array.nbytes for array in self.used())
+            self._take_stock()
         return fits
 
     def used(self) -> Arrays:
@@ -128,8 +130,9 @@ class Slab:
     def restored(cls, saved: dict[str, np.ndarray]) -> "Slab":
         """A slab that is full."""
         slab, saved = cls(1, 0), {"whole": np.array([ALL_WHOLE])} | saved
-        slab.arrays = Arrays(slots=reserve(len(saved["keys"]) * 3 // 2 + 1, np.int32), **saved)
-        slab.rows, slab.nbytes = len(saved["marks"]) - 1, sum(array.nbytes for array in slab.arrays)
+        slab.arrays = Arrays(slots=reserve(len(saved["keys"]) * 3 // 2 + 1, np.uint32), **saved)
+        slab.rows = len(saved["marks"]) - 1
+        slab._take_stock()
         _index(slab.arrays)
         return slab
 
@@ -139,23 +142,24 @@ class Slab:
 
     def distances(self, rows: np.ndarray, query: Shares) -> np.ndarray:
         """The exact total variation distance of each row to the query."""
-        a, width = self.arrays, self._width()
-        by_column, overlaps = np.zeros(width + STRETCH, np.float32), np.empty(len(rows))
-        if width > len(query.keys):
+        a, width = self.arrays, self._width
+        by_column, distances = np.zeros(width + STRETCH, np.float32), np.empty(len(rows))
+        if width * LOPSIDED > len(query.keys):
             _spread(a.columns, self._regular_places(query.keys), query.shares, by_column)
         else:
             places = places_in(query.keys, a.regulars[:width])
             by_column[a.columns[:width]] = query.shares[places] * (places >= 0)
-        _overlaps(a, rows, query, by_column, np.empty((3, STRETCH), np.int64), overlaps)
-        return np.clip(1 - overlaps, 0, 1)
+        _measure(a, rows, query, by_column, np.empty((3, STRETCH), np.int64), distances)
+        return distances
 
-    def _width(self) -> int:
-        return self.arrays.marks[self.rows]["columns"]
+    def _take_stock(self) -> None:
+        used = self.used()
+        self.nbytes, self._width = sum(array.nbytes for array in used), len(used.columns)
 
     def _regular_places(self, keys: np.ndarray) -> np.ndarray:
         """A window is measured, perhaps twice, and then appended."""
         if not self._last_sought or self._last_sought[0] is not keys:
-            self._last_sought = keys, places_in(self.arrays.regulars[: self._width()], keys)
+            self._last_sought = keys, places_in(self.arrays.regulars[: self._width], keys)
         return self._last_sought[1]
 
 
@@ -170,16 +174,25 @@ def _cell(column: int, whole: int) -> tuple[np.uint64, int, int]:
 @inline
 def _find(a: Arrays, key: np.uint64) -> tuple[np.uint64, int]:
     """The key's slot and its entry in the dictionary; or the free slot for it, and -1."""
-    slot = slot_of(key, len(a.slots))
-    while a.slots[slot] and a.keys[np.uint64(a.slots[slot] - 1)] != key:
+    slot, tag = slot_of(key, len(a.slots)), _tag(a, key)
+    while a.slots[slot]:
+        entry = np.uint64((a.slots[slot] ^ tag) - 1)
+        if entry < np.uint64(len(a.keys)) and a.keys[entry] == key:
+            return slot, wide(entry)
         slot = slot + np.uint64(1) if slot + np.uint64(1) < np.uint64(len(a.slots)) else np.uint64(0)
-    return slot, a.slots[slot] - 1
+    return slot, -1
+
+
+@inline
+def _tag(a: Arrays, key: np.uint64) -> int:
+    """In the bits of a slot that no entry needs. It spares a look at most keys that differ."""
+    return wide(np.uint32(key * GOLDEN)) & -1 << bit_length(len(a.keys))
 
 
 @kernel
 def _index(a: Arrays) -> None:
     for entry, key in enumerate(a.keys):
-        a.slots[_find(a, key)[0]] = entry + 1
+        a.slots[_find(a, key)[0]] = _tag(a, key) | entry + 1
 
 
 @kernel
@@ -198,14 +211,15 @@ def _admit(
         near = strangers[min(n + LOOKAHEAD, wide(count) - 1)]
         far = strangers[min(n + 2 * LOOKAHEAD, wide(count) - 1)]
         prefetch(a.slots, slot_of(keys[far], len(a.slots)))
-        prefetch(a.keys, a.slots[slot_of(keys[near], len(a.slots))] - 1)
+        entry = (a.slots[slot_of(keys[near], len(a.slots))] ^ _tag(a, keys[near])) - 1
+        prefetch(a.keys, entry * (entry < entries))
         key, packets = keys[strangers[n]], counts[strangers[n]]
         slot, entry = _find(a, key)
         is_regular = entry >= 0 or (width < busy_columns and packets >= BUSY)
         if entry < 0:
             a.keys[entries] = key
             a.first_counts[entries] = packets * (not is_regular)
-            a.slots[slot] = entries + 1
+            a.slots[slot] = _tag(a, key) | entries + 1
             entries += 1
         if is_regular:
             columns[strangers[n]], returned[width - before["columns"]] = width, key
@@ -287,10 +301,10 @@ def _spread(columns: np.ndarray, places: np.ndarray, shares: np.ndarray, by_colu
 
 
 @summing_kernel
-def _overlaps(
+def _measure(
     a: Arrays, rows: np.ndarray, query: Shares, by_column: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """Σ min(query, row), which is 1 − TV: over the row's cells, its spills and its newcomers."""
+    """TV is 1 − Σ min(query, row): over the row's cells, its spills and its newcomers."""
     for i in range(len(rows)):
         before, after = a.marks[rows[i]], a.marks[rows[i] + 1]
         unit, overlap = np.float32(1 / after["total"]), np.float64(0)
@@ -310,7 +324,7 @@ def _overlaps(
         for start in range(before["entries"], after["entries"], STRETCH):
             newcomers = slice(start, min(start + STRETCH, after["entries"]))
             overlap += _sum_of_shared(query, a.keys[newcomers], a.first_counts[newcomers], unit, work)
-        out[i] = overlap
+        out[i] = min(max(1 - overlap, 0.0), 1.0)
 
 
 @summing_kernel

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -199,8 +198,7 @@ class Store:
     def _by_slab(self, numbers: np.ndarray) -> Iterator[tuple[Slab, np.ndarray, np.ndarray]]:
         """Each slab, the rows in it, and their places in `numbers`."""
         self._settle()
-        places = self._slab_of[numbers].argsort()
-        keys, rows = self._slab_of[numbers[places]], self._row_of[numbers[places]]
-        edges = [0, *((keys[1:] != keys[:-1]).nonzero()[0] + 1).tolist(), len(keys)]
-        for begin, end in pairwise(edges if len(keys) else []):
-            yield self._slabs[keys.item(begin)].slab, rows[begin:end], places[begin:end]
+        keys = self._slab_of[numbers]
+        for key in set(keys.tolist()):
+            places = (keys == key).nonzero()[0]
+            yield self._slabs[key].slab, self._row_of[numbers[places]], places

@@ -26,8 +26,9 @@ class Cache(FunctionCache):
         self._cache_file._source_stamp = self._cache_file._source_stamp, sorted(_stamps(function.__module__))
 
     def load_overload(self, *arguments: Any) -> Any:
+        """Without numba's refresh of its registries, which only compiling needs, and which is a quarter of a start."""
         try:
-            compiled = super().load_overload(*arguments)
+            compiled = self._load_overload(*arguments)
         except Exception:  # unpickling raises all kinds of errors
             with suppress(OSError):
                 self.flush()

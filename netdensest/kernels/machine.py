@@ -61,3 +61,11 @@ def lowest_bit(_: Any, value: Any) -> Any:
     return numba.uint64(numba.uint64), lambda _, builder, __, values: builder.cttz(
         values[0], cgutils.false_bit
     )
+
+
+@intrinsic
+def bit_length(_: Any, value: Any) -> Any:
+    """In a kernel, `int.bit_length` of a number that is not negative."""
+    return numba.int64(numba.int64), lambda _, builder, __, values: builder.sub(
+        ir.IntType(64)(64), builder.ctlz(values[0], cgutils.false_bit)
+    )

@@ -158,9 +158,13 @@ def keys_of(batch: Batch) -> np.ndarray:
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:
     """The indices of the largest values, largest first; equal ones in their own order."""
-    floor = np.partition(values, -count)[-count] if count < len(values) else -np.inf
-    contenders = np.flatnonzero(values >= floor)
-    return contenders[np.argsort(-values[contenders], kind="stable")[:count]]
+    if count >= len(values):
+        return np.argsort(-values, kind="stable")
+    floor = values.min()  # those at it are left out, since a flood's equal counts are slow to partition
+    best, ties = (values > floor).nonzero()[0], (values[:count] == floor).nonzero()[0]
+    if len(best) > count:
+        best = best[values[best] >= np.partition(values[best], -count)[-count]]
+    return np.concatenate([best[np.argsort(-values[best], kind="stable")], ties])[:count]
 
 
 def _run_starts(ascending: np.ndarray) -> np.ndarray:

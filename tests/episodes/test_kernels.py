@@ -41,6 +41,17 @@ def test_a_flood_neither_grows_the_roster_nor_pushes_out_the_regulars():
     assert (len(table.slots), table.visit(regulars, 60)[1]) == (4096 + roster.PROBES, 0)
 
 
+def test_strangers_beyond_the_limit_arrive_without_a_seat_and_get_one_if_they_stay():
+    keys = np.arange(3 * roster.MOST_STRANGERS) * 7
+    counts = 1 + (np.arange(len(keys)) % 100 == 0)
+    table, crowd = Roster(), window(0, keys, counts).sources
+    since, arrivals, _ = table.visit(crowd, 1.0)
+    is_seated = table.stays_of(crowd.keys)["packets"] > 0
+    assert (set(since), arrivals, is_seated[counts > 1].all()) == ({1.0}, len(keys), True)
+    assert [part.mean() for part in np.split(is_seated, 2)] == pytest.approx([1 / 3] * 2, abs=0.03)
+    assert [table.visit(crowd, now)[1] for now in (2.0, 3.0, 4.0)][-1] < len(keys) / 1000
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_the_roll_call_agrees_with_a_plain_one(seed):
     rng, regulars = np.random.default_rng(seed), Regulars()
