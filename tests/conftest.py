@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -8,6 +9,11 @@ import pytest
 from tests import needs
 from tests.receiver import Receiver
 from tests.running import Running
+
+
+def pytest_configure():
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores themselves
+    gc.set_threshold(100_000)  # as the command does
 
 
 @pytest.fixture(autouse=True)

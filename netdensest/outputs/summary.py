@@ -17,6 +17,7 @@ from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, counted, spoken
 
 TOLD_EPISODES = 12
+LONGEST_FILTER = 240  # characters; `episodes filter` prints any
 FEW_WINDOWS = 60
 FEW_PACKETS = 30  # a window; below this, chance makes most of a distance
 WIDEST_CHART = 120
@@ -81,6 +82,8 @@ def told_episodes(records: Iterable[EpisodeRecord], total: int) -> Iterator[str]
         yield f"These are the {len(episodes)} largest, major ones first; --report shows more."
     for episode in sorted(episodes, key=lambda r: (r.severity != "major", r.episode)):
         yield "\n" + story(episode)
+        if episode.filter and episode.severity == "major" and len(episode.filter) <= LONGEST_FILTER:
+            yield f"Filter: {episode.filter}"
 
 
 def episode_count(major: int, minor: int) -> str:

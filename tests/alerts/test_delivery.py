@@ -43,7 +43,9 @@ def dispatcher(state=None, **flags):
 
 def test_a_replay_posts_each_record_and_marks_it(receiver):
     records = list(
-        netdensest.replay(DEMO, webhook=receiver.url, webhook_headers="Authorization: Bearer a, b")
+        netdensest.replay(
+            DEMO, method="exact", webhook=receiver.url, webhook_headers="Authorization: Bearer a, b"
+        )
     )
     extras = [
         {key: body.pop(key) for key in ("text", "instance", "replay", "url")} for body in receiver.bodies
@@ -55,9 +57,9 @@ def test_a_replay_posts_each_record_and_marks_it(receiver):
 
 
 def test_a_replay_notifies_only_when_its_command_line_says_so(receiver, cli, write):
-    cli("replay", DEMO, "--config", write(f"notify: [{receiver.notify}]", "c.yaml"))
+    cli("replay", DEMO, "--method", "exact", "--config", write(f"notify: [{receiver.notify}]", "c.yaml"))
     assert not receiver.bodies
-    cli("replay", DEMO, "--notify", receiver.notify)
+    cli("replay", DEMO, "--method", "exact", "--notify", receiver.notify)
     assert receiver.bodies[0]["title"].startswith("[replay]")
 
 
@@ -210,11 +212,11 @@ def test_config_show_masks_secrets_on_a_terminal_only(cli, write):
 
 def test_an_expected_episode_is_recorded_and_wakes_nobody(receiver, cli, tmp_path):
     state = tmp_path / "state"
-    list(netdensest.replay(DEMO, state_dir=state))
+    list(netdensest.replay(DEMO, method="exact", state_dir=state))
     cli("episodes", "name", 1, "backup", "--expected", "--state-dir", state)
     ends = [
         r
-        for r in netdensest.replay(DEMO, state_dir=state, webhook=receiver.url)
+        for r in netdensest.replay(DEMO, method="exact", state_dir=state, webhook=receiver.url)
         if r["type"] == "episode_end"
     ]
     assert [end["expected"] for end in ends] == [True, True, False, True, False]
@@ -222,7 +224,7 @@ def test_an_expected_episode_is_recorded_and_wakes_nobody(receiver, cli, tmp_pat
 
 
 def test_an_episode_that_a_crash_interrupted_gets_its_end_once(receiver, tmp_path):
-    records = netdensest.replay(DEMO, state_dir=tmp_path)
+    records = netdensest.replay(DEMO, method="exact", state_dir=tmp_path)
     next(record for record in records if record["type"] == "episode_start")
     records.close()
     for _ in range(2):

@@ -42,6 +42,7 @@ def test_the_demo_tells_its_story(cli):
         ("5", "major", "NTP", "episode 3"),
     ]
     assert "It recurs" in out
+    assert "Filter: dst host 192.0.2.5 and udp and src port 123" in out
     assert "At least a day back: most like Tue" in out
 
 

@@ -17,7 +17,7 @@ DEMO, CALM, REFLECTION = (SAMPLES / f"{name}.pcap.xz" for name in ("demo", "calm
 @pytest.fixture(scope="module")
 def replayed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("replayed")
-    assert len(list(netdensest.replay(DEMO, state_dir=folder))) == 1333
+    assert len(list(netdensest.replay(DEMO, method="exact", state_dir=folder))) == 1333
     return folder
 
 
@@ -65,7 +65,7 @@ def test_a_named_episode_is_recognised_after_a_restart_and_outlives_retention(cl
     name = "[red]ntp'); DROP"
     cli("episodes", "name", 3, name, "--state-dir", state)
     assert name in cli("pattern", "list", "--state-dir", state).out
-    found = starts(DEMO, state, retention="1s")
+    found = starts(DEMO, state, method="exact", retention="1s")
     assert [(r["episode"], r["resembles"]["episode"], r["resembles"]["name"]) for r in found[:3:2]] == [
         (6, 1, None),
         (8, 3, name),
@@ -88,7 +88,7 @@ def test_patterns_and_relearning_reach_a_running_daemon(cli, state, start, tmp_p
 
 
 def test_an_episode_that_no_checkpoint_knows_of_is_closed_not_lost(cli, state):
-    records = netdensest.replay(DEMO, state_dir=state)
+    records = netdensest.replay(DEMO, method="exact", state_dir=state)
     next(record for record in records if record["type"] == "episode_start")
     records.close()  # like a crash: the ledger has the start, and the checkpoint is older
     assert starts(CALM, state) == []

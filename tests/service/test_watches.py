@@ -2,6 +2,7 @@ import json
 import os
 import signal
 from contextlib import ExitStack
+from ipaddress import ip_address
 
 import numpy as np
 import pytest
@@ -24,7 +25,8 @@ def link(seconds=50, rate=6000, small=60):
     """Two customers, each with its own clients."""
 
     def towards(target, clients):
-        return lambda rng: aimed.frame(aimed.host(clients, rng, 40), target)
+        frames = [aimed.frame(ip_address(clients) + number, target) for number in range(40)]
+        return lambda rng: frames[int(40 * rng.random())]
 
     return aimed.timed(towards("192.0.2.5", "10.0.0.0"), rate, 0, seconds) + aimed.timed(
         towards("198.51.100.5", "10.1.0.0"), small, 0, seconds
@@ -144,7 +146,7 @@ def test_a_reload_adds_and_removes_watches_and_a_removed_one_keeps_its_state(wri
 def test_the_state_of_a_removed_watch_expires(write, tmp_path):
     def folders(day, *names):
         path = write(
-            pcap((START + day * 86_400 * SECOND + i * 60 * SECOND, ethernet("10.0.0.1")) for i in range(900))
+            pcap((START + day * 86_400 * SECOND + i * 900 * SECOND, ethernet("10.0.0.1")) for i in range(60))
         )
         list(
             netdensest.replay(

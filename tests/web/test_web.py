@@ -55,7 +55,7 @@ def test_the_report_renders_zooms_and_opens_an_episode_by_keyboard(page, cli, tm
     state = ["--state-dir", tmp_path / "state"]
     shutil.copy(SAMPLES / "demo.pcap.xz", capture)
     cli("pattern", "add", f"</script>{MARKUP}", SAMPLES / "reflection.pcap.xz", *state)
-    cli("replay", capture, "--report", report, *state)
+    cli("replay", capture, "--method", "exact", "--report", report, *state)
     page.goto(report.as_uri())
     assert "Normal, and most like" in page.inner_text("h1")
     assert MARKUP in page.inner_text("#input")
@@ -84,7 +84,7 @@ def test_the_report_renders_zooms_and_opens_an_episode_by_keyboard(page, cli, tm
 
 def test_the_live_page_goes_from_empty_to_full_to_disconnected(page, start, tmp_path):
     (tmp_path / "in").mkdir()
-    daemon = start("run", "--follow", tmp_path / "in").until_logged("reading folder")
+    daemon = start("run", "--follow", tmp_path / "in", "--method", "exact").until_logged("reading folder")
     page.goto(daemon.url)
     page.get_by_text("No traffic has been seen").wait_for()
     assert page.is_visible("#empty")
