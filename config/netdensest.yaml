@@ -111,7 +111,7 @@
 # Survivors of each round that also meet all-pairs at the end.
 #n_all_pairs: 0
 
-# Survivors whose exact distance is taken; 1 is the paper's algorithm.
+# Candidates whose exact distance is taken; 1 is the paper's algorithm.
 #finalists: 64
 
 # The same input and seed give the same output.

@@ -150,7 +150,7 @@ def test_the_state_of_a_removed_watch_expires(write, tmp_path):
         )
         list(
             netdensest.replay(
-                path, watches={name: {} for name in names}, state_dir=tmp_path / "s", remember="2d"
+                path, watches={name: {} for name in names}, state_dir=tmp_path / "s", remember="50h"
             )
         )
         return sum(path.is_dir() for path in (tmp_path / "s/watches").iterdir())
