@@ -73,7 +73,11 @@ def most_like(lookback: Lookback) -> str:
         if days < 1 / 24
         else f"{weekday(time)[:3]} {time[5:11].replace('T', ' ') * (days > 6.5)}{time[11:16]}"
     )
-    age = counted(round(days), "day") if days >= 1 else spoken(round(lookback.age_seconds / 60) * 60)
+    age = (
+        counted(round(days), "day")
+        if round(24 * days) >= 24
+        else spoken(round(lookback.age_seconds / 60) * 60)
+    )
     return f"most like {moment}, {age} ago, distance {lookback.distance:.2f}"
 
 
