@@ -74,7 +74,7 @@ class Analysis:
 
     def fit(self, room: float, history_bytes: int) -> None:
         """Keep within this part of what a lone watch may take."""
-        self.history.memory_limit, self.history.room, self.tracker.room = history_bytes, room, room
+        self.history.memory_limit, self.history.room = history_bytes, room
         self.roll_up.most = max(int(MOST_SOURCES * room), MOST_SOURCES // 32)
         self.memory.resolution = max(int(RESOLUTION * room), RESOLUTION // 32)
 

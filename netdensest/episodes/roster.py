@@ -138,7 +138,7 @@ def _greet(
     for i in range(np.uint64(len(keys))):
         prefetch(slots, work[i + np.uint64(LOOKAHEAD)])
         stay = slots[work[i]]
-        if stay["key"] == keys[i] and stay["packets"] > 0 and stay["last"] >= now - MEMORY:
+        if _is_current(stay, keys[i], now):
             stayers += _is_stayer(stay, now)
             stay["last"], stay["packets"], since[i] = now, stay["packets"] + counts[i], stay["since"]
         elif credit < 0 and counts[i] == 1 and work[i] == len(tags) - 1:
@@ -147,6 +147,11 @@ def _greet(
             credit += (MOST_STRANGERS - strangers) * (credit >= 0)
             work[waiting], waiting = i, waiting + np.uint64(1)
     return turned_away, stayers, wide(waiting)
+
+
+@inline
+def _is_current(stay: np.void, key: np.uint64, now: float) -> bool:
+    return stay["key"] == key and stay["packets"] > 0 and stay["last"] >= now - MEMORY
 
 
 @inline
@@ -171,7 +176,7 @@ def _seat(
             prefetch(slots, wide(ahead) + probe)
         i, place = waiting[n], _find(slots, keys[waiting[n]])
         stay, tags[place] = slots[place], _tag(keys[i])
-        if stay["key"] != keys[i] or stay["packets"] == 0 or stay["last"] < now - MEMORY:
+        if not _is_current(stay, keys[i], now):
             arrivals += 1
             newly_taken += stay["packets"] == 0
             stay["key"], stay["since"], stay["packets"] = keys[i], now, 0

@@ -56,7 +56,7 @@ class Tracker:
         self, settings: Settings, history: History, memory: Memory, catalogue: Catalogue, watch: str | None
     ) -> None:
         self.settings, self.known, self.catalogue = settings, Knowledge(), catalogue
-        self.reset_wanted, self.room = False, 1.0
+        self.reset_wanted = False
         self.atlas: Atlas | None = None
         self._history, self._memory = history, memory
         grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
@@ -114,9 +114,9 @@ class Tracker:
         self._end_those_over(now - window.duration / SECOND)
 
         novelty = known.novelty.score(distance.value, window.samples) if distance else 0.0
-        known.lookout.roster.most = max(int(MOST_SLOTS * min(2 * self.room, 1)), 2 * FEWEST_SLOTS)
+        known.lookout.roster.most = max(int(MOST_SLOTS * min(2 * self._history.room, 1)), 2 * FEWEST_SLOTS)
         seen = known.lookout.roster.visit(window.sources, now)
-        known.trail.add(window, now, now - earlier, is_calm=not self.open, room=self.room)
+        known.trail.add(window, now, now - earlier, is_calm=not self.open, room=self._history.room)
         self._follow(Sighting(blocks[0], now, now - earlier, *seen, novelty))
         fresh = distance.value if distance and distance.is_fresh else None
         judged = None if fresh is None or self.open else fresh / known.novelty.noise(window.samples)
@@ -176,7 +176,7 @@ class Tracker:
 
     def _follow(self, sighting: Sighting) -> None:
         """Each open episode takes its part of the window, the latest first."""
-        self.known.recent.add(sighting, self.room)
+        self.known.recent.add(sighting, self._history.room)
         arrivals, later = sighting.arrivals, list[Episode]()
         for episode in reversed(self.open):
             episode.gather(sighting, later)

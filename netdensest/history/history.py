@@ -47,7 +47,7 @@ class History:
         self.long_memory = LongMemory(self.store, self.entries)
         self.winners, self.normal_winners = Winners(), Winners()  # among all the windows; among the normal
         self.evicted_early, self.warns = 0, True
-        self.room = 1.0  # its part of the work that a lone watch may do
+        self.room = 1.0  # its watch's part of the memory and the work that a lone one may take
         self._rolling: deque[int] = deque()
         self._order, self._held = np.zeros(capacity, np.int64), 0  # the numbers in use, oldest first
         self._first_clock = self._last_clock = self._last_start = 0  # of the rolling windows

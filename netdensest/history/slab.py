@@ -42,9 +42,7 @@ class Arrays(NamedTuple):
     marks: np.ndarray  # row r lies between marks[r] and marks[r + 1]
     keys: np.ndarray  # the dictionary; ascending within a row
     first_counts: np.ndarray
-    slots: (
-        np.ndarray
-    )  # a hash index of `keys`, with linear probing: 0, or 1 + an entry below some bits of its hash
+    slots: np.ndarray  # a hash index of `keys`, with linear probing: a `_tag` and 1 + an entry, or 0
     regulars: np.ndarray  # the sources that have a column, ascending
     columns: np.ndarray  # their columns
     cells: np.ndarray  # the rows, end to end; each is as wide as there were columns then

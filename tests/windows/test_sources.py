@@ -32,6 +32,10 @@ def test_counts_agree_with_a_counter(weighted, count):
     )
 
 
+def test_largest_keeps_the_order_of_equals():
+    assert largest(np.array([1, 5, 3, 5, 3]), 3).tolist() == [1, 3, 2]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_largest_agrees_with_a_stable_sort(seed):
     rng = np.random.default_rng(seed)
