@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo check test lint
 
 demo: $(BIN)/netdensest
 	$(BIN)/netdensest replay sample_pcaps/demo.pcap.xz
 
 test: .venv/test-installed
 	$(BIN)/python -m compileall -q netdensest
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+	$(BIN)/python -m tests.preloaded
+	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal
+
+check: lint .venv/test-installed
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m 'not slow'
 
 lint: .venv/lint-installed
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@
 # Capture on this interface; on Linux, `any` means all.
 #interface: ''
 
-# Read the files that tcpdump -G or dumpcap rotates in this folder.
+# Read the files that tcpdump -G, dumpcap or nfcapd rotates in this folder.
 #follow: ''
 
 # Take sFlow, NetFlow and IPFIX datagrams on these UDP addresses.
@@ -31,7 +31,7 @@
 # On an interface, take 1 packet in N. For flows, N where the exporter states none.
 #sample_rate: 1
 
-# The buffer that the kernel fills; it rides out bursts.
+# The size of the kernel's buffer, which absorbs bursts.
 #ring_size: 64MiB
 
 # auto is Linux's packet ring, or scapy's slow sniffer elsewhere. One of auto, scapy.
@@ -59,7 +59,7 @@
 
 ## Watches
 
-# Parts of the input to watch apart, such as `customer: {destination: [198.51.100.0/24]}`.
+# Parts of the input to judge apart, such as `customer: {destination: [198.51.100.0/24]}`.
 #watches: {}
 
 # Make a watch for each of these that is seen. One of none, exporter, interface, vlan.
@@ -78,24 +78,24 @@
 
 ## History
 
-# How many of the latest windows are kept as candidates.
+# How many of the latest windows are kept for matching.
 #history: 2048
 
-# How many older windows, chosen for variety, are candidates too.
+# How many older windows, chosen for their variety, are kept too.
 #long_history: 128
 
-# How far back the memory of blocks reaches.
+# How long past traffic is remembered.
 #remember: 30d
 
-# Younger windows are no candidates; 0s is the paper's setting.
+# A past window must be this old to be a match; 0s is the paper's setting.
 #min_age: 5s
 
-# The history is kept shorter when it would take more memory.
+# The process stays below this plus 300MiB; a small host lowers the default.
 #memory_limit: 768MiB
 
 ## Matching
 
-# How the finalists are chosen; exact checks every candidate. One of fast, knockout, all-pairs,
+# How the nearest past window is sought; exact measures every candidate. One of fast, knockout, all-pairs,
 # quick-select, min-loss-weight, likelihood, exact.
 #method: fast
 
@@ -114,21 +114,36 @@
 # Candidates whose exact distance is taken; 1 is the paper's algorithm.
 #finalists: 64
 
-# The same input and seed give the same output.
+# The seed of all random choices; the same input and seed give the same output.
 #seed: 0
 
 ## Episodes
 
-# 2 reports changes half as large as 1 does.
+# A value of 2 reports changes that are half as large.
 #sensitivity: 1.0
 
-# A change that lasts this long becomes the new normal.
-#accept_after: 30m
+# Your prefixes, or a file of them. They give an episode its direction.
+#own_networks: []
+
+# An episode below this and min_bit_rate is minor; 0 removes the floor.
+#min_packet_rate: 100
+
+# An episode below this and min_packet_rate is minor.
+#min_bit_rate: 1M
+
+# A host that receives or sends more packets a second is a major episode.
+#max_host_packet_rate: 'off'
+
+# A host that receives or sends more bits a second is a major episode.
+#max_host_bit_rate: 'off'
+
+# A change that lasts this long becomes normal; auto is 30m, but never for a major attack.
+#accept_after: auto
 
 # How long unnamed episodes stay on record.
 #retention: 90d
 
-# Prefixes that `episodes sources` and filters leave out, whatever they did.
+# Prefixes that no filter, route or block list may cover.
 #never_block: []
 
 # Keep a sample of each episode's packets, without their payload.
@@ -151,6 +166,15 @@
 # Send these headers to the webhook; or file:PATH, or credential:NAME.
 #webhook_headers: []
 
+# Run this program for each record of a major episode, with start, update or end.
+#hook: ''
+
+# A hook that takes longer is killed.
+#hook_timeout: 30s
+
+# An incident is resolved once its traffic has stayed away for this long.
+#resolve_after: 5m
+
 # What alerts call this daemon; by default, the host's name and the input.
 #instance: ''
 
@@ -167,6 +191,9 @@
 
 # A folder in which the history, episodes and patterns survive restarts.
 #state_dir: ''
+
+# The zone of times that people read and type: an IANA name, or local.
+#timezone: UTC
 
 # How often the daemon saves its state; it also does so when it stops.
 #checkpoint_interval: 15m

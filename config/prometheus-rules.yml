@@ -2,11 +2,12 @@ groups:
   - name: netdensest
     rules:
       # The counter catches an episode that began and ended between two scrapes; the last part, one
-      # that came before the first scrape after a restart. Expected episodes fire nothing.
+      # that came before the first scrape after a restart. Expected and silenced episodes fire nothing.
       - alert: NetdensestEpisode
         expr: >
           sum without (kind, severity) (
-            netdensest_open_episodes{severity="major"} - netdensest_open_expected_episodes
+            netdensest_open_episodes{severity="major"} - netdensest_open_expected_episodes - netdensest_open_silenced_episodes
+            or netdensest_open_episodes{severity="major"} - netdensest_open_expected_episodes
             or netdensest_open_episodes{severity="major"}
           ) > 0
           or increase(netdensest_major_episodes_total[5m]) > 0
@@ -18,7 +19,8 @@ groups:
       - alert: NetdensestMinorEpisode
         expr: >
           sum without (kind, severity) (
-            netdensest_open_episodes{severity="minor"} - netdensest_open_expected_episodes
+            netdensest_open_episodes{severity="minor"} - netdensest_open_expected_episodes - netdensest_open_silenced_episodes
+            or netdensest_open_episodes{severity="minor"} - netdensest_open_expected_episodes
             or netdensest_open_episodes{severity="minor"}
           ) > 0
         for: 10m
@@ -42,6 +44,12 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "The pattern {{ $labels.pattern }} explains over 10% of packets at {{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }}."
+
+      - alert: NetdensestHookFailing
+        expr: increase(netdensest_hook_failures_total[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The hook of {{ $labels.instance }} has failed; check that no rule is missing or left behind."
 
       - alert: NetdensestWebhookFailing
         expr: increase(netdensest_webhook_failures_total[30m]) > 0
@@ -68,6 +76,19 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The input of {{ $labels.instance }} is down or absent; /readyz says which."
+
+      - alert: NetdensestNoInput
+        expr: netdensest_input_seen == 0 and netdensest_input_up == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has had no input since it started; check the exporter or the mirror port."
+
+      - alert: NetdensestStateLost
+        expr: sum without (kind) (netdensest_state_losses_total) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost stored data; `netdensest status` says what, and where the rest is."
 
       - alert: NetdensestNoTraffic
         expr: rate(netdensest_packets_total[5m]) == 0 and ignoring (watch) netdensest_input_up == 1

@@ -1,4 +1,4 @@
-"""The command's entry. It imports nothing heavy before the signals are in order."""
+"""The entry point of the command. It sets up signals and the environment before importing anything heavy."""
 
 import os
 import signal

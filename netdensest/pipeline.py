@@ -1,125 +1,167 @@
-"""What becomes of a window, which `windows/intake.py` has made of the input.
+"""Wires the stages of the analysis for one watch. `windows/intake.py` has made the input into windows.
 
-Window ──▶ match ──▶ store ──▶ roll up ──▶ judge ──▶ remember ──▶ Records
-           history   history   windows     episodes  memory
+Window ──▶ match ──▶ store ──▶ roll up ──▶ detect and follow ──▶ archive ──▶ Results
+           history   history   windows     detect, episodes      history
 """
 
 from copy import deepcopy
-from typing import Any
+from dataclasses import dataclass
 
 import msgspec
 
-from netdensest.episodes.herald import Progress
-from netdensest.episodes.lookout import KINDS
-from netdensest.episodes.novelty import Distance, distance_to_normal
-from netdensest.episodes.signatures import Catalogue
-from netdensest.episodes.tracker import Knowledge, Tracker
-from netdensest.episodes.tuning import SCALES
-from netdensest.history.history import History
-from netdensest.history.matcher import check_pace, find_nearest
-from netdensest.history.memory.lookback import Retrospect
-from netdensest.history.memory.memory import Memory, roll_up_widths
-from netdensest.history.memory.summary import RESOLUTION
+from netdensest.detect.constants import SCALE_TICKS
+from netdensest.detect.novelty import Distance, distance_to_normal
+from netdensest.episodes.record_builder import EpisodeSnapshot
+from netdensest.episodes.signatures import SignatureIndex
+from netdensest.episodes.tracker import Tracker, TrackerState
+from netdensest.history.archive.block_archive import BlockArchive, roll_up_widths
+from netdensest.history.archive.lookback import LookbackTracker
+from netdensest.history.archive.summary import MIN_RESOLUTION, RESOLUTION
+from netdensest.history.archive.talkers import MAX_KEYS, MIN_MAX_KEYS
+from netdensest.history.history import History, HistoryState
+from netdensest.history.matcher import check_method_speed, find_nearest
 from netdensest.history.query import Query
-from netdensest.records import Nearest, Record, WindowRecord
+from netdensest.records import KINDS, Nearest, Record, WindowRecord
 from netdensest.settings import Settings
+from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.units import SECOND, rfc3339
-from netdensest.windows.blocks import MOST_SOURCES, Block, RollUp
+from netdensest.windows.blocks import MAX_PART_SOURCES, MIN_PART_SOURCES, Block, RollUp
+from netdensest.windows.cutter import SETTLING_WINDOWS
 from netdensest.windows.windower import Window
+
+SMALL_DETECTOR_SHARE = 1 / 256  # of a lone watch's tables; with less, the source signals remember less too
 
 
 def roll_up_for(settings: Settings) -> RollUp:
-    """One serves the signals and the memory."""
-    return RollUp(roll_up_widths(settings.window, SCALES))
+    """Return an empty roll-up with the block widths that the signals and the archive need."""
+    return RollUp(roll_up_widths(settings.window, SCALE_TICKS))
+
+
+@dataclass
+class AnalysisState:
+    """All that an `Analysis` keeps across a restart, apart from the blocks, which have files of their own."""
+
+    history: HistoryState
+    roll_up: RollUp
+    tracker: TrackerState
+
+
+class Results(msgspec.Struct):
+    """What one step of the analysis produced."""
+
+    window: WindowRecord | None
+    snapshots: list[EpisodeSnapshot]  # of each episode that changed, whether or not that is announced
+
+    @property
+    def records(self) -> list[Record]:
+        """The records to publish: the window's, and then those of the episodes that are announced."""
+        records: list[Record] = [self.window] if self.window else []
+        for snapshot in self.snapshots:
+            if snapshot.is_announced:
+                records.append(snapshot.record)
+        return records
 
 
 class Analysis:
-    """Windows to records. It does no I/O and never reads the wall clock."""
+    """Turns one watch's windows into records. It does no I/O and never reads the wall clock."""
 
     def __init__(
-        self, settings: Settings, catalogue: Catalogue | None = None, watch: str | None = None
+        self, settings: Settings, signatures: SignatureIndex | None = None, watch: str | None = None
     ) -> None:
         self.watch = watch
+        self.counts_talkers = True  # for the archive; a run that neither stores nor shows it can do without
         self.history = History(settings.history, settings.memory_limit, settings.long_history)
         self.roll_up = roll_up_for(settings)
-        self.memory = Memory(settings, self.roll_up.widths)
-        self.retrospect = Retrospect(self.memory)
-        self.tracker = Tracker(settings, self.history, self.memory, catalogue or Catalogue(), watch)
-        self.progress: list[Progress] = []  # of episodes, in the last step
+        self.archive = BlockArchive(settings, self.roll_up.widths)
+        self.lookbacks = LookbackTracker(self.archive)
+        self.tracker = Tracker(settings, self.history, self.archive, signatures or SignatureIndex(), watch)
         self.reconfigure(settings)
 
-    def process(self, window: Window, query: Query) -> list[Record]:
-        """The window's record, and after it those of the episodes that it started, raised or ended."""
-        self.tracker.reset_wanted |= window.begins_anew
+    def process(self, window: Window, query: Query) -> Results:
+        """Take the next window through every stage."""
+        self.tracker.reset_wanted |= window.resets_baseline
         record, distance = self._match(window, query)
         self.history.add(window, query)
         before, blocks = self._roll_up(window)
-        self._judge(record, window, distance, before, blocks)
-        self._remember(record, before, blocks)
-        return [record, *self._news()]
+        snapshots = self._judge(record, window, distance, before, blocks)
+        self._remember(record, window, before, blocks)
+        return Results(record, snapshots)
 
     def remember_open_blocks(self) -> None:
-        """So that a stop leaves no gap. Each is replaced once it is complete."""
+        """Archive the unfinished blocks, so that a stop leaves no gap. Each is replaced once it is complete."""
         for block in self.roll_up.open_blocks():
-            self.retrospect.add(block, is_open=True)
+            self.lookbacks.add(block, is_open=True)
 
-    def silence(self, since: int, until: int) -> list[Record]:
-        """A live link has sent nothing between these times."""
-        self.progress = self.tracker.silence(since, until)
-        return self._news()
+    def silence(self, since: int, until: int) -> Results:
+        """Note that a live link has sent nothing between these times."""
+        return Results(None, self.tracker.silence(since, until))
 
-    def retire(self) -> list[Record]:
-        self.progress = self.tracker.retire()
-        return self._news()
+    def retire(self) -> Results:
+        """End the open episodes, because the watch is gone."""
+        return Results(None, self.tracker.retire())
 
-    def fit(self, room: float, history_bytes: int) -> None:
-        """Keep within this part of what a lone watch may take."""
-        self.history.memory_limit, self.history.room = history_bytes, room
-        self.roll_up.most = max(int(MOST_SOURCES * room), MOST_SOURCES // 32)
-        self.memory.resolution = max(int(RESOLUTION * room), RESOLUTION // 32)
+    def fit(self, budget: MemoryBudget, history_bytes: int) -> None:
+        """Keep within one watch's part of the budget, and limit the history to so many bytes."""
+        share, even_share = budget.table_share, budget.even_share
+        self.history.budget_share, self.history.memory_limit = share, history_bytes
+        self.roll_up.max_sources = max(
+            int(MAX_PART_SOURCES * share), min(budget.window_sources // budget.watches // 2, MIN_PART_SOURCES)
+        )
+        if budget.is_tight and share < SMALL_DETECTOR_SHARE:
+            self.tracker.state.link.detector.shrink()
+        self.archive.max_bytes = budget.archive_bytes
+        # These two decide what is written to disk, so the limit on memory does not lower them.
+        self.archive.resolution = max(int(RESOLUTION * even_share), MIN_RESOLUTION)
+        self.archive.talkers.max_keys = max(int(MAX_KEYS * even_share), MIN_MAX_KEYS)
 
     def reconfigure(self, settings: Settings) -> None:
-        check_pace(settings)
-        self.settings = self.tracker.settings = self.memory.settings = settings
-        self.history.memory_limit = settings.memory_limit
+        check_method_speed(settings)
+        self.settings = self.tracker.records.settings = self.archive.settings = settings
 
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "history": self.history.snapshot(),
-            **deepcopy({"roll_up": self.roll_up, "tracker": self.tracker.known}),
-        }
+    @property
+    def ticks_per_window(self) -> int | None:
+        """The fixed width with which it has learned, which is 1 unless it is one of many watches. None if it is new."""
+        link, tick = self.tracker.state.link, self.settings.window
+        if link.novelty.windows < SETTLING_WINDOWS:
+            return None
+        lengths = {(stats.block.end - stats.block.start) // tick for stats in link.recent.windows}
+        return lengths.pop() if len(lengths) == 1 and max(lengths).bit_count() == 1 else 1
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.history.restore(saved["history"])
-        self.roll_up = msgspec.convert(saved["roll_up"], RollUp, from_attributes=True)
-        self.tracker.known = msgspec.convert(saved["tracker"], Knowledge, from_attributes=True)
+    def snapshot(self, *, is_copy: bool = True) -> AnalysisState:
+        """Unless it `is_copy`, the result is valid only until the next window."""
+        parts = self.roll_up, self.tracker.state
+        return AnalysisState(self.history.snapshot(), *(deepcopy(parts) if is_copy else parts))
+
+    def restore(self, saved: AnalysisState) -> None:
+        self.history.restore(saved.history)
+        self.roll_up, self.tracker.state = saved.roll_up, saved.tracker
 
     def _match(self, window: Window, query: Query) -> tuple[WindowRecord, Distance | None]:
-        """The record so far, and the distance to the nearest normal window."""
+        """Return the window's record with its nearest past window, and its distance to the nearest normal one."""
         history, settings, now = self.history, self.settings, self.history.clock(window)
         candidates = history.candidates(now, settings.min_age)
-        match = find_nearest(history, candidates, window, query, settings, history.winners)
+        match = find_nearest(history, candidates, window, query, settings, history.previous_finalists)
         nearest = None
         if match:
-            tick, start, clock, *_ = history.entries[match.number].item()
+            tick, start, clock, *_ = history.entries.item(match.number)
             nearest = Nearest(tick, rfc3339(start), (now - clock) / SECOND, match.distance)
         record = WindowRecord(
             window=window.tick,
             time=rfc3339(window.start),
             seconds=window.duration / SECOND,
             packets=window.sources.packets,
-            sources=len(window.sources),
+            sources=len(window.sources.keys),
             operations=match.operations if match else 0,
             nearest=nearest,
             method=match.method if match else None,
-            patterns=self.tracker.catalogue.shares(window.sources, window.samples),
+            patterns=self.tracker.signatures.shares(window.sources, window.samples),
             bytes=window.bytes,
             watch=self.watch,
         )
         return record, distance_to_normal(history, match, window, query, settings)
 
     def _roll_up(self, window: Window) -> tuple[list[Block], list[Block]]:
-        """The blocks that close before the window; and its own, with those that it completes."""
+        """Return the blocks that close before the window, and then its own block with those that it completes."""
         block = Block.of(window)
         if window.is_partial:
             return [], [block]
@@ -132,24 +174,30 @@ class Analysis:
         distance: Distance | None,
         before: list[Block],
         blocks: list[Block],
-    ) -> None:
+    ) -> list[EpisodeSnapshot]:
         tracker, novelty, record.learning = self.tracker, 0.0, self.tracker.is_learning
-        if window.is_partial:  # to the signals, it is a break
-            tracker.known.pulse.interrupt()
-            self.progress, record.blind = [], dict.fromkeys(KINDS, "learning")
+        if window.is_partial or not window.is_judged:  # to the signals, it is a gap
+            tracker.state.link.clock.interrupt()
+            snapshots, record.blind = list[EpisodeSnapshot](), dict.fromkeys(KINDS, "learning")
         else:
-            novelty, self.progress = tracker.step(window, distance, before, blocks)
-            record.blind = tracker.known.lookout.blind
+            novelty, snapshots = tracker.step(window, distance, before, blocks)
+            record.blind = tracker.state.link.blind
         record.novelty, record.novel = round(novelty, 2), novelty >= tracker.threshold
-        record.episodes = [each.episode for each in tracker.open_records]
-        record.episode = max(record.episodes, default=None)
+        if open_records := tracker.open_records:
+            record.episodes = [each.episode for each in open_records]
+            record.episode = max(record.episodes)
+        return snapshots
 
-    def _remember(self, record: WindowRecord, before: list[Block], blocks: list[Block]) -> None:
-        kept = [self.retrospect.add(block) for block in before]
-        self.memory.note(record, blocks[0].start)
-        kept += [self.retrospect.add(block) for block in blocks if block.scale in self.memory.scales]
-        if any(kept):
-            record.lookback = self.retrospect.latest or msgspec.UNSET
-
-    def _news(self) -> list[Record]:
-        return [progress.record for progress in self.progress if progress.is_news]
+    def _remember(
+        self, record: WindowRecord, window: Window, before: list[Block], blocks: list[Block]
+    ) -> None:
+        archive, is_kept = self.archive, False
+        for block in before:
+            is_kept |= self.lookbacks.add(block)
+        archive.observe_window(record, window.start)
+        if self.counts_talkers and (blocks[0].scale in archive.scales or not window.is_partial):
+            archive.talkers.add_window(window)
+        for block in blocks:
+            is_kept |= block.scale in archive.scales and self.lookbacks.add(block)
+        if is_kept:
+            record.lookback = self.lookbacks.latest or msgspec.UNSET

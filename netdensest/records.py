@@ -1,16 +1,23 @@
 """What the pipeline reports. These structures, field for field, are the JSON records."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from msgspec import UNSET, Struct, UnsetType, field
 
 Reason = Literal["calm", "accepted", "reset", "interrupted"]
-Kind = Literal["crowd", "heavy", "loss", "shift"]
+Kind = Literal["crowd", "heavy", "loss", "shift", "flood"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+Direction = Literal["in", "out"]
 Severity = Literal["major", "minor"]
-Sight = Literal["ready", "learning", "too_few_packets", "no_room"]  # whether a signal can fire, or why not
+Readiness = Literal[
+    "ready", "learning", "too_few_packets", "no_room"
+]  # whether a signal can fire, or why not
+MAX_SIMILAR_DISTANCE = 0.9  # traffic with less than a tenth in common is never called alike
 
 
 class Nearest(Struct):
+    """The past window that is nearest to a window."""
+
     window: int
     time: str
     age_seconds: float
@@ -18,24 +25,37 @@ class Nearest(Struct):
 
 
 class Lookback(Struct):
+    """The nearest past block among those that are at least a certain age."""
+
     at_least: str
     time: str
     seconds: float
     age_seconds: float
     distance: float
+    is_similar: bool | None = None  # whether it is nearer than unrelated traffic on this link would be
+
+    def __post_init__(self) -> None:
+        if self.is_similar is None:  # an earlier release recorded it
+            self.is_similar = self.distance <= MAX_SIMILAR_DISTANCE
 
 
 class Recurrence(Struct):
+    """The earlier days on which the same sources made an episode at about the same hour."""
+
     days: int  # earlier ones, on which the same sources made an episode at about this hour
     episodes: list[int]  # the latest few
 
 
 class PatternShare(Struct):
+    """The share of a window's packets that a named pattern explains."""
+
     name: str
     share: float
 
 
 class WindowRecord(Struct, tag_field="type", tag="window"):
+    """The result for one window."""
+
     window: int
     time: str
     seconds: float
@@ -50,25 +70,31 @@ class WindowRecord(Struct, tag_field="type", tag="window"):
     patterns: list[PatternShare] = field(default_factory=list)
     episodes: list[int] = field(default_factory=list)
     method: str | None = None  # that found the nearest
-    blind: dict[Kind, Sight] = field(default_factory=dict)  # the signals that could not have fired
+    blind: dict[Kind, Readiness] = field(default_factory=dict)  # the signals that could not have fired
     bytes: int = 0
     watch: str | None = None
     lookback: list[Lookback] | UnsetType = UNSET  # only if it completes a block
 
 
 class SourceChange(Struct):
+    """A source's share of the packets in an episode, and its usual share."""
+
     source: str
     share: float
     usual_share: float
 
 
 class PrefixChange(Struct):
+    """A prefix's share of the packets in an episode, and its usual share."""
+
     prefix: str
     share: float
     usual_share: float
 
 
 class Resemblance(Struct):
+    """The earlier episode or the pattern whose sources are most like an episode's."""
+
     episode: int | None  # None for a pattern that came from a file
     name: str | None
     time: str | None
@@ -76,11 +102,15 @@ class Resemblance(Struct):
 
 
 class Target(Struct):
+    """A destination and its share of an episode's packets."""
+
     target: str  # an address or a prefix
     share: float
 
 
 class Service(Struct):
+    """A protocol with those ports and flags that do not vary, and its share of an episode's traffic."""
+
     protocol: str
     source_port: int | None  # None if it varies
     destination_port: int | None
@@ -92,12 +122,16 @@ class Service(Struct):
 
 
 class Network(Struct):
+    """An autonomous system and its share of an episode's packets."""
+
     asn: int
     name: str | None
     share: float
 
 
 class EpisodeRecord(Struct, tag_field="type", kw_only=True):
+    """What is known about an episode at one moment. The three types of episode record share these fields."""
+
     episode: int
     window: int  # at which this record was decided
     time: str
@@ -134,17 +168,31 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     filter: str | None = None
     filter_nftables: list[str] = field(default_factory=list)  # the matches of each rule
     filter_reason: str | None = "it was recorded by a release that kept no headers"  # why there is none
+    filter_collateral: float | None = None  # the share of the targets' usual packets that it would drop too
+    direction: Direction | None = None
+    severity_reason: str = "It was recorded by a release that gave no reason"
+    incident: int | None = None  # the number of its first episode; None if an earlier release recorded it
+    silenced: bool = False
+
+    @property
+    def is_muted(self) -> bool:
+        """Whether it is to wake nobody, however severe it is."""
+        return self.expected or self.silenced
 
 
 class EpisodeStart(EpisodeRecord, tag="episode_start"):
+    """An episode has begun."""
+
     pass
 
 
 class EpisodeUpdate(EpisodeRecord, tag="episode_update"):
-    """A minor episode has become major, or an expected one has outgrown its pattern."""
+    """An episode has become major, has a new target, vector or filter, has grown tenfold, or is no longer muted."""
 
 
 class EpisodeEnd(EpisodeRecord, tag="episode_end", kw_only=True):
+    """An episode is over, or is no longer followed."""
+
     ended: str
     seconds: float
     peak_novelty: float

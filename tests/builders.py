@@ -1,4 +1,4 @@
-"""Packets, captures and batches for tests."""
+"""Builders of packets, captures, batches and records for tests. Times are in nanoseconds."""
 
 import struct
 from collections import Counter
@@ -32,7 +32,7 @@ def ethernet(source, payload=b"", protocol=17):
 
 
 def pcap(packets, link=1, order="<", magic=0xA1B2C3D4):
-    """From (time, frame) pairs."""
+    """Build a pcap file from (time, frame) pairs."""
     unit, extra = (1 if magic == 0xA1B23C4D else 1000), bytes(8 if magic == 0xA1B2CD34 else 0)
     return struct.pack(order + "IHHiIII", magic, 2, 4, 0, 0, 65535, link) + b"".join(
         struct.pack(order + "4I", time // SECOND, time % SECOND // unit, len(frame), len(frame))
@@ -43,21 +43,25 @@ def pcap(packets, link=1, order="<", magic=0xA1B2C3D4):
 
 
 def block(kind, body, order="<"):
+    """Build a pcapng block."""
     body += bytes(-len(body) % 4)
     size = struct.pack(order + "I", len(body) + 12)
     return struct.pack(order + "I", kind) + size + body + size
 
 
 def section(order="<"):
+    """Build a pcapng section header block."""
     return block(0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1), order)
 
 
 def interface(link=1, resolution=6, offset=0, order="<"):
+    """Build a pcapng interface description block, with the options if_tsresol and if_tsoffset."""
     options = struct.pack(order + "HHB3xHHq4x", 9, 1, resolution, 14, 8, offset)
     return block(1, struct.pack(order + "HHI", link, 0, 0) + options, order)
 
 
 def enhanced(stamp, frame, number=0, order="<"):
+    """Build a pcapng enhanced packet block for interface `number`, with `stamp` in that interface's units."""
     head = struct.pack(order + "5I", number, stamp >> 32, stamp & 0xFFFFFFFF, len(frame), len(frame))
     return block(6, head + frame, order)
 
@@ -67,7 +71,7 @@ def pcapng(packets):
 
 
 def traffic(count=400, step=5_000_000, seed=0):
-    """(time, frame) pairs from a few IPv4 and IPv6 sources."""
+    """Return (time, frame) pairs from a few IPv4 and IPv6 sources, `step` nanoseconds apart."""
     sources = [f"10.0.{i % 3}.{i}" for i in range(12)] + ["2001:db8::1", "2001:db8:1::2"]
     picks = np.random.default_rng(seed).integers(len(sources), size=count)
     return [(START + i * step, ethernet(sources[pick], bytes(8))) for i, pick in enumerate(picks)]
@@ -81,18 +85,19 @@ def batch(times, sources=None, weights=None):
 
 
 def packets_of(batches):
-    """(time, source) pairs, and the skipped packets by reason."""
+    """Return the batches' (time, source) pairs, and their skipped packets by reason."""
     whole = Batch.join(list(batches))
     sources = [str(address(*pair)) for pair in zip(whole.high, whole.low, strict=True)]
     return list(zip(whole.time.tolist(), sources, strict=True)), dict(whole.skipped)
 
 
-def named(counts):
+def counts_by_address(counts):
+    """Convert `SourceCounts` to a Counter whose keys are addresses as text."""
     return Counter({str(counts.address(i)): int(counts.counts[i]) for i in range(len(counts))})
 
 
 def window(index, sources, counts=None):
-    """From IPv4 addresses as integers: one a packet, or distinct and ascending with their counts."""
+    """Build a window from IPv4 addresses as integers: one per packet, or distinct and ascending with their counts."""
     if counts is None:
         sources, counts = np.unique(sources, return_counts=True)
     found = SourceCounts(np.asarray(sources, np.uint64), np.asarray(counts), np.empty((0, 2), np.uint64))
@@ -100,6 +105,7 @@ def window(index, sources, counts=None):
 
 
 def episode_start(**fields):
+    """Build an `EpisodeStart` record, with defaults for the fields that are not given."""
     lists = {name: [] for name in ("top_sources", "top_prefixes", "lost_sources", "lost_prefixes")}
     numbers = {
         "episode": 1,
@@ -123,11 +129,15 @@ MIDNIGHT, DAY_SHIFT, NIGHT_SHIFT = START // (86_400 * SECOND) * 86_400 * SECOND,
 
 
 def days(minutes, extra=lambda minute: []):
-    """A few packets in each of these minutes from MIDNIGHT: half from one server, half from the shift's."""
+    """Return 16 packets for each of these minutes after MIDNIGHT, plus one from each source in `extra(minute)`.
+
+    Half of the 16 come from one server. The rest come from DAY_SHIFT between 08:00 and 20:00, and otherwise from
+    NIGHT_SHIFT.
+    """
     return [
-        (MIDNIGHT + minute * 60 * SECOND + place * 10**6, ethernet(source))
+        (MIDNIGHT + minute * 60 * SECOND + index * 10**6, ethernet(source))
         for minute in minutes
-        for place, source in enumerate(
+        for index, source in enumerate(
             ["10.0.0.1", DAY_SHIFT if 8 <= minute // 60 % 24 < 20 else NIGHT_SHIFT] * 8 + extra(minute)
         )
     ]

@@ -1,12 +1,19 @@
+"""Fixtures that all tests share: files, a receiver of alerts, and ways to run the command."""
+
 import gc
 import json
 import os
 import subprocess
 import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import pytest
 
+from netdensest.settings.time_zones import TimeZone, use_time_zone
 from tests import needs
+from tests.forked import Forked
 from tests.receiver import Receiver
 from tests.running import Running
 
@@ -16,10 +23,18 @@ def pytest_configure():
     gc.set_threshold(100_000)  # as the command does
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        is_slow_file = item.path.parent.name in ("service", "web") or item.path.name == "test_faults.py"
+        if is_slow_file or {"cli", "start", "captures", "receiver"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def no_settings_from_the_environment(monkeypatch):
     for name in [name for name in os.environ if name.startswith("NETDENSEST_") and "_TEST_" not in name]:
         monkeypatch.delenv(name)
+    use_time_zone(TimeZone("UTC"))
 
 
 @pytest.fixture
@@ -30,6 +45,8 @@ def captures():
 
 @pytest.fixture
 def write(tmp_path):
+    """Writes bytes or text to a file in the test's folder, and returns its path."""
+
     def write(data, name="capture.pcap"):
         path = tmp_path / name
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -48,8 +65,10 @@ def receiver(monkeypatch):
 
 
 class Result:
-    def __init__(self, process):
-        self.status, self.out, self.err = process.returncode, process.stdout.decode(), process.stderr.decode()
+    """The exit status and the output of a command that has finished."""
+
+    def __init__(self, status, out, err):
+        self.status, self.out, self.err = status, out.decode(errors="surrogateescape"), err.decode()
 
     def records(self, kind="window"):
         return [record for record in map(json.loads, self.out.splitlines()) if record["type"] == kind]
@@ -57,12 +76,18 @@ class Result:
 
 @pytest.fixture
 def cli():
-    """Runs the command in a process of its own."""
+    """Runs the command in a process of its own. With `stdin` or `env`, that is a new one and not a fork."""
 
-    def run(*arguments, status=0, stdin=b"", env=None):
-        command = [sys.executable, "-m", "netdensest", *map(str, arguments)]
-        env = os.environ | {"COLUMNS": "200"} | (env or {})
-        result = Result(subprocess.run(command, input=stdin, capture_output=True, env=env, timeout=300))
+    def run(*arguments, status=0, stdin=None, env=None):
+        if stdin is None and env is None:
+            with TemporaryDirectory() as folder, patch.dict(os.environ, COLUMNS="200"):
+                files = Path(folder, "out"), Path(folder, "err")
+                result = Result(Forked(arguments, *files).wait(300), *map(Path.read_bytes, files))
+        else:
+            command = [sys.executable, "-m", "netdensest", *map(str, arguments)]
+            env = os.environ | {"COLUMNS": "200"} | (env or {})
+            done = subprocess.run(command, input=stdin or b"", capture_output=True, env=env, timeout=300)
+            result = Result(done.returncode, done.stdout, done.stderr)
         assert "Traceback" not in result.err, result.err
         assert result.status == status, result.err
         return result

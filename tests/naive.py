@@ -1,4 +1,4 @@
-"""Slow, plain twins of the kernels. Nothing here imports the package."""
+"""These are slow, plain versions of the kernels, for tests to compare with. Nothing here imports the package."""
 
 import statistics
 from collections import Counter
@@ -10,12 +10,13 @@ def shares(counts):
 
 
 def distance(a, b):
+    """Return the total variation distance between two dictionaries of counts."""
     a, b = shares(a), shares(b)
     return sum(abs(a.get(x, 0) - b.get(x, 0)) for x in a | b) / 2
 
 
 def first_wins(a, b, samples, test):
-    """The two tests, as the textbooks state them, for lists of probabilities."""
+    """Return whether `a` beats `b`, both lists of probabilities, by the textbook definition of the test."""
     vote = [(x > y) - (x < y and test == "signed") for x, y in zip(a, b, strict=True)]
     observed = sum(vote[x] for x in samples) / len(samples)
     by_a, by_b = (sum(p * v for p, v in zip(d, vote, strict=True)) for d in (a, b))
@@ -23,25 +24,25 @@ def first_wins(a, b, samples, test):
 
 
 def ticks(times, width, grace, step):
-    """Each packet's tick, "late" or "ahead", for a whole capture."""
-    verdicts, first_open = [], 0
+    """Return each packet's tick, or "late" or "ahead", for a whole capture."""
+    assigned, first_open = [], 0
     for i, now in enumerate(times):
         consensus = statistics.median_low(times[i : i + 9])
         if max(now, consensus) < first_open * width - step and len(times) - i > 4:
             first_open = 0
         closes = (first_open + 1) * width + grace
         if now < first_open * width:
-            verdicts.append("late")
+            assigned.append("late")
         elif now > max(consensus, closes) + step:
-            verdicts.append("ahead")
+            assigned.append("ahead")
         else:
             first_open = max(first_open, (min(now, consensus) - grace) // width)
-            verdicts.append(now // width)
-    return verdicts
+            assigned.append(now // width)
+    return assigned
 
 
 def windows(packets, width):
-    """Counts by tick, for (time, source) pairs."""
+    """Return the counts of sources by tick, for (time, source) pairs."""
     found = {}
     for time, source in packets:
         found.setdefault(time // width, Counter())[source] += 1

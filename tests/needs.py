@@ -1,4 +1,4 @@
-"""What some tests need from the machine. They skip without it, except in CI, where they fail."""
+"""Checks for what some tests need from the machine. Without it they skip, except in CI, where they fail."""
 
 import os
 import shutil
@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+ROUNDS = int(os.environ.get("NETDENSEST_TEST_ROUNDS", 1))  # multiplies the trials of the seeded tests
 CAPTURES = Path(os.environ.get("REFERENCE_CAPTURES", ROOT.parent / "shared" / "captures"))
 
 

@@ -1,4 +1,4 @@
-"""The command as a process that runs beside a test."""
+"""Runs the netdensest command as a background process, for tests of the daemon."""
 
 import json
 import os
@@ -9,9 +9,11 @@ import time
 import urllib.error
 
 from benchmarks.lab import fetch, parse_metrics
+from tests.forked import Forked
 
 
 def eventually(condition, seconds=60):
+    """Poll until the condition returns something true, and return that. Fails after `seconds`."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never held"
@@ -20,18 +22,24 @@ def eventually(condition, seconds=60):
 
 
 class Running:
+    """A netdensest process that writes JSON lines and listens on a free port. Its output is kept in `folder`.
+
+    `host` is a network namespace to run it in, and `prefix` a command to run it under.
+    """
+
     def __init__(self, folder, arguments, host=None, prefix=(), env=None, stdout=None):
         folder.mkdir()
         self.host, self._out, self._err = host, folder / "out", folder / "err"
         command = [*(host.prefix if host else []), *prefix, sys.executable, "-m", "netdensest"]
         listen = [] if "--listen" in arguments else ["--listen", "127.0.0.1:0"]
+        arguments = [*map(str, arguments), "--format", "jsonl", *listen]
         with self._out.open("wb") as out, self._err.open("wb") as err:
-            self.process = subprocess.Popen(
-                [*command, *map(str, arguments), "--format", "jsonl", *listen],
-                stdout=stdout or out,
-                stderr=err,
-                env=os.environ | (env or {}),
-            )
+            if prefix or env is not None or stdout:
+                self.process = subprocess.Popen(
+                    [*command, *arguments], stdout=stdout or out, stderr=err, env=os.environ | (env or {})
+                )
+            else:
+                self.process = Forked(arguments, self._out, self._err, host)
 
     @property
     def log(self):
@@ -47,7 +55,7 @@ class Running:
         return re.findall(r"(http://[^/]+)/", self.until_logged("http://").log)[0]
 
     def get(self, path):
-        """The body, or the status of a refusal."""
+        """Return the body of an HTTP response, or its status if that is an error."""
         url = self.url + path
         try:
             return self.host.call(lambda: fetch(url)) if self.host else fetch(url)
@@ -58,6 +66,7 @@ class Running:
         return parse_metrics(self.get("/metrics"))
 
     def until(self, name, value):
+        """Wait until a metric reaches the value, and check that it has not gone past it."""
         eventually(lambda: self.metrics()[name] >= value)
         assert self.metrics()[name] == value
 
@@ -66,6 +75,7 @@ class Running:
         return [record for record in map(json.loads, lines) if record["type"] == kind]
 
     def stop(self, status=0):
+        """Send SIGTERM, check for a clean exit, and return the window records."""
         self.process.terminate()
         assert self.process.wait(60) == status, self.log
         assert "Traceback" not in self.log

@@ -8,7 +8,7 @@ import pytest
 import netdensest
 from netdensest.capture.synthetic import Backbone, write_pcap
 from netdensest.history.slab import Slab
-from netdensest.service.ahead import run_ahead
+from netdensest.service.read_ahead import run_ahead
 from tests import naive, needs
 from tests.builders import WIDTH
 
@@ -88,9 +88,14 @@ def test_the_reader_thread_hands_over_its_exception():
         next(items)
 
 
+@pytest.fixture(scope="module")
+def exact_in_a_rolling_history(backbone):
+    return windows(backbone, method="exact", history=60)
+
+
 @pytest.mark.parametrize("method", ["knockout", "all-pairs", "quick-select", "min-loss-weight", "likelihood"])
-def test_every_method_matches_a_rolling_history(backbone, method):
-    best, found = (windows(backbone, method=name, history=60, finalists=4) for name in ("exact", method))
+def test_every_method_matches_a_rolling_history(backbone, exact_in_a_rolling_history, method):
+    best, found = exact_in_a_rolling_history, windows(backbone, method=method, history=60, finalists=4)
     assert found[-1]["operations"] > 0
     assert 0 <= (distances(found) - distances(best)).mean() < 0.02
 
@@ -102,11 +107,11 @@ def test_a_method_that_cannot_keep_up_says_so(backbone, caplog):
 
 def test_no_kernel_is_left_to_be_loaded_during_an_attack():
     script = """
-import gc, numba, netdensest.warming
+import gc, numba, netdensest.warm_up
 def loaded():
     return {(k.py_func.__name__, str(s)) for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher)
             and not k.targetoptions.get("forceinline") for s in k.signatures}
-netdensest.warming.warm_up()
+netdensest.warm_up.warm_up()
 before = loaded()
 assert len(list(netdensest.replay("sample_pcaps/demo.pcap.xz", history=100))) > 1000
 print(sorted(loaded() - before))

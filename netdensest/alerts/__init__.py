@@ -1,1 +1,1 @@
-"""Records to people and programs elsewhere."""
+"""Sends episode records to webhooks and to notification services, with retries and a queue on disk."""

@@ -1,43 +1,88 @@
-"""What a courier asks of the place that it delivers to."""
+"""The interface that every destination of alerts implements, and how it reports a failure."""
 
 import hashlib
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
-from netdensest.outputs.text import printable
+from netdensest.records import EpisodeRecord
+from netdensest.render.text import printable
 from netdensest.settings.secrets import Secret
-from netdensest.storage.outbox import Letter
+from netdensest.storage.outbox import QueuedAlert
 
-TIMEOUT = 5  # seconds, for each step of a request
-LONGEST_REASON = 300
-PASSING_STATUSES = 408, 425, 429
+TIMEOUT_SECONDS = 30  # for each step of a request; a receiver that is given up on may still page somebody
+MAX_REASON_CHARS = 300  # of a receiver's answer, in the log
+RETRYABLE_STATUSES = 408, 425, 429  # Request Timeout, Too Early and Too Many Requests; 5xx is retried too
+MAX_RETRY_AFTER_SECONDS = 3600  # that a receiver can ask for
 
 
 class Failure(NamedTuple):
+    """Why a delivery failed. The reason is safe to log: it is printable, and secrets are removed."""
+
     reason: str
-    is_refusal: bool  # so that trying again is of no use
+    is_permanent: bool  # the receiver refused the message, so trying again is of no use
+    retry_after: float = 0  # the seconds for which the receiver asked to be left alone
 
 
 class Destination(ABC):
+    """A receiver of alerts.
+
+    `name` identifies it in the log and `key` in the outbox. Neither reveals the URL, which is a secret.
+    """
+
     kind: str  # the name of its setting
-    is_for_people = False
+    is_for_people = False  # if so, it hears of incidents and not of each record
+    is_rate_limited = False  # if so, it may get several alerts as one digest
 
-    def __init__(self, url: Secret, *others: Secret) -> None:
-        self.name = f"{self.kind} {url.masked}"
-        self.key = f"{self.kind}-{hashlib.sha256(url.encode(errors='replace')).hexdigest()[:12]}"
-        self._secrets = url, *others
-
-    @abstractmethod
-    def deliver(self, letters: Sequence[Letter]) -> Failure | None:
-        """Several letters only if it is for people."""
+    def __init__(self, name: str, url: str, variant: str = "", secrets: Sequence[Secret] = ()) -> None:
+        """`variant` tells apart the destinations of one URL, such as a webhook with different headers."""
+        self.name = name
+        self.key = f"{self.kind}-{short_hash(url)}" + (f".{short_hash(variant)}" if variant else "")
+        self._secrets = secrets
 
     @abstractmethod
-    def greet(self, instance: str) -> Failure | None:
-        """Send a test."""
+    def deliver(self, alerts: Sequence[QueuedAlert]) -> Failure | None:
+        """Send the alerts as one message, and return None on success."""
 
-    def _failure(self, reason: str, status: int | None = None) -> Failure:
+    @abstractmethod
+    def send_test(self, instance: str) -> Failure | None:
+        """Send a test message from the named instance, and return None on success."""
+
+    def abort(self) -> None:  # noqa: B027
+        """Stop any process that a delivery has started, because netdensest is about to exit."""
+
+    def _failure(self, reason: str, *, is_permanent: bool = False) -> Failure:
         for secret in self._secrets:
             reason = secret.scrubbed(reason)
-        is_refusal = status is not None and status < 500 and status not in PASSING_STATUSES
-        return Failure(printable(" ".join(reason.split())[:LONGEST_REASON]), is_refusal)
+        return Failure(printable(" ".join(reason.split())[:MAX_REASON_CHARS]), is_permanent)
+
+    def _http_failure(self, status: int, answer: str, retry_after: str | None) -> Failure:
+        """Build a `Failure` from an answer's status, its text and its header Retry-After."""
+        if 300 <= status < 400:
+            answer = "it is a redirect, which would lose the message; use the final URL"
+        is_permanent = status < 500 and status not in RETRYABLE_STATUSES
+        failure = self._failure(f"status {status} {answer}".rstrip(": "), is_permanent=is_permanent)
+        return failure._replace(retry_after=_seconds_to_wait(retry_after or "0"))
+
+
+def short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
+
+
+def incident_key(first: EpisodeRecord, sender: str = "") -> str:
+    """Return the key by which a pager knows an incident. Alerts of outbox format 1 have no `sender`."""
+    return f"netdensest-{first.incident or first.episode}-{short_hash(sender + first.began)}"
+
+
+def _seconds_to_wait(retry_after: str) -> float:
+    """Read the header Retry-After, which holds seconds or a date (RFC 9110, section 10.2.3)."""
+    seconds = 0.0
+    with suppress(ValueError, OverflowError):
+        is_number = retry_after.strip().replace(".", "", 1).isdecimal()
+        seconds = (
+            float(retry_after) if is_number else parsedate_to_datetime(retry_after).timestamp() - time.time()
+        )
+    return min(max(seconds, 0), MAX_RETRY_AFTER_SECONDS)

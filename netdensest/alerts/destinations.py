@@ -1,52 +1,76 @@
-"""The destinations that the settings name."""
+"""Builds the destinations of alerts from the settings."""
 
 import socket
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
 
 from netdensest.alerts.destination import Destination
+from netdensest.alerts.hook import Hook
+from netdensest.alerts.mail import MAIL_SCHEMES, Mail
 from netdensest.alerts.notify import Notifier
+from netdensest.alerts.pagers import PAGERS
 from netdensest.alerts.webhook import Webhook
-from netdensest.outputs.text import printable
+from netdensest.render.text import printable
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
-from netdensest.settings.secrets import Secret
+from netdensest.settings.secrets import NotifyUrl, Secret
+from netdensest.settings.units import SECOND
 
+ROUTE_SETTINGS = {"notify", "webhook", "webhook_headers", "hook"}
+
+Routes = Mapping[str | None, Sequence[Destination]]
 S = TypeVar("S", bound=Secret)
 
 
-def destinations(settings: Settings, *, only_at_hand: bool = False) -> list[Destination]:
-    """Their secrets are read anew. With `only_at_hand`, credentials are passed over outside the service."""
+def destinations(
+    settings: Settings, watch: str | None, *, skip_unavailable: bool = False
+) -> list[Destination]:
+    """Return the destinations of a watch, without duplicates. Their secrets are read anew.
+
+    With `skip_unavailable`, systemd credentials are skipped if this process is not the service, which alone has
+    them.
+    """
 
     def read(*secrets: S) -> list[S]:
         return [
-            value for secret in secrets if secret.is_at_hand or not only_at_hand for value in secret.values()
+            value
+            for secret in secrets
+            if secret.is_available or not skip_unavailable
+            for value in secret.values()
         ]
 
+    def labelled(kind: str, urls: list[S]) -> Iterator[tuple[S, str]]:
+        for number, url in enumerate(urls, 1):
+            yield url, kind + f" {number}" * (len(urls) > 1) + f" of {watch}" * bool(watch)
+
+    settings = settings_of(settings, watch)
     headers = read(*settings.webhook_headers)
-    found = [
-        *(Webhook(url, headers) for url in read(settings.webhook)),
-        *map(Notifier, read(*settings.notify)),
+    found: list[Destination] = [
+        Webhook(url, headers, label) for url, label in labelled("webhook", read(settings.webhook))
     ]
+    for url, label in labelled("notify", read(*settings.notify)):
+        found += _notifiers(url, label)
+    if settings.hook:
+        found.append(Hook(settings.hook, settings.hook_timeout / SECOND))
     return list({destination.key: destination for destination in found}.values())
 
 
-def routes(settings: Settings, *, only_at_hand: bool = False) -> dict[str | None, list[Destination]]:
-    """Those of each watch that has its own, and under None those of the rest."""
-    choosy = [
-        w.name
-        for w in settings.watches
-        if dict(w.overrides).keys() & {"notify", "webhook", "webhook_headers"}
-    ]
-    return {
-        name: destinations(settings_of(settings, name), only_at_hand=only_at_hand) for name in (None, *choosy)
-    }
+def _notifiers(url: NotifyUrl, label: str) -> list[Notifier]:
+    scheme = url.partition(":")[0].lower()
+    if scheme in MAIL_SCHEMES:
+        return list(Mail.for_each_recipient(url, label))
+    return [PAGERS.get(scheme, Notifier)(url, label)]
+
+
+def routes(settings: Settings, *, skip_unavailable: bool = False) -> Routes:
+    """Return the destinations of each watch that sets its own, and under None those of all other watches."""
+    names = [watch.name for watch in settings.watches if dict(watch.overrides).keys() & ROUTE_SETTINGS]
+    return {name: destinations(settings, name, skip_unavailable=skip_unavailable) for name in (None, *names)}
 
 
 def instance_name(settings: Settings, input_name: str = "") -> str:
-    link = (
-        input_name
-        or settings.interface
-        or settings.follow
-        or settings.flows.is_on * f"flows on {settings.flows}"
-    )
+    """Return the name by which alerts identify their sender: the `instance` setting, or else the host and input."""
+    link = input_name or settings.interface or settings.follow
+    if not link and settings.flows.is_on:
+        link = f"flows on {settings.flows}"
     return printable(settings.instance or f"{socket.gethostname()} {link}".strip())

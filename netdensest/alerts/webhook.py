@@ -1,4 +1,4 @@
-"""Episode records as JSON, for programs."""
+"""Posts episode records as JSON to a URL, for programs."""
 
 import http.client
 import urllib.error
@@ -9,10 +9,12 @@ from typing import Any
 
 import msgspec
 
-from netdensest.alerts.destination import LONGEST_REASON, TIMEOUT, Destination, Failure
-from netdensest.alerts.wording import one_line, origin
+from netdensest.alerts.destination import MAX_REASON_CHARS, TIMEOUT_SECONDS, Destination, Failure
+from netdensest.alerts.message import instance_label, one_line
 from netdensest.settings.secrets import HttpHeader, WebhookUrl
-from netdensest.storage.outbox import Letter
+from netdensest.storage.outbox import QueuedAlert
+
+MAX_ANSWER_BYTES = 4 * MAX_REASON_CHARS  # read of an error's body; a character takes up to four in UTF-8
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -21,31 +23,33 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 
 class Webhook(Destination):
+    """A destination of the `webhook` setting. It gets one HTTP POST for each record."""
+
     kind = "webhook"
 
-    def __init__(self, url: WebhookUrl, headers: Sequence[HttpHeader]) -> None:
-        super().__init__(url, *headers)
+    def __init__(self, url: WebhookUrl, headers: Sequence[HttpHeader], label: str) -> None:
+        super().__init__(f"{label} ({url.origin})", url, "\n".join(headers), [url, *headers])
         self._url = url
         self._headers = {"Content-Type": "application/json", "User-Agent": "netdensest"}
         self._headers |= {name: value.strip() for name, _, value in (line.partition(":") for line in headers)}
 
-    def deliver(self, letters: Sequence[Letter]) -> Failure | None:
-        """The record, with its story as `text`, which is the field that Slack shows."""
-        [letter] = letters
+    def deliver(self, alerts: Sequence[QueuedAlert]) -> Failure | None:
+        """Post the record, with a one-line description as `text`, which is the field that Slack shows."""
+        [alert] = alerts
         extras = {
-            "text": one_line(letter),
-            "instance": letter.instance,
-            "replay": letter.is_replay,
-            "url": letter.link,
+            "text": one_line(alert),
+            "instance": alert.instance,
+            "replay": alert.is_replay,
+            "url": alert.link,
         }
-        return self._post(msgspec.to_builtins(letter.record) | extras)
+        return self._post(msgspec.to_builtins(alert.record) | extras)
 
-    def greet(self, instance: str) -> Failure | None:
-        """No made-up episode, on which a program might act."""
+    def send_test(self, instance: str) -> Failure | None:
+        """Post a message of the type "test". It is no made-up episode, since a program might act on one."""
         return self._post(
             {
                 "type": "test",
-                "text": f"{origin(instance)}: a test of netdensest's alerts.",
+                "text": f"{instance_label(instance)}: a test of netdensest's alerts.",
                 "instance": instance,
             }
         )
@@ -53,15 +57,13 @@ class Webhook(Destination):
     def _post(self, body: dict[str, Any]) -> Failure | None:
         request = urllib.request.Request(str(self._url), msgspec.json.encode(body), self._headers)
         try:
-            urllib.request.build_opener(_NoRedirects).open(request, timeout=TIMEOUT).close()
+            urllib.request.build_opener(_NoRedirects).open(request, timeout=TIMEOUT_SECONDS).close()
         except urllib.error.HTTPError as error:
             answer = b""
             with error, suppress(OSError, http.client.HTTPException):
-                answer = error.read(4 * LONGEST_REASON)
-            return self._failure(
-                f"status {error.code} {error.reason}: {answer.decode(errors='replace')}".rstrip(": "),
-                error.code,
-            )
+                answer = error.read(MAX_ANSWER_BYTES)
+            text = f"{error.reason}: {answer.decode(errors='replace')}"
+            return self._http_failure(error.code, text, error.headers["Retry-After"])
         except (OSError, ValueError, http.client.HTTPException) as error:
             return self._failure(str(getattr(error, "reason", error)))
         return None

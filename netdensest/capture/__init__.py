@@ -1,1 +1,4 @@
-"""Bytes to batches: containers, link layers and tunnels."""
+"""The first stage of the pipeline: it turns captures, live packets and flow exports into batches.
+
+A `Reader` or a live input locates `Frames` in a buffer, and the `FrameDecoder` makes a `Batch` of their sources.
+"""

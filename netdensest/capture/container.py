@@ -1,4 +1,4 @@
-"""What the parsers of capture formats have in common. They do no I/O."""
+"""The interface that the parsers of capture file formats share. They do no I/O."""
 
 from abc import ABC, abstractmethod
 
@@ -7,27 +7,32 @@ import numpy as np
 from netdensest.capture.batch import Batch, Frames
 from netdensest.kernels.jit import inline
 
-LARGEST_RECORD = 16 << 20
+MAX_RECORD_BYTES = 16 << 20  # a larger length is taken for corruption; this also bounds the reader's buffer
 
 
 @inline
-def on_the_wire(stated: int, stored: int) -> int:
-    """Some writers leave a packet's original length at 0, or fill it with rubbish."""
-    return stated if stored < stated <= LARGEST_RECORD else stored
+def plausible_wire_length(stated: int, stored: int) -> int:
+    """Return a packet's length on the wire: the stated one if that is plausible, or else the stored one.
+
+    Some writers leave the original length at 0, or fill it with rubbish.
+    """
+    return stated if stored < stated <= MAX_RECORD_BYTES else stored
 
 
-class Damage(Exception):
+class CorruptRecord(Exception):
     """The bytes at the start of the buffer cannot be a record. The reader adds the file and offset."""
 
 
 class Container(ABC):
-    def remark_on(self, batch: Batch) -> None:  # noqa: B027  # most have nothing to say
-        """Add what the format tells of the frames last parsed."""
+    """A parser of one capture file format, which is fed the bytes of one file in order."""
+
+    def annotate(self, batch: Batch) -> None:  # noqa: B027  # most have nothing to say
+        """Add to `batch` what the format reveals about the frames last parsed, such as a warning."""
 
     @abstractmethod
     def parse(self, data: np.ndarray, frames: Frames) -> tuple[int, int]:
-        """Locate the frames of the leading whole records; return how many, and the bytes consumed.
+        """Fill `frames` from the whole records at the start of `data`; return their number and the bytes consumed.
 
-        No bytes consumed means that more are needed. Damage is raised only once the records
-        before it have been returned.
+        If no bytes are consumed, more are needed. `CorruptRecord` is raised only once the records before the
+        corrupt one have been returned.
         """

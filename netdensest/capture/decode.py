@@ -1,4 +1,4 @@
-"""Frames to a batch: the one decoder that every input shares."""
+"""The decoder that turns frames into a batch. Every input shares it."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -7,35 +7,44 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Batch, Frames
-from netdensest.capture.dissect import Located, dissect
+from netdensest.capture.dissect import ETHERNET_HEADER, VLAN_TAG, IpLocations, dissect
 from netdensest.capture.fallback import find_ip_with_scapy
 from netdensest.capture.labels import label
 from netdensest.capture.layers import ip
 from netdensest.capture.layers import kinds as k
-from netdensest.capture.layers.walk import OUTERMOST, chosen_ip
-from netdensest.capture.octets import u16, u32
+from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, select_ip_header
+from netdensest.capture.octets import u8, u16, u32, u64
 from netdensest.capture.sampler import Sampler
-from netdensest.kernels.jit import kernel, parser, wide
-from netdensest.kernels.machine import prefetch
+from netdensest.kernels.jit import as_int64, kernel, parser
+from netdensest.kernels.machine import is_among, prefetch
 
-REASONS = {
+SKIP_REASONS = {
     k.NOT_IP: "not_ip",
     k.OTHER_ETHERTYPE: "not_ip",
     k.TRUNCATED: "truncated",
     k.MALFORMED: "malformed",
     k.UNKNOWN_LINK: "unknown_link_type",
 }
-UNREAD, BYTES_AHEAD = -100, 2048
-ETHERNET_HEADER, PLAIN_IPV4 = 14, 0x0800_45  # the latter is the EtherType and the first byte of IP
+UNREAD = -100  # in `IpLocations.ip_at`: the frame has yet to be walked
+PREFETCH_BYTES = 2048  # how far ahead of the current frame the buffer is loaded into the cache
+ETHERTYPE_BYTES = 2
+MIN_PLAIN_BYTES = ETHERNET_HEADER + ip.IPV4_DESTINATION_AT  # up to the end of the source address
+RAW_LINKS = k.RAW, k.OLD_RAW, k.LINK_IP4, k.LINK_IP6
+PLAIN_IPV6 = 0x86DD_6  # the EtherType of IPv6, and the header's version
+PLAIN_IPV4 = 0x0800_45  # the EtherType of IPv4, and the first byte of a header without options
 
 
 @dataclass
 class FrameDecoder:
-    """The source of each frame: of its outermost IP header or, given the ports of tunnels, its innermost."""
+    """Reads the source address of each frame, and counts the frames that have none.
 
-    ports: np.ndarray = field(default_factory=OUTERMOST.copy)
+    The source is that of the outermost IP header or, if `ports` lists any tunnel ports, of the innermost.
+    """
+
+    ports: np.ndarray = field(default_factory=NO_TUNNEL_PORTS.copy)  # from `walk.tunnel_ports`
     sampler: Sampler | None = None
-    labels: frozenset[str] = frozenset()  # that `classify` needs
+    labels: frozenset[str] = frozenset()  # the columns that `classify` needs
+    # It adds the column "class", which says who watches an entry.
     classify: Callable[[Batch], None] | None = None
 
     def __call__(
@@ -45,8 +54,9 @@ class FrameDecoder:
         weight: np.ndarray | None = None,
         columns: dict[str, np.ndarray] | None = None,
     ) -> Batch:
+        """Decode the frames in `data`. A flow exporter may supply a `weight` and further `columns` for each."""
         count = len(frames.time)
-        octets = frames.wire if weight is None else frames.wire * weight
+        octets = frames.wire_length if weight is None else frames.wire_length * weight
         batch = Batch(
             frames.time,
             np.empty(count, np.uint64),
@@ -55,43 +65,47 @@ class FrameDecoder:
             octets=octets,
             columns=columns or {},
         )
-        located = Located(np.empty(count, np.int32), np.zeros(count, np.uint8))
-        if self._locate(data, frames, located, batch):
+        locations = IpLocations(np.empty(count, np.int32), np.zeros(count, np.uint8))
+        if self._locate(data, frames, locations, batch):
             skipped: Counter[str] = Counter()
-            for code in np.unique(located.ip_at[located.ip_at < 0]).tolist():
-                skipped[REASONS[code]] += batch[located.ip_at == code].packets
-            places = np.flatnonzero(located.ip_at >= 0)
-            batch = batch[places]
-            frames = frames.take(places)
-            located = Located(*(c[places] for c in located))
+            for code in np.unique(locations.ip_at[locations.ip_at < 0]).tolist():
+                skipped[SKIP_REASONS[code]] += batch[locations.ip_at == code].packets
+            indices = np.flatnonzero(locations.ip_at >= 0)
+            batch = batch[indices]
+            frames = frames.take(indices)
+            locations = IpLocations(*(c[indices] for c in locations))
             batch.skipped = skipped
-        label(data, frames, located.ip_at, self.labels, batch.columns)
-        self.sort_out(batch)
+        label(data, frames, locations.ip_at, self.labels, batch.columns)
+        self.classify_and_sample(batch)
         if self.sampler:
-            dissect(data, frames, located, batch.picked, self.sampler.keeps_frames, batch.headers)
+            dissect(data, frames, locations, batch.picked, self.sampler.keeps_frames, batch.headers)
         return batch
 
-    def sort_out(self, batch: Batch) -> None:
-        """Sort a labelled batch into its watches, and pick each one's sample."""
+    def classify_and_sample(self, batch: Batch) -> None:
+        """Assign the entries of a labelled batch to their watches, and pick each watch's header sample."""
         if self.classify:
             self.classify(batch)
         if self.sampler:
             self.sampler.pick(batch)
 
-    def _locate(self, data: np.ndarray, frames: Frames, located: Located, batch: Batch) -> bool:
-        """Returns whether any frame has no source. The walk is compiled only once a frame needs it."""
+    def _locate(self, data: np.ndarray, frames: Frames, locations: IpLocations, batch: Batch) -> bool:
+        """Fill in `locations` and the batch's sources, and return whether any frame has no source.
+
+        The fast path comes first, so that the general walk is compiled only once a frame needs it.
+        """
         if len(self.ports):
-            located.ip_at[:] = UNREAD
-        elif not _read_plain(data, frames, located.ip_at, batch.high, batch.low):
+            locations.ip_at[:] = UNREAD
+        elif not _read_plain(data, frames, locations.ip_at, batch.high, batch.low):
             return False
-        elif not (located.ip_at == UNREAD).any():
+        elif not (locations.ip_at == UNREAD).any():
             return True
-        failures = _read_the_rest(data, frames, self.ports, located, batch.high, batch.low)
-        if failures and find_ip_with_scapy(
-            data, frames, unknown := np.flatnonzero(located.ip_at == k.UNKNOWN_LINK)
-        ):
-            located.ip_at[unknown] = UNREAD
-            failures = _read_the_rest(data, frames, self.ports, located, batch.high, batch.low)
+        failures = _read_encapsulated(data, frames, self.ports, locations, batch.high, batch.low)
+        if not failures:
+            return False
+        unknown = np.flatnonzero(locations.ip_at == k.UNKNOWN_LINK)
+        if find_ip_with_scapy(data, frames, unknown):
+            locations.ip_at[unknown] = UNREAD
+            failures = _read_encapsulated(data, frames, self.ports, locations, batch.high, batch.low)
         return failures > 0
 
 
@@ -99,34 +113,50 @@ class FrameDecoder:
 def _read_plain(
     data: np.ndarray, frames: Frames, ip_at: np.ndarray, high: np.ndarray, low: np.ndarray
 ) -> int:
-    """IPv4 and ARP straight after Ethernet, which is nearly every packet. Returns how many are not the first.
+    """Decode IP that is raw, or follows Ethernet and at most one VLAN tag, and mark other frames but ARP as UNREAD.
 
-    `u16` and `u32` check their bounds, and the other arrays have an entry for each frame.
+    Returns the number of frames that have no source yet. The kernel needs no bounds checks: `u16` and its kin have
+    their own, and the other arrays have an entry for each frame.
     """
-    odd = 0
+    other_count = 0
     for i in range(len(ip_at)):
-        start = wide(frames.start[i])
-        prefetch(data, start + BYTES_AHEAD)
-        is_ethernet = k.LINK + frames.link[i] == k.ETHERNET and frames.length[i] >= ETHERNET_HEADER + 16
-        if is_ethernet and u32(data, start + 12) >> 8 == PLAIN_IPV4:
-            high[i], low[i], ip_at[i] = IPV4, u32(data, start + ETHERNET_HEADER + 12), ETHERNET_HEADER
+        start = as_int64(frames.start[i])
+        prefetch(data, start + PREFETCH_BYTES)
+        link, length = k.LINK + frames.link[i], frames.length[i]
+        at = first = 0  # the offset of the IP header; its EtherType and its first byte
+        if link == k.ETHERNET and length >= MIN_PLAIN_BYTES:
+            at = ETHERNET_HEADER + VLAN_TAG * (u16(data, start + ETHERNET_HEADER - ETHERTYPE_BYTES) == k.VLAN)
+            first = u32(data, start + at - ETHERTYPE_BYTES) >> 8
+        elif is_among(link, RAW_LINKS) and length:
+            first = (k.IP6 if ip.is_ipv6(data, start) else k.IP4) << 8 | u8(data, start)
+        if first == PLAIN_IPV4 and length >= at + ip.IPV4_DESTINATION_AT:
+            high[i], low[i], ip_at[i] = IPV4, u32(data, start + at + ip.IPV4_SOURCE_AT), at
+        elif first >> 4 == PLAIN_IPV6 and length >= at + ip.IPV6_DESTINATION_AT:
+            source_at = start + at + ip.IPV6_SOURCE_AT
+            high[i], low[i], ip_at[i] = u64(data, source_at), u64(data, source_at + 8), at
         else:
-            ip_at[i] = k.NOT_IP if is_ethernet and u16(data, start + 12) == k.ARP else UNREAD
-            odd += 1
-    return odd
+            ip_at[i] = k.NOT_IP if first >> 8 == k.ARP else UNREAD
+            other_count += 1
+    return other_count
 
 
 @parser
-def _read_the_rest(
-    data: np.ndarray, frames: Frames, ports: np.ndarray, located: Located, high: np.ndarray, low: np.ndarray
+def _read_encapsulated(
+    data: np.ndarray,
+    frames: Frames,
+    ports: np.ndarray,
+    locations: IpLocations,
+    high: np.ndarray,
+    low: np.ndarray,
 ) -> int:
+    """Walk the headers of the frames marked UNREAD. Returns how many of all the frames have no source."""
     failures = 0
     for i in range(len(high)):
-        if located.ip_at[i] == UNREAD:
+        if locations.ip_at[i] == UNREAD:
             frame = data[frames.start[i] : frames.start[i] + frames.length[i]]
-            kind, at, located.depth[i] = chosen_ip(frame, wide(frames.link[i]), ports)
-            located.ip_at[i] = at if kind >= 0 else kind
+            kind, at, locations.depth[i] = select_ip_header(frame, as_int64(frames.link[i]), ports)
+            locations.ip_at[i] = at if kind >= 0 else kind
             if kind >= 0:
                 high[i], low[i] = ip.source(frame, at)
-        failures += located.ip_at[i] < 0
+        failures += locations.ip_at[i] < 0
     return failures

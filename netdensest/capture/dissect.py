@@ -1,102 +1,122 @@
-"""What a picked frame says beyond its source: its destination, protocol, ports and flags."""
+"""Reads the destination, protocol, ports and flags of the frames that the sampler has picked."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from netdensest.capture.batch import Frames
+from netdensest.capture.batch import VLAN_SHIFT, Frames
 from netdensest.capture.headers import (
-    BARE,
-    BURIED,
+    ENCAPSULATED,
     FIRST_FRAGMENT,
-    HAVE_PORTS,
     ICMP,
     ICMP6,
     LATER_FRAGMENT,
-    LONGEST_FRAME,
+    MAX_STORED_BYTES,
+    PROTOCOLS_WITH_PORTS,
     SCTP,
     TCP,
-    TCP_FLAGS,
+    TCP_FLAGS_MASK,
     UDP,
     UNKNOWN,
+    UNTAGGED,
 )
 from netdensest.capture.layers import ip
 from netdensest.capture.layers.kinds import ETHERNET, LINK, OLD_QINQ, PROTOCOL, QINQ, RAW, VLAN
 from netdensest.capture.octets import u8, u16
-from netdensest.kernels.jit import inline_parser, parser, wide
-from netdensest.kernels.machine import prefetch
+from netdensest.kernels.jit import as_int64, inline_parser, parser
+from netdensest.kernels.machine import is_among, prefetch
 
-ETHERNET_HEADER, TAG, AHEAD = 14, 4, 8
+ETHERNET_HEADER = 14  # bytes
+VLAN_TAG = 4  # bytes
+PREFETCH_FRAMES = 8  # picked frames lie far apart, so the one this far ahead is loaded into the cache early
+TCP_DATA_OFFSET_AT = 12
+TCP_FLAGS_AT = 13
+MIN_TCP_HEADER = 20  # bytes
 
 
-class Located(NamedTuple):
-    ip_at: np.ndarray  # in each frame; or, below 0, why there is no IP header
-    depth: np.ndarray  # the tunnels around it
+class IpLocations(NamedTuple):
+    """Where the IP header that supplies the source lies in each frame."""
+
+    ip_at: np.ndarray  # its offset in the frame, or a negative kind that says why there is none
+    depth: np.ndarray  # the number of tunnels around it
 
 
 @parser
 def dissect(
     data: np.ndarray,
     frames: Frames,
-    located: Located,
+    locations: IpLocations,
     picked: np.ndarray,
     keeps_frames: bool,
     rows: np.ndarray,
 ) -> None:
-    """Complete the rows. What was not captured stays unknown."""
+    """Complete `rows`, one for each frame in `picked`. Fields that were not captured stay unknown."""
     for k in range(len(picked)):
-        prefetch(data, wide(frames.start[picked[min(k + AHEAD, len(picked) - 1)]]))
+        prefetch(data, as_int64(frames.start[picked[min(k + PREFETCH_FRAMES, len(picked) - 1)]]))
         row, i = rows[k], picked[k]
-        frame, ip_at = data[frames.start[i] : frames.start[i] + frames.length[i]], wide(located.ip_at[i])
-        row["size"], row["link"] = frames.wire[i], frames.link[i]
-        row["wrapping"] = BURIED if located.depth[i] else _wrapping(frame, frames.link[i], ip_at)
+        frame = data[frames.start[i] : frames.start[i] + frames.length[i]]
+        ip_at = as_int64(locations.ip_at[i])
+        row["size"], row["link"] = frames.wire_length[i], frames.link[i]
+        stripped_tags = frames.interface_info[i] >> VLAN_SHIFT != 0  # a capture of the link would have it
+        tags = _wrapping(frame, frames.link[i], ip_at) + stripped_tags
+        row["wrapping"] = ENCAPSULATED if locations.depth[i] else min(tags, ENCAPSULATED)
         row["source_port"] = row["destination_port"] = row["flags"] = UNKNOWN
         end = _read_ip(frame, ip_at, row)
         if row["fragment"] != LATER_FRAGMENT:
             end = _read_transport(frame, end, row)
         if keeps_frames:
-            _store(frame, ip_at, min(end, len(frame)), row)
+            _store_frame(frame, ip_at, min(end, len(frame)), row)
 
 
 @inline_parser
 def _wrapping(frame: np.ndarray, link: int, ip_at: int) -> int:
+    """Return the number of VLAN tags between Ethernet and IP, or ENCAPSULATED for more than two or for other
+    headers.
+    """
     if LINK + link != ETHERNET:
-        return BARE
+        return UNTAGGED
     tags = 0
-    while tags < BURIED and ETHERNET_HEADER + TAG * tags < ip_at:
-        is_tag = u16(frame, ETHERNET_HEADER - 2 + TAG * tags) in (VLAN, QINQ, OLD_QINQ)
-        tags = tags + 1 if is_tag else BURIED
+    while tags < ENCAPSULATED and ETHERNET_HEADER + VLAN_TAG * tags < ip_at:
+        is_tag = is_among(u16(frame, ETHERNET_HEADER - 2 + VLAN_TAG * tags), (VLAN, QINQ, OLD_QINQ))
+        tags = tags + 1 if is_tag else ENCAPSULATED
     return tags
 
 
 @inline_parser
 def _read_ip(frame: np.ndarray, at: int, row: np.ndarray) -> int:
+    """Copy the IP header's fields to `row`, and return the offset of its payload."""
     kind, end, offset, has_more = ip.payload(frame, at)
     row["to_high"], row["to_low"] = ip.destination(frame, at)
-    row["protocol"], row["ip_length"] = kind - PROTOCOL, u16(frame, at + (4 if ip.is_ipv6(frame, at) else 2))
+    row["protocol"] = kind - PROTOCOL
+    row["ip_length"] = u16(frame, at + (4 if ip.is_ipv6(frame, at) else 2))
     row["fragment"] = LATER_FRAGMENT if offset else FIRST_FRAGMENT * has_more
-    row["is_extended"] = ip.is_ipv6(frame, at) and end > at + 40
+    row["is_extended"] = ip.is_ipv6(frame, at) and end > at + ip.IPV6_HEADER
     return end
 
 
 @inline_parser
 def _read_transport(frame: np.ndarray, at: int, row: np.ndarray) -> int:
-    """Returns where the header ends. Nothing is kept of one whose length is not known."""
-    protocol = wide(row["protocol"])
-    if protocol in HAVE_PORTS and at + 4 <= len(frame):
+    """Copy the ports and TCP flags to `row`, and return the offset at which the transport header ends.
+
+    For an unknown protocol that is `at` itself, so that no payload is ever stored.
+    """
+    protocol = as_int64(row["protocol"])
+    if is_among(protocol, PROTOCOLS_WITH_PORTS) and at + 4 <= len(frame):
         row["source_port"], row["destination_port"] = u16(frame, at), u16(frame, at + 2)
-    if protocol == TCP and at + 14 <= len(frame):
-        row["flags"] = u8(frame, at + 13) & TCP_FLAGS
-        return at + max(4 * (u8(frame, at + 12) >> 4), 20)
-    return at + (12 if protocol in (SCTP, TCP) else 8 if protocol in (UDP, ICMP, ICMP6) else 0)
+    if protocol == TCP and at + TCP_FLAGS_AT < len(frame):
+        row["flags"] = u8(frame, at + TCP_FLAGS_AT) & TCP_FLAGS_MASK
+        return at + max(4 * (u8(frame, at + TCP_DATA_OFFSET_AT) >> 4), MIN_TCP_HEADER)
+    if is_among(protocol, (SCTP, TCP)):
+        return at + 12  # SCTP's common header has so many bytes, and so has TCP's up to its data offset
+    return at + (8 if is_among(protocol, (UDP, ICMP, ICMP6)) else 0)
 
 
 @inline_parser
-def _store(frame: np.ndarray, ip_at: int, end: int, row: np.ndarray) -> None:
-    """If not all fits, what lies below IP gives way."""
-    begin = ip_at if end > LONGEST_FRAME else 0
+def _store_frame(frame: np.ndarray, ip_at: int, end: int, row: np.ndarray) -> None:
+    """Copy the frame up to `end` into `row`. If that is too long, the headers before IP are left out."""
+    begin = ip_at if end > MAX_STORED_BYTES else 0
     if begin:
         row["link"] = RAW - LINK
-    row["ip_at"], row["stored"] = ip_at - begin, min(end - begin, LONGEST_FRAME)
+    row["ip_at"], row["stored"] = ip_at - begin, min(end - begin, MAX_STORED_BYTES)
     for i in range(row["stored"]):
         row["frame"][i] = frame[begin + i]

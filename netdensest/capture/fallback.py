@@ -33,6 +33,7 @@ def find_ip_with_scapy(data: np.ndarray, frames: Frames, which: np.ndarray) -> b
 
 @cache
 def _dissector(link: int) -> Any:
+    """Return scapy's class for a link type, or None. The cache ensures one warning per link type."""
     import scapy.layers.all  # noqa: F401  # fills the table of link types
     from scapy.config import conf
 
@@ -49,6 +50,7 @@ def _dissector(link: int) -> Any:
 
 
 def _ip_offset(dissector: Any, frame: bytes) -> int:
+    """Return the offset of the first IP header that scapy finds in the frame, or -1."""
     from scapy.layers.inet import IP
     from scapy.layers.inet6 import IPv6
 

@@ -1,23 +1,25 @@
-"""A sample of packets' headers: an array with a row for each packet, or flow record, that was picked.
+"""Header samples: arrays with a `Header` row for each packet or flow record that was picked.
 
-Every entry draws a `priority` once: the packets that it stands for, over a number between 0 and 1. A sample is
-the entries whose priority is above some bar, and each then stands for at least as many packets as the bar
-(Duffield, Lund and Thorup, "Priority sampling", 2007). So sums over a sample are unbiased, samples can be joined
-and thinned again in any order, and the result does not depend on where the input was cut.
+Every entry draws a `priority` once: the packets that it stands for, divided by a uniform number between 0 and 1. A
+sample consists of the entries whose priority is above some threshold, and each then stands for at least that many
+packets (Duffield, Lund and Thorup, "Priority sampling", 2007). So sums over a sample are unbiased, samples can be
+joined and thinned again in any order, and the result does not depend on how the input was split into batches.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-UNKNOWN = -1
-WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT = range(3)
-BARE, BURIED = 0, 3  # between these, the number of VLAN tags before IP
-FROM_A_RECORD = -1  # in place of a link type
+UNKNOWN = -1  # a port or flags that the packet does not have, or that were not captured
+UNFRAGMENTED, FIRST_FRAGMENT, LATER_FRAGMENT = range(3)  # the values of "fragment"
+UNTAGGED = 0  # in "wrapping"; 1 and 2 are the number of VLAN tags before IP
+ENCAPSULATED = 3  # in "wrapping": IP lies in a tunnel, or behind more tags or other headers
+FLOW_RECORD_LINK = -1  # in "link": the row comes from a flow record, so it has no frame
 ICMP, TCP, UDP, ICMP6, SCTP = 1, 6, 17, 58, 132
-HAVE_PORTS = TCP, UDP, SCTP
-TCP_FLAGS = 0x3F  # without those of ECN, which are no matter of choice
-LONGEST_FRAME = 128
+PROTOCOLS_WITH_PORTS = TCP, UDP, SCTP
+TCP_FLAGS_MASK = 0x3F  # the mask of the flags that are kept: all but ECN's two
+MAX_STORED_BYTES = 128  # of a frame's headers, in each row
 
 Header = np.dtype(
     [
@@ -27,48 +29,53 @@ Header = np.dtype(
         ("to_high", "u8"),  # the destination; both 0 if it is unknown
         ("to_low", "u8"),
         ("priority", "f8"),
-        ("packets", "f8"),  # that the row stands for
-        ("size", "f4"),  # of one on the wire, in bytes; 0 if it is unknown
+        ("packets", "f8"),  # the number that the row stands for
+        ("size", "f4"),  # one packet's bytes on the wire; 0 if it is unknown
         ("ip_length", "i4"),  # as the IP header states it
         ("source_port", "i4"),
         ("destination_port", "i4"),
         ("link", "i4"),  # as in `Frames`
         ("protocol", "i2"),
-        ("flags", "i2"),
+        ("flags", "i2"),  # TCP's
         ("fragment", "u1"),
-        ("is_extended", "u1"),  # by IPv6 extension headers
-        ("wrapping", "u1"),
-        ("ip_at", "u1"),  # in `frame`
-        ("stored", "i4"),  # bytes of `frame`
-        ("frame", "u1", (LONGEST_FRAME,)),  # up to the end of the header above IP
+        ("is_extended", "u1"),  # whether there are IPv6 extension headers
+        ("wrapping", "u1"),  # what lies between Ethernet and IP
+        ("ip_at", "u1"),  # the IP header's offset in "frame"
+        ("stored", "i4"),  # the bytes of "frame" that are in use
+        ("frame", "u1", (MAX_STORED_BYTES,)),  # up to the end of the transport header
     ]
 )
 NO_HEADERS = np.empty(0, Header)
-_OPAQUE = np.dtype((np.void, Header.itemsize))  # numpy copies a structure field by field
 
 
-def joined(samples: Iterable[np.ndarray]) -> np.ndarray:
+def join_samples(samples: Iterable[np.ndarray]) -> np.ndarray:
     parts = [sample for sample in samples if len(sample)]
     if len(parts) <= 1:
         return parts[0] if parts else NO_HEADERS
-    return np.concatenate([part.view(_OPAQUE) for part in parts]).view(Header)
+    return copy_samples(parts)
 
 
-def chosen(sample: np.ndarray, which: np.ndarray) -> np.ndarray:
-    """A copy of some rows, by a mask or by their places."""
-    return sample.view(_OPAQUE)[which].view(Header)
+def copy_samples(samples: Sequence[Any]) -> np.ndarray:
+    """Copy samples into one new array. Joining them as bytes avoids numpy's slow comparison of their types."""
+    return np.frombuffer(bytearray().join(samples), Header)
 
 
-def thinned(sample: np.ndarray, packets: float, size: int) -> np.ndarray:
-    """About `size` rows at most, of a sample of so many packets."""
+def take_rows(sample: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """Copy the rows that a mask or an array of indices selects. Indexing would copy them field by field."""
+    return sample.take(which.nonzero()[0] if which.dtype == bool else which)
+
+
+def thin_sample(sample: np.ndarray, packets: float, size: int) -> np.ndarray:
+    """Reduce a sample that stands for `packets` packets to at most about `size` rows."""
     if packets <= size:
         return sample
-    bar = packets / size
-    kept = chosen(sample, sample["priority"] > bar)
-    kept["packets"] = np.maximum(kept["packets"], bar)
+    threshold = packets / size
+    kept = take_rows(sample, sample["priority"] > threshold)
+    kept["packets"] = np.maximum(kept["packets"], threshold)
     return kept
 
 
-def merged(samples: Iterable[np.ndarray], size: int) -> np.ndarray:
-    sample = joined(samples)
-    return thinned(sample, sample["packets"].sum(), size) if len(sample) > size else sample
+def merge_samples(samples: Iterable[np.ndarray], size: int) -> np.ndarray:
+    """Join samples, and thin the result to at most about `size` rows."""
+    sample = join_samples(samples)
+    return thin_sample(sample, sample["packets"].sum(), size) if len(sample) > size else sample

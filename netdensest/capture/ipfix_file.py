@@ -1,15 +1,18 @@
-"""IPFIX messages one after another in a file (RFC 5655). Each is a frame, timed by its export."""
+"""The IPFIX file format (RFC 5655): a sequence of messages. Each becomes a frame, timed by its export."""
 
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.container import Container, Damage
+from netdensest.capture.container import Container, CorruptRecord
 from netdensest.capture.layers.kinds import FLOW_MESSAGE, LINK
 from netdensest.capture.octets import u16, u32
 from netdensest.kernels.jit import parser
 from netdensest.settings.units import SECOND
 
-VERSION, HEADER = 10, 16
+VERSION = 10
+HEADER = 16  # bytes
+LENGTH_AT = 2
+EXPORT_TIME_AT = 4
 
 
 def is_ipfix_file(head: bytes) -> bool:
@@ -17,21 +20,25 @@ def is_ipfix_file(head: bytes) -> bool:
 
 
 class IpfixFile(Container):
+    """The parser of IPFIX files."""
+
     def parse(self, data: np.ndarray, frames: Frames) -> tuple[int, int]:
         count, used = _walk(data, frames)
         if not used and len(data) >= HEADER and not is_ipfix_file(data[:HEADER].tobytes()):
-            raise Damage("a message is not of IPFIX")
+            raise CorruptRecord("a message is not of IPFIX")
         return count, used
 
 
 @parser
 def _walk(data: np.ndarray, frames: Frames) -> tuple[int, int]:
+    """Locate the leading whole messages. Returns their number and the bytes consumed."""
     count = at = 0
     while count < len(frames.time) and at + HEADER <= len(data):
-        length = u16(data, at + 2)
+        length = u16(data, at + LENGTH_AT)
         if u16(data, at) != VERSION or length < HEADER or at + length > len(data):
             break
-        frames.time[count], frames.link[count] = u32(data, at + 4) * SECOND, FLOW_MESSAGE - LINK
-        frames.start[count], frames.length[count], frames.wire[count] = at, length, length
+        frames.time[count] = u32(data, at + EXPORT_TIME_AT) * SECOND
+        frames.link[count] = FLOW_MESSAGE - LINK
+        frames.start[count], frames.length[count], frames.wire_length[count] = at, length, length
         count, at = count + 1, at + length
     return count, at

@@ -1,4 +1,7 @@
-"""What watches choose by, beside the source. Each is a column of a batch, made only if some watch needs it."""
+"""Labels: the properties other than the source by which a watch selects traffic.
+
+Each label is a column of a batch, and is read only if some watch needs it.
+"""
 
 import numpy as np
 
@@ -6,13 +9,25 @@ from netdensest.capture.batch import OUTGOING, VLAN_SHIFT, Frames
 from netdensest.capture.layers import ip
 from netdensest.capture.layers.kinds import ETHERNET, LINK, OLD_QINQ, QINQ, SLL, SLL2, VLAN
 from netdensest.capture.octets import u8, u16, u32
-from netdensest.kernels.jit import parser, wide
+from netdensest.kernels.jit import as_int64, parser
 
 DESTINATION = "to_high", "to_low"
 EXPORTER = "exporter_high", "exporter_low"
-PLACE = "vlan", "ingress", "egress", "is_outgoing"
-LABELS = frozenset([*DESTINATION, *EXPORTER, *PLACE])
-SENT_BY_US = 4  # a cooked header's packet type
+EXPORTER_ALIAS = (
+    "alias_high",
+    "alias_low",
+)  # of an sFlow agent and its sender, the one that is not the exporter
+LINK_LABELS = "vlan", "ingress", "egress", "is_outgoing"
+LABELS = frozenset([*DESTINATION, *EXPORTER, *EXPORTER_ALIAS, *LINK_LABELS])
+PACKET_OUTGOING = 4  # the packet type in a Linux cooked header of a frame that the host sent
+VLAN_ID_MASK = 0xFFF
+
+# Offsets in the link headers. The protocol is the first field of SLL2, and the packet type that of SLL.
+ETHERTYPE_AT = 12
+SLL_PROTOCOL_AT = 14
+SLL2_INTERFACE_AT = 4
+SLL2_PACKET_TYPE_AT = 10
+SLL2_PAYLOAD_AT = 20
 
 
 def label(
@@ -22,15 +37,20 @@ def label(
     wanted: frozenset[str],
     columns: dict[str, np.ndarray],
 ) -> None:
-    """What a flow's envelope has told already stands, but for a VLAN of 0."""
+    """Add the `wanted` labels of the frames to `columns`.
+
+    A VLAN, interface or direction that a flow exporter has already supplied is kept, except for a VLAN of 0.
+    """
     if wanted & set(DESTINATION):
         columns["to_high"], columns["to_low"] = np.empty((2, len(ip_at)), np.uint64)
         _read_destinations(data, frames, ip_at, columns["to_high"], columns["to_low"])
-    if wanted & set(PLACE):
+    if wanted & set(LINK_LABELS):
         vlan, ingress, egress, is_outgoing = found = np.empty((4, len(ip_at)), np.int64)
-        _read_places(data, frames, vlan, ingress, egress, is_outgoing)
-        told = columns.pop("vlan", vlan)
-        columns |= dict(zip(PLACE, found, strict=True)) | columns | {"vlan": np.where(told > 0, told, vlan)}
+        _read_link_labels(data, frames, vlan, ingress, egress, is_outgoing)
+        exported_vlan = columns.pop("vlan", vlan)
+        for name, column in zip(LINK_LABELS, found, strict=True):
+            columns.setdefault(name, column)
+        columns["vlan"] = np.where(exported_vlan > 0, exported_vlan, vlan)
 
 
 @parser
@@ -39,12 +59,12 @@ def _read_destinations(
 ) -> None:
     for i in range(len(ip_at)):
         high[i], low[i] = ip.destination(
-            data[frames.start[i] : frames.start[i] + frames.length[i]], wide(ip_at[i])
+            data[frames.start[i] : frames.start[i] + frames.length[i]], as_int64(ip_at[i])
         )
 
 
 @parser
-def _read_places(
+def _read_link_labels(
     data: np.ndarray,
     frames: Frames,
     vlan: np.ndarray,
@@ -52,15 +72,21 @@ def _read_places(
     egress: np.ndarray,
     is_outgoing: np.ndarray,
 ) -> None:
-    """Of frames that reach their IP header. The VLAN is the outermost."""
+    """Read each frame's outermost VLAN, interface and direction. An interface that does not apply is -1.
+
+    The frames must be whole as far as their IP header.
+    """
     for i in range(len(vlan)):
-        at, link, port = wide(frames.start[i]), LINK + frames.link[i], frames.port[i]
-        interface, is_outgoing[i], vlan[i] = port % OUTGOING, port & OUTGOING != 0, port >> VLAN_SHIFT
+        at, link = as_int64(frames.start[i]), LINK + frames.link[i]
+        interface = frames.interface_info[i] % OUTGOING
+        is_outgoing[i] = frames.interface_info[i] & OUTGOING != 0
+        vlan[i] = frames.interface_info[i] >> VLAN_SHIFT
         if link == SLL2:
-            interface, is_outgoing[i] = u32(data, at + 4), u8(data, at + 10) == SENT_BY_US
+            interface = u32(data, at + SLL2_INTERFACE_AT)
+            is_outgoing[i] = u8(data, at + SLL2_PACKET_TYPE_AT) == PACKET_OUTGOING
         elif link == SLL:
-            is_outgoing[i] = u16(data, at) == SENT_BY_US
-        type_at = at + (12 if link == ETHERNET else 14 if link == SLL else 0)
+            is_outgoing[i] = u16(data, at) == PACKET_OUTGOING
+        type_at = at + (ETHERTYPE_AT if link == ETHERNET else SLL_PROTOCOL_AT if link == SLL else 0)
         if not vlan[i] and link in (ETHERNET, SLL, SLL2) and u16(data, type_at) in (VLAN, QINQ, OLD_QINQ):
-            vlan[i] = u16(data, at + 20 if link == SLL2 else type_at + 2) & 0xFFF
+            vlan[i] = u16(data, at + SLL2_PAYLOAD_AT if link == SLL2 else type_at + 2) & VLAN_ID_MASK
         ingress[i], egress[i] = (-1, interface) if is_outgoing[i] else (interface, -1)

@@ -1,8 +1,8 @@
-"""Several streams of batches as one, in order of time.
+"""Merges several streams of batches into one, in order of time.
 
-A stream is started only when the merge reaches its first packet, so a folder of rotated files holds
-one open at a time. A packet is ordered by the earliest time among it and the next few, so that a wild
-timestamp does not hold back the rest of its stream.
+A stream is started only when the merge reaches its first packet, so a folder of rotated files holds one open at a
+time. A packet's sort key is the earliest time among it and the next few, so that one timestamp far in the future
+does not hold back the rest of its stream.
 """
 
 from collections import deque
@@ -12,37 +12,41 @@ import numpy as np
 
 from netdensest.capture.batch import Batch
 
-NEVER = 2**63 - 1
-LOOKAHEAD = 3
+NEVER = 2**63 - 1  # later than any packet's time
+LOOKAHEAD = 3  # packets; up to this many in a row may have timestamps far in the future
 
 
 class _Stream:
+    """One input of the merge, with the packets that have been read from it but not yet passed on."""
+
     def __init__(self, batches: Iterator[Batch]) -> None:
         self.batches, self.has_ended = batches, False
         self.held = Batch.empty()
-        self.order = np.empty(0, np.int64)  # never falling; for the held packets whose followers are known
+        # Non-decreasing. The last LOOKAHEAD held packets have no key until more are read or the stream ends.
+        self.sort_keys = np.empty(0, np.int64)
 
     def read(self) -> Batch:
-        """Returns what concerns the batch as a whole."""
+        """Append the next batch's packets to `held`, and return that batch without its entries."""
         batch = next(self.batches, None)
         self.has_ended = batch is None
         self.held = Batch.join([self.held, batch[:]]) if batch else self.held
         time = np.append(self.held.time, np.full(LOOKAHEAD if self.has_ended else 0, NEVER))
         known = max(0, len(time) - LOOKAHEAD)
-        self.order = np.maximum.accumulate(
+        self.sort_keys = np.maximum.accumulate(
             np.minimum.reduce([time[i : i + known] for i in range(LOOKAHEAD + 1)])
         )
-        return Batch.empty() if batch is None else batch.remarks()
+        return Batch.empty() if batch is None else batch.without_entries()
 
     def take_until(self, limit: int) -> tuple[Batch, np.ndarray]:
-        cut = np.searchsorted(self.order, limit, side="right")
-        taken = self.held[:cut], self.order[:cut]
-        self.held, self.order = self.held[cut:], self.order[cut:]
+        """Remove and return the held packets whose sort key is at most `limit`, and their keys."""
+        cut = np.searchsorted(self.sort_keys, limit, side="right")
+        taken = self.held[:cut], self.sort_keys[:cut]
+        self.held, self.sort_keys = self.held[cut:], self.sort_keys[cut:]
         return taken
 
 
 def merge(streams: Iterable[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
-    """Each stream comes with the time of its first packet."""
+    """Merge streams, each given as the time of its first packet and its batches."""
     waiting = deque(sorted(streams, key=lambda stream: stream[0]))
     active: list[_Stream] = []
     while waiting or active:
@@ -51,16 +55,16 @@ def merge(streams: Iterable[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
         if not waiting and len(active) == 1:
             yield active[0].held
             yield from active.pop().batches
-        elif drained := next((stream for stream in active if not len(stream.order)), None):
+        elif drained := next((stream for stream in active if not len(stream.sort_keys)), None):
             if drained.has_ended:
                 active.remove(drained)
             else:
                 yield drained.read()
         else:
-            reach = min(int(stream.order[-1]) for stream in active)
+            known_until = min(int(stream.sort_keys[-1]) for stream in active)
             next_start = waiting[0][0] if waiting else NEVER
-            yield _interleave([stream.take_until(min(reach, next_start - 1)) for stream in active])
-            if next_start <= reach:
+            yield _interleave([stream.take_until(min(known_until, next_start - 1)) for stream in active])
+            if next_start <= known_until:
                 active.append(_Stream(waiting.popleft()[1]))
 
 
@@ -68,4 +72,4 @@ def _interleave(parts: list[tuple[Batch, np.ndarray]]) -> Batch:
     joined = Batch.join([batch for batch, _ in parts])
     if len(parts) == 1:
         return joined
-    return joined[np.argsort(np.concatenate([order for _, order in parts]), kind="stable")]
+    return joined[np.argsort(np.concatenate([sort_keys for _, sort_keys in parts]), kind="stable")]

@@ -1,8 +1,8 @@
-"""Integers out of byte arrays, for parsers. An offset outside the array raises IndexError."""
+"""Reads unsigned integers from byte arrays in compiled parsers. An offset outside the array raises IndexError."""
 
 import numpy as np
 
-from netdensest.kernels.jit import inline, inline_parser, wide
+from netdensest.kernels.jit import as_int64, inline, inline_parser
 
 
 @inline_parser
@@ -32,11 +32,11 @@ def u64(data: np.ndarray, at: int) -> np.uint64:
 
 @inline
 def _check(data: np.ndarray, at: int, size: int) -> None:
-    """One check for all the bytes of an integer lets the compiler load them at once."""
+    """Check the bounds of all an integer's bytes together, which lets the compiler load them at once."""
     if at < 0 or at + size > len(data):
         raise IndexError("read outside the buffer")
 
 
 @inline
 def _byte(data: np.ndarray, at: int) -> int:
-    return wide(data[np.uint64(at)])
+    return as_int64(data[np.uint64(at)])

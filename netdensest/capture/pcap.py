@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import Frames
-from netdensest.capture.container import LARGEST_RECORD, Container, Damage, on_the_wire
+from netdensest.capture.container import MAX_RECORD_BYTES, Container, CorruptRecord, plausible_wire_length
 from netdensest.capture.octets import u32
-from netdensest.kernels.jit import inline, parser, wide
-from netdensest.kernels.machine import prefetch
+from netdensest.kernels.jit import as_int64, inline, parser
+from netdensest.kernels.machine import is_among, prefetch
 from netdensest.settings.units import SECOND
 
-FILE_HEADER, BYTES_AHEAD = 24, 2048
-USUAL_SNAPLEN = 262_144  # some writers state less than they store, so a smaller one is not held against them
+FILE_HEADER = 24  # bytes
+# Offsets in a record's header, which begins with the seconds.
+FRACTION_AT, STORED_LENGTH_AT, WIRE_LENGTH_AT = 4, 8, 12
+PREFETCH_BYTES = 2048  # how far ahead of the current record the buffer is loaded into the cache
+USUAL_SNAPLEN = 262_144  # records this long are always accepted, as some writers understate their snap length
 VARIANTS = {  # magic number: nanoseconds per fraction, size of a record's header
     0xA1B2C3D4: (1000, 16),
     0xA1B23C4D: (1, 16),
@@ -21,14 +24,16 @@ VARIANTS = {  # magic number: nanoseconds per fraction, size of a record's heade
 
 
 MAGIC_NUMBERS = (*VARIANTS, *(int.from_bytes(magic.to_bytes(4), "little") for magic in VARIANTS))
-VERSIONS = 0x0002_0004, 0x0400_0200, 0x0004_0002, 0x0200_0400  # 2.4, as either byte order reads either's
+VERSIONS = 0x0002_0004, 0x0400_0200, 0x0004_0002, 0x0200_0400  # 2.4, written and read in either byte order
 
 
 class Layout(NamedTuple):
+    """What a file's header says about its records."""
+
     big_endian: bool
-    resolution: int
-    header: int
-    largest: int
+    fraction_ns: int  # nanoseconds per unit of a timestamp's fraction
+    header: int  # bytes in each record's header
+    max_length: int  # a record that stores more bytes is corrupt
     link: int
 
 
@@ -37,6 +42,8 @@ def is_pcap(head: bytes) -> bool:
 
 
 class Pcap(Container):
+    """The parser of pcap files, including several that were concatenated."""
+
     def __init__(self) -> None:
         self._layout: Layout | None = None
 
@@ -46,46 +53,52 @@ class Pcap(Container):
                 return 0, 0
             self._layout = _read_layout(data[:FILE_HEADER])
             return 0, FILE_HEADER
-        count, used, claim = _walk(data, self._layout, frames)
+        count, used, claimed_length = _walk(data, self._layout, frames)
         if not used and is_pcap(data[:4].tobytes()):  # files joined by cat
             self._layout = None
             return self.parse(data, frames)
-        if not used and claim > self._layout.largest:
-            raise Damage(f"a record claims {claim:,} bytes")
+        if not used and claimed_length > self._layout.max_length:
+            raise CorruptRecord(f"a record claims {claimed_length:,} bytes")
         return count, used
 
 
 def _read_layout(header: np.ndarray) -> Layout:
     big_endian = bool(header[0] == 0xA1)
     magic, _, _, _, snaplen, link = header.view(">u4" if big_endian else "<u4").tolist()
-    largest = min(max(snaplen, USUAL_SNAPLEN), LARGEST_RECORD)
-    return Layout(big_endian, *VARIANTS[magic], largest, link & 0xFFFF)
+    max_length = min(max(snaplen, USUAL_SNAPLEN), MAX_RECORD_BYTES)
+    return Layout(big_endian, *VARIANTS[magic], max_length, link & 0xFFFF)
 
 
 @parser
 def _walk(data: np.ndarray, layout: Layout, frames: Frames) -> tuple[int, int, int]:
-    """A loop for each byte order, since each record waits for the length of the one before."""
+    """Locate the leading whole records. Returns their number, the bytes consumed and the last length read.
+
+    Each byte order gets a compiled loop of its own, because each record must wait for the length of the one before.
+    """
     return (
-        _records(data, layout, True, frames) if layout.big_endian else _records(data, layout, False, frames)
+        _walk_records(data, layout, True, frames)
+        if layout.big_endian
+        else _walk_records(data, layout, False, frames)
     )
 
 
 @inline
-def _records(data: np.ndarray, layout: Layout, big_endian: bool, frames: Frames) -> tuple[int, int, int]:
-    """`u32` checks its bounds, and the loop those of the frames."""
-    count, at, length = np.uint64(0), wide(0), wide(0)
+def _walk_records(data: np.ndarray, layout: Layout, big_endian: bool, frames: Frames) -> tuple[int, int, int]:
+    """Do the work of `_walk` for one byte order. `u32` checks the bounds of `data`, and the loop those of `frames`."""
+    count, at, length = np.uint64(0), as_int64(0), as_int64(0)
     while count < np.uint64(len(frames.time)) and at + layout.header <= len(data):
-        prefetch(data, at + BYTES_AHEAD)
-        stated, length = u32(data, at + 12, big_endian), u32(data, at + 8, big_endian)
-        seconds, fraction = u32(data, at, big_endian), u32(data, at + 4, big_endian)
-        is_file_header = fraction in VERSIONS and seconds in MAGIC_NUMBERS
-        if is_file_header or length > layout.largest or at + layout.header + length > len(data):
+        prefetch(data, at + PREFETCH_BYTES)
+        stated = u32(data, at + WIRE_LENGTH_AT, big_endian)
+        length = u32(data, at + STORED_LENGTH_AT, big_endian)
+        seconds, fraction = u32(data, at, big_endian), u32(data, at + FRACTION_AT, big_endian)
+        is_file_header = is_among(fraction, VERSIONS) and is_among(seconds, MAGIC_NUMBERS)
+        if is_file_header or length > layout.max_length or at + layout.header + length > len(data):
             break
-        frames.time[count] = seconds * SECOND + fraction * layout.resolution
+        frames.time[count] = seconds * SECOND + fraction * layout.fraction_ns
         frames.start[count] = at + layout.header
         frames.length[count] = length
-        frames.wire[count] = on_the_wire(stated, length)
+        frames.wire_length[count] = plausible_wire_length(stated, length)
         frames.link[count] = layout.link
         count += np.uint64(1)
         at += layout.header + length
-    return wide(count), at, length
+    return as_int64(count), at, length

@@ -1,42 +1,73 @@
-"""Picks the packets whose headers are kept, while their bytes are still at hand."""
+"""Picks the packets whose headers are kept, by the priority sampling that `headers.py` describes.
+
+This happens during decoding, while the packets' bytes are still in the buffer.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.headers import Header
-from netdensest.kernels.hashing import GOLDEN, scramble
-from netdensest.kernels.jit import inline, kernel, wide
+from netdensest.kernels.hashing import GOLDEN, mix64
+from netdensest.kernels.jit import as_int64, inline, kernel
 
-ROWS_A_WINDOW = 512
-SLACK = 0.95  # on a run's bar, for strays from other ticks
-ONE_EACH, ONE_CLASS = np.empty(0, np.int64), np.empty(0, np.uint16)
-LUCKS = 2.0**40
+ROWS_PER_WINDOW = 512  # the intended size of a window's header sample
+THRESHOLD_SLACK = 0.95  # lowers a run's threshold, as its total may include a few packets of other ticks
+NO_WEIGHTS = np.empty(0, np.int64)  # tells the kernel that every entry is one packet
+NO_CLASSES = np.empty(0, np.uint16)  # tells the kernel that every entry is in class 0
+DRAW_BITS = 40
+DRAW_RANGE = 2.0**DRAW_BITS  # a random draw is an integer below this
+
+
+class _Picks(NamedTuple):
+    """The kernel's output, with one entry for each pick."""
+
+    indices: np.ndarray  # in the batch
+    priority: np.ndarray
+    packets: np.ndarray  # the number that the pick stands for
 
 
 class Sampler:
-    """It takes about ROWS_A_WINDOW from each run of packets in one tick. That includes all that the whole
-    window's sample will hold, as the window's bar can only be higher."""
+    """Picks about `rows` entries from each run of consecutive packets in one tick, which is `tick` nanoseconds
+    long.
+
+    A run is only a part of its window, so the window's threshold can only be higher than the run's. The picks
+    therefore include all that the window's final sample will hold.
+    """
 
     def __init__(self, tick: int) -> None:
-        self.keeps_frames = True
-        self.wants: Callable[[Batch], np.ndarray | None] = lambda _: None  # a mask, or None for all
-        self.rows = ROWS_A_WINDOW  # from each class of entries
+        self.keeps_frames = True  # whether rows also store the bytes of their headers
+        # Returns a mask of the entries that may be picked, or None for all.
+        self.wants: Callable[[Batch], np.ndarray | None] = lambda _: None
+        self.rows = ROWS_PER_WINDOW  # from each class of entries
         self._tick = int(tick)
-        self._repeats = np.zeros(2, np.uint64)  # the last time, and a salt for how many packets have had it
+        # The last packet's time, and a salt that counts the packets with that time.
+        self._hash_state = np.zeros(2, np.uint64)
 
     def pick(self, batch: Batch) -> None:
-        """Give the batch its `picked` entries, and `headers` that hold what the batch itself knows."""
-        weight, wanted = ONE_EACH if batch.weight is None else batch.weight, self.wants(batch)
-        if wanted is not None:
+        """Set the batch's `picked`, and give it `headers` with the time, source, priority and packets filled in."""
+        weight = NO_WEIGHTS if batch.weight is None else batch.weight
+        if (wanted := self.wants(batch)) is not None:
             weight = batch.weights() * wanted
-        places, draws = np.empty(len(batch), np.int64), np.empty((len(batch), 2))
-        classes = batch.columns.get("class", ONE_CLASS)
-        bars = np.empty((2, classes.max(initial=0) + 1))
-        count = _pick(batch.time, weight, classes, self._tick, self.rows, bars, self._repeats, places, draws)
-        batch.picked, batch.headers = places[:count].copy(), np.zeros(count, Header)
-        _fill(batch.time, batch.high, batch.low, batch.picked, draws, batch.headers)
+        classes = batch.columns.get("class", NO_CLASSES)
+        class_count = classes.max(initial=0) + 1
+        thresholds, draw_limits = np.empty(class_count), np.empty(class_count, np.uint64)
+        picks = _Picks(np.empty(len(batch), np.int64), np.empty(len(batch)), np.empty(len(batch)))
+        count = _pick(
+            batch.time,
+            weight,
+            classes,
+            self._tick,
+            self.rows,
+            thresholds,
+            draw_limits,
+            self._hash_state,
+            picks,
+        )
+        batch.picked, batch.headers = picks.indices[:count].copy(), np.zeros(count, Header)
+        _fill_rows(batch.time, batch.high, batch.low, picks, batch.headers)
 
 
 @kernel
@@ -46,40 +77,48 @@ def _pick(
     classes: np.ndarray,
     tick: int,
     rows: int,
-    work: np.ndarray,
-    repeats: np.ndarray,
-    places: np.ndarray,
-    draws: np.ndarray,
+    thresholds: np.ndarray,
+    draw_limits: np.ndarray,
+    hash_state: np.ndarray,
+    picks: _Picks,
 ) -> int:
-    """A packet's luck is a hash of its time, and of how many just before it had that very time.
+    """Write the picked entries to `picks`, and return their number.
 
-    Each class has its own bar, so that a small watch beside a large one gets its sample too.
+    A packet's random draw is a hash of its time and of how many packets just before it had the same time, so it
+    does not depend on how the input was split. Each class of entries (see `windows/classifier.py`) has its own
+    threshold, so that a small watch beside a large one gets its sample too. `thresholds` and `draw_limits` are
+    scratch space, with one entry per class.
     """
-    count = begin = wide(0)
-    last, salt, bars, unlucky = np.uint64(repeats[0]), np.uint64(repeats[1]), work[0], work[1].view(np.uint64)
+    count = begin = as_int64(0)
+    last, salt = np.uint64(hash_state[0]), np.uint64(hash_state[1])
     while begin < len(time):
         end = _end_of_run(time, begin, tick)
-        _weigh(weight, classes, begin, end, bars)
-        for each in range(len(bars)):
-            bars[each] *= SLACK / rows
-            unlucky[each] = LUCKS if len(weight) or bars[each] < 1 else LUCKS / bars[each] + 1
+        _sum_by_class(weight, classes, begin, end, thresholds)
+        for each in range(len(thresholds)):
+            thresholds[each] *= THRESHOLD_SLACK / rows
+            draw_limits[each] = (
+                DRAW_RANGE if len(weight) or thresholds[each] < 1 else DRAW_RANGE / thresholds[each] + 1
+            )
         for i in range(np.uint64(begin), np.uint64(end)):
             salt = salt + GOLDEN if np.uint64(time[i]) == last else GOLDEN
-            last, own = np.uint64(time[i]), np.uint32(classes[i] if len(classes) else 0)
-            luck = scramble(last + salt) >> np.uint64(24)
-            if luck < unlucky[own]:  # spares most the arithmetic
+            last = np.uint64(time[i])
+            entry_class = np.uint32(classes[i] if len(classes) else 0)
+            draw = mix64(last + salt) >> np.uint64(64 - DRAW_BITS)
+            if draw < draw_limits[entry_class]:  # a cheap test that rules out most unweighted packets
                 packets = float(weight[i]) if len(weight) else 1.0
-                priority = packets * LUCKS / (np.int64(luck) + 0.5)
-                if priority > bars[own]:
-                    places[count], draws[count, 0], draws[count, 1] = i, priority, max(packets, bars[own])
+                priority = packets * DRAW_RANGE / (np.int64(draw) + 0.5)
+                if priority > thresholds[entry_class]:
+                    picks.indices[count], picks.priority[count] = i, priority
+                    picks.packets[count] = max(packets, thresholds[entry_class])
                     count += 1
         begin = end
-    repeats[0], repeats[1] = last, salt
+    hash_state[0], hash_state[1] = last, salt
     return count
 
 
 @inline
-def _weigh(weight: np.ndarray, classes: np.ndarray, begin: int, end: int, totals: np.ndarray) -> None:
+def _sum_by_class(weight: np.ndarray, classes: np.ndarray, begin: int, end: int, totals: np.ndarray) -> None:
+    """Set `totals` to the packets of each class among the entries from `begin` to `end`."""
     for each in range(len(totals)):
         totals[each] = 0
     if not len(weight) and not len(classes):
@@ -91,25 +130,28 @@ def _weigh(weight: np.ndarray, classes: np.ndarray, begin: int, end: int, totals
 
 @inline
 def _end_of_run(time: np.ndarray, begin: int, tick: int) -> int:
-    """Of the packets in one tick, in ever longer and then ever shorter strides. It may pass over a few strays."""
-    opens, last, stride, is_growing = time[begin] - time[begin] % tick, begin, 1, True
+    """Return the index after the run of packets that share the tick of `time[begin]`, by galloping search.
+
+    The run may include a few out-of-order packets of other ticks, which the search strides over.
+    """
+    tick_start = time[begin] - time[begin] % tick
+    last, stride, is_growing = begin, 1, True
     while stride:
-        is_within = last + stride < len(time) and 0 <= time[last + stride] - opens < tick
+        is_within = last + stride < len(time) and 0 <= time[last + stride] - tick_start < tick
         last, is_growing = last + stride * is_within, is_growing and is_within
         stride = 2 * stride if is_growing else stride // 2
     return last + 1
 
 
 @kernel
-def _fill(
+def _fill_rows(
     time: np.ndarray,
     high: np.ndarray,
     low: np.ndarray,
-    picked: np.ndarray,
-    draws: np.ndarray,
+    picks: _Picks,
     rows: np.ndarray,
 ) -> None:
-    for k in range(len(picked)):
-        row, i = rows[k], picked[k]
+    for k in range(len(rows)):
+        row, i = rows[k], picks.indices[k]
         row["time"], row["high"], row["low"] = time[i], high[i], low[i]
-        row["priority"], row["packets"] = draws[k, 0], draws[k, 1]
+        row["priority"], row["packets"] = picks.priority[k], picks.packets[k]

@@ -1,4 +1,4 @@
-"""The bytes of a capture, from a file or a pipe, decompressed if their content says so."""
+"""Decompresses a file or a pipe, if its first bytes show that it is compressed."""
 
 import bz2
 import gzip
@@ -48,8 +48,12 @@ def is_compressed(head: bytes) -> bool:
     return head.startswith(tuple(DECOMPRESSORS))
 
 
-def plain_bytes(raw: io.RawIOBase) -> Callable[[memoryview], int | None]:
-    """A `readinto` that returns what is at hand, and raises EOFError where compressed data is cut."""
+def decompressing_reader(raw: io.RawIOBase) -> Callable[[memoryview], int | None]:
+    """Return a `readinto` function for the uncompressed bytes of `raw`.
+
+    The function returns what is available without waiting for more, and raises EOFError if compressed data is
+    truncated.
+    """
     head = b""
     while len(head) < 4 and (more := raw.read(4 - len(head))):
         head += more

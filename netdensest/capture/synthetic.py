@@ -29,22 +29,21 @@ _HEADERS = b"".join(
 
 
 class Backbone:
-    """A link with the statistics that the paper reports for its CAIDA trace.
+    """A simulated link with the statistics that the paper reports for its CAIDA trace.
 
-    Senders have power-law rates that fluctuate from window to window. Each moves to a new address at
-    its own pace, so the mix drifts; 2% of the packets come from sources that are never seen again.
-    At 100,000 packets a window there are about 45,000 sources, and the nearest window that is 5 s old
-    lies about 0.36 away.
+    Senders have power-law rates that fluctuate from window to window. Each moves to a new address at its own pace,
+    so the mix drifts; 2% of the packets come from sources that are never seen again. At 100,000 packets a window
+    there are about 45,000 sources, and the nearest window that is 5 s old lies about 0.36 away.
     """
 
     def __init__(self, packets: int = 100_000, seed: int = 0) -> None:
         rng = np.random.default_rng([seed, 1])
         self._seed, self._one_offs = seed, packets // 50
-        law = np.arange(1, max(2, packets * 18 // 25)) ** -0.77
-        self._rates = (packets - self._one_offs) * law / law.sum()
-        self._moves_per_window = 1 / rng.permutation(np.geomspace(80, 1e6, len(law)))
-        self._progress = rng.random(len(law))
-        self._first_address, self._stride = rng.integers(1, 2**32, (2, len(law)))
+        power_law = np.arange(1, max(2, packets * 18 // 25)) ** -0.77
+        self._rates = (packets - self._one_offs) * power_law / power_law.sum()
+        self._moves_per_window = 1 / rng.permutation(np.geomspace(80, 1e6, len(power_law)))
+        self._progress = rng.random(len(power_law))
+        self._first_address, self._stride = rng.integers(1, 2**32, (2, len(power_law)))
 
     def packets(self, window: int) -> np.ndarray:
         """The IPv4 source of each packet of a window, in random order."""
@@ -58,11 +57,12 @@ class Backbone:
 
 
 def spoofed(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` uniformly random IPv4 addresses."""
     return rng.integers(2**32, size=count, dtype=np.uint32)
 
 
 def write_pcap(file: BufferedIOBase, windows: Iterable[np.ndarray], first_tick: int = FIRST_TICK) -> None:
-    """One empty UDP packet per source given, spread evenly over consecutive 170 ms windows."""
+    """Write a pcap of consecutive 170 ms windows, each given as the IPv4 sources of its evenly spaced packets."""
     width = WIDTH // 1000
     write_packets(
         file,
@@ -74,7 +74,7 @@ def write_pcap(file: BufferedIOBase, windows: Iterable[np.ndarray], first_tick: 
 
 
 def write_packets(file: BufferedIOBase, runs: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
-    """Empty UDP packets, from runs of their times in microseconds and their sources."""
+    """Write a pcap of empty UDP packets, from pairs of arrays: times in microseconds, and IPv4 sources."""
     file.write(struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, 1))
     for time, sources in runs:
         records = np.empty(len(sources), _RECORD)

@@ -1,4 +1,7 @@
-"""The command line: one module a command. Commands import the pipeline only when they run."""
+"""The command line, with one module per command.
+
+Commands import the pipeline only when they run, so that help and usage errors do not wait for numba.
+"""
 
 import logging
 import sys
@@ -14,27 +17,49 @@ from netdensest.cli.config import config
 from netdensest.cli.episodes import episodes
 from netdensest.cli.inspect import inspect
 from netdensest.cli.paper import paper
+from netdensest.cli.past import host, top
 from netdensest.cli.pattern import pattern
 from netdensest.cli.relearn import relearn
 from netdensest.cli.replay import replay
+from netdensest.cli.report import report
 from netdensest.cli.run import run
 from netdensest.cli.search import search
+from netdensest.cli.silence import silence
+from netdensest.cli.status import status
 from netdensest.errors import NetdensestError
 
 log = logging.getLogger(__name__)
 
-INTERRUPTED = 130
+EXIT_INTERRUPTED = 130  # the shell's exit status for SIGINT
 
 
 @click.group(
-    commands=[replay, run, inspect, config, alert, episodes, pattern, relearn, search, compare, paper],
+    commands=[
+        replay,
+        run,
+        inspect,
+        status,
+        top,
+        host,
+        report,
+        config,
+        alert,
+        silence,
+        episodes,
+        pattern,
+        relearn,
+        search,
+        compare,
+        paper,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="netdensest")
 def netdensest() -> None:
     """Is this traffic normal, when did it last look like this, and who makes the difference?
 
-    Start with `netdensest replay CAPTURE.pcap`.
+    Start with `netdensest replay CAPTURE.pcap`. With --state-dir, a replay or the daemon remembers its
+    traffic, and `top`, `host`, `compare` and `report` answer questions about it.
     """
 
 
@@ -45,6 +70,7 @@ def main() -> NoReturn:
 
 
 def _run() -> int:
+    """Runs the command and returns its exit status. An expected error becomes one log line, not a traceback."""
     try:
         with netdensest.make_context("netdensest", sys.argv[1:]) as context:
             netdensest.invoke(context)
@@ -58,7 +84,7 @@ def _run() -> int:
         log.error("%s", error)
         return error.exit_status
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return EXIT_INTERRUPTED
     except MemoryError:
         log.error("out of memory; lower memory_limit or history, or group sources with prefix_v4")
         return 1

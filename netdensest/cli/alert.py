@@ -1,15 +1,17 @@
+"""`netdensest alert`: sends a test message to each destination of alerts."""
+
 from typing import Any
 
 import click
 
 from netdensest.cli.common import load_settings, setting_flags
 from netdensest.errors import InputError, UsageError
-from netdensest.settings.units import counted
+from netdensest.settings.units import format_count
 
 
 @click.group()
 def alert() -> None:
-    """Try the ways in which alerts are sent."""
+    """Test the delivery of alerts."""
 
 
 @alert.command()
@@ -20,14 +22,16 @@ def test(**flags: Any) -> None:
 
     from netdensest.alerts.destinations import instance_name, routes
 
-    if not (found := {each.key: each for route in routes(settings).values() for each in route}.values()):
-        raise UsageError("there is nowhere to send it; give --notify, --webhook, or a --config that has one")
+    found = {each.key: each for route in reversed(list(routes(settings).values())) for each in route}.values()
+    if not found:
+        raise UsageError("no destination is set; give --notify, --webhook, or a --config that has one")
     failures = 0
     for destination in found:
-        failure = destination.greet(instance_name(settings))
-        click.echo(f"{destination.name}: {failure.reason if failure else 'delivered'}")
+        failure = destination.send_test(instance_name(settings))
+        success = "found, and not run" if destination.kind == "hook" else "delivered"
+        click.echo(f"{destination.name}: {failure.reason if failure else success}")
         failures += bool(failure)
     if failures:
         raise InputError(
-            f"{counted(failures, 'destination')} did not take the test; check the URL and the network"
+            f"{format_count(failures, 'destination')} did not take the test; check the URL and the network"
         )

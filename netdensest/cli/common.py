@@ -1,15 +1,21 @@
 """What the commands share: a flag for each setting, and the console."""
 
+import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import click
 import msgspec
 from rich.console import Console
 
+from netdensest.render.csv_text import csv_text
 from netdensest.settings import Settings, loading
+from netdensest.settings.addresses import Prefix
 from netdensest.settings.options import OPTIONS, Option
+from netdensest.settings.time_zones import use_time_zone
+
+log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,7 +23,10 @@ _METAVARS = {
     "int": "N",
     "float": "X",
     "Duration": "TIME",
+    "AcceptAfter": "TIME",
+    "HostLimit": "RATE",
     "str": "TEXT",
+    "TimeZone": "ZONE",
     "Endpoint": "HOST:PORT",
     "Endpoints": "HOST:PORT",
     "ExporterRate": "ADDRESS=N",
@@ -29,7 +38,7 @@ _METAVARS = {
 
 
 def setting_flags(*wanted: str) -> Callable[[F], F]:
-    """Add `--config` and the flags of the given sections and settings, or all."""
+    """Returns a decorator that adds --config and the flags of the named sections and settings, or of all."""
 
     def decorate(command: F) -> F:
         for option in reversed(OPTIONS.values()):
@@ -47,26 +56,26 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
 
 
 def _flag(option: Option) -> Callable[[F], F]:
-    shown = (
-        ""
-        if option.default in ((), "")
-        else f"  [default: {str(option.default).lower() if option.kind is bool else option.default}]"
-    )
+    """Returns the click option for a setting. It has no default, so that the file and environment can apply."""
+    default = str(option.default).lower() if option.kind is bool else option.default
+    shown = "" if option.default in ((), "") else f"  [default: {default}]"
     if option.kind is bool:
         return click.option(f"{option.flag}/--no-{option.flag[2:]}", default=None, help=option.help + shown)
     kind = getattr(option.kind, "__name__", "")
     metavar = f"[{'|'.join(option.choices)}]" if option.choices else _METAVARS.get(kind, kind.upper())
-    singular = [option.flag.removesuffix("s")] * (option.kind in loading.JOINTS)
+    metavar = "PROGRAM" if option.name == "hook" else metavar
+    singular = [option.flag.removesuffix("s")] if option.kind in loading.PAIR_SEPARATORS else []
     return click.option(
         option.flag, *singular, metavar=metavar, multiple=option.takes_many, help=option.help + shown
     )
 
 
-def format_flag(machine_format: str) -> Callable[[F], F]:
+def format_flag(*machine_formats: str) -> Callable[[F], F]:
+    """Returns the --format option, which chooses between "table" and the `machine_formats`."""
     return click.option(
         "--format",
         "output_format",
-        type=click.Choice(["table", machine_format], case_sensitive=False),
+        type=click.Choice(["table", *machine_formats], case_sensitive=False),
         default="table",
         help="For people (the default) or for programs.",
     )
@@ -82,6 +91,7 @@ expected_flag = click.option(
 )
 
 
+PREFIX = Option("prefix", Prefix, False, None, "", "", None, None)  # reads a flag that takes one
 FLOW_SETTINGS = "exporters", "exporter_rates", "sample_rate", "direction"
 
 
@@ -89,11 +99,24 @@ def echo_json(value: object) -> None:
     click.echo(msgspec.json.format(msgspec.json.encode(value)))
 
 
+def echo_csv(columns: Sequence[str], rows: Iterable[Mapping[str, object]], notes: Sequence[str] = ()) -> None:
+    """Writes the rows. The notes go to standard error."""
+    click.echo(csv_text(columns, rows), nl=False)
+    for note in notes:
+        log.warning("%s", note)
+
+
 def load_settings(flags: Mapping[str, Any]) -> Settings:
+    """Loads the settings from the file, the environment and those of click's `flags` that were given.
+
+    Their time zone applies from then on.
+    """
     given = {
         name: value for name, value in flags.items() if name != "config_file" and value not in (None, ())
     }
-    return loading.load(flags["config_file"], os.environ, given)
+    settings = loading.load(flags["config_file"], os.environ, given)
+    use_time_zone(settings.timezone)
+    return settings
 
 
 class _Console(Console):
@@ -102,5 +125,5 @@ class _Console(Console):
 
 
 def console() -> Console:
-    """Prints text as it is: brackets in a user's names are no markup."""
+    """Returns a console that prints text as it is, so that brackets in a user's names are not read as markup."""
     return _Console(markup=False, highlight=False, emoji=False)

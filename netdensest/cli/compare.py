@@ -1,35 +1,50 @@
+"""`netdensest compare`: the distance between two captures, episodes, patterns or times."""
+
 from typing import Any
 
 import click
 
-from netdensest.cli.common import console, echo_json, format_flag, setting_flags
-from netdensest.cli.stored import subjects, watch_flag
+from netdensest.cli.common import console, echo_csv, echo_json, format_flag, setting_flags
+from netdensest.cli.stored import traffic_resolver, watch_flag
+from netdensest.settings.units import SECOND
 
 
 @click.command()
 @click.argument("a")
 @click.argument("b")
+@click.option(
+    "--by",
+    type=click.Choice(["source", "target", "service"], case_sensitive=False),
+    default="source",
+    show_default=True,
+    help="What to compare.",
+)
 @watch_flag
-@format_flag("json")
-@setting_flags("sources", "state_dir")
-def compare(a: str, b: str, watch: str | None, output_format: str, **flags: Any) -> None:
-    """Show how far apart A and B are, and who gained and lost.
+@format_flag("json", "csv")
+@setting_flags("sources", "state_dir", "timezone")
+def compare(a: str, b: str, by: Any, watch: str | None, output_format: str, **flags: Any) -> None:
+    """Compare the traffic of A and B, and show who gained and lost.
 
-    Each is a capture, episode:NUMBER, pattern:NAME, or a time or range in the state folder, such as now,
-    "1d ago" or 2026-03-01T02:00..02:30. Times are in UTC unless a zone is given; now is the latest time stored.
+    Each is a capture, episode:NUMBER, pattern:NAME, or a time or range in the state folder, such as "1d ago",
+    yesterday or 2026-03-01T02:00..02:30. now is the latest time stored, for as long as the other lasts.
     """
     from netdensest.search import comparison
-    from netdensest.search.subject import is_time
+    from netdensest.search.traffic_ref import is_time
     from netdensest.windows.prefixes import Grouping
 
-    reader = subjects(flags, watch)
-    read = {
-        text: reader.read(text) for text in sorted({a, b}, key=is_time, reverse=True)
-    }  # times set the grouping
-    answer = comparison.compare(
-        read[a], read[b], Grouping(reader.settings.prefix_v4, reader.settings.prefix_v6)
-    )
+    resolver = traffic_resolver(flags, watch, a, b)
+    # Times are read first, since opening the archive sets the prefix lengths by which the other is grouped.
+    read = {text: resolver.read(text, by=by) for text in sorted({a, b}, key=is_time, reverse=True)}
+    for text, other in (a, read[b]), (b, read[a]):
+        if text.strip().lower() == "now" and is_time(text) and a != b and other.totals:
+            now = resolver.view.now
+            read[text] = resolver.from_archive(now - round(other.totals.seconds * SECOND), now, by)
+    grouping = Grouping(resolver.settings.prefix_v4, resolver.settings.prefix_v6)
+    answer = comparison.compare(read[a], read[b], by, grouping)
     if output_format == "json":
         echo_json(answer)
+    elif output_format == "csv":
+        rows = (row | {"change": change} for change in ("gained", "lost") for row in answer[change])
+        echo_csv(comparison.CSV_COLUMNS, rows, answer["notes"])
     else:
         comparison.print_comparison(console(), answer)

@@ -1,3 +1,5 @@
+"""`netdensest config`: validates or prints the settings."""
+
 import sys
 from typing import Any
 
@@ -5,7 +7,7 @@ import click
 
 from netdensest.cli.common import load_settings, setting_flags
 from netdensest.errors import UsageError
-from netdensest.outputs.text import printable
+from netdensest.render.text import printable
 from netdensest.settings.loading import dump
 
 

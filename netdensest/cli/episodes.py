@@ -1,58 +1,123 @@
+"""`netdensest episodes`: lists, shows, names and exports the episodes in a state folder."""
+
 import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from ipaddress import ip_network
+from typing import Any
 
 import click
 import msgspec
 
-from netdensest.cli.common import console, echo_json, expected_flag, format_flag, load_settings, setting_flags
-from netdensest.cli.stored import open_ledger, state_flags, watch_flag
-from netdensest.errors import InputError, UsageError
-
-if TYPE_CHECKING:
-    from netdensest.storage.ledger import Ledger
+from netdensest.cli.common import (
+    PREFIX,
+    console,
+    echo_csv,
+    echo_json,
+    expected_flag,
+    format_flag,
+    load_settings,
+    setting_flags,
+)
+from netdensest.cli.filter import filter_
+from netdensest.cli.stored import (
+    check_watch_is_known,
+    number_argument,
+    open_episode_store,
+    state_flags,
+    state_folder,
+    store_for_episode,
+    watch_flag,
+)
+from netdensest.errors import UsageError
+from netdensest.records import EpisodeRecord
+from netdensest.settings.addresses import Prefix
+from netdensest.settings.options import settings_of
+from netdensest.settings.times import read_range
+from netdensest.settings.units import parse_time
+from netdensest.storage.status_file import read_status
 
 log = logging.getLogger(__name__)
 
-number_argument = click.argument("number", type=click.IntRange(1, 2**62))
 
-
-@contextmanager
-def _ledger_with(number: int, flags: dict[str, Any]) -> Iterator["Ledger"]:
-    """Numbers are unique across watches, so --watch only checks."""
-    wanted = flags.pop("watch")
-    with open_ledger(flags) as ledger:
-        if wanted is not None and (watch := ledger.episode(number).record.watch) != wanted:
-            raise UsageError(
-                f"episode {number} is of {watch or 'no watch'}, not of {wanted}; leave out --watch"
-            )
-        yield ledger
-
-
-@click.group()
+@click.group(commands=[filter_])
 def episodes() -> None:
     """Look at past episodes: name them, get filters and packets."""
 
 
 @episodes.command("list")
-@click.option("--last", type=click.IntRange(1, 10**9), default=50, show_default=True, metavar="N")
+@click.option(
+    "--last",
+    type=click.IntRange(1, 10**9),
+    default=50,
+    show_default=True,
+    metavar="N",
+    help="How many to list.",
+)
+@click.option(
+    "--since", metavar="TIME", help='Only those that lasted beyond it, such as "2h ago" or 2026-03-01.'
+)
+@click.option("--until", metavar="TIME", help="Only those that began by then; a day means its end.")
+@click.option("--severity", type=click.Choice(["major", "minor"], case_sensitive=False), help="Only these.")
+@click.option("--target", metavar="PREFIX", help="Only those with a target in this address or prefix.")
 @watch_flag
-@format_flag("json")
+@format_flag("json", "csv")
 @state_flags
 def list_(last: int, watch: str | None, output_format: str, **flags: Any) -> None:
     """List the latest episodes."""
-    from netdensest.outputs.episode_tables import episode_list
+    from netdensest.render.episode_tables import EPISODE_COLUMNS, episode_list, episode_row
 
-    with open_ledger(flags) as ledger:
-        found = ledger.episodes(last, watch=watch)
-    if output_format == "json":
+    filters = {name: flags.pop(name) for name in ("since", "until", "severity", "target")}
+    is_filtered = any(value is not None for value in filters.values())
+    with open_episode_store(flags) as store:
+        found = store.episodes(-1 if is_filtered else last, watch=watch)
+        count = store.count(watch)
+    if watch is not None and not count:
+        check_watch_is_known(flags, watch)
+    if is_filtered:
+        is_wanted = _episode_filter(_latest_time(flags, [stored.record for stored in found]), **filters)
+        found = [stored for stored in found if is_wanted(stored.record)]
+        found, count = found[-last:], len(found)
+    more = count - len(found)
+    notes = [f"{more:,} more came before these; --last {count} lists all."] if count > last else []
+    if output_format == "csv":
+        echo_csv(EPISODE_COLUMNS, (episode_row(s.record, s.name) for s in found), notes)
+    elif output_format == "json":
         echo_json([msgspec.to_builtins(stored.record) | {"name": stored.name} for stored in found])
+        for note in notes:
+            log.info("%s", note)
+    elif found:
+        console().print(episode_list((s.record, s.name) for s in found), *notes)
     else:
-        console().print(
-            episode_list((s.record, s.name) for s in found) if found else "There are no episodes."
+        console().print("No episode fits." if is_filtered else "There are no episodes.")
+
+
+def _latest_time(flags: dict[str, Any], records: Sequence[EpisodeRecord]) -> int:
+    """Returns the latest time stored, which is the "now" of a typed time."""
+    status = read_status(state_folder(flags))
+    return max([status.latest if status else 0, *(parse_time(record.time) for record in records[-1:])])
+
+
+def _episode_filter(
+    now: int, since: str | None, until: str | None, severity: str | None, target: str | None
+) -> Callable[[EpisodeRecord], bool]:
+    from netdensest.capture.batch import LATEST_TIME
+    from netdensest.render.traffic import is_specific
+    from netdensest.render.usage import overlaps
+
+    first = 0 if since is None else read_range(since, now)[0]
+    last = LATEST_TIME if until is None else read_range(until, now)[1]
+    if first > last:
+        raise UsageError(f"--since {since} is after --until {until}; swap them")
+    prefix = None if target is None else PREFIX.read(target, "--target").network
+    return lambda record: (
+        overlaps(record, first, last)
+        and severity in (None, record.severity)
+        and (
+            not prefix
+            or any(is_specific(t) and prefix.overlaps(ip_network(t.target)) for t in record.targets)
         )
+    )
 
 
 @episodes.command()
@@ -61,11 +126,11 @@ def list_(last: int, watch: str | None, output_format: str, **flags: Any) -> Non
 @format_flag("json")
 @state_flags
 def show(number: int, output_format: str, **flags: Any) -> None:
-    """Show what an episode was, whom it hit, and who gained and lost."""
-    from netdensest.outputs.episode_tables import print_episode
+    """Show an episode's rates, targets, services and sources."""
+    from netdensest.render.episode_tables import print_episode
 
-    with _ledger_with(number, flags) as ledger:
-        stored = ledger.episode(number)
+    with store_for_episode(number, flags) as store:
+        stored = store.episode(number)
     if output_format == "json":
         echo_json(msgspec.to_builtins(stored.record) | {"name": stored.name})
     else:
@@ -80,16 +145,20 @@ def show(number: int, output_format: str, **flags: Any) -> None:
 @state_flags
 def name(number: int, name: str, expected: bool, **flags: Any) -> None:
     """Name an episode, which makes it a pattern."""
-    from netdensest.storage.ledger import StoredPattern
+    from netdensest.storage.episode_store import StoredPattern
 
-    with _ledger_with(number, flags) as ledger:
-        sources = ledger.sources(number)
+    with store_for_episode(number, flags) as store:
+        sources = store.sources(number)
         if not len(sources.counts()):
-            raise UsageError(f"episode {number} has no recurring sources to know it by; name another")
-        before = ledger.episode(number)
-        ledger.add_pattern(StoredPattern(name, number, before.record.began, sources, expected))
+            raise UsageError(
+                f"episode {number} has no recurring sources by which it could be recognised; name another"
+            )
+        before = store.episode(number)
+        store.add_pattern(StoredPattern(name, number, before.record.began, sources, expected))
+    if expected and before.record.severity == "major":
+        log.warning("episode %d was major, and its sources will no longer page anyone", number)
     renamed = f", no longer {before.name}" if before.name not in (None, name) else ""
-    click.echo(f"Episode {number} is now the {'expected ' * expected}pattern {name}{renamed}.")
+    click.echo(f"Episode {number} is now the {'expected ' if expected else ''}pattern {name}{renamed}.")
 
 
 @episodes.command()
@@ -103,50 +172,48 @@ def name(number: int, name: str, expected: bool, **flags: Any) -> None:
     metavar="N",
     help="Packets of a source that must have been seen.",
 )
-@setting_flags("state_dir", "never_block")
+@setting_flags("state_dir", "never_block", "own_networks")
 def sources(number: int, least: int, **flags: Any) -> None:
     """Print an episode's sources as prefixes, for a firewall.
 
     Sources that cannot be told from ordinary visitors are left out. Read the list first: sources can be spoofed.
     """
-    from netdensest.outputs.episode_tables import firewall_prefixes
+    from netdensest.render.episode_tables import firewall_prefixes
 
-    with _ledger_with(number, flags) as ledger:
-        stored, record = ledger.culprits(number), ledger.episode(number).record
-    named, least_packets = stored.counts(), least * record.sampling_rate
-    for prefix in firewall_prefixes(named, stored.grouping, least_packets, load_settings(flags).never_block):
+    with store_for_episode(number, flags) as store:
+        stored, record = store.responsible_sources(number), store.episode(number).record
+        protected = store.network_lists(record.watch).never_block
+    named, min_packets = stored.counts(), least * record.sampling_rate
+    settings = settings_of(load_settings(flags), record.watch)
+    targets = [ip_network(target.target) for target in record.targets[:1]]
+    is_inbound = record.direction != "out" and any(
+        target.overlaps(own.network) for target in targets for own in settings.own_networks
+    )
+    spared = [*settings.never_block, *map(Prefix, protected), *(settings.own_networks if is_inbound else ())]
+    for prefix in firewall_prefixes(named, stored.grouping, min_packets, spared):
         click.echo(prefix)
     if not record.gained_sources:
-        log.info("no source gained in episode %d, so there is nobody to block", number)
+        log.info("no source sent more than usual in episode %d, so there are none to block", number)
     elif record.named_share < record.share / 2:
         log.warning("most of this episode's sources cannot be told from ordinary visitors, and are left out")
-    elif 2 * named.counts[named.counts >= least_packets].sum() < named.packets:
+    elif 2 * named.counts[named.counts >= min_packets].sum() < named.packets:
         log.warning(
             "most of this episode's packets are from sources seen fewer than %d times; see --least", least
         )
 
 
-@episodes.command("filter")
+@episodes.command()
 @number_argument
 @watch_flag
-@click.option(
-    "--syntax",
-    type=click.Choice(["tcpdump", "nftables"], case_sensitive=False),
-    default="tcpdump",
-    show_default=True,
-)
 @state_flags
-def filter_(number: int, syntax: str, **flags: Any) -> None:
-    """Print a filter that takes only an episode's traffic. It is never applied."""
-    from netdensest.outputs.episode_tables import nftables_table
-
-    with _ledger_with(number, flags) as ledger:
-        record = ledger.episode(number).record
-    if not record.filter:
-        raise InputError(
-            f"episode {number} has no filter: {record.filter_reason}; `episodes sources` may serve"
-        )
-    click.echo(record.filter if syntax == "tcpdump" else nftables_table(record))
+def accept(number: int, **flags: Any) -> None:
+    """Take an episode's traffic as normal from now on. If it is open, it ends."""
+    with store_for_episode(number, flags) as store:
+        store.episode(number)
+        store.request_acceptance(number)
+    click.echo(
+        f"Episode {number} is accepted as normal: by a running daemon at once, or else by the next run."
+    )
 
 
 @episodes.command()
@@ -155,8 +222,8 @@ def filter_(number: int, syntax: str, **flags: Any) -> None:
 @state_flags
 def packets(number: int, **flags: Any) -> None:
     """Write a sample of an episode's packets as a pcap. It goes to standard output, and has no payload."""
-    with _ledger_with(number, flags) as ledger:
-        pcap = ledger.evidence(number)
+    with store_for_episode(number, flags) as store:
+        pcap = store.evidence(number)
     if sys.stdout.isatty():
-        raise UsageError(f"a pcap is not for a terminal; add `> episode-{number}.pcap` or `| tcpdump -nr -`")
+        raise UsageError(f"the output is a binary pcap; add `> episode-{number}.pcap` or `| tcpdump -nr -`")
     sys.stdout.buffer.write(pcap)

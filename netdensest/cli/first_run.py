@@ -1,4 +1,4 @@
-"""What a command does while it finds no compiled kernels."""
+"""Reports progress, and uses a second core, while numba compiles the kernels on a first run."""
 
 import atexit
 import logging
@@ -11,49 +11,57 @@ from functools import cache
 
 from numba.core import event
 
-from netdensest.kernels.cache import Cache
+from netdensest.kernels.cache import KernelCache
 
 log = logging.getLogger(__name__)
 
-TELL_EVERY = 2  # seconds
-HELPER = f"""
+PROGRESS_INTERVAL_SECONDS = 2  # between log lines, so that a long compilation does not look like a hang
+HELPER_SCRIPT = f"""
 import sys
 sys.path[:] = {sys.path!r}
 from netdensest.cli.process import tune
 tune()
-from netdensest.warming import warm_up_analysis
+from netdensest.warm_up import warm_up_analysis, warm_up_signals
+warm_up_signals()
 warm_up_analysis()
 """
 
 
-class _Compilation(event.Listener):
+class _CompilationListener(event.Listener):
+    """Logs numba's progress, and starts the helper process when the first compilation begins."""
+
     def __init__(self, *, will_analyse: bool) -> None:
-        self._will_analyse, self._done, self._told_at = will_analyse, 0, 0.0
+        self._will_analyse = will_analyse
+        self._done = 0  # functions compiled
+        self._logged_at = 0.0  # 0 until the first compilation starts
 
     def on_start(self, _: object) -> None:
-        if self._told_at:
+        if self._logged_at:
             return
-        self._told_at = time.monotonic()
-        log.info("compiling kernels for this machine; this takes some seconds and happens once")
-        if self._will_analyse and not Cache.loaded and (os.cpu_count() or 1) > 1:
+        self._logged_at = time.monotonic()
+        log.info("compiling kernels that this machine has not needed before; this takes some seconds")
+        if self._will_analyse and not KernelCache.loaded and (os.cpu_count() or 1) > 1:
             _start_helper()
 
     def on_end(self, _: object) -> None:
         self._done += 1
-        if time.monotonic() - self._told_at >= TELL_EVERY:
-            self._told_at = time.monotonic()
+        if time.monotonic() - self._logged_at >= PROGRESS_INTERVAL_SECONDS:
+            self._logged_at = time.monotonic()
             log.info("still compiling: %d functions are done", self._done)
 
 
 def _start_helper() -> None:
-    """This process needs the reader's kernels first. Meanwhile a second one puts the others into the cache."""
+    """Starts a process that compiles kernels into the cache, beginning with those that this one needs last."""
     with suppress(OSError):
         quiet = subprocess.DEVNULL
-        helper = subprocess.Popen([sys.executable, "-c", HELPER], stdin=quiet, stdout=quiet, stderr=quiet)
+        helper = subprocess.Popen(
+            [sys.executable, "-c", HELPER_SCRIPT], stdin=quiet, stdout=quiet, stderr=quiet
+        )
         atexit.register(helper.wait)
         atexit.register(helper.kill)
 
 
 @cache
 def announce_compilation(*, will_analyse: bool = False) -> None:
-    event.register("numba:compile", _Compilation(will_analyse=will_analyse))
+    """Arranges for any compilation to be logged. With `will_analyse`, a helper process may share the work."""
+    event.register("numba:compile", _CompilationListener(will_analyse=will_analyse))

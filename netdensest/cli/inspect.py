@@ -1,3 +1,5 @@
+"""`netdensest inspect`: counts what captures hold, without analysing them."""
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +20,7 @@ from netdensest.cli.common import (
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @format_flag("json")
 @flows_flag
-@setting_flags(*FLOW_SETTINGS, "sources", "watches", "windows")
+@setting_flags(*FLOW_SETTINGS, "sources", "watches", "windows", "timezone")
 def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flags: Any) -> None:
     """Show what captures hold, and what would be skipped and why."""
     settings = load_settings(flags)
@@ -26,22 +28,25 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
     from netdensest.capture.batch import Batch
     from netdensest.capture.files import Captures
     from netdensest.cli.first_run import announce_compilation
-    from netdensest.outputs.inventory import print_inventory
-    from netdensest.outputs.progress import progress_bar
-    from netdensest.service.census import take_census
+    from netdensest.render.inventory import print_inventory
+    from netdensest.render.progress import progress_bar
+    from netdensest.service.inspection import build_inventory
     from netdensest.windows.intake import Intake
 
     announce_compilation()
-    captures, intake = Captures(paths), Intake(settings, flows=read_flows, plays=False, watches=True)
-    intake.doubts.is_logged = output_format == "json"
+    captures, intake = (
+        Captures(paths),
+        Intake(settings, flows=read_flows, spreads=False, watches=True, logs_width=True),
+    )
+    intake.input_warnings.is_logged = output_format == "json"
     with progress_bar(captures.size) as show:
 
         def batches() -> Iterator[Batch]:
-            for batch in captures.batches(intake.decode):
+            for batch in intake.read(captures):
                 show(captures.bytes_read, "reading")
                 yield batch
 
-        inventory = take_census(batches(), intake, len(captures.files))
+        inventory = build_inventory(batches(), intake, len(captures.files))
     if output_format == "json":
         echo_json(inventory)
     else:

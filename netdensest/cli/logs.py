@@ -1,4 +1,4 @@
-"""Log lines, for a terminal or for the journal."""
+"""Formats log lines for a terminal or for systemd's journal."""
 
 import logging
 import os
@@ -6,9 +6,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from netdensest.outputs.text import printable
+from netdensest.render.text import printable
 
-PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4}  # of syslog; the rest is 6, information
+SYSLOG_PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4}
+SYSLOG_INFO = 6  # for every other level
 
 
 class _Handler(logging.Handler):
@@ -16,7 +17,7 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if is_journal():
-            prefix = f"<{PRIORITIES.get(record.levelno, 6)}>"
+            prefix = f"<{SYSLOG_PRIORITIES.get(record.levelno, SYSLOG_INFO)}>"
         else:
             prefix = "netdensest: " + (
                 f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
@@ -39,7 +40,8 @@ def to_standard_error() -> None:
 
 
 @contextmanager
-def through(write: Callable[[bytes], None]) -> Iterator[None]:
+def redirected_to(write: Callable[[bytes], None]) -> Iterator[None]:
+    """Sends log lines to `write` instead of standard error while the context is open."""
     _handler.write = write
     try:
         yield

@@ -1,3 +1,5 @@
+"""`netdensest paper`: runs the paper's experiments."""
+
 import logging
 from pathlib import Path
 

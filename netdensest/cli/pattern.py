@@ -1,3 +1,5 @@
+"""`netdensest pattern`: adds, lists and removes the named patterns in a state folder."""
+
 from typing import Any
 
 import click
@@ -11,9 +13,9 @@ from netdensest.cli.common import (
     load_settings,
     setting_flags,
 )
-from netdensest.cli.stored import open_ledger, state_flags
+from netdensest.cli.stored import open_episode_store, state_flags
 from netdensest.errors import InputError
-from netdensest.settings.units import counted
+from netdensest.settings.units import format_count
 
 
 @click.group()
@@ -26,14 +28,14 @@ def pattern() -> None:
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @flows_flag
 @expected_flag
-@setting_flags("tunnels", "tunnel_ports", "keep", "ignore", "state_dir")
+@setting_flags("tunnels", "tunnel_ports", "keep", "ignore", "state_dir", "timezone")
 def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **flags: Any) -> None:
-    """Make a pattern of the sources in a capture, which should hold little else."""
+    """Make a pattern of the sources in a capture or a flow log, which should hold little else."""
     import msgspec
 
     from netdensest.capture.files import Captures
-    from netdensest.episodes.signatures import MOST_SOURCES
-    from netdensest.storage.ledger import StoredPattern, StoredSources, check_name
+    from netdensest.episodes.signatures import MAX_SIGNATURE_SOURCES
+    from netdensest.storage.episode_store import StoredPattern, StoredSources, check_name
     from netdensest.windows.counts import largest
     from netdensest.windows.intake import Intake
     from netdensest.windows.tally import count_sources
@@ -43,17 +45,17 @@ def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **f
     intake = Intake(
         msgspec.structs.replace(load_settings(flags), prefix_v4=32, prefix_v6=128), flows=read_flows
     )
-    with open_ledger(flags, create=True) as ledger:
-        sources = count_sources(map(intake.select, captures.batches(intake.decode)))[0]
+    with open_episode_store(flags, create=True) as store:
+        sources = count_sources(map(intake.select, intake.read(captures)))[0]
         captures.check()
         if not len(sources):
             raise InputError("the capture has no usable IP packets; `netdensest inspect` shows what it holds")
-        kept = sources.take(sorted(largest(sources.counts, MOST_SOURCES)))
-        ledger.add_pattern(
+        kept = sources.take(sorted(largest(sources.counts, MAX_SIGNATURE_SOURCES)))
+        store.add_pattern(
             StoredPattern(name, None, None, StoredSources.of(kept, intake.cutter.grouping), expected)
         )
     part = f", the busiest of {len(sources):,}" if len(kept) < len(sources) else ""
-    click.echo(f"The pattern {name} has {counted(len(kept), 'source')}{part}.")
+    click.echo(f"The pattern {name} has {format_count(len(kept), 'source')}{part}.")
 
 
 @pattern.command("list")
@@ -61,17 +63,17 @@ def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **f
 @state_flags
 def list_(output_format: str, **flags: Any) -> None:
     """List the patterns."""
-    from netdensest.outputs.episode_tables import plain_table
+    from netdensest.render.episode_tables import plain_table
 
-    with open_ledger(flags) as ledger:
-        found = [(p.name, len(p.sources.counts()), p.episode, p.is_expected) for p in ledger.patterns()]
+    with open_episode_store(flags) as store:
+        found = [(p.name, len(p.sources.counts()), p.episode, p.is_expected) for p in store.patterns()]
     if output_format == "json":
         echo_json([dict(zip(("name", "sources", "episode", "expected"), row, strict=True)) for row in found])
         return
     table = plain_table("Pattern", ">Sources", "From", "Expected")
     for name, sources, episode, expected in found:
         table.add_row(
-            name, f"{sources:,}", f"episode {episode}" if episode else "a capture", "yes" * expected
+            name, f"{sources:,}", f"episode {episode}" if episode else "a capture", "yes" if expected else ""
         )
     console().print(table if found else "There are no patterns.")
 
@@ -81,6 +83,6 @@ def list_(output_format: str, **flags: Any) -> None:
 @state_flags
 def remove(name: str, **flags: Any) -> None:
     """Remove a pattern."""
-    with open_ledger(flags) as ledger:
-        ledger.remove_pattern(name)
+    with open_episode_store(flags) as store:
+        store.remove_pattern(name)
     click.echo(f"The pattern {name} is removed.")

@@ -1,3 +1,5 @@
+"""`netdensest replay`: analyses capture files."""
+
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,23 @@ from netdensest.cli.common import (
     load_settings,
     setting_flags,
 )
+from netdensest.cli.process import fit_allocator
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
-from netdensest.settings.watches import Watch
+
+# A replay uses these only from its command line. The service's configuration must not page or mitigate for the past.
+COMMAND_LINE_ONLY = "notify", "hook"
 
 
-def _without_notify(watch: Watch) -> Watch:
-    return msgspec.structs.replace(
-        watch, overrides=tuple(pair for pair in watch.overrides if pair[0] != "notify")
+def _without_actions(settings: Settings, flags: dict[str, Any]) -> Settings:
+    watches = tuple(
+        msgspec.structs.replace(
+            watch, overrides=tuple(pair for pair in watch.overrides if pair[0] not in COMMAND_LINE_ONLY)
+        )
+        for watch in settings.watches
     )
+    defaults = {name: getattr(Settings(), name) for name in COMMAND_LINE_ONLY if not flags[name]}
+    return msgspec.structs.replace(settings, watches=watches, **defaults)
 
 
 @click.command()
@@ -46,15 +56,14 @@ def replay(
     report: Path | None,
     **flags: Any,
 ) -> None:
-    """Find each window's nearest past pattern in captures.
+    """Analyse captures or flow logs, and report what was unusual.
 
-    FILE is a pcap or pcapng file (plain, gzip, zstd, xz, bzip2 or lz4), a folder of them, or - for
-    standard input. Several are merged by time. Metrics are served only if --listen is given.
+    FILE is a pcap or pcapng capture, an nfcapd file, nfdump's CSV or JSON, Zeek's conn.log or an AWS VPC flow
+    log. It may be compressed, a folder, or - for standard input. Several are merged by time.
+    Metrics are served only if --listen is given.
     """
-    settings = load_settings(flags)
-    if not flags["notify"]:  # the service's configuration must not page anybody about the past
-        settings = msgspec.structs.replace(settings, notify=())
-    settings = msgspec.structs.replace(settings, watches=tuple(map(_without_notify, settings.watches)))
+    settings = _without_actions(load_settings(flags), flags)
+    fit_allocator(settings.memory_limit)
     if report and report.suffix.lower() not in (".html", ".htm"):  # it might be a misplaced capture
         raise UsageError(f"--report takes a name that ends in .html, not {report}")
 

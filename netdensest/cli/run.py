@@ -1,3 +1,5 @@
+"""`netdensest run`: starts the daemon on a live input."""
+
 import logging
 import sys
 from functools import partial
@@ -7,11 +9,13 @@ import click
 
 from netdensest.cli import logs
 from netdensest.cli.common import console, format_flag, load_settings, setting_flags
-from netdensest.settings.units import counted
+from netdensest.cli.process import fit_allocator
+from netdensest.settings.units import format_count
 
 log = logging.getLogger(__name__)
 
-STATUS_ON_A_TERMINAL, STATUS_IN_A_LOG = 10, 3600  # seconds between status lines
+TERMINAL_STATUS_SECONDS = 10  # between status lines, when someone is watching
+LOG_STATUS_SECONDS = 3600  # between status lines, when they are stored
 
 
 @click.command()
@@ -22,19 +26,19 @@ def run(output_format: str, **flags: Any) -> None:
 
     Name one input: --interface NAME, --follow FOLDER or --flows HOST:PORT. SIGHUP reloads the configuration.
     """
-    load_settings(flags)
+    fit_allocator(load_settings(flags).memory_limit)  # this also reports a mistake before the slow imports
 
     from netdensest.cli.first_run import announce_compilation
     from netdensest.service.daemon import Daemon
-    from netdensest.service.lines import LineWriter
+    from netdensest.service.line_writer import LineWriter
 
     announce_compilation(will_analyse=True)
     with (
         LineWriter(sys.stdout.fileno()) as out,
         LineWriter(sys.stderr.fileno()) as err,
-        logs.through(err.write),
+        logs.redirected_to(err.write),
     ):
-        status_every = STATUS_ON_A_TERMINAL if sys.stderr.isatty() else STATUS_IN_A_LOG
+        status_every = TERMINAL_STATUS_SECONDS if sys.stderr.isatty() else LOG_STATUS_SECONDS
         daemon = Daemon(
             partial(load_settings, flags), out if output_format == "jsonl" else None, status_every
         )
@@ -42,8 +46,8 @@ def run(output_format: str, **flags: Any) -> None:
         session, terminal = daemon.session, console()
         if output_format == "table" and not logs.is_journal():
             with terminal.capture() as summary:
-                daemon.front.print_summary(terminal)
+                daemon.summary.print_summary(terminal)
             out.write(summary.get().encode(terminal.encoding, "replace"))
     if out.dropped and not isinstance(out.error, BrokenPipeError):
-        log.warning("%s could not be written to standard output", counted(out.dropped, "record"))
+        log.warning("%s could not be written to standard output", format_count(out.dropped, "record"))
     session.check_saved()

@@ -1,13 +1,15 @@
+"""`netdensest search`: looks for a query's traffic in capture files, or in the archive of a state folder."""
+
 import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from netdensest.cli.common import console, echo_json, format_flag, setting_flags
-from netdensest.cli.stored import subjects, watch_flag
+from netdensest.cli.stored import traffic_resolver, watch_flag
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
-from netdensest.settings.units import Duration, counted
+from netdensest.settings.units import Duration, format_count
 
 if TYPE_CHECKING:
     from netdensest.windows.counts import SourceCounts
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead, over shared storage.")
 @watch_flag
 @format_flag("json")
-@setting_flags("sources", "windows", "matching", "state_dir")
+@setting_flags("sources", "windows", "matching", "state_dir", "timezone")
 def search(query: str, archive: tuple[str, ...], watch: str | None, output_format: str, **flags: Any) -> None:
     """Find when the link, or an archive, looked like QUERY.
 
@@ -46,52 +48,65 @@ def search(query: str, archive: tuple[str, ...], watch: str | None, output_forma
     "1d ago" or 2026-03-01T02:00..02:30. ARCHIVE is capture files, or folders of them; without it, the
     memory in the state folder is searched.
     """
-    own = {
+    options = {
         name: flags.pop(name) for name in ("since", "until", "top", "apart", "index", "workers", "scheduler")
     }
-    reader = subjects(flags, watch)
+    resolver = traffic_resolver(flags, watch, query)
     if archive:
-        sources = reader.read(query, own["since"], own["until"]).sources
-        _search_archive(sources, archive, reader.settings, output_format, own)
+        sources = resolver.read(query, options["since"], options["until"]).sources
+        _search_captures(sources, archive, resolver.settings, output_format, options)
         return
-    if own["index"] or own["workers"] or own["scheduler"]:
+    if options["index"] or options["workers"] or options["scheduler"]:
         raise UsageError("--index, --workers and --scheduler are for an archive; name one, or leave them out")
 
-    from netdensest.search.recall import print_recall, recall
+    from netdensest.search.archive_search import print_block_matches, search_blocks
 
-    answer = recall(reader.survey, reader.read(query, own["since"], own["until"]), own["top"], own["apart"])
+    answer = search_blocks(
+        resolver.view,
+        resolver.read(query, options["since"], options["until"]),
+        options["top"],
+        options["apart"],
+    )
     if output_format == "json":
         echo_json(answer)
     else:
-        print_recall(console(), answer)
+        print_block_matches(console(), answer)
 
 
-def _search_archive(
+def _search_captures(
     sources: "SourceCounts",
     archive: tuple[str, ...],
     settings: Settings,
     output_format: str,
-    own: dict[str, Any],
+    options: dict[str, Any],
 ) -> None:
-    from netdensest.outputs.progress import progress_bar
-    from netdensest.search import answer, workers
-    from netdensest.search.archive import search, survey
+    """Searches capture files on local or Dask workers, prints the matches, and fails if a file was skipped."""
+    from netdensest.render.progress import progress_bar
+    from netdensest.search import results, workers
+    from netdensest.search.capture_search import list_files, search
     from netdensest.search.shard import Job
 
-    job = Job(sources, settings, own["top"], own["apart"], own["index"] and os.path.abspath(own["index"]))
-    outcome = survey(archive, job)
+    job = Job(
+        sources,
+        settings,
+        options["top"],
+        options["apart"],
+        options["index"] and os.path.abspath(options["index"]),
+    )
+    outcome = list_files(archive, job)
     pool = (
-        workers.dask_workers(own["scheduler"])
-        if own["scheduler"]
-        else workers.local_workers(own["workers"], len(outcome.shards))
+        workers.dask_workers(options["scheduler"])
+        if options["scheduler"]
+        else workers.local_workers(options["workers"], len(outcome.shards))
     )
     with pool as executor, progress_bar(sum(shard.size for shard in outcome.shards)) as show:
         search(outcome, job, executor, lambda done: show(done, "searching"))
     if output_format == "json":
-        echo_json(answer.as_json(outcome))
+        echo_json(results.as_json(outcome))
     else:
-        answer.print_answer(console(), outcome)
+        results.print_answer(console(), outcome)
     if outcome.skipped:
         raise InputError(
-            f"the search was partial: {counted(len(outcome.skipped), 'file')} named above could not be read in full"
+            f"the search was partial: {format_count(len(outcome.skipped), 'file')} "
+            "named above could not be read in full"
         )

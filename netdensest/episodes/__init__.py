@@ -1,4 +1,1 @@
-"""Windows to verdicts: signals raise alarms, the tracker makes episodes of them, and blame says who did it.
-
-All state here is in dataclasses, whose fields are the checkpoint's format.
-"""
+"""The life cycle and the severity of episodes: alarms go in, and records come out."""

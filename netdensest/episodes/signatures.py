@@ -1,28 +1,36 @@
-"""The sources that mark an event, and how an event or a pattern is recognised by them."""
+"""Signatures: the sources of past episodes and named patterns, by which new traffic is recognised."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from netdensest.episodes.what.precedents import Precedents
-from netdensest.kernels.ordered import places_in
+from netdensest.episodes.constants import (
+    MIN_PATTERN_SHARE,
+    MIN_RECURRENCE_DAYS,
+    MIN_RECURRENCE_SIMILARITY,
+    MIN_SIMILARITY,
+    RECURRENCE_TOLERANCE_SECONDS,
+    SIMILARITY_TOLERANCE,
+)
+from netdensest.episodes.incidents import IncidentIndex
+from netdensest.episodes.last_by_vector import LastByVector
+from netdensest.episodes.silences import Silence
+from netdensest.kernels.ordered import indices_in
 from netdensest.records import PatternShare, Recurrence, Resemblance
-from netdensest.settings.units import DAY, MINUTE, parse_time
+from netdensest.settings.units import DAY, SECOND, parse_time
 from netdensest.windows.counts import SourceCounts
 
-MOST_SOURCES = 100_000  # in a signature
-MOST_REMEMBERED = 3_000_000  # sources, in the signatures of all unnamed episodes
-LEAST_SIMILARITY = 0.4
-AS_GOOD = 0.1  # within this of the best similarity, a name and then an earlier time is preferred
-SAME_SOURCES, SAME_HOUR, RECURRING = 0.7, 75 * MINUTE, 2  # a similarity, a leeway, and earlier days
-LISTED = 7
-LEAST_PATTERN_SHARE = 0.01
+MAX_SIGNATURE_SOURCES = 100_000  # in a signature
+MAX_REMEMBERED_SOURCES = 3_000_000  # sources, in the signatures of all unnamed episodes
+MAX_LISTED_RECURRENCES = 7
+SIGNATURE_OVERHEAD_SOURCES = 1000  # counted for each, which bounds the number of small signatures
+MAX_SHARE_FACTOR = 4  # times its part in a pattern, up to which a source counts toward the pattern's share
 
 
 @dataclass(frozen=True)
-class Known:
-    """A named pattern or a past episode."""
+class Signature:
+    """The sources of a named pattern or of a past episode, with their packets."""
 
     sources: SourceCounts
     name: str | None
@@ -35,8 +43,8 @@ class Known:
         return parse_time(self.time) if self.time else 0
 
 
-def strongest(sources: SourceCounts, most: int = MOST_SOURCES) -> SourceCounts:
-    """At most so many. A flood's sources all tie at one packet, and are all left out."""
+def busiest(sources: SourceCounts, most: int = MAX_SIGNATURE_SOURCES) -> SourceCounts:
+    """Return at most so many of the busiest sources. Those that tie at the cut are all left out."""
     if len(sources) <= most:
         return sources
     return sources.take(sources.counts > np.partition(sources.counts, -most - 1)[-most - 1])
@@ -45,72 +53,88 @@ def strongest(sources: SourceCounts, most: int = MOST_SOURCES) -> SourceCounts:
 def similarity(present: SourceCounts, samples: float, past: SourceCounts) -> float:
     """The geometric mean of two shares: of the present packets that come from the past's sources, and
     of the past's packets whose sources are back, as far as so few samples could show it."""
-    places = places_in(past.keys, present.keys)
-    if samples <= 0 or not (places >= 0).any():
+    indices = indices_in(past.keys, present.keys)
+    if samples <= 0 or not (indices >= 0).any():
         return 0.0
-    contained = present.shares[places >= 0].sum()
+    contained = present.shares[indices >= 0].sum()
     visible = past.shares @ -np.expm1(-samples * past.shares)
-    return float(np.sqrt(contained * min(1, past.shares[places[places >= 0]].sum() / visible)))
+    return float(np.sqrt(contained * min(1, past.shares[indices[indices >= 0]].sum() / visible)))
 
 
 def explained_share(pattern: SourceCounts, window: SourceCounts, samples: int) -> float:
     """The share of the window's packets that come from the pattern's sources, each source counted only
     as far as its part in the pattern makes likely. A busy ordinary host in the pattern adds little."""
-    places = places_in(window.keys, pattern.keys)
-    seen, parts = window.shares[places[places >= 0]], pattern.shares[places >= 0]
+    indices = indices_in(window.keys, pattern.keys)
+    seen, parts = window.shares[indices[indices >= 0]], pattern.shares[indices >= 0]
     share = seen.sum()
     for _ in range(4):
-        share = np.minimum(seen, 4 * share * parts + 2 / samples).sum()
+        share = np.minimum(seen, MAX_SHARE_FACTOR * share * parts + 2 / samples).sum()
     return float(share)
 
 
-class Catalogue:
-    """All that can be recognised, and the numbering of episodes. All watches share one."""
+class SignatureIndex:
+    """The patterns, past episodes and silences that an episode is compared with. All watches share one."""
 
     def __init__(self) -> None:
-        self.patterns: list[Known] = []
-        self.episodes: list[Known] = []  # oldest first
-        self.precedents = Precedents()
+        self.patterns: list[Signature] = []
+        self.episodes: list[Signature] = []  # oldest first
+        self.last_by_vector = LastByVector()
+        self.incidents = IncidentIndex()
+        self.silences: list[Silence] = []
         self.next_number = 1
+        self.max_sources = MAX_REMEMBERED_SOURCES  # lower under a small limit on memory
 
-    def remember(self, episode: Known) -> None:
+    def remember(self, episode: Signature) -> None:
         self.episodes = [*(known for known in self.episodes if known.episode != episode.episode), episode]
-        while sum(len(known.sources) + 1000 for known in self.episodes) > MOST_REMEMBERED:
-            del self.episodes[0]
+        size = sum(len(known.sources) + SIGNATURE_OVERHEAD_SOURCES for known in self.episodes)
+        while size > min(self.max_sources, MAX_REMEMBERED_SOURCES) and len(self.episodes) > 1:
+            size -= len(self.episodes.pop(0).sources) + SIGNATURE_OVERHEAD_SOURCES
 
     def resemblance(self, present: SourceCounts, samples: float, episode: int) -> Resemblance | None:
         others = [known for known in self.patterns + self.episodes if known.episode != episode]
         scores = [similarity(present, samples, known.sources) for known in others]
-        bar = max(LEAST_SIMILARITY, max(scores, default=0) - AS_GOOD)
+        bar = max(MIN_SIMILARITY, max(scores, default=0) - SIMILARITY_TOLERANCE)
         for known, score in zip(others, scores, strict=True):
             if score >= bar:
                 return Resemblance(known.episode, known.name, known.time, round(score, 3))
         return None
 
+    def episode_of(self, sources: SourceCounts) -> int | None:
+        """Return the number of the latest past episode whose sources send most of these packets."""
+        for known in reversed(self.episodes):
+            if 2 * sources.counts_of(known.sources.keys).sum() > sources.packets:
+                return known.episode
+        return None
+
     def expects(self, present: SourceCounts, samples: float, packets: float) -> bool:
         """Whether an episode of so many packets resembles an expected pattern, and is mostly that."""
         return any(
-            similarity(present, samples, known.sources) >= LEAST_SIMILARITY
+            similarity(present, samples, known.sources) >= MIN_SIMILARITY
             and 2 * present.counts_of(known.sources.keys).sum() >= packets
             for known in self.patterns
             if known.is_expected
         )
 
     def recurrence(self, present: SourceCounts, samples: float, began: int) -> Recurrence | None:
-        """The same sources at about this hour on earlier days. An hour's leeway allows for summer time."""
+        """Find the earlier days on which the same sources made an episode at about this hour."""
         days: dict[int, int] = {}
         for known in self.episodes:
             day, offset = divmod(began - known.began + DAY // 2, DAY)
-            is_at_this_hour = day > 0 and abs(offset - DAY // 2) <= SAME_HOUR
+            is_at_this_hour = day > 0 and abs(offset - DAY // 2) <= RECURRENCE_TOLERANCE_SECONDS * SECOND
             if (
                 is_at_this_hour
                 and known.episode
-                and similarity(present, samples, known.sources) >= SAME_SOURCES
+                and similarity(present, samples, known.sources) >= MIN_RECURRENCE_SIMILARITY
             ):
                 days[day] = known.episode
-        return Recurrence(len(days), sorted(days.values())[-LISTED:]) if len(days) >= RECURRING else None
+        return (
+            Recurrence(len(days), sorted(days.values())[-MAX_LISTED_RECURRENCES:])
+            if len(days) >= MIN_RECURRENCE_DAYS
+            else None
+        )
 
     def shares(self, window: SourceCounts, samples: int) -> list[PatternShare]:
+        """Return the share of a window's packets that each pattern explains."""
         if not self.patterns:
             return []
         shares = [
@@ -119,5 +143,5 @@ class Catalogue:
         return [
             PatternShare(name, round(share, 4))
             for share, name in sorted(shares, reverse=True)
-            if share >= LEAST_PATTERN_SHARE
+            if share >= MIN_PATTERN_SHARE
         ]

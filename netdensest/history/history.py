@@ -1,88 +1,136 @@
-"""The past: the last windows, and a varied few from before them, within a limit on memory."""
+"""The history holds the latest windows, and a varied few from before them, within a limit on memory."""
 
 import logging
 from collections import deque
-from dataclasses import asdict
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from netdensest.history.long_memory import LongMemory
+from netdensest.history.distinct_windows import DistinctWindows
+from netdensest.history.finalists import PreviousFinalists
+from netdensest.history.order import WindowOrder
 from netdensest.history.query import Query
-from netdensest.history.store import Store
-from netdensest.history.winners import Winners
-from netdensest.kernels.jit import kernel
+from netdensest.history.store import StoreState, WindowStore
 from netdensest.settings.units import SECOND, Size
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
-EVER = -(2**63)
-MOST_PINNED = 16
-BYTES_A_KEPT_SOURCE = 18
-LONG_MEMORY_SHARE = 0.2  # of the memory limit
+LATEST = 2**63 - 1  # a clock value after every window
+MAX_PINNED = 16  # normal windows that are held for comparison while an episode is open
+LONG_HISTORY_SHARE = 0.2  # of the memory limit
+PINNED_SHARE = 0.5  # of the sources that the long history may hold; pinned windows may take this on top
+BYTES_PER_LONG_HISTORY_SOURCE = 18  # the cost of a source that appears in only one row of a slab
+SLABS_PER_HISTORY = 8  # slabs are freed whole, so one should be a small part of the history
+MIN_SLAB_ROWS = 32  # fewer windows would share too little of a dictionary
+MAX_SLAB_ROWS = 256  # more would free memory in steps that are too large
 
-FREE, ROLLING, KEPT, RETIRED = range(4)  # a retired window is held only because it is pinned
-Entry = np.dtype(
+# The roles of a window number. Checkpoints store these values.
+FREE = 0
+ROLLING = 1  # one of the latest windows
+LONG = 2  # an older window that the long history keeps
+PINNED_ONLY = 3  # an older window that is held only because it is pinned
+
+WindowEntry = np.dtype(
     [
         ("tick", "i8"),
         ("start", "i8"),
-        ("clock", "i8"),  # ages are taken on this, which never steps back as `start` may
+        ("clock", "i8"),  # nanoseconds; ages are measured on it because, unlike `start`, it never steps back
         ("sources", "i8"),
-        ("noise", "f8"),  # the estimated distance to the closer of its neighbours
+        ("noise", "f8"),  # the estimated distance to the closer of its neighbours in time
         ("role", "u1"),
         ("normal", "?"),
         ("pinned", "?"),
     ]
 )
+_FREE_ENTRY = np.zeros(1, WindowEntry)[0]
+
+
+@dataclass
+class HistoryState:
+    """The history as a checkpoint holds it, oldest window first."""
+
+    entries: np.ndarray
+    store: StoreState
+    previous_finalists: list[PreviousFinalists] = field(
+        default_factory=lambda: [PreviousFinalists(), PreviousFinalists()]
+    )
 
 
 class History:
+    """The stored windows of one watch.
+
+    The *rolling* history is the last `size` windows. The *long* history is up to `long_size` older ones that
+    differ from each other. A window is known by its number, which indexes both `entries` and `store` and is
+    reused once the window is evicted. Times are in nanoseconds, and `since` and `until` are inclusive values
+    of `clock()`.
+    """
+
     def __init__(self, size: int, memory_limit: int, long_size: int = 0) -> None:
         self.size, self.long_size, self.memory_limit = size, long_size, memory_limit
-        capacity = size + long_size + MOST_PINNED + 2
-        self.store = Store(capacity, rows_per_slab=min(max(size // 8, 32), 256))
-        self.entries = np.zeros(capacity, Entry)
-        self._noise = self.entries["noise"]
-        self.long_memory = LongMemory(self.store, self.entries)
-        self.winners, self.normal_winners = Winners(), Winners()  # among all the windows; among the normal
-        self.evicted_early, self.warns = 0, True
-        self.room = 1.0  # its watch's part of the memory and the work that a lone one may take
+        capacity = size + long_size + MAX_PINNED + 2  # a window is added before another is evicted
+        self.store = WindowStore(
+            capacity, rows_per_slab=min(max(size // SLABS_PER_HISTORY, MIN_SLAB_ROWS), MAX_SLAB_ROWS)
+        )
+        self.entries = np.zeros(capacity, WindowEntry)
+        self._noise, self._clocks = self.entries["noise"], self.entries["clock"]
+        self._is_normal, self._is_pinned = self.entries["normal"], self.entries["pinned"]
+        self.distinct_windows = DistinctWindows(self.store, self.entries)
+        self.previous_finalists = PreviousFinalists()  # of the last search among all windows
+        self.previous_normal_finalists = PreviousFinalists()  # of the last search among the normal ones
+        self.evicted_early = 0  # windows that left because of the memory limit
+        self.warns = True  # whether the first early eviction is logged
+        self.budget_share = 1.0  # this watch's share of the memory and work that a single watch may take
         self._rolling: deque[int] = deque()
-        self._order, self._held = np.zeros(capacity, np.int64), 0  # the numbers in use, oldest first
+        self._order = WindowOrder(capacity)
+        self._has_pinned_only = False  # whether some window has that role
         self._first_clock = self._last_clock = self._last_start = 0  # of the rolling windows
 
     def __len__(self) -> int:
         return len(self._rolling)
 
     def clock(self, window: Window) -> int:
-        """The time of a new window, on a clock that only moves forward."""
+        """Return the time of a new window on a clock that only moves forward, even if timestamps step back."""
         if not self._rolling:
             return window.start
         elapsed = window.start - self._last_start
         return self._last_clock + (elapsed if elapsed > 0 else window.duration)
 
     def age_limit(self, now: int, min_age: int) -> int:
-        """`min_age`, or half the span of a short history."""
+        """Return the age that a window needs to be a candidate: `min_age`, or half the span of a short history."""
         return min(min_age, (now - self._first_clock) // 2) if self._rolling else 0
 
     def candidates(self, now: int, min_age: int) -> np.ndarray:
-        """The windows that a new one may be matched to, newest first."""
-        return self._newest_first(EVER, now - self.age_limit(now, min_age), KEPT)
+        """Return the numbers of the windows that a new one may be matched to, newest first.
 
-    def normal(self, until: int, since: int = EVER) -> np.ndarray:
-        return self._newest_first(since, until, RETIRED, only_normal=True)
+        The result is valid until the history next changes.
+        """
+        numbers = self._order.until(now - self.age_limit(now, min_age))
+        return numbers[self.entries["role"][numbers] != PINNED_ONLY] if self._has_pinned_only else numbers
+
+    def normal(self, until: int) -> np.ndarray:
+        """Return the numbers of the normal windows up to a time, newest first and pinned ones included."""
+        numbers = self._order.until(until)
+        return numbers[self._is_normal[numbers]]
+
+    def is_normal(self, number: int) -> bool:
+        return self._is_normal.item(number)
+
+    def has_normal(self, since: int, until: int) -> bool:
+        """Return whether some window in a range of time is normal."""
+        return any(map(self._is_normal.item, self._order.between(since, until)))
 
     def all(self, until: int) -> np.ndarray:
-        return self._newest_first(EVER, until, RETIRED)
+        """Return the numbers of all windows up to a time, newest first and pinned ones included."""
+        return self._order.until(until).copy()
 
     def add(self, window: Window, query: Query) -> None:
-        """The window is not normal until it is marked so."""
+        """Store a window, and evict what no longer fits. The window is not normal until it is marked so."""
         clock, noise = self.clock(window), 1.0
-        number = self.store.put(window.sources.keys, window.sources.counts, query.sketch)
+        number = self.store.put(window.sources, query.sketch)
         if self._rolling:
             previous = self._rolling[-1]
-            noise = self.store.separations(number, np.array([previous])).item()
+            noise = self.store.distance_between(number, previous)
             self._noise[previous] = min(self._noise.item(previous), noise)
         else:
             self._first_clock = clock
@@ -90,144 +138,109 @@ class History:
             window.tick,
             window.start,
             clock,
-            len(window.sources),
+            len(window.sources.keys),
             noise,
             ROLLING,
             False,
             False,
         )
         self._rolling.append(number)
-        self._order[self._held], self._held = number, self._held + 1
+        self._order.add(number, clock)
         self._last_clock, self._last_start = clock, window.start
         if len(self._rolling) > self.size:
             self._expire_oldest()
         while self.store.nbytes > self.memory_limit and len(self._rolling) > 1:
             if self.warns and not self.evicted_early:
                 log.warning(
-                    "the history reached its memory limit of %s at %d of %d windows and is kept shorter; "
+                    "the history has reached its memory limit of %s, so it holds only %d of %d windows; "
                     "raise memory_limit, or group sources with prefix_v4 and prefix_v6",
-                    *(Size(self.memory_limit), len(self), self.size),
+                    *(Size(max(self.memory_limit >> 20, 1) << 20), len(self), self.size),
                 )
             self.evicted_early += 1
             self._expire_oldest()
 
     def mark_newest_normal(self) -> None:
-        self.entries["normal"][self._rolling[-1]] = True
+        self._is_normal[self._rolling[-1]] = True
 
     def mark_abnormal(self, seconds: float) -> int:
-        """The windows of the last so many seconds. Returns when those began."""
+        """Mark the windows of the last `seconds` as not normal, and return the clock at which that span began."""
         since = self._last_clock - round(seconds * SECOND)
-        self.entries["normal"][self.entries["clock"] > since] = False
+        self._is_normal[self._clocks > since] = False
         return since
 
     def forget_normal(self) -> None:
-        self.entries["normal"] = False
+        self._is_normal[:] = False
 
     def pin_normal(self, until: int) -> None:
-        """Hold on to the last normal windows, so that an episode cannot outlast them."""
-        numbers = self.normal(until)[:MOST_PINNED]
-        affordable = np.cumsum(self.entries["sources"][numbers]) <= self._most_kept_sources() / 2
-        self.entries["pinned"][numbers[: max(1, affordable.sum())]] = True
+        """Protect the last normal windows from eviction, so that a long episode can still be compared with them."""
+        numbers = self.normal(until)[:MAX_PINNED]
+        affordable = (
+            np.cumsum(self.entries["sources"][numbers]) <= self._max_long_history_sources() * PINNED_SHARE
+        )
+        self._is_pinned[numbers[: max(1, affordable.sum())]] = True
 
     def unpin(self) -> None:
-        self.entries["pinned"] = False
-        for number in np.flatnonzero(self.entries["role"] == RETIRED).tolist():
+        """Remove all pins, and evict the windows that were held only for a pin."""
+        self._is_pinned[:] = self._has_pinned_only = False
+        for number in np.flatnonzero(self.entries["role"] == PINNED_ONLY).tolist():
             self._release(number)
 
-    def snapshot(self) -> dict[str, Any]:
-        numbers = self.all(until=2**63 - 1)[::-1]
-        winners = [asdict(self.winners), asdict(self.normal_winners)]
-        return {"entries": self.entries[numbers], "store": self.store.snapshot(numbers), "winners": winners}
+    def snapshot(self) -> HistoryState:
+        numbers = self.all(until=LATEST)[::-1]
+        previous_finalists = [replace(self.previous_finalists), replace(self.previous_normal_finalists)]
+        return HistoryState(self.entries[numbers], self.store.snapshot(numbers), previous_finalists)
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        """Of a larger history, the newest windows are taken."""
-        self.winners, self.normal_winners = (Winners(**each) for each in saved.get("winners", [{}, {}]))
-        roles = saved["entries"]["role"]
-        room = {ROLLING: self.size, KEPT: self.long_size, RETIRED: MOST_PINNED}
-        if dropped := sum(max(int((roles == role).sum()) - room[role], 0) for role in (ROLLING, KEPT)):
+    def restore(self, saved: HistoryState) -> None:
+        """Fill an empty history from a checkpoint. If the saved one was larger, its newest windows are taken."""
+        self.previous_finalists, self.previous_normal_finalists = saved.previous_finalists
+        roles = saved.entries["role"]
+        limits = {ROLLING: self.size, LONG: self.long_size, PINNED_ONLY: MAX_PINNED}
+        if dropped := sum(max(int((roles == role).sum()) - limits[role], 0) for role in (ROLLING, LONG)):
             log.warning(
                 "the oldest %d windows that were saved are dropped, as history or long_history is smaller now",
                 dropped,
             )
         which = np.concatenate(
-            [np.flatnonzero(roles == role)[::-1][:most][::-1] for role, most in room.items()]
+            [np.flatnonzero(roles == role)[::-1][:limit][::-1] for role, limit in limits.items()]
         )
-        self.store.restore(saved["store"], which, saved["entries"]["sources"][which])
-        self.entries[: len(which)] = saved["entries"][which]
+        self.store.restore(saved.store, which, saved.entries["sources"][which])
+        self.entries[: len(which)] = saved.entries[which]
         self._rolling = deque(np.flatnonzero(self.entries["role"] == ROLLING).tolist())
-        for number in np.flatnonzero(self.entries["role"] == KEPT).tolist():
-            self.long_memory.add(number)
-        self._held = len(which)
-        self._order[: self._held] = np.argsort(self.entries["clock"][: self._held], kind="stable")
+        for number in np.flatnonzero(self.entries["role"] == LONG).tolist():
+            self.distinct_windows.add(number)
+        for number in np.argsort(self._clocks[: len(which)], kind="stable").tolist():
+            self._order.add(number, self._clocks.item(number))
+        self._has_pinned_only = PINNED_ONLY in roles
         if self._rolling:
-            self._first_clock = self.entries["clock"].item(self._rolling[0])
+            self._first_clock = self._clocks.item(self._rolling[0])
             self._last_start, self._last_clock = self.entries[["start", "clock"]].item(self._rolling[-1])
 
-    def _newest_first(
-        self, since: int, until: int, last_role: int, *, only_normal: bool = False
-    ) -> np.ndarray:
-        found = np.empty(self._held, np.int64)
-        return found[
-            : _select(self.entries, self._order[: self._held], since, until, last_role, only_normal, found)
-        ]
-
-    def _most_kept_sources(self) -> float:
-        return self.memory_limit * LONG_MEMORY_SHARE / BYTES_A_KEPT_SOURCE
+    def _max_long_history_sources(self) -> float:
+        return self.memory_limit * LONG_HISTORY_SHARE / BYTES_PER_LONG_HISTORY_SOURCE
 
     def _expire_oldest(self) -> None:
-        number, memory = self._rolling.popleft(), self.long_memory
-        self._first_clock = self.entries["clock"].item(self._rolling[0])
-        keeps = self.long_size > 0 and memory.is_distinct(number)
-        if keeps or self.entries["pinned"][number]:
+        """Move the oldest rolling window to the long history if it is distinct, and release it otherwise."""
+        number, long_history = self._rolling.popleft(), self.distinct_windows
+        self._first_clock = self._clocks.item(self._rolling[0])
+        is_kept = self.long_size > 0 and long_history.is_distinct(number)
+        if is_kept or self._is_pinned.item(number):
             self.store.move_to_long_term(number)
-        if not keeps:
+        if not is_kept:
             self._release(number)
             return
-        self.entries["role"][number] = KEPT
-        memory.add(number)
+        self.entries["role"][number] = LONG
+        long_history.add(number)
         while (
-            len(memory.numbers) > self.long_size
-            or self.entries["sources"][memory.numbers].sum() > self._most_kept_sources()
+            len(long_history.numbers) > self.long_size
+            or self.entries["sources"][long_history.numbers].sum() > self._max_long_history_sources()
         ):
-            self._release(memory.pop_dullest())
+            self._release(long_history.pop_most_redundant())
 
     def _release(self, number: int) -> None:
-        if self.entries["pinned"][number]:
-            self.entries["role"][number] = RETIRED
+        """Free a window and its number, unless it is pinned."""
+        if self._is_pinned.item(number):
+            self.entries["role"][number], self._has_pinned_only = PINNED_ONLY, True
         else:
-            self.entries[number] = 0
+            self._order.remove(number)
+            self.entries[number] = _FREE_ENTRY
             self.store.drop(number)
-            _remove(self._order[: self._held], number)
-            self._held -= 1
-
-
-@kernel
-def _select(
-    entries: np.ndarray,
-    order: np.ndarray,
-    since: int,
-    until: int,
-    last_role: int,
-    only_normal: bool,
-    found: np.ndarray,
-) -> int:
-    count = np.uint64(0)
-    for back in range(len(order)):
-        number = order[np.uint64(len(order) - 1 - back)]
-        entry = entries[np.uint64(number)]
-        if entry["clock"] < since:
-            break
-        if entry["clock"] <= until and entry["role"] <= last_role and (entry["normal"] or not only_normal):
-            found[count] = number
-            count += np.uint64(1)
-    return np.int64(count)  # type: ignore[return-value]
-
-
-@kernel
-def _remove(values: np.ndarray, value: int) -> None:
-    """Those after it move up."""
-    first = 0
-    while values[first] != value:
-        first += 1
-    for at in range(np.uint64(first), np.uint64(len(values) - 1)):
-        values[at] = values[at + np.uint64(1)]

@@ -1,4 +1,4 @@
-"""A window made ready for matching. This needs no history, so it can run ahead on another thread."""
+"""A query is a window prepared for matching. That needs no history, so it can run ahead on another thread."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -10,57 +10,70 @@ from netdensest.kernels.jit import inline, kernel
 from netdensest.selection.sketch import sketch
 from netdensest.windows.counts import SourceCounts
 
-SMALL = 256  # sources; so few are matched exactly, and sketched only if a tournament needs them
+MAX_SMALL_SOURCES = 256  # sources; a window this small is matched exactly, and sketched only on demand
 GOLDEN_RATIO = (5**0.5 - 1) / 2
-FILTER_BITS_PER_SOURCE = 32
+FILTER_BITS_PER_SOURCE = 32  # about 3% of absent keys then pass the filter
 
 
-class Shares(NamedTuple):
+class QueryShares(NamedTuple):
+    """Each source's share of a query's packets, in the form that kernels take."""
+
     keys: np.ndarray  # ascending
     shares: np.ndarray
-    filter: np.ndarray  # a bit per hash of a key, which turns most absent sources away without a search
+    filter: np.ndarray  # a Bloom filter with one hash, which rules out most absent keys without a search
 
 
 class Query:
+    """A window's sources, with what matching derives from them. `sketch` is None for a small window."""
+
     def __init__(self, sources: SourceCounts) -> None:
         self.sources = sources
-        self.sketch = sketch(sources.keys, self.shares.shares) if len(sources.keys) > SMALL else None
+        self.sketch = (
+            sketch(sources.keys, self.shares.shares) if len(sources.keys) > MAX_SMALL_SOURCES else None
+        )
 
     @property
-    def shares(self) -> Shares:
+    def shares(self) -> QueryShares:
         return self._prepared[0]
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return spread_draws(self.sources.keys, self._prepared[1], count, rng)
+        """Return the source keys of `count` packets drawn from the window."""
+        return draw_evenly(self.sources.keys, self._prepared[1], count, rng)
 
     @cached_property
-    def _prepared(self) -> tuple[Shares, np.ndarray]:
+    def _prepared(self) -> tuple[QueryShares, np.ndarray]:
+        """The shares and the cumulative counts, which are computed on first use."""
         sources, size = self.sources, len(self.sources.keys)
         bits = np.zeros(size * FILTER_BITS_PER_SOURCE // 64 + 1, np.uint64)
-        shares, cumulative = Shares(sources.keys, np.empty(size), bits), np.empty(size, np.int64)
+        shares, cumulative = QueryShares(sources.keys, np.empty(size), bits), np.empty(size, np.int64)
         _prepare(sources.counts, sources.packets, shares, cumulative)
         return shares, cumulative
 
 
-def spread_draws(
-    keys: np.ndarray, cumulative: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """The sources of `count` packets. Steps of the golden ratio spread every prefix evenly."""
+def draw_evenly(keys: np.ndarray, cumulative: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the source keys of `count` packets, given the cumulative counts of the keys.
+
+    The draws advance from a random start in steps of the golden ratio. Thus the first few, which are all that
+    the early rounds of a tournament use, also cover the distribution evenly.
+    """
     positions = (rng.random() + GOLDEN_RATIO * np.arange(count)) % 1 * cumulative[-1]
     return keys[np.searchsorted(cumulative, positions.astype(cumulative.dtype), side="right")]
 
 
 @kernel
-def _prepare(counts: np.ndarray, packets: int, query: Shares, cumulative: np.ndarray) -> None:
+def _prepare(counts: np.ndarray, packets: int, query: QueryShares, cumulative: np.ndarray) -> None:
+    """Fill in the query's shares and filter, and the cumulative counts."""
     so_far = 0
     for i in range(len(counts)):
         so_far += counts[i]
-        query.shares[i], cumulative[i] = counts[i] / packets, so_far
+        query.shares[i] = counts[i] / packets
+        cumulative[i] = so_far
         bit = slot_of(query.keys[i], 64 * len(query.filter))
         query.filter[bit >> np.uint64(6)] |= np.uint64(1) << (bit & np.uint64(63))
 
 
 @inline
-def may_hold(query: Shares, key: np.uint64) -> bool:
+def may_contain(query: QueryShares, key: np.uint64) -> bool:
+    """Return False if the key is certainly not in the query."""
     bit = slot_of(key, 64 * len(query.filter))
     return query.filter[bit >> np.uint64(6)] >> (bit & np.uint64(63)) & np.uint64(1) != 0

@@ -1,1 +1,3 @@
-"""What compiled code shares: the kinds of jit, hashing, ordered arrays."""
+"""This package has what the numba kernels share: decorators, their disk cache, hashes and searches of sorted
+arrays.
+"""

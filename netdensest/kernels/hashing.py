@@ -1,15 +1,15 @@
-"""The integer hashes that kernels share. Stored state depends on their exact values."""
+"""Kernels share these integer hashes. Stored state depends on their exact values."""
 
 import numpy as np
 
 from netdensest.kernels.jit import inline
 
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ divided by the golden ratio
 
 
 @inline
-def scramble(x: np.uint64) -> np.uint64:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014): every bit affects every bit."""
+def mix64(x: np.uint64) -> np.uint64:
+    """Hash 64 bits so that every bit affects every other, as SplitMix64 does (Steele, Lea and Flood, 2014)."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
@@ -17,5 +17,5 @@ def scramble(x: np.uint64) -> np.uint64:
 
 @inline
 def slot_of(key: np.uint64, slots: int) -> np.uint64:
-    """A place among fewer than 2³² slots, by Fibonacci hashing."""
+    """Map a key to an index below `slots`, which must be less than 2³², by Fibonacci hashing."""
     return (((key * GOLDEN) >> np.uint64(32)) * np.uint64(slots)) >> np.uint64(32)

@@ -1,6 +1,7 @@
-"""Instructions of the processor that numba does not offer."""
+"""These intrinsics give kernels some processor instructions that numba does not offer."""
 
 import sys
+from functools import reduce
 from typing import Any
 
 import numba
@@ -27,8 +28,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def word(_: Any, octets: Any, index: Any) -> Any:
-    """In a kernel, `word(octets, index)` is eight bytes as one little-endian integer. Nothing is checked."""
+def load_uint64(_: Any, octets: Any, index: Any) -> Any:
+    """In a kernel, `load_uint64(octets, index)` is eight bytes as one little-endian integer. Nothing is checked."""
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> Any:
         data = context.make_array(octets)(context, builder, arguments[0]).data
@@ -41,8 +42,11 @@ def word(_: Any, octets: Any, index: Any) -> Any:
 
 
 @intrinsic
-def move(_: Any, array: Any, begin: Any, end: Any, by: Any) -> Any:
-    """In a kernel, `move(array, begin, end, by)` shifts those elements, as memmove does. Nothing is checked."""
+def shift_elements(_: Any, array: Any, begin: Any, end: Any, by: Any) -> Any:
+    """In a kernel, `shift_elements(array, begin, end, by)` copies `array[begin:end]` to `begin + by`.
+
+    The two may overlap. Nothing is checked.
+    """
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> None:
         held = context.make_array(array)(context, builder, arguments[0])
@@ -56,8 +60,8 @@ def move(_: Any, array: Any, begin: Any, end: Any, by: Any) -> Any:
 
 
 @intrinsic
-def lowest_bit(_: Any, value: Any) -> Any:
-    """In a kernel, the place of the lowest bit that is set; 64 if none is."""
+def trailing_zeros(_: Any, value: Any) -> Any:
+    """In a kernel, `trailing_zeros(value)` is the index of the lowest bit that is set, or 64 if none is."""
     return numba.uint64(numba.uint64), lambda _, builder, __, values: builder.cttz(
         values[0], cgutils.false_bit
     )
@@ -65,7 +69,18 @@ def lowest_bit(_: Any, value: Any) -> Any:
 
 @intrinsic
 def bit_length(_: Any, value: Any) -> Any:
-    """In a kernel, `int.bit_length` of a number that is not negative."""
+    """In a kernel, `bit_length(value)` is `int.bit_length` of a number that is not negative."""
     return numba.int64(numba.int64), lambda _, builder, __, values: builder.sub(
         ir.IntType(64)(64), builder.ctlz(values[0], cgutils.false_bit)
     )
+
+
+@intrinsic
+def is_among(_: Any, value: Any, choices: Any) -> Any:
+    """In a kernel, `is_among(value, choices)` is `value in choices` for a tuple of integers, but compiles sooner."""
+
+    def emit(_: Any, builder: ir.IRBuilder, __: Any, arguments: Any) -> Any:
+        options = cgutils.unpack_tuple(builder, arguments[1])
+        return reduce(builder.or_, [builder.icmp_signed("==", arguments[0], each) for each in options])
+
+    return numba.boolean(numba.int64, numba.types.UniTuple(numba.int64, len(choices))), emit

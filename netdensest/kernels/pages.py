@@ -1,4 +1,4 @@
-"""Arrays that are reserved large and filled slowly."""
+"""Arrays that fill slowly are reserved at their full size here, as pages that take no memory until written."""
 
 import contextlib
 import mmap
@@ -9,7 +9,11 @@ from numpy.typing import DTypeLike
 
 
 def reserve(size: int, dtype: DTypeLike, *, huge_pages: bool = False) -> np.ndarray:
-    """Zeros that take no memory until written, and go back to the system when freed."""
+    """Return an array of zeros that takes memory only as it is written, and gives it back to the system when
+    freed.
+    """
+    if size * np.dtype(dtype).itemsize < mmap.PAGESIZE:
+        return np.zeros(size, dtype)
     pages = mmap.mmap(-1, size * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)
     if huge_pages and sys.platform == "linux":
         with contextlib.suppress(OSError):  # the kernel may be built without them

@@ -1,1 +1,1 @@
-"""The experiments of the paper."""
+"""Reproduces the experiments of the paper "Data Structures for Density Estimation"."""

@@ -10,18 +10,20 @@ from netdensest.selection.selector import Selector
 
 
 def half_uniform(k: int, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Each row is uniform on a random half of the elements."""
+    """Returns k distributions over n elements, each uniform on a random half of them."""
     return rng.permuted(np.tile(np.arange(n) < n // 2, (k, 1)), axis=1) / (n // 2)
 
 
 def zipf(k: int, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Each row is a random permutation of the law 1/i."""
+    """Returns k distributions over n elements, each a random permutation of Zipf's law 1/i."""
     law = 1 / np.arange(1, n + 1)
     return rng.permuted(np.tile(law / law.sum(), (k, 1)), axis=1)
 
 
 @dataclass(frozen=True)
 class Cell:
+    """The result for one combination of parameters: mean operations per query, and the share answered rightly."""
+
     method: str
     test: str
     samples: int
@@ -33,19 +35,21 @@ class Cell:
 
 @dataclass(frozen=True)
 class Grid:
+    """A synthetic experiment: a family of distributions, and the parameter values to try on it."""
+
     make: Callable[[int, int, np.random.Generator], np.ndarray]
-    k: int
-    n: int
+    k: int  # distributions
+    n: int  # elements of their domain
     samples: tuple[int, ...]
     fast_consts: tuple[int, ...] = (5, 10, 15, 20)
-    pools: tuple[int, ...] = (0, 10, 20, 30)
+    pools: tuple[int, ...] = (0, 10, 20, 30)  # values of n_all_pairs
     queries: int = 100
 
     def __len__(self) -> int:
         return 2 * (len(self.fast_consts) + 1) * len(self.pools) * len(self.samples)
 
     def run(self, seed: int) -> Iterator[Cell]:
-        """All cells get the same queries."""
+        """Yields a cell for each combination of parameters. All cells get the same queries."""
         rng = np.random.default_rng(seed)
         hypotheses = self.make(self.k, self.n, rng)
         truths = rng.integers(self.k, size=self.queries)

@@ -12,16 +12,20 @@ from netdensest.errors import InputError
 from netdensest.history.history import History
 from netdensest.history.query import Query
 from netdensest.selection.methods import Method
-from netdensest.selection.referee import Referee
+from netdensest.selection.pairwise import PairwiseTest
 from netdensest.windows.windower import Window
 
-HISTORY = 2048
-FEWEST_WINDOWS = 20
-SETUPS = list(product(("scheffe", "signed"), ((100, 10), (250, 25)), (0, 5), ("knockout", "fast")))
+HISTORY_WINDOWS = 2048  # windows, as in the paper
+MIN_WINDOWS = 20  # with fewer, there is too little to choose from
+MAX_SAMPLES = 250  # one draw of this size serves every setup
+# Each setup is (test, (samples, fast_const), n_all_pairs, method).
+SETUPS = list(product(("scheffe", "signed"), ((100, 10), (MAX_SAMPLES, 25)), (0, 5), ("knockout", "fast")))
 
 
 @dataclass(frozen=True)
 class Row:
+    """The result for one setup: the mean operations, and the mean distance of the window that it chose."""
+
     method: str
     test: str
     samples: int
@@ -34,6 +38,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The experiment's rows, with the mean distances of the true nearest and an average window to compare with."""
+
     hypotheses: int
     queries: int
     nearest_distance: float
@@ -42,6 +48,7 @@ class Outcome:
 
 
 def synthetic_batches(packets: int, windows: int, seed: int) -> Iterator[Batch]:
+    """Yields one batch of synthetic backbone traffic for each window."""
     for tick, sources in enumerate(map(Backbone(packets, seed).packets, range(windows)), FIRST_TICK):
         yield Batch(
             np.full(len(sources), tick * WIDTH), np.full(len(sources), IPV4), sources.astype(np.uint64)
@@ -51,32 +58,35 @@ def synthetic_batches(packets: int, windows: int, seed: int) -> Iterator[Batch]:
 def run(
     windows: Iterable[Window], queries: int, trials: int, seed: int, advance: Callable[[int], None]
 ) -> Outcome:
-    """The last `queries` of the first 2,048 + `queries` windows, each against the windows before it.
+    """Matches the last `queries` of the first `HISTORY_WINDOWS` + `queries` windows, each against those before it.
 
     `advance` is told of progress: 1 for a window read, and `trials` for a setup tried on a query.
     """
-    history, last, rng = History(HISTORY, memory_limit=2**62), [], np.random.default_rng(seed)
-    for window in islice(windows, HISTORY + queries):
-        last.append(window)
-        if len(last) > queries or len(last) > len(history) + 1:
-            history.add(last[0], Query(last.pop(0).sources))
+    history, rng = History(HISTORY_WINDOWS, memory_limit=2**62), np.random.default_rng(seed)
+    query_windows: list[Window] = []  # the queries: the latest windows, and at most about half of all
+    for window in islice(windows, HISTORY_WINDOWS + queries):
+        query_windows.append(window)
+        if len(query_windows) > queries or len(query_windows) > len(history) + 1:
+            history.add(query_windows[0], Query(query_windows.pop(0).sources))
         advance(1)
-    if len(history) + len(last) < FEWEST_WINDOWS:
+    if len(history) + len(query_windows) < MIN_WINDOWS:
         raise InputError(
-            f"the experiment needs at least {FEWEST_WINDOWS} windows of 170 ms; give a longer capture"
+            f"the experiment needs at least {MIN_WINDOWS} windows of 170 ms; give a longer capture"
         )
-    hypotheses, references = len(history), []
-    results = np.empty((len(SETUPS), len(last), trials, 2))
-    for number, window in enumerate(last):
+    hypotheses = len(history)
+    references = []  # for each query, its true nearest distance and its average distance
+    # The last axis is (operations, distance).
+    results = np.empty((len(SETUPS), len(query_windows), trials, 2))
+    for number, window in enumerate(query_windows):
         query, rows = Query(window.sources), history.candidates(history.clock(window), min_age=0)
         distances = dict(zip(rows, history.store.distances(rows, query), strict=True))
         references.append((min(distances.values()), np.mean(list(distances.values()))))
-        draws = rng.choice(window.sources.keys, (trials, 250), p=window.sources.shares)
+        draws = rng.choice(window.sources.keys, (trials, MAX_SAMPLES), p=window.sources.shares)
         for setup, (test, (samples, constant), pool, name) in enumerate(SETUPS):
             for trial, draw in enumerate(draws):
-                referee = Referee(history.store, test)
-                (winner,) = Method(name, constant, pool)(referee, rows, draw[:samples], rng)
-                results[setup, number, trial] = referee.operations, distances[winner]
+                pairwise = PairwiseTest(history.store, test)
+                (winner,) = Method(name, constant, pool)(pairwise, rows, draw[:samples], rng)
+                results[setup, number, trial] = pairwise.operations, distances[winner]
             advance(trials)
         history.add(window, query)
     table = [
@@ -93,4 +103,4 @@ def run(
         for (test, (samples, constant), pool, name), found in zip(SETUPS, results, strict=True)
     ]
     nearest, average = np.mean(references, axis=0).tolist()
-    return Outcome(hypotheses, len(last), nearest, average, table)
+    return Outcome(hypotheses, len(query_windows), nearest, average, table)

@@ -18,7 +18,7 @@ STYLES = {  # of each method with each test
 
 
 def grid_table(name: str, cells: Sequence[Cell]) -> Table:
-    """The cells without a pool and with fast_const 10; the plots and the JSON hold the rest."""
+    """Tabulates the cells without a pool and with fast_const 10; the plots and the JSON hold the rest."""
     shown = {
         (c.samples, c.method, c.test): c for c in cells if c.n_all_pairs == 0 and c.fast_const in (None, 10)
     }
@@ -43,6 +43,7 @@ def grid_table(name: str, cells: Sequence[Cell]) -> Table:
 
 
 def network_table(outcome: Outcome, traffic: str) -> Table:
+    """Tabulates the setups, with the two tests side by side. `traffic` names the input in the title."""
     title = (
         f"network, on {traffic}: distance found\n"
         f"({outcome.queries} windows against {outcome.hypotheses:,}; "
@@ -59,7 +60,10 @@ def network_table(outcome: Outcome, traffic: str) -> Table:
 
 
 def plot_grid(name: str, cells: Sequence[Cell], path: Path) -> None:
-    """As in the paper, a panel also shows the cells with fewer samples; lines join the best of each kind."""
+    """Plots accuracy against operations, in one panel for each number of samples.
+
+    As in the paper, a panel also shows the cells with fewer samples. Lines join each method's Pareto front.
+    """
     budgets = sorted({cell.samples for cell in cells})
     figure = _figure(3.2 * len(budgets) + 0.6)
     panels = figure.subplots(1, len(budgets), sharey=True, squeeze=False)[0]

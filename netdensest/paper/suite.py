@@ -10,9 +10,9 @@ import msgspec
 from rich.table import Table
 
 from netdensest.capture.files import Captures
-from netdensest.outputs.progress import progress_bar
 from netdensest.paper import network, present
 from netdensest.paper.grids import GRIDS
+from netdensest.render.progress import progress_bar
 from netdensest.settings import Settings
 from netdensest.windows.intake import Intake
 
@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class Suite:
+    """Runs experiments by name, and writes each one's JSON and plot to `folder`."""
+
     def __init__(self, folder: Path, captures: Sequence[str], *, quick: bool, seed: int) -> None:
         self._captures = Captures(captures) if captures else None
         self._folder, self._quick, self._seed = folder, quick, seed
@@ -48,10 +50,10 @@ class Suite:
         packets, queries, trials = (10_000, 8, 3) if self._quick else (100_000, 100, 10)
         intake, done = Intake(Settings()), 0
         if self._captures:
-            batches = self._captures.batches(intake.decode)
+            batches = intake.read(self._captures)
         else:
-            batches = network.synthetic_batches(packets, network.HISTORY + queries, self._seed)
-        with progress_bar(network.HISTORY + queries * (1 + trials * len(network.SETUPS))) as show:
+            batches = network.synthetic_batches(packets, network.HISTORY_WINDOWS + queries, self._seed)
+        with progress_bar(network.HISTORY_WINDOWS + queries * (1 + trials * len(network.SETUPS))) as show:
 
             def advance(steps: int) -> None:
                 nonlocal done

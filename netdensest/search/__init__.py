@@ -1,1 +1,1 @@
-"""When else did an archive of captures look like this?"""
+"""Finds when traffic looked like a query, in capture files or in the block archive, and compares two samples."""

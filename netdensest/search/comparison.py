@@ -1,58 +1,132 @@
-"""The distance between two subjects, and who gained and lost from the first to the second."""
+"""Compares two samples of traffic: their distance, their rates, and which keys gained and lost."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from rich.console import Console
 
-from netdensest.history.memory.summary import Summary, name_of
-from netdensest.outputs.episode_tables import plain_table
-from netdensest.search.subject import Subject
+from netdensest.history.archive.summary import RESOLUTION, BlockSummary, source_name
+from netdensest.history.archive.talkers import NO_TABLE, Dimension, key_name
+from netdensest.render.episode_tables import plain_table
+from netdensest.render.usage import rates, upper_bound
+from netdensest.render.usage_tables import rate_cell
+from netdensest.search.traffic_ref import TrafficRef
+from netdensest.settings.units import format_rates
 from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.prefixes import Grouping
 
-TOP = 10
-SHARES = 2**40  # whole numbers for a summary's shares
+TOP_KEYS = 10  # listed as gaining, and as losing
+# A summary's shares are turned into counts of this many packets, which loses no precision.
+NOMINAL_PACKETS = 2**40
+MIN_SHARE_CHANGE = 1e-6  # shares are reported to six decimals
+CSV_COLUMNS = "change", "key", "a", "b", "a_packets_per_second", "b_packets_per_second"
 
 
-def compare(a: Subject, b: Subject, grouping: Grouping) -> dict[str, Any]:
-    """Exact, unless one of them is remembered."""
-    first, second = a.sources, b.sources
-    if is_estimate := bool(a.remembered or b.remembered):
-        names = np.concatenate([a.summary.names, b.summary.names])
-        first, second = (Summary(s.keys, s.counts, names).sources(SHARES) for s in (a.summary, b.summary))
-    everyone = SourceCounts.sum([first, second])
-    before, after = first.shares_of(everyone.keys), second.shares_of(everyone.keys)
+class _Shares(NamedTuple):
+    """The share of each key in A and in B, and a function that names the key at an index."""
 
-    def name(i: int) -> str:
-        return name_of(everyone, i, grouping) if is_estimate else grouping.name(everyone.address(i))
+    a: np.ndarray
+    b: np.ndarray
+    name: Callable[[int], str]
 
-    def changes(gains: np.ndarray) -> list[dict[str, Any]]:
-        return [
-            {"source": name(i), "a": round(before.item(i), 6), "b": round(after.item(i), 6)}
-            for i in largest(gains, TOP)
-            if gains[i] > 1e-6
-        ]
 
-    distance = round(float(np.abs(after - before).sum() / 2), 4 if is_estimate else 6)
+def compare(a: TrafficRef, b: TrafficRef, by: Dimension, grouping: Grouping) -> dict[str, Any]:
+    """Returns the comparison as a JSON document. It is exact for sources that do not come from the archive."""
+    is_estimate = bool(a.archived or b.archived) or by != "source"
+    shares = _source_shares(a, b, grouping) if by == "source" else _table_shares(a, b, by)
+    sides = {}
+    for side, ref in ("a", a), ("b", b):
+        packets, bits = rates(ref.totals) if ref.totals else (None, None)
+        sides[f"{side}_packets_per_second"], sides[f"{side}_bits_per_second"] = packets, bits
+        sides[f"{side}_unlisted_below_packets_per_second"] = packets and _unlisted_rate(ref, is_estimate)
+
+    def change(i: int) -> dict[str, Any]:
+        row: dict[str, Any] = dict.fromkeys((by, "key"), shares.name(i))
+        for side, share in ("a", shares.a.item(i)), ("b", shares.b.item(i)):
+            total = sides[f"{side}_packets_per_second"]
+            row[side], row[f"{side}_packets_per_second"] = (
+                round(share, 6),
+                float(f"{share * total:.5g}") if total and share else None,
+            )
+        return row
+
+    gains = shares.b - shares.a
+    # The keys that were too small to be kept count as one, so the distance may be too low but not too high.
+    distance = (np.abs(gains).sum() + abs(gains.sum())) / 2
     return {
         "a": a.label,
         "b": b.label,
-        "distance": distance,
+        "by": by,
+        "distance": round(min(float(distance), 1), 4 if is_estimate else 6),
         "exact": not is_estimate,
-        "gained": changes(after - before),
-        "lost": changes(before - after),
+        **sides,
+        "gained": [change(i) for i in largest(gains, TOP_KEYS) if gains[i] > MIN_SHARE_CHANGE],
+        "lost": [change(i) for i in largest(-gains, TOP_KEYS) if -gains[i] > MIN_SHARE_CHANGE],
+        "notes": [f"{side}: {note}" for side, ref in (("A", a), ("B", b)) for note in ref.notes],
     }
 
 
+def _source_shares(a: TrafficRef, b: TrafficRef, grouping: Grouping) -> _Shares:
+    first, second = a.sources, b.sources
+    if is_estimate := bool(a.archived or b.archived):
+        names = np.concatenate([a.summary.names, b.summary.names])
+        first, second = (
+            BlockSummary(s.keys, s.counts, names).sources(NOMINAL_PACKETS) for s in (a.summary, b.summary)
+        )
+    both = SourceCounts.sum([first, second])
+    return _Shares(
+        first.shares_of(both.keys),
+        second.shares_of(both.keys),
+        lambda i: source_name(both, i, grouping) if is_estimate else grouping.name(both.address(i)),
+    )
+
+
+def _table_shares(a: TrafficRef, b: TrafficRef, by: Dimension) -> _Shares:
+    first, second = ((ref.table or NO_TABLE).rows for ref in (a, b))
+    rows = np.concatenate([first, second])
+    keys, places = np.unique(np.stack([rows["high"], rows["low"]], axis=1), axis=0, return_inverse=True)
+    before, after = (
+        np.bincount(own, part["packets"], len(keys)) / (ref.totals.packets if ref.totals else 1)
+        for own, part, ref in zip(
+            np.split(places.ravel(), [len(first)]), (first, second), (a, b), strict=True
+        )
+    )
+    return _Shares(before, after, lambda i: key_name(by, *keys[i].tolist()))
+
+
+def _unlisted_rate(ref: TrafficRef, is_estimate: bool) -> float:
+    """Returns a rate that a key stays below if its share is given as 0."""
+    assert ref.totals
+    packets = ref.table.max_unlisted if ref.table else is_estimate * (ref.totals.packets // RESOLUTION)
+    return upper_bound(packets, ref.totals.seconds)
+
+
 def print_comparison(console: Console, answer: dict[str, Any]) -> None:
-    console.print(f"A is {answer['a']}.\nB is {answer['b']}.\n")
+    for side in "ab":
+        packets, bits = answer[f"{side}_packets_per_second"], answer[f"{side}_bits_per_second"]
+        console.print(
+            f"{side.upper()} is {answer[side]}{f': {format_rates(packets, bits)}' if packets else ''}."
+        )
+    console.print(*answer["notes"], "", sep="\n")
+    before, after, by = answer["a_packets_per_second"], answer["b_packets_per_second"], answer["by"]
+    if before and after:
+        console.print(f"B has {after / before:,.2f} times the packet rate of A.")
     console.print(
-        f"The distance is {answer['distance']:.2f}: 0 is the same mix of sources, 1 is no source in common."
+        f"The distance is {answer['distance']:.2f}: 0 is the same mix of {by}s, 1 is no {by} in common."
     )
     for title, changes in ("Gained in B", answer["gained"]), ("Lost in B", answer["lost"]):
-        table = plain_table(title, ">Share of A", ">Share of B")
+        table = plain_table(
+            title, ">Share of A", ">Share of B", *[">Packets/s in A", ">in B"] * bool(before or after)
+        )
         for change in changes:
-            table.add_row(change["source"], f"{change['a']:.2%}", f"{change['b']:.2%}")
+            shares = (f"{change[side]:.2%}" if change[side] or answer["exact"] else "" for side in "ab")
+            speeds = (
+                rate_cell(
+                    change[f"{side}_packets_per_second"], answer[f"{side}_unlisted_below_packets_per_second"]
+                )
+                for side in "ab" * bool(before or after)
+            )
+            table.add_row(change["key"], *shares, *speeds)
         if changes:
             console.print("", table)

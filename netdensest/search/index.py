@@ -20,33 +20,47 @@ import numpy as np
 from numpy.lib import format as npy
 
 from netdensest.errors import UsageError
-from netdensest.search.chunks import Chunk
+from netdensest.search.chunks import Chunk, WindowHead
 from netdensest.settings import Settings
 
 VERSION = 1
-HEADING, ALIGNMENT = 256, 64
-PARTIAL, ABANDONED_AFTER = ".partial-", 600  # the name of an entry being written; seconds
-SHAPING = "tunnels", "prefix_v4", "prefix_v6", "keep", "ignore", "window", "min_packets", "grace"
+STORED_HEAD = np.dtype([(name, "<i8") for name in ("tick", "start", "end", "packets", "first", "last")])
+HEADER_BYTES = 256  # the line of JSON, padded
+ALIGNMENT_BYTES = 64  # of each array, so that it can be mapped
+PARTIAL_PREFIX = ".partial-"  # starts the name of an entry that is being written
+ABANDONED_AFTER_SECONDS = 600  # a partial entry untouched for this long was left by a killed search
+# The settings that determine a file's windows, and so belong to an entry's name.
+WINDOW_SETTINGS = "tunnels", "prefix_v4", "prefix_v6", "keep", "ignore", "window", "min_packets", "grace"
+RARE_SETTINGS = "tunnel_ports", "timezone", "direction"  # likewise, but only where they are not the default
 
 
-class Entry:
+class IndexEntry:
+    """The index file of one capture under given settings. It may be missing or stale."""
+
     def __init__(self, folder: str, capture: str, settings: Settings) -> None:
-        identity = [os.path.realpath(capture), *(str(getattr(settings, name)) for name in SHAPING)]
+        identity = [os.path.realpath(capture), *(str(getattr(settings, name)) for name in WINDOW_SETTINGS)]
+        identity += [
+            f"{name}={getattr(settings, name)}"
+            for name in RARE_SETTINGS
+            if getattr(settings, name) != getattr(Settings(), name)
+        ]
         self.path = Path(folder, hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32] + ".windows")
         status = os.stat(capture)
         self._stamp = [status.st_size, status.st_mtime_ns]
-        self._heading = self._read_heading()
+        self._header = self._read_header()
 
     @property
     def start(self) -> int | None:
         """The time of the capture's first packet; None unless the entry is whole and up to date."""
-        return self._heading.get("start")
+        return self._header.get("start")
 
     def read(self) -> Iterator[Chunk]:
-        """The arrays are mapped, so only the parts that a search touches are read."""
+        """Yields the stored chunks. Their arrays are memory-mapped, so only the parts that a search touches are
+        read.
+        """
         with self.path.open("rb") as file:
-            file.seek(HEADING)
-            for _ in range(self._heading["chunks"]):
+            file.seek(HEADER_BYTES)
+            for _ in range(self._header["chunks"]):
                 arrays = []
                 for _ in Chunk._fields:
                     npy.read_magic(file)
@@ -54,22 +68,22 @@ class Entry:
                     offset = file.tell()
                     arrays.append(np.asarray(np.memmap(file, dtype, "c", offset, shape)))
                     file.seek(_aligned(offset + arrays[-1].nbytes))
-                yield Chunk(*arrays)
+                yield Chunk(arrays[0].view(WindowHead), *arrays[1:])
 
-    def written(self, chunks: Iterable[Chunk], start: int) -> Iterator[Chunk]:
-        """Passes the chunks on. The entry appears only if they come to their end."""
-        handle, partial = tempfile.mkstemp(dir=self.path.parent, prefix=PARTIAL)
+    def write_through(self, chunks: Iterable[Chunk], start: int) -> Iterator[Chunk]:
+        """Yields the chunks while writing them. The entry appears, atomically, only after the last one."""
+        handle, partial = tempfile.mkstemp(dir=self.path.parent, prefix=PARTIAL_PREFIX)
         try:
             with open(handle, "wb") as file:
                 count = 0
-                file.seek(HEADING)
+                file.seek(HEADER_BYTES)
                 for chunk in chunks:
-                    for array in chunk:
+                    for array in (chunk.heads.view(STORED_HEAD), *chunk[1:]):
                         file.seek(_aligned(file.tell()))
                         npy.write_array(file, array, version=(1, 0))
                     count += 1
                     yield chunk
-                heading = {
+                header = {
                     "version": VERSION,
                     "stamp": self._stamp,
                     "start": start,
@@ -77,7 +91,7 @@ class Entry:
                     "size": file.tell(),
                 }
                 file.seek(0)
-                file.write(json.dumps(heading).encode().ljust(HEADING - 1) + b"\n")
+                file.write(json.dumps(header).encode().ljust(HEADER_BYTES - 1) + b"\n")
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(partial, self.path)
@@ -91,22 +105,23 @@ class Entry:
         except (ValueError, TypeError, SyntaxError, TokenError):  # all of which numpy raises for a bad header
             return False
 
-    def _read_heading(self) -> dict[str, Any]:
+    def _read_header(self) -> dict[str, Any]:
+        """Returns the entry's line of JSON, or {} if the entry is missing, truncated or stale."""
         try:
             with self.path.open("rb") as file:
-                heading = json.loads(file.read(HEADING))
-            is_current = [heading[key] for key in ("version", "stamp", "size")] == [
+                header = json.loads(file.read(HEADER_BYTES))
+            is_current = [header[key] for key in ("version", "stamp", "size")] == [
                 VERSION,
                 self._stamp,
                 self.path.stat().st_size,
             ]
         except (OSError, ValueError, KeyError, TypeError):
             return {}
-        return heading if is_current else {}
+        return header if is_current else {}
 
 
 def prepare_folder(folder: Path, archive: Sequence[str]) -> None:
-    """Make it, and clear away what killed searches left half written."""
+    """Creates the index folder, and removes the partial entries that killed searches left in it."""
     if any(folder.resolve().is_relative_to(Path(path).resolve()) for path in archive):
         raise UsageError(
             "the index folder lies inside the archive, which is never written to; put it elsewhere"
@@ -114,11 +129,11 @@ def prepare_folder(folder: Path, archive: Sequence[str]) -> None:
     if folder.is_file():
         raise UsageError(f"--index takes a folder, and {folder} is a file")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    for partial in folder.glob(f"{PARTIAL}*"):
+    for partial in folder.glob(f"{PARTIAL_PREFIX}*"):
         with suppress(OSError):
-            if time.time() - partial.stat().st_mtime > ABANDONED_AFTER:
+            if time.time() - partial.stat().st_mtime > ABANDONED_AFTER_SECONDS:
                 partial.unlink()
 
 
 def _aligned(offset: int) -> int:
-    return offset + -offset % ALIGNMENT
+    return offset + -offset % ALIGNMENT_BYTES

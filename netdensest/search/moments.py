@@ -1,19 +1,23 @@
-"""Windows near each other in time, and about equally near the query, are one moment."""
+"""Groups matches into moments: runs of windows that are close in time and about equally near the query."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netdensest.history.matcher import DECIMALS
+from netdensest.history.matcher import DISTANCE_DECIMALS
 from netdensest.windows.counts import SourceCounts
 
-ALIKE = 0.1  # a neighbour within this of a moment's best distance lengthens it
+# A neighbouring window extends a moment if its distance is within this of the moment's best.
+MOMENT_DISTANCE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, order=True)
 class Moment:
-    """Named by its nearest window."""
+    """One match of a search, from `since` to `until`. Moments sort by distance.
+
+    `distance`, `start`, `tick` and `file` are those of its nearest window. Times are nanoseconds since the epoch.
+    """
 
     distance: float
     start: int
@@ -24,7 +28,7 @@ class Moment:
 
 
 @dataclass(frozen=True)
-class Piece:
+class WindowPart:
     """A window, or the part of it in one file, reduced to what its distance from the query needs."""
 
     file: str
@@ -32,24 +36,29 @@ class Piece:
     start: int
     end: int
     packets: int
-    places: np.ndarray  # of its sources in the query
-    counts: np.ndarray
+    query_indices: np.ndarray  # in the query, of the sources that it shares with the query
+    counts: np.ndarray  # its packets from those sources
 
-    def __add__(self, later: "Piece") -> "Piece":
-        places, inverse = np.unique(np.append(self.places, later.places), return_inverse=True)
-        counts = np.bincount(inverse, np.append(self.counts, later.counts), len(places))
+    def __add__(self, later: "WindowPart") -> "WindowPart":
+        query_indices, inverse = np.unique(
+            np.append(self.query_indices, later.query_indices), return_inverse=True
+        )
+        counts = np.bincount(inverse, np.append(self.counts, later.counts), len(query_indices))
         return replace(
             self,
             end=max(self.end, later.end),
             packets=self.packets + later.packets,
-            places=places,
+            query_indices=query_indices,
             counts=counts,
         )
 
     def moment(self, query: SourceCounts) -> Moment:
-        overlap = np.minimum(query.counts[self.places] / query.packets, self.counts / self.packets).sum()
+        """Returns this window as a moment of its own, with its exact total variation distance from the query."""
+        overlap = np.minimum(
+            query.counts[self.query_indices] / query.packets, self.counts / self.packets
+        ).sum()
         return Moment(
-            round(max(0.0, 1 - float(overlap)), DECIMALS),
+            round(max(0.0, 1 - float(overlap)), DISTANCE_DECIMALS),
             self.start,
             self.tick,
             self.file,
@@ -58,13 +67,16 @@ class Piece:
         )
 
 
-def distinct(moments: Iterable[Moment], apart: int, most: int) -> list[Moment]:
-    """The nearest first. Each takes in the alike that chain on to it, and hides whatever else is beside it."""
+def distinct(moments: Iterable[Moment], apart: int, max_moments: int) -> list[Moment]:
+    """Returns at most `max_moments` moments, the nearest first, with at least `apart` nanoseconds between them.
+
+    Each absorbs the chain of neighbours that are about as near, and suppresses its other neighbours.
+    """
     rest = sorted(moments)
     found: list[Moment] = []
-    while rest and len(found) < most:
+    while rest and len(found) < max_moments:
         best = rest[0]
-        alike = [moment for moment in rest if moment.distance <= best.distance + ALIKE]
+        alike = [moment for moment in rest if moment.distance <= best.distance + MOMENT_DISTANCE_TOLERANCE]
         since, until = best.since, best.until
         for moment in sorted(alike, key=lambda moment: moment.since):
             until = max(until, moment.until) if moment.since < until + apart else until

@@ -1,8 +1,8 @@
-"""The nearest moments in one chunk.
+"""A scan finds the moments in one chunk that are nearest to a query. A moment is a run of similar windows.
 
-A tournament picks finalists. The nearest of them is followed through time to both ends of its moment, whose
-windows then leave the field. One long event can take all the finalists' places, so when most have left, the
-rest of the field plays again.
+A tournament picks finalists. The nearest of them is extended in time to both ends of its moment, whose
+windows then stop being candidates. One long event can supply all the finalists, so once half of them are
+gone, another tournament is run among the remaining candidates.
 """
 
 from dataclasses import replace
@@ -11,18 +11,18 @@ from operator import attrgetter
 import numpy as np
 
 from netdensest.history.query import Query
+from netdensest.history.tournament import Tournament
 from netdensest.search.chunks import Chunk
-from netdensest.search.moments import ALIKE, Moment, Piece
-from netdensest.selection.methods import Method
-from netdensest.selection.referee import Referee
+from netdensest.search.moments import MOMENT_DISTANCE_TOLERANCE, Moment, WindowPart
 from netdensest.settings import Settings
 
-EXACT_BUDGET = (
-    500_000  # sources a tournament; small windows are cheap to check, so more of them reach the final
-)
+# A tournament's finalists may have so many sources in all, so that small windows get more finalists.
+MAX_FINALIST_SOURCES = 500_000
 
 
-class Scan:
+class ChunkScan:
+    """The search of one chunk for one query. The moments that it finds are at least `apart` nanoseconds apart."""
+
     def __init__(self, chunk: Chunk, path: str, query: Query, settings: Settings, apart: int) -> None:
         self._chunk = chunk
         self._path = path
@@ -30,75 +30,85 @@ class Scan:
         self._settings = settings
         self._apart = apart
         self._starts, self._ends = chunk.heads["start"], chunk.heads["end"]
-        self._referee = Referee(chunk, settings.test)
-        self._rng = np.random.default_rng([settings.seed, chunk.heads["tick"][0]])
-        self._checked: dict[int, Moment] = {}
-        self._in_field = np.ones(len(chunk.heads), bool)
-        self._in_field[[0, -1]] = False
+        self._tournament = Tournament(chunk, query.draw, settings, int(chunk.heads["tick"][0]))
+        self._measured: dict[int, Moment] = {}
+        self._is_candidate = np.ones(len(chunk.heads), bool)
+        self._is_candidate[[0, -1]] = False
 
     @property
     def operations(self) -> int:
-        return self._referee.operations
+        return self._tournament.operations
 
-    def edges(self) -> list[Piece]:
-        """The first and last window, which are in no moment here, as they may be only parts."""
+    def edges(self) -> list[WindowPart]:
+        """Return the first and last window. They are in no moment here, because each may be only part of a
+        window.
+        """
         return [self._piece(row) for row in sorted({0, len(self._starts) - 1})]
 
-    def moments(self, most: int) -> list[Moment]:
+    def moments(self, max_count: int) -> list[Moment]:
+        """Return up to `max_count` moments, in the order in which they are found."""
         found: list[Moment] = []
         finalists = np.empty(0, int)
-        while len(found) < most and self._in_field.any():
-            if 2 * self._in_field[finalists].sum() <= len(finalists):
-                finalists = self._finalists(np.flatnonzero(self._in_field))
+        while len(found) < max_count and self._is_candidate.any():
+            if 2 * self._is_candidate[finalists].sum() <= len(finalists):
+                finalists = self._finalists(np.flatnonzero(self._is_candidate))
                 for row in finalists.tolist():
-                    self._check(row)
+                    self._measure(row)
             best = self._best()
-            moment = self._followed(best)
-            if self._best() == best:  # or else a still nearer window turned up on the way
+            moment = self._extended(best)
+            if self._best() == best:  # otherwise extending it found a nearer window, which goes first
                 found.append(moment)
-                self._in_field &= (self._ends <= moment.since - self._apart) | (
+                self._is_candidate &= (self._ends <= moment.since - self._apart) | (
                     self._starts >= moment.until + self._apart
                 )
         return found
 
     def _finalists(self, rows: np.ndarray) -> np.ndarray:
-        settings = self._settings
-        places = max(settings.finalists, EXACT_BUDGET * len(self._starts) // len(self._chunk.keys))
-        if settings.method == "exact" or len(rows) <= places:
-            return rows
-        method = Method(settings.method, settings.fast_const, settings.n_all_pairs, places)
-        return method(self._referee, rows, self._query.draw(settings.samples, self._rng), self._rng)
+        count = max(
+            self._settings.finalists, MAX_FINALIST_SOURCES * len(self._starts) // len(self._chunk.keys)
+        )
+        self._tournament.resample()
+        return self._tournament.finalists(rows, count)
 
     def _best(self) -> Moment:
+        """Return the nearest of the measured windows that are still candidates; of equals, the earliest."""
         return min(
-            (m for row, m in self._checked.items() if self._in_field[row]),
+            (m for row, m in self._measured.items() if self._is_candidate[row]),
             key=attrgetter("distance", "start"),
         )
 
-    def _followed(self, best: Moment) -> Moment:
-        """Each step goes to the farthest alike window within reach, so most windows on the way stay unread."""
-        since, until, bar = best.since, best.until, best.distance + ALIKE
+    def _extended(self, best: Moment) -> Moment:
+        """Return the window's moment, extended both ways over the windows that are almost as near to the
+        query.
+
+        Each step goes to the farthest such window within `apart`, so most windows on the way are never read.
+        """
+        since, until, max_distance = best.since, best.until, best.distance + MOMENT_DISTANCE_TOLERANCE
         while later := self._first_alike(
-            (self._ends > until) & (self._starts < until + self._apart), bar, -1
+            (self._ends > until) & (self._starts < until + self._apart), max_distance, -1
         ):
             until = later.until
         while earlier := self._first_alike(
-            (self._starts < since) & (self._ends > since - self._apart), bar, 1
+            (self._starts < since) & (self._ends > since - self._apart), max_distance, 1
         ):
             since = earlier.since
         return replace(best, since=since, until=until)
 
-    def _first_alike(self, in_reach: np.ndarray, bar: float, direction: int) -> Moment | None:
-        rows = np.flatnonzero(in_reach & self._in_field)[::direction].tolist()
-        return next((moment for moment in map(self._check, rows) if moment.distance <= bar), None)
+    def _first_alike(self, in_reach: np.ndarray, max_distance: float, direction: int) -> Moment | None:
+        """Return the first candidate in reach that is within `max_distance`. A `direction` of -1 starts at
+        the latest.
+        """
+        rows = np.flatnonzero(in_reach & self._is_candidate)[::direction].tolist()
+        return next((moment for moment in map(self._measure, rows) if moment.distance <= max_distance), None)
 
-    def _check(self, row: int) -> Moment:
-        if row not in self._checked:
-            self._checked[row] = self._piece(row).moment(self._query.sources)
-        return self._checked[row]
+    def _measure(self, row: int) -> Moment:
+        """Return a window as a moment of its own, with its exact distance, which is computed only once."""
+        if row not in self._measured:
+            self._measured[row] = self._piece(row).moment(self._query.sources)
+        return self._measured[row]
 
-    def _piece(self, row: int) -> Piece:
+    def _piece(self, row: int) -> WindowPart:
         tick, start, end, packets, _, _ = self._chunk.heads[row].item()
-        return Piece(
+        return WindowPart(
             self._path, tick, start, end, packets, *self._chunk.shared_with(row, self._query.sources)
         )

@@ -1,4 +1,4 @@
-"""Where the tasks run. Both places look like a standard executor, and do their own scheduling and retries."""
+"""The executors that run a search's tasks: local processes or a Dask cluster. Each does its own scheduling."""
 
 import logging
 import multiprocessing
@@ -14,11 +14,12 @@ from netdensest.errors import InputError, UsageError
 
 log = logging.getLogger(__name__)
 
-CONNECT_WITHIN = 10  # seconds
+CONNECT_TIMEOUT_SECONDS = 10  # for reaching a Dask scheduler
 
 
 @contextmanager
 def local_workers(count: int | None, tasks: int) -> Iterator[Executor]:
+    """Yields a pool of `count` processes, by default one per core, but no more than there are tasks."""
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     start_method = "fork" if sys.platform == "linux" else None  # forks need not import again
     context = multiprocessing.get_context(start_method)
@@ -33,6 +34,8 @@ def local_workers(count: int | None, tasks: int) -> Iterator[Executor]:
 
 
 def _end_with_the_parent() -> None:
+    """Makes a worker exit when its parent dies, and quietly on Ctrl-C."""
+
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
@@ -44,6 +47,7 @@ def _end_with_the_parent() -> None:
 
 @contextmanager
 def dask_workers(address: str) -> Iterator[Executor]:
+    """Yields an executor on the Dask cluster at `address`, which retries the tasks of a worker that dies."""
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -51,7 +55,7 @@ def dask_workers(address: str) -> Iterator[Executor]:
     for name in ("distributed", "distributed.client"):  # they log tracebacks for what is reported below
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
-        client = Client(address, timeout=CONNECT_WITHIN, set_as_default=False)
+        client = Client(address, timeout=CONNECT_TIMEOUT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}; check the address") from None
     with client:

@@ -1,4 +1,4 @@
-"""A fixed set of hypotheses, given as a dense or a sparse matrix."""
+"""These classes implement `Hypotheses` for the dense or sparse matrix that a user gives to `Selector`."""
 
 from typing import Any
 
@@ -10,12 +10,14 @@ from netdensest.kernels.ordered import bisect
 from netdensest.selection.hypotheses import Masses
 from netdensest.selection.sketch import estimate_masses, sketch
 
-TOLERANCE = 1e-4  # of a row's sum; single precision must pass
-MOST_TABULATED = 8192  # hypotheses; a table of all pairs then takes 1 GiB
-MOST_DENSE_CELLS = 1 << 28
+SUM_TOLERANCE = 1e-4  # how far a row's sum may be from 1; rows in single precision must pass
+MAX_TABULATED_HYPOTHESES = 8192  # hypotheses; a table of all pairs then takes 1 GiB
+MAX_DENSE_CELLS = 1 << 28  # 2 GiB of doubles
 
 
 class Dense:
+    """Hypotheses that are the rows of a dense matrix. Masses are exact, and computed on demand."""
+
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix, self.shape = matrix, matrix.shape
 
@@ -28,17 +30,17 @@ class Dense:
         return masses
 
     def row(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The elements that have mass, and their probabilities."""
+        """Return the elements to which a hypothesis gives mass, and their probabilities."""
         elements = np.flatnonzero(self.matrix[index])
         return elements, self.matrix[index, elements]
 
     def compact(self) -> tuple[np.ndarray, np.ndarray]:
-        """Ascending elements that include all with mass, and the dense matrix over them."""
+        """Return ascending elements that include all those with mass, and the dense matrix over them."""
         return np.arange(self.shape[1]), self.matrix
 
 
 class Sparse:
-    """Compressed rows, whose elements ascend."""
+    """Hypotheses that are the rows of a CSR matrix with sorted indices. It has the methods of `Dense`."""
 
     def __init__(self, matrix: Any) -> None:
         self.shape = matrix.shape
@@ -61,7 +63,7 @@ class Sparse:
 
     def compact(self) -> tuple[np.ndarray, np.ndarray]:
         elements, columns = np.unique(self._elements, return_inverse=True)
-        if self.shape[0] * len(elements) > MOST_DENSE_CELLS:
+        if self.shape[0] * len(elements) > MAX_DENSE_CELLS:
             raise UsageError(
                 f"{self.shape[0]:,} hypotheses over {len(elements):,} elements are too many for a method "
                 'that needs them dense; use method="fast"'
@@ -72,13 +74,13 @@ class Sparse:
 
 
 class Tabulated:
-    """Exact masses, computed ahead for all pairs."""
+    """Hypotheses whose exact masses are computed ahead for all pairs."""
 
     def __init__(self, rows: Dense | Sparse) -> None:
         count = rows.shape[0]
-        if count > MOST_TABULATED:
+        if count > MAX_TABULATED_HYPOTHESES:
             raise UsageError(
-                f'masses="ahead" holds at most {MOST_TABULATED:,} hypotheses; use masses="exact"'
+                f'masses="ahead" holds at most {MAX_TABULATED_HYPOTHESES:,} hypotheses; use masses="exact"'
             )
         self.probabilities = rows.probabilities
         self._mass, self._distance = np.zeros((2, count, count))
@@ -91,7 +93,7 @@ class Tabulated:
 
 
 class Sketched:
-    """Masses estimated from a sample of each hypothesis, as the daemon's are."""
+    """Hypotheses whose masses are estimated from sketches, as the daemon's are."""
 
     def __init__(self, rows: Dense | Sparse) -> None:
         self.probabilities = rows.probabilities
@@ -102,8 +104,8 @@ class Sketched:
         return estimate_masses(self._sketches, first, second)
 
 
-def checked_rows(given: Any) -> Dense | Sparse:
-    """A copy of the caller's matrix, if each row is a distribution."""
+def validated_rows(given: Any) -> Dense | Sparse:
+    """Return a copy of the caller's matrix as hypotheses, or raise UsageError unless each row is a distribution."""
     is_sparse = hasattr(given, "tocsr")
     try:
         matrix: Any = given.tocsr() if is_sparse else np.asarray(given)
@@ -123,7 +125,7 @@ def checked_rows(given: Any) -> Dense | Sparse:
         raise UsageError("the hypotheses hold a negative number; every entry must be a probability")
     sums = np.asarray(matrix.sum(axis=1)).ravel()
     worst = int(np.abs(sums - 1).argmax())
-    if abs(sums[worst] - 1) > TOLERANCE:
+    if abs(sums[worst] - 1) > SUM_TOLERANCE:
         raise UsageError(f"hypothesis {worst} sums to {sums[worst]:.6g}, not 1; divide each row by its sum")
     return Sparse(matrix) if is_sparse else Dense(matrix)
 
@@ -177,6 +179,6 @@ def _sparse_lookup(
 ) -> None:
     for i, row in enumerate(rows):
         for j, point in enumerate(points):
-            place = bisect(elements[starts[row] : starts[row + 1]], point)
-            if place >= 0:
-                out[i, j] = values[starts[row] + place]
+            index = bisect(elements[starts[row] : starts[row + 1]], point)
+            if index >= 0:
+                out[i, j] = values[starts[row] + index]

@@ -1,4 +1,4 @@
-"""What the selection methods need to know about their candidates."""
+"""This is the interface between the selection methods and whatever stores their hypotheses."""
 
 from typing import NamedTuple, Protocol
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Masses(NamedTuple):
-    """For pairs of distributions (a, b): the three numbers from which both tests follow."""
+    """The three numbers that the pairwise tests need about distributions a and b, as arrays over many pairs."""
 
     first: np.ndarray  # a's mass where a > b
     second: np.ndarray  # b's mass where b > a
@@ -14,10 +14,16 @@ class Masses(NamedTuple):
 
 
 class Hypotheses(Protocol):
+    """A collection of distributions, each addressed by its row."""
+
     def probabilities(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """A matrix of each of the given hypotheses at each of the points."""
+        """Return a matrix whose element (i, j) is the probability that `rows[i]` gives to `points[j]`."""
         ...
 
     def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
-        """For a test on so many `samples`, an estimate may be rough, if its error stays below theirs."""
+        """Return the masses of each pair `first[i]`, `second[i]`.
+
+        If they are for a test on a given number of `samples`, they may be estimates with less error than that
+        test has.
+        """
         ...

@@ -1,4 +1,4 @@
-"""The library's entry to the selection methods."""
+"""`Selector` is the library's public interface to the selection methods."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netdensest.errors import UsageError
-from netdensest.selection.fixed import Sketched, Tabulated, checked_rows
+from netdensest.selection.fixed import Sketched, Tabulated, validated_rows
 from netdensest.selection.guaranteed import GuaranteedTournament
 from netdensest.selection.hypotheses import Hypotheses
 from netdensest.selection.methods import Method
-from netdensest.selection.referee import Referee
+from netdensest.selection.pairwise import PairwiseTest
 from netdensest.selection.sublinear.structure import Sublinear
 from netdensest.selection.tournaments import pairs_by_distance
 
@@ -22,6 +22,8 @@ METHODS = "fast", "knockout", "all-pairs", "quick-select", "min-loss-weight", "l
 
 @dataclass(frozen=True)
 class Selection:
+    """The index of the hypothesis that a `Selector` chose, and the work that the choice took."""
+
     index: int
     operations: int  # comparisons of two hypotheses at one sample; for `likelihood`, lookups
     examined: int  # hypotheses that the query looked at
@@ -55,19 +57,19 @@ class Selector:
         _check_choice("method", method, METHODS)
         _check_choice("test", test, ("signed", "scheffe"))
         _check_choice("masses", masses, ("exact", "ahead", "estimated"))
-        for name, number, least in (
+        for name, number, minimum in (
             ("fast_const", fast_const, 1),
             ("n_all_pairs", n_all_pairs, 0),
             ("seed", seed, 0),
         ):
-            if not isinstance(number, Integral) or number < least:
-                raise UsageError(f"{name} must be a whole number from {least} up, not {number!r}")
+            if not isinstance(number, Integral) or number < minimum:
+                raise UsageError(f"{name} must be a whole number from {minimum} up, not {number!r}")
         _check_fractions(method, "fast", epsilon=epsilon, delta=delta)
         _check_fractions(method, "sublinear", gamma=gamma, radius=radius)
         if (epsilon is None) != (delta is None):
             raise UsageError("epsilon and delta go together; give both or neither")
 
-        rows = checked_rows(hypotheses)
+        rows = validated_rows(hypotheses)
         self._rows, self._elements = np.arange(rows.shape[0]), rows.shape[1]
         self._test, self._rng = test, np.random.default_rng(seed)
         self._hypotheses: Hypotheses = (
@@ -86,14 +88,14 @@ class Selector:
             self._method = Method(method, fast_const, n_all_pairs, pairs=pairs)
 
     def select(self, samples: ArrayLike) -> Selection:
-        """`samples` are integers below n, drawn independently and in the order drawn."""
+        """Choose a hypothesis. `samples` are integers below n, drawn independently and given in the order drawn."""
         points = self._checked(samples)
         if isinstance(self._method, Sublinear):
             row, by_linf, by_l2 = self._method.select(points)
             return Selection(row, 0, len(np.union1d(by_linf, by_l2)), len(by_linf), len(by_l2))
-        referee = Referee(self._hypotheses, self._test)
-        (winner,) = self._method(referee, self._rows, points, self._rng)
-        return Selection(int(winner), referee.operations, len(self._rows))
+        pairwise = PairwiseTest(self._hypotheses, self._test)
+        (winner,) = self._method(pairwise, self._rows, points, self._rng)
+        return Selection(int(winner), pairwise.operations, len(self._rows))
 
     def _checked(self, samples: ArrayLike) -> np.ndarray:
         try:
@@ -122,6 +124,7 @@ def _check_choice(name: str, given: object, choices: Sequence[str]) -> None:
 
 
 def _check_fractions(method: str, needs: str, **fractions: float | None) -> None:
+    """Raise UsageError if an option is given for a method other than `needs`, or is not between 0 and 1."""
     for name, value in fractions.items():
         if value is not None and method != needs:
             raise UsageError(f'{name} applies to method="{needs}" only')

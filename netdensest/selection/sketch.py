@@ -1,4 +1,4 @@
-"""Scheffé masses estimated from coordinated samples of the two distributions.
+"""A sketch is a coordinated sample of a distribution. Any two give an estimate of their pair's `Masses`.
 
 Every element x owns one fixed Poisson process, whose arrivals fall into random buckets. A distribution
 a runs that process at the speed a(x), and its sketch is the first arrival time in each bucket: a sample
@@ -13,17 +13,22 @@ import math
 
 import numpy as np
 
-from netdensest.kernels.hashing import GOLDEN, scramble
+from netdensest.kernels.hashing import GOLDEN, mix64
 from netdensest.kernels.jit import inline, kernel, summing_kernel
 from netdensest.selection.hypotheses import Masses
 
-BUCKETS = 1024
-BUCKETS_A_SAMPLE = 10
-STRIDE = 64  # buckets; whole strides leave the vectorised loop no remainder
+BUCKETS = 1024  # 4 KiB a sketch, and an error near 0.03 in each mass
+BUCKETS_PER_SAMPLE = 10  # keeps the sketch's error at about a third of the sampling error
+BUCKET_STRIDE = 64  # buckets; whole strides leave the vectorised loop no remainder
 HORIZON = np.float32(3.0)  # later arrivals are not drawn; the estimates allow for that censoring
+BUCKET_BITS = 24  # the low bits of a random state choose the bucket, and the others give the waiting time
+UNIFORM_STEP = 2.0 ** (BUCKET_BITS - 64)  # scales those other bits to [0, 1)
 
 
 def sketch(elements: np.ndarray, probabilities: np.ndarray, buckets: int = BUCKETS) -> np.ndarray:
+    """Return a distribution's sketch: the first arrival time in each bucket, or HORIZON if there is none by
+    then.
+    """
     times = np.full(buckets, HORIZON)
     _first_arrivals(elements, probabilities, times)
     return times
@@ -32,36 +37,47 @@ def sketch(elements: np.ndarray, probabilities: np.ndarray, buckets: int = BUCKE
 def estimate_masses(
     sketches: np.ndarray, first: np.ndarray, second: np.ndarray, samples: int | None = None
 ) -> Masses:
-    """For the pairs of rows `first[i]`, `second[i]`. Each mass has an error near 1/√buckets, so a
-    test on few `samples` needs only the first buckets."""
+    """Estimate the masses of the pairs of rows `first[i]`, `second[i]` of `sketches`.
+
+    Each mass has an error near 1/√buckets, so a test on few `samples` needs only the first buckets.
+    """
     masses = Masses(*np.empty((3, len(first))))
-    buckets = math.ceil(BUCKETS_A_SAMPLE * samples / STRIDE) * STRIDE if samples else sketches.shape[1]
+    buckets = (
+        math.ceil(BUCKETS_PER_SAMPLE * samples / BUCKET_STRIDE) * BUCKET_STRIDE
+        if samples
+        else sketches.shape[1]
+    )
     _compare(sketches, buckets, first, second, masses)
     return masses
 
 
 @kernel
 def _first_arrivals(elements: np.ndarray, probabilities: np.ndarray, times: np.ndarray) -> None:
+    """Run each element's Poisson process up to HORIZON, and keep the earliest time in each bucket."""
     buckets = len(times)
     for i in range(len(elements)):
         speed = probabilities[i] * buckets
-        state, elapsed = scramble(elements[i] + GOLDEN), 0.0
+        state, elapsed = mix64(elements[i] + GOLDEN), 0.0
         while elapsed + _uniform(state) < HORIZON * speed:  # -log(1 - u) ≥ u spares most logarithms
             elapsed -= np.log(1 - _uniform(state))
-            bucket = (state & np.uint64(0xFFFFFF)) * np.uint64(buckets) >> np.uint64(24)
+            bucket = (state & np.uint64((1 << BUCKET_BITS) - 1)) * np.uint64(buckets) >> np.uint64(
+                BUCKET_BITS
+            )
             times[bucket] = min(times[bucket], elapsed / speed)
-            state = scramble(state + GOLDEN)
+            state = mix64(state + GOLDEN)
 
 
 @inline
 def _uniform(state: np.uint64) -> np.float64:
-    return np.int64(state >> np.uint64(24)) * np.float64(2.0**-40)
+    """Return a number in [0, 1) from the high bits of a random state."""
+    return np.int64(state >> np.uint64(BUCKET_BITS)) * np.float64(UNIFORM_STEP)
 
 
 @summing_kernel
 def _compare(
     sketches: np.ndarray, buckets: int, first: np.ndarray, second: np.ndarray, masses: Masses
 ) -> None:
+    """Estimate the masses of each pair from the first `buckets` of their sketches."""
     one, zero = np.float32(1), np.float32(0)
     for pair in range(len(first)):
         a, b = sketches[first[pair]][:buckets], sketches[second[pair]][:buckets]

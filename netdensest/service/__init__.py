@@ -1,1 +1,1 @@
-"""Processes around the pipeline: the wall clock, threads, signals and output streams."""
+"""Runs the pipeline as a process: the daemon, the replay, and their threads, signals, clocks and output streams."""

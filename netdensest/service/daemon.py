@@ -1,4 +1,8 @@
-"""The long-running process. Its main thread matches windows and, between them, keeps house."""
+"""The long-running process of `netdensest run`.
+
+Its main thread matches the windows that the capture thread queues. Between windows it handles reloads,
+checkpoints, systemd's watchdog and the status line.
+"""
 
 import logging
 import math
@@ -8,31 +12,41 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
-from netdensest.capture.live.source import NOT_OPENED
+from netdensest.capture.live.base import NOT_OPENED
 from netdensest.errors import NetdensestError
-from netdensest.outputs.jsonl import json_line
-from netdensest.outputs.story import story
+from netdensest.metrics.values import ServiceMetrics
 from netdensest.records import EpisodeEnd, EpisodeRecord, Record
+from netdensest.render.episode_text import episode_text
+from netdensest.render.jsonl import json_line
 from netdensest.service import systemd
-from netdensest.service.collector import Bookmark, Collector, Rewatched
-from netdensest.service.front import Front
-from netdensest.service.lines import LineWriter
+from netdensest.service.capture_thread import CaptureThread, ClockStepped, InputPosition, WatchesChanged
+from netdensest.service.line_writer import LineWriter
 from netdensest.service.preflight import check_settings
 from netdensest.service.reload import merge_reloaded
 from netdensest.service.session import Session
+from netdensest.service.session_summary import SessionSummary
 from netdensest.service.sources import make_source
+from netdensest.service.web_interface import WebInterface
 from netdensest.settings import Settings
+from netdensest.settings.memory_budget import with_fitting_limit
 from netdensest.settings.units import DAY, SECOND
-from netdensest.warming import warm_up
+from netdensest.storage.status_file import StatusWriter
+from netdensest.warm_up import warm_up
+from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
-SOONEST_CHECKPOINT = 300  # seconds after the last
-NAP = 0.05  # seconds
-CAPTURE_STALLED_AFTER = 10
+MIN_CHECKPOINT_GAP_SECONDS = 300  # from the last checkpoint to one that an episode brings forward
+FIRST_CHECKPOINT_SECONDS = 20  # of traffic; by then the first baselines are learned
+QUEUE_WAIT_SECONDS = 0.05  # the longest wait for a window, so that periodic tasks run without traffic too
+BUSY_QUEUE_WAIT_SECONDS = 0.25  # the same just after a window, since those tasks also run after the next one
+STATUS_CHECK_SECONDS = 1  # between two checks whether the file `status` is out of date
+CAPTURE_STALL_SECONDS = 10  # if the capture loop has not run for so long, heartbeats stop
 
 
 class Daemon:
+    """Analyses one live input until a signal stops it. SIGHUP reloads the settings."""
+
     def __init__(
         self, load_settings: Callable[[], Settings], records: LineWriter | None, status_every: float
     ) -> None:
@@ -41,125 +55,166 @@ class Daemon:
         self.session = session = Session(settings, flows=settings.flows.is_on, horizon=DAY, is_live=True)
         self._source = make_source(settings, session.intake)
         session.name = self._source.name
-        self.front = Front(session)
-        self._collector = Collector(
-            self._source, session.intake, self.front.vitals, resumable=bool(settings.state_dir)
-        )
+        self.summary = SessionSummary(session)
+        self._web = WebInterface(session)
+        self._metrics = ServiceMetrics()
+        self._capture = CaptureThread(self._source, session.intake, self._metrics, session.settings)
         self._load_settings, self._records, self._status_every = load_settings, records, status_every
-        self._reload_wanted = self._announced = False
-        self._last_beat = self._last_status = time.monotonic()
-        self._last_checkpoint, self._next_checkpoint = -math.inf, math.inf
+        self._reload_wanted = self._has_notified_ready = False
+        self._queue_wait = QUEUE_WAIT_SECONDS
+        self._status_file: StatusWriter | None = None
+        self._saved_age = math.inf  # the seconds of traffic that the last checkpoint had learned from
+        # These times are monotonic, in seconds.
+        self._started = self._last_heartbeat = self._last_status = time.monotonic()
+        self._last_checkpoint = self._next_status_check = -math.inf
+        self._next_checkpoint = math.inf
 
     def run(self) -> None:
-        """Until a signal ends it."""
+        """Run until SIGTERM, SIGINT or a closed standard output, and then save the state."""
         for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: self._collector.stop())
+            signal.signal(number, lambda *_: self._capture.stop())
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_wanted", True))
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # `__main__` has held it back
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # `__main__` blocked it for the start
         with ExitStack() as resources:
             resources.enter_context(closing(self._source))
-            self.session.take_folder(resources)
-            self.front.serve(resources)
+            self.session.lock_state_folder(resources)
+            if self.session.state:
+                self._status_file = StatusWriter(self.session.state.path)
+                self._status_file.claim(resources)
+            self._web.serve(resources, self._metrics)
             self.session.open(resources)
             warm_up(watches=self.session.settings.has_watches)
             self._source.open()
             self.session.name = self._source.name
-            self._collector.start(self.session.posts.input["input"])
-            while self._take_one():
-                self._keep_house()
+            self._capture.start(self.session.watch_set.input.input)
+            while self._process_next():
+                self._run_periodic_tasks()
             systemd.notify(STOPPING=1, STATUS="saving the state")
+            self.summary.save_status()
 
-    def _take_one(self) -> bool:
-        """Returns whether more is to come."""
+    def _process_next(self) -> bool:
+        """Handle the next item of the capture thread's queue, if one comes soon. Returns False after the last."""
+        timeout, self._queue_wait = self._queue_wait, QUEUE_WAIT_SECONDS
         try:
-            item = self._collector.queue.get(timeout=NAP)
+            item = self._capture.queue.get(timeout=timeout)
         except queue.Empty:
             return True
         if isinstance(item, BaseException):
             raise item
-        if isinstance(item, Bookmark):
+        if isinstance(item, InputPosition):
             self.session.checkpoint(item.state)
             return not item.is_last
-        if isinstance(item, Rewatched):
-            self._tell(self.session.follow_the_watches())
+        if isinstance(item, ClockStepped):
+            self.session.interrupt()
             return True
-        tracker = post.analysis.tracker if (post := self.session.posts.by_name.get(item.watch)) else None
+        if isinstance(item, WatchesChanged):
+            self._write_records(self.session.sync_watches())
+            return True
+        if isinstance(item, Window) and not self._source.keeps_unread_input:
+            self._queue_wait = BUSY_QUEUE_WAIT_SECONDS
+        runner = self.session.watch_set.by_name.get(item.watch)
+        tracker = runner.analysis.tracker if runner else None
         was_learning = tracker is not None and tracker.is_learning
-        self._tell(self.session.process(item))
+        self._write_records(self.session.process(item))
         if tracker and was_learning and not tracker.is_learning:
             log.info(
                 "learning is done%s; from now on unusual traffic is reported",
-                f" on {item.watch}" * bool(item.watch),
+                f" on {item.watch}" if item.watch else "",
             )
         return True
 
-    def _tell(self, records: list[Record]) -> None:
+    def _write_records(self, records: list[Record]) -> None:
+        """Write the records as JSON lines, if those are wanted, and log the ones about episodes."""
         for record in records:
             if self._records:
                 self._records.write(json_line(record))
             if isinstance(record, EpisodeRecord):
                 is_alarming = (
-                    record.severity == "major" and not record.expected and not isinstance(record, EpisodeEnd)
+                    record.severity == "major" and not record.is_muted and not isinstance(record, EpisodeEnd)
                 )
-                log.log(logging.WARNING if is_alarming else logging.INFO, "%s", story(record))
+                log.log(logging.WARNING if is_alarming else logging.INFO, "%s", episode_text(record))
                 self._checkpoint_soon()
+                self._next_status_check = min(self._next_status_check, time.monotonic() + QUEUE_WAIT_SECONDS)
 
     def _checkpoint_soon(self) -> None:
-        """So that a crash does not lose an open episode; but not so often as to wear out the disk."""
-        self._next_checkpoint = min(self._next_checkpoint, self._last_checkpoint + SOONEST_CHECKPOINT)
+        """Bring the next checkpoint forward, so that a crash loses little of an episode's evidence.
 
-    def _keep_house(self) -> None:
+        A minimum gap between checkpoints keeps a run of episodes from wearing out the disk.
+        """
+        self._next_checkpoint = min(self._next_checkpoint, self._last_checkpoint + MIN_CHECKPOINT_GAP_SECONDS)
+
+    def _checkpoint_if_young(self, now: float) -> None:
+        """Save what has been learned whenever it has doubled, so that an early crash does not cost the baseline."""
+        runners = self.session.watch_set.by_name.values()
+        age = max((runner.analysis.tracker.state.link.clock.now for runner in runners), default=0)
+        self._saved_age = min(self._saved_age, age)
+        is_due = age >= max(2 * self._saved_age, FIRST_CHECKPOINT_SECONDS)
+        if is_due and now >= max(self._last_checkpoint, self._started) + FIRST_CHECKPOINT_SECONDS / 2:
+            self._saved_age, self._next_checkpoint = age, now
+
+    def _run_periodic_tasks(self) -> None:
         now, session = time.monotonic(), self.session
-        self._follow_the_source()
+        self._report_source_state()
         if self._reload_wanted:
             self._reload_wanted = False
             self._reload()
         if self._records:
-            self._watch_the_output(self._records)
+            self._check_output(self._records)
         if session.recorder:
             session.recorder.sync()
+        if session.alerts:
+            session.alerts.resolve_due(session.now())
         interval = session.settings.checkpoint_interval / SECOND
         self._next_checkpoint = min(self._next_checkpoint, now + interval)
+        if now >= self._next_status_check:
+            self._checkpoint_if_young(now)
         if now >= self._next_checkpoint and session.state and not session.state.busy:
             self._last_checkpoint, self._next_checkpoint = now, now + interval
-            self._collector.bookmark_wanted = True
-        both_loops_turn = now - self._collector.heartbeat < CAPTURE_STALLED_AFTER
-        if both_loops_turn and now - self._last_beat >= systemd.heartbeat_interval():
-            self._last_beat = self.front.heartbeat = now
-            systemd.notify(WATCHDOG=1, STATUS=self.front.status_line())
+            self._capture.position_wanted = True
+        is_capture_alive = now - self._capture.heartbeat < CAPTURE_STALL_SECONDS
+        if is_capture_alive and now - self._last_heartbeat >= systemd.heartbeat_interval():
+            self._last_heartbeat = self._web.heartbeat = now
+            systemd.notify(WATCHDOG=1, STATUS=self._status_line())
+        if now >= self._next_status_check:
+            self._next_status_check = now + STATUS_CHECK_SECONDS
+            if is_capture_alive and self._status_file:
+                self._status_file.write(self.summary.status(self._web.problem), only_if_due=True)
         if now - self._last_status >= self._status_every:
             self._last_status = now
-            log.info("%s", self.front.status_line())
+            log.info("%s", self._status_line())
 
-    def _watch_the_output(self, records: LineWriter) -> None:
-        vitals = self.front.vitals
+    def _status_line(self) -> str:
+        return self.summary.status_line(self._web.problem, self._metrics.dropped_packets_total)
+
+    def _check_output(self, records: LineWriter) -> None:
+        """Stop if the reader of standard output has gone, and count the records that were dropped."""
         if isinstance(records.error, BrokenPipeError):
-            self._collector.stop()
-        elif records.dropped and not vitals.dropped_records_total:
+            self._capture.stop()
+        elif records.dropped and not self._metrics.dropped_records_total:
             cause = records.error.strerror if records.error else "nobody reads it"
             log.warning("records are being lost, as standard output does not take them: %s", cause)
-        vitals.dropped_records_total = records.dropped
+        self._metrics.dropped_records_total = records.dropped
 
-    def _follow_the_source(self) -> None:
+    def _report_source_state(self) -> None:
         """Log each change of the input's state, once. The service is up even while its input is not."""
         source, problem = self._source, self._source.problem
         if problem is NOT_OPENED:
             return
         problem = problem and f"waiting for {source.name}: {problem}"
-        if problem != self.front.problem:
-            self.front.problem = problem
+        if problem != self._web.problem:
+            self._web.problem = problem
             log.log(logging.WARNING if problem else logging.INFO, "%s", problem or f"reading {source.name}")
-        if not self._announced:
-            self._announced = True
-            systemd.notify(READY=1, STATUS=self.front.status_line())
+        if not self._has_notified_ready:
+            self._has_notified_ready = True
+            systemd.notify(READY=1, STATUS=self._status_line())
 
     def _reload(self) -> None:
         session = self.session
         try:
             check_settings(loaded := self._load_settings())
-            session.reconfigure(merge_reloaded(session.settings, loaded))
-            self._collector.settings.put(session.settings)
-            self.front.vitals.config_reload_failed = False
+            session.reconfigure(merge_reloaded(session.settings, with_fitting_limit(loaded)))
+            self._capture.settings.put(session.settings)
+            self._metrics.config_reload_failed = False
         except NetdensestError as error:
             log.error("the configuration was not reloaded, and the old one stays: %s", error)
-            self.front.vitals.config_reload_failed = True
+            self._metrics.config_reload_failed = True

@@ -1,4 +1,4 @@
-"""The pipeline for Python programs."""
+"""`netdensest.replay`, which runs the pipeline over captures from a Python program."""
 
 import os
 from collections.abc import Iterator
@@ -9,9 +9,11 @@ import msgspec
 
 from netdensest.capture.files import Captures
 from netdensest.errors import UsageError
-from netdensest.service.ahead import prepared
-from netdensest.service.front import Front
+from netdensest.metrics.values import ServiceMetrics
+from netdensest.service.read_ahead import with_queries
 from netdensest.service.session import Session
+from netdensest.service.session_summary import SessionSummary
+from netdensest.service.web_interface import WebInterface
 from netdensest.settings import loading
 
 
@@ -26,18 +28,20 @@ def replay(*paths: str | os.PathLike[str], flows: bool = False, **settings: Any)
     if not paths:
         raise UsageError("replay needs at least one capture file or folder")
     chosen, captures = loading.load(None, {}, settings), Captures(paths)
-    session = Session(chosen, captures.name, flows=flows)
+    session = Session(chosen, captures.name, flows=flows, is_shown="listen" in settings)
 
     def records() -> Iterator[dict[str, Any]]:
         with ExitStack() as resources:
-            session.take_folder(resources)
+            session.lock_state_folder(resources)
             if "listen" in settings:
-                (front := Front(session)).serve(resources)
-                front.problem = None
+                web = WebInterface(session)
+                web.serve(resources, ServiceMetrics())
+                web.problem = None
             session.open(resources)
-            for event, query in prepared(session.intake.events(captures.batches(session.intake.decode))):
+            for event, query in with_queries(session.intake.events(session.intake.read(captures))):
                 yield from map(msgspec.to_builtins, session.process(event, query))
             session.checkpoint()
+            SessionSummary(session).save_status()
         captures.check()
         session.check_saved()
 

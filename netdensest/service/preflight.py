@@ -1,4 +1,4 @@
-"""Whether settings can start, as far as that can be known without the device."""
+"""Checks that the daemon could start with some settings, as far as that is known without opening the input."""
 
 import errno
 import os
@@ -11,28 +11,31 @@ from netdensest.capture.live import bpf
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Endpoint
+from netdensest.settings.memory_budget import with_fitting_limit
 from netdensest.settings.options import settings_of
 
-LONGEST_INTERFACE = 15  # bytes
-ONE_INPUT = "name exactly one input: --interface NAME, --follow FOLDER or --flows HOST:PORT"
+MAX_INTERFACE_NAME_BYTES = 15  # Linux's IFNAMSIZ, less the final NUL
+ONE_INPUT_MESSAGE = "name exactly one input: --interface NAME, --follow FOLDER or --flows HOST:PORT"
 
 
 def check_settings(settings: Settings) -> None:
-    """They may leave the input to the command line."""
+    """Raise UsageError if the settings cannot work. They need not name an input, as the command line may."""
     try:
+        with_fitting_limit(settings)
         check_input(settings)
-        _check_surroundings(settings)
+        _check_environment(settings)
     except InputError as error:
         raise UsageError(str(error)) from None
 
 
-def uses_the_ring(settings: Settings) -> bool:
+def uses_packet_ring(settings: Settings) -> bool:
     return sys.platform == "linux" and settings.capture != "scapy"
 
 
 def check_input(settings: Settings) -> None:
+    """Raise an error if there are several inputs, or if the input is unusable or has options that it cannot take."""
     if bool(settings.interface) + bool(settings.follow) + settings.flows.is_on > 1:
-        raise UsageError(ONE_INPUT)
+        raise UsageError(ONE_INPUT_MESSAGE)
     if settings.follow or settings.flows.is_on:
         if settings.filter or (settings.follow and (settings.direction, settings.sample_rate) != ("both", 1)):
             raise UsageError(
@@ -41,15 +44,15 @@ def check_input(settings: Settings) -> None:
     elif settings.filter:
         bpf.compile_expression(
             settings.filter,
-            bpf.DLT_RAW if settings.interface == "any" and uses_the_ring(settings) else bpf.DLT_EN10MB,
+            bpf.DLT_RAW if settings.interface == "any" and uses_packet_ring(settings) else bpf.DLT_EN10MB,
         )
     if (
         settings.interface
-        and not uses_the_ring(settings)
+        and not uses_packet_ring(settings)
         and (settings.direction, settings.sample_rate) != ("both", 1)
     ):
         raise UsageError("direction and sample_rate need Linux's packet ring; leave them out")
-    if uses_the_ring(settings) and len(os.fsencode(settings.interface)) > LONGEST_INTERFACE:
+    if uses_packet_ring(settings) and len(os.fsencode(settings.interface)) > MAX_INTERFACE_NAME_BYTES:
         raise UsageError(f"{settings.interface!r} is too long for an interface name; `ip link` lists them")
     if settings.follow and not (
         os.path.isdir(settings.follow) and os.access(settings.follow, os.R_OK | os.X_OK)
@@ -59,24 +62,27 @@ def check_input(settings: Settings) -> None:
         )
 
 
-def _check_surroundings(settings: Settings) -> None:
+def _check_environment(settings: Settings) -> None:
+    """Check what the settings refer to: local addresses, the state folder, alert destinations and ASN databases."""
     for name, endpoint in (*(("flows", each) for each in settings.flows.each), ("listen", settings.listen)):
         if endpoint.is_on:
             _check_address(name, endpoint)
     if settings.state_dir:
         path = Path(settings.state_dir).absolute()
-        if not os.path.isdir(nearest := next(filter(os.path.lexists, [path, *path.parents]))):
+        # The path itself, or its first parent that exists.
+        nearest = next(filter(os.path.lexists, [path, *path.parents]))
+        if not os.path.isdir(nearest):
             raise UsageError(f"state_dir: {nearest} is no folder; choose another")
-    routes(settings, only_at_hand=True)
+    routes(settings, skip_unavailable=True)
     names = [None, *(watch.name for watch in settings.watches)]
     for database in filter(None, {settings_of(settings, name).asn_database for name in names}):
-        from netdensest.storage.atlas import AsnDatabase
+        from netdensest.storage.asn_database import AsnDatabase
 
         AsnDatabase(database)
 
 
 def _check_address(name: str, endpoint: Endpoint) -> None:
-    """On any free port, since the daemon may be running."""
+    """Check that the address can be bound. Any free port is used, since a running daemon may hold the real one."""
     try:
         family, address = endpoint.with_port(0).resolve()
         with socket.socket(family, socket.SOCK_DGRAM) as probe:

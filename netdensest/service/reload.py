@@ -1,4 +1,4 @@
-"""Which changes of the settings a running daemon can take."""
+"""Decides which changed settings a running daemon applies at a reload, and which need a restart."""
 
 import logging
 
@@ -14,6 +14,7 @@ RELOADABLE = {
 }
 RELOADABLE |= {
     "watches",
+    "timezone",
     "keep",
     "ignore",
     "min_packets",
@@ -25,10 +26,25 @@ RELOADABLE |= {
 
 
 def merge_reloaded(running: Settings, loaded: Settings) -> Settings:
-    """The settings in force after a reload. Logs what was applied and what was not."""
+    """Return `running` with the reloadable changes of `loaded`, and log what was applied and what was not."""
+    loaded, need_restart = _with_running_widths(running, loaded)
     changed = [name for name in OPTIONS if getattr(loaded, name) != getattr(running, name)]
     applied = [name for name in changed if name in RELOADABLE]
     log.info("configuration reloaded; applied: %s", ", ".join(applied) or "nothing")
-    if waiting := [name for name in changed if name not in RELOADABLE]:
-        log.warning("these changes need a restart: %s", ", ".join(waiting))
+    need_restart += [name for name in changed if name not in RELOADABLE]
+    if need_restart:
+        log.warning("these changes need a restart: %s", ", ".join(need_restart))
     return msgspec.structs.replace(running, **{name: getattr(loaded, name) for name in applied})
+
+
+def _with_running_widths(running: Settings, loaded: Settings) -> tuple[Settings, list[str]]:
+    """Undo the changes that a running watch cannot take, and return their names too."""
+    before, watches, refused = {watch.name: dict(watch.overrides) for watch in running.watches}, [], []
+    for watch in loaded.watches:
+        new = dict(watch.overrides)
+        old = before.get(watch.name, new)
+        if fixed := [key for key in OPTIONS if key not in RELOADABLE and old.get(key) != new.get(key)]:
+            refused += [f"{key} of {watch.name}" for key in fixed]
+            new = {k: v for k, v in new.items() if k not in fixed} | {k: old[k] for k in fixed if k in old}
+        watches.append(msgspec.structs.replace(watch, overrides=tuple(new.items())) if fixed else watch)
+    return msgspec.structs.replace(loaded, watches=tuple(watches)), refused

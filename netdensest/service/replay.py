@@ -1,4 +1,4 @@
-"""A run over capture files."""
+"""Runs the pipeline over capture files, for `netdensest replay`."""
 
 import logging
 import os
@@ -13,28 +13,37 @@ from pathlib import Path
 
 from rich.console import Console
 
+from netdensest.capture.batch import Batch
 from netdensest.capture.files import Captures
 from netdensest.errors import InputError
 from netdensest.history.query import Query
-from netdensest.outputs.jsonl import json_line
-from netdensest.outputs.progress import progress_bar
-from netdensest.outputs.text import problems_phrase, time_of_day
-from netdensest.service.ahead import prepared
-from netdensest.service.front import Front
+from netdensest.metrics.values import ServiceMetrics
+from netdensest.render.jsonl import json_line
+from netdensest.render.progress import progress_bar
+from netdensest.render.text import date_and_time, problems_phrase
+from netdensest.service.read_ahead import with_queries
 from netdensest.service.session import Session
+from netdensest.service.session_summary import SessionSummary
+from netdensest.service.web_interface import WebInterface
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, rfc3339
-from netdensest.warming import warm_up
+from netdensest.warm_up import warm_up
 from netdensest.windows.cutter import Event
-from netdensest.windows.windower import LONGEST_THIN_WINDOW, Window
+from netdensest.windows.windower import MAX_SPARSE_WINDOW, Window
 
 log = logging.getLogger(__name__)
 
-SHOW_EVERY = 0.1  # seconds
-LONGEST_PAUSE = 2 * SECOND  # a paced replay skips the rest of a silence
+PROGRESS_INTERVAL_SECONDS = 0.1  # between two updates of the progress bar
+MAX_PAUSE_NS = 2 * SECOND  # a paced replay skips the rest of a silence
 
 
 class Replay:
+    """One run over capture files, with its output.
+
+    `speed` is a multiple of real time, or 0 for as fast as possible. `serve` starts the HTTP server, and
+    `report` is where to write an HTML report.
+    """
+
     def __init__(
         self,
         paths: Sequence[str],
@@ -46,18 +55,24 @@ class Replay:
         report: Path | None,
     ) -> None:
         self.captures = Captures(paths)
-        self.session = Session(settings, self.captures.name, flows=flows)
-        self._front = Front(self.session)
+        self.session = Session(
+            settings, self.captures.name, flows=flows, is_shown=serve or report is not None
+        )
+        self._web = WebInterface(self.session)
+        self._summary = SessionSummary(self.session)
         self._speed, self._serve, self._report = speed, serve, report
         self._stop = threading.Event()
 
     def run(self, console: Console | None) -> None:
-        """Ends with a summary on the console, also when interrupted. Without a console, writes JSON lines."""
+        """Process the captures and print a summary, also when interrupted.
+
+        Without a console, the records are written as JSON lines and the summary is logged.
+        """
         session = self.session
         with ExitStack() as resources:
-            session.take_folder(resources)
+            session.lock_state_folder(resources)
             if self._serve:
-                self._front.serve(resources)
+                self._web.serve(resources, ServiceMetrics())
             session.open(resources)
             if self._report and not os.access(
                 self._report if self._report.exists() else f"{self._report.parent}/.", os.W_OK
@@ -65,19 +80,21 @@ class Replay:
                 raise InputError(f"cannot write {self._report}; check that its folder exists and is writable")
             if self._speed:
                 warm_up(watches=session.settings.has_watches)
-            self._front.problem, session.intake.doubts.is_logged = None, console is None
+            self._web.problem = None
+            session.intake.input_warnings.is_logged = console is None  # otherwise the summary shows them
             self._process_all(as_json=console is None)
-            session.follow_the_watches()
+            session.sync_watches()
             session.checkpoint()
+            self._summary.save_status()
         if self._report:
-            self._report.write_bytes(self._front.site.report())
+            self._report.write_bytes(self._web.site.report())
             log.info("the report is in %s", self._report)
         if console:
-            self._front.print_summary(console)
+            self._summary.print_summary(console)
         else:
-            for line in self._front.summary_lines():
+            for line in self._summary.summary_lines():
                 log.info("%s", line)
-        if (flows := session.intake.flows) and +flows.problems:
+        if (flows := session.intake.flows) and +flows.problems:  # unary plus drops the counts of zero
             log.warning("in the flow data: %s", problems_phrase(flows.problems))
         if self._stop.is_set():
             raise KeyboardInterrupt
@@ -85,47 +102,67 @@ class Replay:
         session.check_saved()
 
     def _process_all(self, *, as_json: bool) -> None:
-        """SIGINT or SIGTERM is the end of the input, so what was read is still used. A second one is not."""
+        """Process every event of the captures.
+
+        SIGINT or SIGTERM acts as the end of the input, so what was read is still used. The same signal again
+        raises KeyboardInterrupt at once.
+        """
         session, captures, stop = self.session, self.captures, self._stop
-        batches = takewhile(lambda _: not stop.is_set(), captures.batches(session.intake.decode))
-        events = session.intake.events(batches)
+
+        def batches() -> Iterator[Batch]:
+            for batch in takewhile(lambda _: not stop.is_set(), session.intake.read(captures)):
+                if not session.latest:  # a flow log is read before its first window
+                    show(captures.bytes_read, "reading")
+                yield batch
+
+        events = session.intake.events(batches())
 
         def interrupt(number: int, _: object) -> None:
             stop.set()
             signal.signal(number, signal.default_int_handler)
 
-        def everything() -> Iterator[tuple[Event, Query | None]]:
+        def all_events() -> Iterator[tuple[Event, Query | None]]:
             due = paced(events, self._speed, stop) if self._speed else events
-            yield from prepared(due, stop, may_stall=captures.size is None)
+            yield from with_queries(due, stop, may_stall=captures.size is None)
             if stop.is_set():  # windows are left open if the reader waits on a silent pipe
-                yield from prepared(session.intake.finish())
+                yield from with_queries(session.intake.finish())
 
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, interrupt)
-        shown_until, packets = 0.0, 0
+        next_progress_at, packets = 0.0, 0
+        may_pause = self._speed or captures.size is None  # if so, no record may wait in the output's buffer
         with progress_bar(captures.size, hidden=as_json and sys.stdout.isatty()) as show:
-            for event, query in everything():
+            for event, query in all_events():
                 records = session.process(event, query)
                 if as_json and records:
                     sys.stdout.buffer.write(b"".join(map(json_line, records)))
-                    sys.stdout.buffer.flush()
+                    if may_pause:
+                        sys.stdout.buffer.flush()
                 if not isinstance(event, Window):
                     continue
                 packets += event.sources.packets
-                if time.monotonic() >= shown_until:
-                    shown_until = time.monotonic() + SHOW_EVERY
-                    show(captures.bytes_read, f"{time_of_day(rfc3339(event.start))}, {packets:,} packets")
+                if time.monotonic() >= next_progress_at:
+                    next_progress_at = time.monotonic() + PROGRESS_INTERVAL_SECONDS
+                    show(captures.bytes_read, f"{date_and_time(rfc3339(event.start))}, {packets:,} packets")
+                    sys.stdout.buffer.flush()
+        sys.stdout.buffer.flush()
 
 
 def paced(events: Iterable[Event], speed: float, stop: threading.Event) -> Iterator[Event]:
-    """The windows of different watches may cover the same time."""
-    due, reach = 0.0, None
+    """Yield each window when it would have ended, were the traffic played at `speed` times real time.
+
+    The windows of different watches may cover the same time, so only the part of a window beyond the latest end
+    so far is waited for.
+    """
+    due = 0.0  # monotonic seconds
+    replayed_until = None  # the traffic's time, in nanoseconds
     for event in events:
         if isinstance(event, Window):
             end = event.start + event.duration
-            if reach is None or end < reach - LONGEST_THIN_WINDOW - event.duration:
-                due, reach = max(due, time.monotonic()), event.start
-            due += min(max(end - reach, 0), LONGEST_PAUSE + event.duration) / SECOND / speed
-            reach = max(reach, end)
+            if replayed_until is None or end < replayed_until - MAX_SPARSE_WINDOW - event.duration:
+                # This is the first window, or the traffic's time has jumped back: pace from here.
+                due, replayed_until = max(due, time.monotonic()), event.start
+            due += min(max(end - replayed_until, 0), MAX_PAUSE_NS + event.duration) / SECOND / speed
+            replayed_until = max(replayed_until, end)
             stop.wait(min(due - time.monotonic(), threading.TIMEOUT_MAX))
         yield event

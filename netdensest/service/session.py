@@ -1,22 +1,28 @@
-"""What a replay and the daemon share: the pipeline of each watch, the state folder, and those who are told."""
+"""The part that a replay and the daemon share: the watches, the state folder, the recorder and the alerts."""
 
 import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import Any
 
 from netdensest.alerts.destinations import routes
-from netdensest.alerts.dispatch import Dispatch
+from netdensest.alerts.dispatch import AlertDispatcher
+from netdensest.episodes.silences import Silence
 from netdensest.episodes.tracker import Tracker
 from netdensest.errors import InputError
 from netdensest.history.query import Query
-from netdensest.outputs.overview import Overview
-from netdensest.outputs.story import story
+from netdensest.pipeline import Results
 from netdensest.records import Record, WindowRecord
-from netdensest.service.post import Post
-from netdensest.service.posts import Posts
+from netdensest.render.episode_text import episode_text
+from netdensest.render.overview import Overview
+from netdensest.render.text import with_zone
+from netdensest.service.watch_runner import WatchRunner
+from netdensest.service.watch_set import WatchSet
 from netdensest.settings import Settings
+from netdensest.settings.memory_budget import with_fitting_limit
+from netdensest.settings.time_zones import use_time_zone
+from netdensest.settings.units import SECOND, rfc3339
+from netdensest.storage.checkpoint import InputState
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.recorder import Recorder
 from netdensest.windows.cutter import Event
@@ -25,10 +31,17 @@ from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
-SHARE_EVERY = 16  # windows a watch, between two sharings of the memory
+REBALANCE_STEPS = 16  # the memory is divided anew when the windows have grown by this part of their limit
+MIN_REBALANCE_WINDOWS = 128  # of all watches together
+REBALANCE_EVERY_WINDOWS = 4  # for each watch, between two divisions of `memory_limit` among the watches
 
 
 class Session:
+    """Passes each event to the analysis of its watch, and the resulting records to metrics, alerts and storage.
+
+    Call `open` first, then `process` for each event of `intake`, and `checkpoint` at the end.
+    """
+
     def __init__(
         self,
         settings: Settings,
@@ -37,102 +50,222 @@ class Session:
         flows: bool = False,
         horizon: int | None = None,
         is_live: bool = False,
+        is_shown: bool = True,
     ) -> None:
-        """`name` is that of the input; timelines forget what is older than `horizon`."""
-        self.settings, self.name, self.is_live = settings, name, is_live
-        self.intake = Intake(settings, flows=flows, headers=True, watches=True)
-        self.posts, self.overview = Posts(settings, horizon), Overview(self.intake.cutter.grouping)
+        """`name` is that of the input. Timelines drop what is older than `horizon` nanoseconds.
+
+        `is_shown` says whether a page or a report may be made of the session.
+        """
+        self.settings = settings = with_fitting_limit(settings)
+        self.name, self.is_live = name, is_live
+        use_time_zone(settings.timezone)
+        self.intake = Intake(settings, flows=flows, headers=True, watches=True, logs_width=True)
+        self.watch_set = WatchSet(settings, horizon, is_shown=is_shown)
+        self.overview = Overview(self.intake.cutter.grouping)
         self.state: StateFolder | None = None
         self.recorder: Recorder | None = None
-        self.alerts: Dispatch | None = None
-        self.observe: Callable[[Post, Record, float], None] | None = None  # with the seconds it took
-        self._routes, self._unshared = routes(settings), 0
+        self.alerts: AlertDispatcher | None = None
+        # If set, this is called with each record and the seconds that it took to make.
+        self.observe: Callable[[WatchRunner, Record, float], None] | None = None
+        self._routes = routes(settings)
+        self._windows_since_rebalance = self._total_sources = 0
+        self._sources_by_watch: dict[str | None, int] = {}  # in the latest window of each
+        self._has_logged_shrinking = self._has_had_window = False
+        self.latest, self._latest_at = 0, time.monotonic()  # the traffic's time, and when it was seen
         if not flows and (settings.split == "exporter" or any(watch.exporter for watch in settings.watches)):
-            log.warning("only flow data has exporters to watch by; is --flows missing?")
+            log.warning("watches by exporter need flow data; add --flows if this input has any")
 
-    def take_folder(self, resources: ExitStack) -> None:
+    def lock_state_folder(self, resources: ExitStack) -> None:
+        """Lock the state folder, if there is one, until `resources` is closed. A second call does nothing."""
         if self.settings.state_dir and not self.state:
             self.state = resources.enter_context(closing(StateFolder(self.settings)))
 
     def open(self, resources: ExitStack) -> None:
-        """Restore each watch, and end the episodes that a crash has left open."""
-        self.take_folder(resources)
-        posts, intake = self.posts, self.intake
-        for name in posts.restore(self.state) if self.state else []:
-            if intake.router:
-                intake.router.admit(name)
-        self.follow_the_watches()
+        """Restore each watch, start the recorder and the alerts, and end the episodes that a crash left open."""
+        self.lock_state_folder(resources)
+        watch_set, intake = self.watch_set, self.intake
+        rereads_input = self.is_live and bool(self.settings.follow)
+        for name in watch_set.restore(self.state, rereads_input=rereads_input) if self.state else []:
+            if intake.dispatcher:
+                intake.dispatcher.admit(name)
+        self.sync_watches()
+        for watch, cutter in intake.cutters.items():
+            if watch and (ticks := watch_set.by_name[watch].analysis.ticks_per_window):
+                cutter.keep_width(ticks)
+        if self.is_live and not rereads_input:
+            self.interrupt()
         if intake.flows:
-            intake.flows.domains.restore(posts.input["templates"])
+            intake.flows.domains.restore(watch_set.input.templates)
+            intake.flows.agents.restore(watch_set.input.senders)
         folder = self.state.path if self.state else None
-        if folder:
-            recorder = Recorder(folder, self.settings, posts.catalogue, posts.calendar, self._trackers)
+        self.latest = max([watch_set.retention_clock.last, *(r.latest for r in watch_set.by_name.values())])
+        if self.state:
+            recorder = Recorder(
+                self.state,
+                self.settings,
+                watch_set.signatures,
+                watch_set.retention_clock,
+                self._trackers,
+                self.now,
+                is_live=self.is_live,
+                rereads_input=rereads_input,
+            )
             self.recorder = resources.enter_context(closing(recorder))
-        alerts = Dispatch(folder, "" if self.is_live else self.name, is_replay=not self.is_live)
+            recorder.sync()
+        alerts = AlertDispatcher(folder, "" if self.is_live else self.name, is_replay=not self.is_live)
         self.alerts = resources.enter_context(closing(alerts))
         alerts.configure(self.settings, self._routes)
         if self.recorder:
             for end in self.recorder.interrupted:
-                log.info("%s", story(end))
-                alerts.send(end)
-            self.recorder.sync()
+                log.info("%s", episode_text(end))
+            still_open = [record for tracker in self._trackers().values() for record in tracker.open_records]
+            alerts.resume(still_open, self.recorder.interrupted, self.recorder.past)
+
+    def interrupt(self) -> None:
+        """Take the time before each watch's next window as a gap, as after a restart or a step of the clock."""
+        for tracker in self._trackers().values():
+            if tracker.state.link.clock.last_end is not None:
+                tracker.state.link.clock.interrupt()
+
+    def now(self) -> int:
+        """Return the traffic's latest time, or 0 if it is unknown. While a live input is silent, it runs on."""
+        silent_seconds = time.monotonic() - self._latest_at if self.is_live and self.latest else 0
+        return self.latest + round(silent_seconds * SECOND)
+
+    @property
+    def silences(self) -> list[Silence]:
+        return [silence for silence in self.watch_set.signatures.silences if silence.is_active(self.now())]
 
     def process(self, event: Event, query: Query | None = None) -> list[Record]:
-        started, posts = time.perf_counter(), self.posts
-        post = posts.by_name.get(event.watch) or posts.open(event.watch, len(self.intake.cutters))
+        """Analyse a window or a silence, and publish and return its records. A new watch is opened as needed."""
+        started, watch_set = time.perf_counter(), self.watch_set
+        runner = watch_set.by_name.get(event.watch) or watch_set.open(event.watch, len(self.intake.cutters))
+        is_first, self._latest_at = not self.latest, time.monotonic()
+        self.latest = event.start + event.duration if isinstance(event, Window) else event.until
+        if is_first and self.recorder:  # silences that had no stored time to begin at begin now
+            self.recorder.sync(at_once=True)
         if isinstance(event, Window):
+            if not self._has_had_window:
+                self._note_first_window(event)
+            if watch_set.input.is_wide != self.intake.is_wide:
+                self._note_width()
             self.overview.add(event)
-            if post.analysis.memory.calendar is not posts.calendar:
-                posts.see(event.start)
-        if event.watch:
-            self._unshared = (self._unshared + 1) % (SHARE_EVERY * len(posts.by_name))
-            if not self._unshared:
-                posts.share_memory()
-        return self._publish(post, post.process(event, query), started)
+            if runner.analysis.archive.retention_clock is not watch_set.retention_clock:
+                watch_set.observe(event.start)  # the unnamed watch shares this clock and advances it itself
+            self._rebalance_if_due(event)
+        runner.analysis.tracker.is_live = self.is_live
+        return self._publish(runner, runner.process(event, query), started)
 
-    def follow_the_watches(self) -> list[Record]:
-        """Open a post for each watch that the intake has, and retire the others."""
+    def _note_first_window(self, window: Window) -> None:
+        """Keep a followed archive from being analysed again after a replay of it, and warn a replay of the same."""
+        self._has_had_window, runners = True, self.watch_set.by_name.values()
+        known_until = max(runner.analysis.tracker.state.link.clock.last_end or 0 for runner in runners)
+        if not self.intake.complete_between or window.start + window.duration >= known_until:
+            return
+        known = f"the state folder already holds the traffic until {with_zone(rfc3339(known_until))}"
+        if not self.is_live:
+            log.warning("%s, so episodes before that may be recorded twice; use a new --state-dir", known)
+            return
+        log.info("%s, so earlier flows are passed over", known)
+        for runner in runners:
+            runner.skip_known_windows()
+
+    def _note_width(self) -> None:
+        """Learn afresh if the windows have another width than those that were learned from."""
+        if self.watch_set.input.is_wide is not None:
+            log.info("the windows have another width than before, so what is normal is learned afresh")
+            for tracker in self._trackers().values():
+                tracker.reset_wanted = True
+        self.watch_set.input.is_wide = self.intake.is_wide
+
+    def _rebalance_if_due(self, window: Window) -> None:
+        """Divide the memory anew now and then, and at once when the windows have grown much."""
+        watch_set, sources = self.watch_set, len(window.sources)
+        self._total_sources += sources - self._sources_by_watch.get(window.watch, 0)
+        self._sources_by_watch[window.watch] = sources
+        self._windows_since_rebalance += 1
+        has_grown = (
+            self._total_sources > watch_set.window_sources + watch_set.budget.window_sources / REBALANCE_STEPS
+        )
+        if has_grown or self._windows_since_rebalance >= max(
+            REBALANCE_EVERY_WINDOWS * len(watch_set.by_name), MIN_REBALANCE_WINDOWS
+        ):
+            self._windows_since_rebalance = 0
+            watch_set.rebalance_memory(self._total_sources)
+            if not self._has_logged_shrinking and (notice := self.memory_notice()):
+                self._has_logged_shrinking = True
+                log.warning("%s", notice)
+
+    def memory_notice(self) -> str | None:
+        """Return a sentence on what has been made smaller to fit `memory_limit`, if anything."""
+        budget, analyses = (
+            self.watch_set.budget,
+            [runner.analysis for runner in self.watch_set.by_name.values()],
+        )
+        is_shrunk = {
+            f"baselines have {budget.table_share / budget.even_share:.0%} of their size": budget.is_tight,
+            "the history is shorter": any(analysis.history.evicted_early for analysis in analyses),
+            "the largest windows are sampled": any(
+                c.windower.thinned_windows for c in self.intake.cutters.values()
+            ),
+            "lookbacks skip some blocks": any(max(analysis.archive.strides) > 1 for analysis in analyses),
+        }
+        parts = ", ".join(words for words, holds in is_shrunk.items() if holds)
+        return f"To fit memory_limit {self.settings.memory_limit}, {parts}." if parts else None
+
+    def sync_watches(self) -> list[Record]:
+        """Open a runner for each watch that the intake has, and retire the others.
+
+        Returns the records that end the open episodes of the retired watches.
+        """
         names, records = self.intake.cutters, []
-        for name, post in self.posts.by_name.items():
+        for name, runner in self.watch_set.by_name.items():
             if name not in names:
-                records += self._publish(post, post.keep(post.analysis.retire()), time.perf_counter())
-                self.posts.retire(post)
+                records += self._publish(runner, runner.keep(runner.analysis.retire()), time.perf_counter())
+                self.watch_set.retire(runner)
         for name in names:
-            if name not in self.posts.by_name:
-                self.posts.open(name, len(names))
+            if name not in self.watch_set.by_name:
+                self.watch_set.open(name, len(names))
         return records
 
     def reconfigure(self, settings: Settings) -> None:
-        """The intake, which another thread may be running, is left to the caller."""
+        """Apply new settings. The intake, which another thread may be running, is left to the caller."""
         self._routes = routes(settings)
-        self.posts.reconfigure(settings)
+        self.watch_set.reconfigure(settings)
         self.settings = settings
+        use_time_zone(settings.timezone)
         if self.alerts:
             self.alerts.configure(settings, self._routes)
         if self.recorder:
             self.recorder.settings = settings
 
-    def checkpoint(self, bookmark: dict[str, Any] | None = None) -> None:
-        """`bookmark` is the daemon's place in its input."""
-        if bookmark:
-            self.posts.input["input"] = bookmark
+    def checkpoint(self, position: InputState | None = None) -> None:
+        """Start writing a checkpoint in the background. `position` is the daemon's position in its input."""
+        if position:
+            self.watch_set.input.input = position
         if self.intake.flows:
-            self.posts.input["templates"] = self.intake.flows.domains.snapshot()
-        self.posts.checkpoint()
+            self.watch_set.input.templates = self.intake.flows.domains.snapshot()
+            self.watch_set.input.senders = self.intake.flows.agents.snapshot()
+        self.watch_set.checkpoint()
 
     def check_saved(self) -> None:
+        """Wait for the last checkpoint, and raise InputError if it could not be written."""
         if self.state and not self.state.wait():
             raise InputError(f"the state was not saved in {self.state.path}; free some space there")
 
-    def _publish(self, post: Post, records: list[Record], started: float) -> list[Record]:
+    def _publish(self, runner: WatchRunner, results: Results, started: float) -> list[Record]:
+        """Record first, so that the commands which an alert or a hook runs find the episode."""
+        if self.recorder:
+            self.recorder.sync(results.snapshots)
+        records = results.records
         for record in records:
             if self.observe:
-                self.observe(post, record, time.perf_counter() - started)
+                self.observe(runner, record, time.perf_counter() - started)
             if not isinstance(record, WindowRecord) and self.alerts:
                 self.alerts.send(record)
-        if self.recorder:
-            self.recorder.sync(post.analysis.progress)
+        if self.alerts:
+            self.alerts.resolve_due(self.latest)
         return records
 
     def _trackers(self) -> dict[str | None, Tracker]:
-        return {name: post.analysis.tracker for name, post in self.posts.by_name.items()}
+        return {name: runner.analysis.tracker for name, runner in self.watch_set.by_name.items()}

@@ -1,31 +1,32 @@
-"""The input that the settings name."""
+"""Chooses the daemon's input from the settings: an interface, a followed folder, or UDP ports for flows."""
 
 import logging
 
-from netdensest.capture.live.follow import FollowSource
-from netdensest.capture.live.interface import InterfaceSource
-from netdensest.capture.live.sniffer import SnifferSource
-from netdensest.capture.live.source import Source
-from netdensest.capture.live.udp import UdpSource
+from netdensest.capture.live.base import LiveInput
+from netdensest.capture.live.follow import FolderInput
+from netdensest.capture.live.interface import InterfaceInput
+from netdensest.capture.live.sniffer import ScapyInput
+from netdensest.capture.live.udp import UdpInput
 from netdensest.errors import UsageError
-from netdensest.service.preflight import ONE_INPUT, check_input, uses_the_ring
+from netdensest.service.preflight import ONE_INPUT_MESSAGE, check_input, uses_packet_ring
 from netdensest.settings import Settings
 from netdensest.windows.intake import Intake
 
 log = logging.getLogger(__name__)
 
 
-def make_source(settings: Settings, intake: Intake) -> Source:
+def make_source(settings: Settings, intake: Intake) -> LiveInput:
+    """Check the input's settings and return its source, which is not open yet."""
     if not (settings.interface or settings.follow or settings.flows.is_on):
-        raise UsageError(ONE_INPUT)
+        raise UsageError(ONE_INPUT_MESSAGE)
     check_input(settings)
     if settings.interface:
-        return (InterfaceSource if uses_the_ring(settings) else SnifferSource)(settings, intake.decode)
+        return (InterfaceInput if uses_packet_ring(settings) else ScapyInput)(settings, intake.decode)
     if not intake.flows:
-        return FollowSource(settings.follow, intake.decode)
+        return FolderInput(settings.follow, intake.decode, intake.playback())
     if settings.window == Settings().window:
         log.info(
             "windows are %s wide for sFlow, and widen to 10 s if NetFlow or IPFIX brings most of the data",
             settings.window,
         )
-    return UdpSource(settings.flows.each, intake.flows)
+    return UdpInput(settings.flows.each, intake.flows, settings.window, settings.grace)

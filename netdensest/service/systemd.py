@@ -1,12 +1,15 @@
-"""The notifications of sd_notify(3)."""
+"""Sends systemd the notifications of sd_notify(3): readiness, status and the watchdog's heartbeat."""
 
 import contextlib
 import os
 import socket
 
+MAX_HEARTBEAT_SECONDS = 1.0  # a heartbeat also refreshes the status line
+HEARTBEATS_PER_TIMEOUT = 3  # so that one late heartbeat does not trip the watchdog
+
 
 def notify(**fields: object) -> None:
-    """Does nothing outside systemd."""
+    """Send the fields as NAME=value lines. This never blocks, and does nothing outside systemd."""
     address = os.environ.get("NOTIFY_SOCKET", "")
     if not address.startswith(("/", "@")):
         return
@@ -17,6 +20,8 @@ def notify(**fields: object) -> None:
 
 
 def heartbeat_interval() -> float:
-    """Seconds between status lines: one, or less if the watchdog asks for it."""
+    """Return the seconds between two heartbeats, which are fewer if the watchdog's timeout is short."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
-    return min(1.0, int(microseconds) / 3e6) if microseconds.isdigit() else 1.0
+    if not microseconds.isdigit():
+        return MAX_HEARTBEAT_SECONDS
+    return min(MAX_HEARTBEAT_SECONDS, int(microseconds) / (HEARTBEATS_PER_TIMEOUT * 1e6))

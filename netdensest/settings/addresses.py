@@ -1,8 +1,11 @@
-"""Prefixes, socket addresses and URLs, as users write them."""
+"""The types of settings that are prefixes, socket addresses and URLs.
+
+Each is a string. Its `parse` checks what a user wrote, and raises a ValueError that says what to write instead.
+"""
 
 import re
 import socket
-from ipaddress import IPv4Network, IPv6Network, ip_interface
+from ipaddress import IPv4Network, IPv6Network, ip_interface, ip_network
 from typing import Any
 
 
@@ -27,11 +30,11 @@ class Prefix(str):
 
     @property
     def network(self) -> IPv4Network | IPv6Network:
-        return ip_interface(str(self)).network
+        return ip_network(str(self))
 
 
 class Endpoint(str):
-    """HOST:PORT or [IPV6]:PORT, or "off". No host means every IPv4 address."""
+    """A socket address: HOST:PORT, [IPV6]:PORT or "off". An empty host means every IPv4 address."""
 
     __slots__ = ()
 
@@ -58,12 +61,14 @@ class Endpoint(str):
         return Endpoint(f"{self.rpartition(':')[0] or self.host}:{port}")
 
     def resolve(self) -> tuple[socket.AddressFamily, Any]:
-        """The family and address to bind to. Of a name's addresses, IPv4 comes first."""
+        """Returns the family and address to bind to. If a name has several addresses, IPv4 is preferred."""
         family, *_, address = min(socket.getaddrinfo(self.host, self.rpartition(":")[2]))
         return family, address
 
 
 class Url(str):
+    """An HTTP or HTTPS URL without a user name or password, or the empty string."""
+
     __slots__ = ()
 
     @classmethod
@@ -76,16 +81,17 @@ class Url(str):
 
 
 class Endpoints(str):
-    """Several, between commas; or "off"."""
+    """Several socket addresses separated by commas, or "off"."""
 
     __slots__ = ()
-    IS_JOINED, MOST = True, 16  # a list of values makes one
+    IS_JOINED = True  # a list of values, or a repeated flag, is joined into one value
+    MAX_ENDPOINTS = 16  # each takes a socket
 
     @classmethod
     def parse(cls, text: str) -> "Endpoints":
         found = dict.fromkeys(each for each in map(Endpoint.parse, re.split(r"[,;\s]+", text)) if each.is_on)
-        if len(found) > cls.MOST:
-            raise ValueError(f"name at most {cls.MOST} addresses")
+        if len(found) > cls.MAX_ENDPOINTS:
+            raise ValueError(f"name at most {cls.MAX_ENDPOINTS} addresses")
         return cls(", ".join(found) or "off")
 
     @property
@@ -98,10 +104,10 @@ class Endpoints(str):
 
 
 class ExporterRate(str):
-    """PREFIX=N."""
+    """The sampling rate of the exporters in a prefix, written PREFIX=N."""
 
     __slots__ = ()
-    SEPARATOR = r"[,;]\s*|(?<!=)\s+(?![\s=])"
+    SEPARATOR = r"[,;]\s*|(?<!=)\s+(?![\s=])"  # between the items of a list; spaces around = do not count
 
     @classmethod
     def parse(cls, text: str) -> "ExporterRate":
@@ -117,13 +123,14 @@ class ExporterRate(str):
 
 
 class TunnelPort(str):
-    """KIND:PORT."""
+    """A UDP port that carries a kind of tunnel, written KIND:PORT."""
 
     __slots__ = ()
     KINDS = "vxlan", "geneve", "gtp", "tzsp", "capwap", "l2tp", "mpls", "gre", "ip", "ethernet"
 
     @classmethod
     def parse(cls, text: str) -> "TunnelPort":
+        # Either order is accepted: sorting puts the digits before the letters.
         port, _, kind = ":".join(sorted(re.split("[:=]", text.lower()))).partition(":")
         if kind not in cls.KINDS or not port.isdecimal() or not 0 < int(port) < 2**16:
             raise ValueError(

@@ -1,27 +1,33 @@
 """Every setting, with its type, limits, default and help. Flags, variables and keys derive from here."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from netdensest.settings.addresses import Endpoint, Endpoints, ExporterRate, Prefix, TunnelPort, Url
 from netdensest.settings.secrets import HttpHeader, NotifyUrl, WebhookUrl
-from netdensest.settings.units import Duration, Size
+from netdensest.settings.time_zones import TimeZone
+from netdensest.settings.units import AcceptAfter, Duration, HostLimit, Rate, Size
 from netdensest.settings.watches import Watch
+
+SERVICE_STATE = "/var/lib/netdensest"  # the installed service's state folder
 
 
 def _about(
-    section: str, text: str, least: float | str | None = None, most: float | str | None = None
+    section: str, text: str, minimum: float | str | None = None, maximum: float | str | None = None
 ) -> Meta:
-    return Meta(description=text, extra={"section": section, "least": least, "most": most})
+    """Returns a setting's metadata: its section, its help text and its inclusive range."""
+    return Meta(description=text, extra={"section": section, "minimum": minimum, "maximum": maximum})
 
 
 # fmt: off
 class Settings(Struct, frozen=True, kw_only=True):
+    """The value of every setting. Durations are in nanoseconds, and sizes in bytes."""
+
     interface: Annotated[str, _about(
         "input", "Capture on this interface; on Linux, `any` means all.")] = ""
     follow: Annotated[str, _about(
-        "input", "Read the files that tcpdump -G or dumpcap rotates in this folder.")] = ""
+        "input", "Read the files that tcpdump -G, dumpcap or nfcapd rotates in this folder.")] = ""
     flows: Annotated[Endpoints, _about(
         "input", "Take sFlow, NetFlow and IPFIX datagrams on these UDP addresses.")] = Endpoints("off")
     exporters: Annotated[tuple[Prefix, ...], _about(
@@ -37,7 +43,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     sample_rate: Annotated[int, _about(
         "input", "On an interface, take 1 packet in N. For flows, N where the exporter states none.", 1, 10**6)] = 1
     ring_size: Annotated[Size, _about(
-        "input", "The buffer that the kernel fills; it rides out bursts.", "1MiB", "1GiB")] = Size.parse("64MiB")
+        "input", "The size of the kernel's buffer, which absorbs bursts.", "1MiB", "1GiB")] = Size.parse("64MiB")
     capture: Annotated[Literal["auto", "scapy"], _about(
         "input", "auto is Linux's packet ring, or scapy's slow sniffer elsewhere.")] = "auto"
 
@@ -55,7 +61,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         "sources", "Leave out sources in these prefixes, even kept ones.")] = ()
 
     watches: Annotated[tuple[Watch, ...], _about(
-        "watches", "Parts of the input to watch apart, such as `customer: {destination: [198.51.100.0/24]}`.")] = ()
+        "watches", "Parts of the input to judge apart, such as `customer: {destination: [198.51.100.0/24]}`.")] = ()
     split: Annotated[Literal["none", "exporter", "interface", "vlan"], _about(
         "watches", "Make a watch for each of these that is seen.")] = "none"
 
@@ -68,21 +74,21 @@ class Settings(Struct, frozen=True, kw_only=True):
     )] = Duration.parse("50ms")
 
     history: Annotated[int, _about(
-        "history", "How many of the latest windows are kept as candidates.", 1, 100_000)] = 2048
+        "history", "How many of the latest windows are kept for matching.", 1, 100_000)] = 2048
     long_history: Annotated[int, _about(
-        "history", "How many older windows, chosen for variety, are candidates too.", 0, 1024)] = 128
+        "history", "How many older windows, chosen for their variety, are kept too.", 0, 1024)] = 128
     remember: Annotated[Duration, _about(
-        "history", "How far back the memory of blocks reaches.", "1m", "1000d")] = Duration.parse("30d")
+        "history", "How long past traffic is remembered.", "1m", "1000d")] = Duration.parse("30d")
     min_age: Annotated[Duration, _about(
-        "history", "Younger windows are no candidates; 0s is the paper's setting.", "0s", "365d",
+        "history", "A past window must be this old to be a match; 0s is the paper's setting.", "0s", "365d",
     )] = Duration.parse("5s")
     memory_limit: Annotated[Size, _about(
-        "history", "The history is kept shorter when it would take more memory.", "16MiB", "4096GiB",
+        "history", "The process stays below this plus 300MiB; a small host lowers the default.", "16MiB", "4096GiB",
     )] = Size.parse("768MiB")
 
     method: Annotated[Literal[
         "fast", "knockout", "all-pairs", "quick-select", "min-loss-weight", "likelihood", "exact"], _about(
-        "matching", "How the finalists are chosen; exact checks every candidate.")] = "fast"
+        "matching", "How the nearest past window is sought; exact measures every candidate.")] = "fast"
     test: Annotated[Literal["signed", "scheffe"], _about(
         "matching", "The test between two candidates; scheffe is the paper's.")] = "signed"
     samples: Annotated[int, _about(
@@ -94,16 +100,27 @@ class Settings(Struct, frozen=True, kw_only=True):
     finalists: Annotated[int, _about(
         "matching", "Candidates whose exact distance is taken; 1 is the paper's algorithm.", 1, 100_000)] = 64
     seed: Annotated[int, _about(
-        "matching", "The same input and seed give the same output.", 0, 2**63 - 1)] = 0
+        "matching", "The seed of all random choices; the same input and seed give the same output.", 0, 2**63 - 1)] = 0
 
     sensitivity: Annotated[float, _about(
-        "episodes", "2 reports changes half as large as 1 does.", 0.05, 5)] = 1.0
-    accept_after: Annotated[Duration, _about(
-        "episodes", "A change that lasts this long becomes the new normal.", "1s", "365d")] = Duration.parse("30m")
+        "episodes", "A value of 2 reports changes that are half as large.", 0.05, 5)] = 1.0
+    own_networks: Annotated[tuple[Prefix, ...], _about(
+        "episodes", "Your prefixes, or a file of them. They give an episode its direction.")] = ()
+    min_packet_rate: Annotated[Rate, _about(
+        "episodes", "An episode below this and min_bit_rate is minor; 0 removes the floor.")] = Rate(100)
+    min_bit_rate: Annotated[Rate, _about(
+        "episodes", "An episode below this and min_packet_rate is minor.")] = Rate.parse("1M")
+    max_host_packet_rate: Annotated[HostLimit, _about(
+        "episodes", "A host that receives or sends more packets a second is a major episode.")] = HostLimit(0)
+    max_host_bit_rate: Annotated[HostLimit, _about(
+        "episodes", "A host that receives or sends more bits a second is a major episode.")] = HostLimit(0)
+    accept_after: Annotated[AcceptAfter, _about(
+        "episodes", "A change that lasts this long becomes normal; auto is 30m, but never for a major attack.",
+    )] = AcceptAfter(0)
     retention: Annotated[Duration, _about(
         "episodes", "How long unnamed episodes stay on record.", "1s", "3650d")] = Duration.parse("90d")
     never_block: Annotated[tuple[Prefix, ...], _about(
-        "episodes", "Prefixes that `episodes sources` and filters leave out, whatever they did.")] = ()
+        "episodes", "Prefixes that no filter, route or block list may cover.")] = ()
     evidence: Annotated[bool, _about(
         "episodes", "Keep a sample of each episode's packets, without their payload.")] = True
     asn_database: Annotated[str, _about(
@@ -117,6 +134,13 @@ class Settings(Struct, frozen=True, kw_only=True):
         "alerts", "Post each episode record here, as JSON; or file:PATH, or credential:NAME.")] = WebhookUrl("")
     webhook_headers: Annotated[tuple[HttpHeader, ...], _about(
         "alerts", "Send these headers to the webhook; or file:PATH, or credential:NAME.")] = ()
+    hook: Annotated[str, _about(
+        "alerts", "Run this program for each record of a major episode, with start, update or end.")] = ""
+    hook_timeout: Annotated[Duration, _about(
+        "alerts", "A hook that takes longer is killed.", "100ms", "1h")] = Duration.parse("30s")
+    resolve_after: Annotated[Duration, _about(
+        "alerts", "An incident is resolved once its traffic has stayed away for this long.", "0s", "7d",
+    )] = Duration.parse("5m")
     instance: Annotated[str, _about(
         "alerts", "What alerts call this daemon; by default, the host's name and the input.")] = ""
     public_url: Annotated[Url, _about(
@@ -128,6 +152,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         "service", "Serve the live page and its API there too; they show addresses.")] = True
     state_dir: Annotated[str, _about(
         "service", "A folder in which the history, episodes and patterns survive restarts.")] = ""
+    timezone: Annotated[TimeZone, _about(
+        "service", "The zone of times that people read and type: an IANA name, or local.")] = TimeZone("UTC")
     checkpoint_interval: Annotated[Duration, _about(
         "service", "How often the daemon saves its state; it also does so when it stops.", "100ms", "30d",
     )] = Duration.parse("15m")
@@ -136,3 +162,11 @@ class Settings(Struct, frozen=True, kw_only=True):
     @property
     def has_watches(self) -> bool:
         return bool(self.watches) or self.split != "none"
+
+    @property
+    def has_host_limits(self) -> bool:
+        return bool(self.max_host_packet_rate or self.max_host_bit_rate)
+
+    def is_above_floor(self, packets: Any, bits: Any) -> Any:
+        """Whether rates a second, or each pair in two arrays of them, can make a major episode."""
+        return (packets >= self.min_packet_rate) | (bits >= self.min_bit_rate)

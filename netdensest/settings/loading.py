@@ -1,4 +1,4 @@
-"""Settings from their three origins: flags beat environment variables, which beat the file."""
+"""Loads the settings. Flags override environment variables, which override the YAML file."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,18 +8,20 @@ import yaml
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
 from netdensest.settings.addresses import ExporterRate, TunnelPort
-from netdensest.settings.options import OPTIONS, option_named
+from netdensest.settings.options import OPTIONS, LocatedText, option_named
 from netdensest.settings.secrets import HttpHeader, Secret
 from netdensest.settings.textfile import read_text
 from netdensest.settings.watches import Watch
 
 VARIABLE_PREFIX = "NETDENSEST_"
-LARGEST_FILE = 4 << 20
-MOST_EXPANSION = 8
-JOINTS = {HttpHeader: ": ", ExporterRate: "=", TunnelPort: ":"}  # of the values that are pairs
+MAX_FILE_BYTES = 4 << 20  # a larger file is surely not a configuration
+MAX_ALIAS_EXPANSION = 8  # times the file's length; nested YAML aliases could otherwise exhaust the memory
+# For the types whose values are pairs, the text that joins the two halves.
+PAIR_SEPARATORS = {HttpHeader: ": ", ExporterRate: "=", TunnelPort: ":"}
 
 
 def load(path: str | None, environment: Mapping[str, str], flags: Mapping[str, Any]) -> Settings:
+    """Returns the settings from the file at `path`, the environment and `flags`, or raises a UsageError."""
     values = _read_file(path) if path else {}
     for option in OPTIONS.values():
         variable = VARIABLE_PREFIX + option.name.upper()
@@ -32,7 +34,7 @@ def load(path: str | None, environment: Mapping[str, str], flags: Mapping[str, A
 
 
 def dump(settings: Settings, *, masked: bool = False) -> str:
-    """YAML that loads as the same settings, unless its secrets are masked."""
+    """Returns YAML that loads as the same settings, unless its secrets are `masked`."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, tuple) and value and isinstance(value[0], Watch):
@@ -49,7 +51,10 @@ def dump(settings: Settings, *, masked: bool = False) -> str:
 
 
 def _read_file(path: str) -> dict[str, Any]:
-    """Values are taken as text, so YAML's guesses (1:2:3 as a number, no as false) never apply."""
+    """Returns the parsed value of each setting in a YAML file. Errors name the line.
+
+    Values are taken as text, so YAML's guesses (1:2:3 as a number, no as false) never apply.
+    """
     root = _compose(path)
     if root is None or root.value == "":
         return {}
@@ -73,8 +78,8 @@ def _read_file(path: str) -> dict[str, Any]:
         if option.kind is Watch:
             values[name] = option.read(_as_data(node, path) or {}, origin)
             continue
-        if joint := JOINTS.get(option.kind):
-            node = _as_lines(node, joint)
+        if separator := PAIR_SEPARATORS.get(option.kind):
+            node = _join_pairs(node, separator)
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
         if not all(isinstance(item, yaml.ScalarNode) for item in items):
             raise UsageError(f"{origin}: expected a plain value; quote one that holds ': ' or ends with ':'")
@@ -89,31 +94,34 @@ def _read_file(path: str) -> dict[str, Any]:
 
 
 def _as_data(node: yaml.Node, path: str) -> Any:
-    """Mappings, lists and text."""
+    """Converts a YAML node into dictionaries, lists and strings, refusing repeated keys."""
     if isinstance(node, yaml.ScalarNode):
-        return "" if node.value in ("~", "null") else node.value
+        return LocatedText("" if node.value in ("~", "null") else node.value, node.start_mark.line + 1)
     if isinstance(node, yaml.SequenceNode):
         return [_as_data(item, path) for item in node.value]
     data: dict[str, Any] = {}
     for key, value in node.value:
-        name = key.value if isinstance(key, yaml.ScalarNode) else ""
+        name = LocatedText(key.value if isinstance(key, yaml.ScalarNode) else "", key.start_mark.line + 1)
         if name in data:
             raise UsageError(
                 f"{path}, line {key.start_mark.line + 1}: {name} is already set; remove one of the two"
             )
-        data[name] = _as_data(_as_lines(value, ": ") if name == "webhook_headers" else value, path)
+        data[name] = _as_data(_join_pairs(value, ": ") if name == "webhook_headers" else value, path)
     return data
 
 
-def _as_lines(node: yaml.Node, joint: str) -> yaml.Node:
-    """To YAML, `Name: value` without quotes is a mapping."""
+def _join_pairs(node: yaml.Node, separator: str) -> yaml.Node:
+    """Turns each `key: value` under a node into one string, joined by `separator`.
+
+    A header written as `Name: value` without quotes is a mapping to YAML, but one value to the user.
+    """
     lines: list[yaml.Node] = []
     for item in node.value if isinstance(node, yaml.SequenceNode) else [node]:
         is_flat = isinstance(item, yaml.MappingNode) and all(
             isinstance(n, yaml.ScalarNode) for pair in item.value for n in pair
         )
         lines += (
-            [yaml.ScalarNode("", f"{k.value}{joint}{v.value}", k.start_mark) for k, v in item.value]
+            [yaml.ScalarNode("", f"{k.value}{separator}{v.value}", k.start_mark) for k, v in item.value]
             if is_flat
             else [item]
         )
@@ -121,11 +129,14 @@ def _as_lines(node: yaml.Node, joint: str) -> yaml.Node:
 
 
 def _compose(path: str) -> Any:
-    text = read_text(path, "the configuration", LARGEST_FILE)
+    """Parses a file into YAML nodes, which keep their line numbers. Returns None for an empty file."""
+    text = read_text(path, "the configuration", MAX_FILE_BYTES)
     try:
         root = yaml.compose(text, Loader=yaml.BaseLoader)
-        if root and _expanded_size(root, {}) > MOST_EXPANSION * len(text):
-            raise UsageError(f"{path}: its aliases make it over {MOST_EXPANSION} times as long; use fewer")
+        if root and _expanded_size(root, {}) > MAX_ALIAS_EXPANSION * len(text):
+            raise UsageError(
+                f"{path}: its aliases make it over {MAX_ALIAS_EXPANSION} times as long; use fewer"
+            )
         return root
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
@@ -139,7 +150,7 @@ def _compose(path: str) -> Any:
 
 
 def _expanded_size(node: yaml.Node, sizes: dict[int, int]) -> int:
-    """With every alias written out."""
+    """Returns about how many characters a node has with every alias written out. `sizes` memoises by node."""
     if id(node) not in sizes:
         if isinstance(node, yaml.ScalarNode):
             sizes[id(node)] = 1 + len(node.value)

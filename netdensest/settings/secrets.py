@@ -11,11 +11,12 @@ from netdensest.settings.textfile import read_text
 
 MASK = "****"
 REFERENCES = "file:", "credential:"
-LARGEST_FILE = 1 << 16
+SCHEMES_WITH_HOSTS = "https?|jsons?|forms?|xmls?|mmosts?|gotifys?"
+MAX_FILE_BYTES = 1 << 16  # a larger file is surely not a secret
 
 
 class Secret(str):
-    """No message quotes one."""
+    """A setting's value that no message may quote, or a reference to it: file:PATH or credential:NAME."""
 
     __slots__ = ()
     SEPARATOR: ClassVar = r"[\r\n]+"
@@ -30,47 +31,58 @@ class Secret(str):
 
     @classmethod
     def check(cls, text: str) -> None:
+        """Raises a ValueError, which does not quote `text`, if it is not a valid value."""
         raise NotImplementedError
 
     @property
     def masked(self) -> str:
-        """What comes before the first colon is a scheme, or a header's name."""
+        """The value with everything hidden but its URL scheme or header name. A reference is shown in full."""
         if not self or self.startswith(REFERENCES):
             return str(self)
         return re.sub(r"(:(//| *)).*", rf"\1{MASK}", self, count=1)
 
     @property
-    def is_at_hand(self) -> bool:
-        """A credential is there only for the service."""
+    def origin(self) -> str:
+        """The URL's scheme, with its host and port if the scheme is known to keep no secret there."""
+        found = re.match(
+            rf"({SCHEMES_WITH_HOSTS})://(?:[^/?#]*@)?([\w.:\[\]-]+)([/?#][^@]*)?$", self, re.IGNORECASE
+        )
+        return f"{found[1]}://{found[2]}" if found else self.masked
+
+    @property
+    def is_available(self) -> bool:
+        """Whether the value can be looked up here. A systemd credential exists only inside the service."""
         return not self.startswith("credential:") or "CREDENTIALS_DIRECTORY" in os.environ
 
     def values(self) -> list[Self]:
-        """Itself, or the lines of the file that it names."""
+        """Returns the secret itself, or the checked lines of the file that it refers to, without comments."""
         if not self.startswith(REFERENCES):
-            return [self] * bool(self)
-        if not self.is_at_hand:
+            return [self] if self else []
+        if not self.is_available:
             raise UsageError(
                 f"{self} exists only under systemd, with LoadCredential=; elsewhere use file:PATH"
             )
         kind, _, name = self.partition(":")
         path = Path(os.environ["CREDENTIALS_DIRECTORY"] if kind == "credential" else "", name.strip())
-        lines = [line.strip() for line in read_text(str(path), "the secret", LARGEST_FILE).splitlines()]
+        lines = [line.strip() for line in read_text(str(path), "the secret", MAX_FILE_BYTES).splitlines()]
         found = [type(self)(line) for line in lines if line and not line.startswith("#")]
         try:
-            for value in found or [type(self)("?")]:
+            for value in found or [type(self)("?")]:  # an empty file fails the check too
                 self.check(value)
         except ValueError as error:
             raise UsageError(f"{path}: {error}") from None
         return found
 
     def scrubbed(self, text: str) -> str:
-        """Another program's words, without any part of this."""
+        """Masks each part of this secret, of four characters or more, in another program's message."""
         for part in sorted(re.findall(r"[^\s/?&=:@#]{4,}", self.partition(":")[2]), key=len, reverse=True):
             text = text.replace(part, MASK)
         return text
 
 
 class WebhookUrl(Secret):
+    """The URL to which episode records are posted."""
+
     __slots__ = ()
 
     @classmethod
@@ -79,6 +91,8 @@ class WebhookUrl(Secret):
 
 
 class NotifyUrl(Secret):
+    """An Apprise URL through which people are notified."""
+
     __slots__ = ()
     SEPARATOR = r"[\s,]+(?=[a-zA-Z][\w+.-]*://|file:|credential:)"
 
@@ -91,6 +105,8 @@ class NotifyUrl(Secret):
 
 
 class HttpHeader(Secret):
+    """A header for the webhook, written `Name: value`."""
+
     __slots__ = ()
 
     @classmethod

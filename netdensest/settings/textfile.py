@@ -1,4 +1,4 @@
-"""A small text file, however an editor has saved it."""
+"""Reads a small text file in whichever encoding an editor has saved it."""
 
 import codecs
 import re
@@ -6,14 +6,20 @@ import re
 from netdensest.errors import UsageError
 
 
-def read_text(path: str, what: str, largest: int) -> str:
+def read_text(path: str, what: str, max_bytes: int) -> str:
+    """Returns the text of a file of at most `max_bytes` bytes. `what` names its purpose in errors.
+
+    Trailing blanks and a DOS end-of-file mark are removed, and no-break spaces become spaces.
+    """
     try:
         with open(path, "rb") as file:
-            data = file.read(largest + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise UsageError(f"cannot read {what} {path}: {error.strerror}; check the path") from None
-    if len(data) > largest:
-        raise UsageError(f"{path} is larger than {largest >> 10:,} KiB, too large for {what}; check the path")
+    if len(data) > max_bytes:
+        raise UsageError(
+            f"{path} is larger than {max_bytes >> 10:,} KiB, too large for {what}; check the path"
+        )
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

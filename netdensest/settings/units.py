@@ -1,5 +1,6 @@
-"""Durations, sizes and times as people write and read them. Inside, time is integer nanoseconds."""
+"""Parses and formats durations, sizes and times. Inside the program, time is in integer nanoseconds."""
 
+import math
 import re
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -8,7 +9,9 @@ from typing import ClassVar, Self
 
 MILLISECOND = 1_000_000
 SECOND = 1_000_000_000
-MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -21,6 +24,7 @@ class Quantity(int):
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Parses one or more terms, such as "1.5 s" or "1h30m", in any case. Only 0 needs no unit."""
         units = {name.lower(): size for name, size in (cls.UNITS | cls.ALIASES).items()}
         compact = "".join(text.lower().split())
         term = r"([0-9]{1,20}(?:\.[0-9]*)?|\.[0-9]+)([a-zµμ]+)"
@@ -43,10 +47,12 @@ class Quantity(int):
 
 
 class Duration(Quantity):
+    """A length of time in nanoseconds."""
+
     UNITS: ClassVar = {
-        "d": 86_400 * SECOND,
-        "h": 3600 * SECOND,
-        "m": 60 * SECOND,
+        "d": DAY,
+        "h": HOUR,
+        "m": MINUTE,
         "s": SECOND,
         "ms": MILLISECOND,
         "us": 1000,
@@ -58,10 +64,10 @@ class Duration(Quantity):
             ("millisecond", MILLISECOND),
             ("sec", SECOND),
             ("second", SECOND),
-            ("min", 60 * SECOND),
-            ("minute", 60 * SECOND),
-            ("hour", 3600 * SECOND),
-            ("day", 86_400 * SECOND),
+            ("min", MINUTE),
+            ("minute", MINUTE),
+            ("hour", HOUR),
+            ("day", DAY),
         ]
         for plural in ("", "s")
     }
@@ -69,16 +75,65 @@ class Duration(Quantity):
 
 
 class Size(Quantity):
+    """An amount of memory in bytes."""
+
     UNITS: ClassVar = {"GiB": 1 << 30, "MiB": 1 << 20, "KiB": 1 << 10, "B": 1}
     ALIASES: ClassVar = {"G": 1 << 30, "M": 1 << 20, "K": 1 << 10, "GB": 10**9, "MB": 10**6, "KB": 1000}
     EXAMPLE_UNITS = ("MiB", "GiB")
 
 
+class AcceptAfter(Duration):
+    """The setting `accept_after`. 0 stands for "auto", under which an attack is never accepted."""
+
+    AUTOMATIC: ClassVar = 30 * MINUTE
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        if text.strip().lower() == "auto":
+            return cls(0)
+        if not SECOND <= (value := super().parse(text)) <= 365 * DAY:
+            raise ValueError(f"{text} is out of range; choose from 1s to 365d, or auto")
+        return value
+
+    def __str__(self) -> str:
+        return super().__str__() if self else "auto"
+
+
+class Rate(int):
+    """Packets or bits a second, such as 500, 20k, 1.5M or 1G. "off" is 0."""
+
+    FACTORS: ClassVar = {"T": 10**12, "G": 10**9, "M": 10**6, "k": 1000}
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        compact = "".join(text.split())
+        if compact.lower() in ("off", "none", "no", "false"):
+            return cls(0)
+        parts = re.fullmatch(
+            r"([0-9]{1,15}(?:\.[0-9]*)?|\.[0-9]+)([kKmMgGtT]?)(?:pps|bps|bit(?:/s)?|p/s|b/s)?", compact
+        )
+        if not parts:
+            raise ValueError(f"cannot read {text!r} as packets or bits a second; write 500, 20k, 1.5M or 1G")
+        factor = next((size for name, size in cls.FACTORS.items() if name.lower() == parts[2].lower()), 1)
+        return cls(math.ceil(Decimal(parts[1]) * factor))
+
+    def __str__(self) -> str:
+        exact = (f"{self // size}{name}" for name, size in self.FACTORS.items() if self and self % size == 0)
+        return next(exact, str(int(self)))
+
+
+class HostLimit(Rate):
+    """A rate that is switched off by 0."""
+
+    def __str__(self) -> str:
+        return super().__str__() if self else "off"
+
+
 def rfc3339(time: int) -> str:
-    """UTC to the millisecond, or to the microsecond where the time has one."""
+    """Formats nanoseconds since the epoch in UTC: to the millisecond, or to the microsecond if that is needed."""
     minute, microseconds = divmod(time // 1000, 60_000_000)
-    text = f"{_minute(minute)}:{microseconds // 10**6:02}.{microseconds % 10**6:06}"
-    return text.removesuffix("000") + "Z"
+    digits = str(100_000_000 + microseconds)  # the leading 1 pads with zeros, faster than a format
+    return f"{_minute(minute)}:{digits[1:3]}.{digits[3:].removesuffix('000')}Z"
 
 
 @lru_cache(256)
@@ -87,7 +142,7 @@ def _minute(number: int) -> str:
 
 
 def parse_time(text: str) -> int:
-    """The inverse of `rfc3339`. A time without a zone is UTC."""
+    """Parses an ISO 8601 time into nanoseconds since the epoch. A time without a zone is UTC."""
     moment = datetime.fromisoformat(text)
     return nanoseconds(moment.replace(tzinfo=moment.tzinfo or UTC))
 
@@ -96,13 +151,35 @@ def nanoseconds(moment: datetime) -> int:
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
 
 
-def spoken(seconds: float) -> str:
-    """A rounded duration for a sentence."""
-    for least, size, unit in ((2 * 86_400, 86_400, "days"), (7200, 3600, "h"), (120, 60, "min"), (1, 1, "s")):
-        if seconds >= least:
+def format_duration(seconds: float) -> str:
+    """Formats a duration for a sentence, rounded and in a fitting unit."""
+    for min_seconds, size, unit in (
+        (2 * 86_400, 86_400, "days"),
+        (7200, 3600, "h"),
+        (120, 60, "min"),
+        (1, 1, "s"),
+    ):
+        if seconds >= min_seconds:
             return f"{seconds / size:.1f}".removesuffix(".0") + f" {unit}"
     return f"{seconds * 1000:.0f} ms"
 
 
-def counted(number: int, noun: str) -> str:
+def format_count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def format_rates(packets: float | None, bits: float | None) -> str:
+    """Formats packets and bits per second, each to three digits."""
+    if packets is None:
+        return "unknown"
+    words = f"{_rounded(packets)} packets/s"
+    for unit, size in (("Tbit/s", 1e12), ("Gbit/s", 1e9), ("Mbit/s", 1e6), ("kbit/s", 1e3), ("bit/s", 1)):
+        if bits and bits >= size * 0.9995:  # from here on, three digits would round up to this unit
+            return f"{words}, {_rounded(bits / size)} {unit}"
+    return words
+
+
+def _rounded(number: float) -> str:
+    """Rounds to three significant digits, or two below 10; an estimate from a sample has no more."""
+    number = float(f"{number:.3g}")
+    return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"

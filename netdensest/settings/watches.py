@@ -6,13 +6,13 @@ from msgspec import Struct
 
 from netdensest.settings.addresses import Prefix
 
-MOST_WATCHES = 1024
-LONGEST_NAME = 64
-LIMITS = {"vlan": 4095, "interface": 2**32 - 1}
+MAX_WATCHES = 1024  # configured ones, and those that `split` makes
+MAX_NAME_LENGTH = 64  # characters; a name becomes a metric label
+CRITERION_MAXIMA = {"vlan": 4095, "interface": 2**32 - 1}  # the largest value of each numeric criterion
 
 
 class Watch(Struct, frozen=True):
-    """All that is given must hold."""
+    """A watch's name, the criteria that its packets must all meet, and the settings that it overrides."""
 
     name: str
     source: tuple[Prefix, ...] = ()
@@ -21,11 +21,12 @@ class Watch(Struct, frozen=True):
     exporter: tuple[Prefix, ...] = ()
     interface: tuple[int, ...] = ()
     direction: Literal["both", "in", "out"] = "both"
-    overrides: tuple[tuple[str, Any], ...] = ()  # of settings
+    overrides: tuple[tuple[str, Any], ...] = ()  # (name, value) of the settings that differ for this watch
 
     @property
     def criteria(self) -> dict[str, Any]:
-        return {key: value for key in KEYS if (value := getattr(self, key)) not in ((), "both")}
+        """The criteria that were given, by name."""
+        return {key: value for key in CRITERIA if (value := getattr(self, key)) not in ((), "both")}
 
 
-KEYS = Watch.__struct_fields__[1:-1]
+CRITERIA = Watch.__struct_fields__[1:-1]  # the criteria: every field but `name` and `overrides`

@@ -1,1 +1,1 @@
-"""The state folder: its formats, their migrations, and repair."""
+"""Everything in the state folder: checkpoints, archive blocks, episodes and queued alerts, and their repair."""

@@ -1,77 +1,75 @@
-"""The memory on disk: files in the folder `memory` that are only appended to, and deleted whole.
+"""Stores the archive of blocks, in files in the folder `memory` that are only appended to, and deleted whole.
 
-    "netdensest blocks 1\\n"     the format's version
-    then for each block:
-      MARK, a CRC-32 of the rest, and the numbers of sources and of names, as little-endian 32-bit integers
-      its `Head`; its keys (32 bits), its counts (8 bits) and its `Name`s
-
-A reader that meets damage goes on at the next MARK, so damage costs only the blocks that it touches.
+`block_format.py` describes a file.
 """
 
 import logging
 import os
-import re
-import struct
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from netdensest.history.memory.memory import Memory
-from netdensest.history.memory.summary import Name
-from netdensest.history.memory.tier import Entry, Head
-from netdensest.settings.units import counted
+from netdensest.history.archive.block_archive import BlockArchive
+from netdensest.history.archive.tier import StoredBlock
+from netdensest.settings.units import format_count, rfc3339
+from netdensest.storage.block_format import FILE_HEADER, VERSION, Contents, decode_block, encode_block, scan
+from netdensest.storage.losses import report_loss
 from netdensest.storage.ownership import make_folder
 
 log = logging.getLogger(__name__)
 
-FOLDER, VERSION = "memory", 1
-HEADING = b"netdensest blocks %d\n" % VERSION
-MARK = b"\xb1\x0c\x4b\xe5"
-PREAMBLE = struct.Struct("<4sIII")
-BLOCKS_A_FILE, FILES_A_SPAN = 64, 16
+FOLDER = "memory"
+BLOCKS_PER_FILE = 64  # a file spans at most so many block widths
+MIN_FILES_PER_RETENTION = 16  # a file is deleted whole, so it may span only this part of `remember`
 
 
 @dataclass
 class _File:
     path: Path
     tier: int
-    first: int  # the start of its first block
-    end: int  # the latest of any
+    first: int  # the start of its first block, in nanoseconds; 0 for a file of an earlier run
+    end: int  # the latest end of any of its blocks
 
 
 class BlockFiles:
+    """Reads and writes the block files of one watch. `failures` counts the blocks that could not be written."""
+
     def __init__(self, state_dir: Path) -> None:
         self.failures = 0
         self._folder = state_dir / FOLDER
         self._files: list[_File] = []
-        self._growing: dict[int, _File] = {}  # by tier; each run begins its own
+        self._current: dict[int, _File] = {}  # the file that each tier appends to; each run begins new ones
         self._failing = False
 
-    def read(self) -> Iterator[Entry]:
-        """Safe beside a process that writes."""
-        for path in sorted(self._folder.glob("*.blocks")):
-            try:
-                entries = _entries(path.read_bytes(), path)
-            except FileNotFoundError:
-                continue
-            except OSError as error:
-                log.warning("%s is left out, as it cannot be read: %s; check its owner", path, error.strerror)
-                continue
-            if entries:
-                heads = np.array([entry.head for entry in entries])
+    def read(self) -> Iterator[StoredBlock]:
+        """Yield every intact block, and note its file for later expiry. This is safe while another process writes."""
+        for path in block_files(self._folder):
+            data, (_, heads, spans, _) = read_block_file(path)
+            if spans:
                 self._files.append(_File(path, int(heads["tier"][0]), 0, int(heads["end"].max())))
-            yield from entries
+            yield from (decode_block(data, start) for start, _ in spans)
 
-    def write(self, memory: Memory) -> None:
-        """Append what is new, and delete what the memory has let go. Trouble here never stops matching."""
-        entries, memory.unsaved = memory.unsaved or [], []
+    def listing(self) -> list[tuple[str, int, int]]:
+        """Return the name, the tier and the latest end of each file, for `report_missing` in a later run."""
+        return [(file.path.name, file.tier, file.end) for file in self._files]
+
+    def report_missing(self, listing: Sequence[tuple[str, int, int]], archive: BlockArchive) -> None:
+        """Report the files of an earlier listing that are gone or cut short, although they have not expired."""
+        ends = {file.path.name: file.end for file in self._files}
+        if lost := [end for name, tier, end in listing if ends.get(name, 0) < end >= archive.horizon(tier)]:
+            report_loss(
+                "memory",
+                f"blocks are missing from {format_count(len(lost), 'file')} in {self._folder}, the latest of "
+                f"{rfc3339(max(lost))}; the {len(ends):,} files that are there are used",
+            )
+
+    def write(self, archive: BlockArchive) -> None:
+        """Append the archive's unsaved blocks, and delete expired files. An I/O error is logged, not raised."""
+        entries, archive.unsaved = archive.unsaved or [], []
         for entry in entries:
             try:
-                self._append(entry, memory)
+                self._append(entry, archive)
             except OSError as error:
                 if not self._failing:
                     log.error(
@@ -83,63 +81,50 @@ class BlockFiles:
             else:
                 self._failing = False
 
-    def _append(self, entry: Entry, memory: Memory) -> None:
+    def _append(self, entry: StoredBlock, archive: BlockArchive) -> None:
         tier, start, end = (int(entry.head[field]) for field in ("tier", "start", "end"))
-        span = min(BLOCKS_A_FILE * memory.tiers[tier].width, memory.settings.remember // FILES_A_SPAN)
-        self._delete_old(tier, memory.horizon(tier))
-        file, data = self._growing.get(tier), _encoded(entry)
+        span = min(
+            BLOCKS_PER_FILE * archive.tiers[tier].width, archive.settings.remember // MIN_FILES_PER_RETENTION
+        )
+        self._delete_old(tier, archive.horizon(tier))
+        file, data = self._current.get(tier), encode_block(entry)
         if not file or not 0 <= start - file.first <= span:
             make_folder(self._folder)
             file = _File(self._folder / f"{int(entry.head['serial']):012}.blocks", tier, start, end)
         descriptor = os.open(file.path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
         with open(descriptor, "ab") as stream:
-            stream.write(data if stream.tell() else HEADING + data)
-        if file is not self._growing.get(tier):
+            stream.write(data if stream.tell() else FILE_HEADER + data)
+        if file is not self._current.get(tier):
             self._files.append(file)
-        file.end, self._growing[tier] = max(file.end, end), file
+        file.end, self._current[tier] = max(file.end, end), file
 
     def _delete_old(self, tier: int, horizon: int) -> None:
         for file in [file for file in self._files if file.tier == tier and file.end < horizon]:
             self._files.remove(file)
-            if file is self._growing.get(tier):
-                del self._growing[tier]
+            if file is self._current.get(tier):
+                del self._current[tier]
             with suppress(OSError):
                 file.path.unlink()
 
 
-def _encoded(entry: Entry) -> bytes:
-    parts = entry.head, entry.keys.astype("<u4"), entry.counts, entry.names
-    body = struct.pack("<II", len(entry.keys), len(entry.names)) + b"".join(part.tobytes() for part in parts)
-    return MARK + struct.pack("<I", zlib.crc32(body)) + body
+def block_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*.blocks"))
 
 
-def _entries(data: bytes, path: Path) -> list[Entry]:
-    heading = re.match(rb"netdensest blocks (\d+)\n", data)
-    entries: list[Entry] = []
-    at, damaged = heading.end() if heading else 0, 0
-    while at + PREAMBLE.size <= len(data):
-        mark, checksum, sources, names = PREAMBLE.unpack_from(data, at)
-        head = at + PREAMBLE.size
-        counts = head + Head.itemsize + 4 * sources
-        end = counts + sources + names * Name.itemsize
-        if mark == MARK and end <= len(data) and zlib.crc32(memoryview(data)[at + 8 : end]) == checksum:
-            layout = (Head, 1, head), ("<u4", sources, head + Head.itemsize), ("u1", sources, counts)
-            heads, keys, packets = (np.frombuffer(data, kind, size, offset) for kind, size, offset in layout)
-            entries.append(
-                Entry(
-                    heads.reshape(()),
-                    keys,
-                    packets,
-                    np.frombuffer(data, Name, names, counts + sources).copy(),
-                )
+def read_block_file(path: Path) -> tuple[bytes, Contents]:
+    """Return a file's bytes and its intact blocks, and warn if there are others."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        if not isinstance(error, FileNotFoundError):  # that one has just expired
+            report_loss(
+                "memory", f"{path} is left out, as it cannot be read: {error.strerror}; check its owner"
             )
-            at = end
-            continue
-        following = data.find(MARK, at + 1)
-        damaged += following >= 0 or end <= len(data)  # a last block that is cut short may be being written
-        at = following if following >= 0 else len(data)
-    if heading and int(heading[1]) > VERSION and not entries:
-        log.warning("%s has format %d, from a later release, and is left out", path, int(heading[1]))
-    elif damaged:
-        log.warning("%s is damaged in %s; its other blocks are used", path, counted(damaged, "place"))
-    return entries
+        data = b""
+    contents = scan(data)
+    if contents.version > VERSION and not contents.spans:
+        report_loss("memory", f"{path} has format {contents.version}, from a later release, and is left out")
+    elif contents.damaged_places:
+        places = format_count(contents.damaged_places, "place")
+        report_loss("memory", f"{path} is damaged in {places}; its other blocks are used")
+    return data, contents

@@ -1,41 +1,47 @@
-"""An episode's sampled headers as a pcap file."""
+"""Turns the sampled headers of an episode into a pcap file, which is stored as its evidence."""
 
 import struct
 
 import numpy as np
 
-from netdensest.capture.headers import FROM_A_RECORD, chosen
+from netdensest.capture.headers import FLOW_RECORD_LINK, take_rows
 from netdensest.capture.layers.kinds import LINK, RAW
 from netdensest.settings.units import SECOND
 
-MOST_PACKETS = 500
-NANOSECOND_PCAP, SNAPLEN = 0xA1B23C4D, 65_535
+MAX_PACKETS = 500  # in one pcap; those with the highest sampling priority are kept
+NANOSECOND_PCAP_MAGIC = 0xA1B23C4D
+PCAP_VERSION = 2, 4
+SNAPLEN = 65_535  # bytes
 
 
 def evidence_of(sample: np.ndarray, *, is_wanted: bool) -> tuple[bytes | None, str | None]:
-    """A pcap, or why there is none."""
+    """Return a pcap of the sample and None, or else None and the reason why there is no pcap."""
     if not is_wanted:
         return None, "the setting evidence was false"
     if pcap := as_pcap(sample):
         return pcap, None
-    if (sample["link"] == FROM_A_RECORD).any():
+    if (sample["link"] == FLOW_RECORD_LINK).any():
         return None, "it came from flow records, which hold none; sFlow's samples do"
     return None, "no source gained in it, or none of their packets was sampled"
 
 
 def as_pcap(sample: np.ndarray) -> bytes | None:
-    """None if no row has its bytes. A pcap has one link type, so frames of several are cut down to IP."""
-    rows = chosen(sample, sample["stored"] > 0)
+    """Encode the headers that have their frame's bytes as a pcap, or return None if none has.
+
+    A pcap has one link type, so if the frames have several, each is written from its IP header on.
+    """
+    rows = take_rows(sample, sample["stored"] > 0)
     if not len(rows):
         return None
-    rows = chosen(rows, np.argsort(-rows["priority"], kind="stable")[:MOST_PACKETS])
-    rows = chosen(rows, np.argsort(rows["time"], kind="stable"))
+    rows = take_rows(rows, np.argsort(-rows["priority"], kind="stable")[:MAX_PACKETS])
+    rows = take_rows(rows, np.argsort(rows["time"], kind="stable"))
     link = int(rows["link"][0])
-    is_whole = link >= 0 and (rows["link"] == link).all()
-    parts = [struct.pack("<IHH8xII", NANOSECOND_PCAP, 2, 4, SNAPLEN, link if is_whole else RAW - LINK)]
+    keeps_link_layer = link >= 0 and (rows["link"] == link).all()
+    link_type = link if keeps_link_layer else RAW - LINK
+    parts = [struct.pack("<IHH8xII", NANOSECOND_PCAP_MAGIC, *PCAP_VERSION, SNAPLEN, link_type)]
     columns = rows[["time", "size", "ip_at", "stored"]].tolist()
     for (time, size, ip_at, stored), frame in zip(columns, rows["frame"], strict=True):
-        begin = 0 if is_whole else ip_at
+        begin = 0 if keeps_link_layer else ip_at
         seconds, fraction = divmod(time, SECOND)
         parts.append(
             struct.pack("<4I", seconds % 2**32, fraction, stored - begin, max(int(size), stored) - begin)

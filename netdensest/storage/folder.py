@@ -1,59 +1,62 @@
-"""The state folder: one process at a time, and checkpoints that are whole or absent."""
+"""The state folder: its lock, its layout, and the atomic writing of checkpoints."""
 
 import contextlib
 import errno
 import fcntl
-import hashlib
 import logging
 import os
+import shutil
 import threading
 import time
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
 
 from netdensest.errors import InputError
 from netdensest.settings import Settings
+from netdensest.storage.encoding import to_stored
+from netdensest.storage.inventory import InventoryFile
+from netdensest.storage.losses import Losses, report_loss
 from netdensest.storage.migrations import upgraded_checkpoint
-from netdensest.storage.ownership import aside_name, hand_over, make_folder, private, reclaim
-from netdensest.storage.statefile import Unreadable, read_state, write_state
+from netdensest.storage.ownership import (
+    aside_name,
+    chown_to_owner,
+    make_folder,
+    open_private,
+    replace_unwritable,
+)
+from netdensest.storage.statefile import UnusableCheckpoint, read_state, write_state
+from netdensest.storage.watch_folders import WATCHES, watch_folder
 
 log = logging.getLogger(__name__)
 
-# Windows that differ in these do not compare.
-SHAPING_SETTINGS = "window", "prefix_v4", "prefix_v6", "tunnels"
-CHECKPOINT, WATCHES = "checkpoint", "watches"
-LONGEST_FOLDER_NAME = 200
+# Windows made with different values of these cannot be compared, so a change makes a checkpoint unusable.
+COMPARABILITY_SETTINGS = "window", "prefix_v4", "prefix_v6", "tunnels"
+CHECKPOINT = "checkpoint"  # the file's name
+INPUT = "input"  # the folder of the checkpoint that holds the position in the input
+# These are the entries of a state folder that must be writable.
 CONTENTS = (
-    "checkpoint", "checkpoint.partial", "memory", "outbox", WATCHES,
+    "checkpoint", "checkpoint.partial", "memory", "outbox", "incidents", "incidents.partial", WATCHES,
+    "status", "status.partial", "status.lock", "inventory", "inventory.partial", INPUT,
     *(f"episodes.sqlite{suffix}" for suffix in ("", "-wal", "-shm", "-journal", ".partial")),
 )  # fmt: skip
 
 
-def shape_of(settings: Settings) -> dict[str, str]:
-    return {name: str(getattr(settings, name)) for name in SHAPING_SETTINGS}
-
-
-def watch_folder(state_dir: Path, watch: str | None) -> Path:
-    """No name can lead elsewhere, or to another's folder."""
-    if watch is None:
-        return state_dir
-    name = quote(watch, safe="")
-    if len(name) > LONGEST_FOLDER_NAME:
-        name = f"{name[:100]}%-{hashlib.sha256(watch.encode()).hexdigest()}"
-    return state_dir / WATCHES / f"watch-{name}"
-
-
-def stored_watches(state_dir: Path) -> list[str]:
-    return sorted(unquote(path.name.removeprefix("watch-")) for path in state_dir.glob(f"{WATCHES}/watch-*"))
+def comparability_settings(settings: Settings) -> dict[str, str]:
+    return {name: str(getattr(settings, name)) for name in COMPARABILITY_SETTINGS}
 
 
 class StateFolder:
+    """A state folder that this process has locked, from construction until `close`.
+
+    Checkpoints are written on a background thread. Each replaces the last by a rename, so a crash leaves one or
+    the other whole.
+    """
+
     def __init__(self, settings: Settings) -> None:
         self.path = Path(settings.state_dir)
         self._settings = settings
-        self.failures = 0
-        self.saved_at = 0.0
+        self.failures = 0  # of writing checkpoints
+        self.saved_at = 0.0  # the Unix time of the last success
         self._writer: threading.Thread | None = None
         self._failing = False
         self._locks = contextlib.ExitStack()
@@ -74,7 +77,11 @@ class StateFolder:
                 f"cannot use the state folder {self.path}: {error.strerror}; "
                 "choose a --state-dir that this user can write"
             ) from None
-        reclaim(self.path, CONTENTS)
+        self.losses = self._locks.enter_context(contextlib.closing(Losses(self.path)))
+        replace_unwritable(self.path, CONTENTS)
+        self.inventory_file = InventoryFile(self.path)
+        self._staged: list[Path] = []  # the folders whose partial checkpoints are complete
+        self._stage_error: OSError | None = None
 
     def _lock(self, path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
@@ -82,59 +89,114 @@ class StateFolder:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def of(self, watch: str | None) -> Path:
+        """Return the folder of a watch, which for the unnamed watch is the state folder itself."""
         return watch_folder(self.path, watch)
 
-    def load(self, folder: Path | None = None, settings: Settings | None = None) -> dict[str, Any]:
-        """The last checkpoint there, or nothing. One that cannot be used is set aside."""
+    def load(
+        self, folder: Path | None = None, settings: Settings | None = None, *, must_compare: bool = True
+    ) -> dict[str, Any]:
+        """Return the checkpoint in `folder` (by default the state folder), upgraded to the present format.
+
+        The result is empty if there is none. One that is damaged, from a later release or (with `must_compare`)
+        made with other `COMPARABILITY_SETTINGS` is renamed, and counts as none.
+        """
         path, settings = (folder or self.path) / CHECKPOINT, settings or self._settings
         if folder and folder != self.path:
-            reclaim(folder.parent, [folder.name])
-            reclaim(folder, CONTENTS)
+            replace_unwritable(folder.parent, [folder.name])
+            replace_unwritable(folder, CONTENTS)
         try:
             with path.open("rb") as file:
                 state, version = read_state(file)
-            for name, value in shape_of(settings).items():
-                if state["settings"][name] != value:
-                    raise Unreadable(f"it was made with {name} {state['settings'][name]}, not {value}")
+            for name, value in comparability_settings(settings).items():
+                if must_compare and state["settings"][name] != value:
+                    raise UnusableCheckpoint(
+                        f"it was made with {name} {state['settings'][name]}, not {value}"
+                    )
         except FileNotFoundError:
+            if self._forget(path.parent):
+                report_loss("checkpoint", f"{path} is missing; {_consequence(path)}")
             return {}
-        except (Unreadable, OSError) as reason:
+        except (UnusableCheckpoint, OSError) as reason:
+            self._forget(path.parent)
             with contextlib.suppress(OSError):  # a full disk may have no room for a longer name
-                aside = path.rename(aside_name(path))
-                log.warning("saved state was set aside as %s, because %s; starting afresh", aside, reason)
+                path = path.rename(aside_name(path))
+            report_loss(
+                "checkpoint", f"saved state was set aside as {path}, because {reason}; {_consequence(path)}"
+            )
             return {}
         return upgraded_checkpoint(state, version, settings)
 
+    def remove_watch(self, watch: str) -> None:
+        self._forget(self.of(watch))
+        shutil.rmtree(self.of(watch), ignore_errors=True)
+
+    def _forget(self, folder: Path) -> bool:
+        """Take a checkpoint off the inventory, and return whether it was on it."""
+        inventory, name = self.inventory_file.inventory, str(folder.relative_to(self.path))
+        was_listed, inventory.checkpoints = name in inventory.checkpoints, inventory.checkpoints - {name}
+        return was_listed
+
+    def stage(self, folder: Path, state: object) -> None:
+        """Write a state at once, so that it needs no copy. The next `save_each` makes it the folder's checkpoint."""
+        self.wait()
+        try:
+            self._write_partial(folder, state)
+            self._staged.append(folder)
+        except OSError as error:
+            self._stage_error = error
+
+    def _write_partial(self, folder: Path, state: object) -> None:
+        partial = folder / f"{CHECKPOINT}.partial"
+        try:
+            make_folder(folder)
+            with open(partial, "wb", opener=open_private) as file:
+                write_state(file, {"settings": comparability_settings(self._settings)} | to_stored(state))
+        except OSError:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+            raise
+
     @property
     def busy(self) -> bool:
+        """Whether a checkpoint is being written."""
         return self._writer is not None and self._writer.is_alive()
 
-    def save_each(self, states: dict[Path, dict[str, Any]]) -> None:
-        """Start writing a checkpoint in each folder, on a thread of its own. Their arrays must not change any more."""
+    def save_each(self, states: dict[Path, object]) -> None:
+        """Start writing each state as the checkpoint of its folder, once the previous write is done.
+
+        The writer thread empties `states`. Their arrays must not change any more.
+        """
         self.wait()
         self._writer = threading.Thread(target=self._write_all, args=[states], name="checkpoint")
         self._writer.start()
 
     def wait(self) -> bool:
-        """Returns whether the last checkpoint is on disk."""
+        """Wait for the writer thread, and return False if the last checkpoint failed."""
         if self._writer:
             self._writer.join()
         return not self._failing
 
     def close(self) -> None:
         self.wait()
-        self._hand_over()
+        self._chown_all()
         self._locks.close()
 
-    def _hand_over(self) -> None:
-        hand_over(self.path, self.path.rglob("*"))
+    def _chown_all(self) -> None:
+        chown_to_owner(self.path, self.path.rglob("*"))
 
-    def _write_all(self, states: dict[Path, dict[str, Any]]) -> None:
+    def _write_all(self, states: dict[Path, object]) -> None:
         try:
-            while states:
-                folder = next(iter(states))
-                _write(folder, {"settings": shape_of(self._settings)} | states.pop(folder))
-            self._hand_over()
+            staged, self._staged, failure, self._stage_error = self._staged, [], self._stage_error, None
+            for folder in [*staged, *([] if failure else states)]:
+                if folder not in staged:
+                    self._write_partial(folder, states.pop(folder))
+                _commit(folder)
+                inventory = self.inventory_file.inventory
+                inventory.checkpoints = inventory.checkpoints | {str(folder.relative_to(self.path))}
+            if failure:
+                raise failure
+            self.inventory_file.save()
+            self._chown_all()
         except OSError as error:
             if not self._failing:
                 log.error(
@@ -148,26 +210,28 @@ class StateFolder:
             self.saved_at, self._failing = time.time(), False
 
 
-def _write(folder: Path, state: dict[str, Any]) -> None:
+def _consequence(path: Path) -> str:
+    if path.parent.name == INPUT:
+        return "a followed folder is read from its start, and flow templates are awaited"
+    return "starting afresh. The episodes and the memory are kept"
+
+
+def _commit(folder: Path) -> None:
+    """Make the partial checkpoint the folder's checkpoint, so that this survives a power loss."""
     partial = folder / f"{CHECKPOINT}.partial"
     try:
-        make_folder(folder)
-        with open(partial, "wb", opener=private) as file:
-            write_state(file, state)
-            file.flush()
-            os.fsync(file.fileno())
+        _sync(partial)
         partial.replace(folder / CHECKPOINT)
-        _sync_folder(folder)
+        _sync(folder)
     except OSError:
         with contextlib.suppress(OSError):
             partial.unlink()
         raise
 
 
-def _sync_folder(path: Path) -> None:
-    """Makes a rename survive a power loss."""
-    folder = os.open(path, os.O_RDONLY)
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        os.fsync(descriptor)
     finally:
-        os.close(folder)
+        os.close(descriptor)

@@ -1,72 +1,110 @@
-"""Alerts that have not been delivered yet: a file each in the folder `outbox`.
+"""Keeps undelivered alerts across restarts, each in a `.letter` file in the folder `outbox`, which holds:
 
-"netdensest letter 1 CRC\\n"    the format's version, and the CRC-32 of the rest in hexadecimal
-the `Letter` as JSON
+"netdensest letter 2 CRC\\n"    the format's version, and the CRC-32 of the rest in hexadecimal
+the `QueuedAlert` as JSON
 """
 
 import logging
-import os
-import re
-import zlib
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 import msgspec
 
-from netdensest.records import AnyEpisodeRecord
-from netdensest.storage.ownership import aside_name, private
+from netdensest.records import AnyEpisodeRecord, EpisodeEnd, EpisodeStart, EpisodeUpdate
+from netdensest.storage.checked_json import read_checked, write_checked
+from netdensest.storage.losses import report_loss
+from netdensest.storage.ownership import aside_name
 
 log = logging.getLogger(__name__)
 
 FOLDER = "outbox"
+VERSION = 2
+
+Step = Literal["start", "update", "end"]
+STEPS: dict[type, Step] = {EpisodeStart: "start", EpisodeUpdate: "update", EpisodeEnd: "end"}
 
 
-class Letter(msgspec.Struct):
-    written: int  # by the machine's clock; no two are the same
-    destination: str  # its kind and a hash of its URL
+class Address(msgspec.Struct, frozen=True):
+    """Says where an alert is to go, without any secret. `alerts/routing.py` finds the destination."""
+
+    key: str
+    owner: str | None  # identifies the watch that set the destination; "" if none did, and None if unknown
+    siblings: tuple[str, ...] = ()  # the keys of the other destinations that were told
+
+
+class IncidentSummary(msgspec.Struct, frozen=True):
+    """What a message to people says about the incident that its episode belongs to."""
+
+    key: str  # identifies it at a pager
+    began: str
+    episodes: int
+    has_escalated: bool = False  # people were first told of it as a minor one
+
+
+class QueuedAlert(msgspec.Struct):
+    """An episode record on its way to one destination. The names of the fields are part of the stored format.
+
+    Format 1 lacks the fields that have defaults.
+    """
+
+    written: int  # when it was queued, in Unix nanoseconds; it is unique, and names the file
+    destination: str  # the destination's key: its kind and a hash of its URL
     record: AnyEpisodeRecord
-    instance: str
-    link: str | None  # to the page
+    instance: str  # the sender's name
+    link: str | None  # the episode's URL on the web page
     is_replay: bool
+    owner: str | None = None  # as in `Address`
+    siblings: tuple[str, ...] = ()
+    told_as: Step | None = None  # if that is not the record's type, as when a minor episode becomes major
+    incident: IncidentSummary | None = None
+    state_dir: str | None = None  # for the commands that the alert names
+
+    @property
+    def address(self) -> Address:
+        return Address(self.destination, self.owner, self.siblings)
+
+    @property
+    def step(self) -> Step:
+        return self.told_as or STEPS[type(self.record)]
 
 
 class Outbox:
-    """Without a folder, or without room in it, letters last as long as the process."""
+    """The files of the queued alerts.
+
+    Without a state folder, or if it is full, alerts last only as long as the process.
+    """
 
     def __init__(self, state_dir: Path | None) -> None:
         self._folder = state_dir and state_dir / FOLDER
 
-    def read(self) -> list[Letter]:
-        letters = []
+    def read(self) -> list[QueuedAlert]:
+        """Return the stored alerts, oldest first. Files that cannot be read are set aside."""
+        alerts = []
         for path in sorted(self._folder.glob("*.letter")) if self._folder else []:
             try:
-                parts = re.fullmatch(rb"netdensest letter 1 ([0-9a-f]{8})\n(.*)", path.read_bytes())
-                if not parts or int(parts[1], 16) != zlib.crc32(parts[2]):
-                    raise ValueError("it is damaged, or from a later release")
-                letters.append(msgspec.json.decode(parts[2], type=Letter))
+                alerts.append(read_checked(path, "letter", VERSION, QueuedAlert))
             except (OSError, ValueError) as error:
                 with suppress(OSError):
-                    log.warning("an alert is set aside as %s: %s", path.rename(aside_name(path)), error)
-        return letters
+                    report_loss(
+                        "alerts", f"an alert is set aside as {path.rename(aside_name(path))}: {error}"
+                    )
+        return alerts
 
-    def add(self, letter: Letter) -> None:
+    def add(self, alert: QueuedAlert) -> None:
         if not self._folder:
             return
-        body = msgspec.json.encode(letter)
         try:
             self._folder.mkdir(mode=0o700, exist_ok=True)
-            with open(self._path(self._folder, letter), "wb", opener=private) as file:
-                file.write(b"netdensest letter 1 %08x\n%s" % (zlib.crc32(body), body))
-                file.flush()
-                os.fsync(file.fileno())
+            write_checked(self._path(self._folder, alert), "letter", VERSION, alert)
         except OSError:
-            self.remove(letter)
+            self.remove(alert)
 
-    def remove(self, letter: Letter) -> None:
+    def remove(self, alert: QueuedAlert) -> None:
         if self._folder:
             with suppress(OSError):
-                self._path(self._folder, letter).unlink()
+                self._path(self._folder, alert).unlink()
 
     @staticmethod
-    def _path(folder: Path, letter: Letter) -> Path:
-        return folder / f"{letter.written:020}.letter"
+    def _path(folder: Path, alert: QueuedAlert) -> Path:
+        return folder / f"{alert.written:020}.letter"

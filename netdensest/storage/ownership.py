@@ -1,6 +1,7 @@
-"""A state folder stays its owner's, though root's commands write to it too."""
+"""Keeps the files of a state folder private, and usable by the service's user even after root has run commands
+on it.
+"""
 
-import logging
 import os
 import shutil
 import stat
@@ -9,44 +10,58 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-log = logging.getLogger(__name__)
+from netdensest.storage.losses import SET_ASIDE_INFIX, report_loss
 
-ASIDE = ".set-aside-"
+# Closing a file that was opened with O_PATH leaves the locks that SQLite holds on it in this process.
+OPEN_FOR_CHOWN = getattr(os, "O_PATH", os.O_RDONLY) | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 def aside_name(path: Path) -> Path:
-    return Path(f"{path}{ASIDE}{time.time_ns()}")
+    """Return a unique name under which to keep a file that cannot be used, instead of deleting it."""
+    return Path(f"{path}{SET_ASIDE_INFIX}{time.time_ns()}")
 
 
-def hand_over(folder: Path, paths: Iterable[Path]) -> None:
-    """Give what root has made to the folder's owner. No link is followed, as that user may have planted it."""
+def chown_to_owner(folder: Path, paths: Iterable[Path]) -> None:
+    """If this process is root, give its files among `paths` to the owner of `folder`. Errors are ignored.
+
+    No link is followed, since that user may have planted it.
+    """
     with suppress(OSError):
         owner = folder.stat()
-        for path in paths if os.geteuid() == 0 != owner.st_uid else ():
+        if os.geteuid() != 0 or owner.st_uid == 0:
+            return
+        for path in paths:
             with suppress(OSError):
-                _give(folder, path.relative_to(folder).parts, owner)
+                _chown_beneath(folder, path.relative_to(folder).parts, owner)
 
 
-def _give(folder: Path, parts: tuple[str, ...], owner: os.stat_result) -> None:
+def _chown_beneath(folder: Path, parts: tuple[str, ...], owner: os.stat_result) -> None:
+    """Open a path one component at a time, refusing symbolic links, and chown it unless it has other hard links."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         for part in parts:
-            descriptor, parent = (
-                os.open(part, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=descriptor),
-                descriptor,
-            )
+            parent = descriptor
+            descriptor = os.open(part, OPEN_FOR_CHOWN, dir_fd=parent)
             os.close(parent)
         status = os.fstat(descriptor)
-        if status.st_uid == 0 and (stat.S_ISDIR(status.st_mode) or status.st_nlink == 1):
-            os.fchown(descriptor, owner.st_uid, owner.st_gid)
+        if status.st_uid == 0 and (
+            stat.S_ISDIR(status.st_mode) or (stat.S_ISREG(status.st_mode) and status.st_nlink == 1)
+        ):
+            os.chown(
+                f"/proc/self/fd/{descriptor}" if hasattr(os, "O_PATH") else descriptor,
+                owner.st_uid,
+                owner.st_gid,
+            )
     finally:
         os.close(descriptor)
 
 
-def reclaim(folder: Path, names: Iterable[str]) -> None:
-    """Replace each of these that this user cannot write by a copy of it, or else by nothing."""
+def replace_unwritable(folder: Path, names: Iterable[str]) -> None:
+    """Set aside each named entry that this user cannot read and write, and put a copy in its place if it is
+    readable.
+    """
     for path in (folder / name for name in names):
-        if not path.exists() or os.access(path, os.R_OK | os.W_OK | os.X_OK * path.is_dir()):
+        if not path.exists() or os.access(path, os.R_OK | os.W_OK | (os.X_OK if path.is_dir() else 0)):
             continue
         try:
             aside = path.rename(aside_name(path))
@@ -55,35 +70,36 @@ def reclaim(folder: Path, names: Iterable[str]) -> None:
         try:
             _copy(aside, path)
         except OSError as error:
-            log.warning(
-                "%s cannot be read or copied (%s), so it is set aside as %s; to use it, stop the service, "
-                "give it the folder's owner with chown, and rename it back",
-                *(path, error.strerror, aside.name),
+            report_loss(
+                "file",
+                f"{path} cannot be read or copied ({error.strerror}), so it is set aside as {aside.name}; to use it, "
+                "stop the service, give it the folder's owner with chown, and rename it back",
             )
         else:
-            log.warning(
-                "%s was not writable, so it is replaced by a copy and set aside as %s", path, aside.name
+            report_loss(
+                "file", f"{path} was not writable, so it is replaced by a copy and set aside as {aside.name}"
             )
 
 
 def _copy(source: Path, target: Path) -> None:
     if source.is_dir():
+        # Readable files come first, since the first unreadable one ends the copy.
         files = sorted(source.iterdir(), key=lambda file: not os.access(file, os.R_OK))
         target.mkdir(mode=0o700)
         for file in files:
             _copy(file, target / file.name)
         return
-    with source.open("rb") as original, open(target, "wb", opener=private) as copy:
+    with source.open("rb") as original, open(target, "wb", opener=open_private) as copy:
         shutil.copyfileobj(original, copy)
 
 
-def private(path: str, flags: int) -> int:
-    """An opener for files that hold addresses."""
+def open_private(path: str, flags: int) -> int:
+    """An opener for `open` that follows no link and creates files for their owner alone, as they hold addresses."""
     return os.open(path, flags | os.O_NOFOLLOW, 0o600)
 
 
 def make_folder(path: Path) -> None:
-    """With those above it, each for its owner alone."""
+    """Create a folder and its missing parents, each accessible to its owner alone."""
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir(mode=0o700, exist_ok=True)

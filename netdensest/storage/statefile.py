@@ -1,6 +1,6 @@
-"""The format of a checkpoint: nested dictionaries, lists and dataclasses that may hold numpy arrays.
+"""Reads and writes the file format of a checkpoint: nested dictionaries and lists that may hold numpy arrays.
 
-    "netdensest state 2\\n"    the format's version
+    "netdensest state 3\\n"    the format's version
     a zstd frame              8 bytes of length (little-endian), the structure as MessagePack, the arrays' bytes
     32 bytes                  SHA-256 of all the above
 
@@ -8,7 +8,6 @@ In the structure, an array is a MessagePack extension holding its .npy type and 
 """
 
 import hashlib
-import io
 import os
 import re
 from typing import Any, BinaryIO
@@ -19,13 +18,13 @@ from numpy.lib.format import dtype_to_descr
 
 from netdensest.capture.streams import zstd
 
-VERSION = 2
-DIGEST = 32
-CHUNK = 1 << 20
+VERSION = 3
+DIGEST_BYTES = 32  # of SHA-256
+CHUNK_BYTES = 1 << 20  # data is processed in pieces of this size, so that no large array is copied
 
 
-class Unreadable(Exception):
-    pass
+class UnusableCheckpoint(Exception):
+    """A checkpoint cannot be loaded. The message gives the reason, as a clause that can follow "because"."""
 
 
 def write_state(file: BinaryIO, state: dict[str, Any]) -> None:
@@ -46,41 +45,41 @@ def write_state(file: BinaryIO, state: dict[str, Any]) -> None:
     emit(b"netdensest state %d\n" % VERSION)
     emit(compressor.compress(len(structure).to_bytes(8, "little") + structure))
     for data in map(_bytes_of, arrays):
-        for at in range(0, len(data), CHUNK):
-            emit(compressor.compress(data[at : at + CHUNK]))
+        for at in range(0, len(data), CHUNK_BYTES):
+            emit(compressor.compress(data[at : at + CHUNK_BYTES]))
     emit(compressor.flush())
     file.write(digest.digest())
 
 
-def read_state(file: io.BufferedReader) -> tuple[dict[str, Any], int]:
-    """The state and its version. Nothing is interpreted before the checksum has been verified."""
-    heading = re.fullmatch(rb"netdensest state (\d+)\n", file.readline(32))
-    if heading and int(heading[1]) > VERSION:
-        raise Unreadable(f"it has format {int(heading[1])}, from a later release")
-    if not heading or not _checksum_holds(file):
-        raise Unreadable("it is damaged")
-    file.seek(heading.end())
+def read_state(file: BinaryIO) -> tuple[dict[str, Any], int]:
+    """Return the state and its format's version. Nothing is decoded before the checksum has been verified."""
+    header = re.fullmatch(rb"netdensest state (\d+)\n", file.readline(32))
+    if header and int(header[1]) > VERSION:
+        raise UnusableCheckpoint(f"it has format {int(header[1])}, from a later release")
+    if not header or not _checksum_holds(file):
+        raise UnusableCheckpoint("it is damaged")
+    file.seek(header.end())
     with zstd.open(file) as stream:
 
         def read_array(_: int, description: memoryview) -> np.ndarray:
             kind, shape = msgpack.decode(description)
             array = np.empty(shape, kind if isinstance(kind, str) else list(map(tuple, kind)))
             data = _bytes_of(array)
-            for at in range(0, len(data), CHUNK):
-                stream.readinto(data[at : at + CHUNK])
+            for at in range(0, len(data), CHUNK_BYTES):
+                stream.readinto(data[at : at + CHUNK_BYTES])
             return array
 
         structure = stream.read(int.from_bytes(stream.read(8), "little"))
-        return msgpack.decode(structure, ext_hook=read_array), int(heading[1])
+        return msgpack.decode(structure, ext_hook=read_array), int(header[1])
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
-def _checksum_holds(file: io.BufferedReader) -> bool:
-    size, digest = os.fstat(file.fileno()).st_size - DIGEST, hashlib.sha256()
+def _checksum_holds(file: BinaryIO) -> bool:
+    size, digest = file.seek(0, os.SEEK_END) - DIGEST_BYTES, hashlib.sha256()
     file.seek(0)
-    for at in range(0, size, CHUNK):
-        digest.update(file.read(min(CHUNK, size - at)))
+    for at in range(0, size, CHUNK_BYTES):
+        digest.update(file.read(min(CHUNK_BYTES, size - at)))
     return file.read() == digest.digest()

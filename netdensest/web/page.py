@@ -1,4 +1,4 @@
-"""The front end as one HTML file that loads nothing."""
+"""Assembles the front end into one HTML file, with its scripts and styles inline."""
 
 import base64
 import hashlib
@@ -16,19 +16,21 @@ SCRIPTS = (
     "charts.js",
     "episodes.js",
     "likeness.js",
+    "talkers.js",
     "watches.js",
     "app.js",
 )
 
 
 def page(report: dict[str, Any] | None = None) -> bytes:
-    """With `report`, the page shows that. Without, it asks the daemon's API."""
+    """Returns the HTML. With `report` the page shows that data; without it, the page polls the daemon's API."""
     data = msgspec.json.encode(report).decode().replace("<", "\\u003c")  # no name can close the element
     return Template(_read("index.html")).substitute(_assets(), report=data).encode()
 
 
 @cache
 def _assets() -> dict[str, str]:
+    """Returns the styles, the scripts, and a Content Security Policy that allows only those two."""
     style = "\n".join(map(_read, STYLES))
     script = f"/* uPlot\n{_read('vendor/uPlot.LICENSE')} */\n" + "\n".join(map(_read, SCRIPTS))
     policy = "default-src 'none'; connect-src 'self'; img-src data:; "

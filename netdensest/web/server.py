@@ -13,12 +13,15 @@ from urllib.parse import parse_qsl
 from netdensest.errors import InputError
 from netdensest.settings.addresses import Endpoint
 
-MOST_CLIENTS = 64  # one more, and the oldest is cut off
-PATIENCE = 10  # seconds
+MAX_CLIENTS = 64  # when one more connects, the oldest connection is closed
+CLIENT_TIMEOUT_SECONDS = 10  # for each read or write on a connection
+SHUTDOWN_POLL_SECONDS = 0.1  # how long stopping the server may take
 
 
 @dataclass(frozen=True)
 class Request:
+    """What a route may know of a request: its Host header, the address that it arrived at, and its query."""
+
     host: str
     local_address: str
     query: Mapping[str, str]
@@ -26,6 +29,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Response:
+    """A route's complete answer."""
+
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
     status: int = 200
@@ -36,6 +41,8 @@ Routes = Mapping[str, Callable[[Request], Response]]
 
 
 class Server(socketserver.ThreadingTCPServer):
+    """Serves `routes` with a thread per connection. It binds when created, and serves inside a `with` block."""
+
     allow_reuse_address = daemon_threads = True
     request_queue_size = 128
 
@@ -51,7 +58,9 @@ class Server(socketserver.ThreadingTCPServer):
             ) from None
 
     def __enter__(self) -> "Server":
-        threading.Thread(target=self.serve_forever, args=[0.1], name="http", daemon=True).start()
+        threading.Thread(
+            target=self.serve_forever, args=[SHUTDOWN_POLL_SECONDS], name="http", daemon=True
+        ).start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -59,8 +68,9 @@ class Server(socketserver.ThreadingTCPServer):
         self.server_close()
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
+        """Accepts every connection, and closes the oldest one if there are then too many."""
         self._clients = [client for client in self._clients if client.fileno() >= 0] + [request]
-        if len(self._clients) > MOST_CLIENTS:
+        if len(self._clients) > MAX_CLIENTS:
             with contextlib.suppress(OSError):
                 self._clients.pop(0).shutdown(socket.SHUT_RDWR)
         return True
@@ -68,7 +78,7 @@ class Server(socketserver.ThreadingTCPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: Server
-    timeout = PATIENCE
+    timeout = CLIENT_TIMEOUT_SECONDS
     server_version, sys_version = "netdensest", ""
 
     def handle(self) -> None:

@@ -1,4 +1,4 @@
-"""The live page with its API, and the report."""
+"""The routes of the live page and its API, and the report, which is the same page with its data embedded."""
 
 import threading
 import time
@@ -10,65 +10,100 @@ from urllib.parse import urlsplit
 
 import msgspec
 
+from netdensest.capture.batch import LATEST_TIME
+from netdensest.settings.units import SECOND
+from netdensest.web.documents import NAMES, Build, WatchDocuments
 from netdensest.web.page import page
 from netdensest.web.server import Request, Response, Routes
 
-FRESH_FOR = 1  # seconds; however many clients ask, a document is built no more often
-LEISURE = 50  # and a costly one is kept for so many times what it took
+MIN_CACHE_SECONDS = 1  # however many clients ask, a document is built no more often
+# A costly document is cached for this many times the processor time that it took to build.
+CACHE_TO_BUILD_TIME_RATIO = 50
 FOREIGN_HOST = Response(
     b"this page is served only as localhost; point any proxy's Host header there\n", status=403
 )
 
 
-DOCUMENTS = "status", "timeline", "episodes", "likeness"
-MOST_REPORTED = 24  # watches, whose charts a report holds
-MOST_CACHED = 64
-
-Build = Callable[[], dict[str, Any]]
+FULL_DETAIL_WATCHES = 8  # in a report; further ones share the space of as many again
+MAX_CACHED_DOCUMENTS = 32  # when the cache holds this many, it is emptied
+MAX_CACHED_BYTES = 8 << 20  # likewise
 
 
 class Site:
-    def __init__(self, watches: Build, documents: Callable[[str | None], Mapping[str, Build] | None]) -> None:
-        """`watches` builds the overview; `documents` says how to build those of a watch, if there is such a one."""
+    """Serves and caches the JSON documents that the page shows."""
+
+    def __init__(self, watches: Build, documents: Callable[[str | None], WatchDocuments | None]) -> None:
+        """`watches` builds the overview. `documents` returns those of a watch, or None if it is unknown."""
         self._watches, self._documents = watches, documents
-        self._cache: dict[tuple[str, str | None], tuple[float, Response]] = {}
+        # From (document, watch, range) to (time of expiry, response).
+        self._cache: dict[tuple[str, str | None, tuple[int, int] | None], tuple[float, Response]] = {}
         self._building = threading.Lock()
 
     def report(self) -> bytes:
-        def built(watch: str | None) -> dict[str, Any]:
-            return {name: build() for name, build in (self._documents(watch) or {}).items()}
+        """Returns a standalone HTML page with the current documents embedded."""
+
+        def built(watch: str | None, detail: float = 1) -> dict[str, Any]:
+            documents = self._documents(watch)
+            return {name: documents.build(name, detail=detail) for name in NAMES} if documents else {}
 
         overview = self._watches()
-        by_watch = {row.watch: built(row.watch) for row in overview["watches"][:MOST_REPORTED]}
+        rest = max(len(overview["watches"]) - FULL_DETAIL_WATCHES, FULL_DETAIL_WATCHES)
+        by_watch = {
+            row.watch: built(row.watch, 1 if rank < FULL_DETAIL_WATCHES else FULL_DETAIL_WATCHES / rest)
+            for rank, row in enumerate(overview["watches"])
+        }
         return page(({} if by_watch else built(None)) | {"watches": overview, "by_watch": by_watch})
 
     def routes(self) -> Routes:
         def front_page(_: Request) -> Response:
             return Response(page(), "text/html; charset=utf-8", headers={"X-Frame-Options": "DENY"})
 
-        api: Routes = {f"/api/{name}": partial(self._document, name) for name in (*DOCUMENTS, "watches")}
-        return {path: partial(_guarded, answer) for path, answer in {"/": front_page, **api}.items()}
+        api: Routes = {f"/api/{name}": partial(self._document, name) for name in (*NAMES, "watches")}
+        return {
+            path: partial(_refuse_foreign_host, answer) for path, answer in {"/": front_page, **api}.items()
+        }
 
     def _document(self, name: str, request: Request) -> Response:
-        key = name, None if name == "watches" else request.query.get("watch")
+        """Answers from the cache, or builds the document. Only one is built at a time."""
+        try:
+            span = _span(request.query) if name == "talkers" else None
+        except (KeyError, ValueError):
+            return Response(
+                b"give both since and until, in seconds since the epoch and in order\n", status=400
+            )
+        key = name, None if name == "watches" else request.query.get("watch"), span
         with self._building:
             if key not in self._cache or time.monotonic() > self._cache[key][0]:
-                began = time.monotonic()
-                build = self._watches if name == "watches" else (self._documents(key[1]) or {}).get(name)
-                if not build:
+                began = time.thread_time()  # waiting for a busy analysis does not make a document costly
+                if name == "watches":
+                    document = self._watches()
+                elif documents := self._documents(key[1]):
+                    document = documents.build(name, span)
+                else:
                     return Response(b"there is no such watch yet; /api/watches lists them\n", status=404)
-                response = Response(msgspec.json.encode(build()), "application/json")
-                if len(self._cache) >= MOST_CACHED:
+                response = Response(msgspec.json.encode(document), "application/json")
+                cached_bytes = sum(len(cached.body) for _, cached in self._cache.values())
+                if len(self._cache) >= MAX_CACHED_DOCUMENTS or cached_bytes > MAX_CACHED_BYTES:
                     self._cache.clear()
-                self._cache[key] = (
-                    time.monotonic() + max(FRESH_FOR, LEISURE * (time.monotonic() - began)),
-                    response,
-                )
+                lifetime = max(MIN_CACHE_SECONDS, CACHE_TO_BUILD_TIME_RATIO * (time.thread_time() - began))
+                self._cache[key] = time.monotonic() + lifetime, response
             return self._cache[key][1]
 
 
-def _guarded(answer: Callable[[Request], Response], request: Request) -> Response:
-    """A foreign name that leads to loopback is a web site trying to read the page (DNS rebinding)."""
+def _span(query: Mapping[str, str]) -> tuple[int, int] | None:
+    if not query.keys() & {"since", "until"}:
+        return None
+    since, until = float(query["since"]), float(query["until"])
+    if not 0 <= since <= until < LATEST_TIME / SECOND:
+        raise ValueError
+    return round(since * SECOND), round(until * SECOND)
+
+
+def _refuse_foreign_host(answer: Callable[[Request], Response], request: Request) -> Response:
+    """Refuses a request that reaches a loopback address under a foreign host name, and answers any other.
+
+    Such a request comes from a web site that tries to read the page by DNS rebinding.
+    """
     is_foreign = is_loopback(request.local_address) and not _names_this_machine(request.host)
     return FOREIGN_HOST if is_foreign else answer(request)
 

@@ -1,9 +1,9 @@
-"""Which tick each packet belongs to, when timestamps cannot be trusted.
+"""Assigns each packet to a tick, without trusting any single timestamp.
 
-A tick stays open until the stream has moved `grace` past its end. A packet that would close a tick,
-or whose tick has closed, is judged against the median time of the next few packets: alone, it is a
-stray; in company, the clock has moved. The verdicts depend only on the sequence of times, not on how
-it was cut into batches.
+A tick stays open until the stream has moved `grace` past its end. A packet that would close a tick, or whose tick
+has closed, is compared with the median time of the next few packets. If they disagree with it, it is an outlier; if
+they agree, the clock has moved. The result depends only on the sequence of times, not on how it was cut into
+batches.
 """
 
 from typing import NamedTuple
@@ -11,67 +11,95 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
-from netdensest.kernels.jit import inline, kernel, wide
+from netdensest.kernels.jit import as_int64, inline, kernel
 
-LATE, AHEAD = -1, -2
-WITNESSES, STRIDE = 9, 64
-WILD = 3600 * 10**9  # so far ahead that a pause in the input is no reason to believe it
+# In place of a tick, for the packets that are skipped.
+LATE = -1  # its tick has closed
+AHEAD = -2  # it is far ahead of the packets that follow
 
-MORE, PAUSE, END = range(3)  # what follows the batch
+LOOKAHEAD_PACKETS = 9  # their median time decides whether the clock has moved
+STRIDE = 64  # times that are checked at once, with vector instructions
+# A time further ahead is not believed just because the input pauses after it.
+MAX_PLAUSIBLE_JUMP = 3600 * 10**9
+
+# What follows a batch.
+MORE = 0  # more packets, at once
+PAUSE = 1  # nothing for now
+END = 2  # nothing that is worth waiting for
 
 
 class ClockRules(NamedTuple):
-    width: int
-    grace: int
-    step: int  # a difference beyond this is a step of the clock, or a stray; below it, mere disorder
+    """The durations that govern the assignment of ticks, in nanoseconds."""
+
+    width: int  # of a tick
+    grace: int  # how long a tick stays open after its end
+    step: int  # a larger difference is a step of the clock or an outlier; a smaller one is reordering
 
 
-class Verdicts(NamedTuple):
-    """For the leading packets that could be judged, in runs."""
+class TickAssignment(NamedTuple):
+    """The ticks of a batch's leading packets, as runs of packets with the same tick.
+
+    The rest are not assigned yet.
+    """
 
     ticks: np.ndarray  # of each run: a tick, LATE or AHEAD
-    ends: np.ndarray
-    first_open: int
+    ends: np.ndarray  # the index after each run's last packet
+    first_open: int  # the earliest tick that is still open
     stepped_back: bool  # the next packet belongs to a clock that was set back
 
 
-def judge(time: np.ndarray, rules: ClockRules, first_open: int, then: int, span: int = 1) -> Verdicts:
-    """A packet that needs more witnesses than the batch has is left for the next: if MORE follows at
-    once, or if a PAUSE follows and a mistake would be costly. Each aligned `span` of ticks goes by its first."""
+def assign_ticks(
+    time: np.ndarray, rules: ClockRules, first_open: int, followed_by: int, span: int = 1
+) -> TickAssignment:
+    """Assign ticks to as many of the leading packets as can be decided. `followed_by` says what follows the batch.
+
+    A packet that needs more lookahead than the batch has is left for the next call if MORE follows, or if a PAUSE
+    follows and its time is so far off that a mistake would be costly. With a `span` above 1, each aligned group of
+    so many ticks is reported as its first tick.
+    """
     ticks, ends = np.empty((2, len(time)), np.int64)
-    runs, first_open, stepped_back = _judge(time, rules, first_open, then, span, ticks, ends)
-    return Verdicts(ticks[:runs], ends[:runs], first_open, stepped_back)
+    runs, first_open, stepped_back = _assign_ticks(time, rules, first_open, followed_by, span, ticks, ends)
+    return TickAssignment(ticks[:runs], ends[:runs], first_open, stepped_back)
 
 
 @kernel
-def _judge(
+def _assign_ticks(
     time: np.ndarray,
     rules: ClockRules,
     first_open: int,
-    then: int,
+    followed_by: int,
     span: int,
     ticks: np.ndarray,
     ends: np.ndarray,
 ) -> tuple[int, int, bool]:
-    i = runs = wide(0)
+    """Write the runs into `ticks` and `ends`.
+
+    Return their number, the first open tick, and whether time stepped back.
+    """
+    i = runs = as_int64(0)
     while i < len(time):
-        now, opens = time[i], first_open * rules.width
-        closes, tick = opens + rules.width + rules.grace, now // rules.width
+        now = time[i]
+        tick = now // rules.width
+        opens = first_open * rules.width
+        # A packet from this time on would close the first open tick.
+        closes = opens + rules.width + rules.grace
         if opens <= now < closes:
             i = _end_of_run(time, i, tick * rules.width, min((tick + 1) * rules.width, closes))
         else:
-            is_wild = first_open > 0 and not opens - rules.step <= now < closes + WILD
-            if i + WITNESSES > len(time) and (then == MORE or (then == PAUSE and is_wild)):
+            is_implausible = first_open > 0 and not opens - rules.step <= now < closes + MAX_PLAUSIBLE_JUMP
+            if i + LOOKAHEAD_PACKETS > len(time) and (
+                followed_by == MORE or (followed_by == PAUSE and is_implausible)
+            ):
                 return runs, first_open, False
-            consensus = _median(time[i : i + WITNESSES])
-            if max(now, consensus) < opens - rules.step and i + WITNESSES // 2 < len(time):
+            median_time = _median(time[i : i + LOOKAHEAD_PACKETS])
+            if max(now, median_time) < opens - rules.step and i + LOOKAHEAD_PACKETS // 2 < len(time):
                 return runs, first_open, True
             if now < opens:
                 tick = LATE
-            elif now > max(consensus, closes) + rules.step:
+            elif now > max(median_time, closes) + rules.step:
                 tick = AHEAD
             else:
-                first_open = max(first_open, (min(now, consensus) - rules.grace) // rules.width)
+                first_open = max(first_open, (min(now, median_time) - rules.grace) // rules.width)
             i += 1
         tick -= tick % span * (tick >= 0)
         runs += runs == 0 or ticks[runs - 1] != tick
@@ -81,11 +109,11 @@ def _judge(
 
 @inline
 def _end_of_run(time: np.ndarray, begin: int, since: int, until: int) -> int:
-    """The first entry from `begin` that is outside these times. Whole strides become vector instructions."""
+    """Return the first index from `begin` whose time is outside [`since`, `until`), or the length of `time`."""
     while begin + STRIDE <= len(time):
         signs = 0
         for i in range(np.uint64(begin), np.uint64(begin + STRIDE)):
-            signs |= (time[i] - since) | (until - 1 - time[i])
+            signs |= (time[i] - since) | (until - 1 - time[i])  # negative if the time is outside
         if signs < 0:
             break
         begin += STRIDE

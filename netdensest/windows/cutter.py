@@ -1,20 +1,21 @@
-"""One watch's batches to windows: choosing and grouping sources, playing flow records out, and cutting."""
+"""Turns one watch's batches into windows: it filters and groups sources, spreads flow records, and cuts by time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from netdensest.capture.batch import Batch
 from netdensest.settings import Settings
 from netdensest.settings.units import MILLISECOND, SECOND
-from netdensest.windows.player import Player
 from netdensest.windows.prefixes import Grouping, SourceFilter
-from netdensest.windows.windower import Window, Windower
+from netdensest.windows.spreader import FlowSpreader
+from netdensest.windows.windower import Window, Windower, WindowerState
 
-SILENCE_EVERY = 250 * MILLISECOND
-YOUNG = 32  # windows; until then, another width disturbs nothing
+SILENCE_REPORT_INTERVAL = 250 * MILLISECOND  # a continuing silence is reported no more often
+SETTLING_WINDOWS = 32  # until a watch has had so many windows, a change of their width disturbs nothing
+MIN_WIDE_WINDOW = SECOND  # narrower windows are sFlow's, which must not wait for flows to be exported
 
 
 class Silence(NamedTuple):
-    """No packet at all arrived between these times."""
+    """A report that a watch had no packet at all between two times."""
 
     since: int
     until: int
@@ -25,91 +26,122 @@ Event = Window | Silence
 
 
 class Cutter:
+    """The stages that turn batches into windows, for one watch or, if `watch` is None, for the whole input."""
+
     def __init__(self, settings: Settings, watch: str | None = None) -> None:
         self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self.windower = Windower(settings.window, settings.min_packets, settings.grace, warns=watch is None)
-        self.player = Player(settings.window)
+        self.spreader = FlowSpreader(settings.window)
         self._watch = watch
         self._tick = settings.window
         self._may_widen = settings.window == Settings().window
-        self._windows = self._heard = self._heard_at = self._told_at = 0
-        self._anew_at: int | None = None
+        self._windows = 0  # closed so far
+        self._packets_seen = 0  # the windower's packets when a silence could last have begun
+        self._silent_since = 0  # the time of that
+        self._reported_at = 0  # when the silence was last reported, or else when it began
+        self._reset_at: int | None = None
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> None:
         self.windower.min_packets = settings.min_packets
-        self.filter = SourceFilter([p.network for p in settings.keep], [p.network for p in settings.ignore])
+        self.filter = SourceFilter(settings.keep, settings.ignore)
 
     def widen(self, ticks: int) -> None:
-        """Each window is to be an aligned run of so many, unless the user has chosen its width."""
+        """Make each window an aligned run of so many ticks, unless the user has chosen the width."""
         if self._may_widen:
-            self.windower.least_ticks, self.player.cell = ticks, ticks * self._tick
+            self.windower.fixed_ticks, self.spreader.interval = ticks, ticks * self._tick
 
-    def begin_anew(self, time: int) -> None:
-        """From this time on, counts do not compare with earlier ones."""
-        self._anew_at = time
+    def keep_width(self, ticks: int) -> None:
+        """Give the windows the width that the watch has learned with, and keep it."""
+        self.widen(ticks)
+        self._windows = max(self._windows, SETTLING_WINDOWS)
+
+    def reset_baseline_at(self, time: int) -> None:
+        """Note that counts from this time on do not compare with earlier ones.
+
+        The first window to end later is marked.
+        """
+        self._reset_at = time
 
     @property
-    def is_young(self) -> bool:
-        return self._windows < YOUNG
+    def can_change_width(self) -> bool:
+        """Whether it has closed so few windows that their width may still change."""
+        return self._windows < SETTLING_WINDOWS
 
     @property
     def packets(self) -> int:
-        """In closed or open windows, or waiting for them."""
-        return self.windower.packets + self.player.packets
+        """The packets in closed or open windows, and in flow records that are still being spread."""
+        return self.windower.packets + self.spreader.packets
 
     def select(self, batch: Batch) -> Batch:
+        """Apply the source filter, and group the remaining sources into prefixes."""
         return self.grouping(self.filter(batch))
 
     def add(self, batch: Batch) -> list[Event]:
-        return self._marked(self.windower.add(self.player.add(self.select(batch))))
+        return self._marked(self.windower.add(self.spreader.add(self.select(batch))))
 
     def advance(self, now: int) -> list[Event]:
-        """The input has paused and holds nothing from before `now`, unless that is 0."""
-        due = self.player.until(now) if now and self.player.packets else None
+        """Return the windows that close while the input pauses.
+
+        It holds nothing from before `now`, unless that is 0.
+        """
+        due = self.spreader.until(now) if now and self.spreader.packets else None
         return self._marked((self.windower.add(due) if due else []) + self.windower.advance(now))
 
-    def listen(self, now: int, *, anew: bool = False) -> list[Event]:
-        """Only an input that knows the time can tell silence from delay."""
+    def report_silence(self, now: int, *, restart: bool = False) -> list[Event]:
+        """Return a `Silence` if no packet has come for a while. With `restart`, a silence counts only from `now`.
+
+        Call it only when the input's time is known, since otherwise silence cannot be told from delay.
+        """
         if (
-            anew
-            or self.windower.packets != self._heard
-            or self.player.packets
-            or not 0 < self._heard_at <= now
+            restart
+            or self.windower.packets != self._packets_seen
+            or self.spreader.packets
+            or not 0 < self._silent_since <= now
         ):
-            self._heard, self._heard_at, self._told_at = self.windower.packets, now, now
-        elif now - self._told_at >= SILENCE_EVERY and not self.windower.is_gathering:
-            self._told_at = now
-            return [Silence(self._heard_at, now, self._watch)]
+            self._packets_seen, self._silent_since, self._reported_at = self.windower.packets, now, now
+        elif now - self._reported_at >= SILENCE_REPORT_INTERVAL and not self.windower.has_pending_packets:
+            self._reported_at = now
+            return [Silence(self._silent_since, now, self._watch)]
         return []
 
+    def restart_silence(self) -> None:
+        """Count a silence only from the next `report_silence` on, because the clock has been stepped."""
+        self._silent_since = 0
+
     def finish(self) -> list[Event]:
-        """What flow records tell of the time to come makes a last window, which is only partial."""
-        if not self.player.packets:
+        """Close everything at the end of the input.
+
+        Packets that were still to be spread make a last, partial window.
+        """
+        if not self.spreader.packets:
             return self._marked(self.windower.finish())
-        reach = self.player.reach
-        windows = self.windower.add(self.player.rest()) + self.windower.finish()
+        last_end = self.spreader.last_end
+        windows = self.windower.add(self.spreader.flush()) + self.windower.finish()
         if windows:
             last = windows[-1]
-            windows[-1] = last._replace(duration=max(last.duration, reach - last.start), is_partial=True)
+            windows[-1] = last._replace(duration=max(last.duration, last_end - last.start), is_partial=True)
         return self._marked(windows)
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> WindowerState:
         return self.windower.snapshot()
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: WindowerState) -> None:
         self.windower.restore(saved)
 
     def _marked(self, windows: list[Window]) -> list[Event]:
-        """Until every flow has been exported once, windows lack some. Narrow ones are sFlow's, which must not wait."""
+        """Set each window's `watch`, `is_partial` and `resets_baseline`.
+
+        A wide window is partial if it begins before every ongoing flow has been exported once.
+        """
         self._windows += len(windows)
-        full_at = self.player.full_at if self.player.cell >= SECOND else 0
-        if not (self._watch or full_at or self._anew_at):
+        complete_from = self.spreader.complete_from if self.spreader.interval >= MIN_WIDE_WINDOW else 0
+        if not (self._watch or complete_from or self._reset_at):
             return [*windows]
         events: list[Event] = []
         for window in windows:
-            anew = self._anew_at is not None and window.start + window.duration > self._anew_at
-            self._anew_at = None if anew else self._anew_at
-            is_partial = window.is_partial or window.start < full_at
-            events.append(window._replace(watch=self._watch, is_partial=is_partial, begins_anew=anew))
+            restart = self._reset_at is not None and window.start + window.duration > self._reset_at
+            self._reset_at = None if restart else self._reset_at
+            is_partial = window.is_partial or window.start < complete_from
+            events.append(window._replace(watch=self._watch, is_partial=is_partial, resets_baseline=restart))
         return events

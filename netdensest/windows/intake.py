@@ -1,4 +1,4 @@
-"""Frames to windows: the half of the pipeline whose work grows with the packets."""
+"""Turns frames into windows. This is the half of the pipeline whose work grows with the number of packets."""
 
 import logging
 from collections import Counter
@@ -6,103 +6,148 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from netdensest.capture.audit import Audit
 from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.decode import FrameDecoder
-from netdensest.capture.doubts import Doubts
+from netdensest.capture.files import Captures
 from netdensest.capture.flows.decoder import FlowDecoder
-from netdensest.capture.layers.walk import OUTERMOST, tunnel_ports
-from netdensest.capture.sampler import ROWS_A_WINDOW, Sampler
+from netdensest.capture.input_checks import InputChecks
+from netdensest.capture.input_warnings import InputWarnings
+from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, tunnel_ports
+from netdensest.capture.logs.playback import Playback
+from netdensest.capture.reader import BUFFER_BYTES
+from netdensest.capture.sampler import ROWS_PER_WINDOW, Sampler
 from netdensest.settings import Settings
-from netdensest.settings.options import settings_of
+from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.units import SECOND
 from netdensest.windows.cutter import Cutter, Event
-from netdensest.windows.router import Router
+from netdensest.windows.dispatcher import WatchDispatcher
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
-RECORD_WINDOW = 10 * SECOND  # for NetFlow and IPFIX, unless the width is set
+FLOW_RECORD_WINDOW = 10 * SECOND  # for NetFlow and IPFIX, unless the width is set
+FLOW_BUFFER_BYTES = 512 << 10  # of a capture of flow data, which grows severalfold when it is decoded
 
 
 class Intake:
+    """Decodes one input, and cuts it into the windows of each watch.
+
+    Without watches, `cutter` takes everything; with them, `dispatcher` has a `Cutter` for each.
+    """
+
     def __init__(
         self,
         settings: Settings,
         *,
         flows: bool = False,
-        plays: bool = True,
+        spreads: bool = True,
         headers: bool = False,
         watches: bool = False,
+        logs_width: bool = False,
     ) -> None:
-        """With `flows`, frames hold flow datagrams. With `headers`, windows get a sample of those. Without `watches`,
-        the input stays whole, whatever the settings say."""
+        """Set up the stages that the settings and these options ask for.
+
+        With `flows`, the frames hold flow datagrams, whose records are spread over time if `spreads` is set. With
+        `headers`, each window gets a sample of packet headers. Without `watches`, the input stays whole, whatever
+        the settings say. With `logs_width`, a change of the windows' width is logged.
+        """
         ports = tunnel_ports(each.parts for each in settings.tunnel_ports)
         is_inner = settings.tunnels == "inner"
         self._frames = FrameDecoder(
-            ports if is_inner else OUTERMOST, Sampler(settings.window) if headers else None
+            ports if is_inner else NO_TUNNEL_PORTS, Sampler(settings.window) if headers else None
         )
-        self._audit, self.doubts = Audit(ports, opens_tunnels=is_inner), Doubts()
-        self.flows = FlowDecoder(settings, self._frames, plays=plays) if flows else None
+        self._input_checks, self.input_warnings = InputChecks(ports, opens_tunnels=is_inner), InputWarnings()
+        self.flows = FlowDecoder(settings, self._frames, spreads=spreads) if flows else None
         self.cutter = Cutter(settings)
-        self.router: Router | None = None
-        self._record_ticks = RECORD_WINDOW // Settings().window
-        self._may_route = watches
-        self._is_wide = False
+        self.dispatcher: WatchDispatcher | None = None
+        self._record_ticks = FLOW_RECORD_WINDOW // Settings().window
+        self._uses_watches, self._logs_width = watches, logs_width
+        self.is_wide = False  # whether windows have the width for flow records
+        self.complete_between: tuple[int, int] | None = None  # as the latest batch of a flow log has it
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> list[Event]:
-        """Returns the last windows of the watches that are gone."""
+        """Apply new settings, and return the last windows of the watches that they remove."""
         self._settings, events = settings, []
-        if self.router:
-            events = self.router.reconfigure(settings)
-        if self._may_route and settings.has_watches != bool(self.router):
+        if self.dispatcher:
+            events = self.dispatcher.reconfigure(settings)
+        if self._uses_watches and settings.has_watches != bool(self.dispatcher):
             events += self.finish()
-            self.cutter, self.router = Cutter(settings), Router(settings) if settings.has_watches else None
+            self.cutter, self.dispatcher = (
+                Cutter(settings),
+                WatchDispatcher(settings) if settings.has_watches else None,
+            )
         self.cutter.reconfigure(settings)
-        classes = self.router.classes if self.router else None
-        self._frames.classify, self._frames.labels = classes, classes.labels if classes else frozenset()
+        if self._uses_watches:
+            self.cutter.windower.max_sources = MemoryBudget(settings.memory_limit).window_sources
+        classifier = self.dispatcher.classifier if self.dispatcher else None
+        self._frames.classify, self._frames.labels = (
+            classifier,
+            classifier.labels if classifier else frozenset(),
+        )
         if sampler := self._frames.sampler:
-            sampler.wants = (lambda _: None) if self.router else self.cutter.filter.wants
-            sampler.keeps_frames = (
-                any(settings_of(settings, name).evidence for name in self.cutters) or settings.evidence
+            sampler.wants = (lambda _: None) if self.dispatcher else self.cutter.filter.wants
+            sampler.keeps_frames = settings.evidence or any(
+                dict(watch.overrides).get("evidence") for watch in settings.watches
             )
         return events
 
     @property
     def cutters(self) -> Mapping[str | None, Cutter]:
-        """By watch."""
-        return dict(self.router.cutters.items()) if self.router else {None: self.cutter}
+        """The `Cutter` of each watch by name, or the only one under None if there are no watches."""
+        return dict(self.dispatcher.cutters.items()) if self.dispatcher else {None: self.cutter}
 
     @property
     def skipped(self) -> Counter[str]:
+        """What is in no window, counted by reason over all watches."""
         counts = [cutter.windower.skipped for cutter in self.cutters.values()]
-        return sum(map(Counter.copy, counts), self.router.skipped.copy() if self.router else Counter())
+        return sum(
+            map(Counter.copy, counts), self.dispatcher.skipped.copy() if self.dispatcher else Counter()
+        )
 
     def decode(self, data: np.ndarray, frames: Frames) -> Batch:
         if self.flows:
             return self.flows.decode_frames(data, frames)
         batch = self._frames(data, frames)
-        batch.doubts += self._audit(data, frames)
+        batch.input_warnings += self._input_checks(data, frames)
         return batch
 
+    def playback(self) -> Playback:
+        """Return what turns the records of flow logs into batches for this intake."""
+        window = self._settings.window
+        interval = window * (self._record_ticks if window == Settings().window else 1)
+        return Playback(self._frames, interval, self._settings.direction)
+
+    def read(self, captures: Captures) -> Iterator[Batch]:
+        return captures.batches(self.decode, self.playback, FLOW_BUFFER_BYTES if self.flows else BUFFER_BYTES)
+
     def select(self, batch: Batch) -> Batch:
-        """For those who count sources without windows."""
-        return self.cutter.select(self._noted(batch))
+        """Filter and group a batch's sources, for callers that count them without windows."""
+        return self.cutter.select(self._observe(batch))
 
     def add(self, batch: Batch) -> list[Event]:
-        return (self.router or self.cutter).add(self._noted(batch))
+        return self._marked((self.dispatcher or self.cutter).add(self._observe(batch)))
 
     def advance(self, now: int) -> list[Event]:
-        """A live input has paused, and holds nothing from before `now`, unless that is 0."""
-        if self.router:
-            return self.router.advance(now)
-        return self.cutter.advance(now) + (self.cutter.listen(now) if now else [])
+        """Return the windows and silences that are due while a live input pauses.
+
+        The input holds nothing from before `now`, unless that is 0.
+        """
+        if self.dispatcher:
+            return self.dispatcher.advance(now)
+        return self.cutter.advance(now) + (self.cutter.report_silence(now) if now else [])
+
+    def interrupt(self) -> list[Event]:
+        """Close the open windows, because the system clock has been stepped."""
+        events = (self.dispatcher or self.cutter).finish()
+        for cutter in self.cutters.values():
+            cutter.restart_silence()
+        return events
 
     def finish(self) -> list[Event]:
         if self.flows:
             self.flows.finish()
-        return (self.router or self.cutter).finish()
+        return self._marked((self.dispatcher or self.cutter).finish())
 
     def events(self, batches: Iterable[Batch]) -> Iterator[Event]:
         for batch in batches:
@@ -112,30 +157,56 @@ class Intake:
     def windows(self, batches: Iterable[Batch]) -> Iterator[Window]:
         return (event for event in self.events(batches) if isinstance(event, Window))
 
-    def _noted(self, batch: Batch) -> Batch:
-        self.doubts.note(batch.doubts)
+    def _observe(self, batch: Batch) -> Batch:
+        """Take in the batch's warnings and reordering, update the sampler and the window width, and return the
+        batch.
+        """
+        self.input_warnings.note(batch.input_warnings)
         self.cutter.windower.allow_disorder(batch.disorder)
         if self._frames.sampler:
-            self._frames.sampler.rows = self.router.rows if self.router else ROWS_A_WINDOW
+            self._frames.sampler.rows = self.dispatcher.rows if self.dispatcher else ROWS_PER_WINDOW
         if self.flows:
-            self._follow_the_exporters(self.flows)
+            self._adapt_to_exporters(self.flows)
+        if batch.complete_between:
+            self._set_width(is_wide=True)
+            self.complete_between = batch.complete_between
         return batch
 
-    def _follow_the_exporters(self, flows: FlowDecoder) -> None:
-        if flows.is_coarse != self._is_wide and self._settings.window == Settings().window:
-            self._is_wide = flows.is_coarse
-            reason = "NetFlow and IPFIX records are late and coarse, so windows are 10 s wide"
-            log.info(
-                "%s; --window overrides it",
-                reason if self._is_wide else "sFlow is ample, so windows are narrow",
-            )
-        self.cutter.widen(ticks := self._record_ticks if self._is_wide else 1)
-        if self.router:
-            self.router.record_ticks = ticks
+    def _adapt_to_exporters(self, flows: FlowDecoder) -> None:
+        """Set the window width by the kind of flow data, and restart learning where a sampling rate came late."""
+        if not self.complete_between:
+            self._set_width(is_wide=flows.is_coarse)
         while flows.scaling.changes:
             exporter, time = flows.scaling.changes.pop()
             log.info("%s has stated its sampling rate, so what is normal is learned afresh", exporter.name)
             is_split = self._settings.split in ("exporter", "interface")
             for name, cutter in self.cutters.items():
                 if not is_split or (name or "").partition("/")[0] == exporter.name:
-                    cutter.begin_anew(time)
+                    cutter.reset_baseline_at(time)
+
+    def _set_width(self, *, is_wide: bool) -> None:
+        if is_wide != self.is_wide and self._settings.window == Settings().window:
+            self.is_wide = is_wide
+            reason = (
+                "the input is flow records, so windows are 10 s wide"
+                if is_wide
+                else "enough sFlow is arriving, so windows are narrow again"
+            )
+            if self._logs_width:
+                log.info("%s; --window overrides it", reason)
+        self.cutter.widen(ticks := self._record_ticks if self.is_wide else 1)
+        if self.dispatcher:
+            self.dispatcher.record_ticks = ticks
+
+    def _marked(self, events: list[Event]) -> list[Event]:
+        """Mark the windows at the edges of a flow log, and leave out the silences there."""
+        if not self.complete_between:
+            return events
+        since, until = self.complete_between
+        return [
+            event._replace(is_judged=since <= event.start and event.start + event.duration <= until)
+            if isinstance(event, Window)
+            else event
+            for event in events
+            if isinstance(event, Window) or since <= event.since <= event.until <= until
+        ]

@@ -1,26 +1,25 @@
-"""Choosing sources by prefix, and grouping them into prefixes."""
+"""Filters sources by prefix, and groups them into prefixes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv6Address
 
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Batch
-from netdensest.capture.prefix_set import PrefixSet
+from netdensest.capture.prefix_set import prefix_set
+from netdensest.settings.addresses import Prefix
 
 
 class SourceFilter:
     """Keeps the sources in `keep` (all, if it is empty) that are not in `ignore`."""
 
-    def __init__(
-        self, keep: Sequence[IPv4Network | IPv6Network], ignore: Sequence[IPv4Network | IPv6Network]
-    ) -> None:
-        self._keep = PrefixSet(keep) if keep else None
-        self._ignore = PrefixSet(ignore) if ignore else None
+    def __init__(self, keep: Sequence[Prefix], ignore: Sequence[Prefix]) -> None:
+        self._keep = prefix_set(tuple(keep)) if keep else None
+        self._ignore = prefix_set(tuple(ignore)) if ignore else None
 
     def wants(self, batch: Batch) -> np.ndarray | None:
-        """None if it keeps every source."""
+        """Return a mask of the entries to keep, or None if there is no filter."""
         if not self._keep and not self._ignore:
             return None
         wanted = self._keep.contains(batch.high, batch.low) if self._keep else np.ones(len(batch), bool)
@@ -40,7 +39,7 @@ class SourceFilter:
 
 @dataclass(frozen=True)
 class Grouping:
-    """Replaces each address by the first of its prefix."""
+    """Groups sources into prefixes of these lengths, by replacing each address with the first of its prefix."""
 
     ipv4_length: int = 32
     ipv6_length: int = 128
@@ -62,5 +61,6 @@ class Grouping:
         return self.ipv4_length >= other.ipv4_length and self.ipv6_length >= other.ipv6_length
 
     def name(self, source: IPv4Address | IPv6Address) -> str:
+        """Format a grouped source as an address, or as a prefix with its length."""
         length = self.ipv4_length if source.version == 4 else self.ipv6_length
         return str(source) if length == source.max_prefixlen else f"{source}/{length}"

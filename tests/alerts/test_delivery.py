@@ -1,3 +1,5 @@
+"""Tests of alerts, from an episode's record to a receiver on loopback."""
+
 import json
 import os
 import pty
@@ -5,47 +7,29 @@ import re
 import socket
 import subprocess
 import sys
-from contextlib import closing
 
+import numpy as np
 import pytest
-import requests
 
 import netdensest
-from netdensest.alerts import courier, dispatch
-from netdensest.alerts.destinations import routes
-from netdensest.records import Network, Service, Target
-from netdensest.settings import loading
+from benchmarks import packets
+from netdensest.alerts import delivery, dispatch
+from netdensest.records import Network
+from netdensest.storage.outbox import Outbox, QueuedAlert
+from tests.alerting import attack, dispatcher, reload
 from tests.builders import episode_start
 from tests.needs import ROOT
 from tests.running import eventually
 
 DEMO, CALM = ROOT / "sample_pcaps" / "demo.pcap.xz", ROOT / "sample_pcaps" / "calm.pcap.xz"
-RUDE = "<!channel> @everyone <@U1> [x](http://a.test)"
-RECORD = episode_start(
-    targets=[Target("192.0.2.5", 1)],
-    services=[Service("udp", 123, None, 1, name="NTP reflection")],
-    packets_per_second=4000,
-    bits_per_second=38e6,
-    networks=[Network(64500, RUDE * 2, 0.3)] * 3,
-)
-
-
-@pytest.fixture(autouse=True)
-def no_pauses(monkeypatch):
-    monkeypatch.setattr(courier, "PAUSES", (0.01,) * 4)
-
-
-def dispatcher(state=None, **flags):
-    settings, alerts = loading.load(None, {}, flags), dispatch.Dispatch(state, "eth0", is_replay=False)
-    alerts.configure(settings, routes(settings))
-    return closing(alerts)
+QUICK = {"method": "exact", "history": 64}  # for replays whose matches do not matter
+MARKUP = "<!channel> @everyone <@U1> [x](http://a.test)"
+RECORD = attack(networks=[Network(64500, MARKUP * 2, 0.3)] * 3)
 
 
 def test_a_replay_posts_each_record_and_marks_it(receiver):
     records = list(
-        netdensest.replay(
-            DEMO, method="exact", webhook=receiver.url, webhook_headers="Authorization: Bearer a, b"
-        )
+        netdensest.replay(DEMO, **QUICK, webhook=receiver.url, webhook_headers="Authorization: Bearer a, b")
     )
     extras = [
         {key: body.pop(key) for key in ("text", "instance", "replay", "url")} for body in receiver.bodies
@@ -57,19 +41,24 @@ def test_a_replay_posts_each_record_and_marks_it(receiver):
 
 
 def test_a_replay_notifies_only_when_its_command_line_says_so(receiver, cli, write):
-    cli("replay", DEMO, "--method", "exact", "--config", write(f"notify: [{receiver.notify}]", "c.yaml"))
+    rng, path = np.random.default_rng(0), write(b"")
+    ntp = packets.stream(
+        rng, 1e9 + 20, 5, 300, source=np.arange(200), target=packets.OWN + 2, **packets.VECTORS["NTP"]
+    )
+    packets.write_capture(path, packets.visitors(rng, 1e9, 26, 40, packets.OWN + 1), ntp)
+    cli("replay", path, "--config", write(f"notify: [{receiver.notify}]", "c.yaml"))
     assert not receiver.bodies
-    cli("replay", DEMO, "--method", "exact", "--notify", receiver.notify)
+    cli("replay", path, "--notify", receiver.notify)
     assert receiver.bodies[0]["title"].startswith("[replay]")
 
 
 @pytest.mark.parametrize("kind", ["webhook", "notify"])
 @pytest.mark.parametrize(("statuses", "tries", "failures"), [([500], 2, 0), ([429] * 4, 5, 1), ([404], 1, 1)])
-def test_a_refusal_is_logged_and_other_trouble_is_waited_out(
-    receiver, caplog, kind, statuses, tries, failures
+def test_a_permanent_failure_is_logged_and_a_temporary_one_is_retried(
+    receiver, caplog, tmp_path, kind, statuses, tries, failures
 ):
     receiver.statuses += statuses
-    with dispatcher(**{kind: receiver.url if kind == "webhook" else receiver.notify}) as alerts:
+    with dispatcher(tmp_path, **{kind: receiver.url if kind == "webhook" else receiver.notify}) as alerts:
         alerts.send(RECORD)
         eventually(lambda: not alerts.waiting)
     assert (len(receiver.bodies), alerts.failures(kind)) == (tries, failures)
@@ -79,14 +68,14 @@ def test_a_refusal_is_logged_and_other_trouble_is_waited_out(
 
 def test_a_receiver_that_never_answers_holds_nothing_up(monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
-    monkeypatch.setitem(dispatch.LAST_ORDERS, False, 0)
+    monkeypatch.setattr(dispatch, "DAEMON_FLUSH_SECONDS", 0)
     with (
-        socket.create_server(("127.0.0.1", 0)) as mute,
-        dispatcher(webhook=f"http://127.0.0.1:{mute.getsockname()[1]}/") as alerts,
+        socket.create_server(("127.0.0.1", 0)) as silent_server,
+        dispatcher(webhook=f"http://127.0.0.1:{silent_server.getsockname()[1]}/") as alerts,
     ):
-        for _ in range(courier.BACKLOG + 20):
+        for _ in range(delivery.MAX_QUEUED_ALERTS + 20):
             alerts.send(RECORD)
-        assert (alerts.waiting, alerts.failures("webhook")) == (courier.BACKLOG, 20)
+        assert (alerts.waiting, alerts.failures("webhook")) == (delivery.MAX_QUEUED_ALERTS, 20)
 
 
 def test_what_was_not_delivered_survives_a_restart_and_a_corrected_url(receiver, tmp_path):
@@ -98,22 +87,24 @@ def test_what_was_not_delivered_survives_a_restart_and_a_corrected_url(receiver,
     for _ in range(2):
         with dispatcher(tmp_path, webhook=receiver.url):
             pass
-    assert [body["episode"] for body in receiver.taken] == [1, 2]
+    assert [body["episode"] for body in receiver.accepted] == [1, 2]
 
 
-def test_people_hear_of_major_episodes_and_of_a_storm_in_a_digest(receiver):
-    with dispatcher(notify=receiver.notify) as alerts:
+def test_people_are_notified_of_major_episodes_and_a_burst_becomes_a_digest(receiver, tmp_path):
+    with dispatcher(tmp_path, notify=receiver.notify) as alerts:
         for record in (episode_start(severity="minor"), episode_start(expected=True)):
             alerts.send(record)
+        reload(alerts, notify=receiver.notify, notify_severity="minor")
         for number in range(2, 102):
-            alerts.send(episode_start(episode=number))
+            alerts.send(episode_start(episode=number, severity="minor"))
             eventually(lambda number=number: number > 3 or not alerts.waiting)
     counts = [int((re.findall(r"(\d+) episodes", body["title"]) or [1])[0]) for body in receiver.bodies]
     assert (counts[0], sum(counts)) == (1, 100)
-    assert len(counts) <= courier.BURST + 1
+    assert len(counts) <= delivery.MAX_BURST_MESSAGES + 1
 
 
 def slack(body):
+    """Return the error with which Slack would refuse this body, or None. The next three do so for their services."""
     return "no_text" if not (body.get("text") or body.get("attachments") or body.get("blocks")) else None
 
 
@@ -125,8 +116,8 @@ def discord(body):
 
 
 def mattermost(body):
-    is_sound = 0 < len(body.get("text", "")) <= 16_383 and body.get("type", "custom_").startswith("custom_")
-    return None if is_sound else "invalid post"
+    is_valid = 0 < len(body.get("text", "")) <= 16_383 and body.get("type", "custom_").startswith("custom_")
+    return None if is_valid else "invalid post"
 
 
 def teams(body):
@@ -142,7 +133,7 @@ def teams(body):
 
 
 @pytest.mark.parametrize(
-    ("url", "objection"),
+    ("url", "validate"),
     [
         ("slack://T0/B0/C0", slack),
         ("discord://1234567890/token", discord),
@@ -150,21 +141,17 @@ def teams(body):
         ("workflows://teams.test/abcd/signature", teams),
     ],
 )
-def test_chat_services_take_the_messages_and_nobody_is_pinged(receiver, monkeypatch, url, objection):
-    request = requests.Session.request
-    monkeypatch.setattr(
-        requests.Session,
-        "request",
-        lambda self, method, url, **more: request(self, method, receiver.url, **more),
-    )
-    receiver.objection = objection
-    with dispatcher(notify=url, instance=RUDE, public_url="https://noc.test/link") as alerts:
+def test_chat_services_take_the_messages_and_nobody_is_pinged(service, url, validate):
+    receiver = service
+    receiver.validate = validate
+    settings = {"instance": MARKUP, "public_url": "https://noc.test/link", "notify_severity": "minor"}
+    with dispatcher(notify=url, **settings) as alerts:
         alerts.send(RECORD)
         eventually(lambda: not alerts.waiting)
         for number in range(2, 200):
-            alerts.send(episode_start(episode=number))
-    assert receiver.taken == receiver.bodies
-    first = json.dumps(receiver.taken[0], ensure_ascii=False).replace("\\", "")
+            alerts.send(episode_start(episode=number, severity="minor"))
+    assert receiver.accepted == receiver.bodies
+    first = json.dumps(receiver.accepted[0], ensure_ascii=False).replace("\\", "")
     for fact in (
         "NTP reflection (UDP from 123) at 192.0.2.5",
         "38 Mbit/s",
@@ -185,7 +172,8 @@ def test_alert_test_tries_each_destination_with_secrets_from_files(receiver, cli
     receiver.statuses.append(403)
     result = cli("alert", "test", "--config", config, status=1, env={"CREDENTIALS_DIRECTORY": str(tmp_path)})
     assert re.fullmatch(
-        r"webhook http://\*+: status 403 Forbidden: not now .*\nnotify json://\*+: delivered\n", result.out
+        rf"webhook \(http://{receiver.address}\): status 403 Forbidden: not now .*\nnotify \(json.*\): delivered\n",
+        result.out,
     )
     assert "s3cret" not in result.out + result.err
     assert (receiver.bodies[0]["type"], receiver.headers[0]["X-Key"]) == ("test", "k")
@@ -210,13 +198,13 @@ def test_config_show_masks_secrets_on_a_terminal_only(cli, write):
     assert "is a mask" in cli("config", "check", write(shown, "c.yaml"), status=2).err
 
 
-def test_an_expected_episode_is_recorded_and_wakes_nobody(receiver, cli, tmp_path):
+def test_an_expected_episode_is_recorded_and_sends_no_alert(receiver, cli, tmp_path):
     state = tmp_path / "state"
-    list(netdensest.replay(DEMO, method="exact", state_dir=state))
+    list(netdensest.replay(DEMO, **QUICK, state_dir=state))
     cli("episodes", "name", 1, "backup", "--expected", "--state-dir", state)
     ends = [
         r
-        for r in netdensest.replay(DEMO, method="exact", state_dir=state, webhook=receiver.url)
+        for r in netdensest.replay(DEMO, **QUICK, state_dir=state, webhook=receiver.url)
         if r["type"] == "episode_end"
     ]
     assert [end["expected"] for end in ends] == [True, True, False, True, False]
@@ -224,9 +212,28 @@ def test_an_expected_episode_is_recorded_and_wakes_nobody(receiver, cli, tmp_pat
 
 
 def test_an_episode_that_a_crash_interrupted_gets_its_end_once(receiver, tmp_path):
-    records = netdensest.replay(DEMO, method="exact", state_dir=tmp_path)
+    records = netdensest.replay(DEMO, **QUICK, state_dir=tmp_path)
     next(record for record in records if record["type"] == "episode_start")
     records.close()
     for _ in range(2):
         list(netdensest.replay(CALM, state_dir=tmp_path, webhook=receiver.url))
     assert [(body["episode"], body["reason"]) for body in receiver.bodies] == [(1, "interrupted")]
+
+
+def test_an_alert_that_is_too_old_is_dropped_at_its_next_failure(receiver, monkeypatch):
+    monkeypatch.setattr(delivery, "MAX_ALERT_AGE_NS", 0)
+    receiver.statuses.append(503)
+    with dispatcher(webhook=receiver.url) as alerts:
+        alerts.send(RECORD)
+        eventually(lambda: not alerts.waiting)
+    assert (len(receiver.bodies), alerts.failures("webhook")) == (1, 1)
+
+
+def test_a_stored_alert_that_was_altered_is_set_aside(tmp_path):
+    outbox = Outbox(tmp_path)
+    for written, instance in ((1, "first"), (2, "second")):
+        outbox.add(QueuedAlert(written, "webhook-0", RECORD, instance, None, False))
+    path = min((tmp_path / "outbox").iterdir())
+    path.write_bytes(path.read_bytes().replace(b'"first"', b'"worst"'))  # it is still valid JSON
+    assert [alert.instance for alert in outbox.read()] == ["second"]
+    assert len(list(tmp_path.glob("outbox/*.set-aside-*"))) == 1

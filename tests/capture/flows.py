@@ -1,4 +1,4 @@
-"""Datagrams through the flow decoder, without a capture."""
+"""Helpers that pass datagrams to the flow decoder without a capture file."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from netdensest.capture.flows.datagrams import Datagrams
 from netdensest.settings import loading
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.intake import Intake
-from tests.builders import START, batch, named
+from tests.builders import START, batch, counts_by_address
 
 
 def make_decoder(**settings):
@@ -14,6 +14,7 @@ def make_decoder(**settings):
 
 
 def decoded(decoder, *payloads, exporter="192.0.2.2", port=1, time=START):
+    """Decode the payloads as datagrams from one sender, and return the batch."""
     lengths = np.array(list(map(len, payloads)))
     sender = batch([time] * len(payloads), [exporter] * len(payloads))
     ports = np.full(len(payloads), port)
@@ -24,6 +25,6 @@ def decoded(decoder, *payloads, exporter="192.0.2.2", port=1, time=START):
 
 
 def feed(decoder, *payloads, **options):
-    """The packets by source, and what was skipped."""
+    """Decode the payloads, and return the packets by source and the skipped counts by reason."""
     found = decoded(decoder, *payloads, **options)
-    return dict(named(SourceCounts.of([found]))), dict(found.skipped)
+    return dict(counts_by_address(SourceCounts.of([found]))), dict(found.skipped)

@@ -1,21 +1,23 @@
-"""Frames through the decoder and the audit, without a container."""
+"""Runs bare frames through the decoder and the input checks, without a capture file."""
 
 import numpy as np
 
-from netdensest.capture.audit import Audit
 from netdensest.capture.batch import Frames
 from netdensest.capture.decode import FrameDecoder
-from netdensest.capture.layers.walk import OUTERMOST, tunnel_ports
+from netdensest.capture.input_checks import InputChecks
+from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, tunnel_ports
 from netdensest.capture.sampler import Sampler
 from tests.builders import WIDTH, packets_of
 
 
-def run(frames, link=1, inner=False, ports=()):
-    """The sources, and the skipped frames by reason."""
+def decode_frames(frames, link=1, inner=False, ports=()):
+    """Return the frames' sources, and the skipped frames by reason. The input checks run only to show they do not
+    raise.
+    """
     lengths = np.array([len(frame) for frame in frames], np.int32)
     data = np.frombuffer(bytearray().join(frames), np.uint8)
     starts, links = (lengths.cumsum() - lengths).astype(np.int32), np.full(len(frames), link, np.int32)
-    where = Frames(
+    positions = Frames(
         np.zeros(len(frames), np.int64),
         starts,
         lengths,
@@ -23,8 +25,8 @@ def run(frames, link=1, inner=False, ports=()):
         lengths.copy(),
         np.zeros(len(frames), np.int64),
     )
-    Audit(tunnel_ports(ports), opens_tunnels=inner)(data, where)
+    InputChecks(tunnel_ports(ports), opens_tunnels=inner)(data, positions)
     packets, skipped = packets_of(
-        [FrameDecoder(tunnel_ports(ports) if inner else OUTERMOST, Sampler(WIDTH))(data, where)]
+        [FrameDecoder(tunnel_ports(ports) if inner else NO_TUNNEL_PORTS, Sampler(WIDTH))(data, positions)]
     )
     return [source for _, source in packets], skipped

@@ -1,3 +1,5 @@
+"""Tests of the frame decoder, mostly on frames that scapy builds."""
+
 import logging
 
 import numpy as np
@@ -14,7 +16,7 @@ from scapy.layers.ppp import PPP, PPPoE
 from scapy.layers.vxlan import VXLAN
 
 from tests.builders import ethernet
-from tests.capture.frames import run
+from tests.capture.frames import decode_frames
 
 MACS = {"src": "02:00:00:00:00:01", "dst": "02:00:00:00:00:02"}
 E, OUTER = Ether(**MACS), IP(src="192.0.2.7", dst="192.0.2.8")
@@ -45,33 +47,33 @@ CASES = [
 @pytest.mark.parametrize(("link", "packet"), CASES)
 def test_sources_are_those_that_scapy_wrote(link, packet):
     sources = [layer.src for layer in packet.iterpayloads() if isinstance(layer, IP | IPv6)]
-    assert run([bytes(packet)], link) == ([sources[0]], {})
-    assert run([bytes(packet)], link, inner=True) == ([sources[-1]], {})
+    assert decode_frames([bytes(packet)], link) == ([sources[0]], {})
+    assert decode_frames([bytes(packet)], link, inner=True) == ([sources[-1]], {})
 
 
 @pytest.mark.parametrize(
     "packet", [E / OUTER / ICMP(type=3) / V4, E / IP(src="192.0.2.7", dst="192.0.2.8", frag=9) / V4]
 )
 def test_quoted_headers_and_later_fragments_are_no_tunnels(packet):
-    assert run([bytes(packet)], inner=True)[0] == ["192.0.2.7"]
+    assert decode_frames([bytes(packet)], inner=True)[0] == ["192.0.2.7"]
 
 
 def test_a_cut_packet_is_read_if_its_source_is_there():
     v4, v6 = ethernet("10.0.0.1"), ethernet("2001:db8::1")
     frames = [v4[:34], v4[:30], v4[:29], v6[:38], v6[:34], v4[:5], b""]
-    assert run(frames) == (["10.0.0.1", "10.0.0.1", "2001:db8::1"], {"truncated": 4})
+    assert decode_frames(frames) == (["10.0.0.1", "10.0.0.1", "2001:db8::1"], {"truncated": 4})
 
 
 def test_an_unknown_link_type_is_counted_and_named(caplog):
     with caplog.at_level(logging.WARNING):
-        assert run([b"x" * 40] * 3, link=4242) == ([], {"unknown_link_type": 3})
+        assert decode_frames([b"x" * 40] * 3, link=4242) == ([], {"unknown_link_type": 3})
     assert "link type 4242" in caplog.text
 
 
 def test_scapy_reads_other_link_types():
     wifi = PrismHeader() / Dot11(type=2) / LLC() / SNAP() / OUTER / V4
-    assert run([bytes(wifi), b"junk"], link=119) == (["192.0.2.7"], {"not_ip": 1})
-    assert run([bytes(wifi)], link=119, inner=True)[0] == ["10.1.2.3"]
+    assert decode_frames([bytes(wifi), b"junk"], link=119) == (["192.0.2.7"], {"not_ip": 1})
+    assert decode_frames([bytes(wifi)], link=119, inner=True)[0] == ["10.1.2.3"]
 
 
 @pytest.mark.parametrize("link", [0, 1, 9, 50, 51, 101, 104, 105, 108, 113, 127, 239, 276])
@@ -83,5 +85,5 @@ def test_damaged_frames_are_used_or_counted(link):
             mutant = np.frombuffer(whole, np.uint8).copy()
             mutant[rng.integers(len(whole), size=3)] = rng.choice([0, 1, 4, 8, 0x45, 0x60, 0x85, 255], 3)
             frames.append(mutant[: rng.integers(len(whole) + 20)].tobytes())
-    sources, skipped = run(frames, link, inner=True)  # a read outside a frame would raise
+    sources, skipped = decode_frames(frames, link, inner=True)  # a read outside a frame would raise
     assert len(sources) + sum(skipped.values()) == len(frames)

@@ -1,3 +1,5 @@
+"""Tests of reading several files, folders and pipes as one stream."""
+
 import json
 import os
 import threading
@@ -9,7 +11,7 @@ from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.files import Captures
 from netdensest.capture.merge import merge
 from netdensest.errors import InputError
-from netdensest.service.census import take_census
+from netdensest.service.inspection import build_inventory
 from netdensest.settings import Settings
 from netdensest.windows.intake import Intake
 from tests.builders import SECOND, batch, packets_of, pcap, pcapng, traffic
@@ -26,7 +28,7 @@ def test_every_reference_capture_agrees_with_tshark(captures, tunnels):
     for name, expected in json.loads((captures / "expected.json").read_text()).items():
         expected |= expected.get(tunnels, {})
         intake = Intake(Settings(tunnels=tunnels))
-        found = take_census(Captures([captures / name]).batches(intake.decode), intake, 1)
+        found = build_inventory(Captures([captures / name]).batches(intake.decode), intake, 1)
         top = {row.source: row.packets for row in found.top_sources}
         assert [found.packets, found.ip_packets, found.sources] == [
             expected[key] for key in ("packets", "ip_packets", "sources")
@@ -53,13 +55,13 @@ def test_overlapping_taps_are_interleaved(write, taps):
     )
 
 
-def test_a_wild_time_does_not_hold_back_its_stream():
+def test_an_outlying_timestamp_does_not_hold_back_its_stream():
     even, odd = list(range(0, 600, 2)), list(range(1, 600, 2))
     even[50] = 18 * 3600 * SECOND
     streams = [(t[0], (batch(t[i : i + 17]) for t in [t] for i in range(0, 300, 17))) for t in (even, odd)]
     times = [time for time, _ in packets_of(merge(streams))[0]]
     assert sorted(times) == sorted(even + odd)
-    assert all(abs(time - place) < 6 for place, time in enumerate(times) if time < 600)
+    assert all(abs(time - index) < 6 for index, time in enumerate(times) if time < 600)
 
 
 def test_a_fifo_gives_the_same_packets(write, tmp_path):

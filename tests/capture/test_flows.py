@@ -1,5 +1,6 @@
+"""Decoding sFlow, NetFlow and IPFIX: reference captures, templates, sampling rates and malformed datagrams."""
+
 import json
-import os
 import struct
 import subprocess
 import tracemalloc
@@ -25,11 +26,11 @@ from netdensest.settings import Settings
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.intake import Intake
 from tests import needs
-from tests.builders import SECOND, START, named
+from tests.builders import SECOND, START, counts_by_address
 from tests.capture.flows import feed, make_decoder
 
 A, B = 0x0A000001, 0x0A000002
-BASIC = [(8, 4), (2, 4)]
+BASIC = [(8, 4), (2, 4)]  # a template's (element, length) pairs: the IPv4 source and the packets
 UPSTREAM = {  # the values in the tests of the project that the captures come from, times the sampling rate
     "netflow/data": dict.fromkeys(
         ["198.38.121.178", "198.38.121.219", "173.194.190.106", "74.125.100.234"], 30_000
@@ -55,7 +56,7 @@ UPSTREAM = {  # the values in the tests of the project that the captures come fr
 
 
 def flow_groups(captures):
-    """Files that belong together, templates and options first."""
+    """Group the reference captures that belong together, with templates and options first."""
     groups = {}
     for path in sorted(
         (captures / "flows").rglob("*.pcap"),
@@ -70,8 +71,8 @@ def flow_groups(captures):
 
 
 def read_files(paths):
-    intake = Intake(Settings(), flows=True, plays=False)
-    return named(
+    intake = Intake(Settings(), flows=True, spreads=False)
+    return counts_by_address(
         SourceCounts.of([found for path in paths for found in Captures([path]).batches(intake.decode)])
     )
 
@@ -88,7 +89,7 @@ def test_reference_files_give_the_upstream_values(captures):
 
 
 def tshark_records(tree):
-    """(source, unscaled packets) for each flow record or sample in tshark's dissection."""
+    """Yield (source, unscaled packets) for each flow record or sample in tshark's dissection."""
 
     def first(node, *names):
         for name, value in node.items() if isinstance(node, dict) else (("", item) for item in node):
@@ -251,7 +252,7 @@ def test_an_sflow_sample_counts_once_whatever_describes_it(decoder):
     assert feed(decoder, sflow(samples[:2])[:-4]) == ({"10.0.0.1": 10}, {"malformed_flow": 1})
 
 
-def test_losses_and_strangers_are_counted(decoder):
+def test_losses_and_unwanted_datagrams_are_counted(decoder):
     records = data_set(256, BASIC, [(A, 1)] * 3)
     feed(
         decoder,
@@ -265,12 +266,12 @@ def test_losses_and_strangers_are_counted(decoder):
     )
     assert +decoder.problems == {"lost_datagrams": 3, "lost_records": 3}
     assert feed(decoder, b"hello", b"")[1] == {"not_flow": 2}
-    choosy = make_decoder(exporters="192.0.2.0/31")
-    assert feed(choosy, sflow([]))[1] == {"exporter_not_allowed": 1}
+    restricted = make_decoder(exporters="192.0.2.0/31")
+    assert feed(restricted, sflow([]))[1] == {"exporter_not_allowed": 1}
 
 
 def test_many_ports_are_one_exporter_and_many_templates_are_bounded(write, monkeypatch):
-    monkeypatch.setattr(domains, "MOST_FIELDS", 20_000)
+    monkeypatch.setattr(domains, "MAX_CACHED_FIELDS", 20_000)
     flood = [message(10, template_set(10, 256 + n, BASIC), domain=n // 1000) for n in range(6000)]
     last = message(10, data_set(256 + 5999, BASIC, [(A, 1)]), domain=5)
     intake = Intake(Settings(), flows=True)
@@ -282,7 +283,7 @@ def test_many_ports_are_one_exporter_and_many_templates_are_bounded(write, monke
     assert intake.flows.domains.templates < 2000 < intake.flows.problems["forgotten_templates"]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("NETDENSEST_TEST_ROUNDS", 1))))
+@pytest.mark.parametrize("seed", range(needs.ROUNDS))
 @pytest.mark.filterwarnings("error")
 def test_mutated_datagrams_neither_crash_nor_take_much_memory(seed):
     decoder, rng = make_decoder(tunnels=["outer", "inner"][seed % 2]), np.random.default_rng(seed)

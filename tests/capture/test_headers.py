@@ -1,3 +1,5 @@
+"""Tests of the header sample: what a row holds, and which packets are picked."""
+
 import io
 from ipaddress import ip_address
 
@@ -11,9 +13,9 @@ from scapy.layers.vxlan import VXLAN
 from netdensest.capture import headers
 from netdensest.capture.batch import Batch, address
 from netdensest.capture.decode import FrameDecoder
-from netdensest.capture.layers.walk import OUTERMOST, tunnel_ports
+from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, tunnel_ports
 from netdensest.capture.reader import Reader
-from netdensest.capture.sampler import ROWS_A_WINDOW, Sampler
+from netdensest.capture.sampler import ROWS_PER_WINDOW, Sampler
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
 from netdensest.windows.intake import Intake
@@ -29,7 +31,7 @@ FIELDS = ["protocol", "source_port", "destination_port", "flags", "fragment", "w
 
 
 def rows_of(capture, inner=False, buffer=1 << 20):
-    sampled = FrameDecoder(tunnel_ports() if inner else OUTERMOST, Sampler(WIDTH))
+    sampled = FrameDecoder(tunnel_ports() if inner else NO_TUNNEL_PORTS, Sampler(WIDTH))
     return Batch.join(list(Reader(io.BytesIO(capture), "test", buffer=buffer).batches(sampled))).headers
 
 
@@ -69,7 +71,7 @@ def test_size_is_the_length_on_the_wire():
 
 
 def test_picking_agrees_with_its_definition():
-    def scramble(x):
+    def mix64(x):
         x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % 2**64
         x = (x ^ x >> 27) * 0x94D049BB133111EB % 2**64
         return x ^ x >> 31
@@ -79,14 +81,19 @@ def test_picking_agrees_with_its_definition():
     for weights in (None, rng.zipf(1.8, 4000).tolist()):
         entries, each = batch(times, weights=weights), weights or [1] * 4000
         Sampler(WIDTH).pick(entries)
-        lucks = [
-            scramble((t + (i - times.index(t) + 1) * 0x9E3779B97F4A7C15) % 2**64) / 2**64
+        draws = [
+            mix64((t + (i - times.index(t) + 1) * 0x9E3779B97F4A7C15) % 2**64) / 2**64
             for i, t in enumerate(times)
         ]
-        bar = sum(each) / ROWS_A_WINDOW
-        naive = [(t, max(w, bar)) for t, w, luck in zip(times, each, lucks, strict=True) if w / luck > bar]
+        threshold = sum(each) / ROWS_PER_WINDOW
+        naive = [
+            (t, max(w, threshold))
+            for t, w, draw in zip(times, each, draws, strict=True)
+            if w / draw > threshold
+        ]
         assert (
-            headers.thinned(entries.headers, sum(each), ROWS_A_WINDOW)[["time", "packets"]].tolist() == naive
+            headers.thin_sample(entries.headers, sum(each), ROWS_PER_WINDOW)[["time", "packets"]].tolist()
+            == naive
         )
 
 
@@ -100,12 +107,12 @@ def test_a_windows_sample_is_bounded_unbiased_and_the_same_wherever_the_input_is
     capture = aimed.pcap((time - time % 10**7, *rest) for time, *rest in packets)  # a coarse clock
     whole = windows(capture)
     assert [w.headers.tobytes() for w in windows(capture, 5000)] == [w.headers.tobytes() for w in whole]
-    assert max(len(window.headers) for window in whole) < 1.2 * ROWS_A_WINDOW
-    sample = headers.joined(window.headers for window in whole)
+    assert max(len(window.headers) for window in whole) < 1.2 * ROWS_PER_WINDOW
+    sample = headers.join_samples(window.headers for window in whole)
     assert sample["packets"] @ (sample["source_port"] == 123) == pytest.approx(4000, rel=0.1)
     assert sum(window.bytes for window in whole) == 4000 * 482 + 16_000 * 90
 
-    kept = headers.joined(
+    kept = headers.join_samples(
         w.headers for w in windows(capture, keep=(Prefix("100.64.0.0/16"),), evidence=False)
     )
     assert len(kept) > 2500

@@ -1,3 +1,5 @@
+"""Tests of the capture file formats, with compression, truncation and corruption."""
+
 import bz2
 import gzip
 import io
@@ -20,6 +22,8 @@ COMPRESSORS = [gzip.compress, bz2.compress, lzma.compress, zstd.compress, lz4.fr
 
 
 class Trickle(io.RawIOBase):
+    """A stream that returns at most `size` bytes per read, as a slow pipe does."""
+
     def __init__(self, data, size):
         self.data, self.size = io.BytesIO(data), size
 

@@ -1,4 +1,4 @@
-"""Flows as routers really export them."""
+"""The quirks of real exporters, and the detection of floods in what synthetic routers export."""
 
 import struct
 
@@ -26,15 +26,17 @@ from tests.capture.flows import decoded, feed, make_decoder
 from tests.capture.wrappers import TUNNELS, framed, packet, udp
 
 A, B, FIRST, OTHER = 0x0A000001, 0x0A000002, "10.0.0.1", "10.0.0.2"
-BASIC = [(8, 4), (2, 4)]
-SAMPLERS = [(144, 4), (48, 1), (50, 4)]
+BASIC = [(8, 4), (2, 4)]  # a template's (element, length) pairs: the IPv4 source and the packets
+SAMPLERS = [(144, 4), (48, 1), (50, 4)]  # options: the exporting process, a sampler's ID and its rate
 
 
 def records(fields, *rows, version=10, **options):
+    """Build a message with a template and its data records."""
     return message(version, template_set(version, 256, fields), data_set(256, fields, rows), **options)
 
 
 def announcing(fields, *rows, number=257):
+    """Build the sets of an options template and its records."""
     return template_set(10, number, fields, options=True) + data_set(number, fields, rows)
 
 
@@ -78,16 +80,16 @@ def test_a_rate_is_found_in_any_domain(options, fields, values, rate, domain):
     assert found == ({FIRST: 10 * rate}, {})
 
 
-def test_a_missing_or_absurd_rate_is_doubted_and_can_be_set():
+def test_a_missing_or_absurd_rate_warns_and_can_be_set():
     for fields, value, packets, reason in (
         ((48, 1), 1, 10, "unknown_rate"),
         ((34, 4), 100 << 24, 1000, "absurd_rate"),
     ):
         datagram = records([*BASIC, fields], (A, 10, value))
         found = decoded(make_decoder(), datagram)
-        assert (found.packets, [doubt.reason for doubt in found.doubts]) == (packets, [reason])
+        assert (found.packets, [warning.reason for warning in found.input_warnings]) == (packets, [reason])
         found = decoded(make_decoder(exporter_rates="192.0.2.0/24=3, 192.0.2.2 = 50"), datagram)
-        assert (found.packets, found.doubts) == (500, {})
+        assert (found.packets, found.input_warnings) == (500, {})
 
 
 @pytest.mark.parametrize(
@@ -116,13 +118,15 @@ def test_each_packet_counts_once_whatever_the_counter(fields, rows, expected):
     assert sum(decoded(decoder, datagram).packets for datagram in datagrams) == sum(expected.values())
 
 
-def test_a_flow_exported_in_both_directions_is_doubted_and_can_count_once():
+def test_a_flow_exported_in_both_directions_warns_and_can_count_once():
     datagram = records([*BASIC, (10, 4), (61, 1)], (A, 10, 1, 0), (A, 10, 1, 1))
-    assert [doubt.reason for doubt in decoded(make_decoder(), datagram).doubts] == ["both_directions"]
+    assert [warning.reason for warning in decoded(make_decoder(), datagram).input_warnings] == [
+        "both_directions"
+    ]
     assert feed(make_decoder(direction="in"), datagram) == ({FIRST: 10}, {"other_direction": 10})
 
 
-def test_addresses():
+def test_the_source_is_chosen_among_a_records_addresses():
     assert feed(make_decoder(), records([*BASIC, (27, 16)], (A, 1, 0), (0, 5, 0))) == (
         {FIRST: 1},
         {"not_ip": 5},
@@ -145,7 +149,7 @@ def test_addresses():
         ([(152, 8), (323, 8)], [10**12, 10**12 + 3_600_000]),
     ],
 )
-def test_an_hours_flow_brings_five_minutes(fields, values):
+def test_only_five_minutes_of_an_hour_long_flow_count(fields, values):
     assert feed(make_decoder(), records(BASIC + fields, (A, 3600, *values))) == (
         {FIRST: 300},
         {"long_flow": 3300},
@@ -190,19 +194,20 @@ def test_datagrams_in_fragments_in_a_tunnel_and_in_a_file(write):
 
 
 def episodes(*paths):
+    """Replay the captures, and return all the records and the last record of each episode."""
     found = list(netdensest.replay(*paths, flows=True))
     return found, list({record["episode"]: record for record in found if record["type"] != "window"}.values())
 
 
 @pytest.fixture(scope="module")
 def background():
-    return routers.regulars() + routers.visitors()
+    return routers.persistent_flows() + routers.short_flows()
 
 
 @pytest.mark.parametrize(
     ("timeout", "every", "keeps_start"), [(60, 1, False), (30, 30, False), (60, 60, False), (60, 10, True)]
 )
-def test_a_flood_is_one_episode_whatever_the_rhythm(write, background, timeout, every, keeps_start):
+def test_a_flood_is_one_episode_whatever_the_export_timing(write, background, timeout, every, keeps_start):
     assert episodes(write(capture(routers.export(background, timeout, every, keeps_start))))[1] == []
     for flood in (routers.flood(), routers.flood(3, 40_000)):
         path = write(capture(routers.export(background + flood, timeout, every, keeps_start)))
@@ -213,7 +218,7 @@ def test_a_flood_is_one_episode_whatever_the_rhythm(write, background, timeout, 
             "192.0.2.5",
         )
         assert (parse_time(end["began"]) - START) / SECOND - routers.ONSET == pytest.approx(timeout, abs=12)
-        intake = Intake(Settings(), flows=True, plays=False)
+        intake = Intake(Settings(), flows=True, spreads=False)
         exported = sum(batch.packets for batch in Captures([path]).batches(intake.decode))
         trimmed = 0.003 * keeps_start  # the flows that were old when the capture began
         assert exported * (1 - trimmed) <= sum(record.get("packets", 0) for record in found) <= exported
@@ -222,7 +227,8 @@ def test_a_flood_is_one_episode_whatever_the_rhythm(write, background, timeout, 
 def test_a_slow_exporter_does_not_delay_a_quick_one(write, background):
     slow = write(capture(routers.export(background, 60, 60), exporter=1), "slow")
     quick = write(
-        capture(routers.export(routers.regulars(first=2**28) + routers.flood(), 10), exporter=2), "quick"
+        capture(routers.export(routers.persistent_flows(first=2**28) + routers.flood(), 10), exporter=2),
+        "quick",
     )
     [end] = episodes(slow, quick)[1]
     assert (parse_time(end["began"]) - START) / SECOND - routers.ONSET < 20
@@ -233,7 +239,7 @@ def test_the_late_arrival_of_a_rate_is_no_episode(write, background):
         return [announcing(SAMPLERS, (0, 1, 100))] * bool(time > 1200)
 
     sampled = routers.export(
-        routers.regulars(first=2**28), 30, sets=options, fields=[*routers.FIELDS, (48, 1)]
+        routers.persistent_flows(first=2**28), 30, sets=options, fields=[*routers.FIELDS, (48, 1)]
     )
     assert (
         episodes(

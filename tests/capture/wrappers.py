@@ -1,4 +1,4 @@
-"""Every encapsulation twice over, from its specification: how it is put on, and naively how it is taken off."""
+"""Builders for every encapsulation, written from its specification, and a naive walk that takes them off again."""
 
 import struct
 from ipaddress import ip_address
@@ -8,6 +8,7 @@ TYPES = {4: b"\x08\0", 6: b"\x86\xdd"}
 
 
 def packet(source, protocol=6, payload=bytes(20)):
+    """Build an IP packet from `source` to itself, with a correct checksum if it is IPv4."""
     source = ip_address(source)
     if source.version == 6:
         return struct.pack("!IHBB", 6 << 28, len(payload), protocol, 64) + source.packed * 2 + payload
@@ -16,12 +17,13 @@ def packet(source, protocol=6, payload=bytes(20)):
     return header[:10] + checksum.to_bytes(2) + header[12:] + payload
 
 
-def typed(ip):
+def with_ethertype(ip):
     return TYPES[ip[0] >> 4] + ip
 
 
 def framed(ip, macs=MACS):
-    return macs + typed(ip)
+    """Put an IP packet in an Ethernet frame."""
+    return macs + with_ethertype(ip)
 
 
 def ppp(ip):
@@ -29,7 +31,7 @@ def ppp(ip):
 
 
 def wifi(ip, control=b"\x08\x01"):
-    return control + bytes(22) + bytes.fromhex("aaaa03000000") + typed(ip)
+    return control + bytes(22) + bytes.fromhex("aaaa03000000") + with_ethertype(ip)
 
 
 def hexed(text):
@@ -37,21 +39,21 @@ def hexed(text):
 
 
 LABEL = hexed("003e8140")
-BELOW = (
+BELOW_IP = (
     {  # from an IP packet to an EtherType and what follows it
-        "plain": typed,
-        "q-in-q": lambda ip: hexed("88a8 000a 8100 0014") + typed(ip),
-        "vn-tag": lambda ip: hexed("8926 00000011") + typed(ip),
-        "802.1br": lambda ip: hexed("893f 000000110000") + typed(ip),
+        "plain": with_ethertype,
+        "q-in-q": lambda ip: hexed("88a8 000a 8100 0014") + with_ethertype(ip),
+        "vn-tag": lambda ip: hexed("8926 00000011") + with_ethertype(ip),
+        "802.1br": lambda ip: hexed("893f 000000110000") + with_ethertype(ip),
         "fabricpath": lambda ip: hexed("8903 0060") + framed(ip),
-        "trustsec": lambda ip: hexed("8909 0101 0001 0005") + typed(ip),
-        "ttag": lambda ip: hexed("8988 000000000009") + typed(ip),
-        "arista-64": lambda ip: hexed("d28b 0001 0110") + bytes(8) + typed(ip),
-        "arista-48": lambda ip: hexed("d28b 0001 0020") + bytes(6) + typed(ip),
+        "trustsec": lambda ip: hexed("8909 0101 0001 0005") + with_ethertype(ip),
+        "ttag": lambda ip: hexed("8988 000000000009") + with_ethertype(ip),
+        "arista-64": lambda ip: hexed("d28b 0001 0110") + bytes(8) + with_ethertype(ip),
+        "arista-48": lambda ip: hexed("d28b 0001 0020") + bytes(6) + with_ethertype(ip),
         "802.1ah": lambda ip: hexed("88e7 00001388") + framed(ip),
         "nsh": lambda ip: hexed("894f 0fc6 0103") + bytes(20) + framed(ip),
-        "macsec": lambda ip: hexed("88e5 0000 00000001") + typed(ip) + bytes(16),
-        "macsec-sci": lambda ip: hexed("88e5 2000 00000001") + bytes(8) + typed(ip) + bytes(16),
+        "macsec": lambda ip: hexed("88e5 0000 00000001") + with_ethertype(ip) + bytes(16),
+        "macsec-sci": lambda ip: hexed("88e5 2000 00000001") + bytes(8) + with_ethertype(ip) + bytes(16),
         "pppoe": lambda ip: hexed("8864 1100 0001 0000") + ppp(ip)[2:],
         "mpls": lambda ip: hexed("8847 003e8040") + LABEL + ip,
         "pseudowire": lambda ip: hexed("8847") + LABEL + bytes(4) + framed(ip),
@@ -66,12 +68,13 @@ BELOW = (
 
 
 def udp(port, payload):
+    """Return the IP protocol number and the bytes of a UDP datagram to `port`."""
     return 17, struct.pack("!4H", 40_000, port, 8 + len(payload), 0) + payload
 
 
 TUNNELS = {  # from an IP packet, and the same as an Ethernet frame, to an IP protocol and its payload
     "ip": lambda ip, _: (4 if ip[0] >> 4 == 4 else 41, ip),
-    "gre": lambda ip, _: (47, hexed("2000") + typed(ip)[:2] + bytes(4) + ip),
+    "gre": lambda ip, _: (47, hexed("2000") + with_ethertype(ip)[:2] + bytes(4) + ip),
     "erspan": lambda _, frame: (47, hexed("1000 88be") + bytes(4) + hexed("1000 0001 00000000") + frame),
     "wccp": lambda ip, _: (47, hexed("0000 883e 00000000") + ip),
     "etherip": lambda _, frame: (97, hexed("3000") + frame),
@@ -84,7 +87,7 @@ TUNNELS = {  # from an IP packet, and the same as an Ethernet frame, to an IP pr
     "geneve": lambda _, frame: udp(6081, hexed("0100 6558") + bytes(8) + frame),
     "gtp": lambda ip, _: udp(2152, hexed("30ff 0000 00000001") + ip),
     "mpls-udp": lambda ip, _: udp(6635, LABEL + ip),
-    "gre-udp": lambda ip, _: udp(4754, bytes(2) + typed(ip)),
+    "gre-udp": lambda ip, _: udp(4754, bytes(2) + with_ethertype(ip)),
     "tzsp": lambda _, frame: udp(37008, hexed("0100 0001 00 0a01ff 01") + frame),
     "capwap": lambda _, frame: udp(5247, hexed("0010 4200 00000000") + frame),
     "capwap-wifi": lambda ip, _: udp(5247, hexed("0010 4300 00000000") + wifi(ip, b"\x01\x08")),
@@ -92,7 +95,9 @@ TUNNELS = {  # from an IP packet, and the same as an Ethernet frame, to an IP pr
 
 
 def nflog(ip, family):
-    return bytes([family, 0, 0, 5]) + struct.pack("<HH2sxxHH", 8, 1, typed(ip)[:2], 4 + len(ip), 9) + ip
+    return (
+        bytes([family, 0, 0, 5]) + struct.pack("<HH2sxxHH", 8, 1, with_ethertype(ip)[:2], 4 + len(ip), 9) + ip
+    )
 
 
 LINKS = {  # from an IP packet to a link type and a frame
@@ -103,20 +108,23 @@ LINKS = {  # from an IP packet to a link type and a frame
     "juniper": lambda ip: (178, hexed("4d474380 0003 030101") + framed(ip)),
     "juniper-no-l2": lambda ip: (178, hexed("4d474302 02000000") + ip),
     "enc": lambda ip: (109, bytes(12) + ip),
-    "ipoib": lambda ip: (242, bytes(40) + typed(ip)[:2] + bytes(2) + ip),
+    "ipoib": lambda ip: (242, bytes(40) + with_ethertype(ip)[:2] + bytes(2) + ip),
 }
 LINKS |= {
     f"pflog-{size}": lambda ip, size=size: (117, bytes([size]) + bytes(size - 1 + -size % 4) + ip)
     for size in (61, 69, 100)
 }
 LINKS |= {
-    f"leftover-{tag:04x}": lambda ip, tag=tag: (113, bytes(14) + typed(ip)[:2] + tag.to_bytes(2) + typed(ip))
+    f"leftover-{tag:04x}": lambda ip, tag=tag: (
+        113,
+        bytes(14) + with_ethertype(ip)[:2] + tag.to_bytes(2) + with_ethertype(ip),
+    )
     for tag in (0x0014, 0x4514, 0x6014, 0xE014)
 }
 
 
 def random_stack(rng):
-    """A link type, a frame, and its sources from the outermost in."""
+    """Return a link type, a randomly encapsulated frame, and its sources from the outermost to the innermost."""
 
     def pick(choices):
         return list(choices.values())[rng.integers(len(choices))]
@@ -128,8 +136,8 @@ def random_stack(rng):
     ip = packet(sources[0])
     for _ in range(rng.integers(3)):
         sources.insert(0, source())
-        ip = packet(sources[0], *pick(TUNNELS)(ip, MACS + pick(BELOW)(ip)))
-    return *(pick(LINKS)(ip) if rng.random() < 0.3 else (1, MACS + pick(BELOW)(ip))), sources
+        ip = packet(sources[0], *pick(TUNNELS)(ip, MACS + pick(BELOW_IP)(ip)))
+    return *(pick(LINKS)(ip) if rng.random() < 0.3 else (1, MACS + pick(BELOW_IP)(ip))), sources
 
 
 def _word(data, at=0):
@@ -182,7 +190,7 @@ def _after_udp(port, data):
 
 
 def naive_sources(link, data):
-    """Of a whole frame from `random_stack`."""
+    """Yield the sources of a whole frame from `random_stack`, outermost first."""
     ip = {
         1: lambda: _after_macs(data),
         109: lambda: data[12:],

@@ -31,12 +31,12 @@ def test_standard_input_gives_the_records_of_the_file(cli, write):
     assert (second["nearest"]["window"], second["nearest"]["age_seconds"]) == (first["window"], 0.17)
 
 
-def test_the_demo_tells_its_story(cli):
+def test_the_demo_summary_describes_its_five_episodes(cli):
     out = " ".join(cli("replay", DEMO).out.split())
-    told = re.findall(r"Episode (\d) \((\w+), \w+\): (\w+) .*? resembles (nothing|episode \d)", out)
-    assert sorted(told) == [
-        ("1", "major", "rsync", "nothing"),
-        ("2", "major", "rsync", "episode 1"),
+    described = re.findall(r"Episode (\d) \((\w+), \w+\): (\w+) .*? resembles (nothing|episode \d)", out)
+    assert sorted(described) == [
+        ("1", "minor", "rsync", "nothing"),
+        ("2", "minor", "rsync", "episode 1"),
         ("3", "major", "NTP", "nothing"),
         ("4", "minor", "rsync", "episode 1"),
         ("5", "major", "NTP", "episode 3"),

@@ -55,10 +55,10 @@ def test_never_block_is_cut_out_of_the_list(cli, state):
 
 
 def test_a_summary_never_claims_more_than_was_judged(cli, write):
-    assert "No verdict" in cli("replay", REFLECTION).out
+    assert "There was no baseline" in cli("replay", REFLECTION).out
     assert "Nothing unusual was found: there was no episode. 16 s" in cli("replay", CALM).out
-    strangers = write(pcap((START + i * 10**7, ethernet(0x0A000000 + i)) for i in range(6000)))
-    assert "not have seen a loss of sources (too few packets) or a shift in" in cli("replay", strangers).out
+    new_sources = write(pcap((START + i * 10**7, ethernet(0x0A000000 + i)) for i in range(6000)))
+    assert "not have seen a loss of sources (too few packets) or a shift in" in cli("replay", new_sources).out
 
 
 def test_a_named_episode_is_recognised_after_a_restart_and_outlives_retention(cli, state):
@@ -90,12 +90,12 @@ def test_patterns_and_relearning_reach_a_running_daemon(cli, state, start, tmp_p
 def test_an_episode_that_no_checkpoint_knows_of_is_closed_not_lost(cli, state):
     records = netdensest.replay(DEMO, method="exact", state_dir=state)
     next(record for record in records if record["type"] == "episode_start")
-    records.close()  # like a crash: the ledger has the start, and the checkpoint is older
+    records.close()  # like a crash: the episode store has the start, and the checkpoint is older
     assert starts(CALM, state) == []
     assert [(e["episode"], e["reason"]) for e in listed(cli, state)][-2:] == [(5, "calm"), (6, "interrupted")]
 
 
-def test_a_damaged_ledger_is_set_aside_and_a_later_one_is_refused(cli, state):
+def test_a_damaged_episode_store_is_set_aside_and_one_from_a_later_release_is_refused(cli, state):
     with closing(sqlite3.connect(state / "episodes.sqlite")) as db:
         db.execute("PRAGMA user_version = 99")
     assert "later release" in cli("replay", CALM, "--state-dir", state, status=1).err

@@ -14,6 +14,7 @@ def test_a_grid_gives_a_table_a_plot_and_json(cli, tmp_path):
 def test_the_network_experiment_runs_on_a_capture(cli, tmp_path, write):
     cli("paper", "--quick", "--capture", ROOT / "sample_pcaps" / "calm.pcap.xz", "--out", tmp_path)
     outcome = json.loads((tmp_path / "network.json").read_text())
+    assert len(outcome["rows"]) == 16
     assert all(
         outcome["nearest_distance"] <= row["distance"] < outcome["average_distance"] + 0.03
         for row in outcome["rows"]

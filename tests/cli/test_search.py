@@ -24,11 +24,11 @@ from tests import naive, needs
 from tests.builders import SECOND, START, WIDTH, ethernet, pcap, window
 from tests.running import eventually
 
-CALM, SCENE = Backbone(500, 0), Backbone(500, 1)
+CALM, EVENT = Backbone(500, 0), Backbone(500, 1)
 PLANTED = [*range(100, 150), 400]
-WINDOWS = [(SCENE if i in PLANTED else CALM).packets(i) for i in range(480)]
-QUERY = SCENE.packets(400)
-RECORD = 58
+WINDOWS = [(EVENT if i in PLANTED else CALM).packets(i) for i in range(480)]
+QUERY = EVENT.packets(400)
+RECORD_BYTES = 58
 
 
 def encoded(windows, first_tick=FIRST_TICK):
@@ -46,7 +46,7 @@ def search(write, cli, tmp_path):
         None,
     ]
     for number, (begin, end) in enumerate(pairwise(cuts), 8):
-        part = data[:24] + data[24 + begin * RECORD : end and 24 + end * RECORD]
+        part = data[:24] + data[24 + begin * RECORD_BYTES : end and 24 + end * RECORD_BYTES]
         write(lzma.compress(part, preset=0) if number == 12 else part, f"archive/it's cap{number}")
     default = write(encoded([QUERY]), "query.pcap")
 
@@ -88,7 +88,7 @@ def test_the_tournament_chooses_the_finalists_and_a_long_event_crowds_out_no_sho
         np.append(CALM.packets(i), QUERY[: sum(n for visit, n in visits.items() if i in visit)])
         for i in range(900)
     ]
-    monkeypatch.setattr(scan, "EXACT_BUDGET", 0)
+    monkeypatch.setattr(scan, "MAX_FINALIST_SOURCES", 0)
     checked, original = [], Chunk.shared_with
     monkeypatch.setattr(Chunk, "shared_with", lambda *arguments: checked.append(1) or original(*arguments))
     job = Job(window(0, QUERY).sources, Settings(finalists=16), 1, 5 * SECOND, None)
@@ -96,7 +96,7 @@ def test_the_tournament_chooses_the_finalists_and_a_long_event_crowds_out_no_sho
     assert [range((m.since - START) // WIDTH, (m.until - START) // WIDTH) for m in found.moments] == list(
         visits
     )
-    assert len(checked) < 400
+    assert 0 < len(checked) < 400
 
 
 def test_a_straddling_window_is_whole_beside_a_second_link(search, write, tmp_path):

@@ -8,11 +8,12 @@ import numpy as np
 from benchmarks.scenes import Traffic, next_tick
 from netdensest.capture.batch import IPV4, Batch
 from netdensest.history.query import Query
-from netdensest.outputs.jsonl import json_line
-from netdensest.pipeline import Analysis
+from netdensest.pipeline import Analysis, AnalysisState
 from netdensest.records import EpisodeEnd, EpisodeStart, WindowRecord
+from netdensest.render.jsonl import json_line
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, parse_time
+from netdensest.storage.encoding import from_stored, to_stored
 from netdensest.storage.statefile import read_state, write_state
 from netdensest.windows.intake import Intake
 from tests.builders import START, WIDTH
@@ -41,8 +42,9 @@ class Link:
     def play(self, traffic):
         time, source = (traffic.time * SECOND).astype(np.int64), traffic.source.astype(np.uint64)
         for window in Intake(Settings()).windows([Batch(time, np.full(len(time), IPV4), source)]):
-            self.records += self.analysis.process(window, Query(window.sources))
-            self.named |= {step.record.episode: step.named for step in self.analysis.progress}
+            results = self.analysis.process(window, Query(window.sources))
+            self.records += results.records
+            self.named |= {step.record.episode: step.block_list for step in results.snapshots}
         assert all(map(json_line, self.records))  # no numpy number has leaked in
         return self
 
@@ -50,9 +52,9 @@ class Link:
         """A copy that goes on from a checkpoint, with no records yet."""
         link = Link(**settings)
         with tempfile.TemporaryFile() as file:
-            write_state(file, self.analysis.snapshot())
+            write_state(file, to_stored(self.analysis.snapshot()))
             file.seek(0)
-            link.analysis.restore(read_state(file)[0])
+            link.analysis.restore(from_stored(AnalysisState, read_state(file)[0]))
         link.onset, link.rest = self.onset, self.rest
         return link
 

@@ -212,9 +212,9 @@ def test_relearning_forgets_an_attack_that_was_learned_as_normal():
 
 
 def test_silence_on_a_live_link_is_one_loss_until_the_traffic_is_back(link):
-    since = round(link.onset * SECOND)
+    since = round((link.play(link.calm(0.34)).onset + 0.34) * SECOND)
     for quarter in range(1, 80):
-        link.records += link.analysis.silence(since, since + quarter * SECOND // 4)
+        link.records += link.analysis.silence(since, since + quarter * SECOND // 4).records
     [start] = link.starts
     assert (start.kind, start.severity, link.at(start.time) <= 5) == ("loss", "major", True)
     [end] = link.play(link.calm(30, since=20)).ends

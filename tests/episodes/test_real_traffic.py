@@ -48,7 +48,7 @@ def test_an_attack_on_the_backbone_is_found_at_a_fiftieth(senders, name):
     [("atm-link", 50, 0.1, 12), ("contest-dns", 700, 0.05, 30), ("web-server", 20_000, 0.5, 300)],
 )
 def test_a_small_attack_on_a_real_link_is_found(read, senders, name, after, share, within):
-    link = Link.after(read(name), after).restarted()
+    link = Link.after(read(name), after).restarted(min_packet_rate=0)
     assert link.attacked(senders("bacnet-reflection"), share, within + 10).major_at() < within
 
 
@@ -56,7 +56,10 @@ def test_a_small_attack_on_a_real_link_is_found(read, senders, name, after, shar
     ("name", "after", "seconds"), [("atm-link", 25, 15), ("contest-dns", 300, 40), ("home-p2p", 790, 20)]
 )
 def test_attackers_are_named_without_bystanders_and_known_again(read, senders, name, after, seconds):
-    link, few = Link.after(read(name), after).restarted(), np.unique(senders("isakmp-reflection"))[::6]
+    link, few = (
+        Link.after(read(name), after).restarted(min_packet_rate=0),
+        np.unique(senders("isakmp-reflection"))[::6],
+    )
     calm = link.calm(2 * seconds + 20)
     attack = calm.attack(few, 0.5, link.onset, seconds)
     link.play(calm + attack + calm.attack(few, 0.5, link.onset + seconds + 15, seconds, seed=1))

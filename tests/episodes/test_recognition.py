@@ -5,8 +5,8 @@ from benchmarks.measure import counted
 from benchmarks.scenes import Traffic
 from benchmarks.shapes import THREE
 from netdensest.capture.synthetic import Backbone, spoofed
-from netdensest.episodes.signatures import Known, explained_share, similarity
-from netdensest.outputs.story import story
+from netdensest.episodes.signatures import Signature, explained_share, similarity
+from netdensest.render.episode_text import episode_text
 from tests.builders import TICK
 from tests.episodes.link import Link, by_window
 
@@ -15,7 +15,7 @@ SWARM = counted(np.arange(2000) * 7919)
 
 def test_a_patterns_share_is_that_of_its_packets():
     link = Link.after(Traffic.backbone(4000, 3, seed=0), 1).restarted()
-    link.analysis.tracker.catalogue.patterns = [Known(SWARM, "swarm", None, None)]
+    link.analysis.tracker.signatures.patterns = [Signature(SWARM, "swarm", None, None)]
     link.attacked(SWARM.keys, 0.25, 0.85, then=0.84)
     shares = [[(p.name, p.share) for p in window.patterns] for window in link.windows]
     assert shares == [[("swarm", pytest.approx(0.25, abs=0.02))]] * 5 + [[]] * 5
@@ -42,7 +42,7 @@ def test_the_long_memory_finds_a_scene_after_two_thousand_windows():
     link = Link.after(by_window(sources, 2061), 2059.5 * 0.17, history=128, long_history=16)
     later = link.restarted(history=128, long_history=16).play(link.rest)
     assert later.windows[-1].nearest.window - TICK < 60
-    assert len(later.analysis.history.long_memory.numbers) <= 16
+    assert len(later.analysis.history.distinct_windows.numbers) <= 16
 
 
 @pytest.mark.parametrize(
@@ -50,9 +50,9 @@ def test_the_long_memory_finds_a_scene_after_two_thousand_windows():
 )
 def test_what_came_at_this_hour_on_two_earlier_days_recurs(senders, third):
     calm, link = Traffic.backbone(2000, 60, seed=0), Link()
-    visit = calm + calm.attack(senders, 0.5, calm.start + 40, 5)
+    add = calm + calm.attack(senders, 0.5, calm.start + 40, 5)
     for hours in (0, 24.2, 47.9, 77):
-        link.play(Traffic(visit.time + 3600 * hours, visit.source))
+        link.play(Traffic(add.time + 3600 * hours, add.source))
     assert [(end.severity, end.recurs and end.recurs.episodes) for end in link.ends] == [
         ("major", None),
         ("major", None),
@@ -60,6 +60,6 @@ def test_what_came_at_this_hour_on_two_earlier_days_recurs(senders, third):
         ("major", None),
     ]
     assert link.starts[2].severity == third
-    assert "at about this hour on 2 earlier days" in story(link.starts[2])
+    assert "at about this hour on 2 earlier days" in episode_text(link.starts[2])
     yesterday = link.ends[1].lookback[-1]
     assert (yesterday.at_least, yesterday.age_seconds) == ("1d", pytest.approx(24.2 * 3600, abs=600))

@@ -1,10 +1,14 @@
+"""These tests cover which windows the history keeps, and how the nearest is found."""
+
 import numpy as np
 import pytest
 
 from netdensest.capture.synthetic import Backbone
+from netdensest.history.finalists import PreviousFinalists
 from netdensest.history.history import History
-from netdensest.history.matcher import LARGE_WINDOW, find_nearest
+from netdensest.history.matcher import LARGE_WINDOW_SOURCES, find_nearest
 from netdensest.history.query import Query
+from netdensest.history.tournament import Tournament
 from netdensest.settings import Settings
 from tests.builders import SECOND, TICK, window
 
@@ -46,7 +50,7 @@ def test_the_memory_limit_shortens_the_history_with_one_warning(caplog):
     assert caplog.text.count("memory limit") == 1
 
 
-@pytest.mark.parametrize(("sources", "finalists"), [(100, 8), (4 * LARGE_WINDOW, 2)])
+@pytest.mark.parametrize(("sources", "finalists"), [(100, 8), (4 * LARGE_WINDOW_SOURCES, 2)])
 def test_large_candidates_get_fewer_finalists(monkeypatch, sources, finalists):
     history, measured = filled(range(10), sources=lambda index: np.arange(sources) + index), []
     monkeypatch.setattr(
@@ -57,17 +61,20 @@ def test_large_candidates_get_fewer_finalists(monkeypatch, sources, finalists):
     assert len(measured) == finalists
 
 
-def test_on_a_busy_link_the_history_plays_in_turns_until_something_changes():
+@pytest.mark.parametrize("is_part_small", [False, True])
+def test_a_busy_link_searches_part_of_the_history_until_the_traffic_changes(is_part_small, monkeypatch):
+    monkeypatch.setattr("netdensest.history.matcher.MAX_MEASURED_PART_SOURCES", 10**6 if is_part_small else 0)
     usual, rare = Backbone(50_000), Backbone(50_000, seed=1)
     history, matches = filled(range(120), sources=lambda i: (rare if i == 7 else usual).packets(i)), []
     for index, model in enumerate([usual] * 4 + [rare], 120):
         present, rows = window(index, model.packets(index)), history.all(2**62)
         query = Query(present.sources)
-        matches.append(find_nearest(history, rows, present, query, Settings(), history.winners))
+        matches.append(find_nearest(history, rows, present, query, Settings(), history.previous_finalists))
         assert matches[-1].distance == pytest.approx(history.store.distances(rows, query).min(), abs=0.005)
         history.add(present, query)
     assert history.entries["tick"][matches[-1].number] == TICK + 7
-    assert 0 < min(match.operations for match in matches[1:4]) < matches[-1].operations / 2
+    fewest = min(match.operations for match in matches[1:4])
+    assert (fewest == 0, fewest < matches[-1].operations / 2) == (is_part_small, True)
 
 
 def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tournament():
@@ -84,3 +91,44 @@ def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tourna
     for index in range(200, 220):
         history.add(window(index, range(1000)), Query(window(index, range(1000)).sources))
     assert (match().method, match().operations > 0, match().distance) == ("fast", True, 0)
+
+
+def test_the_long_history_keeps_one_window_of_each_kind_and_none_of_a_spoofed_flood():
+    history = History(2, 1 << 30, long_size=8)
+    kinds = [[1, 2]] * 3 + [[3, 4]] * 3 + [[10], [11], [12]] + [[1, 2]] * 5
+    for index, sources in enumerate(kinds):
+        added = window(index, sources)
+        history.add(added, Query(added.sources))
+    assert candidates(history, 14, 0) == [13, 12, 3, 0]
+
+
+def test_a_pinned_window_outlasts_the_history_but_is_no_candidate():
+    history = filled([0], size=2)
+    history.mark_newest_normal()
+    history.pin_normal(2**62)
+    for index in range(1, 5):
+        added = window(index, [3])
+        history.add(added, Query(added.sources))
+    assert history.entries["tick"][history.normal(2**62)].tolist() == [TICK]
+    assert candidates(history, 5, 0) == [4, 3]
+    history.unpin()
+    assert len(history.normal(2**62)) == 0
+
+
+def test_the_seeds_are_a_previous_finalist_its_successor_and_the_newest():
+    clocks = np.arange(100)[::-1]
+    assert clocks[PreviousFinalists([40, 20]).seeds(clocks, 6)].tolist() == [99, 98, 97, 96, 41, 40]
+
+
+def test_a_tournament_draws_its_subsample_once_until_it_is_told_to_resample():
+    history, draws = filled(range(8)), []
+    query, rows = Query(window(0, [1, 2]).sources), history.all(2**62)
+    settings = Settings(samples=100, fast_const=10)
+    tournament = Tournament(history.store, lambda *a: draws.append(a) or query.draw(*a), settings, 0)
+    assert len(tournament.finalists(rows, 4)) == 4
+    assert tournament.operations == 4 * 10
+    tournament.finalists(rows, 4, all_samples=True)
+    assert (tournament.operations, len(draws)) == (4 * 10 + 4 * 100, 1)
+    tournament.resample()
+    tournament.finalists(rows, 4)
+    assert len(draws) == 2

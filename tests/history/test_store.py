@@ -1,10 +1,14 @@
+"""These tests compare the store and its slabs with plain dictionaries."""
+
 import numpy as np
 import pytest
 
+from netdensest.history.order import WindowOrder
 from netdensest.history.query import Query
 from netdensest.history.slab import Slab
-from netdensest.history.store import Store
-from netdensest.kernels.ordered import places_in
+from netdensest.history.store import WindowStore
+from netdensest.kernels.numbering import KeyNumbers
+from netdensest.kernels.ordered import indices_in
 from tests import naive
 from tests.builders import window
 
@@ -21,11 +25,13 @@ def as_dict(sources):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_store_answers_like_a_list_of_dictionaries(seed):
-    rng, store, held = np.random.default_rng(seed), Store(30, rows_per_slab=8), {}
+def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
+    if seed % 2:
+        monkeypatch.setattr("netdensest.history.store.MIN_UNSHARED_SOURCES", 280)
+    rng, store, held = np.random.default_rng(seed), WindowStore(30, rows_per_slab=8), {}
     for _ in range(120):
         sources = random_window(rng)
-        held[store.put(sources.keys, sources.counts, Query(sources).sketch)] = as_dict(sources)
+        held[store.put(sources, Query(sources).sketch)] = as_dict(sources)
         if rng.random() < 0.7:
             store.move_to_long_term(int(rng.choice(list(held))))
         if len(held) == 30:
@@ -42,11 +48,72 @@ def test_the_store_answers_like_a_list_of_dictionaries(seed):
     anchor = int(numbers[0])
     wanted = points[~np.any([[p in held[n] for p in points.tolist()] for n in numbers[:4]], 0)]
     expected = [naive.distance(held[anchor], held[number]) for number in numbers]
-    np.testing.assert_allclose(store.separations(anchor, numbers), expected, atol=0.2)
+    np.testing.assert_allclose(store.distances_between(anchor, numbers), expected, atol=0.2)
+    for number in numbers[:8]:
+        one_by_one = [store.distance_between(number, other) for other in numbers]
+        assert one_by_one == store.distances_between(number, numbers).tolist()
     assert store.absent(numbers[:4], points).tolist() == wanted.tolist()
     for number in held:
         store.drop(number)
     assert store.nbytes == 0
+
+
+def test_a_window_of_mostly_new_sources_takes_no_hash_index_also_after_a_restart():
+    rng, store, usual = np.random.default_rng(0), WindowStore(8, rows_per_slab=8), np.arange(10_000)
+    held = [window(0, np.append(usual, rng.integers(2**32, size=60_000))).sources for _ in range(4)]
+    sizes = []
+    for sources in held:
+        store.put(sources, Query(sources).sketch)
+        sizes.append(store.nbytes)
+    assert max(np.diff(sizes)) < 13 * 70_000 < sizes[0]
+    numbers, restored = np.arange(4), WindowStore(8, rows_per_slab=8)
+    restored.restore(store.snapshot(numbers), numbers, np.array([len(sources) for sources in held]))
+    points = np.unique(np.concatenate([sources.keys[::5000] for sources in held]))
+    for each in (store, restored):
+        expected = [sources.shares_of(points) for sources in held]
+        np.testing.assert_allclose(each.probabilities(numbers, points), expected, rtol=1e-6)
+        np.testing.assert_allclose(
+            each.distances(numbers, Query(held[2])), [6 / 7, 6 / 7, 0, 6 / 7], atol=1e-3
+        )
+
+
+def test_small_windows_stay_right_through_queries_that_are_never_stored():
+    rng, store, held = np.random.default_rng(0), WindowStore(10, rows_per_slab=8), {}
+    for turn in range(300):
+        query = window(
+            0, np.append(rng.integers(20, size=30), rng.integers(10**6, size=rng.integers(100)))
+        ).sources
+        if held:
+            distances = {number: naive.distance(past, as_dict(query)) for number, past in held.items()}
+            number, distance = store.nearest_small(np.array(list(held)), Query(query))
+            assert distance == pytest.approx(distances[number]) == pytest.approx(min(distances.values()))
+        if turn % 3 == 0:
+            held[store.put(query, None)] = as_dict(query)
+        if len(held) == 10:
+            store.drop(oldest := next(iter(held)))
+            del held[oldest]
+
+
+def test_the_order_of_windows_is_that_of_a_sorted_list():
+    rng, order, clocks = np.random.default_rng(0), WindowOrder(12), {}
+    for clock in range(0, 1000, 5):
+        clocks[number := min(set(range(12)) - clocks.keys())] = clock
+        order.add(number, clock)
+        if len(clocks) == 12 or rng.random() < 0.5:
+            order.remove(dropped := int(rng.choice(list(clocks))))
+            del clocks[dropped]
+        since, until = sorted(clock - rng.integers(80, size=2))
+        assert order.until(until).tolist() == [n for n, time in reversed(clocks.items()) if time <= until]
+        assert order.between(since, until) == [n for n, time in clocks.items() if since <= time <= until]
+
+
+def test_keys_are_numbered_as_by_a_dictionary():
+    rng, table, plain = np.random.default_rng(0), KeyNumbers(100), {}
+    choices = np.append(rng.integers(2**64, size=98, dtype=np.uint64), np.array([0, 2**64 - 1], np.uint64))
+    for keys in rng.choice(choices, (20, 50)):
+        table.assign(keys, numbers := np.empty(50, np.uint32))
+        assert numbers.tolist() == [plain.setdefault(key, len(plain)) for key in keys.tolist()]
+    assert table.keys[: table.count].tolist() == list(plain)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -60,7 +127,7 @@ def test_halved_cells_hold_the_same_as_whole_ones(seed):
     held, query = [busy_window() for _ in rows], busy_window()
     assert all(slab.append(sources.keys, sources.counts) for sources in held)
     slab, table = Slab.restored(slab.snapshot()), np.zeros((8, 6000), np.float32)
-    assert slab.arrays.whole[0] < 1000
+    assert slab.arrays.whole_byte_columns[0] < 1000
     slab.fill_shares(rows, np.arange(6000, dtype=np.uint64), table, rows)
     for row, sources in enumerate(held):
         assert dict(zip(*slab.window(row), strict=True)) == as_dict(sources)
@@ -69,16 +136,16 @@ def test_halved_cells_hold_the_same_as_whole_ones(seed):
     np.testing.assert_allclose(slab.distances(rows, Query(query).shares), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("most_keys", "most_wanted"), [(25, 25), (300, 8)], ids=["merged", "bisected"])
-def test_ordered_lookups_find_what_a_dictionary_finds(most_keys, most_wanted):
+@pytest.mark.parametrize(("max_keys", "max_wanted"), [(25, 25), (300, 8)], ids=["merged", "bisected"])
+def test_ordered_lookups_find_what_a_dictionary_finds(max_keys, max_wanted):
     rng = np.random.default_rng(0)
     for _ in range(500):
         keys, wanted = (
-            np.unique(rng.integers(most_keys, size=rng.integers(most))).astype(np.uint64)
-            for most in (most_keys, most_wanted)
+            np.unique(rng.integers(max_keys, size=rng.integers(limit))).astype(np.uint64)
+            for limit in (max_keys, max_wanted)
         )
-        places = {key: place for place, key in enumerate(keys)}
-        assert places_in(keys, wanted).tolist() == [places.get(key, -1) for key in wanted]
+        indices = {key: index for index, key in enumerate(keys)}
+        assert indices_in(keys, wanted).tolist() == [indices.get(key, -1) for key in wanted]
 
 
 def test_every_prefix_of_a_subsample_follows_the_window():

@@ -78,11 +78,11 @@ def flat_trap(rng):
 
 
 @pytest.mark.parametrize(
-    ("norm", "trap", "least_error"), [(1, light_trap, 0.95), (2, heavy_trap, 0.08), (np.inf, flat_trap, 0.4)]
+    ("norm", "trap", "min_error"), [(1, light_trap, 0.95), (2, heavy_trap, 0.08), (np.inf, flat_trap, 0.4)]
 )
 @pytest.mark.parametrize("method", ["fast", "knockout", "quick-select"])
 def test_the_nearest_to_the_empirical_distribution_fails_where_tournaments_succeed(
-    norm, trap, least_error, method
+    norm, trap, min_error, method
 ):
     rng, nearest, selected = np.random.default_rng(0), [], []
     hypotheses, size = trap(rng)
@@ -93,5 +93,5 @@ def test_the_nearest_to_the_empirical_distribution_fails_where_tournaments_succe
         empirical = np.bincount(samples, minlength=hypotheses.shape[1]) / size
         nearest.append(np.linalg.norm(hypotheses - empirical, norm, axis=1).argmin())
         selected.append(selector.select(samples).index)
-    assert np.mean(np.array(nearest) != len(hypotheses) - 1) >= least_error
+    assert np.mean(np.array(nearest) != len(hypotheses) - 1) >= min_error
     assert np.mean(np.array(selected) != len(hypotheses) - 1) <= 0.01

@@ -1,3 +1,5 @@
+"""These tests cover the public `Selector`: its methods, operation counts and errors."""
+
 import math
 
 import numpy as np
@@ -6,7 +8,7 @@ from scipy import sparse
 
 from netdensest import Selector, UsageError
 from netdensest.paper.grids import half_uniform
-from netdensest.selection.fixed import Tabulated, checked_rows
+from netdensest.selection.fixed import Tabulated, validated_rows
 from netdensest.selection.selector import METHODS
 from tests import naive
 
@@ -29,7 +31,7 @@ def patchy(rng, k, n):
 
 
 @pytest.mark.parametrize("test", ["scheffe", "signed"])
-def test_a_duel_goes_as_the_textbook_says(test):
+def test_the_pairwise_test_agrees_with_its_definition(test):
     rng = np.random.default_rng(0)
     for _ in range(300):
         pair = rng.dirichlet(np.ones(6), 2) * (rng.random((2, 6)) < 0.7) + [0.01, 0, 0, 0, 0, 0]
@@ -41,7 +43,8 @@ def test_a_duel_goes_as_the_textbook_says(test):
 
 
 @pytest.mark.parametrize(
-    "form", [checked_rows, lambda m: checked_rows(sparse.coo_array(m)), lambda m: Tabulated(checked_rows(m))]
+    "form",
+    [validated_rows, lambda m: validated_rows(sparse.coo_array(m)), lambda m: Tabulated(validated_rows(m))],
 )
 def test_every_form_gives_the_same_probabilities_and_masses(form):
     rng = np.random.default_rng(0)

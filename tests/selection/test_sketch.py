@@ -1,3 +1,5 @@
+"""These tests compare the masses that sketches estimate with exact ones."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""These tests cover the accuracy of the sublinear method, and how few hypotheses it examines."""
+
 import numpy as np
 import pytest
 

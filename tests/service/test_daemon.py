@@ -1,3 +1,5 @@
+"""Tests of the daemon as it follows a folder: restarts, reloads, systemd and overload."""
+
 import gzip
 import math
 import os
@@ -6,18 +8,27 @@ import signal
 import socket
 import subprocess
 import sys
+import time
+from contextlib import ExitStack
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 import pytest
 
-from netdensest.capture.live.source import Arrival, Source
-from netdensest.outputs.vitals import ServiceVitals, Vitals
-from netdensest.service import collector, lines
-from netdensest.settings import Settings
+from benchmarks.lab import fetch, parse_metrics
+from netdensest.capture.live.base import LiveInput, PollResult
+from netdensest.metrics.values import ServiceMetrics, WatchMetrics
+from netdensest.service import capture_thread, line_writer
+from netdensest.service.session import Session
+from netdensest.service.web_interface import UNHEALTHY_AFTER_SECONDS, WebInterface
+from netdensest.settings import Settings, loading
+from netdensest.settings.memory_budget import MemoryBudget
+from netdensest.storage.checkpoint import InputState
 from netdensest.windows.intake import Intake
 from tests import needs
 from tests.builders import START, WIDTH, batch, pcap, pcapng, traffic
+from tests.forked import Forked
 from tests.running import eventually
 
 PACKETS = traffic(1200)
@@ -29,7 +40,7 @@ def follow(start, tmp_path):
     return lambda *arguments, **options: start("run", "--follow", tmp_path / "in", *arguments, **options)
 
 
-def shape(records):
+def window_facts(records):
     return [(r["window"], r["packets"], r["nearest"] and r["nearest"]["window"]) for r in records]
 
 
@@ -50,7 +61,7 @@ def test_following_gives_the_windows_of_a_replay_across_restarts(follow, write, 
     second = follow(*state)
     second.until("windows_total", 34 - len(records))
     expected = cli("replay", "--format", "jsonl", write(pcap(PACKETS))).records()
-    assert shape(records + second.stop()) == shape(expected[:34])
+    assert window_facts(records + second.stop()) == window_facts(expected[:34])
 
 
 def test_after_a_kill_the_last_checkpoint_says_where_to_go_on(follow, write, tmp_path):
@@ -69,7 +80,7 @@ def test_after_a_kill_the_last_checkpoint_says_where_to_go_on(follow, write, tmp
     assert [r["packets"] for r in first.records() + second.stop()] == [34] * 34
 
 
-def test_systemd_hears_of_readiness_and_the_watchdog_is_fed_without_traffic(follow, tmp_path):
+def test_systemd_is_notified_of_readiness_and_the_watchdog_is_fed_without_traffic(follow, tmp_path):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0netdensest-test-{os.getpid()}")
         systemd.settimeout(120)
@@ -113,29 +124,33 @@ def test_stalled_clients_and_an_unread_output_hold_nothing_up(follow, write):
 
 
 def test_lines_beyond_the_backlog_are_counted():
-    writer = lines.LineWriter(-1)
-    for _ in range(lines.BACKLOG + 5):
+    writer = line_writer.LineWriter(-1)
+    for _ in range(line_writer.MAX_QUEUED_LINES + 5):
         writer.write(b"x\n")
     assert writer.dropped == 5
 
 
-def test_windows_that_matching_does_not_take_are_shed_and_counted():
-    class Burst(Source):
-        name, arrivals = "burst", iter([Arrival(batch([START + i * WIDTH for i in range(100)]))])
+@pytest.mark.parametrize(("max_sources", "queued"), [(1000, capture_thread.MAX_QUEUED_WINDOWS), (5, 5)])
+def test_windows_that_matching_does_not_take_are_shed_and_counted(monkeypatch, max_sources, queued):
+    monkeypatch.setattr(capture_thread, "QUEUED_WINDOW_BUDGETS", 1)
+    monkeypatch.setattr(MemoryBudget, "window_sources", max_sources)  # each window has one source
+
+    class Burst(LiveInput):
+        name, arrivals = "burst", iter([PollResult(batch([START + i * WIDTH for i in range(100)]))])
 
         def poll(self, timeout):
-            return next(self.arrivals, Arrival())
+            return next(self.arrivals, PollResult())
 
         def close(self):
             pass
 
-    vitals = ServiceVitals()
-    capture = collector.Collector(Burst(), Intake(Settings(min_packets=1)), vitals, resumable=False)
-    capture.start({})
-    eventually(lambda: vitals.shed_windows_total)
+    metrics = ServiceMetrics()
+    capture = capture_thread.CaptureThread(Burst(), Intake(Settings(min_packets=1)), metrics, Settings())
+    capture.start(InputState())
+    eventually(lambda: metrics.shed_windows_total)
     capture.stop()
-    eventually(lambda: capture.queue.qsize() > collector.BACKLOG)
-    assert vitals.shed_windows_total == 100 - collector.BACKLOG
+    eventually(lambda: capture.queue.qsize() > queued)
+    assert metrics.shed_windows_total == 100 - queued
 
 
 def test_a_reload_during_the_start_waits_for_the_daemon(follow):
@@ -147,7 +162,7 @@ def test_a_reload_during_the_start_waits_for_the_daemon(follow):
     daemon.until_logged("configuration reloaded").stop()
 
 
-def test_stray_files_are_remarked_on_once(follow, write):
+def test_stray_files_are_logged_once(follow, write):
     daemon = follow().until_logged("reading folder")
     for turn in range(3):
         for number in range(20):
@@ -164,12 +179,39 @@ def test_a_smaller_history_says_what_it_drops(cli, write, tmp_path):
 
 
 def test_gauges_do_not_outlive_their_window():
-    vitals = Vitals(nearest_distance=0.3, novelty=9, pattern_share={"ntp": 0.5})
-    vitals.note_silence(5, 0.17)
-    assert vitals.novelty == 9
-    vitals.note_silence(60, 0.17)
-    assert (math.isnan(vitals.nearest_distance), vitals.novelty, vitals.pattern_share) == (
+    metrics = WatchMetrics(nearest_distance=0.3, novelty=9, pattern_share={"ntp": 0.5})
+    metrics.update_silence(5, 0.17)
+    assert metrics.novelty == 9
+    metrics.update_silence(60, 0.17)
+    assert (math.isnan(metrics.nearest_distance), metrics.novelty, metrics.pattern_share) == (
         True,
         0,
         {"ntp": 0},
     )
+
+
+def test_the_health_check_fails_once_heartbeats_stop(monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    web = WebInterface(Session(loading.load(None, {}, {"listen": address})))
+    with ExitStack() as resources:
+        web.serve(resources, ServiceMetrics())
+        web.heartbeat = time.monotonic()
+        assert fetch(f"http://{address}/healthz") == "ok\n"
+        web.heartbeat -= UNHEALTHY_AFTER_SECONDS + 1
+        with pytest.raises(HTTPError, match="503"):
+            fetch(f"http://{address}/healthz")
+
+
+def test_a_stopped_daemon_prints_the_totals_of_its_run(write, tmp_path):
+    folder, out, err = write(pcap(PACKETS), "in/1.pcap").parent, tmp_path / "out", tmp_path / "err"
+    err.touch()
+    daemon = Forked(["run", "--follow", folder, "--listen", "127.0.0.1:0"], out, err)
+    try:
+        url = eventually(lambda: re.findall(r"http://[^/]+", err.read_text()))[0]
+        eventually(lambda: parse_metrics(fetch(f"{url}/metrics")).get("windows_total", 0) > 30)
+    finally:
+        daemon.terminate()
+    assert daemon.wait(60) == 0
+    assert "Top sources" in out.read_text()

@@ -1,3 +1,5 @@
+"""End-to-end tests with NetFlow, IPFIX and sFlow, sent to the daemon or replayed from captures."""
+
 import json
 import re
 import socket
@@ -46,8 +48,8 @@ def test_softflowd_exports_the_packets_of_each_source(start, tmp_path, version):
     daemon.until("packets_total", expected.total())
     daemon.stop()
     with (tmp_path / "state" / "checkpoint").open("rb") as file:
-        roster = read_state(file)[0]["analysis"]["tracker"]["lookout"]["roster"]["slots"]
-    assert dict(roster[roster["packets"] > 0][["key", "packets"]].tolist()) == expected
+        source_table = read_state(file)[0]["analysis"]["tracker"]["link"]["lookout"]["roster"]["slots"]
+    assert dict(source_table[source_table["packets"] > 0][["key", "packets"]].tolist()) == expected
 
 
 def test_a_live_link_that_falls_silent_is_a_loss(start):

@@ -1,4 +1,4 @@
-"""The installer, in a folder of its own and with stand-ins for the programs that would change the machine."""
+"""Tests of the installer, in a folder of its own and with stubs for the programs that would change the machine."""
 
 import os
 import subprocess
@@ -51,6 +51,7 @@ def test_each_input_is_set_up_and_all_is_removed_again(install, tmp_path):
     assert {path.stat().st_mode & 0o777 for path in configs} == {0o640}
     assert "systemctl restart netdensest@flows-6343.service" in (tmp_path / "calls").read_text()
 
+    assert install("--rollback") == 2  # the same release is installed only once
     assert install("--uninstall") == 0
     assert sorted(path for path in root.rglob("*") if not path.is_dir()) == configs
     assert install("--uninstall", "--purge") == 0

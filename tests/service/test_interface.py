@@ -1,3 +1,5 @@
+"""Tests of the daemon's live capture, on a virtual link between two network namespaces."""
+
 import fcntl
 import os
 import signal
@@ -18,6 +20,7 @@ TAGGED = FRAME[:12] + b"\x81\x00\x00\x07" + FRAME[12:]
 
 @pytest.fixture
 def hosts():
+    """Two namespaces: the sender, with the interface out0, and the receiver, with in0."""
     needs.namespaces()
     with two_hosts() as hosts:
         yield hosts
@@ -25,6 +28,8 @@ def hosts():
 
 @pytest.fixture
 def watch(hosts, start):
+    """A function that starts the daemon on the receiver."""
+
     def watch(*arguments, interface="in0"):
         return start("run", "--interface", interface, "--min-packets", 1, *arguments, host=hosts[1])
 

@@ -1,3 +1,5 @@
+"""Tests of the metrics page, and of the shipped rules and dashboard, with Prometheus's own tools."""
+
 import json
 import re
 import socket

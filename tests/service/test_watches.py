@@ -1,3 +1,5 @@
+"""Tests of named watches: routing of packets, shared episodes, reloads, expiry and limits."""
+
 import json
 import os
 import signal
@@ -8,21 +10,22 @@ import numpy as np
 import pytest
 
 import netdensest
+from benchmarks import packets
 from benchmarks.exports import capture
 from netdensest.capture.files import Captures
 from netdensest.errors import UsageError
 from netdensest.service.session import Session
-from netdensest.settings import loading
-from netdensest.windows import router
+from netdensest.service.watch_set import MIN_ESTABLISHED_WINDOWS, WatchSet
+from netdensest.settings import loading, memory_budget
 from tests import aimed, routers
-from tests.builders import SECOND, START, WIDTH, ethernet, pcap
+from tests.builders import SECOND, START, WIDTH, ethernet, pcap, window
 from tests.running import eventually
 
 CUSTOMERS = {"big": {"destination": ["192.0.2.0/24"]}, "small": {"destination": ["198.51.100.0/24"]}}
 
 
-def link(seconds=50, rate=6000, small=60):
-    """Two customers, each with its own clients."""
+def customer_traffic(seconds=50, rate=6000, small=60):
+    """Return the packets towards a big and a small customer, each with its own clients. Rates are per second."""
 
     def towards(target, clients):
         frames = [aimed.frame(ip_address(clients) + number, target) for number in range(40)]
@@ -38,15 +41,27 @@ def of_type(records, kind):
 
 
 def majors(records):
+    """Return the latest record of each major episode."""
     latest = {record["episode"]: record for record in records if record["type"] != "window"}
     return [record for record in latest.values() if record["severity"] == "major"]
 
 
 def test_three_hosts_that_triple_a_small_customers_traffic_show_on_its_watch_alone(write):
-    hosts = aimed.timed(
-        lambda rng: aimed.frame(aimed.host("203.0.113.1", rng, 3), "198.51.100.5"), 240, 75, 15
+    rng = np.random.default_rng(0)
+
+    def stream(first_source, sources, target, rate, since=0, seconds=100):
+        fields = {
+            "source": int(ip_address(first_source)) + np.arange(sources),
+            "target": int(ip_address(target)),
+        }
+        return packets.stream(rng, START / SECOND + since, seconds, rate, **fields, **packets.VECTORS["UDP"])
+
+    path = packets.write_capture(
+        write(b""),
+        stream("10.0.0.0", 40, "192.0.2.5", 11_880),
+        stream("10.1.0.0", 40, "198.51.100.5", 120),
+        stream("203.0.113.1", 3, "198.51.100.5", 240, since=75, seconds=15),
     )
-    path = write(aimed.pcap(link(100, 11_880, 120) + hosts))
     records = list(netdensest.replay(path, watches=CUSTOMERS))
     assert {record["watch"] for record in records if record["type"] != "window"} == {"small"}
     (episode,) = majors(records)
@@ -67,7 +82,7 @@ def test_a_watch_of_everything_has_the_windows_of_no_watch(write):
 
 
 def test_each_packet_counts_in_every_watch_that_it_fits_or_as_unwatched(cli, write):
-    packets = aimed.office(3, vlan=True) + aimed.timed(aimed.ntp, 100, 0, 3) + link(3, 10, 10)
+    packets = aimed.office(3, vlan=True) + aimed.timed(aimed.ntp, 100, 0, 3) + customer_traffic(3, 10, 10)
     config = """watches:
       tagged: {vlan: 7}
       tagged six: {vlan: [7, 8], destination: ["2001:db8::/32"], window: 1s}
@@ -87,14 +102,16 @@ def test_each_packet_counts_in_every_watch_that_it_fits_or_as_unwatched(cli, wri
 def test_attackers_of_one_customer_are_known_at_the_next_and_one_event_is_one_message(cli, write, receiver):
     first = aimed.timed(aimed.ntp, 900, 30, 5)
     second = aimed.timed(lambda rng: aimed.ntp(rng, "198.51.100.5"), 900, 55, 5)
-    path = write(aimed.pcap(link(75, 600, 600) + first + second))
+    path = write(aimed.pcap(customer_traffic(75, 600, 600) + first + second))
     config = write(json.dumps({"watches": CUSTOMERS | {"all": {}}}), "c.yaml")
     result = cli("replay", path, "--config", config, "--format", "jsonl", "--notify", receiver.notify)
     ends = result.records("episode_end")
     assert sorted(end["episode"] for end in ends) == [1, 2, 3, 4]
     assert sorted(end["watch"] for end in ends) == ["all", "all", "big", "small"]
     assert next(end for end in ends if end["watch"] == "small")["resembles"]["episode"] in (1, 2)
-    assert all(name in receiver.taken[0]["title"] + receiver.taken[0]["message"] for name in ("big", "all"))
+    assert all(
+        name in receiver.accepted[0]["title"] + receiver.accepted[0]["message"] for name in ("big", "all")
+    )
 
 
 def test_names_stay_text_in_paths_and_labels_and_commands_choose_a_watch(cli, write, start, tmp_path):
@@ -121,9 +138,9 @@ def test_a_reload_adds_and_removes_watches_and_a_removed_one_keeps_its_state(wri
 
     def feed(part, name):
         write(aimed.pcap(p for p in packets if (p[0] - START) // (10 * SECOND) == part), f"in/{part}.pcap")
-        eventually(lambda: sum(r["window"] > 10**10 + 59 * part + 50 for r in of(name)))
+        eventually(lambda: sum(r["window"] > 10**10 + 59 * part + 50 for r in windows_of(name)))
 
-    def of(name):
+    def windows_of(name):
         return [record for record in daemon.records() if record["watch"] == name]
 
     packets, config = aimed.office(30), write("watches: {stays: {}, goes: {}}", "c.yaml")
@@ -132,15 +149,15 @@ def test_a_reload_adds_and_removes_watches_and_a_removed_one_keeps_its_state(wri
     feed(0, "goes")
     reload(1, "stays", "comes")
     feed(1, "comes")
-    before = len(of("goes"))
+    before = len(windows_of("goes"))
     reload(2, "stays", "goes")
     feed(2, "goes")
     daemon.stop()
-    end = (of("stays")[-1]["window"] + 1) * WIDTH
-    assert sum(record["packets"] for record in of("stays")) == sum(time < end for time, *_ in packets)
-    assert set(np.diff([record["window"] for record in of("stays")])) == {1}
-    assert of("goes")[before]["nearest"]["age_seconds"] > 9
-    assert of("comes")[0]["nearest"] is None
+    end = (windows_of("stays")[-1]["window"] + 1) * WIDTH
+    assert sum(record["packets"] for record in windows_of("stays")) == sum(time < end for time, *_ in packets)
+    assert set(np.diff([record["window"] for record in windows_of("stays")])) == {1}
+    assert windows_of("goes")[before]["nearest"]["age_seconds"] > 9
+    assert windows_of("comes")[0]["nearest"] is None
 
 
 def test_the_state_of_a_removed_watch_expires(write, tmp_path):
@@ -162,21 +179,21 @@ def test_past_the_limit_watches_are_counted_and_the_established_stay(write, monk
     def tagged(vlan):
         return bytes(12) + b"\x81\0" + vlan.to_bytes(2) + ethernet("10.0.0.1")[12:]
 
-    monkeypatch.setattr(router, "MOST_WATCHES", 4)
+    monkeypatch.setattr(memory_budget, "MAX_WATCHES", 4)
     path = write(pcap((START + i * 10**7, tagged(i if i % 2 else 4000)) for i in range(400)))
     session = Session(loading.load(None, {}, {"split": "vlan"}))
     with ExitStack() as resources:
         session.open(resources)
         for event in session.intake.events(Captures([path]).batches(session.intake.decode)):
             session.process(event)
-    assert list(session.posts.by_name) == ["vlan4000", "vlan1", "vlan3", "vlan5"]
-    assert session.posts.by_name["vlan4000"].digest.packets == 200
-    assert len(session.intake.router.refused) == session.intake.skipped["unwatched"] == 197
+    assert list(session.watch_set.by_name) == ["vlan4000", "vlan1", "vlan3", "vlan5"]
+    assert session.watch_set.by_name["vlan4000"].stats.packets == 200
+    assert len(session.intake.dispatcher.refused) == session.intake.skipped["unwatched"] == 197
     assert caplog.text.count("the limit") == 1
 
 
 def test_a_flood_on_one_port_of_a_router_is_that_ports_episode(cli, write):
-    ports = [flow for port in (1, 2, 3) for flow in routers.regulars(40, port << 24, interface=port)]
+    ports = [flow for port in (1, 2, 3) for flow in routers.persistent_flows(40, port << 24, interface=port)]
     path = write(capture(routers.export(ports + routers.flood(interface=2))))
     (episode,) = majors(netdensest.replay(path, flows=True, split="interface"))
     assert episode["watch"].endswith("/if2")
@@ -186,11 +203,11 @@ def test_a_flood_on_one_port_of_a_router_is_that_ports_episode(cli, write):
 
 @pytest.mark.parametrize(
     ("scene", "split", "watch"),
-    [("flood-on-one-port", "interface", "192.0.2.1/if1"), ("router-silent", "exporter", "192.0.2.3")],
+    [("router-silent", "exporter", "192.0.2.3"), ("flood-on-one-port", "interface", "192.0.2.1/if1")],
 )
 def test_the_reference_scenes(captures, scene, split, watch):
     (path,) = (captures.parent / "cases" / "scenes").glob(f"{scene}.*")
-    (episode,) = majors(netdensest.replay(path, flows=True, split=split))
+    (episode,) = majors(netdensest.replay(path, flows=True, split=split, history=32))
     assert (episode["watch"], episode["seconds"]) == (watch, pytest.approx(600, abs=60))
 
 
@@ -208,3 +225,19 @@ def test_the_reference_scenes(captures, scene, split, watch):
 def test_a_bad_watch_is_explained(watches, words):
     with pytest.raises(UsageError, match=words):
         loading.load(None, {}, {"watches": watches})
+
+
+def test_the_memory_that_a_small_watch_leaves_goes_to_the_others():
+    settings = loading.load(None, {}, {"watches": CUSTOMERS})
+    watches = WatchSet(settings, None)
+    small, big = watches.open("small", 2), watches.open("big", 2)
+    for index in range(MIN_ESTABLISHED_WINDOWS):
+        small.process(window(index, np.arange(10)), None)
+        big.process(window(index, np.arange(5000)), None)
+    watches.rebalance_memory()
+    assert (
+        small.analysis.history.memory_limit
+        < settings.memory_limit // 2
+        < big.analysis.history.memory_limit
+        < settings.memory_limit
+    )

@@ -1,4 +1,8 @@
-"""Whatever happens to the stored files, the next run starts, matches, and has all that was committed and unharmed."""
+"""Injects faults into a state folder. The next run must start, match, and have all that was committed and unharmed.
+
+Each fault function returns the numbers of the episodes that were committed while it ran, and the most stored
+items that it may have destroyed.
+"""
 
 import os
 import resource
@@ -19,33 +23,37 @@ from netdensest.history.query import Query
 from netdensest.service.session import Session
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY
+from netdensest.storage.block_format import SYNC_MARKER
 from netdensest.storage.blocks import BlockFiles
-from netdensest.storage.ledger import Ledger, StoredPattern
-from netdensest.storage.outbox import Letter, Outbox
-from netdensest.warming import warm_up
+from netdensest.storage.episode_store import EpisodeStore, StoredPattern
+from netdensest.storage.outbox import Outbox, QueuedAlert
+from netdensest.warm_up import warm_up
 from tests import needs
 from tests.builders import WIDTH, episode_start, window
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
-CYCLE, STORED = 80, 900  # windows
-NOBODY = 65534
+CYCLE_WINDOWS = 80  # each cycle has one episode
+STORED_WINDOWS = 900  # in the state folder that every test starts from
+NOBODY = 65534  # a user id without privileges
 
 
 def feed(session, indices):
-    """A crowd comes for a few windows of each cycle."""
+    """Process the windows of these indices and return their records. A crowd comes for a few windows of each cycle."""
     records = []
     for index in indices:
-        crowd = np.arange(100 + index // CYCLE % 3 * 600) + 10_000 * (index // CYCLE % 9973)
+        crowd = np.arange(100 + index // CYCLE_WINDOWS % 3 * 600) + 10_000 * (index // CYCLE_WINDOWS % 9973)
         step = window(
             index,
-            np.append(np.arange(40).repeat(3), crowd if index > 100 and 8 <= index % CYCLE < 14 else []),
+            np.append(
+                np.arange(40).repeat(3), crowd if index > 100 and 8 <= index % CYCLE_WINDOWS < 14 else []
+            ),
         )
         records += session.process(step, Query(step.sources))
     return records
 
 
 @contextmanager
-def running(state, **settings):
+def open_session(state, **settings):
     with ExitStack() as resources:
         session = Session(Settings(state_dir=str(state), history=16, **settings))
         session.open(resources)
@@ -54,29 +62,35 @@ def running(state, **settings):
 
 
 def contents(state):
-    with closing(Ledger.open(state, create=False)) as ledger:
-        rows = {(stored.record.episode, stored.record.why) for stored in ledger.episodes()}
-        rows |= {(pattern.name, pattern.sources.blob) for pattern in ledger.patterns()}
+    """Return a set with an item for each episode, pattern, block and queued alert in a state folder."""
+    with closing(EpisodeStore.open(state, create=False)) as store:
+        rows = {(stored.record.episode, stored.record.why) for stored in store.episodes()}
+        rows |= {(pattern.name, pattern.sources.blob) for pattern in store.patterns()}
     blocks = {(int(entry.head["serial"]), entry.keys.tobytes()) for entry in BlockFiles(state).read()}
-    return rows | blocks | {letter.written for letter in Outbox(state).read()}
+    return rows | blocks | {alert.written for alert in Outbox(state).read()}
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     warm_up()
     state = tmp_path_factory.mktemp("stored")
-    with running(state) as session:
-        feed(session, range(STORED))
-    with closing(Ledger.open(state, create=False)) as ledger:
-        ledger.add_pattern(StoredPattern("first", 1, None, ledger.sources(1)))
-        assert len(ledger.episodes()) >= 8
+    with open_session(state) as session:
+        feed(session, range(STORED_WINDOWS))
+    with closing(EpisodeStore.open(state, create=False)) as store:
+        store.add_pattern(StoredPattern("first", 1, None, store.sources(1)))
+        assert len(store.episodes()) >= 8
     for number in range(2):
-        Outbox(state).add(Letter(time.time_ns() + number, "webhook-0", episode_start(), "here", None, False))
+        Outbox(state).add(
+            QueuedAlert(time.time_ns() + number, "webhook-0", episode_start(), "here", None, False)
+        )
     return state
 
 
 def in_a_child(work, kill_after=None):
-    """Returns the lines that the work has reported."""
+    """Run `work` in a forked process, and return the lines that it reported.
+
+    With `kill_after`, the process is killed so many seconds after its first line.
+    """
     reading, writing = os.pipe()
     if not (child := os.fork()):
         try:
@@ -100,9 +114,9 @@ def in_a_child(work, kill_after=None):
 
 def kill(state, rng):
     def work(report):
-        with running(state) as session:
+        with open_session(state) as session:
             report(1)
-            for index in count(STORED):
+            for index in count(STORED_WINDOWS):
                 for record in feed(session, [index])[1:]:
                     report(record.episode)
                 if index % 16 == 0:
@@ -112,18 +126,19 @@ def kill(state, rng):
 
 
 def fill_the_disk(state, rng):
-    """After a crash, no file can grow past some size."""
+    """Crash, and then run again while no file can grow past some size."""
     committed, _ = kill(state, rng)
-    room = int(rng.choice([0, 100, 5000, 40_000]))
+    max_file_bytes = int(rng.choice([0, 100, 5000, 40_000]))
 
     def work(report):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
-        with running(state) as session:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (max_file_bytes, max_file_bytes))
+        with open_session(state) as session:
             assert [
-                pattern.name for pattern in session.posts.by_name[None].analysis.tracker.catalogue.patterns
+                pattern.name
+                for pattern in session.watch_set.by_name[None].analysis.tracker.signatures.patterns
             ] == ["first"]
-            assert feed(session, range(5000, 5000 + CYCLE))[0].nearest
+            assert feed(session, range(5000, 5000 + CYCLE_WINDOWS))[0].nearest
 
     in_a_child(work)
     return committed, 0
@@ -134,8 +149,8 @@ def some_file(state, rng):
     return rng.choice(sorted(state.glob(str(kind))))
 
 
-def flip(state, rng):
-    """Often where it hurts most: near the start of the file or of a page."""
+def flip_a_bit(state, rng):
+    """Flip one bit of a file, often near the start of the file or of a page, where the headers are."""
     path = some_file(state, rng)
     data = bytearray(path.read_bytes())
     at = rng.choice(
@@ -150,18 +165,20 @@ def truncate(state, rng):
     path = some_file(state, rng)
     whole = path.read_bytes()
     path.write_bytes(left := whole[: rng.integers(len(whole))])
-    marks = b'{"type":"episode', b"\xb1\x0c\x4b\xe5", b"first"
+    marks = b'{"type":"episode', SYNC_MARKER, b"first"
     pages = (len(whole) - len(left)) // 4096 if path.suffix == ".sqlite" else 0  # each may end a long row
     return set(), 1 + pages + sum(whole.count(mark) - left.count(mark) for mark in marks)
 
 
-@pytest.mark.parametrize(("fault", "rounds"), [(flip, 110), (truncate, 40), (kill, 30), (fill_the_disk, 20)])
+@pytest.mark.parametrize(
+    ("fault", "rounds"), [(flip_a_bit, 24), (truncate, 10), (kill, 6), (fill_the_disk, 4)]
+)
 def test_every_round_starts_and_loses_only_what_was_damaged(stored, tmp_path, fault, rounds):
     before, seed = contents(stored), int(os.environ.get("NETDENSEST_TEST_SEED", 0))
-    for number in range(rounds):
+    for number in range(rounds * needs.ROUNDS):
         state = shutil.copytree(stored, tmp_path / "state")
         committed, damaged = fault(state, np.random.default_rng([seed, number]))
-        with running(state) as session:
+        with open_session(state) as session:
             assert feed(session, range(9000, 9003))[-1].nearest
             assert not session.recorder.failures, number
         after = contents(state)
@@ -172,49 +189,52 @@ def test_every_round_starts_and_loses_only_what_was_damaged(stored, tmp_path, fa
         shutil.rmtree(state)
 
 
-def test_a_flipped_bit_in_a_ledger_of_format_1_costs_nothing_else(tmp_path):
+def test_a_flipped_bit_in_an_episode_store_of_format_1_costs_nothing_else(tmp_path):
     whole = (needs.ROOT / "tests/fixtures/format-1/state/episodes.sqlite").read_bytes()
     for at in (0, 17, 18, 61, 100, 4096, whole.index(b"CREATE TABLE")):
         state = tmp_path / str(at)
         state.mkdir()
         (state / "episodes.sqlite").write_bytes(whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :])
-        with running(state) as session:
+        with open_session(state) as session:
             assert (
                 len(session.recorder.past),
-                len(session.posts.by_name[None].analysis.tracker.catalogue.patterns),
+                len(session.watch_set.by_name[None].analysis.tracker.signatures.patterns),
             ) == (2, 2), at
 
 
 @pytest.mark.parametrize("hold", ["BEGIN; SELECT * FROM episodes", "BEGIN IMMEDIATE"])
-def test_another_programs_hold_on_the_ledger_delays_nothing(stored, tmp_path, hold):
+def test_another_programs_lock_on_the_episode_store_delays_nothing(stored, tmp_path, hold):
     state = shutil.copytree(stored, tmp_path / "state")
-    with running(state) as session, closing(sqlite3.connect(state / "episodes.sqlite")) as db:
+    with open_session(state) as session, closing(sqlite3.connect(state / "episodes.sqlite")) as db:
         for statement in hold.split("; "):
             db.execute(statement).fetchone()
-        number = max(record.episode or 0 for record in feed(session, range(STORED, STORED + 2 * CYCLE)))
-        assert session.recorder._ledger._db.execute("PRAGMA busy_timeout").fetchone() == (0,)
+        number = max(
+            record.episode or 0
+            for record in feed(session, range(STORED_WINDOWS, STORED_WINDOWS + 2 * CYCLE_WINDOWS))
+        )
+        assert session.recorder._store._db.execute("PRAGMA busy_timeout").fetchone() == (0,)
         assert bool(session.recorder.failures) == ("IMMEDIATE" in hold)
-    with closing(Ledger.open(state, create=False)) as ledger:
-        assert ledger.episode(number).record.kind == "crowd"
+    with closing(EpisodeStore.open(state, create=False)) as store:
+        assert store.episode(number).record.kind == "crowd"
 
 
 def test_a_clock_far_ahead_deletes_nothing_and_a_calm_link_still_expires(stored, tmp_path):
     state = shutil.copytree(stored, tmp_path / "state")
     shutil.rmtree(state / "memory")  # as an earlier release leaves it
     ahead = 100 * DAY // WIDTH
-    with running(state) as session:
-        feed(session, range(ahead, ahead + 3 * CYCLE))
+    with open_session(state) as session:
+        feed(session, range(ahead, ahead + 3 * CYCLE_WINDOWS))
     assert {
         row for row in contents(stored) if isinstance(row, tuple) and isinstance(row[1], str)
     } <= contents(state)
     state = shutil.copytree(stored, tmp_path / "calm")
-    with running(state, retention=60 * 10**9) as session:
-        for index in range(STORED // CYCLE + 1, 30):
-            feed(session, range(index * CYCLE + 20, index * CYCLE + 24))
+    with open_session(state, retention=60 * 10**9) as session:
+        for index in range(STORED_WINDOWS // CYCLE_WINDOWS + 1, 30):
+            feed(session, range(index * CYCLE_WINDOWS + 20, index * CYCLE_WINDOWS + 24))
         time.sleep(1)
         session.recorder.sync()
-    with closing(Ledger.open(state, create=False)) as ledger:
-        assert [stored.name for stored in ledger.episodes()] == ["first"]
+    with closing(EpisodeStore.open(state, create=False)) as store:
+        assert [stored.name for stored in store.episodes()] == ["first"]
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o644])
@@ -223,9 +243,11 @@ def test_roots_files_do_not_keep_the_service_from_starting(stored, mode):
 
     def as_the_service(report):
         os.setuid(NOBODY)
-        with running(state) as session:
-            report(f"{len(session.recorder.past)} {len(session.posts.by_name[None].analysis.history) > 0}")
-            assert feed(session, range(STORED, STORED + 3))[-1].nearest
+        with open_session(state) as session:
+            report(
+                f"{len(session.recorder.past)} {len(session.watch_set.by_name[None].analysis.history) > 0}"
+            )
+            assert feed(session, range(STORED_WINDOWS, STORED_WINDOWS + 3))[-1].nearest
         session.check_saved()
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -235,8 +257,10 @@ def test_roots_files_do_not_keep_the_service_from_starting(stored, mode):
         (state / "lock").touch()
         for path in state.rglob("*"):
             path.chmod(mode | (mode >> 2 & 0o111) * path.is_dir())
-        assert (in_a_child(as_the_service) == ["0 False"]) == (mode == 0o600)
-        assert len(list(state.glob("*.set-aside-*"))) == 4
-        with running(state) as session:  # as root, which hands its files over
+        with closing(EpisodeStore.open(stored, create=False)) as store:
+            all_restored = f"{len(store.episodes())} True"
+        assert in_a_child(as_the_service) == ["0 False" if mode == 0o600 else all_restored]
+        assert len(list(state.glob("*.set-aside-*"))) == 6
+        with open_session(state) as session:  # as root, which hands its files over
             feed(session, range(2000, 2200))
         assert {path.stat().st_uid for path in state.rglob("*")} == {NOBODY}

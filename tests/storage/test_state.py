@@ -1,3 +1,5 @@
+"""Tests of checkpoints: restoring them, rejecting unusable ones, and surviving full disks and kills."""
+
 import errno
 import os
 import signal
@@ -9,8 +11,9 @@ import pytest
 
 from netdensest.capture.synthetic import Backbone
 from netdensest.history.query import Query
-from netdensest.pipeline import Analysis
+from netdensest.pipeline import Analysis, AnalysisState
 from netdensest.settings import Settings
+from netdensest.storage.encoding import from_stored
 from netdensest.storage.folder import StateFolder
 from tests.builders import window
 
@@ -19,7 +22,7 @@ MODEL = Backbone(600)
 
 def feed(analysis, indices):
     windows = [window(index, MODEL.packets(index)) for index in indices]
-    return [analysis.process(w, Query(w.sources)) for w in windows]
+    return [analysis.process(w, Query(w.sources)).records for w in windows]
 
 
 def folder(path, **settings):
@@ -34,7 +37,7 @@ def test_a_restored_analysis_goes_on_as_if_it_had_never_stopped(tmp_path):
     with folder(tmp_path) as states:
         states.save_each({states.path: snapshot})
     with folder(tmp_path) as states:
-        restored.restore(states.load())
+        restored.restore(from_stored(type(snapshot), states.load()))
     for [found, *_], [wanted, *_] in zip(feed(restored, range(150, 300)), expected, strict=True):
         assert found.nearest.window == wanted.nearest.window
         assert found.nearest.distance == pytest.approx(wanted.nearest.distance, abs=2e-6)
@@ -55,24 +58,24 @@ def test_only_the_owner_can_read_the_state(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "settings", "reason"),
+    ("corrupt", "settings", "reason"),
     [
         (lambda data: data[:-1], {}, "damaged"),
         (lambda data: b"", {}, "damaged"),
         (lambda data: data[:40] + bytes([data[40] ^ 1]) + data[41:], {}, "damaged"),
-        (lambda data: data.replace(b"state 2", b"state 99"), {}, "later release"),
+        (lambda data: data.replace(b"state 3", b"state 99"), {}, "later release"),
         (lambda data: data, {"prefix_v4": 24}, "made with prefix_v4 32, not 24"),
     ],
 )
-def test_state_that_cannot_be_used_is_set_aside(tmp_path, caplog, spoil, settings, reason):
+def test_state_that_cannot_be_used_is_set_aside(tmp_path, caplog, corrupt, settings, reason):
     with folder(tmp_path) as states:
         states.save_each({states.path: {"numbers": np.arange(99)}})
-    spoilt = spoil((tmp_path / "checkpoint").read_bytes())
-    (tmp_path / "checkpoint").write_bytes(spoilt)
+    corrupted = corrupt((tmp_path / "checkpoint").read_bytes())
+    (tmp_path / "checkpoint").write_bytes(corrupted)
     with folder(tmp_path, **settings) as states:
         assert states.load() == {}
     assert reason in caplog.text
-    assert [path.read_bytes() for path in tmp_path.glob("checkpoint*")] == [spoilt]
+    assert [path.read_bytes() for path in tmp_path.glob("checkpoint*")] == [corrupted]
 
 
 def test_a_full_disk_keeps_the_last_checkpoint_and_is_logged_once(tmp_path, monkeypatch, caplog):
@@ -109,6 +112,6 @@ def test_the_state_opens_after_each_of_fifty_kills(tmp_path):
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
         interrupted += (tmp_path / "checkpoint.partial").exists()
         with folder(tmp_path) as states:
-            (opened := Analysis(Settings())).restore(states.load())
+            (opened := Analysis(Settings())).restore(from_stored(AnalysisState, states.load()))
         assert len(opened.history) >= 100
     assert interrupted

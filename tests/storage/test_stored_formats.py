@@ -7,21 +7,39 @@ entry is that of windows 108 to 111.
 fixtures/format-2 has format 2 of the checkpoint and of episodes.sqlite, and format 1 of the memory's blocks: the
 state of `replay --history 24` on windows 0 to 199 of `story` with LATER_VISITS. Its outbox, of format 1, has the
 end of episode 1 for a webhook.
+
+fixtures/format-3 has format 3 of the checkpoint and of episodes.sqlite: the state of `replay --history 8 --no-
+evidence` on the first 50 s of `floods`, with a request to accept episode 1 and a silence of 192.0.2.0/24. Its
+folder `alerts` has format 1 of `incidents` and format 2 of the outbox: a daemon's start of `alerting.attack()`,
+which a webhook and a notifier have not taken yet. fixtures/resumed has the records that release 8fecb75 gave when
+it went on from the first two.
 """
 
 import json
+import lzma
 import os
 import shutil
 from contextlib import closing
 from ipaddress import ip_address
 
+import msgspec
+import numpy as np
 import pytest
 
+import netdensest
+from benchmarks import packets
 from benchmarks.exports import capture, data_set, message
-from netdensest.search.index import Entry
+from netdensest.episodes.silences import Silence
+from netdensest.pipeline import AnalysisState
+from netdensest.search.index import IndexEntry
 from netdensest.settings import Settings
-from netdensest.storage.ledger import Ledger
+from netdensest.storage import schema
+from netdensest.storage.encoding import from_stored, stored_fields, to_stored
+from netdensest.storage.episode_store import EpisodeStore
 from netdensest.storage.outbox import Outbox
+from netdensest.storage.statefile import read_state
+from netdensest.windows.counts import SourceCounts
+from tests.alerting import dispatcher
 from tests.builders import START, TICK, WIDTH, ethernet, pcap
 from tests.needs import ROOT
 
@@ -30,6 +48,13 @@ CALM = [*(f"10.0.0.{host}" for host in range(1, 10)), "2001:db8::1"] * 3
 FIRST, SECOND, PROBE = "2001:db8:bad::1", "203.0.113.2", "198.51.100.7"
 VISITS = [(range(110, 130), FIRST), (range(170, 200), SECOND), (range(250, 260), FIRST)]
 LATER_VISITS = [(range(110, 130), FIRST), (range(190, 210), SECOND), (range(300, 310), FIRST)]
+GRADED_ANEW = {
+    "blind",
+    "severity",
+    "filter",
+    "filter_nftables",
+    "filter_reason",
+}  # since there is a flood signal
 FIELDS = [(8, 4), (2, 4)]
 
 
@@ -38,6 +63,21 @@ def story(windows, visits=VISITS):
         (START + index * WIDTH + place * 10**6, ethernet(source))
         for index in windows
         for place, source in enumerate(CALM + [source for visit, source in visits if index in visit] * 30)
+    )
+
+
+def floods(path, since, until):
+    """UDP floods from three hosts at 20 s and 75 s, and NTP replies from the usual sources from 45 s to 60 s."""
+    rng, zero = np.random.default_rng(0), START // 10**9
+    calm = packets.visitors(rng, zero, 90, 40, packets.OWN + 1)
+    udp = {"source": [1 << 24, 2 << 24, 3 << 24], "target": packets.OWN + 2, **packets.VECTORS["UDP"]}
+    ntp = {"source": calm["source"], "target": packets.OWN + 3, **packets.VECTORS["NTP"]}
+    parts = [
+        packets.stream(rng, zero + at, seconds, 150, **how)
+        for at, seconds, how in [(20, 8, udp), (45, 15, ntp), (75, 8, udp)]
+    ]
+    return packets.write_capture(
+        path, *(p[(p["time"] >= zero + since) & (p["time"] < zero + until)] for p in [calm, *parts])
     )
 
 
@@ -78,7 +118,7 @@ def test_an_index_entry_answers_without_the_packets(cli, write, tmp_path):
     blank, index = write(bytes(len(story(range(108, 112))))), tmp_path / "index"
     os.utime(blank, ns=(START, START))
     index.mkdir()
-    shutil.copy(STORED / "entry.windows", Entry(str(index), str(blank), Settings()).path)
+    shutil.copy(STORED / "entry.windows", IndexEntry(str(index), str(blank), Settings()).path)
     query = write(story([110]), "query.pcap")
     found = json.loads(cli("search", query, blank, "--index", index, "--format", "json").out)
     assert (found["windows"], found["matches"][0]["window"] - TICK, found["matches"][0]["distance"]) == (
@@ -92,13 +132,86 @@ def test_format_2_goes_on_with_its_signals_open_episode_and_memory(cli, write, t
     state = ["--state-dir", shutil.copytree(STORED.with_name("format-2") / "state", tmp_path / "state")]
     assert cli("episodes", "sources", 1, *state).out.split() == [f"{FIRST}/128"]
     assert [letter.record.episode for letter in Outbox(state[1]).read()] == [1]
-    with closing(Ledger.open(state[1], create=False)) as ledger:
-        ledger.verify()
-        assert ledger.evidence(1).count(ip_address(FIRST).packed) == 500
+    with closing(EpisodeStore.open(state[1], create=False)) as store:
+        store.verify()
+        assert store.evidence(1).count(ip_address(FIRST).packed) == 500
     found = json.loads(cli("compare", "22:13:21", "22:13:40", "--format", "json", *state).out)
     assert (found["gained"][0]["source"], found["distance"] > 0.1) == (FIRST, True)
     result = cli("replay", write(story(range(200, 400), LATER_VISITS)), "--format", "jsonl", *state)
     [end, _], [again] = result.records("episode_end"), result.records("episode_start")
     assert (end["episode"], end["seconds"], end["top_sources"][0]["source"]) == (2, 3.4, SECOND)
     assert (again["episode"], again["resembles"]["episode"]) == (3, 1)
-    assert not any("learning" in window["blind"].values() for window in result.records())
+    assert {
+        kind for window in result.records() for kind, why in window["blind"].items() if why == "learning"
+    } == {"flood"}
+    assert "flood" not in result.records()[-1]["blind"]
+
+
+@pytest.mark.parametrize(("version", "first", "visits"), [(1, 180, VISITS), (2, 200, LATER_VISITS)])
+def test_a_resumed_run_gives_the_records_that_8fecb75_gave(version, first, visits, cli, write, tmp_path):
+    state = shutil.copytree(STORED.with_name(f"format-{version}") / "state", tmp_path / "state")
+    result = cli("replay", write(story(range(first, 400), visits)), "--format", "jsonl", "--state-dir", state)
+    expected = lzma.decompress((STORED.with_name("resumed") / f"format-{version}.jsonl.xz").read_bytes())
+    then, now = ([json.loads(line) for line in text.splitlines()] for text in (expected.decode(), result.out))
+    for kind in ("window", "episode_start", "episode_end"):
+        old, new = ([record for record in records if record["type"] == kind] for records in (then, now))
+        names = old[0].keys() - GRADED_ANEW
+        assert [{name: record.get(name) for name in names} for record in new] == [
+            {name: record.get(name) for name in names} for record in old
+        ]
+
+
+def test_format_3_goes_on_with_its_open_flood_its_peaks_and_its_request(tmp_path):
+    state = shutil.copytree(STORED.with_name("format-3") / "state", tmp_path / "state")
+    records = list(netdensest.replay(floods(tmp_path / "rest.pcap", 50, 90), state_dir=state, history=8))
+    [end] = [record for record in records if record.get("severity") == "major" and "ended" in record]
+    assert (end["episode"], end["services"][0]["source_port"], end["seconds"]) == (
+        2,
+        123,
+        pytest.approx(15, abs=1),
+    )
+    assert {record["episode"] for record in records if record.get("severity") == "major"} == {2}
+    assert not any("flood" in record.get("blind", {}) for record in records)
+
+
+def test_format_3_has_its_silence(tmp_path):
+    state = shutil.copytree(STORED.with_name("format-3") / "state", tmp_path / "state")
+    with closing(EpisodeStore.open(state, create=False)) as store:
+        assert store.silences() == [Silence(1, 3600 * 10**9, "192.0.2.0/24", reason="load test")]
+
+
+def test_stored_alerts_are_delivered_and_their_incident_is_resolved(receiver, tmp_path):
+    state = shutil.copytree(STORED.with_name("format-3") / "alerts", tmp_path / "state")
+    with dispatcher(state, webhook=receiver.url, notify=receiver.notify) as alerts:
+        alerts.resume([], [], [])
+        alerts.resolve_due(None)
+    assert sorted(body["type"] for body in receiver.bodies) == [
+        "episode_end",
+        "episode_start",
+        "failure",
+        "success",
+    ]
+
+
+def structure(value, path=""):
+    """The path to each value of a checkpoint, with the type of each array."""
+    if isinstance(value, dict):
+        return set().union(*(structure(item, f"{path}/{key}") for key, item in value.items()))
+    if isinstance(value, list):
+        return set().union(*(structure(item, path) for item in value))
+    return {(path, str(value.dtype) if isinstance(value, np.ndarray) else None)}
+
+
+def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with():
+    with (STORED.with_name("format-3") / "state" / "checkpoint").open("rb") as file:
+        stored = read_state(file)[0]["analysis"]
+    written = to_stored(from_stored(AnalysisState, stored))
+    for episode in written["tracker"]["episodes"]:
+        episode |= {name: msgspec.to_builtins(episode[name]) for name in ("record", "announced")}
+    assert structure(written) == structure(stored)
+
+
+def test_a_field_that_the_schema_does_not_list_is_refused(monkeypatch):
+    monkeypatch.setitem(schema.FIELDS, SourceCounts, {"keys": "keys", "counts": "packets", "ipv6": "ipv6"})
+    with pytest.raises(TypeError, match="counts, packets"):
+        stored_fields(SourceCounts)

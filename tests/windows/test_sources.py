@@ -1,13 +1,17 @@
+"""Counting, filtering and grouping sources, against naive versions."""
+
 from collections import Counter
 from ipaddress import IPv4Address, IPv6Address, ip_network
 
 import numpy as np
 import pytest
 
-from netdensest.windows.counts import SourceCounts, largest
+from netdensest.kernels.ordered import fast_isin
+from netdensest.settings.addresses import Prefix
+from netdensest.windows.counts import NO_SOURCES, SourceCounts, largest
 from netdensest.windows.distinct import count_distinct
 from netdensest.windows.prefixes import Grouping, SourceFilter
-from tests.builders import batch, named, packets_of
+from tests.builders import batch, counts_by_address, packets_of
 
 
 def addresses(rng, count):
@@ -18,18 +22,36 @@ def addresses(rng, count):
     ]
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("choices", [[1], [100], [100, 200], range(1, 9)])
 @pytest.mark.parametrize("count", [300, 600])
-def test_counts_agree_with_a_counter(weighted, count):
+def test_counts_agree_with_a_counter(choices, count):
     rng = np.random.default_rng(0)
-    sources, weights = addresses(rng, 300)[:count], rng.integers(1, 9 if weighted else 2, count)
-    whole, expected = batch([0] * count, sources, weights if weighted else None), Counter()
+    sources, weights = addresses(rng, 300)[:count], rng.choice(choices, count)
+    whole, expected = batch([0] * count, sources, None if choices == [1] else weights), Counter()
     for source, weight in zip(sources, weights, strict=True):
         expected[str(source)] += weight
-    assert named(SourceCounts.of([whole[:99], whole[99:]])) == expected
+    assert counts_by_address(SourceCounts.of([whole[:99], whole[99:]])) == expected
     assert (
-        named(SourceCounts.sum([SourceCounts.of([whole[:400]]), SourceCounts.of([whole[400:]])])) == expected
+        counts_by_address(SourceCounts.sum([SourceCounts.of([whole[:400]]), SourceCounts.of([whole[400:]])]))
+        == expected
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_busiest_sources_agree_with_a_stable_sort(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(200):
+        counts, count = rng.geometric(rng.choice([0.01, 0.5, 1]), rng.integers(60)), rng.integers(1, 30)
+        sources = SourceCounts(np.arange(len(counts), dtype=np.uint64), counts, NO_SOURCES.ipv6)
+        expected = sorted(range(len(counts)), key=lambda i: -counts[i])[:count]
+        assert sources.busiest(count).keys.tolist() == sorted(expected)
+
+
+def test_membership_agrees_with_numpy():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        values, among = (rng.integers(20, size=rng.integers(10)) for _ in range(2))
+        assert fast_isin(values, among).tolist() == np.isin(values, among).tolist()
 
 
 def test_largest_keeps_the_order_of_equals():
@@ -53,7 +75,9 @@ def test_the_filter_agrees_with_ipaddress(seed):
         for span in ((1, 5), (4, 9))
     )
     wanted = [str(s) for s in sources if any(s in n for n in keep) and not any(s in n for n in ignore)]
-    packets, skipped = packets_of([SourceFilter(keep, ignore)(batch([0] * 400, sources))])
+    packets, skipped = packets_of(
+        [SourceFilter([*map(Prefix, keep)], [*map(Prefix, ignore)])(batch([0] * 400, sources))]
+    )
     assert ([source for _, source in packets], skipped) == (wanted, {"filtered": 400 - len(wanted)})
 
 

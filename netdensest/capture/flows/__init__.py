@@ -1,1 +1,6 @@
-"""sFlow, NetFlow and IPFIX datagrams to batches."""
+"""Decodes sFlow, NetFlow and IPFIX datagrams into batches.
+
+`decoder.py` is the entry point. sFlow goes through `sflow_decoder.py` and `sflow.py`. NetFlow and IPFIX go through
+`netflow.py`, which reads the records' values, and `interpreter.py`, which works out their packets and times. Both
+paths end in `samples.py`.
+"""

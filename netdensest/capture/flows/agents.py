@@ -1,64 +1,47 @@
-"""sFlow datagrams to a batch."""
+"""Decides which address stands for an sFlow agent: that of its sender, or its own if the sender relays several."""
 
-from collections import Counter
-from collections.abc import Sequence
+from dataclasses import dataclass
 
-import numpy as np
+from netdensest.capture.flows.exporters import MAX_EXPORTERS
+from netdensest.settings.units import SECOND
 
-from netdensest.capture.batch import Batch, Doubt
-from netdensest.capture.decode import FrameDecoder
-from netdensest.capture.flows.datagrams import Datagrams
-from netdensest.capture.flows.exporters import Exporter
-from netdensest.capture.flows.samples import Samples
-from netdensest.capture.flows.scaling import Scaling
-from netdensest.capture.flows.sflow import Envelope, read_samples
-from netdensest.capture.labels import EXPORTER, PLACE
+Halves = tuple[int, int]  # of an address, as in a batch
 
-MOST_DROPPERS = 4096  # data sources
+# A sender's first agent keeps the sender's address if it was alone for so long. A later change of its name would
+# leave its watch without traffic.
+SETTLING_TIME = 15 * SECOND
+
+
+@dataclass(slots=True)
+class _Sender:
+    lone_agent: Halves  # that goes by the sender's address; (0, 0) if none does
+    first_heard: int
 
 
 class Agents:
-    def __init__(self, decoder: FrameDecoder, scaling: Scaling, problems: Counter[str]) -> None:
-        self._decoder, self._scaling, self._problems = decoder, scaling, problems
-        self._drops: dict[tuple[int, int, int], int] = {}
+    """The agents that each sender of sFlow has sent for."""
 
-    def read(self, data: np.ndarray, datagrams: Datagrams, senders: Sequence[Exporter]) -> Batch:
-        frames, given, envelope, malformed = read_samples(data, datagrams)
-        numbers: dict[Exporter, int] = {}
-        sender = np.array([numbers.setdefault(each, len(numbers)) for each in senders])[envelope.datagram]
-        weight, order, doubts = np.empty(len(sender)), np.argsort(sender, kind="stable"), Counter[Doubt]()
-        for exporter, places in zip(numbers, np.split(order, np.bincount(sender).cumsum()), strict=False):
-            if len(places):
-                claims = envelope.rate[places].astype(float)
-                weight[places] = self._scaling.rates(
-                    exporter, [("record", claims)], np.ones(len(places), bool), frames.time[places], doubts
-                )
-                self._count_drops(exporter, envelope, places[envelope.drops[places] > 0])
-        columns = {}
-        if self._decoder.labels:
-            is_outgoing = (envelope.source % 2**24 == envelope.egress) & (envelope.egress != envelope.ingress)
-            place = (
-                envelope.vlan,
-                envelope.ingress,
-                envelope.egress,
-                (is_outgoing & (envelope.egress > 0)).astype(np.int64),
-            )
-            sender = datagrams.high[envelope.datagram], datagrams.low[envelope.datagram]
-            columns = dict(zip((*EXPORTER, *PLACE), (*sender, *place), strict=True))
-        batch = Samples(frames, given, weight, columns).to_batch(data, self._decoder)
-        batch.skipped["malformed_flow"] += malformed
-        batch.doubts += doubts
-        return batch
+    def __init__(self) -> None:
+        self._senders: dict[Halves, _Sender] = {}
 
-    def _count_drops(self, exporter: Exporter, envelope: Envelope, places: np.ndarray) -> None:
-        """Each data source has a running total. One that falls has begun again."""
-        if not len(places):
+    def note(self, sender: Halves, agent: Halves, time: int) -> None:
+        if not any(agent):
             return
-        sources, last = np.unique(envelope.source[places[::-1]], return_index=True)
-        for source, total in zip(sources.tolist(), envelope.drops[places[::-1][last]].tolist(), strict=True):
-            before = self._drops.pop(key := (exporter.high, exporter.low, source), 0)
-            self._problems["agent_drops"] += total - before * (total >= before)
-            self._drops[key] = total
-            if len(self._drops) > MOST_DROPPERS:
-                del self._drops[next(iter(self._drops))]
-                self._problems["forgotten_flows"] += 1
+        if not (known := self._senders.get(sender)):
+            if len(self._senders) < MAX_EXPORTERS:
+                self._senders[sender] = _Sender(agent, time)
+        elif known.lone_agent != agent and abs(time - known.first_heard) < SETTLING_TIME:
+            known.lone_agent = 0, 0
+
+    def name_and_alias(self, sender: Halves, agent: Halves) -> tuple[Halves, Halves]:
+        known = self._senders.get(sender)
+        return (agent, sender) if known and any(agent) and known.lone_agent != agent else (sender, agent)
+
+    def snapshot(self) -> list[list[int]]:
+        """Return for each sender its address, that of its lone agent, and when it was first heard."""
+        return [
+            [*sender, *known.lone_agent, known.first_heard] for sender, known in list(self._senders.items())
+        ]
+
+    def restore(self, saved: list[list[int]]) -> None:
+        self._senders = {(high, low): _Sender((a, b), time) for high, low, a, b, time in saved}

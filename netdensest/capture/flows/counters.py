@@ -1,19 +1,31 @@
-"""A record's packets and bytes in each direction, from whichever of the many counters it has."""
+"""Picks each flow record's packets and bytes, in both directions, from whichever counters it has."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from netdensest.capture.batch import InputWarning
 from netdensest.capture.flows.fields import ABSENT, Values
 from netdensest.capture.flows.roles import Role
 
-DELTAS, TOTALS, FIREWALL, TEARDOWN = range(
-    4
-)  # how a record counts; the last two are totals of one connection
-DELETED = 2  # a firewall's event
-USUAL_PACKET = 800  # bytes
-PACKETS, OCTETS, REVERSE_PACKETS, REVERSE_OCTETS = range(4)
-CHOICES = (  # a delta, the same after a middlebox, a connection's count, and a running total
+# The counter types, which say what a record's counts cover.
+DELTAS = 0  # the traffic since the flow's last record
+TOTALS = 1  # the traffic since the flow began
+FIREWALL = 2  # a connection's total so far, in a firewall's event that has only running totals
+TEARDOWN = 3  # a connection's final total, when a firewall deletes it
+UPDATE = 4  # the traffic since a firewall's last update, which its teardown will count again
+
+FLOW_DELETED = 2  # the value of firewallEvent for a teardown
+ASSUMED_PACKET_BYTES = 800  # for estimating packets where a record counts only bytes
+ESTIMATED = InputWarning(
+    "estimated_packets",
+    f"some flow records count bytes but no packets, so these are estimated at {ASSUMED_PACKET_BYTES} bytes each; "
+    "have the exporter send packet counts",
+)
+
+PACKETS, OCTETS, REVERSE_PACKETS, REVERSE_OCTETS = range(4)  # the columns of `Counters.counts`
+# For each column: the delta, the delta after a middlebox, a connection's count, and the running total.
+COUNTER_ROLES = (
     (Role.PACKETS, Role.POST_PACKETS, Role.INITIATOR_PACKETS, Role.TOTAL_PACKETS),
     (Role.OCTETS, Role.POST_OCTETS, Role.INITIATOR_OCTETS, Role.TOTAL_OCTETS),
     (Role.REVERSE_PACKETS, Role.REVERSE_POST_PACKETS, Role.RESPONDER_PACKETS, Role.REVERSE_TOTAL_PACKETS),
@@ -22,14 +34,17 @@ CHOICES = (  # a delta, the same after a middlebox, a connection's count, and a 
 
 
 class Counters(NamedTuple):
+    """The packets and bytes of some flow records, before they are scaled by a sampling rate."""
+
     counts: np.ndarray  # float64: four columns, ABSENT where a record has none
-    manner: np.ndarray
+    counter_type: np.ndarray  # one of the counter types for each record
 
     @classmethod
     def of(cls, values: Values) -> "Counters":
-        """A delta of 0 is 0, though a total stands beside it."""
-        counts, manner = np.full((len(values), 4), float(ABSENT)), np.zeros(len(values), np.int8)
-        for column, (delta, post, connection, total) in reversed(list(enumerate(CHOICES))):
+        """Choose each record's counters. A delta is preferred to a total, even if the delta is 0."""
+        counts, counter_type = np.full((len(values), 4), float(ABSENT)), np.zeros(len(values), np.int8)
+        # PACKETS comes last, so that it decides the counter type of a record that has it.
+        for column, (delta, post, connection, total) in reversed(list(enumerate(COUNTER_ROLES))):
             if not values.has(delta, post, connection, total):
                 continue
             count = (
@@ -42,17 +57,24 @@ class Counters(NamedTuple):
                 count = np.where(is_running, np.maximum(values[connection], values[total]), count)
                 event = values[Role.FIREWALL_EVENT]
                 running = np.where(
-                    event == ABSENT, TOTALS * (values[total] != ABSENT), FIREWALL + (event == DELETED)
+                    event == ABSENT,
+                    np.where(values[total] != ABSENT, TOTALS, DELTAS),
+                    np.where(
+                        event == FLOW_DELETED,
+                        TEARDOWN,
+                        np.where(values[connection] != ABSENT, UPDATE, FIREWALL),
+                    ),
                 )
-                manner = np.where(count == ABSENT, manner, running * is_running).astype(np.int8)
+                found_type = np.where(is_running, running, DELTAS)
+                counter_type = np.where(count == ABSENT, counter_type, found_type).astype(np.int8)
             counts[:, column] = count
-        return cls(counts, manner)
+        return cls(counts, counter_type)
 
     def estimate_packets(self) -> int:
-        """From bytes, where there is nothing better. Returns for how many records."""
+        """Fill in missing packet counts from the byte counts, and return how many records needed that."""
         estimated = np.zeros(len(self.counts), bool)
         for packets, octets in ((PACKETS, OCTETS), (REVERSE_PACKETS, REVERSE_OCTETS)):
             lacking = (self.counts[:, packets] == ABSENT) & (self.counts[:, octets] != ABSENT)
-            self.counts[lacking, packets] = np.ceil(self.counts[lacking, octets] / USUAL_PACKET)
+            self.counts[lacking, packets] = np.ceil(self.counts[lacking, octets] / ASSUMED_PACKET_BYTES)
             estimated |= lacking
         return int(estimated.sum())

@@ -1,4 +1,4 @@
-"""Flow datagrams of any protocol, recognised by content, to a batch."""
+"""Decodes flow datagrams into a batch, and recognises the protocol of each by its content."""
 
 import logging
 import struct
@@ -7,16 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from netdensest.capture.batch import Batch, Doubt, Frames, address
+from netdensest.capture.batch import Batch, Frames, InputWarning, address
 from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.flows.agents import Agents
-from netdensest.capture.flows.datagrams import Datagrams, Unpacker
-from netdensest.capture.flows.domains import Domains
+from netdensest.capture.flows.datagrams import DatagramExtractor, Datagrams
+from netdensest.capture.flows.domains import Domain, Domains
 from netdensest.capture.flows.exporters import Exporter, Exporters
-from netdensest.capture.flows.interpreter import Interpreter
-from netdensest.capture.flows.messages import PROTOCOLS, SFLOW, read_header
+from netdensest.capture.flows.hops import EXPORTER_HASH, HopCheck
+from netdensest.capture.flows.interpreter import RecordInterpreter
+from netdensest.capture.flows.messages import PROTOCOLS, SFLOW, Header, read_header
 from netdensest.capture.flows.netflow import NetflowRun
 from netdensest.capture.flows.scaling import Scaling
+from netdensest.capture.flows.sequences import DatagramRun, describe_runs, run_leaders
+from netdensest.capture.flows.sflow_decoder import SflowDecoder
 from netdensest.capture.prefix_set import PrefixSet
 from netdensest.capture.sampler import Sampler
 from netdensest.settings import Settings
@@ -24,9 +27,9 @@ from netdensest.settings.units import SECOND
 
 log = logging.getLogger(__name__)
 
-RECORDS_AT_ONCE = 50_000
-AMPLE_SAMPLES = 100  # a second, of sFlow: enough for narrow windows, whatever else arrives
-FEWEST_STRANGERS = 8  # datagrams that are no flow data, before that is remarked on
+MAX_RUN_RECORDS = 50_000  # a run of NetFlow messages is decoded once it holds more, which bounds its arrays
+AMPLE_SAMPLES_PER_SECOND = 100  # so much sFlow is enough for narrow windows, whatever else arrives
+TOLERATED_NON_FLOW_PACKETS = 8  # up to so many packets that are not flow data cause no warning
 PROBLEMS = (
     "lost_datagrams", "lost_records", "dropped_datagrams", "agent_drops", "lost_fragments", "bad_times",
     "forgotten_templates", "forgotten_flows", "unlisted_exporters",
@@ -34,105 +37,170 @@ PROBLEMS = (
 
 
 class FlowDecoder:
-    def __init__(self, settings: Settings, frames: FrameDecoder, *, plays: bool = True) -> None:
-        """If it `plays` records out, their entries have the columns `lead` and `span`."""
+    """Turns sFlow, NetFlow and IPFIX datagrams into batches, and holds what is known of their exporters."""
+
+    def __init__(self, settings: Settings, frames: FrameDecoder, *, spreads: bool = True) -> None:
+        """With `spreads`, the entries of flow records get the columns `lead` and `span` for `FlowSpreader`."""
         self.datagrams = Counter(dict.fromkeys(PROTOCOLS.values(), 0))
         self.problems = Counter(dict.fromkeys(PROBLEMS, 0))
         self.domains = Domains(self.problems)
         self.exporters = Exporters(self.problems)
+        self.agents = Agents()
         self.scaling = Scaling(settings)
-        self._interpret = Interpreter(frames, self.scaling, settings.direction, self.problems, plays=plays)
-        self._agents = Agents(frames, self.scaling, self.problems)
-        self._unpack, self._inner = Unpacker(frames.ports), len(frames.ports) > 0
+        is_apart = settings.split in ("exporter", "interface") or any(
+            watch.exporter for watch in settings.watches
+        )
+        self._check_hops = None if is_apart else HopCheck()
+        self._interpret = RecordInterpreter(
+            frames, self.scaling, settings.direction, self.problems, spreads=spreads
+        )
+        self._sflow = SflowDecoder(frames, self.scaling, self.problems)
+        self._extract = DatagramExtractor(frames.ports)
+        self._inner = len(frames.ports) > 0
         self._allowed = (
             PrefixSet([prefix.network for prefix in settings.exporters]) if settings.exporters else None
         )
         self._has_refused = False
-        self._records = self._samples = self._strangers = self._first = self._last = 0
+        self._records = 0  # of NetFlow and IPFIX so far; an upper bound
+        self._samples = 0  # of sFlow so far
+        self._non_flow_packets = 0
+        self._first_time = self._last_time = 0  # the arrival times of the first and the latest flow datagram
 
     @property
     def is_coarse(self) -> bool:
-        """Whether NetFlow and IPFIX set the pace. They do not if sFlow brings as much, or enough by itself."""
-        seconds = max((self._last - self._first) / SECOND, 1)
-        return self._samples < min(self._records, AMPLE_SAMPLES * seconds)
+        """Whether the input is mainly NetFlow or IPFIX, whose late records need wide windows.
+
+        It is not if sFlow brings as many entries, or enough by itself.
+        """
+        seconds = max((self._last_time - self._first_time) / SECOND, 1)
+        return self._samples < min(self._records, AMPLE_SAMPLES_PER_SECOND * seconds)
 
     def decode_frames(self, data: np.ndarray, frames: Frames) -> Batch:
-        """The datagrams inside captured frames, on any UDP port."""
-        data, datagrams, others, given_up = self._unpack(data, frames)
-        self.problems["lost_fragments"] += given_up
-        return self.decode(data, datagrams, others)
+        """Decode the datagrams inside captured frames, on any UDP port."""
+        data, datagrams, non_udp, lost = self._extract(data, frames)
+        self.problems["lost_fragments"] += lost
+        return self.decode(data, datagrams, non_udp)
 
     def finish(self) -> None:
-        self.problems["lost_fragments"] += self._unpack.waiting
+        """Count as lost the datagrams that still lack a fragment at the end of the input."""
+        self.problems["lost_fragments"] += self._extract.waiting
 
-    def decode(self, data: np.ndarray, datagrams: Datagrams, others: int = 0) -> Batch:
-        """`others` are captured packets that were not even UDP."""
-        remarks, strangers = Batch.empty(), Counter[int]()
-        datagrams = self._admitted(datagrams, remarks.skipped)
-        batches, view, sflows, agents = [remarks], data.data, [], list[Exporter]()
-        run = NetflowRun(data, self.domains, self.exporters, remarks.skipped)
-        for place, (time, start, length, port, to_port, high, low) in enumerate(
-            zip(*(c.tolist() for c in datagrams), strict=True)
-        ):
-            if not (header := read_header(view[start : start + length])):
-                strangers[to_port] += 1
+    def decode(self, data: np.ndarray, datagrams: Datagrams, non_udp: int = 0) -> Batch:
+        """Decode datagrams into one batch, in order of time. `non_udp` counts captured packets that were not UDP."""
+        diagnostics = Batch.empty()  # carries the skipped counts and the warnings, and no entries
+        non_flow = Counter[int]()  # by destination port
+        datagrams = self._admitted(datagrams, diagnostics.skipped)
+        batches, view = list[Batch](), data.data
+        sflow_exporters: dict[int, Exporter] = {}  # by the index of the first datagram of each run
+        netflow = NetflowRun(data, self.domains, self.exporters, diagnostics.skipped)
+        leaders, latest = run_leaders(data, datagrams), 0
+        runs = describe_runs(datagrams, leaders)
+        headers = [read_header(view[run.start : run.start + run.length]) for run in runs]
+        for run, header in zip(runs, headers, strict=True):
+            if header and header.version == SFLOW:
+                self.agents.note((run.high, run.low), header.agent, run.time)
+        for run, header in zip(runs, headers, strict=True):
+            if not header:
+                non_flow[run.to_port] += 1
                 continue
-            exporter, key = self.exporters.heard(high, low, time), (high, low, header.version, header.domain)
-            exporter.protocol, self._first, self._last = PROTOCOLS[header.version], self._first or time, time
-            self.datagrams[exporter.protocol] += 1
+            self._first_time, latest = self._first_time or run.time, max(latest, run.last_time)
+            exporter, key = (
+                self._note_exporter(run, header),
+                (run.high, run.low, header.version, header.domain),
+            )
             if header.version == SFLOW:
-                lost = self.domains[key].missed(port, header.sequence, 1)
-                self.problems["lost_datagrams"] += lost
-                exporter.lost += lost
-                sflows.append(place)
-                agents.append(exporter)
+                self._count_lost_sflow(exporter, self.domains[key], header.sequence, run.count)
+                sflow_exporters[run.first] = exporter
                 continue
-            before = run.most_records
-            if run.add(start, length, port, header, key, exporter):
-                self._records += run.most_records - before
-            if run.most_records > RECORDS_AT_ONCE:
-                batches += self._finish(run, data)
-                run = NetflowRun(data, self.domains, self.exporters, remarks.skipped)
-        batches += self._finish(run, data)
-        if sflows:
-            batches.append(self._agents.read(data, datagrams.take(np.array(sflows)), agents))
+            before = netflow.max_records
+            if netflow.add(run.start, run.length, run.port, header, key, exporter):
+                self._records += netflow.max_records - before
+            if netflow.max_records > MAX_RUN_RECORDS:
+                batches += self._finish(netflow, data)
+                netflow = NetflowRun(data, self.domains, self.exporters, diagnostics.skipped)
+        self._last_time = latest or self._last_time
+        batches += self._finish(netflow, data)
+        if sflow_exporters:
+            batches.append(self._read_sflow(data, datagrams, leaders, sflow_exporters))
             self._samples += len(batches[-1])
-        self._note_strangers(strangers, others, remarks)
-        return _in_order(Batch.join(batches))
+        self._count_non_flow(non_flow, non_udp, diagnostics)
+        batch = Batch.join(batches)
+        batch.skipped += diagnostics.skipped
+        batch.input_warnings += diagnostics.input_warnings
+        batch = _in_order(batch)
+        hashes = batch.columns.pop(EXPORTER_HASH, None)
+        if self._check_hops and hashes is not None and len(self.exporters.known) > 1:
+            batch.input_warnings += self._check_hops(batch, hashes)
+        return batch
+
+    def _note_exporter(self, run: DatagramRun, header: Header) -> Exporter:
+        name, alias = self.agents.name_and_alias((run.high, run.low), header.agent)
+        exporter = self.exporters.note_datagram(*name, run.time)
+        exporter.note_continued(run.count - 1, run.last_time)
+        exporter.alias, exporter.protocol = alias, PROTOCOLS[header.version]
+        self.datagrams[exporter.protocol] += run.count
+        return exporter
+
+    def _count_lost_sflow(self, exporter: Exporter, domain: Domain, sequence: int, count: int) -> None:
+        """Count the datagrams that are missing before a run of `count`, which begins with this sequence number."""
+        lost = domain.count_lost(0, sequence, 1)
+        if count > 1:  # nothing is lost within a run, so this only moves the expected number on
+            domain.count_lost(0, sequence + count - 1, 1)
+        self.problems["lost_datagrams"] += lost
+        exporter.lost += lost
+
+    def _read_sflow(
+        self, data: np.ndarray, datagrams: Datagrams, leaders: np.ndarray, exporters: dict[int, Exporter]
+    ) -> Batch:
+        """Decode the sFlow datagrams. `exporters` has the exporter of each run, by the index of its first datagram."""
+        numbers: dict[Exporter, int] = {}
+        senders = np.full(len(leaders), -1)
+        senders[list(exporters)] = [numbers.setdefault(each, len(numbers)) for each in exporters.values()]
+        senders = senders[leaders]
+        is_sflow = senders >= 0
+        return self._sflow.read(data, datagrams.take(is_sflow), list(numbers), senders[is_sflow])
 
     def _finish(self, run: NetflowRun, data: np.ndarray) -> list[Batch]:
         records = run.finish(self.problems, inner=self._inner)
         return [self._interpret(data, records)] if records else []
 
     def _admitted(self, datagrams: Datagrams, skipped: Counter[str]) -> Datagrams:
+        """Keep the datagrams whose sender the setting `exporters` allows, and count the rest as skipped."""
         if not self._allowed:
             return datagrams
         is_allowed = self._allowed.contains(datagrams.high, datagrams.low)
         if not is_allowed.all() and not self._has_refused:
             self._has_refused, first = True, is_allowed.argmin()
             sender = address(datagrams.high[first], datagrams.low[first])
-            log.warning("%s is not in `exporters`; its datagrams, and any others', are skipped", sender)
+            log.warning(
+                "%s is not listed in `exporters`, so its datagrams are skipped; this is logged only once",
+                sender,
+            )
         skipped["exporter_not_allowed"] += int((~is_allowed).sum())
         return datagrams.take(is_allowed)
 
-    def _note_strangers(self, ports: Counter[int], others: int, remarks: Batch) -> None:
-        remarks.skipped["not_flow"] = count = ports.total() + others
-        self._strangers += count
-        if count and self._strangers > max(self.datagrams.total(), FEWEST_STRANGERS):
-            port = ports.most_common(1)[0][0] if ports.total() > others else 0
-            text = (
-                "most packets are not sFlow 5, NetFlow 5 or 9, or IPFIX"
-                + f": the commonest UDP port is {port}" * bool(port)
-            )
-            cure = "leave out --flows for ordinary traffic, and add --tunnels inner for exports in a tunnel"
-            remarks.doubts[Doubt("mostly_skipped", f"{text}; {cure}")] += count
+    def _count_non_flow(self, ports: Counter[int], non_udp: int, diagnostics: Batch) -> None:
+        """Count the packets that are not flow data, and warn if they are the majority so far."""
+        diagnostics.skipped["not_flow"] = count = ports.total() + non_udp
+        self._non_flow_packets += count
+        if count and self._non_flow_packets > max(self.datagrams.total(), TOLERATED_NON_FLOW_PACKETS):
+            port = ports.most_common(1)[0][0] if ports.total() > non_udp else 0
+            text = "most packets are not sFlow 5, NetFlow 5 or 9, or IPFIX"
+            if port:
+                text += f": the commonest UDP port is {port}"
+            advice = "leave out --flows for ordinary traffic, and add --tunnels inner for exports in a tunnel"
+            diagnostics.input_warnings[InputWarning("mostly_skipped", f"{text}; {advice}")] += count
 
 
 def _in_order(batch: Batch) -> Batch:
-    batch.skipped = +batch.skipped
+    """Sort the batch by time."""
     if (batch.time[1:] >= batch.time[:-1]).all():
         return batch
-    return replace(batch[np.argsort(batch.time, kind="stable")], skipped=batch.skipped, doubts=batch.doubts)
+    return replace(
+        batch[np.argsort(batch.time, kind="stable")],
+        skipped=batch.skipped,
+        input_warnings=batch.input_warnings,
+    )
 
 
 def warm_up_flows() -> None:

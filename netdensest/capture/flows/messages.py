@@ -1,55 +1,73 @@
-"""The framing of NetFlow v5, NetFlow v9 (RFC 3954) and IPFIX (RFC 7011): headers, sets and templates."""
+"""Parses the headers, sets and templates of NetFlow v5, NetFlow v9 (RFC 3954) and IPFIX (RFC 7011).
+
+It also recognises the header of sFlow.
+"""
 
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from netdensest.capture.batch import IPV4
 from netdensest.capture.flows.fields import Template
 from netdensest.capture.flows.roles import Field
 
 SFLOW, V5, V9, IPFIX = 0, 5, 9, 10  # the first two bytes of a datagram
 PROTOCOLS = {SFLOW: "sflow", V5: "netflow5", V9: "netflow9", IPFIX: "ipfix"}
-FIRST_DATA_SET = 256
-OPTIONS_SETS, TEMPLATE_SETS = {V9: 1, IPFIX: 3}, {V9: (0, 1), IPFIX: (2, 3)}
-MOST_FIELDS = 512
-_V5_FIELDS = (  # as the elements of version 9; 0 is one that is not used
+FIRST_DATA_SET = 256  # from here up, a set's ID is that of its template
+TEMPLATE_SETS = {V9: (0, 1), IPFIX: (2, 3)}  # the IDs of the sets that hold templates
+OPTIONS_SETS = {V9: 1, IPFIX: 3}  # those of them that hold options templates
+MAX_TEMPLATE_FIELDS = 512  # a longer template is taken as malformed
+MAX_V5_RECORDS = 1364  # the most that fit in a UDP datagram
+MAX_PLAUSIBLE_V9_RECORDS = 255  # a payload that states more is not guessed to be NetFlow
+V5_RATE_MASK = 0x3FFF  # the two bits above the sampling rate are the sampling mode
+ENTERPRISE_BIT = 0x8000  # in an IPFIX element's ID, it says that an enterprise number follows
+SFLOW_AGENT_ENDS = {0: 8, 1: 12, 2: 24}  # where the agent's address ends, by its type: none, IPv4, IPv6
+SFLOW_IPV4_AGENT = 1
+_V5_FIELDS = (  # (element, length) in version 9's numbers; element 0 marks bytes that are not used
     (8, 4), (12, 4), (0, 4), (10, 2), (14, 2), (2, 4), (1, 4), (22, 4), (21, 4),
     (7, 2), (11, 2), (0, 1), (6, 1), (4, 1), (0, 9),
 )  # fmt: skip
 V5_RECORD = Template(tuple((0, *field) for field in _V5_FIELDS))
-# Version 9 numbers its scopes apart from its fields. Those of an interface and of a template have a twin
-# among the elements; the rest get an enterprise number that nobody has.
-V9_SCOPES, V9_OTHER_SCOPE = {2: (0, 10), 5: (0, 145)}, 2**32
+# Version 9 numbers its scopes apart from its fields. The interface and template scopes map to the equivalent
+# (enterprise, element). The others get an enterprise number that nobody has, and so are ignored.
+V9_SCOPES = {2: (0, 10), 5: (0, 145)}
+V9_OTHER_SCOPE = 2**32
 
 
 class Malformed(Exception):
-    pass
+    """A message is cut short, or its lengths or IDs are impossible."""
 
 
 class Header(NamedTuple):
+    """The header of a flow datagram, in any of the four protocols."""
+
     version: int
-    domain: int
+    domain: int  # the observation domain; for v5 the engine, and for sFlow the agent and sub-agent
     sequence: int
-    size: int
-    rate: int = 0
+    size: int  # of the header, in bytes; 0 for sFlow
+    rate: int = 0  # the sampling rate, which only v5 states here
+    agent: tuple[int, int] = (0, 0)  # the halves of an sFlow agent's address; 0 if it is not stated
 
 
 def is_export(message: memoryview, size: int) -> bool:
-    """Stricter than `read_header`, for a payload of this size that nobody has called flow data."""
+    """Guess whether a UDP payload of `size` bytes, which begins with `message`, is flow data.
+
+    It is stricter than `read_header`, because it is applied to ordinary traffic.
+    """
     if not (header := read_header(message)):
         return False
-    stated = int.from_bytes(message[2:4])
+    stated = int.from_bytes(message[2:4])  # IPFIX states its length here, and NetFlow its number of records
     first_set = int.from_bytes(message[header.size + 2 : header.size + 4])
     if header.version == V9:
-        return 0 < stated < 256 and 8 <= first_set <= size - header.size
+        return 0 < stated <= MAX_PLAUSIBLE_V9_RECORDS and 8 <= first_set <= size - header.size
     return header.version == SFLOW or size == (
-        stated if header.version == IPFIX else 24 + stated * V5_RECORD.shortest
+        stated if header.version == IPFIX else header.size + stated * V5_RECORD.min_record_bytes
     )
 
 
 def read_header(message: memoryview) -> Header | None:
-    """None if this is no flow datagram."""
+    """Parse a datagram's header, or return None if it is not flow data."""
     if len(message) < 16:
         return None
     version, second, word1, word2, word3 = struct.unpack_from("!HHIII", message)
@@ -57,23 +75,29 @@ def read_header(message: memoryview) -> Header | None:
         return Header(IPFIX, word3, word2, 16)
     if version == V9 and len(message) >= 20:
         return Header(V9, int.from_bytes(message[16:20]), word3, 20)
-    if version == V5 and len(message) >= 24 and 0 < second <= 1364:
+    if version == V5 and len(message) >= 24 and 0 < second <= MAX_V5_RECORDS:
         sequence, engine, sampling = struct.unpack_from("!IHH", message, 16)
-        return Header(V5, engine, sequence, 24, sampling & 0x3FFF)
-    agent_end = {0: 8, 1: 12, 2: 24}.get(word1, len(message))
+        return Header(V5, engine, sequence, 24, sampling & V5_RATE_MASK)
+    agent_end = SFLOW_AGENT_ENDS.get(word1, len(message))
     if (version, second) == (SFLOW, 5) and len(message) >= agent_end + 16:
-        sub_agent, sequence = struct.unpack_from("!II", message, agent_end)
-        return Header(
-            SFLOW, int.from_bytes(message[agent_end - 4 : agent_end]) << 32 | sub_agent, sequence, 0
-        )
+        domain, agent = _sflow_agent(message[4 : agent_end + 4].tobytes())
+        return Header(SFLOW, domain, int.from_bytes(message[agent_end + 4 : agent_end + 8]), 0, 0, agent)
     return None
 
 
+@lru_cache(4096)
+def _sflow_agent(fields: bytes) -> tuple[int, tuple[int, int]]:
+    """Return the domain and the halves of the address, given an sFlow header's address type, address and sub-agent."""
+    address = int.from_bytes(fields[4:-4])
+    is_ipv4 = int.from_bytes(fields[:4]) == SFLOW_IPV4_AGENT and address
+    return int.from_bytes(fields[-8:]), (int(IPV4), address) if is_ipv4 else divmod(address, 1 << 64)
+
+
 def sets(message: memoryview, header: Header) -> Iterator[tuple[int, int, int]]:
-    """Each whole set's number, start and end; then Malformed, if the message breaks off."""
+    """Yield the ID, start and end of each whole set's body. Then raise Malformed if the message is cut short."""
     stated = int.from_bytes(message[2:4])
     if header.version == V5:
-        end = header.size + stated * V5_RECORD.shortest
+        end = header.size + stated * V5_RECORD.min_record_bytes
         yield FIRST_DATA_SET, header.size, min(end, len(message))
     else:
         at, end = header.size, stated if header.version == IPFIX else len(message)
@@ -91,7 +115,10 @@ def sets(message: memoryview, header: Header) -> Iterator[tuple[int, int, int]]:
 
 @lru_cache(128)
 def templates(body: bytes, version: int, set_number: int) -> tuple[list[tuple[int, Template]], bool]:
-    """Those in a set, and whether it was whole. Exporters repeat them, some in every message."""
+    """Return a template set's templates with their IDs, and whether the set was whole.
+
+    The result is cached, because exporters repeat their templates, some in every message.
+    """
     found: list[tuple[int, Template]] = []
     try:
         found.extend(_templates(body, version, set_number))
@@ -109,16 +136,22 @@ def _templates(body: bytes, version: int, set_number: int) -> Iterator[tuple[int
             if version == IPFIX and count == 0:  # a withdrawal, which has no force over UDP
                 continue
             if is_options:
-                (extra,), at = struct.unpack_from("!H", body, at), at + 2
-                scopes, count = (count // 4, (count + extra) // 4) if version == V9 else (0, count)
-            if number < FIRST_DATA_SET or count > MOST_FIELDS:
+                (extra,) = struct.unpack_from("!H", body, at)
+                at += 2
+                if version == V9:  # it states the bytes of its scopes and of its options, four to a field
+                    scopes, count = count // 4, (count + extra) // 4
+            if number < FIRST_DATA_SET or count > MAX_TEMPLATE_FIELDS:
                 raise Malformed
             fields: list[Field] = []
-            for place in range(count):
-                (element, length), at, enterprise = struct.unpack_from("!HH", body, at), at + 4, 0
-                if version == IPFIX and element & 0x8000:
-                    (enterprise,), at, element = struct.unpack_from("!I", body, at), at + 4, element & 0x7FFF
-                elif place < scopes:
+            for index in range(count):
+                element, length = struct.unpack_from("!HH", body, at)
+                at += 4
+                enterprise = 0
+                if version == IPFIX and element & ENTERPRISE_BIT:
+                    (enterprise,) = struct.unpack_from("!I", body, at)
+                    at += 4
+                    element &= ~ENTERPRISE_BIT
+                elif index < scopes:
                     enterprise, element = V9_SCOPES.get(element, (V9_OTHER_SCOPE, element))
                 if length:
                     fields.append((enterprise, element, length))

@@ -1,4 +1,7 @@
-"""Sampling rates: what records and options state, and which of them applies to a record (RFC 5476)."""
+"""Reads the sampling rates that records and options state, and finds the one that applies to a record (RFC 5476).
+
+A rate of N means that one packet in N was sampled. A rate of 0 means that none is known.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,7 +17,7 @@ from netdensest.capture.flows.roles import Role
 Scope = tuple[str, int]  # the kind of thing that a rate was announced for, and its number
 Announced = float | tuple[int, ...]  # a rate; or, for a selection sequence, its selectors
 WHOLE_DOMAIN = ("domain", 0)
-KINDS = {  # the narrowest first
+SCOPE_KINDS = {  # the kinds of scope, narrowest first
     "sequence": Role.SEQUENCE,
     "sampler": Role.SAMPLER,
     "interface": Role.INTERFACE,
@@ -22,47 +25,58 @@ KINDS = {  # the narrowest first
     "template": Role.TEMPLATE,
 }
 SELECTORS = Role.SAMPLER, Role.SAMPLER_2, Role.SAMPLER_3
-LEAST_PROBABILITY = 2.0**-32
-HIGHEST_RATE = 10**6
-MOST_RATES = 1 << 16  # in one domain
-EGRESS = 1  # as a flow's direction
+MIN_PROBABILITY = 2.0**-32  # a smaller sampling probability is ignored
+MAX_SAMPLING_RATE = 10**6  # a higher rate is taken as the exporter's mistake
+MAX_RATES = 1 << 16  # in one domain; beyond that, the oldest are dropped
+INGRESS, EGRESS = 0, 1  # the values of flowDirection
 
 
-def stated(values: Values) -> np.ndarray:
-    """The 1 in N that each record states, in any of five ways; 0 if it states none."""
+def stated_rates(values: Values) -> np.ndarray:
+    """Return the sampling rate that each record states, in any of five ways, or 0 if it states none."""
     rates = np.zeros(len(values))
-    for taken, passed in ((Role.TIME_TAKEN, Role.TIME_PASSED_OVER), (Role.TAKEN, Role.PASSED_OVER)):
+    for taken, passed in (
+        (Role.TIME_TAKEN, Role.TIME_PASSED_OVER),
+        (Role.PACKET_INTERVAL, Role.PACKET_SPACE),
+    ):
         if values.has(taken):  # some exporters put N alone in the count of those taken
-            share = np.where(
+            rate = np.where(
                 values[passed] == ABSENT,
-                values[taken] * (taken == Role.TAKEN),
+                values[taken] * (taken == Role.PACKET_INTERVAL),
                 1 + values[passed] / values[taken].clip(1),
             )
-            rates = np.where(values[taken] > 0, share, rates)
+            rates = np.where(values[taken] > 0, rate, rates)
     if values.has(Role.SAMPLE_SIZE):
         size, population = values[Role.SAMPLE_SIZE], values[Role.POPULATION]
         rates = np.where((size > 0) & (population > 0), population / size.clip(1), rates)
     for role, bits, real in ((Role.PROBABILITY_32, "u4", "f4"), (Role.PROBABILITY_64, "u8", "f8")):
         if values.has(role):
-            chance = values[role].astype(bits).view(real)  # ABSENT becomes NaN
-            np.divide(1, chance, out=rates, where=(chance >= LEAST_PROBABILITY) & (chance <= 1))
+            probability = values[role].astype(bits).view(real)  # ABSENT becomes NaN
+            np.divide(1, probability, out=rates, where=(probability >= MIN_PROBABILITY) & (probability <= 1))
     return np.where(values[Role.RATE] > 0, values[Role.RATE], rates) if values.has(Role.RATE) else rates
 
 
-def made_sane(rates: np.ndarray) -> np.ndarray:
-    """Some releases of MikroTik's RouterOS write the rate in the wrong byte order. 0 if that does not explain it."""
+def fix_byte_order(rates: np.ndarray) -> np.ndarray:
+    """Byte-swap the rates that are too high, or make them 0 if they are too high even then.
+
+    Some releases of MikroTik's RouterOS write the rate in the wrong byte order.
+    """
     swapped = np.where(rates < 2**32, rates, 0).astype(np.uint32).byteswap()
-    return np.where(rates <= HIGHEST_RATE, rates, swapped * (swapped <= HIGHEST_RATE))
+    return np.where(rates <= MAX_SAMPLING_RATE, rates, swapped * (swapped <= MAX_SAMPLING_RATE))
 
 
-def announced(options: Values) -> Iterator[tuple[int, Scope, Announced]]:
-    """For each options record about sampling: the observation domain that it names or ABSENT, its scope, and what."""
-    columns = [options[role].tolist() for role in (Role.DOMAIN, *KINDS.values())]
+def announced_rates(options: Values) -> Iterator[tuple[int, Scope, Announced]]:
+    """Yield the domain, scope and announcement of each options record about sampling.
+
+    The domain is ABSENT if the record names none.
+    """
+    columns = [options[role].tolist() for role in (Role.DOMAIN, *SCOPE_KINDS.values())]
     selectors = zip(*(options[role].tolist() for role in SELECTORS), strict=True)
     for (domain, *numbers), chain, rate in zip(
-        zip(*columns, strict=True), selectors, stated(options).tolist(), strict=True
+        zip(*columns, strict=True), selectors, stated_rates(options).tolist(), strict=True
     ):
-        scope = next(((kind, n) for kind, n in zip(KINDS, numbers, strict=True) if n != ABSENT), WHOLE_DOMAIN)
+        scope = next(
+            ((kind, n) for kind, n in zip(SCOPE_KINDS, numbers, strict=True) if n != ABSENT), WHOLE_DOMAIN
+        )
         if rate > 0:
             yield domain, ("interface", scope[1]) if scope[0] == "egress" else scope, rate
         elif scope[0] == "sequence" and chain[0] != ABSENT:
@@ -71,17 +85,21 @@ def announced(options: Values) -> Iterator[tuple[int, Scope, Announced]]:
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """Never changed, since records that wait to be read hold it."""
+    """The sampling rates that options have announced, by scope.
+
+    It is immutable, because queued records must keep the rates that held when they arrived.
+    """
 
     by_scope: dict[Scope, Announced] = field(default_factory=dict)
 
-    def with_more(self, news: dict[Scope, Announced]) -> "Rates":
-        if all(self.by_scope.get(scope) == what for scope, what in news.items()):
+    def updated(self, updates: dict[Scope, Announced]) -> "Rates":
+        """Return these rates updated with `updates`, or the same object if nothing changes."""
+        if all(self.by_scope.get(scope) == announcement for scope, announcement in updates.items()):
             return self
-        return Rates(dict(list((self.by_scope | news).items())[-MOST_RATES:]))
+        return Rates(dict(list((self.by_scope | updates).items())[-MAX_RATES:]))
 
-    def applying(self, values: Values, template: int) -> np.ndarray:
-        """The rate of each record, or 0.
+    def for_records(self, values: Values, template: int) -> np.ndarray:
+        """Return the rate of each record, or 0. The narrowest scope that has a rate wins.
 
         Records that name no sampler, or no interface, get the rate that all of those share, if there is one.
         """
@@ -103,17 +121,21 @@ class Rates:
         return rates
 
     def _rate(self, scope: Scope) -> float:
-        """A selector without a rate is a filter."""
-        what = self.by_scope.get(scope, 0.0)
-        if not isinstance(what, tuple):
-            return what
-        rates = [rate for selector in what if (rate := self._rate(("sampler", selector)))]
+        """Return a scope's rate, or 0.
+
+        That of a selection sequence is the product of its selectors' rates. A selector without a rate is a filter,
+        and is left out.
+        """
+        announcement = self.by_scope.get(scope, 0.0)
+        if not isinstance(announcement, tuple):
+            return announcement
+        rates = [rate for selector in announcement if (rate := self._rate(("sampler", selector)))]
         return prod(rates) if rates else 0.0
 
     @cached_property
     def _shared(self) -> dict[str, float]:
-        """For each kind of scope, the rate that all of them have, or 0."""
+        """For each kind of scope, the rate that all scopes of that kind have, or 0 if they differ."""
         distinct: defaultdict[str, set[float]] = defaultdict(set)
         for scope in self.by_scope:
             distinct[scope[0]].add(self._rate(scope))
-        return {kind: min(rates) * (len(rates) == 1) for kind, rates in distinct.items()}
+        return {kind: min(rates) if len(rates) == 1 else 0.0 for kind, rates in distinct.items()}

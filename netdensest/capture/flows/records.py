@@ -1,4 +1,4 @@
-"""Flow records as samples: their addresses, and each direction's share of what they count."""
+"""Turns the values of flow records into `Samples`: their addresses, and the counts of each direction."""
 
 import numpy as np
 
@@ -6,16 +6,28 @@ from netdensest.capture.batch import IPV4, Frames
 from netdensest.capture.flows.counters import OCTETS, PACKETS, REVERSE_OCTETS, REVERSE_PACKETS
 from netdensest.capture.flows.fields import ABSENT, Values
 from netdensest.capture.flows.roles import Role
-from netdensest.capture.flows.samples import ADDRESS_GIVEN, LARGEST_PACKET, NO_SOURCE, Given, Samples
+from netdensest.capture.flows.samples import FROM_FIELDS, MAX_PACKET_BYTES, NO_SOURCE, FlowFields, Samples
 from netdensest.capture.layers.kinds import ETHERNET, LINK, RAW
 from netdensest.kernels.hashing import GOLDEN
 
-Halves = tuple[np.ndarray, np.ndarray]  # both 0 where there is no address
-TRAITS = Role.PROTOCOL, Role.SOURCE_PORT, Role.DESTINATION_PORT, Role.INTERFACE, Role.DIRECTION, Role.FLOW_ID
+Halves = tuple[np.ndarray, np.ndarray]  # the high and low 64 bits of addresses; both 0 where there is none
+# What tells flows apart, beside their addresses and their exporter.
+FLOW_KEY_ROLES = (
+    Role.PROTOCOL,
+    Role.SOURCE_PORT,
+    Role.DESTINATION_PORT,
+    Role.INTERFACE,
+    Role.DIRECTION,
+    Role.FLOW_ID,
+)
 
 
 def addresses(data: np.ndarray, values: Values, *, inner: bool) -> tuple[Halves, Halves]:
-    """The source and the destination. Of two families, the stated IP version decides, or else their order."""
+    """Return each record's source and destination address.
+
+    If a record has both IPv4 and IPv6 addresses, its stated IP version decides, or else their order. With `inner`,
+    the later ones count.
+    """
     version = (
         values[Role.FAMILY]
         if inner
@@ -34,11 +46,12 @@ def addresses(data: np.ndarray, values: Values, *, inner: bool) -> tuple[Halves,
 
 
 def flow_keys(values: Values, *columns: np.ndarray) -> np.ndarray:
-    """A hash of these and of whatever else tells one flow from another; never 0."""
+    """Hash these columns and the records' `FLOW_KEY_ROLES` into a key for each flow. No key is 0."""
     keys = np.zeros(len(values), np.uint64)
-    for column in (*columns, *(values[role] for role in TRAITS if values.has(role))):
-        is_there = column != ABSENT if column.dtype == np.int64 else True  # another template may have it
-        keys = np.where(is_there, (keys ^ keys >> np.uint64(29) ^ column.astype(np.uint64)) * GOLDEN, keys)
+    for column in (*columns, *(values[role] for role in FLOW_KEY_ROLES if values.has(role))):
+        # A value that the record lacks is left out, so that other templates in the run cannot change its key.
+        is_present = column != ABSENT if column.dtype == np.int64 else True
+        keys = np.where(is_present, (keys ^ keys >> np.uint64(29) ^ column.astype(np.uint64)) * GOLDEN, keys)
     return keys | np.uint64(1)
 
 
@@ -49,14 +62,20 @@ def directions(
     time: np.ndarray,
     columns: dict[str, np.ndarray],
 ) -> list[Samples]:
-    """The forward direction of each record, and the reverse one of biflows, with unscaled packets."""
+    """Return the records' forward direction and, if any is a biflow, their reverse direction.
+
+    The weights are packets before scaling. A record without a packet count stands for one packet.
+    """
     (source, destination), protocol = ends, values[Role.PROTOCOL]
     ports = values[Role.SOURCE_PORT], values[Role.DESTINATION_PORT]
 
     packets = np.where(counts[:, PACKETS] == ABSENT, 1, counts[:, PACKETS])
     size = counts[:, OCTETS].clip(0) / packets.clip(1)
     forward = _samples(
-        time, Given(*source, *destination, size, protocol, *ports, values[Role.TCP_FLAGS]), packets, columns
+        time,
+        FlowFields(*source, *destination, size, protocol, *ports, values[Role.TCP_FLAGS]),
+        packets,
+        columns,
     )
     if values.has(Role.FRAME, Role.IP_PACKET):
         _locate_sections(values, size, forward.frames)
@@ -65,26 +84,31 @@ def directions(
     if not packets.any():
         return [forward]
     size = counts[:, REVERSE_OCTETS].clip(0) / packets.clip(1)
-    given = Given(*destination, *source, size, protocol, *ports[::-1], np.full(len(values), ABSENT))
-    turned = {"ingress": columns.get("egress"), "egress": columns.get("ingress")}
+    fields = FlowFields(*destination, *source, size, protocol, *ports[::-1], np.full(len(values), ABSENT))
+    swapped = {"ingress": columns.get("egress"), "egress": columns.get("ingress")}
     return [
         forward,
-        _samples(time, given, packets, columns | {k: v for k, v in turned.items() if v is not None}),
+        _samples(time, fields, packets, columns | {k: v for k, v in swapped.items() if v is not None}),
     ]
 
 
-def _samples(time: np.ndarray, given: Given, packets: np.ndarray, columns: dict[str, np.ndarray]) -> Samples:
+def _samples(
+    time: np.ndarray, fields: FlowFields, packets: np.ndarray, columns: dict[str, np.ndarray]
+) -> Samples:
     frames = Frames.allocate(len(time))
-    frames.time[:], frames.link[:] = time, np.where(given.high | given.low, ADDRESS_GIVEN, NO_SOURCE)
-    return Samples(frames, given, packets, columns)
+    frames.time[:], frames.link[:] = time, np.where(fields.high | fields.low, FROM_FIELDS, NO_SOURCE)
+    return Samples(frames, fields, packets, columns)
 
 
 def _locate_sections(values: Values, size: np.ndarray, frames: Frames) -> None:
-    """A record without addresses may hold the first bytes of a packet instead, padded to a fixed length."""
+    """Point `frames` at the packet sections of the records that have no source address.
+
+    Such a record may hold the first bytes of a packet instead, padded to a fixed length.
+    """
     frame, packet = values[Role.FRAME], values[Role.IP_PACKET]
     length, exported = values[Role.SECTION_LENGTH], values[Role.SECTION_EXPORTED]
     is_sampled = (frames.link == NO_SOURCE) & (np.maximum(frame, packet) != ABSENT)
     frames.link[is_sampled] = np.where(frame > packet, ETHERNET - LINK, RAW - LINK)[is_sampled]
     frames.start[:] = np.maximum(frame, packet)
     frames.length[:] = np.where(exported == ABSENT, length, np.minimum(length, exported))
-    frames.wire[:] = np.maximum(values[Role.FRAME_SIZE], size).clip(frames.length, LARGEST_PACKET)
+    frames.wire_length[:] = np.maximum(values[Role.FRAME_SIZE], size).clip(frames.length, MAX_PACKET_BYTES)

@@ -1,13 +1,17 @@
-"""The information elements that matter here (IANA's IPFIX registry; RFC 3954), by what they are used for."""
+"""Maps the information elements that matter here (IANA's IPFIX registry; RFC 3954) to their roles."""
 
 from enum import IntEnum, auto
 
-VARIABLE = 65535
+VARIABLE_LENGTH = 65535  # in a template, the length of a field whose records state their own
 REVERSE = 29305  # the enterprise number that marks a biflow's other direction (RFC 5103)
 
 
 class Role(IntEnum):
-    """For those up to LAST_PLACED, a record's value is their offset in the buffer."""
+    """What a field is used for. Several information elements may share a role.
+
+    For the roles up to `LAST_OFFSET_ROLE`, which do not fit in an integer, a record's value is the field's offset
+    in the buffer.
+    """
 
     IGNORED = 0
     SOURCE_6 = auto()
@@ -15,8 +19,8 @@ class Role(IntEnum):
     FRAME = auto()
     IP_PACKET = auto()
     INTERFACE_NAME = auto()
-    SECTION_LENGTH = auto()
-    FAMILY = auto()
+    SECTION_LENGTH = auto()  # derived: the length of the FRAME, IP_PACKET or INTERFACE_NAME
+    FAMILY = auto()  # derived: 4 or 6, by the first source address, or the last if tunnels are decoded
     SOURCE_4 = auto()
     DESTINATION_4 = auto()
     IP_VERSION = auto()
@@ -25,7 +29,7 @@ class Role(IntEnum):
     DESTINATION_PORT = auto()
     TCP_FLAGS = auto()
     VLAN = auto()
-    INTERFACE = auto()
+    INTERFACE = auto()  # the ingress interface
     EGRESS_INTERFACE = auto()
     DIRECTION = auto()
     FLOW_ID = auto()
@@ -48,20 +52,20 @@ class Role(IntEnum):
     REVERSE_TOTAL_OCTETS = auto()
     RESPONDER_OCTETS = auto()
     FRAME_SIZE = auto()
-    SECTION_EXPORTED = auto()
+    SECTION_EXPORTED = auto()  # the bytes of a packet section that are not padding
     RATE = auto()
-    TAKEN = auto()
-    PASSED_OVER = auto()
-    TIME_TAKEN = auto()
-    TIME_PASSED_OVER = auto()
+    PACKET_INTERVAL = auto()  # samplingPacketInterval: packets sampled in a row
+    PACKET_SPACE = auto()  # samplingPacketSpace: packets skipped after those
+    TIME_TAKEN = auto()  # samplingTimeInterval
+    TIME_PASSED_OVER = auto()  # samplingTimeSpace
     SAMPLE_SIZE = auto()
     POPULATION = auto()
     PROBABILITY_32 = auto()
     PROBABILITY_64 = auto()
-    SAMPLER = auto()
+    SAMPLER = auto()  # the ID of a sampler or selector
     SAMPLER_2 = auto()
     SAMPLER_3 = auto()
-    SEQUENCE = auto()
+    SEQUENCE = auto()  # the ID of a selection sequence
     DOMAIN = auto()
     TEMPLATE = auto()
     START_UPTIME = auto()
@@ -72,14 +76,14 @@ class Role(IntEnum):
     END_MILLISECONDS = auto()
     START_NTP = auto()
     END_NTP = auto()
-    START_AGO = auto()
+    START_AGO = auto()  # microseconds before the export, as is END_AGO
     END_AGO = auto()
     EVENT_MILLISECONDS = auto()
     DURATION_MILLISECONDS = auto()
     DURATION_MICROSECONDS = auto()
 
 
-LAST_PLACED = Role.INTERFACE_NAME
+LAST_OFFSET_ROLE = Role.INTERFACE_NAME
 _ELEMENTS = {
     Role.SOURCE_4: [8], Role.DESTINATION_4: [12], Role.SOURCE_6: [27], Role.DESTINATION_6: [28], Role.IP_VERSION: [60],
     Role.PROTOCOL: [4], Role.SOURCE_PORT: [7, 180, 182], Role.DESTINATION_PORT: [11, 181, 183], Role.TCP_FLAGS: [6],
@@ -90,7 +94,7 @@ _ELEMENTS = {
     Role.OCTETS: [1], Role.POST_OCTETS: [23], Role.TOTAL_OCTETS: [85, 171],
     Role.INITIATOR_PACKETS: [298], Role.RESPONDER_PACKETS: [299],
     Role.INITIATOR_OCTETS: [231], Role.RESPONDER_OCTETS: [232],
-    Role.RATE: [34, 50], Role.TAKEN: [305], Role.PASSED_OVER: [306], Role.TIME_TAKEN: [307],
+    Role.RATE: [34, 50], Role.PACKET_INTERVAL: [305], Role.PACKET_SPACE: [306], Role.TIME_TAKEN: [307],
     Role.TIME_PASSED_OVER: [308], Role.SAMPLE_SIZE: [309], Role.POPULATION: [310],
     Role.SAMPLER: [48, 302], Role.SEQUENCE: [301], Role.DOMAIN: [149], Role.TEMPLATE: [145],
     Role.START_UPTIME: [22], Role.END_UPTIME: [21], Role.START_SECONDS: [150], Role.END_SECONDS: [151],
@@ -110,8 +114,10 @@ REVERSED = {
         Role.TOTAL_OCTETS,
     )
 }
-PROBABILITY, PROBABILITIES = 311, {4: Role.PROBABILITY_32, 8: Role.PROBABILITY_64}  # a float, by its length
-SECTIONS = Role.FRAME, Role.IP_PACKET, Role.INTERFACE_NAME  # of any length
+PROBABILITY = 311  # the element samplingProbability, which is a float
+PROBABILITIES = {4: Role.PROBABILITY_32, 8: Role.PROBABILITY_64}  # its role, by its length
+SECTIONS = Role.FRAME, Role.IP_PACKET, Role.INTERFACE_NAME  # the roles whose fields may have any length
+# The lengths that a role's field may have, in bytes. Any other integer may have 1 to 8.
 _SIZES = {Role.SOURCE_4: (4,), Role.DESTINATION_4: (4,), Role.SOURCE_6: (16,), Role.DESTINATION_6: (16,)}
 _SIZES |= {Role.START_NTP: (8,), Role.END_NTP: (8,)}
 
@@ -119,13 +125,17 @@ Field = tuple[int, int, int]  # enterprise, element, length
 
 
 def roles_of(fields: tuple[Field, ...]) -> list[Role]:
-    """A selection sequence lists its selectors one after another."""
+    """Return each field's role.
+
+    A selection sequence lists several selectors, of which the first three get a role.
+    """
     later_samplers = iter([Role.SAMPLER, Role.SAMPLER_2, Role.SAMPLER_3])
     roles = [_role(*field) for field in fields]
     return [next(later_samplers, Role.IGNORED) if role == Role.SAMPLER else role for role in roles]
 
 
 def _role(enterprise: int, element: int, length: int) -> Role:
+    """Return a field's role, which is IGNORED if the element is not used here or its length is impossible."""
     role = (
         PROBABILITIES.get(length, Role.IGNORED)
         if element == PROBABILITY

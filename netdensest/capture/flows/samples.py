@@ -1,4 +1,4 @@
-"""What sFlow samples and flow records both become."""
+"""The common form of sFlow samples and flow records, and its conversion to a batch."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -7,76 +7,99 @@ import numpy as np
 
 from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.decode import FrameDecoder
-from netdensest.capture.headers import FROM_A_RECORD, HAVE_PORTS, LATER_FRAGMENT, TCP, TCP_FLAGS, UNKNOWN
+from netdensest.capture.headers import (
+    FLOW_RECORD_LINK,
+    LATER_FRAGMENT,
+    PROTOCOLS_WITH_PORTS,
+    TCP,
+    TCP_FLAGS_MASK,
+    UNKNOWN,
+)
 from netdensest.capture.layers.kinds import LINK
 
-SAMPLED = -LINK  # from here up, a frame's link is a kind of header
-ADDRESS_GIVEN, NO_SOURCE = SAMPLED - 1, SAMPLED - 2
-LARGEST_WEIGHT = 1 << 40
-LARGEST_PACKET = 1 << 18
+# `Frames.link` also says what a sample consists of.
+SAMPLED = -LINK  # from here up, it is the link type of a sampled packet header
+FROM_FIELDS = SAMPLED - 1  # there is no header, but `FlowFields` has the source
+NO_SOURCE = SAMPLED - 2  # there is neither
+
+MAX_WEIGHT = 1 << 40  # a sample that stands for more packets is taken as malformed
+MAX_PACKET_BYTES = 1 << 18  # a larger packet size is not believed
 
 
-class Given(NamedTuple):
-    """What a record states in place of a header. It may leave any but the source UNKNOWN, or 0 for an address."""
+class FlowFields(NamedTuple):
+    """The fields that records state in place of a packet header.
 
-    high: np.ndarray
+    Any but the source may be missing: an address or the size is then 0, and the others are UNKNOWN.
+    """
+
+    high: np.ndarray  # with `low`, the source address
     low: np.ndarray
-    to_high: np.ndarray
+    to_high: np.ndarray  # with `to_low`, the destination address
     to_low: np.ndarray
-    size: np.ndarray  # the mean of its packets
+    size: np.ndarray  # the mean size of the record's packets, in bytes
     protocol: np.ndarray
     source_port: np.ndarray
     destination_port: np.ndarray
-    flags: np.ndarray  # all that were seen
+    flags: np.ndarray  # the union of their TCP flags
 
-    def complete(self, rows: np.ndarray, places: np.ndarray) -> None:
-        """Routers report later fragments with both ports 0, and ICMP's type as a port."""
-        rows["to_high"] = self.to_high[places]
-        rows["to_low"] = self.to_low[places]
-        rows["size"] = self.size[places]
-        protocol, source, destination, flags = (column[places] for column in self[-4:])
-        has_ports = np.isin(protocol, HAVE_PORTS)
+    def fill_headers(self, rows: np.ndarray, indices: np.ndarray) -> None:
+        """Fill the `Header` rows in `rows` from the records at `indices`.
+
+        Routers report later fragments with both ports 0, and ICMP's type as a port; neither is kept as a port.
+        """
+        rows["to_high"] = self.to_high[indices]
+        rows["to_low"] = self.to_low[indices]
+        rows["size"] = self.size[indices]
+        protocol, source, destination, flags = (column[indices] for column in self[-4:])
+        has_ports = np.isin(protocol, PROTOCOLS_WITH_PORTS)
         is_later = has_ports & (source == 0) & (destination == 0)
         rows["protocol"], rows["fragment"] = protocol.clip(UNKNOWN, 255), is_later * LATER_FRAGMENT
         for name, port in (("source_port", source), ("destination_port", destination)):
             rows[name] = np.where(has_ports & ~is_later & (port < 2**16), port, UNKNOWN)
-        rows["flags"] = np.where((protocol == TCP) & (flags > 0), flags & TCP_FLAGS, UNKNOWN)
-        rows["link"], rows["ip_length"] = FROM_A_RECORD, UNKNOWN
+        rows["flags"] = np.where((protocol == TCP) & (flags > 0), flags & TCP_FLAGS_MASK, UNKNOWN)
+        rows["link"], rows["ip_length"] = FLOW_RECORD_LINK, UNKNOWN
 
 
 class Samples(NamedTuple):
-    """Each is `given`, or has a sampled header that `frames` locates."""
+    """sFlow samples or flow records. Each is described by `fields`, or by a packet header that `frames` locates."""
 
     frames: Frames
-    given: Given
-    weight: np.ndarray  # float64, so that absurd counts cannot overflow
-    columns: dict[str, np.ndarray]  # for the batch
+    fields: FlowFields
+    weight: np.ndarray  # the packets that each stands for; float64, so that absurd counts cannot overflow
+    columns: dict[str, np.ndarray]  # passed on as `Batch.columns`
 
     def to_batch(self, data: np.ndarray, decoder: FrameDecoder) -> Batch:
-        link, is_sane = self.frames.link, self.weight <= LARGEST_WEIGHT
+        """Make an entry of each sample that has a source and a weight. Unusable samples are counted as skipped."""
+        link, is_sane = self.frames.link, self.weight <= MAX_WEIGHT
         weight = np.where(is_sane, self.weight, 0).round().astype(np.int64)
-        batch = self._as_given((link == ADDRESS_GIVEN) & (weight > 0), weight, decoder)
+        has_fields, has_header = (link == FROM_FIELDS) & (weight > 0), (link >= SAMPLED) & (weight > 0)
+        parts = []  # there is at least one, so that even an empty batch has its columns
+        if has_fields.any() or not has_header.any():
+            parts.append(self._from_fields(has_fields, weight, decoder))
+        if len(has_header) and has_header.all():
+            parts.append(decoder(data, self.frames, weight, dict(self.columns)))
+        elif has_header.any():
+            columns = {name: column[has_header] for name, column in self.columns.items()}
+            parts.append(decoder(data, self.frames.take(has_header), weight[has_header], columns))
+        batch = Batch.join(parts)
         batch.skipped += Counter(
             not_ip=int(weight[link == NO_SOURCE].sum()), malformed_flow=int((~is_sane).sum())
         )
-        if not (is_sampled := (link >= SAMPLED) & (weight > 0)).any():
-            return batch
-        columns = {name: column[is_sampled] for name, column in self.columns.items()}
-        sampled = decoder(data, self.frames.take(is_sampled), weight[is_sampled], columns)
-        return Batch.join([batch, sampled])
+        return batch
 
-    def _as_given(self, is_given: np.ndarray, weight: np.ndarray, decoder: FrameDecoder) -> Batch:
-        given = self.given._replace(size=self.given.size * (self.given.size <= LARGEST_PACKET))
-        octets = (given.size * weight).round().astype(np.int64)
+    def _from_fields(self, has_fields: np.ndarray, weight: np.ndarray, decoder: FrameDecoder) -> Batch:
+        """Make a batch of the samples that are described by their fields rather than by a header."""
+        fields = self.fields._replace(size=self.fields.size * (self.fields.size <= MAX_PACKET_BYTES))
+        octets = (fields.size * weight).round().astype(np.int64)
         batch = Batch(
-            self.frames.time, given.high, given.low, weight, octets=octets, columns=dict(self.columns)
+            self.frames.time, fields.high, fields.low, weight, octets=octets, columns=dict(self.columns)
         )
         if decoder.labels:
-            batch.columns |= {"to_high": given.to_high, "to_low": given.to_low}
-        places = np.flatnonzero(is_given)
-        if len(places) < len(batch):
-            batch = batch[places]
-        decoder.sort_out(batch)
+            batch.columns |= {"to_high": fields.to_high, "to_low": fields.to_low}
+        indices = np.flatnonzero(has_fields)
+        if len(indices) < len(batch):
+            batch = batch[indices]
+        decoder.classify_and_sample(batch)
         if len(batch.picked):
-            given.complete(batch.headers, places[batch.picked])
+            fields.fill_headers(batch.headers, indices[batch.picked])
         return batch

@@ -1,76 +1,94 @@
-"""The rate by which each record or sample is scaled, and what is doubtful about it."""
+"""Chooses the sampling rate by which each record or sample is scaled, and warns of missing or absurd rates."""
 
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from netdensest.capture.batch import Doubt, address
-from netdensest.capture.flows.exporters import Exporter, Origin
-from netdensest.capture.flows.rates import HIGHEST_RATE, made_sane
+from netdensest.capture.batch import InputWarning, address
+from netdensest.capture.flows.exporters import Exporter, RateOrigin
+from netdensest.capture.flows.rates import MAX_SAMPLING_RATE, fix_byte_order
 from netdensest.settings import Settings
 
-NOTABLE = 0.05  # of an exporter's records
+# If more than this share of an exporter's records had an assumed rate, the true rate invalidates the baseline.
+MAX_ASSUMED_SHARE = 0.05
 
 
 class Scaling:
+    """Chooses sampling rates from the settings and from what the exporters state."""
+
     def __init__(self, settings: Settings) -> None:
-        self.changes: list[
-            tuple[Exporter, int]
-        ] = []  # so large that what was learned before that time is void
+        # Exporters that stated their rate late, and when. Counts from before do not compare with later ones.
+        self.changes: list[tuple[Exporter, int]] = []
         self._default = settings.sample_rate
         self._overrides = [each.parts for each in settings.exporter_rates]
 
     def rates(
         self,
         exporter: Exporter,
-        claims: Sequence[tuple[Origin, np.ndarray]],
+        stated_rates: Sequence[tuple[RateOrigin, np.ndarray]],
         is_sampled: np.ndarray,
         time: np.ndarray,
-        doubts: Counter[Doubt],
+        input_warnings: Counter[InputWarning],
     ) -> np.ndarray:
-        """For some of one exporter's records. `claims` are the best first, with 0 for none."""
+        """Return the sampling rate of each of one exporter's records, and update that exporter.
+
+        `stated_rates` has the stated rates from each origin, the most trusted first, with 0 where none is stated. The
+        setting `exporter_rates` overrides them, and `sample_rate` is the fallback. `is_sampled` marks the records
+        that are known to be sampled, for which a missing rate deserves a warning.
+        """
         exporter.records += len(is_sampled)
         if override := self._override(exporter):
             exporter.rate, exporter.rate_from = override, "exporter_rates"
             return np.full(len(is_sampled), float(override))
         rates = np.zeros(len(is_sampled))
         exporter.rate_from = "sample_rate" if self._default > 1 else "assumed"
-        for origin, claim in reversed(claims):
-            if (is_absurd := claim > HIGHEST_RATE).any():
-                absurd, claim = claim[is_absurd][0], made_sane(claim)
-                sane = claim[is_absurd][0] or self._default
+        for origin, stated_rate in reversed(stated_rates):
+            if (is_absurd := stated_rate > MAX_SAMPLING_RATE).any():
+                absurd, stated_rate = stated_rate[is_absurd][0], fix_byte_order(stated_rate)
+                sane = stated_rate[is_absurd][0] or self._default
                 text = f"states a sampling rate of {absurd:,.0f}, which is taken as {sane:,.0f}"
-                doubts[_doubt("absurd_rate", exporter, text)] += int(is_absurd.sum())
-            rates = np.where(claim > 0, claim, rates)
-            exporter.rate_from = origin if claim[-1] > 0 else exporter.rate_from
+                input_warnings[_rate_warning("absurd_rate", exporter, text)] += int(is_absurd.sum())
+            rates = np.where(stated_rate > 0, stated_rate, rates)
+            exporter.rate_from = origin if stated_rate[-1] > 0 else exporter.rate_from
         if self._default == 1 and (unknown := int((is_sampled & (rates == 0)).sum())):
             text = "samples, but has not said at what rate, so its packets are too few until it does"
-            doubts[_doubt("unknown_rate", exporter, text)] += unknown
-        self._note_guesses(exporter, rates, time)
+            input_warnings[_rate_warning("unknown_rate", exporter, text)] += unknown
+        self._note_assumed_rates(exporter, rates, time)
         rates[rates == 0] = self._default
         exporter.rate = float(rates[-1])
         return rates
 
     def _override(self, exporter: Exporter) -> int | None:
-        """That of the longest prefix."""
+        """Return the rate of the longest prefix in `exporter_rates` that holds the exporter, if there is one."""
         if not self._overrides:
             return None
-        sender = address(exporter.high, exporter.low)
+        addresses = [
+            address(*halves) for halves in ((exporter.high, exporter.low), exporter.alias) if any(halves)
+        ]
         return max(
-            ((net.prefixlen, rate) for net, rate in self._overrides if sender in net), default=(0, None)
-        )[1]
+            (
+                (-i, net.prefixlen, rate)
+                for i, each in enumerate(addresses)
+                for net, rate in self._overrides
+                if each in net
+            ),
+            default=(None,),
+        )[-1]
 
-    def _note_guesses(self, exporter: Exporter, rates: np.ndarray, time: np.ndarray) -> None:
-        if exporter.guessed < 0:
+    def _note_assumed_rates(self, exporter: Exporter, rates: np.ndarray, time: np.ndarray) -> None:
+        """Count the records without a rate, and add to `changes`, once, when a rate follows many of those."""
+        if exporter.assumed_rate_records < 0:
             return
-        exporter.guessed += int((rates == 0).sum())
+        exporter.assumed_rate_records += int((rates == 0).sum())
         first = int(np.argmax(rates > 0))
         is_settled = rates[-1] not in (0, self._default) and rates[first:].all()
-        if is_settled and exporter.guessed > NOTABLE * (exporter.records - len(rates) + first):
+        if is_settled and exporter.assumed_rate_records > MAX_ASSUMED_SHARE * (
+            exporter.records - len(rates) + first
+        ):
             self.changes.append((exporter, int(time[first])))
-            exporter.guessed = -1
+            exporter.assumed_rate_records = -1
 
 
-def _doubt(reason: str, exporter: Exporter, text: str) -> Doubt:
-    return Doubt(reason, f"{exporter.name} {text}; --exporter-rates {exporter.name}=N sets it")
+def _rate_warning(reason: str, exporter: Exporter, text: str) -> InputWarning:
+    return InputWarning(reason, f"{exporter.name} {text}; --exporter-rates {exporter.name}=N sets it")

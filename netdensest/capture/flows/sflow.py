@@ -1,47 +1,61 @@
-"""sFlow version 5 (sflow.org/sflow_version_5.txt). A flow sample is one packet, however many records describe it."""
+"""Parses sFlow version 5 (sflow.org/sflow_version_5.txt).
+
+A flow sample is one packet, however many records describe it. Samples and records each begin with a tag of two
+32-bit words: their format and their length.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from netdensest.capture.batch import IPV4, Frames
-from netdensest.capture.container import on_the_wire
+from netdensest.capture.container import plausible_wire_length
 from netdensest.capture.flows.datagrams import Datagrams
-from netdensest.capture.flows.samples import ADDRESS_GIVEN, NO_SOURCE, Given
+from netdensest.capture.flows.samples import FROM_FIELDS, NO_SOURCE, FlowFields
 from netdensest.capture.headers import UNKNOWN
 from netdensest.capture.layers.kinds import ETHERNET, LINK, MPLS, PPP, RAW, WIFI
-from netdensest.capture.layers.walk import OUTERMOST, find_ip
+from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, find_ip
 from netdensest.capture.octets import u32, u64
-from netdensest.kernels.jit import inline_parser, parser, wide
+from netdensest.kernels.jit import as_int64, inline_parser, parser
 
-FLOW_SAMPLE, EXPANDED_FLOW_SAMPLE = 1, 3
-RAW_HEADER, SAMPLED_IPV4, SAMPLED_IPV6, EXTENDED_SWITCH = 1, 3, 4, 1001
+FLOW_SAMPLE, EXPANDED_FLOW_SAMPLE = 1, 3  # formats of samples
+RAW_HEADER, SAMPLED_IPV4, SAMPLED_IPV6, EXTENDED_SWITCH = 1, 3, 4, 1001  # formats of records
+# sFlow's number for the protocol of a raw header, and the kind of layer that it begins with.
 HEADER_KINDS = np.array([(1, ETHERNET), (7, PPP), (11, RAW), (12, RAW), (13, MPLS), (14, PPP), (15, WIFI)])
-ADDRESS_SIZES = 0, 4, 16  # of an agent's, by its type
-SMALLEST_SAMPLE = 40
-NO_SINGLE_INTERFACE = 2**30 - 1  # from here up: the device itself, a discard, or several
+ADDRESS_SIZES = 0, 4, 16  # the bytes of an agent's address, by its type
+
+DATAGRAM_HEADER_BYTES = 24  # without the agent's address; the last word counts the samples
+TAG_BYTES = 8
+SAMPLE_HEADER_BYTES = 32  # the last word counts the records
+EXPANDED_SAMPLE_HEADER_BYTES = 44
+MIN_SAMPLE_BYTES = TAG_BYTES + SAMPLE_HEADER_BYTES
+FRAME_LENGTH_AT, HEADER_LENGTH_AT, HEADER_AT = 4, 12, 16  # offsets in a raw header record
+
+NO_SINGLE_INTERFACE = 2**30 - 1  # from here up, an interface means the device itself, a discard, or several
+SOURCE_INDEX_MASK, EXPANDED_INDEX_MASK = 2**24 - 1, 2**32 - 1  # the bits of a data source's index
+VLAN_IDS = 4096  # a number from here up is no VLAN
 
 
-class Envelope(NamedTuple):
-    """What each sample says beside its packet."""
+class SampleMetadata(NamedTuple):
+    """What each sFlow sample says beside its packet. An unknown interface or VLAN is 0."""
 
-    datagram: np.ndarray
-    source: np.ndarray  # the data source that took it
+    datagram: np.ndarray  # the index of the datagram that held it
+    source: np.ndarray  # the index of the data source that took it, which is its interface
     rate: np.ndarray
-    drops: np.ndarray  # so far, for want of resources
+    drops: np.ndarray  # that data source's running total of samples lost for lack of resources
     ingress: np.ndarray
     egress: np.ndarray
     vlan: np.ndarray
 
 
-def read_samples(data: np.ndarray, datagrams: Datagrams) -> tuple[Frames, Given, Envelope, int]:
-    """The samples, and the number of datagrams that broke off. Whole samples before a break are used."""
-    size = int(datagrams.length.sum()) // SMALLEST_SAMPLE + 1
-    columns = [*np.zeros((4, size), np.uint64), np.zeros(size), *np.full((4, size), UNKNOWN)]
-    frames, envelope = Frames.allocate(size), Envelope(*np.zeros((7, size), np.int64))
-    count, malformed = _walk(data, datagrams, OUTERMOST, frames, Given(*columns), envelope)
-    given = Given(*(column[:count] for column in columns))
-    return frames.first(count), given, Envelope(*(column[:count] for column in envelope)), malformed
+def read_samples(data: np.ndarray, datagrams: Datagrams) -> tuple[Frames, FlowFields, SampleMetadata, int]:
+    """Return the flow samples, and the number of malformed datagrams. Whole samples before a fault are used."""
+    size = int(datagrams.length.sum()) // MIN_SAMPLE_BYTES + 1
+    columns = [*np.empty((4, size), np.uint64), np.empty(size), *np.empty((4, size), np.int64)]
+    frames, metadata = Frames.allocate(size), SampleMetadata(*np.empty((7, size), np.int64))
+    count, malformed = _walk(data, datagrams, NO_TUNNEL_PORTS, frames, FlowFields(*columns), metadata)
+    fields = FlowFields(*(column[:count] for column in columns))
+    return frames.first(count), fields, SampleMetadata(*(column[:count] for column in metadata)), malformed
 
 
 @parser
@@ -50,26 +64,30 @@ def _walk(
     datagrams: Datagrams,
     no_ports: np.ndarray,
     frames: Frames,
-    given: Given,
-    envelope: Envelope,
+    fields: FlowFields,
+    metadata: SampleMetadata,
 ) -> tuple[int, int]:
+    """Write a row for each flow sample, and return the numbers of samples and of malformed datagrams."""
     count = malformed = 0
     for i in range(len(datagrams.time)):
         start, end = datagrams.start[i], datagrams.start[i] + datagrams.length[i]
-        at = start + 24 + ADDRESS_SIZES[u32(data, start + 4)]
+        at = start + DATAGRAM_HEADER_BYTES + ADDRESS_SIZES[u32(data, start + 4)]
         remaining = u32(data, at - 4) if at <= end else 1
-        while remaining and at + 8 <= end:
-            kind, body, at = u32(data, at), at + 8, at + 8 + u32(data, at + 4)
+        while remaining and at + TAG_BYTES <= end:
+            kind, body = u32(data, at), at + TAG_BYTES
+            at = body + u32(data, at + 4)
             if at > end:
                 break
             if kind in (FLOW_SAMPLE, EXPANDED_FLOW_SAMPLE):
-                records_at = body + (32 if kind == FLOW_SAMPLE else 44)
+                records_at = body + (
+                    SAMPLE_HEADER_BYTES if kind == FLOW_SAMPLE else EXPANDED_SAMPLE_HEADER_BYTES
+                )
                 if records_at > at:
                     break
-                _read_envelope(data, body, kind == EXPANDED_FLOW_SAMPLE, envelope, count)
-                if not _read_records(data[:at], records_at, no_ports, frames, given, envelope, count):
+                _read_metadata(data, body, kind == EXPANDED_FLOW_SAMPLE, metadata, count)
+                if not _read_records(data[:at], records_at, no_ports, frames, fields, metadata, count):
                     break
-                frames.time[count], envelope.datagram[count] = datagrams.time[i], i
+                frames.time[count], metadata.datagram[count] = datagrams.time[i], i
                 count += 1
             remaining -= 1
         malformed += remaining > 0
@@ -77,16 +95,23 @@ def _walk(
 
 
 @inline_parser
-def _read_envelope(data: np.ndarray, at: int, is_expanded: bool, envelope: Envelope, row: int) -> None:
-    """The expanded form gives a word of its own to the type of each source and interface."""
+def _read_metadata(data: np.ndarray, at: int, is_expanded: bool, metadata: SampleMetadata, row: int) -> None:
+    """Read a sample's header.
+
+    The expanded form gives a word of its own to the type of each source and interface.
+    """
     at += 4 + 4 * is_expanded
-    envelope.source[row] = u32(data, at)
-    envelope.rate[row] = u32(data, at + 4)
-    envelope.drops[row] = u32(data, at + 12)
-    for column, place in ((envelope.ingress, at + 16), (envelope.egress, at + 20 + 4 * is_expanded)):
-        interface = u32(data, place) << 30 | u32(data, place + 4) if is_expanded else u32(data, place)
-        column[row] = interface * (interface < NO_SINGLE_INTERFACE)
-    envelope.vlan[row] = 0
+    metadata.source[row] = u32(data, at) & (EXPANDED_INDEX_MASK if is_expanded else SOURCE_INDEX_MASK)
+    metadata.rate[row] = u32(data, at + 4)
+    metadata.drops[row] = u32(data, at + 12)
+    for column, offset in ((metadata.ingress, at + 16), (metadata.egress, at + 20 + 4 * is_expanded)):
+        interface = u32(data, offset + 4 * is_expanded)
+        if is_expanded:  # its first word is the format, which is 0 for a single interface
+            is_single = u32(data, offset) == 0 and interface not in (NO_SINGLE_INTERFACE, EXPANDED_INDEX_MASK)
+        else:
+            is_single = interface < NO_SINGLE_INTERFACE
+        column[row] = interface * is_single
+    metadata.vlan[row] = 0
 
 
 @inline_parser
@@ -95,46 +120,57 @@ def _read_records(
     at: int,
     no_ports: np.ndarray,
     frames: Frames,
-    given: Given,
-    envelope: Envelope,
+    fields: FlowFields,
+    metadata: SampleMetadata,
     row: int,
 ) -> bool:
-    """A header that reaches its source address is preferred, and then a decoded address."""
+    """Read a sample's records, and return whether they were whole.
+
+    A raw header that reaches its source address is preferred to a record of decoded fields.
+    """
     remaining, has_address, has_whole_header = u32(data, at - 4), False, False
     frames.link[row] = NO_SOURCE
-    while remaining and at + 8 <= len(data):
-        kind, body, size = u32(data, at), at + 8, u32(data, at + 4)
-        at, remaining = body + size + -size % 4, remaining - 1
+    fields.high[row] = fields.low[row] = fields.to_high[row] = fields.to_low[row] = fields.size[row] = 0
+    fields.protocol[row] = fields.source_port[row] = fields.destination_port[row] = fields.flags[row] = (
+        UNKNOWN
+    )
+    while remaining and at + TAG_BYTES <= len(data):
+        kind, body, size = u32(data, at), at + TAG_BYTES, u32(data, at + 4)
+        at, remaining = body + size + -size % 4, remaining - 1  # records are padded to whole words
         if body + size > len(data):
             return False
-        header = _header_kind(u32(data, body)) if kind == RAW_HEADER and size >= 16 else 0
+        header = _header_kind(u32(data, body)) if kind == RAW_HEADER and size >= HEADER_AT else 0
         if header and not has_whole_header:
-            length = min(u32(data, body + 12), size - 16)
-            frames.start[row], frames.length[row], frames.link[row] = body + 16, length, header - LINK
-            frames.wire[row] = on_the_wire(u32(data, body + 4), length)
+            length = min(u32(data, body + HEADER_LENGTH_AT), size - HEADER_AT)
+            frames.start[row] = body + HEADER_AT
+            frames.length[row] = length
+            frames.link[row] = header - LINK
+            frames.wire_length[row] = plausible_wire_length(u32(data, body + FRAME_LENGTH_AT), length)
             has_whole_header = (
-                find_ip(data[body + 16 : body + 16 + length], header, wide(0), no_ports)[0] >= 0
+                find_ip(data[body + HEADER_AT : body + HEADER_AT + length], header, as_int64(0), no_ports)[0]
+                >= 0
             )
         elif size >= (12 if kind == SAMPLED_IPV4 else 24) and kind in (SAMPLED_IPV4, SAMPLED_IPV6):
             if not has_address:
-                _read_decoded(data[body : body + size], kind == SAMPLED_IPV6, given, row)
+                _read_decoded(data[body : body + size], kind == SAMPLED_IPV6, fields, row)
             has_address = True
         elif kind == EXTENDED_SWITCH and size >= 4:
-            envelope.vlan[row] = u32(data, body) * (u32(data, body) < 4096)
+            metadata.vlan[row] = u32(data, body) * (u32(data, body) < VLAN_IDS)
     if has_address and not has_whole_header:
-        frames.link[row] = ADDRESS_GIVEN
+        frames.link[row] = FROM_FIELDS
     return remaining == 0
 
 
 @inline_parser
-def _read_decoded(record: np.ndarray, is_ipv6: bool, given: Given, row: int) -> None:
-    """The length, the protocol, two addresses, two ports and TCP's flags."""
-    given.size[row], given.protocol[row], ports = u32(record, 0), u32(record, 4), 40 if is_ipv6 else 16
-    given.high[row], given.low[row] = _address(record, 8, is_ipv6)
+def _read_decoded(record: np.ndarray, is_ipv6: bool, fields: FlowFields, row: int) -> None:
+    """Read a record of decoded fields: the length, the protocol, two addresses, two ports and the TCP flags."""
+    fields.size[row], fields.protocol[row] = u32(record, 0), u32(record, 4)
+    ports = 40 if is_ipv6 else 16  # their offset, after the two addresses
+    fields.high[row], fields.low[row] = _address(record, 8, is_ipv6)
     if ports + 12 <= len(record):
-        given.to_high[row], given.to_low[row] = _address(record, 24 if is_ipv6 else 12, is_ipv6)
-        given.source_port[row], given.destination_port[row] = u32(record, ports), u32(record, ports + 4)
-        given.flags[row] = u32(record, ports + 8)
+        fields.to_high[row], fields.to_low[row] = _address(record, 24 if is_ipv6 else 12, is_ipv6)
+        fields.source_port[row], fields.destination_port[row] = u32(record, ports), u32(record, ports + 4)
+        fields.flags[row] = u32(record, ports + 8)
 
 
 @inline_parser
@@ -144,6 +180,7 @@ def _address(record: np.ndarray, at: int, is_ipv6: bool) -> tuple[np.uint64, np.
 
 @inline_parser
 def _header_kind(protocol: int) -> int:
+    """Return the kind of layer for sFlow's header protocol, or 0 if it is not supported."""
     for row in range(len(HEADER_KINDS)):
         if HEADER_KINDS[row, 0] == protocol:
             return HEADER_KINDS[row, 1]

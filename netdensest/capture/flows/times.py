@@ -1,11 +1,15 @@
-"""When a record's flow began by its exporter's clock, and how long it lasted. Only differences are ever used."""
+"""Reads when each record's flow began by its exporter's clock, and how long it lasted.
+
+Only differences of these times are ever used, so that clock may be wrong.
+"""
 
 import numpy as np
 
 from netdensest.capture.flows.fields import ABSENT, Values
 from netdensest.capture.flows.roles import Role
 
-CLOCKS = [  # start, end, seconds a unit, and the modulus at which the values wrap; the best comes last
+# Rows of start, end, seconds per unit, and the modulus at which the values wrap. Later rows override earlier ones.
+CLOCKS = [
     (Role.START_UPTIME, Role.END_UPTIME, 1e-3, 2**32),
     (Role.START_MILLISECONDS, Role.EVENT_MILLISECONDS, 1e-3, 2**63),  # a firewall's
     (Role.START_SECONDS, Role.END_SECONDS, 1.0, 2**32),
@@ -16,7 +20,11 @@ DURATIONS = (Role.DURATION_MILLISECONDS, 1e-3), (Role.DURATION_MICROSECONDS, 1e-
 
 
 def starts_and_durations(values: Values, arrival: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In seconds. An unknown start is NaN and an unknown duration 0; one that ends before it starts has -1."""
+    """Return each record's start and duration, in seconds.
+
+    An unknown start is NaN, an unknown duration is 0, and a flow that ends before it starts has a negative
+    duration.
+    """
     starts, seconds = np.full(len(values), np.nan), np.zeros(len(values))
     for role, unit in DURATIONS:
         if values.has(role):

@@ -1,13 +1,17 @@
-"""Every kind of header is one integer: an EtherType as it is, a pcap link type plus LINK, an IP protocol plus
-PROTOCOL, or one of our own. A negative kind ends the walk."""
+"""The numbering of header kinds, which puts every layer's protocol numbers into one range of integers.
 
-Step = tuple[int, int]  # a kind and an offset
+A kind is an EtherType as it is, a pcap link type plus LINK, an IP protocol plus PROTOCOL, or a number of our own. A
+negative kind ends the walk, and says why.
+"""
+
+Step = tuple[int, int]  # the next header's kind, and its offset in the frame
 
 NOT_IP, TRUNCATED, MALFORMED, UNKNOWN_LINK = -1, -2, -3, -4
-NO_TUNNEL = -5  # above IP, there is something else
-OTHER_ETHERTYPE = -6  # and the offset is that EtherType
+NO_TUNNEL = -5  # IP's payload is not a known tunnel
+OTHER_ETHERTYPE = -6  # an EtherType that cannot be read; the step holds it in place of an offset
 
-LLC, LONGEST_802_3 = 4, 1500  # up to here an EtherType is a length, and LLC follows
+MAX_802_3_LENGTH = 1500  # up to here the EtherType field is a length, and LLC follows
+LLC = 4  # any such length would do as LLC's kind
 IP4, ARP, IP6, MPLS, MPLS_MULTICAST, PPPOE = 0x0800, 0x0806, 0x86DD, 0x8847, 0x8848, 0x8864
 VLAN, QINQ, OLD_QINQ, VN_TAG, PORT_EXTENSION = 0x8100, 0x88A8, 0x9100, 0x8926, 0x893F
 FABRICPATH = 0x8903
@@ -37,10 +41,12 @@ ETHERIP = PROTOCOL + 97
 L2TP_IN_IP = PROTOCOL + 115
 MPLS_IN_IP = PROTOCOL + 137
 ETHERNET_IN_IP = PROTOCOL + 143
+TUNNEL_PROTOCOLS = IP4_IN_IP, IP6_IN_IP, GRE, ETHERIP, L2TP_IN_IP, MPLS_IN_IP, ETHERNET_IN_IP
 HOP_BY_HOP, ROUTING, FRAGMENT = PROTOCOL, PROTOCOL + 43, PROTOCOL + 44
 AUTHENTICATION, DESTINATION = PROTOCOL + 51, PROTOCOL + 60
 EXTENSIONS = HOP_BY_HOP, ROUTING, FRAGMENT, AUTHENTICATION, DESTINATION
 
+# Our own numbers, for headers that no registry above covers.
 VXLAN, GENEVE, GTP_U, TZSP, CAPWAP, L2TP, FLOW_MESSAGE = range(0x30000, 0x30007)
 TUNNELS = {  # what UDP may carry, and on which ports
     "vxlan": (VXLAN, (4789, 4790, 8472)),

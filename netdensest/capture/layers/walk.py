@@ -1,4 +1,4 @@
-"""Which header follows which, and the walk to the IP header that counts."""
+"""Walks from header to header through a frame, to the IP header that supplies the source."""
 
 from collections.abc import Iterable
 
@@ -6,27 +6,29 @@ import numpy as np
 
 from netdensest.capture.layers import ip, links, tags, tunnels
 from netdensest.capture.layers import kinds as k
-from netdensest.capture.layers.guesses import after_cooking
+from netdensest.capture.layers.guesses import skip_vlan_remnant
 from netdensest.capture.layers.kinds import Step
-from netdensest.kernels.jit import inline_parser, parser, wide
+from netdensest.kernels.jit import as_int64, inline_parser, parser
 
-MOST_HEADERS, MOST_TUNNELS = 32, 8  # before each IP header, and in all
-STATED = 0  # by the EtherType at the given offset
-OUTERMOST = np.empty((0, 2), np.int64)  # in place of ports: no tunnel is opened
+# These two bound the work that a crafted frame can cause.
+MAX_HEADERS = 32  # before each IP header
+MAX_TUNNELS = 8  # nested in one frame
+BY_ETHERTYPE = 0  # in FIXED_HEADERS: the next kind is the EtherType at the offset in the last column
+NO_TUNNEL_PORTS = np.empty((0, 2), np.int64)  # pass this as `ports` to open no tunnel at all
 
 # fmt: off
-FIXED = np.array([
-    # header            length  what follows  offset
-    (k.ETHERNET,        14,     STATED,       12),
-    (k.VLAN,            4,      STATED,       2),
-    (k.QINQ,            4,      STATED,       2),
-    (k.OLD_QINQ,        4,      STATED,       2),
-    (k.VN_TAG,          6,      STATED,       4),
-    (k.PORT_EXTENSION,  8,      STATED,       6),   # IEEE 802.1BR
-    (k.TRUSTSEC,        8,      STATED,       6),
-    (k.TTAG,            8,      STATED,       6),
-    (k.CISCO_HDLC,      4,      STATED,       2),
-    (k.IPOIB,           44,     STATED,       40),
+FIXED_HEADERS = np.array([
+    # header            length  what follows  EtherType's offset
+    (k.ETHERNET,        14,     BY_ETHERTYPE, 12),
+    (k.VLAN,            4,      BY_ETHERTYPE, 2),
+    (k.QINQ,            4,      BY_ETHERTYPE, 2),
+    (k.OLD_QINQ,        4,      BY_ETHERTYPE, 2),
+    (k.VN_TAG,          6,      BY_ETHERTYPE, 4),
+    (k.PORT_EXTENSION,  8,      BY_ETHERTYPE, 6),   # IEEE 802.1BR
+    (k.TRUSTSEC,        8,      BY_ETHERTYPE, 6),
+    (k.TTAG,            8,      BY_ETHERTYPE, 6),
+    (k.CISCO_HDLC,      4,      BY_ETHERTYPE, 2),
+    (k.IPOIB,           44,     BY_ETHERTYPE, 40),
     (k.FABRICPATH,      2,      k.ETHERNET,   0),
     (k.BACKBONE_BRIDGE, 4,      k.ETHERNET,   0),   # IEEE 802.1ah
     (k.BRIDGED_ETHERNET, 0,     k.ETHERNET,   0),
@@ -52,17 +54,18 @@ FIXED = np.array([
 
 @inline_parser
 def _step(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> Step:
+    """Step over one header of the given kind."""
     if kind == k.RAW:                       return links.ip_by_version(frame, at)
-    for row in range(len(FIXED)):
-        if FIXED[row, 0] == kind:
-            follows, end = FIXED[row, 2], at + FIXED[row, 1]
-            return tags.ethertype(frame, at + FIXED[row, 3], end) if follows == STATED else (follows, end)
+    for row in range(len(FIXED_HEADERS)):
+        if FIXED_HEADERS[row, 0] == kind:
+            follows, end = FIXED_HEADERS[row, 2], at + FIXED_HEADERS[row, 1]
+            return tags.ethertype(frame, at + FIXED_HEADERS[row, 3], end) if follows == BY_ETHERTYPE else (follows, end)
     if kind == k.MPLS:                      return tags.mpls(frame, at)
     if kind == k.PPP:                       return tags.ppp(frame, at)
     if kind == k.ARISTA:                    return tags.arista(frame, at)
     if kind == k.MACSEC:                    return tags.macsec(frame, at)
     if kind == k.NSH:                       return tags.nsh(frame, at)
-    if kind <= k.LONGEST_802_3:             return tags.llc(frame, at)
+    if kind <= k.MAX_802_3_LENGTH:             return tags.llc(frame, at)
     if kind < k.LINK:                       return k.OTHER_ETHERTYPE, kind
     if kind == k.SLL:                       return links.cooked(frame, at + 14, at + 16)
     if kind == k.SLL2:                      return links.cooked(frame, at, at + 20)
@@ -91,39 +94,42 @@ def _step(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> Step:
 
 
 def tunnel_ports(more: Iterable[tuple[str, int]] = ()) -> np.ndarray:
-    """Rows of a UDP port and the kind that it carries; these, and then the usual ones."""
+    """Return rows of a UDP port and the kind that it carries. The (name, port) pairs in `more` override the usual
+    ones.
+    """
     usual = [(name, port) for name, (_, ports) in k.TUNNELS.items() for port in ports]
     return np.array([(port, k.TUNNELS[name][0]) for name, port in [*more, *usual]], np.int64)
 
 
 @parser
 def find_ip(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> Step:
-    """Walk to the next IP header that has a whole source address, or say why there is none."""
-    if kind in (k.IP4, k.IP6):  # as `any` gives it live
-        kind, at = after_cooking(frame, kind, at)
-    for _ in range(MOST_HEADERS):
+    """Walk to the next IP header that has a whole source address. A negative kind says why there is none."""
+    if kind in (k.IP4, k.IP6):  # live capture on `any` gives frames without a link header
+        kind, at = skip_vlan_remnant(frame, kind, at)
+    for _ in range(MAX_HEADERS):
         if kind < 0:
             return kind, at
         if kind in (k.IP4, k.IP6):
-            return ip.checked(frame, kind, at), at
+            return ip.validate(frame, kind, at), at
         kind, at = _step(frame, kind, at, ports)
     return k.MALFORMED, at
 
 
 @parser
-def chosen_ip(frame: np.ndarray, link: int, ports: np.ndarray) -> tuple[int, int, int]:
-    """The outermost IP header or, with ports, the innermost; and how many tunnels lie around it.
+def select_ip_header(frame: np.ndarray, link: int, ports: np.ndarray) -> tuple[int, int, int]:
+    """Return the kind, offset and tunnel depth of the outermost IP header or, given `ports`, the innermost.
 
-    A tunnel that holds no IP counts for its own source, but one that the capture has cut short counts for nobody.
+    If a tunnel holds no IP, its own header is returned. If the capture has cut it short, the kind is TRUNCATED, so
+    that the packet is not attributed to the tunnel's end.
     """
-    kind, at = find_ip(frame, k.LINK + link, wide(0), ports)
+    kind, at = find_ip(frame, k.LINK + link, as_int64(0), ports)
     depth = 0
-    while len(ports) and kind >= 0 and depth < MOST_TUNNELS:
-        above, above_at, offset, _ = ip.payload(frame, at)
-        if offset:
+    while len(ports) and kind >= 0 and depth < MAX_TUNNELS:
+        payload_kind, payload_at, fragment_offset, _ = ip.payload(frame, at)
+        if fragment_offset:
             break
-        deeper, deeper_at = find_ip(frame, above, above_at, ports)
-        if deeper < 0 and (deeper != k.TRUNCATED or ip.end(frame, at) <= len(frame)):
+        inner_kind, inner_at = find_ip(frame, payload_kind, payload_at, ports)
+        if inner_kind < 0 and (inner_kind != k.TRUNCATED or ip.end(frame, at) <= len(frame)):
             break
-        kind, at, depth = deeper, deeper_at, depth + 1
+        kind, at, depth = inner_kind, inner_at, depth + 1
     return kind, at, depth

@@ -1,1 +1,1 @@
-"""Inputs that do not end: an interface, a folder of rotated files, a UDP port."""
+"""The daemon's inputs, which never end: a network interface, a folder of rotated files, or UDP ports."""

@@ -1,4 +1,6 @@
-"""The classic BPF program of a packet socket: direction, sampling, the user's filter, and the cut."""
+"""Builds a packet socket's classic BPF program, which applies the direction, sampling, user's filter and snap
+length.
+"""
 
 import ctypes
 import socket
@@ -15,6 +17,8 @@ DLT_EN10MB, DLT_RAW = 1, 12
 
 
 class Instruction(NamedTuple):
+    """One classic BPF instruction (`struct sock_filter`); `k` is its operand."""
+
     code: int
     skip_if_true: int = 0
     skip_if_false: int = 0
@@ -25,8 +29,11 @@ REJECT = Instruction(RETURN)
 
 
 def program(expression: str, link: int, direction: str, sample: int, snaplen: int) -> list[Instruction]:
-    """`link` is a DLT_ number."""
+    """Build the program for the DLT_ number `link`. It passes one matching packet in `sample`, cut to `snaplen`
+    bytes.
+    """
     body = compile_expression(expression, link) if expression else [Instruction(RETURN, k=1)]
+    # A filter accepts a packet by returning the number of bytes to keep.
     body = [i._replace(k=snaplen) if i.code == RETURN and i.k else i for i in body]
     sampling = [Instruction(LOAD, k=RANDOM), Instruction(MODULO, k=sample), _skip_if(0, 1), REJECT]
     return _direction(direction) + (sampling if sample > 1 else []) + body
@@ -40,6 +47,7 @@ def attach(sock: socket.socket, instructions: list[Instruction]) -> None:
 
 
 def compile_expression(expression: str, link: int) -> list[Instruction]:
+    """Compile a tcpdump filter expression with libpcap."""
     from scapy.arch.common import compile_filter
     from scapy.error import Scapy_Exception
 
@@ -53,6 +61,7 @@ def compile_expression(expression: str, link: int) -> list[Instruction]:
 
 
 def _direction(direction: str) -> list[Instruction]:
+    """Return instructions that reject the packets going the unwanted way."""
     load = Instruction(LOAD, k=PACKET_TYPE)
     if direction == "out":
         return [load, _skip_if(OUTGOING, 1), REJECT]
@@ -69,6 +78,7 @@ def _direction(direction: str) -> list[Instruction]:
 
 
 def _skip_if(value: int, count: int) -> Instruction:
+    """Return a jump over the next `count` instructions, taken if the loaded word equals `value`."""
     return Instruction(JUMP_IF_EQUAL, skip_if_true=count, k=value)
 
 

@@ -1,4 +1,4 @@
-"""Capture through scapy, for systems without Linux's packet ring. It works one packet at a time."""
+"""Captures through scapy, one packet at a time, on systems without Linux's packet ring."""
 
 import sys
 import time
@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 
 from netdensest.capture.batch import Frames
+from netdensest.capture.live.base import LiveInput, PollResult
 from netdensest.capture.live.bpf import DLT_EN10MB
 from netdensest.capture.live.ring import SOL_PACKET
-from netdensest.capture.live.source import Arrival, Source
 from netdensest.capture.reader import Decoder
 from netdensest.errors import InputError
 from netdensest.settings import Settings
 
-SNAPLEN = 320
+SNAPLEN = 320  # bytes kept of each packet, which is enough to look inside tunnels
+RETRY_AFTER_SECONDS = 1  # before the interface is opened again
 PACKET_IGNORE_OUTGOING = 23
 
 Packet = tuple[int, int, int, bytes]  # its time, link type, length and first bytes
 
 
-class SnifferSource(Source):
+class ScapyInput(LiveInput):
+    """The input that reads an interface through scapy, and reopens it after an error."""
+
     def __init__(self, settings: Settings, decode: Decoder) -> None:
         import scapy.all  # noqa: F401  # chooses this system's kind of socket
         from scapy.config import conf
@@ -30,7 +33,7 @@ class SnifferSource(Source):
         self._socket: Any = None
         self._retry_at = 0.0
 
-    def poll(self, timeout: float) -> Arrival:
+    def poll(self, timeout: float) -> PollResult:
         from scapy.error import Scapy_Exception
 
         packets: list[Packet] = []
@@ -42,16 +45,20 @@ class SnifferSource(Source):
             raise InputError("capturing needs root, CAP_NET_RAW or access to /dev/bpf; try sudo") from None
         except (OSError, ValueError, Scapy_Exception):
             self.close()
-            self.problem, self._retry_at, drained_at = "it is down or absent", time.monotonic() + 1, None
+            self.problem = "it is down or absent"
+            self._retry_at = time.monotonic() + RETRY_AFTER_SECONDS
+            drained_at = None
         if not packets:
-            return Arrival(drained_at=drained_at)
+            return PollResult(drained_at=drained_at)
         times, links, wires, frames = zip(*packets, strict=True)
-        where, lengths = Frames.allocate(len(frames)), np.array(list(map(len, frames)))
-        for column, values in zip(
-            where, (times, lengths.cumsum() - lengths, lengths, links, wires), strict=False
-        ):
-            column[:] = values
-        return Arrival(self._decode(np.frombuffer(bytearray().join(frames), np.uint8), where), 0, drained_at)
+        positions, lengths = Frames.allocate(len(frames)), np.array(list(map(len, frames)))
+        positions.time[:] = times
+        positions.start[:] = lengths.cumsum() - lengths
+        positions.length[:] = lengths
+        positions.link[:] = links
+        positions.wire_length[:] = wires
+        data = np.frombuffer(bytearray().join(frames), np.uint8)
+        return PollResult(self._decode(data, positions), drained_at=drained_at)
 
     def close(self) -> None:
         if self._socket:
@@ -59,15 +66,17 @@ class SnifferSource(Source):
         self._socket = None
 
     def _open(self) -> None:
-        s = self._settings
+        settings = self._settings
         self._scapy.ifaces.reload()
-        self._socket = self._scapy.L2listen(iface=s.interface, filter=s.filter or None, promisc=s.promiscuous)
+        self._socket = self._scapy.L2listen(
+            iface=settings.interface, filter=settings.filter or None, promisc=settings.promiscuous
+        )
         # On Linux's loopback, each packet passes twice.
-        if sys.platform == "linux" and s.interface == self._scapy.loopback_name:
+        if sys.platform == "linux" and settings.interface == self._scapy.loopback_name:
             self._socket.ins.setsockopt(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)
 
     def _receive(self, packets: list[Packet], deadline: float) -> int | None:
-        """Read until the deadline. Returns the time, if nothing is left to read."""
+        """Append to `packets` until the monotonic `deadline`. Returns `drained_at`, or None if more may be waiting."""
         while (remaining := deadline - time.monotonic()) > 0:
             now = time.time_ns()
             if not self._socket:

@@ -1,87 +1,116 @@
-"""Flow datagrams from a UDP socket."""
+"""Receives sFlow, NetFlow and IPFIX datagrams over UDP."""
 
 import contextlib
-import select
+import math
 import socket
 import struct
 import sys
 import time
 from collections.abc import Sequence
-from functools import lru_cache
-from ipaddress import ip_address
 
-import numpy as np
-
-from netdensest.capture.batch import IPV4
-from netdensest.capture.flows.datagrams import Datagrams
 from netdensest.capture.flows.decoder import FlowDecoder, warm_up_flows
-from netdensest.capture.live.source import Arrival, Source
+from netdensest.capture.live.base import LiveInput, PollResult
+from netdensest.capture.live.datagram_buffer import MAX_OVERRUN_BYTES, DatagramBuffer, warm_up_datagrams
 from netdensest.errors import InputError
 from netdensest.settings.addresses import Endpoint
+from netdensest.settings.units import MILLISECOND, SECOND
 
-BUFFER, LARGEST_DATAGRAM, MOST_DATAGRAMS = 2 << 20, 65_536, 4096
-SOCKET_BUFFER = 32 << 20  # asked for; net.core.rmem_max decides
-GATHER = 0.002  # seconds; decoding has a fixed cost, which a few datagrams should share
+MAX_READ_BYTES = 2 << 20  # in one read, divided equally among the sockets
+MAX_DATAGRAMS = 4096  # from one socket in one read
+ENOUGH_BYTES, ENOUGH_DATAGRAMS = 512 << 10, 4096  # once either is gathered, decoding waits for no more
+SOCKET_BUFFER_BYTES = 32 << 20  # requested; net.core.rmem_max may limit it
+# The sockets are read at intervals that let their buffers hold a burst of this size, within the next two limits.
+BURST_BYTES_PER_SECOND = 125e6  # as the kernel counts them, which is up to twice the payload
+MIN_READ_INTERVAL, MAX_READ_INTERVAL = 2 * MILLISECOND, 60 * MILLISECOND
+MAX_POLL_TIME = 200 * MILLISECOND  # so that a stop or a reload is noticed soon
 SO_MEMINFO, SK_MEMINFO_DROPS = 55, 8
 
 
-class UdpSource(Source):
-    def __init__(self, endpoints: Sequence[Endpoint], decoder: FlowDecoder) -> None:
-        self._endpoints, self._decoder, self._buffer = endpoints, decoder, np.empty(BUFFER, np.uint8)
-        self._sockets: dict[socket.socket, int] = {}  # with what each has dropped
+class UdpInput(LiveInput):
+    """The input that listens for flow exports on one or more UDP endpoints.
+
+    Decoding has a high fixed cost, so datagrams are gathered until a window can close, and decoded together.
+    """
+
+    def __init__(self, endpoints: Sequence[Endpoint], decoder: FlowDecoder, tick: int, grace: int) -> None:
+        """A window can close `grace` nanoseconds after each multiple of `tick`."""
+        self._endpoints, self._decoder = endpoints, decoder
+        self._buffer = DatagramBuffer(
+            ENOUGH_BYTES + MAX_READ_BYTES + MAX_OVERRUN_BYTES * len(endpoints),
+            ENOUGH_DATAGRAMS + MAX_DATAGRAMS * len(endpoints),
+        )
+        self._tick, self._grace = tick, grace
+        self._sockets: dict[socket.socket, int] = {}  # each with the kernel's last count of its drops
+        self._read_at = time.monotonic_ns()
+        # Whether the last read left enough to decode, so that more is probably waiting.
+        self._is_behind = False
         self._bind()
-        self.close()  # that was only to refuse a taken port at once
+        self.close()  # binding here only reports at once that a port is in use
 
     def open(self) -> None:
         warm_up_flows()
+        warm_up_datagrams()
         self._bind()
 
-    def poll(self, timeout: float) -> Arrival:
-        self.problem = None
-        if not select.select(self._sockets, [], [], timeout)[0]:
-            return Arrival(drained_at=time.time_ns())
-        time.sleep(GATHER)
-        view, now, senders, share = self._buffer.data, time.time_ns(), [], BUFFER // len(self._sockets)
-        rows: list[tuple[int, ...]] = []
-        for number, sock in enumerate(self._sockets):
-            at, most = number * share, len(rows) + MOST_DATAGRAMS
-            with contextlib.suppress(BlockingIOError):
-                while at + LARGEST_DATAGRAM <= (number + 1) * share and len(rows) < most:
-                    length, sender = sock.recvfrom_into(view[at:])
-                    rows.append((now, at, length, sender[1], 0))
-                    senders.append(_halves(sender[0]))
-                    at += length
+    def poll(self, timeout: float) -> PollResult:
+        self.problem, began, buffer = None, time.monotonic_ns(), self._buffer
+        due = began + min(self._tick - (time.time_ns() - self._grace) % self._tick, MAX_POLL_TIME)
+        while True:
+            self._sleep_until_next_read(due)
+            now = self._read()
+            if self._is_behind or self._read_at >= due:
+                break
+        if not buffer.count:
+            return PollResult(drained_at=now)
+        for sock in self._sockets:
             self._count_drops(sock)
-        columns = (
-            *np.array(rows, np.int64).reshape(-1, 5).T.copy(),
-            *np.array(senders, np.uint64).reshape(-1, 2).T.copy(),
-        )
-        return Arrival(self._decoder.decode(self._buffer, Datagrams(*columns)), drained_at=now)
+        return PollResult(self._decoder.decode(buffer.data, buffer.take()), drained_at=now)
+
+    def _sleep_until_next_read(self, due: int) -> None:
+        """Space the reads evenly, so that the last is at the monotonic time `due`. Do not sleep if data is waiting."""
+        if not self._is_behind and (remaining := due - self._read_at) > 0:
+            next_read = self._read_at + remaining / math.ceil(remaining / self._read_interval)
+            time.sleep(max(next_read - time.monotonic_ns(), 0) / SECOND)
+
+    def _read(self) -> int:
+        """Take what the sockets hold, and return the time.
+
+        The datagrams are spread over the time since the last read, but over no more than `MAX_READ_INTERVAL`.
+        """
+        before, self._read_at, now = self._read_at, time.monotonic_ns(), time.time_ns()
+        since = now - min(self._read_at - before, MAX_READ_INTERVAL)
+        for sock in self._sockets:
+            self._buffer.receive(sock, since, now, MAX_READ_BYTES // len(self._sockets), MAX_DATAGRAMS)
+        self._is_behind = self._buffer.filled >= ENOUGH_BYTES or self._buffer.count >= ENOUGH_DATAGRAMS
+        return now
 
     def close(self) -> None:
         while self._sockets:
             self._sockets.popitem()[0].close()
 
     def _bind(self) -> None:
-        self._sockets = dict.fromkeys(map(_bound, self._endpoints), 0)
+        self._sockets = dict.fromkeys(map(_bound_socket, self._endpoints), 0)
+        held = min(sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) for sock in self._sockets)
+        interval = round(held / BURST_BYTES_PER_SECOND * SECOND)
+        self._read_interval = min(max(interval, MIN_READ_INTERVAL), MAX_READ_INTERVAL)
         ports = (sock.getsockname()[1] for sock in self._sockets)
         self.name = "flows on " + " and ".join(map(Endpoint.with_port, self._endpoints, ports))
 
     def _count_drops(self, sock: socket.socket) -> None:
+        """Count the datagrams that Linux has dropped from the socket's queue since the last call."""
         if sys.platform == "linux":
-            dropped = struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36))[
-                SK_MEMINFO_DROPS
-            ]
+            meminfo = struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36))
+            dropped = meminfo[SK_MEMINFO_DROPS]
             self._decoder.problems["dropped_datagrams"] += (dropped - self._sockets[sock]) % 2**32
             self._sockets[sock] = dropped
 
 
-def _bound(endpoint: Endpoint) -> socket.socket:
+def _bound_socket(endpoint: Endpoint) -> socket.socket:
     try:
         family, address = endpoint.resolve()
         sock = socket.socket(family, socket.SOCK_DGRAM)
         with contextlib.suppress(OSError):
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER_BYTES)
         if family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
         sock.bind(address)
@@ -91,10 +120,3 @@ def _bound(endpoint: Endpoint) -> socket.socket:
         ) from None
     sock.setblocking(False)
     return sock
-
-
-@lru_cache(4096)
-def _halves(host: str) -> tuple[int, int]:
-    address = ip_address(host)
-    address = getattr(address, "ipv4_mapped", None) or address
-    return (int(IPV4), int(address)) if address.version == 4 else divmod(int(address), 2**64)

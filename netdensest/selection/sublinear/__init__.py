@@ -1,1 +1,1 @@
-"""Algorithms 1 to 3 of the paper: selection without looking at most hypotheses."""
+"""This package has Algorithms 1 to 3 of the paper, which select without looking at most hypotheses."""

@@ -1,26 +1,31 @@
 // Shows the embedded report or, if there is none, keeps asking the daemon.
 
 const POLL_MS = 2000;
-const TIMEOUT_MS = 8000;
+const TIMEOUT_MS = 15000;
 const SCALES = 4;
 const report = JSON.parse($("report").textContent);
 const episodeList = new Episodes();
-const charts = new Charts((number) => episodeList.choose(number));
-
 const map = new Likeness();
+const talkers = new Talkers(
+  async (range) => reported?.talkers ?? ask("talkers", range ? { since: range[0], until: range[1] } : {}),
+  (from, to) => map.lookBack(from, to),
+);
+let charts = null; // made once the time zone is known
+let reported = null; // a report's documents for the watch that is shown
 
 function render({ status, timeline, episodes, likeness }) {
+  status = { skipped: {}, advice: [], looking_back: [], overview: [], learning_progress: 1, ...status }; // a state folder has no run
   const isEmpty = !timeline.time.length;
   const skipped = Object.values(status.skipped).reduce((sum, count) => sum + count, 0);
   const facts = [
-    `${counted(status.packets, "packet")} in ${counted(status.windows, "window")}`,
+    `${counted(status.packets, "packet")}${status.windows ? ` in ${counted(status.windows, "window")}` : ""}`,
     skipped && `${whole(skipped)} skipped`,
     counted(episodes.episodes.length, "episode"),
-    status.typical_distance !== null && `typical distance ${status.typical_distance.toFixed(2)}`,
-    !isEmpty && `${dateAndTime(timeline.time[0])} to ${dateAndTime(timeline.end.at(-1))} UTC`,
+    status.typical_distance != null && `typical distance ${status.typical_distance.toFixed(2)}`,
+    !isEmpty && timeSpan(timeline.time[0], timeline.end.at(-1)),
   ];
   document.title = `${status.input} · netdensest`;
-  $("state").dataset.state = status.severity ?? status.state;
+  $("state").dataset.state = status.severity ?? (status.state === "normal" && status.recent_major_episodes ? "recent" : status.state);
   setText("input", status.watch ? `${status.input} · ${status.watch}` : status.input);
   setText("when", report && !isEmpty ? "At the end: " : "");
   setText("sentence", status.sentence);
@@ -29,12 +34,14 @@ function render({ status, timeline, episodes, likeness }) {
   setText("advice", [...status.warnings, ...(report ? status.advice : [])].join(" "));
   $("lookback").replaceChildren(...status.looking_back.map((line) => element("li", {}, line)));
   $("overview").replaceChildren(...status.overview.map((line) => element("li", {}, line)));
+  $("totals").hidden = !status.overview.length;
   showLearning(status);
   map.show(likeness);
   $("empty").hidden = !isEmpty;
   $("charts").hidden = isEmpty;
+  charts ??= new Charts((number) => { episodeList.choose(number); $("episode-card").scrollIntoView(); }, (range) => talkers.choose(range));
   if (!isEmpty) charts.show(timeline, episodes.episodes, status.novel_from);
-  episodeList.show(episodes);
+  episodeList.show(episodes, status.open_episodes);
 }
 
 function showLearning({ learning_progress: done, scales_ready: scales }) {
@@ -45,15 +52,16 @@ function showLearning({ learning_progress: done, scales_ready: scales }) {
     : `${scales} of ${SCALES} scales of time are learned; the coarser ones find smaller attacks.`);
 }
 
-async function ask(name) {
-  const response = await fetch(`api/${name}${chosenWatch === null ? "" : `?${new URLSearchParams({ watch: chosenWatch })}`}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+async function ask(name, query = {}) {
+  const search = String(new URLSearchParams(chosenWatch === null ? query : { ...query, watch: chosenWatch }));
+  const response = await fetch(`api/${name}${search && `?${search}`}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (!response.ok) throw new Error(response.statusText);
   return response.json();
 }
 
 async function refresh() {
-  if (showWatches(await ask("watches"), () => true)) return;
-  const [status, timeline, episodes, likeness] = await Promise.all(["status", "timeline", "episodes", "likeness"].map(ask));
+  if (showWatches(await ask("watches"))) return;
+  const [status, timeline, episodes, likeness] = await Promise.all(["status", "timeline", "episodes", "likeness"].map((name) => ask(name)));
   render({ status, timeline, episodes, likeness });
 }
 
@@ -67,8 +75,8 @@ async function poll() {
 }
 
 if (!report) poll();
-else if (!showWatches(report.watches, (watch) => Object.hasOwn(report.by_watch, watch))) {
-  const documents = Object.hasOwn(report.by_watch, chosenWatch) && chosenWatch !== null ? report.by_watch[chosenWatch] : report;
-  if (documents.status) render(documents);
+else if (!showWatches(report.watches)) {
+  reported = Object.hasOwn(report.by_watch, chosenWatch) && chosenWatch !== null ? report.by_watch[chosenWatch] : report;
+  if (reported.status) render(reported);
   else setText("sentence", "This report has no such watch, or no traffic.");
 }

@@ -5,7 +5,8 @@ const SHORTEST_VIEW = 1;
 const MOSTLY_GAPS = 0.01; // with no more of its time covered, a timeline opens on its last stretch
 
 class Charts {
-  constructor(onChoose) {
+  constructor(onChoose, onRange) {
+    this.onRange = onRange;
     this.spans = [];
     this.novelFrom = 4;
     this.extent = [0, 1];
@@ -18,6 +19,11 @@ class Charts {
         axis: { label: "Packets a second", values: (_, ticks) => ticks.map(compact) },
         range: (_, min, max) => [0, (max || 1) * 1.2],
         series: [line("Packets a second", rate), { ...line("Least", rate), stroke: colour("faint") }],
+      }),
+      this.plot("bits", onChoose, {
+        axis: { label: "Bits a second", values: (_, ticks) => ticks.map(compact) },
+        range: (_, min, max) => [0, (max || 1) * 1.2],
+        series: [line("Bits a second", (_, value) => (value == null ? "–" : compact(value)))],
       }),
       this.plot("distance", onChoose, {
         axis: { label: "Distance" },
@@ -51,9 +57,9 @@ class Charts {
     const plot = new uPlot({
       width: 300,
       height: 150,
-      tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
+      tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), timeZone),
       scales: { y: { range, time: timeUp } },
-      axes: [{ ...look, values: timeLabels, space: 90, size: 30 }, { ...look, size: 48, labelFont: "12px system-ui", labelSize: 20, ...axis }],
+      axes: [{ ...look, values: timeLabels, space: 90, size: 30 }, { ...look, size: 52, labelFont: "12px system-ui", labelSize: 20, ...axis }],
       series: [{ label: "Time", value: (_, value) => (value == null ? "–" : dateAndTime(value)) }, ...series],
       cursor: { y: false, drag: { setScale: false, dist: 6 }, sync: { key: "time" }, bind: { dblclick: () => () => this.zoom(null) } },
       hooks: {
@@ -78,13 +84,14 @@ class Charts {
     this.novelFrom = novelFrom;
     const { time, end } = timeline;
     const ends = new Map(episodes.map(({ episode, ended }) => [episode, ended ? epoch(ended) : Infinity]));
-    const inEpisode = (i) => time[i] < ends.get(timeline.episode[i]); // its closing spell of calm is not
+    const inEpisode = (i) => time[i] < ends.get(timeline.episode[i]); // false in the quiet period that ends it
     // An index of null stands in a gap, so that no line is drawn across it.
     const indices = time.flatMap((_, i) => (time[i + 1] - end[i] > Math.max(LONGEST_UNMARKED_GAP, end[i] - time[i]) ? [i, null] : [i]));
     const column = (values, wanted = () => true) => indices.map((i) => (i !== null && wanted(i) ? values[i] : null));
     const x = indices.map((i, place) => (i === null ? end[indices[place - 1]] : time[i]));
     const data = [
       [x, column(timeline.peak_rate), column(timeline.least_rate)],
+      [x, column(timeline.bit_rate)],
       [x, column(timeline.distance)],
       [x, column(timeline.novelty), x.map(() => novelFrom)],
       [x, column(timeline.match_time, (i) => !inEpisode(i)), column(timeline.match_time, inEpisode)],
@@ -116,6 +123,7 @@ class Charts {
     const [min, max] = this.view ?? this.extent;
     this.plots.forEach((plot) => plot.setScale("x", { min, max }));
     $("timeline").ariaLabel = `Packet rate and distance from ${dateAndTime(min)} to ${dateAndTime(max)}`;
+    this.onRange(this.view);
   }
 
   steer(key) {
@@ -130,7 +138,7 @@ class Charts {
   resize() {
     for (const [i, plot] of this.plots.entries()) {
       const width = plot.root.parentNode.clientWidth;
-      if (width) plot.setSize({ width, height: i < 3 ? 150 : Math.min(width, 480) });
+      if (width) plot.setSize({ width, height: i < this.plots.length - 1 ? 140 : Math.min(width, 400) });
     }
   }
 
@@ -166,6 +174,7 @@ function colour(name) {
 }
 
 function timeLabels(plot, ticks, axis, space, step) {
-  const part = (seconds) => (step >= 86400 || (step >= 3600 && seconds % 86400 === 0) ? [5, 10] : step >= 60 ? [11, 16] : step >= 1 ? [11, 19] : [14, 22]);
-  return ticks.map((seconds) => new Date(seconds * 1000).toISOString().slice(...part(seconds)));
+  const part = (text) => (step >= 86400 || (step >= 3600 && text.includes(" 00:00")) ? [5, 10] : step >= 60 ? [11, 16] : step >= 1 ? [11, 19] : [14, 22]);
+  const texts = ticks.map((seconds) => dateAndTime(seconds) + (seconds % 1).toFixed(2).slice(1));
+  return texts.map((text) => text.slice(...part(text)));
 }

@@ -1,7 +1,11 @@
-// Time against time, coloured by distance. Choosing a cell says who differs between its two times.
+// The distance matrix: time on both axes, coloured by distance. Choosing a cell lists the sources that differ.
 
-const EMPTY = 255;
-const FARTHEST = 250;
+// These three mirror distance_matrix.py.
+const EMPTY = 255; // the byte for a pair in which a cell has no traffic
+const FARTHEST = 250; // the byte for distance 1
+const TOP_SOURCES = 32; // listed for each cell
+// These four mirror is_similar in lookback.py.
+const [ALWAYS_SIMILAR, MAX_SIMILAR, UNRELATED_QUANTILE, SIMILARITY_TOLERANCE] = [0.25, 0.9, 0.9, 0.02];
 const RAMP = [[253, 231, 37], [94, 201, 98], [33, 145, 140], [59, 82, 139], [68, 1, 84]]; // viridis, near to far
 const WEEKDAYS = ["Sun", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat"];
 
@@ -55,9 +59,27 @@ class Likeness {
     setText("map-far", (far / FARTHEST).toFixed(2));
   }
 
+  // Says which earlier cell is nearest, on average, to those of a range. A report has no daemon to ask.
+  lookBack(from, to) {
+    const size = this.cells?.length ?? 0;
+    const filled = [...Array(size).keys()].filter((cell) => this.cells[cell]);
+    const own = filled.filter((cell) => this.starts[cell] < to && this.starts[cell] + this.seconds > from);
+    const earlier = filled.filter((cell) => cell < own[0] - 1);
+    if (!earlier.length) return "";
+    const apart = (a, b) => this.distances[a * size + b] / FARTHEST;
+    const mean = (cell) => own.reduce((sum, each) => sum + apart(each, cell), 0) / own.length;
+    const best = earlier.reduce((a, b) => (mean(b) <= mean(a) ? b : a));
+    const others = filled.filter((cell) => cell !== best).map((cell) => apart(best, cell)).sort();
+    const unrelated = others[Math.floor(UNRELATED_QUANTILE * others.length)] + SIMILARITY_TOLERANCE;
+    const distance = `distance ${mean(best).toFixed(2)}`;
+    return mean(best) <= Math.min(Math.max(unrelated, ALWAYS_SIMILAR), MAX_SIMILAR)
+      ? `most like ${this.label(this.starts[best])}, ${duration(from - this.starts[best])} ago, ${distance}`
+      : `nothing similar was found (the nearest is at ${distance})`;
+  }
+
   label(time) {
     const text = dateAndTime(time);
-    const day = WEEKDAYS[new Date(time * 1000).getUTCDay()];
+    const day = WEEKDAYS[new Date(`${text.slice(0, 10)}T00:00Z`).getUTCDay()];
     return `${day} ${this.seconds < 60 ? text.slice(11) : text.slice(5, 16)}`;
   }
 
@@ -78,11 +100,11 @@ class Likeness {
       return;
     }
     // Only each cell's busiest sources are known, so one that is not listed has less than the least of them.
-    const least = (cell) => (Object.keys(cell).length < 32 ? 0 : Math.min(...Object.values(cell)));
+    const least = (cell) => (Object.keys(cell).length < TOP_SOURCES ? 0 : Math.min(...Object.values(cell)));
     const share = (cell, source) => (source in cell ? percent(cell[source]) : least(cell) ? `< ${percent(least(cell))}` : "0%");
     const change = (source) => Math.abs((a[source] ?? least(a)) - (b[source] ?? least(b)));
     const sources = Object.keys({ ...a, ...b }).filter((source) => change(source) > 0).sort((p, q) => change(q) - change(p));
-    const range = (time) => [time, time + this.seconds].map((end) => dateAndTime(end).replace(" ", "T")).join("..");
+    const range = (time) => [time, time + this.seconds].map((end) => `${new Date(end * 1000).toISOString().slice(0, 19)}Z`).join("..");
     $("differs").replaceChildren(section(
       `A, ${names[0]}, against B, ${names[1]}`,
       `Distance ${(this.distances[y * size + x] / FARTHEST).toFixed(2)}`,

@@ -1,27 +1,35 @@
 // The overview of many watches, worst first, and the exporters' health.
 
 const chosenWatch = new URLSearchParams(location.hash.slice(1)).get("watch");
-const WATCH_STATES = { major: "major episode", minor: "minor episode", waiting: "no traffic yet", learning: "learning", normal: "normal" };
+const WATCH_STATES = { major: "major episode", minor: "minor episode", waiting: "no traffic", learning: "learning", normal: "normal" };
 
 // Each watch has its own charts, which start afresh.
 addEventListener("hashchange", () => location.reload());
 
-function showWatches({ input, verdict, problem, watches, exporter_table: [headings, ...exporters] }, canOpen) {
+function showWatches({ input, verdict, problem, silences, timezone, warnings, worst, watches, exporter_table: [headings, ...exporters] }) {
+  useTimeZone(timezone);
   const isOverview = watches.length > 0 && chosenWatch === null;
   document.body.classList.toggle("overview", isOverview);
   $("back").hidden = chosenWatch === null;
+  $("silences").hidden = !silences.length;
+  replaceIfChanged("silences", silences, () => element("div", {}, ...silences.map((line) => element("div", {}, line))));
   $("exporters").hidden = !exporters.length;
   replaceIfChanged("exporter-table", exporters, () => table(headings, exporters));
   if (!isOverview) return false;
   const troubled = watches.filter(({ state }) => state === "major" || state === "minor");
   document.title = `${input} · netdensest`;
-  $("state").dataset.state = problem ? "waiting" : troubled[0]?.state ?? (watches.some(({ state }) => state === "normal") ? "normal" : "learning");
+  const isIn = (wanted) => watches.some(({ state }) => state === wanted);
+  const calm = watches.some((each) => each.major_episodes) ? "recent" : isIn("normal") ? "normal" : isIn("learning") ? "learning" : "waiting";
+  const all = `${whole(watches.length)} ${watches.length === 1 ? "watch" : "watches"}`;
+  const open = worst && `On ${worst.watch}: ${worst.sentence} An episode is open on ${troubled.length} of ${all}.`;
+  $("state").dataset.state = troubled[0]?.state ?? (problem ? "waiting" : calm);
   setText("input", input);
-  setText("sentence", problem ?? (troubled.length ? `An episode is open on ${troubled.length} of ${watches.length} watches.` : `No episode is open on ${counted(watches.length, "watch").replace(/hs$/, "hes")}.`));
+  setText("sentence", [open, problem].filter((text) => text).join(" ") || (calm === "waiting" ? `No input: there is no traffic on ${all}.` : `No episode is open on ${all}.`));
   setText("verdict", verdict);
+  setText("advice", warnings.join(" "));
   const row = ({ watch, description, state, major_episodes: major, minor_episodes: minor, packets }) => [
     element("span", {},
-      element(canOpen(watch) ? "a" : "span", { href: `#${new URLSearchParams({ watch })}` }, watch),
+      element("a", { href: `#${new URLSearchParams({ watch })}` }, watch),
       description && element("span", { className: "quiet" }, ` ${description}`)),
     element("b", { className: state }, WATCH_STATES[state]), whole(major), whole(minor), compact(packets),
   ];

@@ -1,0 +1,1 @@
+"""Pure functions from an episode's packets to its sources, targets, services and filters."""

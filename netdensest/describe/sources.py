@@ -1,0 +1,109 @@
+"""Who makes the difference: the sources and prefixes whose share rose or fell most."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from netdensest.capture.batch import Batch
+from netdensest.capture.prefix_set import prefix_set
+from netdensest.history.history import History
+from netdensest.history.query import Query
+from netdensest.records import Direction, PrefixChange, SourceChange
+from netdensest.settings.addresses import Prefix
+from netdensest.windows.counts import SourceCounts, keys_of, largest
+from netdensest.windows.prefixes import Grouping
+
+TOP = 10
+MIN_CHANGE_FACTOR = 2.5  # a share must change by this factor to be named
+MIN_CHANGE_SHARE = 0.01  # as a part of the largest change; smaller ones are the noise around it
+PREFIXES = Grouping(24, 48)
+NEWNESS_SAMPLES = 1000
+
+
+Changes = tuple[list[SourceChange], list[PrefixChange]]
+
+
+def gained_sources(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping) -> Changes:
+    """Return the sources and prefixes whose share rose most. `present` is a part of the `packets` seen."""
+
+    def at(level: Grouping) -> Iterator[tuple[str, float, float]]:
+        sources = _regrouped(present, grouping, level)
+        return _changes(
+            sources,
+            sources.counts / packets,
+            _regrouped(usual, grouping, level).shares_of(sources.keys),
+            level,
+        )
+
+    return [SourceChange(*c) for c in at(grouping)], [PrefixChange(*c) for c in at(_prefixes(grouping))]
+
+
+def lost_sources(
+    missing: SourceCounts, usual_packets: float, present: SourceCounts, packets: int, grouping: Grouping
+) -> Changes:
+    """Return the sources and prefixes whose share fell most.
+
+    `missing` is a part of the `usual_packets`, and `present` is what those sources have of the `packets` seen.
+    """
+
+    def at(level: Grouping) -> Iterator[tuple[str, float, float]]:
+        sources = _regrouped(missing, grouping, level)
+        shares = _regrouped(present, grouping, level).counts_of(sources.keys) / packets
+        found = _changes(sources, np.minimum(sources.counts / usual_packets, 1), shares, level)
+        return ((name, share, usual_share) for name, usual_share, share in found)
+
+    return [SourceChange(*c) for c in at(grouping)], [PrefixChange(*c) for c in at(_prefixes(grouping))]
+
+
+def _regrouped(sources: SourceCounts, old: Grouping, new: Grouping) -> SourceCounts:
+    return sources if new == old else SourceCounts.of([new(sources.as_batch())])
+
+
+def _prefixes(grouping: Grouping) -> Grouping:
+    return Grouping(
+        min(PREFIXES.ipv4_length, grouping.ipv4_length), min(PREFIXES.ipv6_length, grouping.ipv6_length)
+    )
+
+
+def new_source_share(present: SourceCounts, history: History, until: int) -> float:
+    """The share of the packets whose sources are in no window up to that time, from a subsample."""
+    unseen, earlier = Query(present).draw(NEWNESS_SAMPLES, np.random.default_rng(0)), history.all(until)
+    return len(history.store.absent(earlier, unseen)) / NEWNESS_SAMPLES
+
+
+def _changes(
+    sources: SourceCounts, high: np.ndarray, low: np.ndarray, grouping: Grouping
+) -> Iterator[tuple[str, float, float]]:
+    changes = (high - low) * (high >= MIN_CHANGE_FACTOR * low)
+    for i in largest(changes, TOP):
+        if changes[i] > MIN_CHANGE_SHARE * changes.max():
+            yield grouping.name(sources.address(i)), round(float(high[i]), 6), round(float(low[i]), 6)
+
+
+def direction(own: np.ndarray, own_networks: Sequence[Prefix]) -> Direction | None:
+    """Return whether most of the packets enter or leave the operator's networks, or None if that is not known."""
+    if not own_networks or not len(own):
+        return None
+    inside = prefix_set(tuple(own_networks))
+    is_from, is_to = (
+        inside.contains(own[high].copy(), own[low].copy())
+        for high, low in (("high", "low"), ("to_high", "to_low"))
+    )
+    half = own["packets"].sum() / 2
+    if own["packets"] @ (is_to & ~is_from) > half:
+        return "in"
+    return "out" if own["packets"] @ (is_from & ~is_to) > half else None
+
+
+def outside(sources: SourceCounts, networks: Sequence[Prefix]) -> SourceCounts:
+    batch = sources.as_batch()
+    return sources.take(~prefix_set(tuple(networks)).contains(batch.high, batch.low))
+
+
+def without_receivers(sources: SourceCounts, own: np.ndarray, grouping: Grouping) -> SourceCounts:
+    """Leave out the sources that receive more of the episode's bytes than they send: they only answer."""
+    octets = own["packets"] * np.maximum(own["size"], 1)
+    senders = keys_of(grouping(Batch(own["time"], own["high"].copy(), own["low"].copy())))
+    receivers = keys_of(grouping(Batch(own["time"], own["to_high"].copy(), own["to_low"].copy())))
+    hosts, which = np.unique(np.append(senders, receivers), return_inverse=True)
+    return sources.without(hosts[np.bincount(which, np.append(octets, -octets)) < 0])

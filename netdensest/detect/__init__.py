@@ -1,0 +1,1 @@
+"""Baselines and signals: blocks of traffic go in, and alarms come out."""

@@ -1,0 +1,274 @@
+"""Raises an alarm for each key whose sustained rate is far beyond anything in the link's normal traffic.
+
+A key's excess is its reading less twice its own peak. It alarms if that is three times the largest excess that any
+key of its group has shown. Bursty traffic makes that threshold high for TCP, and it stays low for NTP replies.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from netdensest.capture.headers import join_samples, take_rows
+from netdensest.detect.constants import (
+    FLOOD_HALF_LIFE_SECONDS,
+    FLOOD_LEARNING_PARTS,
+    FLOOD_TRUSTED_PARTS,
+    FLOOD_UNTYPICAL_PARTS,
+    GROUP_EXCESS_FACTOR,
+    IDLE_FLOOR_SHARE,
+    LINK_AVERAGE_SECONDS,
+    LINK_PEAK_SECONDS,
+    LONG_SPAN_SECONDS,
+    MAX_ALARMS_PER_SPAN,
+    MAX_IDLE_PARTS,
+    MAX_ROUND_SECONDS,
+    MAX_THRESHOLD_LINK_FACTOR,
+    MIN_FLOOD_DEVIATIONS,
+    MIN_FLOOD_PEERS,
+    MIN_SCOPE_SHARES,
+    MIN_STEADINESS,
+    OWN_PEAK_FACTOR,
+    PART_SECONDS,
+    ROUND_AGE_SHARE,
+    SPAN_PARTS,
+)
+from netdensest.detect.floods.counting import BITS, PACKETS, PEERS, answered_rows, read_keys
+from netdensest.detect.floods.keys import (
+    ANY,
+    SELECTED,
+    UNRELATED,
+    WHOLE_LINK,
+    FloodKey,
+    relations,
+    vectors_of,
+)
+from netdensest.detect.floods.peaks import KeyPeaks
+from netdensest.kernels.ordered import fast_isin
+from netdensest.settings import Settings
+from netdensest.settings.units import format_rates
+from netdensest.windows.windower import Window
+
+
+class Rates(NamedTuple):
+    """Packets and bits a second."""
+
+    packets: float
+    bits: float
+
+    def __str__(self) -> str:
+        return format_rates(self.packets, self.bits)
+
+
+class Span(NamedTuple):
+    """The last few seconds of sampled headers, less the rows of open floods."""
+
+    sample: np.ndarray
+    ends: np.ndarray  # the index at which each part ends
+    seconds: np.ndarray  # of each part
+
+    def without(self, keys: Sequence[FloodKey]) -> "Span":
+        """Return the span less the rows that the keys select, and less the answers to those."""
+        if not keys:
+            return self
+        kept = np.flatnonzero(relations(self.sample, keys) == UNRELATED)
+        return Span(take_rows(self.sample, kept), kept.searchsorted(self.ends), self.seconds)
+
+    def readings(self, *, with_host_totals: bool = False) -> np.ndarray:
+        vectors = vectors_of(self.sample)
+        return read_keys(self.sample, vectors, self.ends, self.seconds, with_host_totals=with_host_totals)
+
+
+class FloodAlarm(NamedTuple):
+    """A key that has exceeded its threshold, with the evidence."""
+
+    key: FloodKey
+    rates: Rates  # that it sustained
+    peak: Rates  # of its normal traffic
+    threshold: Rates  # up to which it would not have alarmed
+    own: np.ndarray  # its rows of the span
+    span: Span
+
+
+@dataclass
+class Part:
+    """The sampled headers and the totals of consecutive windows that last about a second."""
+
+    samples: list[np.ndarray] = field(default_factory=list)
+    seconds: float = 0.0
+    packets: int = 0
+    bytes: int = 0
+
+    def is_idle(self, settings: Settings) -> bool:
+        seconds = self.seconds * IDLE_FLOOR_SHARE
+        return not settings.is_above_floor(self.packets / seconds, 8 * self.bytes / seconds)
+
+
+@dataclass
+class FloodDetector:
+    """Gathers windows into parts, judges the latest parts each time one is complete, and then learns them."""
+
+    peaks: KeyPeaks = field(default_factory=KeyPeaks)
+    parts: list[Part] = field(default_factory=lambda: [Part()])  # the last one is filling
+    age: float = 0.0  # seconds of traffic that it has seen
+    part_count: int = 0  # that it has completed; a long idle one counts as several
+    round_began: float = 0.0  # the age at which the pending peaks last moved on
+    usual_packets: float = 0.0  # a second, on the whole link: a moving average without floods
+    link_key: int = 0  # the hash of the key for all traffic, once that has had a reading
+
+    @property
+    def is_learning(self) -> bool:
+        return self.part_count < FLOOD_LEARNING_PARTS
+
+    @property
+    def link_peak(self) -> Rates:
+        """The highest rates that the whole link has sustained in normal traffic, or 0 if that is not yet known."""
+        if self.age < LINK_PEAK_SECONDS:
+            return Rates(0, 0)
+        return Rates(*self.peaks.look_up(np.array([self.link_key], np.uint64))[0, :PEERS].tolist())
+
+    def interrupt(self) -> None:
+        """Drop the parts from before a gap."""
+        self.parts = [Part()]
+
+    def add(self, window: Window, seconds: float, settings: Settings) -> Span | None:
+        """Take a window that ends `seconds` after the last. Return a span if it is time to judge and learn one.
+
+        There is none while the whole link is far below the floor, since no key can be above it then.
+        """
+        part = self.parts[-1]
+        part.samples.append(window.headers)
+        part.seconds += seconds
+        part.packets += window.sources.packets
+        part.bytes += window.bytes
+        self.age += seconds
+        if part.seconds < PART_SECONDS:
+            return None
+        self.part_count += (
+            int(min(part.seconds / PART_SECONDS, MAX_IDLE_PARTS)) if part.is_idle(settings) else 1
+        )
+        parts = self.parts[-SPAN_PARTS:]
+        self.parts = [*parts[1 - SPAN_PARTS :], Part()]
+        if len(parts) > 1 and parts[-1].seconds + parts[-2].seconds >= LONG_SPAN_SECONDS:
+            parts = parts[-2:]
+        elif len(parts) < SPAN_PARTS:
+            return None
+        if not settings.has_host_limits and any(each.is_idle(settings) for each in parts):
+            self._average(part.packets, part.seconds)
+            return None
+        for each in parts:
+            each.samples = [join_samples(each.samples)]
+        samples = [each.samples[0] for each in parts]
+        ends = np.array([*accumulate(map(len, samples))])
+        return Span(join_samples(samples), ends, np.array([each.seconds for each in parts]))
+
+    def alarms(self, span: Span, readings: np.ndarray, settings: Settings) -> Iterator[FloodAlarm]:
+        """Yield the span's alarms, the largest first. No two are about the same packets."""
+        whole = span
+        for _ in range(MAX_ALARMS_PER_SPAN):
+            allowed = OWN_PEAK_FACTOR * self.peaks.look_up(readings["key"])
+            if not settings.has_host_limits and not np.count_nonzero(readings["measures"] > allowed):
+                return
+            thresholds, is_over = self._judge(readings, allowed, settings)
+            if not is_over.any():
+                return
+            is_steady = readings["measures"][:, PACKETS] >= MIN_STEADINESS * readings["highest"]
+            is_steady |= readings["vector"] == ANY
+            # A wider key seems steady sooner, for its normal traffic. The narrower ones must be among the choices.
+            is_over &= fast_isin(readings["vector"], readings["vector"][is_over & is_steady])
+            if not is_over.any():
+                return
+            index = _most_specific(readings, np.flatnonzero(is_over))
+            reading = readings[index]
+            example = span.sample[reading["example"] :][:1]
+            key = FloodKey.of(example, int(reading["scope"]), int(reading["vector"]))
+            is_own = relations(span.sample, [key]) == SELECTED
+            if key.vector != ANY:
+                is_own &= answered_rows(span.sample, vectors_of(span.sample)) == reading["is_answered"]
+            rates, threshold = (
+                Rates(*reading["measures"][:PEERS].tolist()),
+                Rates(*thresholds[index].tolist()),
+            )
+            peak = Rates(*self.peaks.look_up(readings["key"][index:][:1])[0, :PEERS].tolist())
+            yield FloodAlarm(key, rates, peak, threshold, take_rows(span.sample, is_own), whole)
+            span = span.without([key])
+            readings = span.readings(with_host_totals=settings.has_host_limits)
+
+    def learn(self, span: Span, readings: np.ndarray, budget_share: float) -> None:
+        """Learn a span from which the open floods have been taken out."""
+        self.peaks.resize(budget_share)
+        is_total = readings["vector"] == ANY
+        if len(link := readings["key"][is_total & (readings["scope"] == WHOLE_LINK)]):
+            self.link_key = link.item()
+        if np.count_nonzero(is_total) > len(link):  # the limits for hosts are set, not learned
+            readings = readings[~is_total | (readings["scope"] == WHOLE_LINK)]
+        self.peaks.learn(
+            readings, with_groups=self.part_count >= FLOOD_UNTYPICAL_PARTS, at_once=self.is_learning
+        )
+        self._average(float(span.sample["packets"][span.ends[-2] :].sum()), span.seconds.item(-1))
+        elapsed = self.age - self.round_began
+        if elapsed >= min(ROUND_AGE_SHARE * self.age, MAX_ROUND_SECONDS):
+            self.peaks.end_round(0.5 ** (elapsed / FLOOD_HALF_LIFE_SECONDS))
+            self.round_began = self.age
+
+    def discard_pending(self, sample: np.ndarray) -> None:
+        """Keep the start of a flood, of which this is a sample, from being learned."""
+        if len(self.peaks.slots):
+            self.peaks.discard_pending(Span(sample, np.array([len(sample)]), np.ones(1)).readings())
+
+    def _average(self, packets: float, seconds: float) -> None:
+        weight = min(seconds / min(self.age, LINK_AVERAGE_SECONDS), 1) if self.usual_packets else 1
+        self.usual_packets += weight * (packets / seconds - self.usual_packets)
+
+    def _judge(
+        self, readings: np.ndarray, allowed: np.ndarray, settings: Settings
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each key's thresholds for packets and bits, and whether it alarms.
+
+        A key's excess is the part of its measures that lies above `allowed`.
+        """
+        measures = readings["measures"]
+        excess = measures - allowed
+        is_over = settings.is_above_floor(excess[:, PACKETS], excess[:, BITS])
+        excess_share = (excess[:, :PEERS] / np.maximum(measures[:, :PEERS], 1)).max(axis=1)
+        deviations = excess_share * np.sqrt(readings["rows"])
+        is_over &= (deviations >= MIN_FLOOD_DEVIATIONS) & (readings["vector"] != ANY) & (not self.is_learning)
+        if not is_over.any() and not settings.has_host_limits:
+            return allowed, is_over
+        widening = max(math.sqrt(FLOOD_TRUSTED_PARTS / self.part_count), 1)
+        margins = (
+            GROUP_EXCESS_FACTOR * widening / settings.sensitivity * self.peaks.look_up(readings["group"])
+        )
+        margins[:, PEERS] = np.maximum(margins[:, PEERS], MIN_FLOOD_PEERS)
+        highest = MAX_THRESHOLD_LINK_FACTOR * self.usual_packets
+        margins[:, PACKETS] = margins[:, PACKETS].clip(0, highest)
+        is_over &= (excess > margins).any(axis=1)
+        thresholds = (allowed + np.maximum(margins, (settings.min_packet_rate, settings.min_bit_rate, 0)))[
+            :, :PEERS
+        ]
+        if settings.has_host_limits:
+            is_host = (readings["vector"] == ANY) & (readings["scope"] != WHOLE_LINK)
+            limits = settings.max_host_packet_rate or np.inf, settings.max_host_bit_rate or np.inf
+            thresholds[is_host] = limits
+            is_over |= is_host & (measures[:, :PEERS] > thresholds).any(axis=1)
+        return thresholds, is_over
+
+
+def _most_specific(readings: np.ndarray, over: np.ndarray) -> int:
+    """Of the keys that alarm, take the largest one's vector, and the narrowest scope that holds much of it.
+
+    A host's total is taken only if no vector alarms.
+    """
+    has_vector = readings["vector"][over] != ANY
+    over = over[has_vector] if has_vector.any() else over
+    rates = readings["measures"][:, :PEERS]
+    sizes = (rates[over] / np.maximum(rates.max(axis=0), 1)).sum(axis=1)
+    scopes, vectors = readings["scope"][over], readings["vector"][over]
+    is_eligible = (vectors == vectors[sizes.argmax()]) & (
+        sizes >= np.take(MIN_SCOPE_SHARES, scopes) * sizes.max()
+    )
+    is_eligible &= scopes == scopes[is_eligible].min()
+    return int(over[np.argmax(sizes * is_eligible)])

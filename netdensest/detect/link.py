@@ -1,0 +1,77 @@
+"""Everything that is learned about one link's normal traffic, and the latest windows that alarms refer to."""
+
+from dataclasses import dataclass, field
+
+from netdensest.detect.clock import TrafficClock
+from netdensest.detect.constants import SCALE_TICKS
+from netdensest.detect.detector import Detector
+from netdensest.detect.floods.detector import FloodDetector
+from netdensest.detect.header_buffer import HeaderBuffer
+from netdensest.detect.novelty import Novelty
+from netdensest.detect.recent import RecentWindows, WindowStats
+from netdensest.detect.sampling_rate import SamplingRate
+from netdensest.detect.source_table import MAX_SLOTS, MIN_SLOTS
+from netdensest.records import Kind, Readiness
+from netdensest.settings.units import SECOND
+from netdensest.windows.blocks import Block
+from netdensest.windows.windower import Window
+
+
+@dataclass
+class LinkModel:
+    """The clock, the baselines and the buffers of one watch."""
+
+    clock: TrafficClock = field(default_factory=TrafficClock)
+    novelty: Novelty = field(default_factory=Novelty)
+    detector: Detector = field(default_factory=Detector)
+    floods: FloodDetector = field(default_factory=FloodDetector)
+    recent: RecentWindows = field(default_factory=RecentWindows)
+    header_buffer: HeaderBuffer = field(default_factory=HeaderBuffer)
+    sampling: SamplingRate = field(default_factory=SamplingRate)
+    observed_since: float = 0.0  # the traffic time of the last gap
+
+    @property
+    def blind(self) -> dict[Kind, Readiness]:
+        """The signals that cannot alarm at present, with the reason."""
+        return (
+            {**self.detector.blind, "flood": "learning"} if self.floods.is_learning else self.detector.blind
+        )
+
+    def advance(self, window: Window, tick: int, *, is_calm: bool) -> bool:
+        """Move the clock to the window's end, and return whether there was a gap before it.
+
+        What changed during a gap shows all at once, so the source signals are suspended at each scale for which
+        the gap was long. The flood signal is not, since it compares with peaks and not with the latest blocks.
+        """
+        before = self.clock.now
+        if gap := self.clock.advance(window, learn=is_calm):
+            ticks = SCALE_TICKS[1] * gap * SECOND / tick
+            self.detector.suspend(sum(scale < ticks for scale in SCALE_TICKS))
+            self.floods.interrupt()
+            self.recent, self.observed_since = RecentWindows(), before
+        if self.sampling.has_changed(window.sources.packets / window.samples):
+            self.relearn_sources()
+        return bool(gap)
+
+    def relearn_sources(self) -> None:
+        """Learn anew how many new sources and how large a distance are usual. The flood signal goes on judging."""
+        self.detector.forget_usual_readings()
+        self.novelty = Novelty(self.novelty.windows)
+
+    def add(
+        self,
+        window: Window,
+        block: Block,
+        seconds: float,
+        novelty: float,
+        budget_share: float,
+        *,
+        is_calm: bool,
+    ) -> WindowStats:
+        """Enter a window that ends `seconds` after the last in the source table and the buffers."""
+        table, now = self.detector.source_table, self.clock.now
+        table.max_slots = max(int(MAX_SLOTS * min(2 * budget_share, 1)), 2 * MIN_SLOTS)
+        stats = WindowStats(block, now, seconds, *table.add(window.sources, now), novelty)
+        self.recent.add(stats, budget_share)
+        self.header_buffer.add(window, now, seconds, is_calm=is_calm, budget_share=budget_share)
+        return stats

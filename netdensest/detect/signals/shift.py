@@ -1,0 +1,33 @@
+"""The signal for a changed mix of sources: a window is far from every normal one in the history.
+
+This is the paper's distance. It sees a change of any form, but only where the mix is steady. On a bursty link the
+usual distances reach 1, and leave no room above them.
+"""
+
+from dataclasses import dataclass
+
+from netdensest.detect.constants import MIN_SHIFT_DISTANCE, MIN_SHIFT_SAMPLES
+from netdensest.detect.signals.signal import BLOCKS_PER_READING, Alarm, BlockStats, Signal
+from netdensest.records import Readiness
+
+
+@dataclass
+class Shift(Signal):
+    """Measures the distance to the nearest normal window. A reading is the mean of its two windows."""
+
+    kind = "shift"
+
+    def measure(self, stats: BlockStats) -> float | None:
+        return None if stats.distance is None else stats.distance / BLOCKS_PER_READING
+
+    def floor(self, stats: BlockStats) -> float:
+        return max(MIN_SHIFT_DISTANCE, MIN_SHIFT_SAMPLES / stats.block.samples)
+
+    def obstacle(self, stats: BlockStats, limit: float) -> Readiness | None:
+        if limit < 1:
+            return None
+        return "no_room" if self.threshold.median + self.threshold.margin(0) >= 1 else "too_few_packets"
+
+    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm:
+        why = f"the mix of sources is {reading:.2f} from the nearest normal one; usually under {limit:.2f}"
+        return Alarm("shift", why, seconds)

@@ -1,0 +1,112 @@
+"""The constants that shape what becomes of an alarm. They are the same on every link.
+
+Each has one meaning and one unit, also where two have the same value.
+"""
+
+# Start
+SAME_ONSET_SECONDS = 2.0  # within which two alarms are one event
+MAX_OPEN_EPISODES = 8  # further alarms join the latest
+SHIFT_RATE_FACTOR = 3  # by which a source's rate must change, for a shift to name it
+MIN_SHIFT_CHANGE_SHARE = 0.05  # of the largest change, likewise
+MIN_SHIFT_CHANGE_SAMPLES = 10  # likewise
+# Gains must outweigh losses by this factor, or the reverse, for a shift to get their kind.
+SHIFT_ONE_SIDED_FACTOR = 3
+MAX_HEAVY_SOURCES = 30  # with so many or more, it is not called heavy
+MIN_CROWD_EXCESS_SOURCES = 30  # that a crowd's alarm is taken to have seen
+MIN_CROWD_EXCESS_VARIANCES = 30  # likewise, as the square of a number of standard deviations
+
+# End
+END_AFTER_QUIET_SECONDS = 10.0  # so that pulses are one episode
+END_AFTER_MISSED_SAMPLES = 30  # a thin episode waits for as long as it would take to send so many
+MAX_END_AFTER_QUIET_SECONDS = 300.0
+RETURN_EVIDENCE_SOURCES = 4.0  # that it takes to count as active again after a quiet period
+MIN_ACTIVE_SHARE = 0.05  # half of the least part of its usual activity at which an episode is active
+ACTIVITY_RISE_WINDOWS = 32  # over which the usual activity follows a rise
+ACTIVITY_FALL_WINDOWS = 256  # and a fall
+MIN_NEW_SOURCE_RATE_SHARE = 0.25  # of a crowd's first rate of new sources, at which it is still active
+NEW_SOURCE_HISTORY_WINDOWS = 16  # from which the new sources that a crowd explains are estimated
+UNSETTLED_WINDOWS = 3  # the latest of those, which are left out because another crowd may start in them
+SPOOFED_SAMPLES_PER_SOURCE = 1.5  # a crowd whose sources send fewer is taken to be spoofed
+MIN_DISTURBING_LOST_SOURCES = 50  # from which the count of new sources is not typical during a loss
+MIN_SPOOFED_SHARE = 0.03  # of an episode's packets, for sources seen once to be part of its description
+QUIET_SETTLING_WINDOWS = 4  # after an episode's end, in which its sources may still be stopping
+# A source that keeps this part of its share afterwards is a bystander.
+CLEARING_SHARE_IN_CROWD = 1 / 8
+CLEARING_SHARE = 1 / 2  # the same for an episode that is no crowd
+RETAINED_COARSE_BLOCKS = 4  # for so long the signals leave out the sources of an episode that has ended
+
+# Reviews
+UNREVIEWED_WINDOWS = 4  # the latest, which are left for later because another event may start in them
+MIN_REVIEW_WINDOWS = 3  # between two reviews, at first
+MAX_REVIEW_WINDOWS = 64  # and later
+MAX_FLOOD_REVIEW_WINDOWS = 24  # of a flood, whose targets may change
+RECORD_EVERY_WINDOWS = 256  # between two renewals of a long episode's stored record
+PEAK_SPAN_SECONDS = 1.0  # over which a peak rate is taken; that of single windows would mostly be chance
+RECURRENCE_WINDOWS = 30  # of a crowd, during which its recurrence is looked for again
+LOOKBACK_WINDOWS = 64  # of an episode, during which its lookback is renewed
+
+# Floods
+FLOOD_ONSET_SECONDS = 10.0  # before an alarm's span, in which its onset is sought
+# A key's packets must reach so many times their usual rate for a flood's end to be seen.
+MIN_BASELINE_FACTOR = 1.5
+MIN_RAMP_SHARE = 0.1  # of a flood's rate; if its packets had more just before, it may have grown slowly
+MAX_END_MARGIN_SHARE = 1 / 3  # of its first excess; a flood that keeps this much above its baseline goes on
+MIN_END_MARGIN_SHARE = 1 / 20  # and one that keeps less than this is over, however low its threshold is
+HOST_LIMIT_END_SHARE = 0.9  # of the limit for a host, below which its episode is over
+FLOOD_RETURN_ROWS = 4  # of the sample, that it takes to count as active again after a quiet period
+FLOOD_RETURN_SECONDS = 1.0  # of the margin, likewise
+MIN_HEAVY_SENDER_SHARE = 0.03  # of a flood's packets, for a sender to be named whether or not it is new
+HEAVY_KIND_SHARE = 0.9  # of a flood's packets, that few sources must send for it to be called heavy
+NEW_SOURCE_DECAY = 0.9  # a window, of the new sources that a flood is taken to explain
+MIN_NEW_SOURCES_PER_WINDOW = 1.0  # for a flood to disturb the count of new sources
+MIN_SHARED_PACKETS = 0.3  # the share of a source episode's packets that a flood must select to take it over
+MAX_OPEN_FLOODS = 32  # further ones join the latest
+
+# Acceptance
+MAX_PAST_EPISODES = 256  # that have ended and are kept, so that they can be accepted
+ACCEPTED_RATE_FACTOR = 2  # times an accepted episode's peak rate, up to which the same traffic is normal
+AUTOMATIC_ACCEPTANCE_SECONDS = 86_400  # for which an attack stays accepted if `accept_after` did it
+
+# Updates
+RATE_GROWTH_FACTOR = 10  # since the last announcement
+MIN_ANNOUNCED_SHARE = 0.25  # of the packets, for a new target or service
+MIN_SPECIFIC_PREFIX_LENGTH = 8  # a wider target only means that there are many
+FILTER_WAIT_SECONDS = 20.0  # for which a major episode without a filter looks for one at each review
+
+# Severity of added traffic. A share is its rate over the link's usual rate, in packets or in bits.
+MIN_MANY_SENDERS = 10
+MIN_ABUSE_SHARE = 0.02  # for SYNs, ICMP or fragments from few senders; less is a scan or a probe
+MIN_UNANSWERED_SHARE = 0.02  # for few senders, where both directions are seen
+MIN_ONE_WAY_SHARE = 0.25  # the same where answers cannot be seen
+MAX_STREAM_SENDERS = 2.5  # an effective number; a call or a tunnel keeps its ports, and has one or two
+MIN_UNANSWERED_STREAM_SHARE = 0.05  # for those, where both directions are seen
+MIN_DOMINANT_SHARE = 0.8  # of the link's present packets, for those elsewhere and for an unanswered transfer
+LINK_PEAK_FACTOR = 2  # times the link's peak, at which any traffic but a transfer is major
+MAX_SAME_MIX_FACTOR = 6  # times its usual rate, that the usual mix may add without being a flood
+
+# What the link's own history must show before the source signals alone make an episode major
+MIN_MAJOR_SOURCES = 50  # that are enough by themselves
+MIN_UNPRECEDENTED_SOURCES = 3  # that are enough with a large share; two are a sender and its receiver
+MAJOR_SHARE_FACTOR = 3  # times the link's largest surprise, that makes a share large
+MIN_SURPRISE_SHARE = 0.05  # that any link is taken to have shown
+MIN_MAJOR_WINDOWS = 2
+
+# Outages
+MIN_OUTAGE_SHARE = 0.25  # of the link's usual packets, that must be gone
+MIN_OUTAGE_SOURCES = 20  # steady ones that must have stopped
+MIN_OUTAGE_SECONDS = 3.0
+
+# Recognition
+MIN_SIMILARITY = 0.4  # for an episode to resemble another
+# Within this of the best, a named pattern and then an earlier episode is preferred.
+SIMILARITY_TOLERANCE = 0.1
+MIN_RECURRENCE_SIMILARITY = 0.7
+RECURRENCE_TOLERANCE_SECONDS = 75 * 60  # around the same time of day; it allows for summer time
+MIN_RECURRENCE_DAYS = 2  # earlier ones
+MIN_PATTERN_SHARE = 0.01  # of a window's packets, for a pattern to be listed
+
+# Restarts
+SEEN_TO_STOP_SECONDS = 3  # an episode that was quiet for so long when a run stopped was seen to its end
+MAX_UNOBSERVED_SECONDS = 3600  # a longer gap between two runs does not count toward an episode's length
+RESTART_GRACE_WINDOWS = 12  # after a start, so many may be missing while exporters resend their templates
+RESTART_LOSS_SECONDS = 60  # of silence from the start on, before it is a loss

@@ -1,0 +1,201 @@
+"""From a flood alarm to an episode: when it began, what its baseline is, and whether it does harm."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from netdensest.capture.headers import take_rows
+from netdensest.describe.attribution import EARLY_ARRIVAL_SECONDS, BackgroundArrivals
+from netdensest.describe.conversations import effective_count, rate_no_longer_answered, rates_of
+from netdensest.describe.episode_headers import EpisodeHeaders, source_counts
+from netdensest.detect.floods.detector import FloodAlarm, Rates
+from netdensest.detect.floods.keys import ANY, SELECTED, UNRELATED, WHOLE_LINK, FloodKey, relations
+from netdensest.detect.header_buffer import HeaderSample
+from netdensest.detect.link import LinkModel
+from netdensest.detect.recent import change_point
+from netdensest.episodes.constants import (
+    FLOOD_ONSET_SECONDS,
+    HEAVY_KIND_SHARE,
+    HOST_LIMIT_END_SHARE,
+    MAX_END_MARGIN_SHARE,
+    MAX_HEAVY_SOURCES,
+    MIN_BASELINE_FACTOR,
+    MIN_END_MARGIN_SHARE,
+    MIN_RAMP_SHARE,
+    MIN_SHARED_PACKETS,
+)
+from netdensest.episodes.episode import Episode
+from netdensest.episodes.flood_selector import FloodSelector
+from netdensest.episodes.selector import RATE_SECONDS, SourceLookup
+from netdensest.episodes.severity import Evidence, grade
+from netdensest.records import Kind
+from netdensest.settings import Settings
+from netdensest.settings.units import SECOND
+from netdensest.windows.blocks import Block
+from netdensest.windows.counts import NO_SOURCES
+
+
+def flood_episode(
+    alarm: FloodAlarm,
+    latest: Block,
+    link: LinkModel,
+    taken: Sequence[FloodKey],
+    lookup: SourceLookup,
+    settings: Settings,
+) -> Episode | None:
+    """Return an episode for the alarm, counted up to the `latest` window, or None if its traffic is harmless."""
+    windows = _from_onset(alarm, link)
+    now, began = link.clock.now, windows[0].now - windows[0].seconds * (1 - 1e-6)
+    headers = EpisodeHeaders.before(link.header_buffer, began)
+    is_selected, usual_seconds = relations(headers.usual, [alarm.key]) == SELECTED, headers.usual_seconds
+    usual_rate = float(headers.usual["packets"] @ is_selected) / usual_seconds
+    levels = _baseline_and_margin(alarm, usual_rate, headers)
+    if not levels:
+        return None
+    baseline, margin = levels
+    if baseline < usual_rate / 2:  # most of those packets were the flood's own, before it alarmed
+        headers.discount(is_selected, baseline / usual_rate)
+
+    seconds, kind = float(alarm.span.seconds.sum()), _kind(alarm.own, began, lookup)
+    seen = rates_of(alarm.own, seconds)
+    part = 1 - min(baseline, alarm.peak.packets) / seen.packets
+    evidence = Evidence(
+        own=alarm.own,
+        rates=Rates(part * seen.packets, part * seen.bits),
+        senders=effective_count(lookup.keys(alarm.own), alarm.own["packets"]),
+        has_usual_senders=kind == "flood",
+        link=alarm.span.sample,
+        seconds=seconds,
+        before=headers,
+        link_peak=link.floods.link_peak,
+        surprise_share=link.detector.largest_surprise_share,
+    )
+    verdict = grade(evidence, settings)
+    if not verdict.is_major:
+        return None
+
+    link_rate = headers.usual_packets or rates_of(alarm.span.sample, seconds).packets
+    background = BackgroundArrivals.before(began, lookup.table, link.detector.new_sources_per_second)
+    share = min(baseline / link_rate, 1)
+    senders = source_counts(
+        take_rows(headers.usual, relations(headers.usual, [alarm.key]) == SELECTED), lookup.grouping
+    )
+    selector = FloodSelector(
+        began=began,
+        ended=began,
+        keys=[alarm.key],
+        baseline=baseline,
+        margin=margin,
+        background=replace(background, rate=background.rate * share, rate_each=background.rate_each * share),
+        has_usual_senders=kind == "flood",
+        usual_senders=senders.with_counts((senders.counts / headers.usual_seconds).astype(np.int64)),
+    )
+    for sample in windows:
+        selector.count(sample, latest.packets / latest.samples, taken, lookup)
+    selector.extend(now)
+    selector.review(lookup.table)
+    usual_new = link.detector.new_sources_per_second
+    selector.latest_new_sources = max(
+        s.new_sources - usual_new * s.seconds for s in link.recent.last(seconds)
+    )
+
+    began_at = latest.end - round((now - began) * 1000) * SECOND // 1000
+    block = link.detector.usual_block(began_at)
+    sources = block.sources if block and block.start < began_at else NO_SOURCES
+    why = f"{alarm.key} at {alarm.rates}; {_usual_words(alarm)}"
+    episode = Episode(kind, why, selector, began_at, latest.end, sources, link_rate * RATE_SECONDS)
+    episode.verdict, episode.headers = verdict, headers
+    link.header_buffer.mark_unusual(began)
+    return episode
+
+
+def is_same_attack(flood: Episode, other: Episode) -> bool:
+    """Whether a new flood is another vector at an open one's target, or the same few senders at another target."""
+    if any(key.place == flood.flood_keys[0].place for key in other.flood_keys):
+        return True
+    senders = flood.selector.attribution.followed
+    shared = senders.counts_of(other.selector.attribution.followed.keys).sum()
+    return flood.kind == other.kind == "heavy" and 2 * shared > senders.packets
+
+
+def is_another_vector(own: np.ndarray, keys: Sequence[FloodKey]) -> bool:
+    """Whether most of these packets concern the host or prefix of an open flood, which will take them in.
+
+    There are none at all if it has taken them already.
+    """
+    places = [replace(key, vector=ANY) for key in keys if key.scope != WHOLE_LINK]
+    return bool(places and 2 * own["packets"] @ (relations(own, places) == SELECTED) >= own["packets"].sum())
+
+
+def same_packets(flood: Episode, episodes: Sequence[Episode], lookup: SourceLookup) -> Episode | None:
+    """Return the open episode of the source signals whose packets are largely the flood's, or answers to those."""
+    for episode in reversed(episodes):
+        if not episode.flood_keys and episode.headers:
+            for sample in (episode.own_packets(lookup), episode.headers.selected):
+                shared = sample["packets"] @ (relations(sample, flood.flood_keys) != UNRELATED)
+                if shared > MIN_SHARED_PACKETS * sample["packets"].sum():
+                    return episode
+    return None
+
+
+def _from_onset(alarm: FloodAlarm, link: LinkModel) -> list[HeaderSample]:
+    """Return the windows from the one on in which the key's rate stepped up."""
+    since = link.clock.now - float(alarm.span.seconds.sum()) - FLOOD_ONSET_SECONDS
+    windows = link.header_buffer.between(max(since, link.observed_since), np.inf)
+    seconds = np.array([sample.seconds for sample in windows])
+    packets = np.array(
+        [s.headers["packets"] @ (relations(s.headers, [alarm.key]) == SELECTED) for s in windows]
+    )
+    return windows[change_point(packets - (alarm.peak.packets + _answered_rate(alarm)) * seconds, seconds) :]
+
+
+def _answered_rate(alarm: FloodAlarm) -> float:
+    """Return the packets a second that the key selects, but that are answered and so not part of the alarm."""
+    sample = alarm.span.sample
+    selected = sample["packets"] @ (relations(sample, [alarm.key]) == SELECTED)
+    return float((selected - alarm.own["packets"].sum()) / alarm.span.seconds.sum())
+
+
+def _baseline_and_margin(
+    alarm: FloodAlarm, usual_rate: float, before: EpisodeHeaders
+) -> tuple[float, float] | None:
+    """Return the usual rate of the key's packets, and the rate above that at which the flood is over.
+
+    Return None if the flood is too small a part of those packets for its end to be seen.
+    """
+    rates, threshold = alarm.rates, alarm.threshold
+    if alarm.key.vector == ANY:  # a host's limit applies to all its traffic
+        by_bits = rates.packets * threshold.bits / rates.bits if rates.bits else np.inf
+        return 0.0, HOST_LIMIT_END_SHARE * min(threshold.packets, by_bits)
+    seconds, answered = float(alarm.span.seconds.sum()), _answered_rate(alarm)
+    present, baseline = answered + rates_of(alarm.own, seconds).packets, usual_rate
+    # The usual rate may include the start of a slow ramp. The peak does not, but it lacks the answered packets.
+    if usual_rate >= MIN_RAMP_SHARE * rates.packets:
+        answered += rate_no_longer_answered(alarm.own, alarm.span.sample, seconds, before)
+        baseline = min(usual_rate, alarm.peak.packets + answered)
+    if present < MIN_BASELINE_FACTOR * baseline:
+        return None
+    excess = present - baseline
+    margin = np.clip(
+        max(threshold.packets, baseline), MIN_END_MARGIN_SHARE * excess, MAX_END_MARGIN_SHARE * excess
+    )
+    return baseline, float(margin)
+
+
+def _kind(own: np.ndarray, began: float, lookup: SourceLookup) -> Kind:
+    """Say whether few sources send these packets, or many new ones, or the link's usual ones."""
+    keys = lookup.keys(own)
+    counts = np.sort(source_counts(own, lookup.grouping).counts)
+    is_undersampled = 2 * len(counts) > len(own)
+    if counts[-MAX_HEAVY_SOURCES + 1 :].sum() >= HEAVY_KIND_SHARE * counts.sum() and not is_undersampled:
+        return "heavy"
+    entries = lookup.table.entries_of(keys)
+    is_new = (entries["since"] > began - EARLY_ARRIVAL_SECONDS) | (entries["packets"] == 0)
+    return "crowd" if 2 * (own["packets"] @ is_new) >= own["packets"].sum() else "flood"
+
+
+def _usual_words(alarm: FloodAlarm) -> str:
+    if alarm.key.vector == ANY:
+        return "that is over the limit for a host"
+    return f"usually {alarm.peak} at most" if alarm.peak.packets else "usually next to none"

@@ -1,0 +1,154 @@
+"""Selects an episode's packets by target and vector. It counts them in the sampled headers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from netdensest.capture.headers import take_rows
+from netdensest.describe.attribution import Attribution, BackgroundArrivals, EpisodeSpan, attribute_crowd
+from netdensest.describe.episode_headers import source_counts, without_background
+from netdensest.detect.floods.keys import ANSWER, SELECTED, FloodKey, relations, without_keys
+from netdensest.detect.header_buffer import HeaderSample
+from netdensest.detect.scale import Exclusion
+from netdensest.detect.source_table import SourceTable
+from netdensest.episodes.activity import Cusum
+from netdensest.episodes.constants import (
+    FLOOD_RETURN_ROWS,
+    FLOOD_RETURN_SECONDS,
+    MAX_FLOOD_REVIEW_WINDOWS,
+    MIN_HEAVY_SENDER_SHARE,
+    MIN_NEW_SOURCES_PER_WINDOW,
+    NEW_SOURCE_DECAY,
+)
+from netdensest.episodes.selector import Observation, Selector, SourceLookup, SourceTotals
+from netdensest.windows.counts import NO_SOURCES, SourceCounts
+
+
+@dataclass(eq=False, kw_only=True)
+class FloodSelector(Selector):
+    """The packets of one or more keys, and their usual rate, which is frozen at the start."""
+
+    max_review_windows: ClassVar[int] = MAX_FLOOD_REVIEW_WINDOWS
+
+    keys: list[FloodKey]
+    baseline: float  # packets a second
+    margin: float  # above the baseline, at which it is still active
+    background: BackgroundArrivals  # the new sources among the usual selected packets
+    usual_senders: SourceCounts  # of those, with their packets a second
+    has_usual_senders: bool  # the link's usual sources send it, so only the heavy ones are named
+    activity: Cusum = field(default_factory=Cusum)
+    responders: SourceCounts = NO_SOURCES  # that answer its packets
+    selected_packets: float = 0.0  # in the reviewed windows
+    new_sources: float = 0.0  # an estimate, for all its windows
+    latest_new_sources: float = 0.0  # the most in one of the latest windows, decaying
+
+    @property
+    def has_new_sources(self) -> bool:
+        return self.latest_new_sources >= MIN_NEW_SOURCES_PER_WINDOW
+
+    @property
+    def claimed_keys(self) -> np.ndarray:
+        return self.candidates.keys
+
+    def observe(self, window: Observation, lookup: SourceLookup) -> bool:
+        sample = window.sample
+        senders, responders = self.count(
+            sample, window.stats.block.packets / window.stats.block.samples, window.taken, lookup
+        )
+        new_senders = self._estimate_new(senders, sample.now, lookup.table)
+        new_sources = new_senders + self._estimate_new(responders, sample.now, lookup.table)
+        self.new_sources += new_senders
+        self.latest_new_sources = max(new_sources, NEW_SOURCE_DECAY * self.latest_new_sources)
+
+        surplus = senders.packets - (self.baseline + self.margin) * sample.seconds
+        row_packets = sample.packets / max(len(sample.headers), 1)
+        return self.activity.is_active(
+            surplus, max(FLOOD_RETURN_ROWS * row_packets, FLOOD_RETURN_SECONDS * self.margin)
+        )
+
+    def count(
+        self, sample: HeaderSample, packets_per_sample: float, taken: Sequence[FloodKey], lookup: SourceLookup
+    ) -> tuple[SourceCounts, SourceCounts]:
+        """Add a window to the quiet period, less the packets of the keys that other episodes have `taken`.
+
+        Return the sources of its packets, and those of the answers to them.
+        """
+        headers = without_keys(sample.headers, taken)
+        found = relations(headers, self.keys)
+        senders = source_counts(take_rows(headers, found == SELECTED), lookup.grouping)
+        if len(responders := source_counts(take_rows(headers, found == ANSWER), lookup.grouping)):
+            both = SourceCounts.sum([self.responders, responders])
+            self.responders = both.take(both.counts >= MIN_HEAVY_SENDER_SHARE * both.packets)
+        samples = max(round(sample.packets / packets_per_sample), 1)
+        self.quiet_period.append(
+            SourceTotals(senders, NO_SOURCES, sample.packets, samples, 1, sample.seconds)
+        )
+        return senders, responders
+
+    def _estimate_new(self, sources: SourceCounts, now: float, table: SourceTable) -> float:
+        """Estimate the new sources of a window from the sampled ones.
+
+        A source whose rows stand for ten times the packets that it has sent stands for ten sources.
+        """
+        if not len(sources):
+            return 0.0
+        entries = table.entries_of(sources.keys)
+        is_new = (entries["since"] == now) | (entries["packets"] == 0)
+        return float(
+            (sources.counts[is_new] / np.maximum(entries["packets"][is_new], self.packets_per_sample)).sum()
+        )
+
+    def add_keys(self, other: "FloodSelector") -> None:
+        """Select another vector's packets too, from now on."""
+        self.keys += other.keys
+        self.selected_packets += other.baseline * self.seconds  # so that the rate so far stays what it was
+        self.baseline += other.baseline
+        self.margin = max(min(self.margin, other.margin), self.baseline)
+
+    def explained_new_sources(self, count: int) -> int:
+        return min(count, round(2 * self.latest_new_sources))
+
+    def exclusion(self, until: int | None) -> Exclusion:
+        involved, responsible = self.candidates, self.attribution.followed
+        if len(self.responders):
+            involved, responsible = (
+                SourceCounts.sum([each, self.responders]) for each in (involved, responsible)
+            )
+        return Exclusion(involved.keys, responsible.keys, involved.keys, self.has_new_sources, until)
+
+    def selects(self, sample: np.ndarray, lookup: SourceLookup) -> np.ndarray:
+        return relations(sample, self.keys) == SELECTED
+
+    def own_packets(self, selected: np.ndarray, usual: np.ndarray, lookup: SourceLookup) -> np.ndarray:
+        usual = take_rows(usual, self.selects(usual, lookup))
+        return without_background(selected, self._baseline_share, usual)
+
+    @property
+    def _baseline_share(self) -> float:
+        return min(self.baseline * self.reviewed_seconds / max(self.selected_packets, 1), 1.0)
+
+    def _attribute(self, reviewed: Sequence[SourceTotals], table: SourceTable, *, is_over: bool) -> None:
+        """Hold responsible the few that send much more than before, and the new sources that are no bystanders."""
+        for totals in reviewed:
+            self.selected_packets += totals.sources.packets
+            self.peak_rate.add(totals.sources.packets - self.baseline * totals.seconds, totals.seconds)
+        senders, own_share = self.candidates, 1 - self._baseline_share
+        excess = senders.counts - 2 * self.usual_senders.counts_of(senders.keys) * self.reviewed_seconds
+        heavy = senders.take(excess >= MIN_HEAVY_SENDER_SHARE * self.selected_packets)
+        others = senders.without(heavy.keys)
+        exact = np.maximum(table.entries_of(others.keys)["packets"], self.packets_per_sample).astype(np.int64)
+        window_seconds = self.reviewed_seconds / max(self.evidence.windows, 1)
+        span = EpisodeSpan(self.began, self.seconds, window_seconds, self.packets_per_sample, 0)
+        crowd = attribute_crowd(others.with_counts(exact), 0, NO_SOURCES.keys, table, self.background, span)
+        packets = own_share * self.selected_packets
+        is_from_few = heavy.packets >= (1 - MIN_HEAVY_SENDER_SHARE) * packets
+        light = 0 if is_from_few else own_share * max(len(others) + self.unlisted, self.new_sources)
+        self.attribution = replace(
+            Attribution() if is_from_few or self.has_usual_senders else crowd,
+            sources=len(heavy) + light,
+            packets=packets,
+        )
+        self.attribution.followed = SourceCounts.sum([heavy, self.attribution.followed])
+        self.attribution.named = SourceCounts.sum([heavy, self.attribution.named])

@@ -1,0 +1,254 @@
+"""Makes the records of episodes, and decides which changes are worth announcing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from netdensest.capture.prefix_set import CACHED_SETS
+from netdensest.describe import sources
+from netdensest.describe.filters import Filter, find_filter
+from netdensest.describe.sample import mean_size, services_of, targets_of
+from netdensest.episodes.constants import MIN_ANNOUNCED_SHARE, RATE_GROWTH_FACTOR
+from netdensest.episodes.episode import Episode
+from netdensest.episodes.last_by_vector import service_key
+from netdensest.episodes.signatures import Signature, SignatureIndex, busiest
+from netdensest.episodes.silences import Silence, is_silenced
+from netdensest.records import (
+    AnyEpisodeRecord,
+    EpisodeEnd,
+    EpisodeRecord,
+    EpisodeStart,
+    EpisodeUpdate,
+    Network,
+    Reason,
+    Target,
+)
+from netdensest.settings import Settings
+from netdensest.settings.addresses import Prefix
+from netdensest.settings.units import SECOND, parse_time, rfc3339
+from netdensest.windows.counts import NO_SOURCES, SourceCounts
+from netdensest.windows.prefixes import Grouping
+
+AsnLookup = Callable[[np.ndarray], list[Network]]
+
+
+@dataclass(frozen=True)
+class EpisodeSnapshot:
+    """An episode as it stands, for whoever stores it."""
+
+    record: AnyEpisodeRecord
+    signature: SourceCounts
+    block_list: SourceCounts
+    headers: np.ndarray  # a sample of its own packets
+    is_announced: bool  # if not, only the evidence has grown
+    episode: Episode | None = None  # the live object, which changes with the next window
+
+
+@dataclass
+class RecordBuilder:
+    """Makes the records of one watch's episodes. `own` is always a sample of the episode's own packets."""
+
+    settings: Settings
+    signatures: SignatureIndex
+    watch: str | None
+    asn_lookup: AsnLookup | None = None
+    tick: int = 0  # of the window at which things are being decided
+    time: int = 0
+
+    def start(
+        self, episode: Episode, own: np.ndarray, number: int, new_source_share: float
+    ) -> EpisodeSnapshot:
+        record = EpisodeStart(**self._fields(episode, own, number), new_source_share=new_source_share)
+        record.incident = self.signatures.incidents.incident_of(record, self.settings.resolve_after)
+        record.silenced = is_silenced(record, own, self.silences)
+        episode.record = episode.announced = record
+        return self._snapshot(episode, own, record, is_announced=True)
+
+    def update(self, episode: Episode, own: np.ndarray, *, must_announce: bool = False) -> EpisodeSnapshot:
+        """Bring the record up to date, and announce it if it has changed in a way that matters."""
+        record = episode.record = self._revised(episode, own)
+        record.silenced = is_silenced(record, own, self.silences)
+        if not must_announce and not has_changed(episode.announced or record, record):
+            return self._snapshot(episode, own, record, is_announced=False)
+        episode.announced = record
+        return self._snapshot(
+            episode, own, EpisodeUpdate(**msgspec.structs.asdict(record)), is_announced=True
+        )
+
+    def end(self, episode: Episode, own: np.ndarray, reason: Reason) -> EpisodeSnapshot:
+        last, seconds = self._revised(episode, own), episode.seconds
+        record = end_record(last, rfc3339(episode.ended_at), seconds, episode.peak_novelty, reason)
+        return self._snapshot(episode, own, record, is_announced=True)
+
+    @property
+    def silences(self) -> list[Silence]:
+        """Those that are in force for this watch."""
+        return [
+            s for s in self.signatures.silences if s.watch in (None, self.watch) and s.is_active(self.time)
+        ]
+
+    @property
+    def _grouping(self) -> Grouping:
+        return Grouping(self.settings.prefix_v4, self.settings.prefix_v6)
+
+    def _snapshot(
+        self, episode: Episode, own: np.ndarray, record: AnyEpisodeRecord, *, is_announced: bool
+    ) -> EpisodeSnapshot:
+        attribution, verdict = episode.selector.attribution, episode.verdict
+        signature = busiest(attribution.followed)
+        listed = NO_SOURCES if verdict.is_usual_mix else busiest(attribution.named)
+        if verdict.is_answered:
+            listed = sources.without_receivers(listed, own, self._grouping)
+        if record.direction == "in":
+            listed = sources.outside(listed, self.settings.own_networks)
+        self.signatures.last_by_vector.note(record)
+        self.signatures.incidents.note(record)
+        if isinstance(record, EpisodeEnd) or self.watch:  # another watch may meet its sources while it lasts
+            self.signatures.remember(Signature(signature, None, record.episode, record.began))
+        return EpisodeSnapshot(record, signature, listed, own, is_announced, episode)
+
+    def _revised(self, episode: Episode, own: np.ndarray) -> EpisodeStart:
+        last = episode.record
+        assert last
+        fields = self._fields(episode, own, last.episode)
+        fields["resembles"] = fields["resembles"] or last.resembles
+        fields["expected"] &= last.expected  # whoever was told of its start must hear of its end
+        record = msgspec.structs.replace(last, **fields, incident=last.incident or last.episode)
+        if (last.severity, record.severity) == ("minor", "major"):  # only now may its vector be known
+            record.incident = self.signatures.incidents.incident_of(record, self.settings.resolve_after)
+        return record
+
+    def _fields(self, episode: Episode, own: np.ndarray, number: int) -> dict[str, Any]:
+        """Return the fields of a record that follow from the evidence so far."""
+        traffic = self._traffic_fields(episode, own)
+        earlier, earlier_time = self.signatures.last_by_vector.before(
+            number, traffic["targets"], traffic["services"]
+        )
+        return {
+            "episode": number,
+            "watch": self.watch,
+            "window": self.tick,
+            "time": rfc3339(self.time),
+            "began": rfc3339(episode.began_at),
+            "seconds_so_far": round(episode.seconds, 3),
+            "kind": episode.kind,
+            "why": episode.why,
+            "severity": "major" if episode.verdict.is_major else "minor",
+            "severity_reason": episode.verdict.reason,
+            "lookback": episode.lookback,
+            "recurs": episode.recurs,
+            "same_vector_as": earlier,
+            "same_vector_time": earlier_time,
+            **self._source_fields(episode, number),
+            **traffic,
+        }
+
+    def _source_fields(self, episode: Episode, number: int) -> dict[str, Any]:
+        selector, attribution = episode.selector, episode.selector.attribution
+        packets, signature = max(selector.evidence.packets, 1), busiest(attribution.followed)
+        samples = signature.packets / selector.packets_per_sample
+        top_sources, top_prefixes = sources.gained_sources(
+            attribution.named, packets, episode.usual, self._grouping
+        )
+        lost_sources, lost_prefixes = sources.lost_sources(
+            selector.missing, episode.usual_rate, selector.evidence.returned, packets, self._grouping
+        )
+        return {
+            "share": round(selector.gained_share, 4),
+            "named_share": round(min(attribution.named.packets / packets, selector.gained_share), 4),
+            "gained_sources": round(attribution.sources),
+            "sampling_rate": max(1, int(signature.counts.min(initial=round(selector.packets_per_sample)))),
+            "top_sources": top_sources,
+            "top_prefixes": top_prefixes,
+            "lost_sources": lost_sources,
+            "lost_prefixes": lost_prefixes,
+            "resembles": self.signatures.resemblance(signature, samples, number),
+            "expected": self.signatures.expects(signature, samples, attribution.packets),
+        }
+
+    def _traffic_fields(self, episode: Episode, own: np.ndarray) -> dict[str, Any]:
+        rate = episode.selector.packets_per_second
+        peak, size = episode.selector.peak_packets_per_second, mean_size(own) if rate else 0
+        usual_bytes, found = episode.headers and episode.headers.usual_bytes, self._filter(episode, own)
+        return {
+            "targets": targets_of(own),
+            "services": services_of(own, is_attack=episode.verdict.is_attack),
+            "direction": sources.direction(own, self.settings.own_networks),
+            "networks": self.asn_lookup(own) if self.asn_lookup else [],
+            "packets_per_second": round(rate, 2),
+            "peak_packets_per_second": round(peak, 2),
+            "usual_packets_per_second": round(episode.usual_packets_per_second, 2),
+            "bits_per_second": size and round(8 * size * rate),
+            "peak_bits_per_second": size and round(8 * size * peak),
+            "usual_bits_per_second": usual_bytes and round(8 * usual_bytes),
+            "filter": found.tcpdump,
+            "filter_nftables": found.nftables,
+            "filter_reason": found.reason,
+            "filter_collateral": found.collateral,
+        }
+
+    def _filter(self, episode: Episode, own: np.ndarray) -> Filter:
+        if not episode.selector.attribution.packets or not episode.headers:
+            return Filter("no source gained, so there is nothing to filter")
+        if episode.verdict.is_usual_mix or episode.verdict.is_answered:
+            return Filter("it is ordinary traffic, which a filter would cut off")
+        never_block = _networks(self.settings.never_block)
+        size = episode.selector.packets_per_second / episode.usual_packets_per_second
+        return find_filter(own, episode.headers.usual, never_block, size if episode.verdict.is_major else 0)
+
+
+def has_changed(old: EpisodeRecord, new: EpisodeRecord) -> bool:
+    """Whether someone who was told of `old` should be told of `new`."""
+    if new.severity != old.severity or (old.is_muted and not new.is_muted) or (new.filter and not old.filter):
+        return True
+    return has_new_traffic(old, new)
+
+
+def has_new_traffic(old: EpisodeRecord, new: EpisodeRecord) -> bool:
+    """Whether `new` has a target or a vector that `old` lacks, or ten times its rate."""
+    old_services = {service_key(service) for service in old.services}
+    return (
+        has_grown(old, new.peak_packets_per_second or 0)
+        or has_new_target(old.targets, new.targets)
+        or any(s.share >= MIN_ANNOUNCED_SHARE and service_key(s) not in old_services for s in new.services)
+    )
+
+
+def has_grown(old: EpisodeRecord, packets_per_second: float) -> bool:
+    return packets_per_second >= RATE_GROWTH_FACTOR * (old.peak_packets_per_second or np.inf)
+
+
+def has_new_target(old: Sequence[Target], new: Sequence[Target]) -> bool:
+    known = [ip_network(target.target) for target in old]
+    return any(
+        not any(map(ip_network(target.target).overlaps, known))
+        for target in new
+        if target.share >= MIN_ANNOUNCED_SHARE
+    )
+
+
+def end_record(last: EpisodeRecord, ended: str, seconds: float, peak: float, reason: Reason) -> EpisodeEnd:
+    """Return the end record that follows from an episode's last record."""
+    fields: dict[str, Any] = msgspec.structs.asdict(last)
+    return EpisodeEnd(
+        **fields, ended=ended, seconds=round(seconds, 3), peak_novelty=round(peak, 2), reason=reason
+    )
+
+
+def interrupted(record: EpisodeRecord) -> EpisodeEnd:
+    """Return an end for an episode that can be followed no further, at the time of its last record.
+
+    Format 1 did not store `seconds_so_far`, so for its records the length comes from their times.
+    """
+    seconds = record.seconds_so_far or max(0, parse_time(record.time) - parse_time(record.began)) / SECOND
+    return end_record(record, record.time, seconds, 0, "interrupted")
+
+
+@lru_cache(CACHED_SETS)
+def _networks(prefixes: tuple[Prefix, ...]) -> list[IPv4Network | IPv6Network]:
+    return [prefix.network for prefix in prefixes]

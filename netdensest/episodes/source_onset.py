@@ -1,0 +1,167 @@
+"""From a source signal's alarm to an episode: when it began, and which sources it concerns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from netdensest.describe.attribution import BackgroundArrivals
+from netdensest.detect.detector import SOURCE_KINDS, Detector
+from netdensest.detect.recent import RecentWindows, WindowStats, change_point
+from netdensest.detect.signals.signal import Alarm
+from netdensest.episodes.activity import NewSourceActivity
+from netdensest.episodes.constants import (
+    MAX_HEAVY_SOURCES,
+    MAX_OPEN_EPISODES,
+    MIN_CROWD_EXCESS_SOURCES,
+    MIN_CROWD_EXCESS_VARIANCES,
+    MIN_SHIFT_CHANGE_SAMPLES,
+    MIN_SHIFT_CHANGE_SHARE,
+    SAME_ONSET_SECONDS,
+    SHIFT_ONE_SIDED_FACTOR,
+    SHIFT_RATE_FACTOR,
+)
+from netdensest.episodes.episode import Episode
+from netdensest.episodes.selector import RATE_SECONDS, rates
+from netdensest.episodes.source_selector import SourceSelector
+from netdensest.settings.units import SECOND
+from netdensest.windows.blocks import Block
+from netdensest.windows.counts import SourceCounts
+
+
+def episode_for(
+    alarm: Alarm, episodes: Sequence[Episode], recent: RecentWindows, detector: Detector
+) -> Episode | None:
+    """Return the open episode that began at the same moment, or else a new one, or None if the alarm adds nothing."""
+    reported_until = max((episode.selector.ended for episode in episodes if not episode.is_open), default=0)
+    unreported = [stats for stats in recent.last(alarm.seconds) if stats.now > reported_until]
+    evidence = _from_onset(alarm, unreported, detector) if unreported else []
+    if not evidence or not (usual := detector.usual_block(evidence[0].block.start)):
+        return None
+    others = [episode for episode in episodes if episode.is_open]
+    if alarm.kind == "shift":
+        alarm = _with_sources(alarm, evidence, usual)
+
+    episode = _same_event(alarm, evidence, recent, others) or _opened(alarm, evidence[0], usual)
+    selector = episode.selector
+    if not isinstance(selector, SourceSelector):
+        return None
+    if SOURCE_KINDS.index(alarm.kind) < SOURCE_KINDS.index(
+        episode.kind
+    ):  # the most specific alarm gives the kind
+        episode.kind, episode.why = alarm.kind, alarm.why
+    selector.follows_missing = episode.kind in ("loss", "shift")
+    _add_sources(selector, alarm, evidence, detector)
+    if not episode.record or recent.reaches(selector.began):
+        later = [other.selector for other in others if other.selector.began > selector.began]
+        windows = [stats for stats in recent.windows if stats.now > selector.began]
+        episode.ended_at = windows[selector.recount(windows, later, detector.source_table)].block.end
+        episode.peak_novelty = max(episode.peak_novelty, *(stats.novelty for stats in windows))
+    for other in others:
+        if isinstance(other.selector, SourceSelector) and other.selector.began < selector.began:
+            other.selector.release(selector.candidates.keys)
+    return episode
+
+
+def silence_episode(why: str, began: float, began_at: int, usual: Block) -> Episode:
+    """Return a loss of all the sources of a usual block."""
+    missing = rates(usual.sources, (usual.end - usual.start) / SECOND)
+    selector = SourceSelector(began, began, missing=missing, alarmed=began, follows_missing=True)
+    return Episode("loss", why, selector, began_at, began_at, usual.sources, block_rate(usual))
+
+
+def block_rate(block: Block) -> float:
+    """Return the block's packets per `RATE_SECONDS`."""
+    return block.packets * RATE_SECONDS * SECOND / (block.end - block.start)
+
+
+def _same_event(
+    alarm: Alarm, evidence: Sequence[WindowStats], recent: RecentWindows, episodes: list[Episode]
+) -> Episode | None:
+    first, began = evidence[0], evidence[0].now
+    if first is recent.windows[0]:  # the onset may lie before the windows at hand
+        began = min(began, evidence[-1].now - alarm.seconds)
+    leeway = max(SAME_ONSET_SECONDS, alarm.seconds / 2, 2 * first.seconds)
+    for episode in reversed(episodes):
+        selector = episode.selector
+        alarmed = selector.alarmed if isinstance(selector, SourceSelector) else selector.began
+        if began <= alarmed + leeway or len(episodes) >= MAX_OPEN_EPISODES:
+            return episode
+    return None
+
+
+def _from_onset(alarm: Alarm, windows: Sequence[WindowStats], detector: Detector) -> Sequence[WindowStats]:
+    """Return those of the windows that lie from the alarm's onset on."""
+    seconds = np.array([stats.seconds for stats in windows])
+    if alarm.kind == "crowd":
+        excess = (
+            np.array([stats.new_sources for stats in windows]) - detector.new_sources_per_second * seconds
+        )
+        return windows[change_point(excess, seconds) :]
+    if alarm.kind == "shift":
+        return windows[change_point(np.array([stats.novelty for stats in windows]) * seconds, seconds) :]
+    sources, normal = (
+        (alarm.gainers, alarm.allowed) if alarm.kind == "heavy" else (alarm.missing, alarm.missing)
+    )
+    packets = np.array([stats.block.sources.counts_of(sources.keys).sum() for stats in windows])
+    excess = packets - normal.counts_of(sources.keys).sum() / alarm.seconds * seconds
+    return windows[change_point(excess if alarm.kind == "heavy" else -excess, seconds) :]
+
+
+def _opened(alarm: Alarm, first: WindowStats, usual: Block) -> Episode:
+    block = first.block
+    # Just after the previous window's end.
+    began = first.now - (block.end - block.start) / SECOND * (1 - 1e-6)
+    selector = SourceSelector(began, first.now, alarmed=first.now)
+    return Episode(alarm.kind, alarm.why, selector, block.start, block.end, usual.sources, block_rate(usual))
+
+
+def _with_sources(alarm: Alarm, evidence: Sequence[WindowStats], usual: Block) -> Alarm:
+    """Give a shift's alarm the sources whose rates changed severalfold, since the distance names none."""
+    present = SourceCounts.sum([stats.block.sources for stats in evidence])
+    seconds = sum(stats.seconds for stats in evidence)
+    scaling = seconds * SECOND / (usual.end - usual.start)
+    due = usual.sources.with_counts(np.ceil(usual.sources.counts * scaling).astype(np.int64))
+    min_change = MIN_SHIFT_CHANGE_SAMPLES * usual.packets / usual.samples
+
+    def far_above(high: SourceCounts, low: SourceCounts) -> SourceCounts:
+        excess = np.maximum(high.counts - SHIFT_RATE_FACTOR * low.counts_of(high.keys), 0)
+        return high.take(excess > max(MIN_SHIFT_CHANGE_SHARE * excess.max(), min_change))
+
+    gainers, missing = far_above(present, due), far_above(due, present)
+    kind = alarm.kind
+    if missing.packets > SHIFT_ONE_SIDED_FACTOR * gainers.packets:
+        kind = "loss"
+    elif gainers.packets > SHIFT_ONE_SIDED_FACTOR * missing.packets and len(gainers) < MAX_HEAVY_SOURCES:
+        kind = "heavy"
+    allowed = due.with_counts(2 * due.counts)
+    return replace(alarm, kind=kind, seconds=seconds, gainers=gainers, allowed=allowed, missing=missing)
+
+
+def _add_sources(
+    selector: SourceSelector, alarm: Alarm, evidence: Sequence[WindowStats], detector: Detector
+) -> None:
+    """Add the alarm's sources to the selector. After a crowd's alarm, every new source is a candidate."""
+    selector.alarmed = max(selector.alarmed, evidence[0].now)
+    selector.lost_sources = max(selector.lost_sources, alarm.lost_sources)
+    gainers = alarm.gainers.without(selector.allowed.keys)
+    allowed = gainers.with_counts(np.maximum(alarm.allowed.counts_of(gainers.keys), 1))
+    selector.allowed = SourceCounts.sum([selector.allowed, rates(allowed, alarm.seconds)])
+    missing = rates(alarm.missing.without(selector.missing.keys), alarm.seconds)
+    selector.missing = SourceCounts.sum([selector.missing, missing])
+    if alarm.kind != "crowd":
+        return
+    seconds, usual = sum(stats.seconds for stats in evidence), detector.new_sources_per_second
+    excess = max(
+        sum(stats.new_sources for stats in evidence) - usual * seconds,
+        MIN_CROWD_EXCESS_SOURCES,
+        (MIN_CROWD_EXCESS_VARIANCES * usual * seconds) ** 0.5,
+    )
+    crowd = NewSourceActivity(usual_rate=usual, excess_rate=excess / seconds, active_at=evidence[-1].now)
+    for stats in evidence:
+        crowd.add(stats.new_sources, stats.seconds)
+    selector.new_source_activity = crowd
+    selector.background = selector.background or BackgroundArrivals.before(
+        selector.began, detector.source_table, usual
+    )
+    detector.discard_new_sources()

@@ -1,0 +1,154 @@
+"""A lookback says when the traffic last looked like this: it is the nearest block of at least a given age."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from msgspec.structs import replace
+
+from netdensest.history.archive.block_archive import BlockArchive
+from netdensest.history.archive.summary import BlockSummary
+from netdensest.history.archive.tier import Tier
+from netdensest.history.archive.view import ArchiveView
+from netdensest.history.query import draw_evenly
+from netdensest.history.tournament import Tournament
+from netdensest.records import MAX_SIMILAR_DISTANCE, Lookback
+from netdensest.settings import Settings
+from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND, rfc3339
+from netdensest.windows.blocks import Block
+
+AGES = {"1m": (MINUTE, 0), "1h": (HOUR, 1), "1d": (DAY, 2), "7d": (7 * DAY, 2)}
+"""By name, each minimum age in nanoseconds and the first tier that is searched for it."""
+
+# Up to so many entries in all candidates together, measuring all is quicker than a tournament.
+MAX_SOURCES_WITHOUT_TOURNAMENT = 500_000
+LOOKBACK_DECIMALS = 4  # of a distance; summaries are not accurate to more
+ALWAYS_SIMILAR_DISTANCE = 0.25  # traffic with three quarters in common is alike, however constant the link is
+MAX_UNRELATED_BLOCKS = 16  # that are measured to see how far unrelated traffic is
+MIN_UNRELATED_BLOCKS = 3  # fewer say nothing of that
+UNRELATED_QUANTILE = 0.9  # of their distances
+SIMILARITY_TOLERANCE = 0.02  # the error of a distance between summaries
+
+
+def look_back(
+    archive: BlockArchive, query: BlockSummary, time: int, ages: Sequence[str] = tuple(AGES)
+) -> list[Lookback]:
+    """Return the nearest block for each of the `ages` before `time`, from the first tier that has one so old."""
+    found = []
+    for name in ages:
+        age, first = AGES[name]
+        for tier in archive.tiers[first:]:
+            live = tier.live()
+            if len(rows := live[tier.heads["start"][live] <= time - age][::-1].copy()):
+                row, distance = nearest_block(tier, rows, query, archive.settings, time)
+                start, end = int(tier.heads["start"][row]), int(tier.heads["end"][row])
+                seconds, age_seconds = (end - start) / SECOND, (time - start) / SECOND
+                similar = is_similar(distance, partial(_distances_to_others, tier, row))
+                found.append(Lookback(name, rfc3339(start), seconds, age_seconds, distance, similar))
+                break
+    return found
+
+
+def is_similar(distance: float, distances_to_others: Callable[[], np.ndarray]) -> bool:
+    """Whether a block at this distance is nearer than unrelated traffic on this link would be.
+
+    `distances_to_others` measures that block against blocks of other times. The farthest of those show how far
+    unrelated traffic is.
+    """
+    if not ALWAYS_SIMILAR_DISTANCE < distance <= MAX_SIMILAR_DISTANCE:
+        return distance <= ALWAYS_SIMILAR_DISTANCE
+    others = np.sort(distances_to_others())
+    return len(others) < MIN_UNRELATED_BLOCKS or bool(
+        distance <= others[int(UNRELATED_QUANTILE * len(others))] + SIMILARITY_TOLERANCE
+    )
+
+
+def spread_evenly(blocks: np.ndarray) -> np.ndarray:
+    """Return a few of these blocks, from all of their time, to stand for the link's traffic."""
+    return blocks[:: len(blocks) // MAX_UNRELATED_BLOCKS + 1].copy()
+
+
+def _distances_to_others(tier: Tier, row: int) -> np.ndarray:
+    live = tier.live()
+    return tier.distances(spread_evenly(live[live != row]), tier.summary(row))
+
+
+def look_back_from(view: ArchiveView, blocks: np.ndarray) -> Lookback | None:
+    """Return the earlier block that is nearest to the mixture of these, if there is one at least a minute older."""
+    since = int(view.heads["start"][blocks].min())
+    earlier, query = (
+        np.flatnonzero(view.heads["end"] <= since - MINUTE)[::-1],
+        view.mixture(spread_evenly(blocks)),
+    )
+    if not len(earlier) or not query:
+        return None
+    distances = view.distances(query, earlier).round(LOOKBACK_DECIMALS)
+    best, distance = int(earlier[distances.argmin()]), float(distances.min())
+    start, end = int(view.heads["start"][best]), int(view.heads["end"][best])
+    seconds, age_seconds = (end - start) / SECOND, (since - start) / SECOND
+    return Lookback(
+        "1m", rfc3339(start), seconds, age_seconds, distance, is_block_similar(view, best, distance)
+    )
+
+
+def is_block_similar(view: ArchiveView, index: int, distance: float) -> bool:
+    """Apply `is_similar` to a block of a view."""
+
+    def distances_to_others() -> np.ndarray:
+        summary, others = view.mixture(np.array([index])), np.delete(np.arange(len(view.heads)), index)
+        return view.distances(summary, spread_evenly(others)) if summary else np.empty(0)
+
+    return is_similar(distance, distances_to_others)
+
+
+def nearest_block(
+    tier: Tier, rows: np.ndarray, query: BlockSummary, settings: Settings, time: int
+) -> tuple[int, float]:
+    """Return the row that is nearest to the query, and its distance. Of equals, the earlier in `rows` wins.
+
+    Many large blocks are first narrowed down by a plain knockout tournament, whichever method windows use,
+    unless that is `exact`. A block may be the only one of its kind, so every round uses all the samples.
+    """
+    if (
+        settings.method != "exact"
+        and len(rows) > settings.finalists
+        and tier.entry_count(rows) > MAX_SOURCES_WITHOUT_TOURNAMENT
+    ):
+        draw = partial(draw_evenly, query.keys, np.cumsum(query.counts))
+        tournament = Tournament(tier, draw, replace(settings, method="fast", n_all_pairs=0), time)
+        rows = rows[np.isin(rows, tournament.finalists(rows, settings.finalists, all_samples=True))]
+    distances = tier.distances(rows, query).round(LOOKBACK_DECIMALS)
+    return int(rows[distances.argmin()]), float(distances.min())
+
+
+class LookbackTracker:
+    """Adds blocks to the archive, and keeps the latest lookback for each age.
+
+    An age is searched again whenever its tier completes a block.
+    """
+
+    def __init__(self, archive: BlockArchive) -> None:
+        self._archive = archive
+        self._found: dict[str, tuple[int, list[Lookback]]] = {}  # by age: when it expires, and the result
+
+    @property
+    def latest(self) -> list[Lookback]:
+        return [lookback for name in AGES for lookback in self._found.get(name, (0, []))[1]]
+
+    def add(self, block: Block, *, is_open: bool = False) -> bool:
+        """Add a block and return whether it is of a scale that the archive keeps.
+
+        After a gap in the traffic, a finer block serves as the query until a coarse one is complete.
+        """
+        kept = self._archive.add(block, is_open=is_open)
+        for number, summary in kept:
+            for name, (_, tier) in AGES.items():
+                until, width = self._found.get(name, (0, []))[0], self._archive.tiers[tier].width
+                is_due = tier == number and not is_open
+                is_current = 0 <= until - block.start <= 2 * width
+                if is_due or (tier >= number and not is_current):
+                    self._found[name] = (
+                        block.end + width,
+                        look_back(self._archive, summary, block.start, [name]),
+                    )
+        return bool(kept)

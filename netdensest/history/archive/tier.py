@@ -1,0 +1,280 @@
+"""A tier holds the summaries of blocks of one width, end to end in five bytes a source.
+
+A count that a byte cannot hold is spread over several entries with the same key.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netdensest.history.archive.summary import NO_NAMES, RESOLUTION, BlockSummary
+from netdensest.kernels.jit import kernel
+from netdensest.kernels.ordered import bisect
+from netdensest.kernels.pages import reserve
+from netdensest.selection.hypotheses import Masses
+from netdensest.selection.sketch import estimate_masses, sketch
+
+MAX_ENTRY_COUNT = 255  # what a byte holds
+ENTRY_BYTES = 5  # a 32-bit key and an 8-bit count
+BUCKETS = 512  # in a block's sketch, which is made when a tournament first needs it
+INITIAL_ROWS = 8192  # reserved at first; they take address space, but no memory until they are used
+INITIAL_ROWS_PER_WATCH = 256  # the same where there may be many watches
+ROWS_PER_DEAD_ROW = 32  # a tier is repacked when more than one row in this many has been dropped
+
+BlockHead = np.dtype(
+    [
+        ("tier", "u1"),
+        ("prefix_v4", "u1"),
+        ("prefix_v6", "u1"),
+        ("tick", "<i8"),  # the setting `window`
+        ("serial", "<i8"),  # counts the blocks as they were made
+        ("start", "<i8"),
+        ("end", "<i8"),
+        ("packets", "<i8"),
+        ("trusted", "<i8"),  # this and the next are the state of the retention clock when the block was made
+        ("held", "<i8"),
+        ("peak_rate", "<f4"),  # packets a second, in its busiest window
+        ("least_rate", "<f4"),
+        ("novelty", "<f4"),
+        ("distance", "<f4"),  # the largest to a nearest window; -1 if there was none
+        ("match_time", "<i8"),  # when that nearest window began
+        # The last four are new in format 2. They describe the block's talkers, and are 0 if it has none.
+        ("observed_since", "<i8"),  # the link was observed from this time, and silent until `start`
+        ("unobserved", "<i8"),  # from then until `end`, as during a restart
+        ("counted_packets", "<i8"),  # `packets`, unless a crash has cost one of the two a part
+        ("bytes", "<i8"),
+    ]
+)
+"""What is known of a block apart from its sources. Block files hold it in this layout. Times are nanoseconds."""
+
+ROW_BYTES = BlockHead.itemsize + 18  # with its bound, its total and two flags
+
+
+@dataclass(slots=True)
+class StoredBlock:
+    """A block in the form in which tiers and block files hold it."""
+
+    head: np.ndarray  # a single `BlockHead`
+    keys: np.ndarray
+    counts: np.ndarray  # uint8
+    names: np.ndarray
+    talkers: bytes = b""  # see `talkers.py`; empty if they were not recorded
+
+    @property
+    def summary(self) -> BlockSummary:
+        firsts = np.flatnonzero(np.append(True, self.keys[1:] != self.keys[:-1]))
+        return BlockSummary(
+            self.keys[firsts], np.add.reduceat(self.counts, firsts, dtype=np.int64), self.names
+        )
+
+    @classmethod
+    def of(cls, head: np.ndarray, summary: BlockSummary, talkers: bytes = b"") -> "StoredBlock":
+        keys, counts = summary.keys, summary.counts.astype(np.int64)
+        if counts.max() > MAX_ENTRY_COUNT:
+            pieces = (counts + MAX_ENTRY_COUNT - 1) // MAX_ENTRY_COUNT
+            remainders = (counts - 1) % MAX_ENTRY_COUNT + 1
+            keys = keys.repeat(pieces)
+            counts = np.full(pieces.sum(), MAX_ENTRY_COUNT)
+            counts[np.cumsum(pieces) - 1] = remainders
+        return cls(head, keys, counts.astype(np.uint8), summary.names, talkers)
+
+
+class Tier:
+    """The blocks that are `width` nanoseconds wide, each a row. It implements `Hypotheses`.
+
+    A dropped row stays in place, dead, until the tier is repacked.
+    """
+
+    def __init__(self, width: int, rows: int = INITIAL_ROWS) -> None:
+        self.width, self.rows = width, 0
+        self._names: dict[int, np.ndarray] = {}  # by serial
+        self._talkers: dict[int, bytes] = {}  # likewise
+        self._latest_slot = self._dead = 0
+        self._extra_bytes = 0  # of the names and the talkers
+        self._allocate(rows)
+
+    @property
+    def heads(self) -> np.ndarray:
+        return self._heads[: self.rows]
+
+    @property
+    def nbytes(self) -> int:
+        entries, sketches = ENTRY_BYTES * self._bounds.item(self.rows), self._sketch_count * 4 * BUCKETS
+        return entries + self.rows * ROW_BYTES + sketches + self._extra_bytes
+
+    def live(self) -> np.ndarray:
+        """Return the rows that have not been dropped, in the order in which they were added."""
+        return self._is_live[: self.rows].nonzero()[0]
+
+    def add(self, entry: StoredBlock) -> bool:
+        """Add a block and return whether it was kept.
+
+        Of two blocks for the same time, as when traffic is read again, the one with more packets stays.
+        """
+        slot = (int(entry.head["end"]) - 1) // self.width
+        if slot <= self._latest_slot:
+            duplicates = self.live()[(self.heads["end"][self.live()] - 1) // self.width == slot]
+            if (self.heads["packets"][duplicates] >= entry.head["packets"]).any():
+                return False
+            self.drop(duplicates)
+        self._latest_slot = max(self._latest_slot, slot)
+        self.append(entry)
+        return True
+
+    def append(self, entry: StoredBlock) -> None:
+        """Add a block as the last row, whatever its time."""
+        row, start = self.rows, self._bounds.item(self.rows)
+        if row == len(self._heads) or start + len(entry.keys) > len(self._keys):
+            self._allocate(2 * len(self._heads))
+        end = start + len(entry.keys)
+        self._keys[start:end] = entry.keys
+        self._counts[start:end] = entry.counts
+        self._bounds[row + 1] = end
+        self._heads[row] = entry.head
+        self._totals[row] = entry.counts.sum()
+        self._is_live[row] = True
+        self._is_sketched[row] = False
+        self.rows += 1
+        self._extra_bytes += entry.names.nbytes + len(entry.talkers)
+        if len(entry.names):
+            self._names[int(entry.head["serial"])] = entry.names
+        if entry.talkers:
+            self._talkers[int(entry.head["serial"])] = entry.talkers
+
+    def drop(self, rows: np.ndarray) -> None:
+        """Drop these rows. This may renumber the others."""
+        self._is_live[rows] = False
+        self._dead += len(rows)
+        for serial in self.heads["serial"][rows].tolist():
+            self._extra_bytes -= self._names.pop(serial, NO_NAMES).nbytes + len(
+                self._talkers.pop(serial, b"")
+            )
+        if self._dead * ROWS_PER_DEAD_ROW > self.rows:
+            self._repack()
+
+    def entry_count(self, rows: np.ndarray) -> int:
+        """Return the number of entries in these rows, which is about their number of sources."""
+        return int((self._bounds[rows + 1] - self._bounds[rows]).sum())
+
+    def block(self, row: int) -> StoredBlock:
+        """Return a copy of a row."""
+        span, head = slice(*self._bounds[row : row + 2]), self._heads[row].copy()
+        names, talkers = (
+            self._names.get(int(head["serial"]), NO_NAMES),
+            self._talkers.get(int(head["serial"]), b""),
+        )
+        return StoredBlock(head, self._keys[span].copy(), self._counts[span].copy(), names, talkers)
+
+    def summary(self, row: int) -> BlockSummary:
+        return self.block(row).summary
+
+    def distances(self, rows: np.ndarray, query: BlockSummary) -> np.ndarray:
+        """Return the total variation distance of each row's summary to the query."""
+        distances = np.empty(len(rows))
+        _measure(
+            self._keys, self._counts, self._bounds, self._totals, rows, query.keys, query.shares, distances
+        )
+        return distances
+
+    def probabilities(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        table = np.zeros((len(rows), len(points)), np.float32)
+        _look_up(self._keys, self._counts, self._bounds, self._totals, rows, points, table)
+        return table
+
+    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
+        rows = np.append(first, second)
+        for row in np.unique(rows[~self._is_sketched[rows]]).tolist():
+            summary = self.summary(row)
+            self._sketches[row] = sketch(summary.keys.astype(np.uint64), summary.shares, BUCKETS)
+            self._is_sketched[row] = True
+            self._sketch_count += 1
+        return estimate_masses(self._sketches, first, second, samples)
+
+    def _allocate(self, rows: int) -> None:
+        """Move to arrays with space for `rows` rows. The sketches are discarded, and made again on demand."""
+        used = self._bounds.item(self.rows) if self.rows else 0
+
+        def grown(name: str, size: int, dtype: np.dtype | type, kept: int = self.rows) -> np.ndarray:
+            array = reserve(size, dtype)
+            if self.rows:
+                array[:kept] = getattr(self, name)[:kept]
+            return array
+
+        self._keys = grown("_keys", rows * RESOLUTION, np.uint32, used)
+        self._counts = grown("_counts", rows * RESOLUTION, np.uint8, used)
+        self._bounds: np.ndarray = grown("_bounds", rows + 1, np.int64, self.rows + 1)
+        self._heads, self._totals = grown("_heads", rows, BlockHead), grown("_totals", rows, np.float64)
+        self._is_live = grown("_is_live", rows, np.bool_)
+        self._is_sketched, self._sketch_count = np.zeros(rows, np.bool_), 0
+        self._sketches = reserve(rows * BUCKETS, np.float32).reshape(rows, BUCKETS)
+
+    def _repack(self) -> None:
+        """Remove the dead rows in place, which takes no more memory."""
+        live = self.live()
+        _compact(self._keys, self._counts, self._bounds, live)
+        for new in np.flatnonzero(self._is_sketched[live]).tolist():
+            self._sketches[new] = self._sketches[live[new]]
+        for array in self._heads, self._totals, self._is_live, self._is_sketched:
+            array[: len(live)] = array[live]
+        self._is_sketched[len(live) : self.rows] = False
+        self.rows, self._dead, self._sketch_count = len(live), 0, int(np.count_nonzero(self._is_sketched))
+
+
+@kernel
+def _compact(keys: np.ndarray, counts: np.ndarray, bounds: np.ndarray, live: np.ndarray) -> None:
+    """Move the entries of the `live` rows to the front, and rewrite `bounds` to match."""
+    used = 0
+    for new, old in enumerate(live):
+        start, end = bounds[old], bounds[old + 1]
+        bounds[new] = used
+        for entry in range(start, end):
+            keys[used], counts[used] = keys[entry], counts[entry]
+            used += 1
+    bounds[len(live)] = used
+
+
+@kernel
+def _measure(
+    keys: np.ndarray,
+    counts: np.ndarray,
+    bounds: np.ndarray,
+    totals: np.ndarray,
+    rows: np.ndarray,
+    query_keys: np.ndarray,
+    query_shares: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write 1 − Σ min(query, row) for each row to `out`, by merging the two lists of keys without branches.
+
+    `used` is the part of the query's share that earlier entries of the same key have matched.
+    """
+    for i, row in enumerate(rows):
+        entry, end, j = np.uint64(bounds[row]), np.uint64(bounds[row + 1]), np.uint64(0)
+        overlap, used, unit = 0.0, 0.0, 1 / totals[row]
+        while entry < end and j < np.uint64(len(query_keys)):
+            key, wanted = keys[entry], query_keys[j]
+            common = min(counts[entry] * unit, query_shares[j] - used) * (key == wanted)
+            overlap += common
+            used = (used + common) * (key <= wanted)  # zero again when the query's next key comes up
+            entry, j = entry + np.uint64(key <= wanted), j + np.uint64(key > wanted)
+        out[i] = max(1 - overlap, 0.0)
+
+
+@kernel
+def _look_up(
+    keys: np.ndarray,
+    counts: np.ndarray,
+    bounds: np.ndarray,
+    totals: np.ndarray,
+    rows: np.ndarray,
+    points: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Write each row's share of each point to `table`, adding up the entries of a repeated key."""
+    for i, row in enumerate(rows):
+        start = bounds[row]
+        for j, point in enumerate(points):
+            entry, count = bisect(keys[start : bounds[row + 1]], point), 0
+            while entry >= 0 and keys[start + entry] == point:
+                entry, count = entry - 1, count + counts[start + entry]
+            table[i, j] = count / totals[row]

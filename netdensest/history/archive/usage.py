@@ -1,0 +1,146 @@
+"""Answers who used the link in some period, from the talkers of its blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+import numpy as np
+
+from netdensest.capture.batch import IPV4
+from netdensest.history.archive.block_archive import MAX_BLOCK_WIDTHS
+from netdensest.history.archive.summary import HASHED_IPV6_PREFIX, RESOLUTION
+from netdensest.history.archive.talkers import MAX_KEYS, Dimension, Table, Talker, add_tables, decode_table
+from netdensest.history.archive.tier import StoredBlock
+from netdensest.history.archive.view import ArchiveView
+from netdensest.settings.units import SECOND
+
+MAX_FORMAT_1_SILENCE = MAX_BLOCK_WIDTHS[
+    -1
+]  # before a block without talkers; a longer one counts as not stored
+
+HostTraffic = np.dtype([("packets", "f8"), ("bytes", "f8"), ("max_unlisted", "f8")])
+"""What one block knows of one host. `max_unlisted` is the most packets that it had, if it has no row there."""
+
+
+class Totals(NamedTuple):
+    """The traffic of a period. `bytes` is None if it is not known for all of it."""
+
+    seconds: float  # for which the link was observed
+    packets: float
+    bytes: float | None
+
+
+@dataclass(frozen=True)
+class Period:
+    """A range of time, widened to the blocks that overlap it and cut to the time that is stored."""
+
+    view: ArchiveView
+    since: int
+    until: int
+    blocks: np.ndarray
+    needs_talkers: bool = False  # whether the time of blocks without talkers is left out
+
+    @classmethod
+    def of(cls, view: ArchiveView, since: int, until: int) -> "Period":
+        """A moment stands for the block that holds it or, between the packets of a thin link, the nearest one."""
+        starts, ends = view.heads["start"], view.heads["end"]
+        blocks = view.between(since, until)
+        if since == until:
+            gaps = (starts - since).clip(0) + (since + 1 - ends).clip(0)
+            blocks = np.array([gaps.argmin()] if gaps.min() <= MAX_BLOCK_WIDTHS[-1] else [], int)
+        if not len(blocks):
+            return cls(view, since, until, blocks)
+        first, last = int(starts[blocks].min()), int(ends[blocks].max())
+        if since == until:
+            return cls(view, first, last, blocks)
+        return cls(view, min(max(since, view.first), first), max(min(until, view.now), last), blocks)
+
+    def with_talkers(self) -> "Period":
+        """Return the part of this period for which targets, services and bits were recorded."""
+        blocks = self.blocks[self.view.heads["counted_packets"][self.blocks] > 0]
+        return Period(self.view, self.since, self.until, blocks, needs_talkers=True)
+
+    @cached_property
+    def totals(self) -> Totals:
+        heads = self.view.heads[self.blocks]
+        has_bytes = heads["counted_packets"].all() and heads["bytes"].any()
+        return Totals(
+            self._observed() / SECOND,
+            int(packets_of(heads).sum()),
+            int(heads["bytes"].sum()) if has_bytes else None,
+        )
+
+    def table(self, dimension: Dimension) -> Table:
+        """Return the traffic of every key that was kept."""
+        tables = (_table_of(block, dimension) for _, block in self.view.blocks(self.blocks))
+        return add_tables(table for table in tables if table)
+
+    def split(self, edges: np.ndarray) -> Iterator["Period"]:
+        """Yield the parts between these ascending times that have blocks. A block goes where its middle is."""
+        heads = self.view.heads[self.blocks]
+        parts = np.searchsorted(edges, heads["start"] // 2 + heads["end"] // 2, "right")
+        bounds = [self.since, *edges.clip(self.since, self.until).tolist(), self.until]
+        order = np.argsort(parts, kind="stable")
+        numbers, firsts = np.unique(parts[order], return_index=True)
+        for part, own in zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False):
+            since = int(heads["start"][own[0]])
+            until = int(heads["end"][own].max())
+            # The silence that was observed around its blocks counts too.
+            index, all_heads = self.blocks[own], self.view.heads
+            if (first := all_heads[index[0]])["counted_packets"]:
+                since = min(since, max(int(first["observed_since"]), bounds[part]))
+            for following in all_heads[index[-1] + 1 : index[-1] + 2]:
+                if 0 < following["observed_since"] <= until:
+                    until = max(until, min(int(following["start"]), bounds[part + 1]))
+            yield Period(self.view, since, until, index, self.needs_talkers)
+
+    def _observed(self) -> float:
+        """Return the nanoseconds for which the link was observed. The next block tells of the last silence."""
+        all_heads = self.view.heads
+        first = max(int(np.searchsorted(all_heads["start"], self.since)) - 2, 0)
+        heads = all_heads[first : int(np.searchsorted(all_heads["start"], self.until)) + 1]
+        has_talkers, starts, ends = heads["counted_packets"] > 0, heads["start"], heads["end"]
+        earlier_ends = np.append(starts[:1], np.maximum.accumulate(ends)[:-1])
+        guessed = np.where(starts - earlier_ends <= MAX_FORMAT_1_SILENCE, earlier_ends, starts)
+        sinces = np.where(has_talkers, heads["observed_since"], guessed)
+        sinces[1:] = np.maximum(sinces, np.minimum(earlier_ends, starts))[1:]
+        overlaps = (np.minimum(ends, self.until) - np.maximum(sinces, self.since)).clip(0)
+        observed = overlaps * (1 - heads["unobserved"] / np.maximum(ends - sinces, 1)).clip(0)
+        return float(observed[has_talkers | (not self.needs_talkers)].sum())
+
+
+def packets_of(heads: np.ndarray) -> np.ndarray:
+    """Return the packets that each block's talkers are a part of."""
+    return np.where(heads["counted_packets"] > 0, heads["counted_packets"], heads["packets"])
+
+
+def host_traffic(view: ArchiveView, blocks: np.ndarray, host: IPv4Address | IPv6Address) -> np.ndarray:
+    """Return a `HostTraffic` for each block of the view, in two rows: sent and received. Only `blocks` are read."""
+    high, low = (IPV4, int(host)) if host.version == 4 else divmod(int(host), 1 << 64)
+    found = np.zeros((2, len(view.heads)), HostTraffic)
+    for index, block in view.blocks(blocks):
+        for side, table in enumerate((_table_of(block, "source"), _table_of(block, "target"))):
+            if table:
+                rows = table.rows
+                own = [i for i in (rows["low"] == low).nonzero()[0] if rows["high"][i] == high]
+                found[side, index] = (*rows[own[0]].item()[2:], 0) if own else (0, 0, table.max_unlisted)
+    return found
+
+
+def _table_of(block: StoredBlock, dimension: Dimension) -> Table | None:
+    """Return a block's table. One without talkers still has the packets of its sources, in its summary."""
+    if block.talkers:
+        return decode_table(block.talkers, dimension)
+    if dimension != "source":
+        return None
+    packets, summary = int(block.head["packets"]), block.summary
+    rows = np.zeros(len(summary.keys), Talker)
+    rows["high"], rows["low"] = summary.addresses()
+    rows["packets"] = summary.shares * packets
+    is_hashed = (rows["high"] == IPV4) & (rows["low"] >= HASHED_IPV6_PREFIX)
+    max_unlisted = max(
+        packets / RESOLUTION * (packets > RESOLUTION), rows["packets"][is_hashed].max(initial=0)
+    )
+    return Table(rows[~is_hashed], float(max_unlisted)).heaviest(packets, 0, MAX_KEYS)

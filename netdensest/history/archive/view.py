@@ -1,0 +1,113 @@
+"""A view shows stored blocks as one sequence, with each stretch of time at the finest scale that holds it."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from netdensest.history.archive.block_archive import BlockArchive
+from netdensest.history.archive.summary import BlockSummary
+from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
+from netdensest.windows.prefixes import Grouping
+
+BLOCKS_AT_ONCE = 256  # that are loaded to be measured or added up, which bounds the memory
+
+
+class ArchiveView:
+    """Blocks in order of time, addressed by their index in `heads`. Their contents are loaded on demand."""
+
+    def __init__(
+        self,
+        heads: np.ndarray,
+        load: Callable[[int], StoredBlock | None],
+        widths: Sequence[int],
+        remember: int,
+    ) -> None:
+        """`heads` are those of all tiers, whose blocks have these `widths`.
+
+        `load` returns the block at an index of them, or None if it has expired since.
+        """
+        self.widths, self.remember, self._load = widths, remember, load
+        chosen, ends, packets = np.empty(0, np.int64), heads["end"], heads["packets"]
+        # From fine to coarse: a block replaces the finer blocks within its time if they hold fewer packets than it.
+        for tier, width in enumerate(widths):
+            own = np.flatnonzero(heads["tier"] == tier)
+            own = own[np.argsort(-packets[own], kind="stable")]
+            own_slots, fullest = np.unique((ends[own] - 1) // width, return_index=True)
+            own, slots = own[fullest], (ends[chosen] - 1) // width
+            order = np.argsort(slots)
+            before = np.append(0, np.cumsum(packets[chosen][order]))
+            first, last = (np.searchsorted(slots[order], own_slots, side) for side in ("left", "right"))
+            is_needed = before[last] - before[first] < packets[own]
+            chosen = np.append(chosen[~np.isin(slots, own_slots[is_needed])], own[is_needed])
+        self._indices = chosen[np.argsort(heads["start"][chosen], kind="stable")]
+        self.heads = heads[self._indices]
+        latest = heads[heads["serial"].argmax()] if len(heads) else np.zeros((), BlockHead)
+        self.grouping = Grouping(int(latest["prefix_v4"]), int(latest["prefix_v6"]))
+        # Blocks from a clock that jumped far ahead and came back are kept, but do not count as the present.
+        self.present = self.heads[: np.searchsorted(self.heads["start"], int(latest["end"]) + remember)]
+
+    @classmethod
+    def of(cls, archive: BlockArchive) -> "ArchiveView":
+        """Return a view of what an archive holds in memory. Another thread may go on adding to it."""
+        with archive.lock:
+            rows = np.concatenate([tier.live() for tier in archive.tiers])
+            heads = np.concatenate([tier.heads[tier.live()] for tier in archive.tiers])
+
+        def load(index: int) -> StoredBlock | None:
+            tier, serial = archive.tiers[heads["tier"][index]], heads["serial"][index]
+            with archive.lock:
+                serials = tier.heads["serial"]
+                is_in_place = rows[index] < len(serials) and serials[rows[index]] == serial
+                found = [rows[index]] if is_in_place else np.flatnonzero(serials == serial)
+                return tier.block(found[0]) if len(found) else None
+
+        return cls(heads, load, [tier.width for tier in archive.tiers], archive.settings.remember)
+
+    @property
+    def first(self) -> int:
+        """The start of the earliest block."""
+        return int(self.heads["start"][0])
+
+    @property
+    def now(self) -> int:
+        """The end of the latest block of the present."""
+        return int(self.present["end"].max())
+
+    def between(self, since: int, until: int) -> np.ndarray:
+        """Return the indices of the blocks that overlap a range of time."""
+        return np.flatnonzero((self.heads["end"] > since) & (self.heads["start"] < until))
+
+    def within(self, since: int, until: int) -> "ArchiveView":
+        """Return a view of only the blocks that overlap a range of time."""
+        kept = self.between(since, until)
+        indices = self._indices[kept]
+        return ArchiveView(
+            self.heads[kept], lambda index: self._load(indices[index]), self.widths, self.remember
+        )
+
+    def blocks(self, indices: np.ndarray) -> Iterator[tuple[int, StoredBlock]]:
+        """Yield each of these indices with its block, unless that has expired since the view was made."""
+        for index in indices.tolist():
+            if block := self._load(self._indices.item(index)):
+                yield index, block
+
+    def mixture(self, indices: np.ndarray) -> BlockSummary | None:
+        """Return the sources of these blocks together, with counts in packets, or None if there are no blocks."""
+        parts, packets = list[BlockSummary](), list[int]()
+        for _, block in self.blocks(indices):
+            parts.append(block.summary)
+            packets.append(int(block.head["packets"]))
+            if len(parts) > max(BLOCKS_AT_ONCE, len(parts[0].keys) // len(block.keys)):
+                parts, packets = [BlockSummary.merged(parts, packets)], [sum(packets)]
+        return BlockSummary.merged(parts, packets) if parts else None
+
+    def distances(self, query: BlockSummary, indices: np.ndarray) -> np.ndarray:
+        """Return the distance of each of these blocks to the query."""
+        distances = np.ones(len(self.heads))
+        for start in range(0, len(indices), BLOCKS_AT_ONCE):
+            tier, loaded = Tier(1, BLOCKS_AT_ONCE), []
+            for index, block in self.blocks(indices[start : start + BLOCKS_AT_ONCE]):
+                tier.append(block)
+                loaded.append(index)
+            distances[loaded] = tier.distances(tier.live(), query)
+        return distances[indices]

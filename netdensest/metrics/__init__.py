@@ -1,0 +1,1 @@
+"""The Prometheus metrics: `values` declares and updates them, and `registry` serves them."""

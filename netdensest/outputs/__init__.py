@@ -1,1 +1,0 @@
-"""Records to people and machines."""

@@ -1,9 +1,0 @@
-"""One JSON object a line."""
-
-import msgspec
-
-from netdensest.records import Record
-
-
-def json_line(record: Record) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(record), indent=0) + b"\n"

@@ -1,0 +1,28 @@
+"""Writes rows as CSV that a spreadsheet can open safely."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
+
+from netdensest.render.text import printable
+
+FORMULA_STARTS = "=", "+", "-", "@", "＝", "＋", "－", "＠"
+
+
+def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> str:
+    """Return a line of headings, and a line for each row. None is an empty cell."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    """An apostrophe keeps text from being taken as a formula, also where a semicolon separates cells."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return value
+    parts = printable(value).split(";")
+    return ";".join("'" * part.lstrip(' "').startswith(FORMULA_STARTS) + part for part in parts)

@@ -1,0 +1,51 @@
+"""Says in words which signals were blind, that is, could not have fired, and why."""
+
+from collections.abc import Iterator, Mapping
+
+from netdensest.records import Kind, Readiness
+
+SIGNAL_EVENTS: dict[Kind, str] = {
+    "crowd": "a crowd of new sources",
+    "heavy": "a heavy sender",
+    "loss": "a loss of sources",
+    "shift": "a shift in the mix",
+    "flood": "a flood at one target",
+}
+BLIND_REASONS: dict[Readiness, str] = {
+    "learning": "still learning",
+    "too_few_packets": "too few packets",
+    "no_room": "no room above the usual level",
+}
+MIN_BLIND_SHARE = 0.5  # of the judged time; a signal that could not fire for more is reported
+
+
+def listed(phrases: list[str], conjunction: str = "or") -> str:
+    """Joins phrases as in "a, b or c"."""
+    return f" {conjunction} ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
+
+
+def blind_spots(blind: Mapping[Kind, Readiness]) -> str:
+    """Lists the events that would be missed, grouped by reason: "a heavy sender (still learning)"."""
+    return listed(list(_events_by_reason(blind)))
+
+
+def mostly_blind(
+    seconds_blind: Mapping[tuple[Kind, Readiness], float], seconds: float
+) -> dict[Kind, Readiness]:
+    """Returns the signals that could not fire for most of `seconds`, each with its commonest reason."""
+    found: dict[Kind, Readiness] = {}
+    for kind in SIGNAL_EVENTS:
+        seconds_by_reason = {
+            reason: blind_seconds
+            for (signal, reason), blind_seconds in seconds_blind.items()
+            if signal == kind
+        }
+        if sum(seconds_by_reason.values()) > MIN_BLIND_SHARE * seconds:
+            found[kind] = max(seconds_by_reason, key=seconds_by_reason.__getitem__)
+    return found
+
+
+def _events_by_reason(blind: Mapping[Kind, Readiness]) -> Iterator[str]:
+    for reason, reason_words in BLIND_REASONS.items():
+        if events := [event for kind, event in SIGNAL_EVENTS.items() if blind.get(kind) == reason]:
+            yield f"{listed(events)} ({reason_words})"

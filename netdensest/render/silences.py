@@ -1,0 +1,19 @@
+"""Describes silences, for the terminal and the page."""
+
+from netdensest.episodes.silences import Silence
+from netdensest.render.text import printable, with_zone
+from netdensest.settings.units import SECOND, format_duration, rfc3339
+
+
+def silence_sentence(silence: Silence) -> str:
+    parts = {"from": silence.source, "to": silence.target, "on": silence.watch}
+    scope = " ".join(f"{word} {value}" for word, value in parts.items() if value)
+    expiry = (
+        f"until {with_zone(rfc3339(silence.until))}"
+        if silence.until is not None
+        else f"for {format_duration(silence.duration / SECOND)} from the latest traffic"
+    )
+    reason = f": {silence.reason}" if silence.reason else "."
+    return printable(
+        f"Silence {silence.id} covers {f'traffic {scope}' if scope else 'all traffic'} {expiry}{reason}"
+    )

@@ -1,0 +1,101 @@
+"""Decides the state of a watch. The page, the API and `status` all take it from here, so that they agree."""
+
+from collections.abc import Sequence
+
+from netdensest.detect.constants import LEARNING_WINDOWS
+from netdensest.records import MAX_SIMILAR_DISTANCE, EpisodeEnd, EpisodeRecord, Lookback
+from netdensest.render import episode_text, traffic
+from netdensest.render.run_stats import RunStats
+from netdensest.render.text import printable, time_of_day
+from netdensest.settings.units import DAY, format_count, format_duration, rfc3339
+from netdensest.storage.status_file import State, WatchStatus
+
+RECENT = DAY  # episodes that ended within so long are counted in the headline
+
+
+def worst_first(episodes: Sequence[EpisodeRecord]) -> list[EpisodeRecord]:
+    """Sorts episodes: unexpected before expected, then major before minor, and then by their size."""
+
+    def rank(record: EpisodeRecord) -> tuple[object, ...]:
+        # A flood can harm by either measure, so each counts as a share of the largest among these episodes.
+        size = max((record.packets_per_second or 0) / most_packets, (record.bits_per_second or 0) / most_bits)
+        return (
+            not record.expected,
+            record.severity == "major",
+            not record.silenced,
+            size,
+            record.bits_per_second or 0,
+        )
+
+    most_packets = max((record.packets_per_second or 1 for record in episodes), default=1)
+    most_bits = max((record.bits_per_second or 1 for record in episodes), default=1)
+    return sorted(episodes, key=rank, reverse=True)
+
+
+def recent_majors(episodes: Sequence[EpisodeRecord], now: int) -> int:
+    """Counts the major episodes that have ended in the last day of traffic."""
+    since = rfc3339(max(now - RECENT, 0))
+    return sum(
+        isinstance(record, EpisodeEnd)
+        and record.severity == "major"
+        and not record.expected
+        and record.ended >= since
+        for record in episodes
+    )
+
+
+def watch_status(
+    watch: str | None,
+    stats: RunStats,
+    open_episodes: Sequence[EpisodeRecord],
+    lookbacks: Sequence[Lookback],
+    recent: int,
+    silent_seconds: float,
+) -> WatchStatus:
+    """`recent` is from `recent_majors`. `silent_seconds` is 0 unless the watch has been silent for unusually long."""
+    ranked = worst_first(open_episodes)
+    state, sentence = open_episode_state(ranked) if ranked else _calm_state(stats, lookbacks, recent)
+    if silent_seconds and state not in ("major", "waiting"):
+        state, sentence = (
+            "waiting",
+            f"No traffic for {format_duration(round(silent_seconds))}. Before that: {sentence}",
+        )
+    if recent and state != "normal":
+        sentence += f" Now over: {recent_phrase(recent)}."
+    return WatchStatus(watch, state, printable(sentence), [record.episode for record in ranked])
+
+
+def recent_phrase(count: int) -> str:
+    return f"{format_count(count, 'major episode')} in the last 24 hours"
+
+
+def open_episode_state(ranked: Sequence[EpisodeRecord]) -> tuple[State, str]:
+    """Describes the worst of the open episodes. One that is expected counts as minor."""
+    worst = ranked[0]
+    others = f", and {len(ranked) - 1} more" if len(ranked) > 1 else ""
+    kind = worst.kind + episode_text.muting_phrase(worst)
+    since = f"{worst.severity} episode ({kind}) since {time_of_day(worst.began)}"
+    what = traffic.headline(worst)
+    details = f"{what}." if what else f"{worst.why}. {episode_text.resemblance_sentence(worst)}"
+    return "minor" if worst.expected else worst.severity, f"In a {since}{others}: {details}"
+
+
+def _calm_state(stats: RunStats, lookbacks: Sequence[Lookback], recent: int) -> tuple[State, str]:
+    if not stats.recent:
+        return "waiting", "No traffic has been seen."
+    last = stats.recent[-1]
+    if last.learning:
+        return "learning", f"Learning what is normal here, which takes {LEARNING_WINDOWS} windows."
+    if not stats.is_judging:
+        return "learning", "No verdict yet: the signals are warming up."
+    if recent:
+        return "normal", f"Normal now, after {recent_phrase(recent)}."
+    if lookback := episode_text.most_informative_lookback(lookbacks):
+        return (
+            "normal",
+            f"Normal, {'and' if lookback.is_similar else 'though'} {episode_text.lookback_phrase(lookback)}.",
+        )
+    if not last.nearest or last.nearest.distance > MAX_SIMILAR_DISTANCE:
+        return "normal", "Normal."
+    age = format_duration(last.nearest.age_seconds)
+    return "normal", f"Normal, and most like {time_of_day(last.nearest.time)}, {age} earlier."

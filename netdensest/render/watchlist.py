@@ -1,0 +1,166 @@
+"""Summarises a run with named watches, and the health of the flow exporters that feed it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from msgspec import Struct
+from rich.console import Console
+from rich.text import Text
+
+from netdensest.capture.flows.exporters import Exporter
+from netdensest.render.episode_tables import plain_table
+from netdensest.render.run_stats import RunStats
+from netdensest.render.summary import episode_count, episode_paragraphs
+from netdensest.render.text import (
+    printable,
+    skipped_phrase,
+    with_zone,
+)
+from netdensest.settings.units import format_count, format_duration, rfc3339
+from netdensest.storage.status_file import STATES, State
+
+MAX_LISTED_WATCHES = 20  # on a terminal; the report lists all
+
+
+class WatchRow(Struct):
+    """One watch in the overview. The fields are those of /api/watches."""
+
+    watch: str
+    description: str  # the exporter's name for its interface
+    state: State  # at its last window
+    major_episodes: int
+    minor_episodes: int
+    packets: int
+    windows: int
+    is_judged: bool  # whether anything could have been found
+
+
+class ExporterRow(Struct):
+    """One flow exporter's counters and sampling rate, as the API and `inspect` report them."""
+
+    exporter: str
+    protocol: str
+    last_heard: str
+    datagrams: int
+    records: int
+    lost: int
+    sampling_rate: float
+    sampling_rate_from: str
+    timeout_seconds: float | None
+    interfaces: dict[str, str]
+
+    @classmethod
+    def of(cls, each: Exporter) -> "ExporterRow":
+        names = {str(number): printable(name) for number, name in sorted(dict(each.names).items())}
+        timeout = round(each.timeout) if each.timeout else None
+        return cls(
+            each.name,
+            each.protocol,
+            rfc3339(each.last_heard),
+            each.datagrams,
+            each.records,
+            each.lost,
+            each.rate,
+            each.rate_from,
+            timeout,
+            names,
+        )
+
+
+def watch_rows(
+    stats_by_watch: Mapping[str, RunStats],
+    states: Mapping[str | None, State],
+    exporters: Sequence[ExporterRow],
+) -> list[WatchRow]:
+    """Returns a row for each watch, the worst first: by its open episodes, and then by its past ones."""
+    names = {
+        f"{each.exporter}/if{number}": name for each in exporters for number, name in each.interfaces.items()
+    }
+    rows = [
+        WatchRow(
+            name,
+            names.get(name, ""),
+            states.get(name, "waiting"),
+            stats.severities["major"],
+            stats.severities["minor"],
+            stats.packets,
+            stats.windows,
+            stats.judged_seconds > 0,
+        )
+        for name, stats in stats_by_watch.items()
+    ]
+    return sorted(
+        rows,
+        key=lambda r: (
+            min(STATES.index(r.state), STATES.index("waiting")),  # states without an open episode tie
+            -r.major_episodes,
+            -r.minor_episodes,
+            STATES.index(r.state),
+            -r.packets,
+        ),
+    )
+
+
+def packet_accounting(rows: Sequence[WatchRow], skipped: Mapping[str, int]) -> str:
+    """Says how many packets the watches took, and how many were skipped and why."""
+    packets = format_count(sum(row.packets for row in rows), "packet")
+    used = f"{packets} in {len(rows):,} {'watch' if len(rows) == 1 else 'watches'}"
+    return f"{used}; skipped: {skipped_phrase(skipped)}" if any(skipped.values()) else f"{used}, none skipped"
+
+
+def verdict(rows: Sequence[WatchRow]) -> str:
+    """Says how many episodes were found on how many watches, and how many watches could not be judged."""
+    major, minor = sum(row.major_episodes for row in rows), sum(row.minor_episodes for row in rows)
+    unjudged = sum(not row.is_judged for row in rows)
+    if unjudged == len(rows) and not major + minor:
+        return "No verdict: no watch has seen enough traffic to learn what is normal."
+    with_episodes = sum(row.major_episodes + row.minor_episodes > 0 for row in rows)
+    found = f"{episode_count(major, minor)}, on {with_episodes:,} of the watches."
+    rest = f" {unjudged:,} of the watches saw too little traffic for a verdict." if unjudged else ""
+    return (found if with_episodes else "Nothing unusual was found: there was no episode.") + rest
+
+
+def print_watches(
+    console: Console,
+    stats_by_watch: Mapping[str, RunStats],
+    rows: Sequence[WatchRow],
+    skipped: Mapping[str, int],
+    overview: Sequence[str],
+    warnings: Sequence[str],
+) -> None:
+    """Prints the summary that ends a run with named watches."""
+    console.print(Text(packet_accounting(rows, skipped) + ".", "bold"), *overview, sep="\n")
+    table = plain_table("Watch", ">Packets", ">Windows", ">Major", ">Minor", "At the end")
+    for row in rows[:MAX_LISTED_WATCHES]:
+        counts = row.packets, row.windows, row.major_episodes, row.minor_episodes
+        table.add_row(
+            f"{row.watch} {row.description}".strip(), *(f"{count:,}" for count in counts), row.state
+        )
+    unlisted = len(rows) - MAX_LISTED_WATCHES
+    footer = [f"and {unlisted:,} more; --report lists all."] if unlisted > 0 else []
+    console.print("", table, *footer)
+    records = [record for stats in stats_by_watch.values() for record in stats.episodes.values()]
+    console.print(
+        "",
+        verdict(rows),
+        *episode_paragraphs(records, sum(stats.severities.total() for stats in stats_by_watch.values())),
+        sep="\n",
+    )
+    for sentence in warnings:
+        console.print("", Text(sentence, "yellow"), sep="\n")
+
+
+def exporter_cells(rows: Sequence[ExporterRow]) -> Iterator[list[str]]:
+    """Yields the table of exporters as rows of cells, the headings first, for the terminal and the page."""
+    yield ["Exporter", "Protocol", "Last heard", "Records", "Lost", "Rate", "Timeout"]
+    for row in rows:
+        rate = f"1 in {row.sampling_rate:,.0f} ({row.sampling_rate_from})"
+        timeout = format_duration(row.timeout_seconds) if row.timeout_seconds else ""
+        yield [
+            row.exporter,
+            row.protocol,
+            with_zone(row.last_heard),
+            f"{row.records:,}",
+            f"{row.lost:,}",
+            rate,
+            timeout,
+        ]

@@ -1,0 +1,57 @@
+"""Gathers the current values of a session's metrics, for each Prometheus scrape.
+
+This runs on an HTTP thread, and only reads what the capture and matching threads maintain.
+"""
+
+from dataclasses import replace
+
+from netdensest.metrics.values import ServiceMetrics, WatchMetrics
+from netdensest.render.text import SKIP_REASON_WORDS
+from netdensest.service.session import Session
+
+
+def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_input_up: bool) -> None:
+    """Copy into `metrics` the values that the session keeps. The daemon sets the others as they change."""
+    intake = session.intake
+    cutters = intake.cutters
+    metrics.input_up = is_input_up
+    metrics.input_doubts_total = dict(intake.input_warnings.counts)
+    metrics.skipped_packets_total = dict.fromkeys(SKIP_REASON_WORDS, 0) | dict(intake.skipped)
+    patterns = session.watch_set.signatures.patterns
+    metrics.pattern_expected = {pattern.name: pattern.is_expected for pattern in patterns if pattern.name}
+    metrics.input_seen = any(cutter.packets for cutter in cutters.values()) or any(intake.skipped.values())
+    metrics.memory_limit_bytes, metrics.memory_shrunk = (
+        session.settings.memory_limit,
+        bool(session.memory_notice()),
+    )
+    metrics.silences = len(session.silences)
+    metrics.watches = len(cutters) if intake.dispatcher else 0
+    metrics.watches_refused = len(intake.dispatcher.refused) if intake.dispatcher else 0
+    if alerts := session.alerts:
+        metrics.webhook_failures_total = alerts.failures("webhook")
+        metrics.notify_failures_total = alerts.failures("notify")
+        metrics.hook_failures_total = alerts.failures("hook")
+        metrics.alerts_waiting = alerts.waiting
+    if flows := intake.flows:
+        unspread = sum(cutter.spreader.unspread for cutter in cutters.values())
+        metrics.flow_datagrams_total = dict(flows.datagrams)
+        metrics.flow_templates = flows.domains.templates
+        metrics.flow_problems_total = {**flows.problems, "unspread_records": unspread}
+        metrics.update_exporters(list(flows.exporters.known.values()))
+    if state := session.state:
+        metrics.state_losses_total = dict(state.losses.counts.items())
+        metrics.state_set_aside_files = len(state.losses.set_aside())
+        metrics.checkpoint_failures_total = state.failures
+        metrics.checkpoint_timestamp_seconds = state.saved_at
+        metrics.record_failures_total = session.recorder.failures if session.recorder else 0
+
+
+def read_watch_metrics(session: Session) -> dict[str | None, WatchMetrics]:
+    """Return the metrics of each watch. One that has no runner yet reports its packets, and that it is learning."""
+    runners = session.watch_set.by_name
+    return {
+        name: runners[name].read_metrics(cutter.packets)
+        if name in runners
+        else replace(WatchMetrics.unmeasured(), packets_total=cutter.packets, learning=1)
+        for name, cutter in session.intake.cutters.items()
+    }

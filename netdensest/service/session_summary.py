@@ -1,0 +1,163 @@
+"""Summarizes a session for people: the summary at the end of a run, and the daemon's status line."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from rich.console import Console
+
+from netdensest.records import EpisodeRecord
+from netdensest.render import summary, watchlist
+from netdensest.render.overview import Totals
+from netdensest.render.run_stats import RunStats
+from netdensest.render.text import printable
+from netdensest.render.traffic import overview_lines
+from netdensest.render.watch_state import recent_majors, watch_status, worst_first
+from netdensest.service.session import Session
+from netdensest.service.watch_runner import WatchRunner
+from netdensest.storage.status_file import STATES, Status, StatusWriter, WatchStatus
+
+MAX_STATUS_EPISODES = 8  # open episodes that the status line names, so that it stays short
+
+
+class SessionSummary:
+    """Renders the totals of a session: in detail for the unnamed watch, or else with a row for each named one."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    def print_summary(self, console: Console) -> None:
+        """Print the full summary, with its charts and tables."""
+        session = self._session
+        skipped = session.intake.skipped
+        warnings = session.intake.input_warnings.messages()
+        if runner := session.watch_set.by_name.get(None):
+            summary.print_summary(console, runner.stats, skipped, session.settings, self.totals(), warnings)
+        else:
+            watchlist.print_watches(
+                console,
+                self._stats_by_watch(),
+                self.sorted_watch_rows(),
+                skipped,
+                self.traffic_lines(),
+                warnings,
+            )
+
+    def summary_lines(self) -> Iterator[str]:
+        """Yield a short summary as plain text, for the log."""
+        session = self._session
+        if runner := session.watch_set.by_name.get(None):
+            yield summary.packet_accounting(runner.stats, session.intake.skipped)
+            yield from self.traffic_lines()
+            yield summary.verdict(runner.stats, self.totals())
+            yield from summary.advice(runner.stats, session.settings)
+        else:
+            rows = self.sorted_watch_rows()
+            yield watchlist.packet_accounting(rows, session.intake.skipped)
+            yield from self.traffic_lines()
+            yield watchlist.verdict(rows)
+
+    def status_line(self, problem: str | None, dropped_packets: float) -> str:
+        """Return one line for systemd and the log: the input's problem or else the state, and then the totals."""
+        session = self._session
+        runners = session.watch_set.by_name
+        if runner := runners.get(None):
+            is_learning = runner.analysis.tracker.is_blind
+            last = runner.stats.recent[-1] if runner.stats.recent else None
+            figures = [summary.packet_accounting(runner.stats, session.intake.skipped)]
+            if last and last.nearest:
+                figures.append(f"distance {last.nearest.distance:.2f}")
+        else:
+            rows = self.sorted_watch_rows()
+            is_learning = all(row.state != "normal" for row in rows)
+            figures = [watchlist.packet_accounting(rows, session.intake.skipped)]
+        if dropped_packets:
+            figures.append(f"{dropped_packets:,.0f} dropped")
+        records = [record for each in runners.values() for record in each.analysis.tracker.open_records]
+        open_episodes = ", ".join(
+            f"in {record.severity} episode {record.episode}" for record in records[:MAX_STATUS_EPISODES]
+        )
+        state = problem or open_episodes or ("learning" if is_learning else "normal")
+        return printable("; ".join([state, *figures]))
+
+    def totals(self) -> Totals:
+        """Return the traffic as a whole. Configured watches may overlap, so with those the rates are left out."""
+        settings = self._session.settings
+        totals = self._session.overview.totals([prefix.network for prefix in settings.never_block])
+        if settings.watches:
+            totals.packets_per_second = totals.bits_per_second = None
+        return totals
+
+    def traffic_lines(self) -> list[str]:
+        return list(overview_lines(self.totals()))
+
+    def exporter_rows(self) -> list[watchlist.ExporterRow]:
+        flows = self._session.intake.flows
+        if not flows:
+            return []
+        exporters = list(flows.exporters.known.values())  # a copy, since the capture thread adds to them
+        return [watchlist.ExporterRow.of(exporter) for exporter in exporters]
+
+    def sorted_watch_rows(self) -> list[watchlist.WatchRow]:
+        """Return a row for each named watch, with the one in the worst state first."""
+        states = {each.watch: each.state for each in self.watch_statuses()}
+        return watchlist.watch_rows(self._stats_by_watch(), states, self.exporter_rows())
+
+    def status(self, problem: str | None) -> Status:
+        session, watches = self._session, self.watch_statuses()
+        return Status(
+            printable(session.name), problem and printable(problem), watches, self.warnings(), session.latest
+        )
+
+    def save_status(self) -> None:
+        """Leave the final state of a replay in the state folder, if there is one."""
+        if self._session.state:
+            StatusWriter(self._session.state.path).write(self.status(None))
+
+    def warnings(self) -> list[str]:
+        """Return what the user should know of the state folder, the input and the memory."""
+        session = self._session
+        losses = session.state.losses.messages() if session.state else []
+        return list(
+            map(
+                printable,
+                filter(None, [*losses, *session.intake.input_warnings.messages(), session.memory_notice()]),
+            )
+        )
+
+    def watch_statuses(self) -> list[WatchStatus]:
+        """Return the state of each watch, the worst first."""
+        runners, episodes = self._session.watch_set.by_name.values(), self.episodes_by_watch()
+        open_records = [record for runner in runners for record in runner.analysis.tracker.open_records]
+        ranks = {record.episode: rank for rank, record in enumerate(worst_first(open_records))}
+        return sorted(
+            (self.watch_status(runner, episodes[runner.name]) for runner in runners),
+            key=lambda each: (
+                STATES.index(each.state),
+                [ranks.get(number, 0) for number in each.open_episodes[:1]],
+            ),
+        )
+
+    def watch_status(self, runner: WatchRunner, episodes: Sequence[EpisodeRecord]) -> WatchStatus:
+        analysis, recent = runner.analysis, recent_majors(episodes, self._session.now())
+        silent_seconds = runner.unusual_silence() if self._session.is_live else 0
+        return watch_status(
+            runner.name,
+            runner.stats,
+            analysis.tracker.open_records,
+            analysis.lookbacks.latest,
+            recent,
+            silent_seconds,
+        )
+
+    def episodes_by_watch(self) -> defaultdict[str | None, list[EpisodeRecord]]:
+        """Return the latest record of each episode of this run and of earlier ones, oldest first."""
+        session, found = self._session, defaultdict[str | None, list[EpisodeRecord]](list)
+        records = {record.episode: record for record in (session.recorder.past if session.recorder else [])}
+        for runner in session.watch_set.by_name.values():
+            records |= runner.stats.episodes
+        for _, record in sorted(records.items()):
+            found[record.watch].append(record)
+        return found
+
+    def _stats_by_watch(self) -> dict[str, RunStats]:
+        return {name: runner.stats for name, runner in self._session.watch_set.by_name.items() if name}

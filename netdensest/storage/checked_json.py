@@ -1,0 +1,30 @@
+"""Small files that hold the line "netdensest KIND VERSION CRC", and then JSON. The CRC-32 is that of the JSON."""
+
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from netdensest.storage.ownership import open_private
+
+T = TypeVar("T")
+
+
+def write_checked(path: Path, kind: str, version: int, value: object, *, is_durable: bool = True) -> None:
+    body = msgspec.json.encode(value)
+    with open(path, "wb", opener=open_private) as file:
+        file.write(b"netdensest %s %d %08x\n%s" % (kind.encode(), version, zlib.crc32(body), body))
+        if is_durable:
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def read_checked(path: Path, kind: str, latest_version: int, value_type: type[T]) -> T:
+    """Return the file's value. Raises ValueError if it is damaged or of a later version."""
+    parts = re.fullmatch(rb"netdensest %s ([1-9]) ([0-9a-f]{8})\n(.*)" % kind.encode(), path.read_bytes())
+    if not parts or int(parts[1]) > latest_version or int(parts[2], 16) != zlib.crc32(parts[3]):
+        raise ValueError("it is damaged, or from a later release")
+    return msgspec.json.decode(parts[3], type=value_type)

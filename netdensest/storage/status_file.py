@@ -1,0 +1,99 @@
+"""The file `status`, in which a run says how it is. `checked_json.py` describes its form.
+
+A daemon also holds a lock on `status.lock`, so that a reader can tell whether it is still there.
+"""
+
+import fcntl
+import os
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Literal, get_args
+
+from msgspec import Struct
+
+from netdensest.storage.checked_json import read_checked, write_checked
+from netdensest.storage.ownership import chown_to_owner, open_private
+
+FILE_NAME, LOCK_NAME = "status", "status.lock"
+VERSION = 1
+MAX_UNCHANGED_SECONDS = 5  # the file is written at least so often, to show that the daemon is at work
+
+State = Literal["major", "minor", "waiting", "learning", "normal"]
+STATES: tuple[State, ...] = get_args(State)  # the worst first
+
+
+class WatchStatus(Struct):
+    """The state of one watch, or of the whole input if `watch` is None."""
+
+    watch: str | None
+    state: State
+    sentence: str
+    open_episodes: list[int]  # the worst first
+
+
+class Status(Struct):
+    """What a run last said of itself."""
+
+    input: str
+    problem: str | None  # with the input
+    watches: list[WatchStatus]  # the worst first
+    warnings: list[str]
+    latest: int  # the traffic's time in nanoseconds, or 0
+    written: float = 0.0  # Unix seconds
+
+
+class StatusWriter:
+    """Writes the file. An error is ignored: readers see that the file is old, and other writers report the cause."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._last: tuple[object, ...] = ()
+        self._written_at = 0.0  # monotonic seconds
+
+    def claim(self, resources: ExitStack) -> None:
+        """Show that a daemon is running, until `resources` is closed or the process dies."""
+        with suppress(OSError):
+            (self._folder / FILE_NAME).unlink(missing_ok=True)
+            descriptor = open_private(str(self._folder / LOCK_NAME), os.O_RDWR | os.O_CREAT)
+            resources.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            chown_to_owner(self._folder, [self._folder / LOCK_NAME])
+
+    def write(self, status: Status, *, only_if_due: bool = False) -> None:
+        essence = (
+            status.problem,
+            status.warnings,
+            [(w.watch, w.state, w.open_episodes) for w in status.watches],
+        )
+        if (
+            only_if_due
+            and essence == self._last
+            and time.monotonic() < self._written_at + MAX_UNCHANGED_SECONDS
+        ):
+            return
+        self._last, self._written_at, status.written = essence, time.monotonic(), time.time()
+        partial = self._folder / f"{FILE_NAME}.partial"
+        with suppress(OSError):
+            write_checked(partial, FILE_NAME, VERSION, status, is_durable=False)
+            chown_to_owner(self._folder, [partial])
+            partial.replace(self._folder / FILE_NAME)
+
+
+def read_status(folder: Path) -> Status | None:
+    """Return what the latest run said, or None if that is missing or damaged."""
+    try:
+        return read_checked(folder / FILE_NAME, FILE_NAME, VERSION, Status)
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def is_daemon_running(folder: Path) -> bool:
+    try:
+        with (folder / LOCK_NAME).open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False

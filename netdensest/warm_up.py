@@ -1,0 +1,111 @@
+"""Compiles or loads the kernels on a little synthetic traffic, so that real packets never wait for that."""
+
+import io
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import cast
+
+import numpy as np
+
+from netdensest.capture.batch import Frames
+from netdensest.capture.headers import Header
+from netdensest.capture.layers.kinds import LINK, NULL
+from netdensest.capture.prefix_set import prefix_set
+from netdensest.capture.reader import Reader
+from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed, write_pcap
+from netdensest.detect.constants import LEARNING_WINDOWS
+from netdensest.detect.floods.detector import FloodDetector, Span
+from netdensest.detect.persistent_sources import PersistentSources, SourceSpan
+from netdensest.detect.source_peaks import SourcePeaks
+from netdensest.detect.source_table import SourceTable
+from netdensest.history.archive.summary import BlockSummary
+from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
+from netdensest.history.query import Query
+from netdensest.pipeline import Analysis
+from netdensest.settings import Settings
+from netdensest.settings.addresses import Prefix
+from netdensest.settings.watches import Watch
+from netdensest.windows.blocks import Block
+from netdensest.windows.counts import NO_SOURCES, SourceCounts
+from netdensest.windows.intake import Intake
+from netdensest.windows.windower import Window
+
+SETTINGS = Settings(finalists=2, history=8, ignore=(Prefix("0.0.0.0/8"),))
+
+
+@cache
+def warm_up(*, watches: bool = False) -> None:
+    """Run every kernel that a capture needs, once. With `watches`, run those that sort packets into watches too."""
+    capture, intake = io.BytesIO(), Intake(SETTINGS, headers=True)
+    write_pcap(capture, _traffic())
+    capture.seek(0)
+    windows = list(intake.windows(Reader(cast(io.RawIOBase, capture), "warm-up").batches(intake.decode)))
+    SourceCounts.of([windows[0].sources.as_batch()])  # the path of IPv6 and of weights
+    odd = Frames.allocate(1)  # for the walk
+    odd.time[0] = FIRST_TICK * WIDTH
+    odd.start[0], odd.length[0], odd.link[0], odd.wire_length[0] = 0, 44, NULL - LINK, 44
+    choosy = Settings(split="vlan", watches=(Watch("some", destination=SETTINGS.ignore),))
+    intake = Intake(choosy, headers=True, watches=watches)
+    list(
+        intake.events([intake.decode(np.frombuffer(bytearray(b"\0\0\0\x18" + b"\x60" * 40), np.uint8), odd)])
+    )
+    warm_up_signals()
+    warm_up_analysis(windows)
+
+
+def warm_up_signals() -> None:
+    """Run the kernels of the signals, beginning with those that a replay needs last."""
+    block = Block.of(_window(FIRST_TICK, np.arange(2)))
+    sources, peaks = block.sources, SourcePeaks()
+    peaks.excess(sources, 1.0, 1.0)
+    persistent = PersistentSources(SourceSpan(sources, 1, WIDTH))
+    persistent.compare(block)
+    detector = FloodDetector(age=1)
+    span = Span(np.ones(2, Header), np.array([1, 2]), np.ones(2))
+    detector.learn(span, readings := span.readings(), 1)
+    list(detector.alarms(span, readings, SETTINGS))
+    sources.counts_of(sources.keys)
+    SourceCounts.sum([sources, sources]).busiest(1)
+    for _ in range(2):
+        persistent.learn(block, sources)
+    peaks.learn(sources)
+    SourceTable().add(sources, 0.0)
+
+
+def warm_up_analysis(windows: Iterable[Window] = ()) -> None:
+    """Run the kernels of the analysis. Without `windows` it makes its own, and needs none of the reader's kernels."""
+    block = Block.of(_window(FIRST_TICK, np.arange(2)))
+    BlockSummary.of(block.sources, resolution=1)
+    prefix_set(SETTINGS.ignore).contains(block.sources.keys, block.sources.keys)  # for an episode's filter
+    block.thinned(1)  # as in a flood, whose blocks are sampled
+    analysis = Analysis(SETTINGS)
+    for window in windows or map(_window, range(FIRST_TICK, 2 * FIRST_TICK), _traffic()):
+        analysis.process(window, Query(window.sources))
+    analysis.remember_open_blocks()
+    Analysis(SETTINGS).restore(analysis.snapshot())
+    tier, summary, row = (
+        Tier(1),
+        BlockSummary(np.ones(1, np.uint32), np.ones(1, np.int64)),
+        np.zeros(1, np.int64),
+    )
+    tier.add(StoredBlock.of(np.ones((), BlockHead), summary))  # a young memory does not need these yet
+    tier.distances(row, summary)
+    tier.probabilities(row, summary.keys)
+    tier.drop(row)
+
+
+def _traffic() -> Iterator[np.ndarray]:
+    yield from map(Backbone(50).packets, range(LEARNING_WINDOWS + 8))
+    yield from [spoofed(20_000, np.random.default_rng(0))] * 4
+    yield from [spoofed(1000, np.random.default_rng(1))] * 24  # it lasts long enough for a flood alarm
+
+
+def _window(tick: int, addresses: np.ndarray) -> Window:
+    keys, counts = np.unique(addresses, return_counts=True)
+    return Window(
+        tick,
+        tick * WIDTH,
+        WIDTH,
+        SourceCounts(keys.astype(np.uint64), counts, NO_SOURCES.ipv6),
+        len(addresses),
+    )

@@ -1,0 +1,229 @@
+"""Distributes the entries of one input among its watches.
+
+Entries are buffered for one step of the input's clock, which is the narrowest watch's window, and then dispatched.
+At each step every watch learns the time, so that one whose traffic has stopped still closes its windows and reports
+its silence.
+"""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from netdensest.capture.batch import Batch
+from netdensest.capture.sampler import ROWS_PER_WINDOW
+from netdensest.settings import Settings
+from netdensest.settings.memory_budget import MemoryBudget
+from netdensest.settings.options import settings_of
+from netdensest.settings.units import SECOND
+from netdensest.settings.watches import MAX_WATCHES
+from netdensest.windows.classifier import WatchClassifier
+from netdensest.windows.clock import LOOKAHEAD_PACKETS
+from netdensest.windows.cutter import Cutter, Event
+from netdensest.windows.partition import Partition
+from netdensest.windows.windower import WindowerState
+
+log = logging.getLogger(__name__)
+
+MAX_NARROW_WATCHES = 16  # with more watches, windows widen so that the total work stays bounded
+MAX_REFUSED_NAMES = 64 * MAX_WATCHES  # forged exporters must not fill the memory
+MIN_HEADER_ROWS = 2  # sampled from each class in a tick, however many watches there are
+TOTAL_HEADER_ROWS = 2 * ROWS_PER_WINDOW  # sampled in a tick, shared among the watches
+MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back
+# A pause of the whole input that is longer than both of these is a gap in the capture, and no watch's silence.
+MAX_QUIET_STEPS = 30
+MAX_QUIET_TIME = 10 * SECOND
+
+
+def ticks_per_window(watches: int) -> int:
+    """Return the ticks per window for so many watches.
+
+    It is the smallest power of two at which they make no more windows a second than `MAX_NARROW_WATCHES` watches do.
+    """
+    return 1 << (max(watches - 1, 0) // MAX_NARROW_WATCHES).bit_length()
+
+
+class WatchDispatcher:
+    """Holds a `Cutter` for each watch, and gives each the entries that belong to it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.cutters: dict[str, Cutter] = {}
+        self.skipped: Counter[str] = Counter()
+        self.refused: set[str] = set()  # some of the watches that the limit kept out
+        self.record_ticks = 1  # the ticks per window that flow records need
+        self._buffered: list[Batch] = []
+        self._entries = self._disorder = 0
+        self._step = int(settings.window)
+        self._now = 0  # the start of the step that is being gathered
+        self._settings, self._widths_set_for = settings, (0, 0, 0)
+        self.reconfigure(settings)
+
+    def reconfigure(self, settings: Settings) -> list[Event]:
+        """Apply new settings, and return the windows that this closes, such as the last ones of removed watches."""
+        events = self._dispatch()
+        named, before = {watch.name for watch in settings.watches}, self._settings
+        self._settings, self.classifier, self._widths_set_for = (
+            settings,
+            WatchClassifier(settings, self.admit),
+            (0, 0, 0),
+        )
+        for name in {watch.name for watch in before.watches} - named:
+            events += self.cutters.pop(name).finish() if name in self.cutters else []
+        for name, cutter in self.cutters.items():
+            cutter.reconfigure(settings_of(settings, name))
+        for watch in settings.watches:
+            if watch.name not in self.cutters:
+                self.cutters[watch.name] = Cutter(settings_of(settings, watch.name), watch.name)
+        return events
+
+    def admit(self, name: str) -> bool:
+        """Create the watch if it is new and the limit allows, and return whether it exists.
+
+        No watch is ever evicted, so forged exporters cannot push out the real ones.
+        """
+        if name not in self.cutters and len(self.cutters) < self._budget.max_watches:
+            self.cutters[name] = Cutter(self._settings, name)
+        elif name not in self.cutters and len(self.refused) < MAX_REFUSED_NAMES:
+            if not self.refused:
+                log.warning(
+                    "there are %d watches, the limit, so %s and any further ones are not watched; "
+                    "name the ones that matter in `watches`, or the real routers in `exporters`%s",
+                    *(len(self.cutters), name, ", or raise memory_limit" * (len(self.cutters) < MAX_WATCHES)),
+                )
+            self.refused.add(name)
+        return name in self.cutters
+
+    @property
+    def _budget(self) -> MemoryBudget:
+        return MemoryBudget(self._settings.memory_limit, max(len(self.cutters), 1))
+
+    @property
+    def rows(self) -> int:
+        """The number of headers to sample from each class in a tick."""
+        return min(max(TOTAL_HEADER_ROWS // max(len(self.cutters), 1), MIN_HEADER_ROWS), ROWS_PER_WINDOW)
+
+    def add(self, batch: Batch) -> list[Event]:
+        self.skipped.update(batch.skipped)
+        self._disorder = max(self._disorder, batch.disorder)
+        events: list[Event] = []
+        begin = 0
+        self._update_widths()
+        for end, now in self._step_changes(batch.time):
+            self._buffer(batch[begin:end])
+            events, begin = events + self._begin_step(now), end
+        self._buffer(batch[begin:])
+        if self._entries > self._budget.buffered_entries:
+            events += self._dispatch(is_early=True)
+        return events
+
+    def advance(self, now: int) -> list[Event]:
+        """Return the events that are due while the input pauses.
+
+        It holds nothing from before `now`, unless that is 0.
+        """
+        if not now:
+            return self._dispatch() + [
+                event for cutter in self.cutters.values() for event in cutter.advance(0)
+            ]
+        self._update_widths()
+        start = now - self._settings.grace - (now - self._settings.grace) % self._step
+        return (
+            self._begin_step(start, now)
+            if start > self._now or start < self._now - MIN_BACKWARD_STEP - self._step
+            else []
+        )
+
+    def finish(self) -> list[Event]:
+        return self._dispatch() + [event for cutter in self.cutters.values() for event in cutter.finish()]
+
+    def snapshot(self) -> dict[str, WindowerState]:
+        """Return each watch's open windows. Call `advance(0)` first, since buffered entries are not included."""
+        return {name: cutter.snapshot() for name, cutter in self.cutters.items()}
+
+    def restore(self, saved: dict[str, WindowerState]) -> None:
+        for name in saved.keys() & self.cutters.keys():
+            self.cutters[name].restore(saved[name])
+
+    def _update_widths(self) -> None:
+        """Update the watches' window widths and the step, if anything that they depend on has changed."""
+        if (state := (len(self.cutters), self.record_ticks, self._disorder)) == self._widths_set_for:
+            return
+        self._widths_set_for, ticks = state, max(ticks_per_window(len(self.cutters)), self.record_ticks)
+        for cutter in self.cutters.values():
+            cutter.windower.allow_disorder(self._disorder)
+            if cutter.can_change_width or self.record_ticks > 1:
+                cutter.widen(ticks)
+            if len(self.cutters) > MAX_NARROW_WATCHES:
+                cutter.windower.max_rows = min(self.rows * ticks, ROWS_PER_WINDOW)
+        self._step = min((cutter.spreader.interval for cutter in self.cutters.values()), default=self._step)
+
+    def _step_changes(self, time: np.ndarray) -> Iterable[tuple[int, int]]:
+        """Yield each index at which the clock reaches another step, and that step's start.
+
+        Outliers and reordered times do not count. The caller must move `_now` before it takes the next item.
+        """
+        if not len(time) or self._now <= time.min() <= time.max() < self._now + self._step:
+            return
+        steps, lag = time // self._step, max(MIN_BACKWARD_STEP, 2 * self._disorder)
+        for at in np.flatnonzero(np.diff(steps, prepend=self._now // self._step)).tolist():
+            if self._now - lag <= time.item(at) < self._now + self._step:
+                continue
+            lookahead = sorted(time[at : at + LOOKAHEAD_PACKETS].tolist())
+            now = lookahead[(len(lookahead) - 1) // 2]
+            now = now if now < self._now - lag else min(now, max(time.item(at), self._now))
+            if not self._now - lag <= now < self._now + self._step:
+                yield at, now - now % self._step
+
+    def _buffer(self, batch: Batch) -> None:
+        if len(batch):
+            self._buffered.append(batch)
+            self._entries += len(batch)
+
+    def _begin_step(self, start: int, now: int | None = None) -> list[Event]:
+        """Dispatch the buffered entries, begin the step at `start`, and tell every watch the time.
+
+        Unless `now` is given, a watch counts as silent only up to the end of the step that was dispatched.
+        """
+        events = self._dispatch()
+        observed_until = self._now + self._step
+        is_gap = not 0 <= start - self._now <= max(MAX_QUIET_STEPS * self._step, MAX_QUIET_TIME)
+        self._now = start
+        for cutter in self.cutters.values():
+            events += cutter.advance(now or start)
+            events += cutter.report_silence(now or (start if is_gap else observed_until), restart=is_gap)
+        return events
+
+    def _dispatch(self, *, is_early: bool = False) -> list[Event]:
+        """Give the buffered entries to their watches, and count those that are in none as skipped.
+
+        With `is_early`, the step has not ended, and each watch gets a copy. A quiet watch holds its entries until
+        its window closes, and a view would keep those of all the others in memory for as long.
+        """
+        batches, self._buffered, self._entries = self._buffered, [], 0
+        if not batches:
+            return []
+        partition, events = Partition(batches, len(self.classifier.names)), []
+        classes_by_watch: defaultdict[str | None, list[int]] = defaultdict(list)
+        for number in partition.present:
+            for name in self.classifier.names[number] or [None]:
+                classes_by_watch[name].append(number)
+        self._limit_windows(sum(map(len, batches)))
+        for name, classes in classes_by_watch.items():
+            entries = partition.entries_of(classes)
+            if name is None:
+                self.skipped["unwatched"] += entries.packets
+            else:
+                events += self.cutters[name].add(entries.copy() if is_early else entries)
+        return events
+
+    def _limit_windows(self, new_entries: int) -> None:
+        """Give every watch the highest limit on a window's sources at which all windows together fit the budget."""
+        windowers, total = [cutter.windower for cutter in self.cutters.values()], self._budget.window_sources
+        each_new = new_entries / len(windowers) if windowers else 0
+        demands = np.sort([max(w.latest_sources, w.held_sources / 2 + each_new) for w in windowers])
+        # For each watch, the limit that would result if it were the smallest that has to be sampled.
+        limits = (total - np.cumsum(demands) + demands) / np.arange(len(demands), 0, -1)
+        limit = int(limits[demands > limits][0] if (demands > limits).any() else limits.max(initial=0))
+        for windower in windowers:
+            windower.max_sources = limit

@@ -1,0 +1,123 @@
+"""Spreads the packets of flow records evenly over time.
+
+An entry with a `span` is spread over that many nanoseconds, beginning `lead` after its arrival. Time is cut into
+intervals of one window's width. Whenever one ends, each record that is held emits a piece: an entry with the
+packets that have become due.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from netdensest.capture.batch import Batch
+from netdensest.kernels.hashing import GOLDEN
+from netdensest.settings.units import SECOND
+
+MAX_HELD_RECORDS = 4_000_000  # while more are held, further records count at once
+# A record whose span and lead are at most an interval divided by this counts at once.
+BRIEF_RECORD_DIVISOR = 8
+MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back
+
+
+class FlowSpreader:
+    """Holds flow records until all their packets have been emitted. Other entries pass through."""
+
+    def __init__(self, interval: int) -> None:
+        self.interval = interval
+        self.packets = 0  # held and not yet emitted
+        self.last_end = 0  # when the last held record ends
+        self.unspread = 0  # records that counted at once because too many were held
+        self.complete_from = 0  # before this time, flows that are going on may not have been exported yet
+        self._first = 0  # when the first record that was ever held began
+        self._latest = 0  # the most recent time that it was given
+        # Here `time` is when a record begins and `weight` is all its packets. The column "length" is its span, and
+        # "emitted" counts the packets that it has emitted.
+        self._held: list[Batch] = []
+        self._count = 0  # of held records
+        self._now = 0  # the time up to which pieces have been emitted
+
+    def add(self, batch: Batch) -> Batch:
+        """Take a batch, and return its entries that count at once with the pieces that are due, in order of time."""
+        if not len(batch):
+            return batch
+        last = int(batch.time[-1])
+        if "span" in batch.columns:
+            is_long = (
+                np.maximum(batch.columns["span"], batch.columns["lead"])
+                > self.interval // BRIEF_RECORD_DIVISOR
+            )
+            if self._count > MAX_HELD_RECORDS:
+                self.unspread += int(is_long.sum())
+            elif is_long.any():
+                self._hold(batch[is_long])
+                batch = replace(batch[~is_long], skipped=batch.skipped)
+        self._latest = last
+        return _in_order(batch, self.until(last)) if self._held else batch
+
+    def until(self, now: int) -> Batch:
+        """Emit the pieces of the intervals that have ended by `now`."""
+        if self._held and now < self._now - max(self.interval, MIN_BACKWARD_STEP):
+            return self.flush()  # the clock has stepped back
+        pieces, self._latest = [], now
+        while self._held and self._now + self.interval <= now:
+            soonest = min(int(each.time.min()) for each in self._held)
+            self._now = max(self._now, min(soonest, now - self.interval) // self.interval * self.interval)
+            self._now = (self._now // self.interval + 1) * self.interval
+            pieces.append(self._pieces(self._now, self._now - 1))
+        return Batch.join(pieces)
+
+    def flush(self) -> Batch:
+        """Emit everything that is held, in the current interval."""
+        return self._pieces(self.last_end + 1, max(self._now, self._latest)) if self._held else Batch.empty()
+
+    def _hold(self, batch: Batch) -> None:
+        if not self._held:
+            self._now, self.last_end = int(batch.time[0]) // self.interval * self.interval, 0
+        span = np.maximum(batch.columns.pop("span"), 1)
+        batch.time = batch.time + batch.columns.pop("lead")
+        batch.columns |= {"length": span, "emitted": np.zeros(len(batch), np.int64)}
+        self._first = self._first or int(batch.time[0])
+        is_early = batch.time <= self._first + span
+        self.complete_from = max(self.complete_from, self._first + int(span[is_early].max(initial=0)))
+        self._held.append(batch)
+        self._count, self.packets = self._count + len(batch), self.packets + batch.packets
+        self.last_end = max(self.last_end, int((batch.time + span).max()))
+
+    def _pieces(self, until: int, time: int) -> Batch:
+        """Emit the packets that are due before `until`, with the timestamp `time`.
+
+        Each record rounds with an offset that is a hash of its source, so that records with few packets do not all
+        emit them in the same interval.
+        """
+        held = Batch.join([each for each in self._held if each.time.min() < until])
+        later = [each for each in self._held if each.time.min() >= until]
+        if not len(held):
+            return Batch.empty()
+        whole, before = held.weights(), held.columns["emitted"]
+        progress = ((until - held.time) / held.columns["length"]).clip(0, 1)
+        phase = (held.low * GOLDEN >> np.uint64(40)) * 2.0**-24
+        emitted = np.where(progress < 1, np.minimum(whole * progress + phase, whole).astype(np.int64), whole)
+        has_more = emitted > before
+        pieces = held[has_more]
+        pieces.weight, pieces.time = (emitted - before)[has_more], np.full(len(pieces), time)
+        if held.octets is not None:
+            sent = (held.octets * (emitted / whole)).round() - (held.octets * (before / whole)).round()
+            pieces.octets = sent[has_more].astype(np.int64)
+        del pieces.columns["length"], pieces.columns["emitted"]
+        fractions = ((emitted - before) / whole)[has_more][
+            pieces.picked
+        ]  # each piece has its part of the header
+        pieces.headers["packets"] *= fractions
+        pieces.headers["priority"] *= fractions
+        held.columns["emitted"] = emitted
+        held = held[emitted < whole]
+        self._held = [held, *later] if len(held) else later
+        self._count, self.packets = sum(map(len, self._held)), self.packets - pieces.packets
+        return pieces
+
+
+def _in_order(batch: Batch, pieces: Batch) -> Batch:
+    if not len(pieces):
+        return batch
+    both = Batch.join([pieces, batch])
+    return replace(both[np.argsort(both.time, kind="stable")], skipped=batch.skipped)
