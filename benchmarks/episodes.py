@@ -6,18 +6,19 @@ Unix seconds, labels the events of NAME.pcap.
 """
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 import click
 import numpy as np
 
+from benchmarks.floods import GROUPS, Bench
 from benchmarks.measure import print_table
 from benchmarks.releases import PEER, ROOT, Found, Release, checkout
 from benchmarks.scenes import Traffic, next_tick
 from benchmarks.shapes import LEARNED, SHAPES
-from netdensest.episodes.tuning import HOLD
+from netdensest.episodes.constants import END_AFTER_QUIET_SECONDS
 
 SHARES = 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9
 LATE = 5  # seconds after an event in which an episode still counts for it
@@ -42,7 +43,11 @@ class Threshold:
     def _alarms(traffic: Traffic, level: int) -> list[Found]:
         seconds, packets = np.unique(traffic.time // 1, return_counts=True)
         above = seconds[packets > level]
-        runs = np.split(above, np.flatnonzero(np.diff(above) > HOLD) + 1) if len(above) else []
+        runs = (
+            np.split(above, np.flatnonzero(np.diff(above) > END_AFTER_QUIET_SECONDS) + 1)
+            if len(above)
+            else []
+        )
         return [Found(run[0], run[0] + 1, run[0] + 1, run[-1] + 1) for run in runs]
 
 
@@ -122,7 +127,7 @@ def background_rows(
     events, found = events_of(path) if path else [], [release.learn(traffic) for release in releases]
     threshold = Threshold(traffic, sum(bool(episode.major) for episode in found[0]))
     yield [name, "as it is", *(as_it_is(f, traffic, events) for f in [*found, threshold.learn(traffic)])]
-    if events or traffic.seconds < 6 * HOLD - 1:
+    if events or traffic.seconds < 6 * END_AFTER_QUIET_SECONDS - 1:
         return
     trial, detectors = Trial(traffic, seed), list[Detector]([*releases, threshold])
     for detector in detectors:
@@ -161,13 +166,54 @@ def _told(episode: Found, onset: float) -> str:
 
 @click.command(help=__doc__)
 @click.argument("folders", nargs=-1, type=click.Path(exists=True, path_type=Path))
-@click.option(
-    "--attacks", required=True, type=click.Path(exists=True, path_type=Path), help="A folder of attacks."
-)
+@click.option("--attacks", type=click.Path(exists=True, path_type=Path), help="A folder of attacks.")
 @click.option("--peer", default=PEER, show_default=True, help="The commit to compare with; empty for none.")
 @click.option("--packets", default=4000, show_default=True, help="A window of synthetic traffic; 0 for none.")
 @click.option("--seed", default=0, show_default=True)
-def main(folders: tuple[Path, ...], attacks: Path, peer: str, packets: int, seed: int) -> None:
+@click.option(
+    "--tools", type=click.Path(exists=True, path_type=Path), help="Print the table of floods, with these."
+)
+@click.option(
+    "--group", "groups", multiple=True, type=click.Choice(GROUPS), help="Only these parts of that table."
+)
+@click.option("--fastnetmon", is_flag=True, help="Run FastNetMon too, which takes 15 minutes.")
+def main(
+    folders: tuple[Path, ...],
+    attacks: Path | None,
+    peer: str,
+    packets: int,
+    seed: int,
+    tools: Path | None,
+    groups: tuple[str, ...],
+    fastnetmon: bool,
+) -> None:
+    if not attacks and not tools:
+        raise click.UsageError("give --attacks for the tables of sources, or --tools for the table of floods")
+    if tools:
+        print_floods(folders, tools, peer, seed, groups or GROUPS, with_fastnetmon=fastnetmon)
+    if attacks:
+        print_sources(folders, attacks, peer, packets, seed)
+
+
+def print_floods(
+    folders: Sequence[Path],
+    tools: Path,
+    peer: str,
+    seed: int,
+    groups: Sequence[str],
+    *,
+    with_fastnetmon: bool,
+) -> None:
+    with ExitStack() as resources:
+        scratch = Path(resources.enter_context(tempfile.TemporaryDirectory()))
+        homes = [ROOT, *([resources.enter_context(checkout(peer))] if peer else [])]
+        captures = [path.resolve() for folder in folders for path in sorted(folder.glob("*")) or [folder]]
+        bench = Bench(tools.resolve(), homes, captures, scratch, seed, with_fastnetmon)
+        columns = ["traffic", "netdensest", *filter(None, [peer]), "floods.py", "FastNetMon"]
+        print_table(columns, (row for group in groups for row in getattr(bench, group)()))
+
+
+def print_sources(folders: Sequence[Path], attacks: Path, peer: str, packets: int, seed: int) -> None:
     senders = {
         path.name.partition(".")[0]: Traffic.read(path).source for path in sorted(attacks.glob("*.pcap*"))
     }

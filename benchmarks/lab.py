@@ -23,13 +23,17 @@ class Host:
     def ip(self, arguments: str) -> None:
         subprocess.run(["ip", "-n", self.name, *arguments.split()], check=True)
 
+    def enter(self) -> None:
+        """Move the calling thread into the namespace."""
+        with open(f"/run/netns/{self.name}") as namespace:
+            if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET):
+                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
     def call(self, function: Callable[[], T]) -> T:
         """Run a function on a thread inside the namespace. Sockets that it opens stay there."""
 
         def enter_and_call() -> T:
-            with open(f"/run/netns/{self.name}") as namespace:
-                if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET):
-                    raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+            self.enter()
             return function()
 
         with ThreadPoolExecutor(1) as thread:

@@ -1,7 +1,6 @@
 """Timing whole commands, and printing what was found."""
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,12 @@ from netdensest.capture.synthetic import write_pcap
 from netdensest.windows.counts import SourceCounts
 
 NETDENSEST = [sys.executable, "-m", "netdensest"]
+WARM_UP_SCRIPT = """
+from netdensest.capture.flows.decoder import warm_up_flows
+from netdensest.warm_up import warm_up
+warm_up(watches=True)
+warm_up_flows()
+"""
 DEMO = Path(__file__).parent.parent / "sample_pcaps" / "demo.pcap.xz"
 
 
@@ -31,6 +36,8 @@ class Cost:
 def run(*command: object, output: str | Path = os.devnull, home: Path | None = None, **env: str) -> Cost:
     """With a `home`, Python takes the package from there."""
     env |= {"PYTHONPATH": str(home)} if home else {}
+    # A child's peak memory starts from its parent's, so that is reset (see proc_pid_clear_refs(5)).
+    Path("/proc/self/clear_refs").write_text("5")
     with open(output, "wb") as out, tempfile.TemporaryFile() as errors:
         started, stolen_before = time.perf_counter(), stolen_seconds()
         process = subprocess.Popen(
@@ -53,6 +60,7 @@ def stolen_seconds() -> float:
 def warm_up() -> None:
     """Compile the kernels before anything is timed."""
     run(*NETDENSEST, "replay", DEMO)
+    subprocess.run([sys.executable, "-c", WARM_UP_SCRIPT], check=True)
 
 
 @contextmanager
@@ -71,12 +79,6 @@ def counted(addresses: np.ndarray) -> SourceCounts:
     """A window's IPv4 sources, without the detour through a capture."""
     keys, counts = np.unique(addresses, return_counts=True)
     return SourceCounts(keys.astype(np.uint64), counts, np.empty((0, 2), np.uint64))
-
-
-def spread(values: Iterable[float], form: str = ".2f") -> str:
-    """The median, and the range."""
-    ordered = sorted(values)
-    return f"{statistics.median(ordered):{form}} ({ordered[0]:{form}} to {ordered[-1]:{form}})"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

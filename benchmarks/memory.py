@@ -1,28 +1,36 @@
 """Weeks of synthetic blocks, with daily and weekly cycles, through the memory: its cost and its accuracy."""
 
 import resource
+import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from ipaddress import IPv4Address
 from pathlib import Path
 
 import click
 import numpy as np
 
 from benchmarks.measure import NETDENSEST, counted, print_table, run
+from netdensest.capture.batch import IPV4
+from netdensest.capture.headers import TCP, Header
 from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.cli.process import tune
-from netdensest.history.memory.lookback import look_back, nearest
-from netdensest.history.memory.memory import SPANS
-from netdensest.history.memory.summary import Summary
+from netdensest.history.archive.block_archive import TIER_SPANS
+from netdensest.history.archive.lookback import look_back, nearest_block
+from netdensest.history.archive.summary import BlockSummary
+from netdensest.history.archive.talkers import MAX_KEYS, count_sample, encode_tables
+from netdensest.history.archive.tier import ENTRY_BYTES, BlockHead, StoredBlock
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis
 from netdensest.settings import Settings, loading
 from netdensest.settings.units import DAY, HOUR, SECOND, parse_time
+from netdensest.storage.block_format import FORMAT_1_HEAD_BYTES, FORMAT_1_PREAMBLE
 from netdensest.storage.blocks import BlockFiles
-from netdensest.warming import warm_up
+from netdensest.storage.episode_store import EpisodeStore
+from netdensest.warm_up import warm_up
 from netdensest.windows.blocks import Block
-from netdensest.windows.counts import SourceCounts
+from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.windower import Window
 
 START = FIRST_TICK * WIDTH // DAY * DAY
@@ -68,6 +76,25 @@ def as_rolled_up(block: Block) -> Block:
     return block
 
 
+def talkers_of(block: Block, tier: int, rng: np.random.Generator) -> StoredBlock:
+    """Return a part for a block of this tier, with its sources, and as many targets and ports with the same rates."""
+    sources, sample = (
+        block.sources.take(largest(block.sources.counts, 2 * MAX_KEYS)),
+        np.zeros(2 * MAX_KEYS, Header),
+    )
+    sample["high"], sample["low"], sample["packets"] = IPV4, sources.keys, sources.counts
+    sample["to_high"], sample["to_low"] = IPV4, sources.keys * 2_654_435_761 % 0xE000_0000
+    sample["protocol"], sample["destination_port"], sample["source_port"] = TCP, sources.keys % 30_000, 60_000
+    sample["size"] = rng.integers(60, 1500, len(sample))
+    totals = sources.packets, int(sample["packets"] @ sample["size"])
+    head, tables = np.zeros((), BlockHead), count_sample(sample, *totals)
+    head["tier"], head["observed_since"], head["end"] = max(tier - 1, 0), block.start, block.end
+    head["counted_packets"], head["bytes"] = block.packets, totals[1] * block.packets // totals[0]
+    return StoredBlock.of(
+        head, BlockSummary.of(sources), encode_tables([t.heaviest(*totals, MAX_KEYS) for t in tables])
+    )
+
+
 def window_cost() -> float:
     """Processor seconds of a window of the backbone, from its counts to its record, with a full history."""
     analysis, model, spent = Analysis(Settings()), Backbone(), 0.0
@@ -90,42 +117,52 @@ def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str
     weeks = Weeks(senders, seed)
     end = START + days * DAY
     analysis, files = Analysis(settings), BlockFiles(folder)
-    memory = analysis.memory
-    coarse = analysis.memory.tiers[-1]
+    archive = analysis.archive
+    EpisodeStore.open(folder, create=True).close()
+    coarse = analysis.archive.tiers[-1]
     plants = end - PLANTED_AGE + HOUR * np.arange(TRIALS)
     weeks.block(0, START, WIDTH)
-    before, memory.unsaved, load = resident(), [], 0.0
+    rng = np.random.default_rng(seed)
+    before, archive.unsaved, load = resident(), [], 0.0
 
     def made(number: int, start: int) -> Block:
         planted = np.flatnonzero((plants <= start) & (start < plants + HOUR))
         return weeks.block(
-            memory.scales[number],
+            archive.scales[number],
             start,
-            memory.tiers[number].width,
+            archive.tiers[number].width,
             int(planted[0]) if len(planted) else None,
         )
 
-    for number, span in reversed(list(enumerate([*SPANS, days * DAY]))):
-        width, costs = memory.tiers[number].width, []
+    for number, span in reversed(list(enumerate([*TIER_SPANS, days * DAY]))):
+        width, costs = archive.tiers[number].width, []
         starts = range((end - span) // width * width, end, width)
         for start in starts:
             block = as_rolled_up(made(number, start))
+            archive.talkers.note_stored(talkers_of(block, number, rng))
             began = time.process_time()
-            memory.calendar.see(max(start, memory.calendar.trusted or 0))
-            (analysis.retrospect.add if start >= starts[-50] else memory.add)(block)
-            files.write(memory)
+            archive.retention_clock.observe(max(start, archive.retention_clock.trusted or 0))
+            (analysis.lookbacks.add if start >= starts[-50] else archive.add)(block)
+            files.write(archive)
             costs.append(time.process_time() - began)
         load += float(np.mean(costs[-40:])) / (width / WIDTH)
-    yield "blocks", f"{sum(len(tier.live()) for tier in memory.tiers):,}"
-    yield "on disk", f"{sum(path.stat().st_size for path in folder.rglob('*.blocks')) / 2**20:,.0f} MiB"
+    yield "blocks", f"{sum(len(tier.live()) for tier in archive.tiers):,}"
+    size = sum(path.stat().st_size for path in folder.rglob("*.blocks"))
+    format_1 = sum(
+        FORMAT_1_PREAMBLE.size + FORMAT_1_HEAD_BYTES + ENTRY_BYTES * len(b.keys) for b in files.read()
+    )
+    yield (
+        "on disk; against the same blocks as 8fecb75 stores them",
+        f"{size / 2**20:,.0f} MiB; {size / format_1:.2f}",
+    )
     yield "more memory", f"{(resident() - before) / 2**20:,.0f} MiB"
 
-    rng, live, errors, excesses, found = np.random.default_rng(seed), coarse.live(), [], [], 0
+    live, errors, excesses, found = coarse.live(), [], [], 0
     for trial in range(TRIALS):
         now = end + int(rng.integers(7 * DAY // coarse.width)) * coarse.width
-        full = weeks.block(memory.scales[-1], now, coarse.width)
-        query = Summary.of(as_rolled_up(weeks.block(memory.scales[-1], now, coarse.width)).sources)
-        estimates, (row, _) = coarse.distances(live, query), nearest(coarse, live, query, settings, now)
+        full = weeks.block(archive.scales[-1], now, coarse.width)
+        query = BlockSummary.of(as_rolled_up(weeks.block(archive.scales[-1], now, coarse.width)).sources)
+        estimates, (row, _) = coarse.distances(live, query), nearest_block(coarse, live, query, settings, now)
         checked = [
             row,
             *live[np.argsort(estimates)[:40]],
@@ -137,9 +174,9 @@ def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str
         errors += (coarse.distances(np.array(checked), query) - true).tolist()
         excesses.append(true[0] - true.min())
         again = as_rolled_up(
-            weeks.block(memory.scales[-1], int(plants[trial]) + PLANTED_AGE, coarse.width, trial)
+            weeks.block(archive.scales[-1], int(plants[trial]) + PLANTED_AGE, coarse.width, trial)
         )
-        [answer] = look_back(memory, Summary.of(again.sources), again.start, ["7d"])
+        [answer] = look_back(archive, BlockSummary.of(again.sources), again.start, ["7d"])
         found += plants[trial] <= parse_time(answer.time) < plants[trial] + HOUR
     yield (
         "error of a distance: rms, worst",
@@ -147,9 +184,13 @@ def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str
     )
     yield "excess over the true nearest", f"{np.mean(excesses):.4f}"
     yield "planted hours found", f"{found} of {TRIALS}"
-    for command in ("search", "now"), ("compare", "now", "7d ago"):
+    host = str(IPv4Address(int(full.sources.keys[full.sources.counts.argmax()])))
+    for command in ("search", "now"), ("compare", "now", "7d ago"), ("top", "all"), ("host", host, "all"):
         seconds = min(run(*NETDENSEST, *command, "--state-dir", folder).seconds for _ in range(2))
         yield " ".join(command), f"{seconds:.1f} s"
+    began = time.perf_counter()
+    subprocess.run([*NETDENSEST, "status", "--state-dir", folder], capture_output=True)
+    yield "status", f"{time.perf_counter() - began:.1f} s"
     yield "processor time, against a window's analysis", f"{load / window_cost():.1%}"
 
 

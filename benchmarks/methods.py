@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks.measure import capture_of, print_table
 from netdensest.capture.files import Captures
 from netdensest.capture.synthetic import Backbone
+from netdensest.history.finalists import PreviousFinalists
 from netdensest.history.matcher import find_nearest
 from netdensest.history.query import Query
-from netdensest.history.winners import Winners
 from netdensest.pipeline import Analysis
 from netdensest.settings import loading
 from netdensest.windows.intake import Intake
@@ -52,12 +52,12 @@ def main(file: Path | None, queries: int, paper: bool, seed: int) -> None:
             last.append(window)
             if len(last) > queries:
                 history.add(last[0], Query(last.popleft().sources))
-    results, winners = defaultdict(list), [Winners() for _ in VARIANTS]
+    results, previous_finalists = defaultdict(list), [PreviousFinalists() for _ in VARIANTS]
     for window in last:
         query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
         for number, variant in enumerate(VARIANTS):
             chosen, started = loading.load(None, {}, common | variant), time.perf_counter()
-            if match := find_nearest(history, candidates, window, query, chosen, winners[number]):
+            if match := find_nearest(history, candidates, window, query, chosen, previous_finalists[number]):
                 results[number].append((time.perf_counter() - started, match.operations, match.distance))
         history.add(window, query)
     best = np.mean(results[0], axis=0)[2]

@@ -18,14 +18,16 @@ from typing import Any
 from benchmarks.scenes import Traffic
 
 ROOT = Path(__file__).parent.parent
-PEER = "e93769a"
+PEER = "8fecb75"
 WORKER = """
 import json, sys, netdensest
 from click.testing import CliRunner
 from netdensest.cli import netdensest as command
+from netdensest.settings import Settings
 for line in sys.stdin:
     path, state = json.loads(line)
-    records = [record for record in netdensest.replay(path, state_dir=state) if record["type"] != "window"]
+    floor = {"min_packet_rate": 0} if hasattr(Settings(), "min_packet_rate") else {}
+    records = [record for record in netdensest.replay(path, state_dir=state, **floor) if record["type"] != "window"]
     for record in records:
         if record["type"] == "episode_end":
             arguments = ["episodes", "sources", str(record["episode"]), "--state-dir", state]
@@ -61,7 +63,7 @@ def checkout(commit: str) -> Iterator[Path]:
 
 
 class Release:
-    """Runs the package in a folder, with default settings and through its public interfaces alone."""
+    """Runs the package in a folder, with default settings but no floor on rates."""
 
     def __init__(self, home: Path, scratch: Path) -> None:
         self._scratch = Path(tempfile.mkdtemp(dir=scratch))

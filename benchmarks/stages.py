@@ -18,11 +18,12 @@ from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.cli.process import tune
 from netdensest.history.history import History
 from netdensest.history.query import Query
-from netdensest.history.store import Store
+from netdensest.history.store import WindowStore
 from netdensest.selection.methods import Method
 from netdensest.settings import loading
+from netdensest.storage.encoding import to_stored
 from netdensest.storage.statefile import write_state
-from netdensest.warming import warm_up
+from netdensest.warm_up import warm_up
 from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window, Windower
 
@@ -32,7 +33,7 @@ STAGES = {
     "cut and count": (Windower, "add"),
     "sketch": (Query, "__init__"),
     "tournament": (Method, "__call__"),
-    "exact final": (Store, "distances"),
+    "exact final": (WindowStore, "distances"),
     "store": (History, "add"),
     "verdicts, memory, the rest": (pipeline.Analysis, "process"),
 }
@@ -73,7 +74,7 @@ def column(packets: int, history: int) -> list[str]:
         for window in intake.windows(Captures([path]).batches(intake.decode)):
             analysis.process(window, Query(window.sources))
     with tempfile.TemporaryDirectory() as folder, Path(folder, "checkpoint").open("wb") as file:
-        write_state(file, analysis.snapshot())
+        write_state(file, to_stored(analysis.snapshot()))
         sizes = analysis.history.store.nbytes, file.tell()
     times = [*(spent[stage] for stage in (READING, *STAGES)), spent.total()]
     return [*(f"{ns / TIMED / 1e6:.1f} ms" for ns in times), *(f"{size / 2**20:,.0f} MiB" for size in sizes)]

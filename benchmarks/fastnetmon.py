@@ -1,0 +1,58 @@
+"""Runs FastNetMon with its default thresholds on synthetic sFlow, which is sent on loopback in real time."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+CONFIGURATION = Path("/etc/fastnetmon.conf")
+NETWORK = "198.18.0.0/22"
+
+
+def free_port() -> int:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def running(scratch: Path) -> Iterator[tuple[subprocess.Popen[bytes], int]]:
+    """Yield FastNetMon's process and its sFlow port. It logs its bans to the file `bans` in `scratch`."""
+    port = free_port()
+    log, script, networks, config = (
+        scratch / name for name in ("bans", "notify", "networks", "fastnetmon.conf")
+    )
+    log.touch()
+    networks.write_text(NETWORK + "\n")
+    script.write_text(f'#!/bin/sh\necho "$(date +%s.%N) $1 $4" >> {log}\ncat > /dev/null\n')
+    script.chmod(0o755)
+    settings = {
+        "sflow": "on", "sflow_host": "127.0.0.1", "sflow_port": port, "networks_list_path": networks,
+        "notify_script_path": script, "disable_usage_report": "on", "cli_stats_file_path": scratch / "stats",
+        "cli_stats_ipv6_file_path": scratch / "stats6",
+    }  # fmt: skip
+    text = re.sub(
+        r"(?m)^(?!enable_ban|ban_for|process_)(\w+) *= *on$", r"\1 = off", CONFIGURATION.read_text()
+    )
+    kept = [line for line in text.splitlines() if line.partition("=")[0].strip() not in settings]
+    config.write_text("\n".join([*kept, *(f"{name} = {value}" for name, value in settings.items())]) + "\n")
+    command = ["fastnetmon", "--configuration_file", str(config), "--log_to_console", "--disable_pid_logic"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as daemon:
+        try:
+            yield daemon, port
+        finally:
+            daemon.terminate()
+
+
+def bans(generator: Sequence[object], scratch: Path) -> list[tuple[float, str]]:
+    """Return the second and the address of each ban, while `generator` is run with `--send PORT`."""
+    with running(scratch) as (_, port):
+        command = [sys.executable, *map(str, generator), "--send", str(port)]
+        sent = subprocess.run(command, capture_output=True, check=True)
+    zero = json.loads(sent.stdout.splitlines()[0])["zero"]
+    lines = [line.split() for line in (scratch / "bans").read_text().splitlines()]
+    return [(float(time) - zero, host) for time, host, action in lines if action == "ban"]
