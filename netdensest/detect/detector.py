@@ -23,6 +23,7 @@ from netdensest.windows.blocks import Block
 
 SOURCE_KINDS: tuple[Kind, ...] = "crowd", "heavy", "loss", "shift"  # the most specific first
 READINESS_ORDER: tuple[Readiness, ...] = "ready", "no_room", "too_few_packets", "learning"  # the best first
+SURPRISE_SCALE = 1  # the index of the scale whose blocks give `largest_surprise_share`
 FEW_READINGS, FEW_PEAKS = 256, 128  # that a threshold and a scale keep when memory is short
 
 
@@ -67,7 +68,7 @@ class Detector:
         alarms = scale.judge(block, exclusions, distance, self.routine.packets_per_second, sensitivity)
         if block.scale or "learning" in self.blind.values():
             self._update_readiness()
-        if block.scale == 1:
+        if block.scale == SURPRISE_SCALE:
             decay = 0.5 ** ((block.end - block.start) / (SURPRISE_HALF_LIFE_SECONDS * SECOND))
             self.largest_surprise_share = max(self.largest_surprise_share * decay, scale.surprise_share)
             self.routine.decay(decay)
@@ -94,7 +95,7 @@ class Detector:
             scale.discard_new_sources()
 
     def learn_minor_share(self, share: float) -> None:
-        """Learn that an episode with this share of the packets is something that the link does."""
+        """Raise the largest harmless share of the packets to that of a minor episode that has ended."""
         self.largest_surprise_share = max(self.largest_surprise_share, share)
 
     def forget_usual_readings(self) -> None:
@@ -105,7 +106,10 @@ class Detector:
         self.suspend()
 
     def usual_block(self, before: int) -> Block | None:
-        """Return the widest of the latest normal blocks that ended by this time, or else the narrowest."""
+        """Return the widest of the latest normal blocks that ended by this time, or else the narrowest.
+
+        The coarsest scale that has a block is passed over, unless it is the only one.
+        """
         blocks = [scale.usual for scale in self.scales if scale.usual]
         earlier = (block for block in reversed(blocks[:-1]) if block.end <= before)
         return next(earlier, blocks[0] if blocks else None)

@@ -35,7 +35,7 @@ class Inventory(Struct):
     sources_exact: bool  # false if there were too many to count; `sources` is then a lower bound
     top_sources: list[TopSource]
     skipped: dict[str, int]
-    mistimed: dict[str, int]  # by reason, the part of ip_packets whose timestamps no window would accept
+    mistimed: dict[str, int]  # by reason, the part of ip_packets that no window would take
     windows: int
     first_time: str | None
     last_time: str | None

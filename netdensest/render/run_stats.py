@@ -25,11 +25,11 @@ MIN_KEPT_EPISODES = 8  # the same, however many watches share the memory
 class RunStats:
     """The timeline, totals, episodes and distance histogram of one watch since the process started.
 
-    The timeline has at most `points` points, and forgets those more than `horizon` ticks old.
+    The timeline has at most `points` points, and forgets those more than `max_age` ticks old.
     """
 
-    def __init__(self, horizon: int | None = None, points: int = TIMELINE_POINTS) -> None:
-        self.timeline = Timeline(points, horizon)
+    def __init__(self, max_age: int | None = None, points: int = TIMELINE_POINTS) -> None:
+        self.timeline = Timeline(points, max_age)
         self.recent: deque[WindowRecord] = deque(maxlen=points // 8)
         self._max_episodes = max(MAX_KEPT_EPISODES * points // TIMELINE_POINTS, MIN_KEPT_EPISODES)
         self.lookback: list[Lookback] = []  # the latest

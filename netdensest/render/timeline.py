@@ -52,19 +52,19 @@ class Point(Struct, frozen=True):
 class Timeline:
     """A list of at most `capacity` points, oldest first. When it is full, neighbours merge in pairs.
 
-    Points more than `horizon` ticks old are dropped.
+    Points more than `max_age` ticks old are dropped.
     """
 
-    def __init__(self, capacity: int, horizon: int | None = None) -> None:
+    def __init__(self, capacity: int, max_age: int | None = None) -> None:
         self.points: list[Point] = []
-        self._capacity, self._horizon = capacity, horizon
+        self._capacity, self._max_age = capacity, max_age
         self._stride = 1  # windows per new point
 
     def add(self, record: WindowRecord) -> None:
         if self.points and self.points[-1].windows < self._stride:
             self.points[-1] += Point.of(record)
             return
-        while self._horizon and self.points and record.window - self.points[0].last.window > self._horizon:
+        while self._max_age and self.points and record.window - self.points[0].last.window > self._max_age:
             del self.points[0]
         if len(self.points) == self._capacity:
             self.points, self._stride = thinned(self.points, self._capacity // 2), self._stride * 2

@@ -52,7 +52,7 @@ class Daemon:
     ) -> None:
         """Records go to `records` as JSON lines; a status line is logged every `status_every` seconds."""
         settings = load_settings()
-        self.session = session = Session(settings, flows=settings.flows.is_on, horizon=DAY, is_live=True)
+        self.session = session = Session(settings, flows=settings.flows.is_on, timeline_age=DAY, is_live=True)
         self._source = make_source(settings, session.intake)
         session.name = self._source.name
         self.summary = SessionSummary(session)

@@ -37,7 +37,7 @@ def build_inventory(batches: Iterable[Batch], intake: Intake, files: int) -> Inv
             skipped.update(batch.skipped)
             first, last = int(batch.time.min(initial=first)), int(batch.time.max(initial=last))
             ip_packets += batch.packets
-            count_windows(
+            count_windows(  # of a copy without the skipped counts and the warnings, which are counted above
                 intake.add(
                     replace(
                         unfiltered[:],

@@ -48,11 +48,11 @@ class Session:
         name: str = "",
         *,
         flows: bool = False,
-        horizon: int | None = None,
+        timeline_age: int | None = None,
         is_live: bool = False,
         is_shown: bool = True,
     ) -> None:
-        """`name` is that of the input. Timelines drop what is older than `horizon` nanoseconds.
+        """`name` is that of the input. Timelines drop what is older than `timeline_age` nanoseconds.
 
         `is_shown` says whether a page or a report may be made of the session.
         """
@@ -60,7 +60,7 @@ class Session:
         self.name, self.is_live = name, is_live
         use_time_zone(settings.timezone)
         self.intake = Intake(settings, flows=flows, headers=True, watches=True, logs_width=True)
-        self.watch_set = WatchSet(settings, horizon, is_shown=is_shown)
+        self.watch_set = WatchSet(settings, timeline_age, is_shown=is_shown)
         self.overview = Overview(self.intake.cutter.grouping)
         self.state: StateFolder | None = None
         self.recorder: Recorder | None = None

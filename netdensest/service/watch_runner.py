@@ -31,10 +31,10 @@ class WatchRunner:
         name: str | None,
         settings: Settings,
         signatures: SignatureIndex,
-        horizon: int | None,
+        timeline_age: int | None,
         budget: MemoryBudget,
     ) -> None:
-        """The timeline drops what is older than `horizon` nanoseconds."""
+        """The timeline drops what is older than `timeline_age` nanoseconds."""
         self.name = name
         self.analysis = Analysis(settings, signatures, name)
         self.analysis.history.warns = name is None
@@ -42,8 +42,8 @@ class WatchRunner:
         self.metrics = WatchMetrics.unmeasured()
         timeline_points = max(int(TIMELINE_POINTS * budget.table_share), MIN_TIMELINE_POINTS)
         if timeline_points < MIN_MERGED_POINTS:
-            horizon = timeline_points * MAX_BLOCK_WIDTHS[0]
-        self.stats = RunStats(horizon and horizon // settings.window, timeline_points)
+            timeline_age = timeline_points * MAX_BLOCK_WIDTHS[0]
+        self.stats = RunStats(timeline_age and timeline_age // settings.window, timeline_points)
         self.last_window_at = time.monotonic()
         self.latest = 0  # the start of the latest window, in nanoseconds of the traffic's time
         self.folder: Path | None = None

@@ -37,17 +37,21 @@ class WatchSet:
     place, since other threads read it.
     """
 
-    def __init__(self, settings: Settings, horizon: int | None, *, is_shown: bool = True) -> None:
-        """`is_shown` says whether a page or a report may ask for the watches' archives."""
+    def __init__(self, settings: Settings, timeline_age: int | None, *, is_shown: bool = True) -> None:
+        """Timelines drop what is older than `timeline_age` nanoseconds.
+
+        `is_shown` says whether a page or a report may ask for the watches' archives. If none may and nothing is
+        stored, the archives do not count the busiest addresses.
+        """
         self._is_shown = is_shown
         self.by_name: dict[str | None, WatchRunner] = {}
         self.signatures, self.retention_clock = SignatureIndex(), RetentionClock()
         self.input = InputCheckpoint()  # as it was restored, or last given for a checkpoint
         self._rereads_input = False
         self.window_sources = 0  # as `rebalance_memory` was last told
-        self._horizon = horizon
+        self._timeline_age = timeline_age
         self._state: StateFolder | None = None
-        # For each watch on disk: the time of its latest window, and whether `split` made it.
+        # For each watch on disk: the time of its latest window, and whether `split` made it and it still runs.
         self._stored: dict[str, tuple[int, bool]] = {}
         self._retired: dict[
             Path, object
@@ -89,11 +93,11 @@ class WatchSet:
         saved = from_stored(WatchSetCheckpoint, shared)
         self._stored, self.retention_clock = saved.watches, saved.retention_clock
         is_same_split = saved.split == self._settings.split
-        horizon = (self.retention_clock.trusted or 0) - self._settings.remember
+        expiry = (self.retention_clock.trusted or 0) - self._settings.remember
         return [
             name
             for name, (latest, is_split) in self._stored.items()
-            if is_split and is_same_split and latest >= horizon
+            if is_split and is_same_split and latest >= expiry
         ]
 
     def open(self, name: str | None, watch_count: int) -> WatchRunner:
@@ -114,7 +118,7 @@ class WatchSet:
             name,
             settings,
             self.signatures,
-            self._horizon,
+            self._timeline_age,
             MemoryBudget(self._settings.memory_limit, watch_count),
         )
         runner.analysis.tracker.records.asn_lookup = self._asn_databases.get(settings.asn_database)

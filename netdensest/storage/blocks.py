@@ -57,7 +57,7 @@ class BlockFiles:
     def report_missing(self, listing: Sequence[tuple[str, int, int]], archive: BlockArchive) -> None:
         """Report the files of an earlier listing that are gone or cut short, although they have not expired."""
         ends = {file.path.name: file.end for file in self._files}
-        if lost := [end for name, tier, end in listing if ends.get(name, 0) < end >= archive.horizon(tier)]:
+        if lost := [end for name, tier, end in listing if ends.get(name, 0) < end >= archive.expiry(tier)]:
             report_loss(
                 "memory",
                 f"blocks are missing from {format_count(len(lost), 'file')} in {self._folder}, the latest of "
@@ -86,7 +86,7 @@ class BlockFiles:
         span = min(
             BLOCKS_PER_FILE * archive.tiers[tier].width, archive.settings.remember // MIN_FILES_PER_RETENTION
         )
-        self._delete_old(tier, archive.horizon(tier))
+        self._delete_old(tier, archive.expiry(tier))
         file, data = self._current.get(tier), encode_block(entry)
         if not file or not 0 <= start - file.first <= span:
             make_folder(self._folder)
@@ -98,8 +98,8 @@ class BlockFiles:
             self._files.append(file)
         file.end, self._current[tier] = max(file.end, end), file
 
-    def _delete_old(self, tier: int, horizon: int) -> None:
-        for file in [file for file in self._files if file.tier == tier and file.end < horizon]:
+    def _delete_old(self, tier: int, expiry: int) -> None:
+        for file in [file for file in self._files if file.tier == tier and file.end < expiry]:
             self._files.remove(file)
             if file is self._current.get(tier):
                 del self._current[tier]

@@ -19,8 +19,8 @@ def test_bars_tell_zero_from_missing():
     assert bars([None, 0, 0.5, 1], 1, 2, ascii_only=False) == ["   █", " ▁██"]
 
 
-def test_a_horizon_keeps_the_resolution_steady():
-    timeline = Timeline(64, horizon=1000)
+def test_a_maximum_age_keeps_the_resolution_steady():
+    timeline = Timeline(64, max_age=1000)
     for i in range(50_000):
         timeline.add(WindowRecord(i, "", 1.0, 1, 1, 0, None))
     assert 48_900 < timeline.points[0].first.window <= 49_000

@@ -47,10 +47,10 @@ class FlowDecoder:
         self.exporters = Exporters(self.problems)
         self.agents = Agents()
         self.scaling = Scaling(settings)
-        is_apart = settings.split in ("exporter", "interface") or any(
+        separates_exporters = settings.split in ("exporter", "interface") or any(
             watch.exporter for watch in settings.watches
         )
-        self._check_hops = None if is_apart else HopCheck()
+        self._check_hops = None if separates_exporters else HopCheck()
         self._interpret = RecordInterpreter(
             frames, self.scaling, settings.direction, self.problems, spreads=spreads
         )
@@ -116,10 +116,10 @@ class FlowDecoder:
             if netflow.add(run.start, run.length, run.port, header, key, exporter):
                 self._records += netflow.max_records - before
             if netflow.max_records > MAX_RUN_RECORDS:
-                batches += self._finish(netflow, data)
+                batches += self._read_netflow(netflow, data)
                 netflow = NetflowRun(data, self.domains, self.exporters, diagnostics.skipped)
         self._last_time = latest or self._last_time
-        batches += self._finish(netflow, data)
+        batches += self._read_netflow(netflow, data)
         if sflow_exporters:
             batches.append(self._read_sflow(data, datagrams, leaders, sflow_exporters))
             self._samples += len(batches[-1])
@@ -160,7 +160,7 @@ class FlowDecoder:
         is_sflow = senders >= 0
         return self._sflow.read(data, datagrams.take(is_sflow), list(numbers), senders[is_sflow])
 
-    def _finish(self, run: NetflowRun, data: np.ndarray) -> list[Batch]:
+    def _read_netflow(self, run: NetflowRun, data: np.ndarray) -> list[Batch]:
         records = run.finish(self.problems, inner=self._inner)
         return [self._interpret(data, records)] if records else []
 

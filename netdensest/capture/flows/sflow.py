@@ -71,6 +71,7 @@ def _walk(
     count = malformed = 0
     for i in range(len(datagrams.time)):
         start, end = datagrams.start[i], datagrams.start[i] + datagrams.length[i]
+        # `read_header` has checked the type of the address.
         at = start + DATAGRAM_HEADER_BYTES + ADDRESS_SIZES[u32(data, start + 4)]
         remaining = u32(data, at - 4) if at <= end else 1
         while remaining and at + TAG_BYTES <= end:
@@ -128,7 +129,7 @@ def _read_records(
 
     A raw header that reaches its source address is preferred to a record of decoded fields.
     """
-    remaining, has_address, has_whole_header = u32(data, at - 4), False, False
+    remaining, has_address, header_has_ip = u32(data, at - 4), False, False
     frames.link[row] = NO_SOURCE
     fields.high[row] = fields.low[row] = fields.to_high[row] = fields.to_low[row] = fields.size[row] = 0
     fields.protocol[row] = fields.source_port[row] = fields.destination_port[row] = fields.flags[row] = (
@@ -140,13 +141,13 @@ def _read_records(
         if body + size > len(data):
             return False
         header = _header_kind(u32(data, body)) if kind == RAW_HEADER and size >= HEADER_AT else 0
-        if header and not has_whole_header:
+        if header and not header_has_ip:
             length = min(u32(data, body + HEADER_LENGTH_AT), size - HEADER_AT)
             frames.start[row] = body + HEADER_AT
             frames.length[row] = length
             frames.link[row] = header - LINK
             frames.wire_length[row] = plausible_wire_length(u32(data, body + FRAME_LENGTH_AT), length)
-            has_whole_header = (
+            header_has_ip = (
                 find_ip(data[body + HEADER_AT : body + HEADER_AT + length], header, as_int64(0), no_ports)[0]
                 >= 0
             )
@@ -156,7 +157,7 @@ def _read_records(
             has_address = True
         elif kind == EXTENDED_SWITCH and size >= 4:
             metadata.vlan[row] = u32(data, body) * (u32(data, body) < VLAN_IDS)
-    if has_address and not has_whole_header:
+    if has_address and not header_has_ip:
         frames.link[row] = FROM_FIELDS
     return remaining == 0
 

@@ -1,6 +1,6 @@
 """Reads when each record's flow began by its exporter's clock, and how long it lasted.
 
-Only differences of these times are ever used, so that clock may be wrong.
+That clock need not be correct, because only differences of these times are used.
 """
 
 import numpy as np

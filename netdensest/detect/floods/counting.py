@@ -30,6 +30,7 @@ from netdensest.kernels.machine import is_among
 
 PACKETS, BITS, PEERS = range(3)  # the measures: two rates a second, and the pairs of hosts in a part
 MEASURE_COUNT = 3
+RATES = slice(PEERS)  # selects the packets and the bits from the measures
 
 Reading = np.dtype(
     [

@@ -2,6 +2,9 @@
 
 A key's excess is its reading less twice its own peak. It alarms if that is three times the largest excess that any
 key of its group has shown. Bursty traffic makes that threshold high for TCP, and it stays low for NTP replies.
+
+A *part* is about one second of traffic, and a *span* is the last three parts, or two long ones. A *group* is all the
+keys with one scope and vector. New peaks are pending at first, and move a step towards use at the end of each *round*.
 """
 
 import math
@@ -36,7 +39,7 @@ from netdensest.detect.constants import (
     ROUND_AGE_SHARE,
     SPAN_PARTS,
 )
-from netdensest.detect.floods.counting import BITS, PACKETS, PEERS, answered_rows, read_keys
+from netdensest.detect.floods.counting import BITS, PACKETS, PEERS, RATES, answered_rows, read_keys
 from netdensest.detect.floods.keys import (
     ANY,
     SELECTED,
@@ -64,7 +67,7 @@ class Rates(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The last few seconds of sampled headers, less the rows of open floods."""
+    """The sampled headers of the last few seconds, divided into parts."""
 
     sample: np.ndarray
     ends: np.ndarray  # the index at which each part ends
@@ -128,7 +131,7 @@ class FloodDetector:
         """The highest rates that the whole link has sustained in normal traffic, or 0 if that is not yet known."""
         if self.age < LINK_PEAK_SECONDS:
             return Rates(0, 0)
-        return Rates(*self.peaks.look_up(np.array([self.link_key], np.uint64))[0, :PEERS].tolist())
+        return Rates(*self.peaks.look_up(np.array([self.link_key], np.uint64))[0, RATES].tolist())
 
     def interrupt(self) -> None:
         """Drop the parts from before a gap."""
@@ -137,7 +140,8 @@ class FloodDetector:
     def add(self, window: Window, seconds: float, settings: Settings) -> Span | None:
         """Take a window that ends `seconds` after the last. Return a span if it is time to judge and learn one.
 
-        There is none while the whole link is far below the floor, since no key can be above it then.
+        There is none while the whole link is far below the floor, since no key can be above it then, unless
+        limits for hosts are set.
         """
         part = self.parts[-1]
         part.samples.append(window.headers)
@@ -189,10 +193,10 @@ class FloodDetector:
             if key.vector != ANY:
                 is_own &= answered_rows(span.sample, vectors_of(span.sample)) == reading["is_answered"]
             rates, threshold = (
-                Rates(*reading["measures"][:PEERS].tolist()),
+                Rates(*reading["measures"][RATES].tolist()),
                 Rates(*thresholds[index].tolist()),
             )
-            peak = Rates(*self.peaks.look_up(readings["key"][index:][:1])[0, :PEERS].tolist())
+            peak = Rates(*self.peaks.look_up(readings["key"][index:][:1])[0, RATES].tolist())
             yield FloodAlarm(key, rates, peak, threshold, take_rows(span.sample, is_own), whole)
             span = span.without([key])
             readings = span.readings(with_host_totals=settings.has_host_limits)
@@ -233,7 +237,7 @@ class FloodDetector:
         measures = readings["measures"]
         excess = measures - allowed
         is_over = settings.is_above_floor(excess[:, PACKETS], excess[:, BITS])
-        excess_share = (excess[:, :PEERS] / np.maximum(measures[:, :PEERS], 1)).max(axis=1)
+        excess_share = (excess[:, RATES] / np.maximum(measures[:, RATES], 1)).max(axis=1)
         deviations = excess_share * np.sqrt(readings["rows"])
         is_over &= (deviations >= MIN_FLOOD_DEVIATIONS) & (readings["vector"] != ANY) & (not self.is_learning)
         if not is_over.any() and not settings.has_host_limits:
@@ -247,13 +251,13 @@ class FloodDetector:
         margins[:, PACKETS] = margins[:, PACKETS].clip(0, highest)
         is_over &= (excess > margins).any(axis=1)
         thresholds = (allowed + np.maximum(margins, (settings.min_packet_rate, settings.min_bit_rate, 0)))[
-            :, :PEERS
+            :, RATES
         ]
         if settings.has_host_limits:
             is_host = (readings["vector"] == ANY) & (readings["scope"] != WHOLE_LINK)
             limits = settings.max_host_packet_rate or np.inf, settings.max_host_bit_rate or np.inf
             thresholds[is_host] = limits
-            is_over |= is_host & (measures[:, :PEERS] > thresholds).any(axis=1)
+            is_over |= is_host & (measures[:, RATES] > thresholds).any(axis=1)
         return thresholds, is_over
 
 
@@ -264,7 +268,7 @@ def _most_specific(readings: np.ndarray, over: np.ndarray) -> int:
     """
     has_vector = readings["vector"][over] != ANY
     over = over[has_vector] if has_vector.any() else over
-    rates = readings["measures"][:, :PEERS]
+    rates = readings["measures"][:, RATES]
     sizes = (rates[over] / np.maximum(rates.max(axis=0), 1)).sum(axis=1)
     scopes, vectors = readings["scope"][over], readings["vector"][over]
     is_eligible = (vectors == vectors[sizes.argmax()]) & (

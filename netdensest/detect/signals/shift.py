@@ -1,6 +1,6 @@
 """The signal for a changed mix of sources: a window is far from every normal one in the history.
 
-This is the paper's distance. It sees a change of any form, but only where the mix is steady. On a bursty link the
+The total variation distance shows a change of any form, but only where the mix is steady. On a bursty link the
 usual distances reach 1, and leave no room above them.
 """
 

@@ -130,7 +130,7 @@ class BlockArchive:
             self._serial = int(last["serial"]) + 1
             self.retention_clock = RetentionClock(int(last["trusted"]), int(last["held"]), int(last["end"]))
 
-    def horizon(self, tier: int) -> int:
+    def expiry(self, tier: int) -> int:
         """Return the time before which a block of this tier must have ended to expire."""
         span = min([*TIER_SPANS, self.settings.remember][tier], self.settings.remember)
         return (self.retention_clock.trusted or 0) - span
@@ -198,7 +198,7 @@ class BlockArchive:
         """
         tier = self.tiers[number]
         live = tier.live()
-        is_expired = tier.heads["end"][live] < self.horizon(number)
+        is_expired = tier.heads["end"][live] < self.expiry(number)
         if number < len(TIER_SPANS):
             is_expired[: -(TIER_SPANS[number] // tier.width + SPARE_BLOCKS)] = True
         if is_expired.any():

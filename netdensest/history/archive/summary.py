@@ -20,7 +20,7 @@ from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.prefixes import Grouping
 
 RESOLUTION = 4096  # m above: the expected sum of a summary's counts
-MIN_RESOLUTION = 128  # the same, however many watches there are
+MIN_RESOLUTION = 128  # the lowest that a watch gets when there are many
 HASHED_IPV6_PREFIX = np.uint64(0xF000_0000)  # 240.0.0.0/4
 MAX_IPV6_NAMES = 64  # addresses kept in a summary, at 20 bytes each
 
@@ -75,7 +75,7 @@ class BlockSummary:
         return cls.from_unsorted(np.concatenate([part.keys for part in parts]), np.concatenate(counts), names)
 
     def reduced(self) -> "BlockSummary":
-        """Reduce a mixed summary to the size of a single block's.
+        """Reduce the result of `merged` to the size of a single block's summary.
 
         The keys are inverted to get a fresh u(x), because the sources that survived the first rounding tend
         to have a high one.
