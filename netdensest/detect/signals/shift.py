@@ -26,7 +26,9 @@ class Shift(Signal):
     def obstacle(self, stats: BlockStats, limit: float) -> Readiness | None:
         if limit < 1:
             return None
-        return "no_room" if self.threshold.median + self.threshold.margin(0) >= 1 else "too_few_packets"
+        busy_margin = self.threshold.margin(MIN_SHIFT_DISTANCE)  # that any number of packets would leave
+        more_would_help = self.floor(stats) > busy_margin and self.threshold.median + busy_margin < 1
+        return "too_few_packets" if more_would_help else "no_room"
 
     def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm:
         why = f"the mix of sources is {reading:.2f} from the nearest normal one; usually under {limit:.2f}"
