@@ -7,6 +7,8 @@ import pytest
 
 import netdensest
 from benchmarks.exports import capture, flow_sample, ipv4_header, raw_header
+from netdensest.capture.flows.agents import Agents
+from netdensest.capture.flows.exporters import FORGET_AFTER, MAX_EXPORTERS
 from netdensest.detect.sampling_rate import SamplingRate
 from netdensest.settings.units import SECOND
 from tests import aimed
@@ -38,6 +40,19 @@ def test_agents_behind_a_relay_go_by_their_own_address_and_a_lone_one_by_its_sen
     decoder = make_decoder()
     decoded(decoder, *(datagram(AGENT + n, samples_of([1])) for n in range(agents)), exporter="192.0.2.99")
     assert {exporter.name for exporter in decoder.exporters.known.values()} == names
+
+
+def test_a_full_table_of_senders_gives_up_only_one_that_has_long_been_silent():
+    agents, relay, first, second = Agents(), (1, 0), (2, 1), (2, 2)
+    for sender in range(MAX_EXPORTERS):
+        agents.note((0, sender), first, START)
+    for time, expected in ((START + SECOND, relay), (START + FORGET_AFTER + SECOND, second)):
+        agents.note((0, 0), first, time)
+        agents.note(relay, first, time)
+        agents.note(relay, second, time)
+        assert agents.name_and_alias(relay, second)[0] == expected
+    assert agents.name_and_alias((0, 0), second)[0] == second
+    assert len(agents.snapshot()) == MAX_EXPORTERS
 
 
 @pytest.mark.parametrize(("offset", "reasons"), [(0, ["several_hops"]), (1000, [])])

@@ -1,8 +1,9 @@
 """Decides which address stands for an sFlow agent: that of its sender, or its own if the sender relays several."""
 
+from collections import OrderedDict
 from dataclasses import dataclass
 
-from netdensest.capture.flows.exporters import MAX_EXPORTERS
+from netdensest.capture.flows.exporters import FORGET_AFTER, MAX_EXPORTERS
 from netdensest.settings.units import SECOND
 
 Halves = tuple[int, int]  # of an address, as in a batch
@@ -16,24 +17,29 @@ SETTLING_TIME = 15 * SECOND
 class _Sender:
     lone_agent: Halves  # that goes by the sender's address; (0, 0) if none does
     first_heard: int
+    last_heard: int
 
 
 class Agents:
     """The agents that each sender of sFlow has sent for."""
 
     def __init__(self) -> None:
-        self._senders: dict[Halves, _Sender] = {}
+        self._senders = OrderedDict[Halves, _Sender]()  # the one that was heard longest ago is first
 
     def note(self, sender: Halves, agent: Halves, time: int) -> None:
+        """Note that the sender has sent a datagram of this agent."""
         if not any(agent):
             return
-        if not (known := self._senders.get(sender)):
-            if len(self._senders) < MAX_EXPORTERS:
-                self._senders[sender] = _Sender(agent, time)
-        elif known.lone_agent != agent and abs(time - known.first_heard) < SETTLING_TIME:
-            known.lone_agent = 0, 0
+        if known := self._senders.get(sender):
+            if known.lone_agent != agent and abs(time - known.first_heard) < SETTLING_TIME:
+                known.lone_agent = 0, 0
+            known.last_heard = time
+            self._senders.move_to_end(sender)
+        elif len(self._senders) < MAX_EXPORTERS or self._evict_idle(time):
+            self._senders[sender] = _Sender(agent, time, time)
 
     def name_and_alias(self, sender: Halves, agent: Halves) -> tuple[Halves, Halves]:
+        """Return the address that names the exporter, and the other one, which a watch may also match."""
         known = self._senders.get(sender)
         return (agent, sender) if known and any(agent) and known.lone_agent != agent else (sender, agent)
 
@@ -44,4 +50,13 @@ class Agents:
         ]
 
     def restore(self, saved: list[list[int]]) -> None:
-        self._senders = {(high, low): _Sender((a, b), time) for high, low, a, b, time in saved}
+        self._senders = OrderedDict(
+            ((high, low), _Sender((a, b), time, time)) for high, low, a, b, time in saved
+        )
+
+    def _evict_idle(self, time: int) -> bool:
+        """Drop the sender that was heard longest ago if it has long been silent, and return whether it was."""
+        sender, known = next(iter(self._senders.items()))
+        if is_idle := time - known.last_heard >= FORGET_AFTER:
+            del self._senders[sender]
+        return is_idle
