@@ -78,7 +78,7 @@ def _source_shares(a: TrafficRef, b: TrafficRef, grouping: Grouping) -> _Shares:
     return _Shares(
         first.shares_of(both.keys),
         second.shares_of(both.keys),
-        lambda i: source_name(both, i, grouping) if is_estimate else grouping.name(both.address(i)),
+        lambda i: source_name(both, i, grouping, names) if is_estimate else grouping.name(both.address(i)),
     )
 
 

@@ -80,7 +80,7 @@ def _top_sources(summary: BlockSummary, grouping: Grouping) -> dict[str, float]:
     scale = RESOLUTION**2
     sources, part = top.sources(scale), float(summary.shares[busiest].sum())
     return {
-        source_name(sources, i, grouping): round(count / scale * part, 4)
+        source_name(sources, i, grouping, summary.names): round(count / scale * part, 4)
         for i, count in enumerate(sources.counts.tolist())
     }
 

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.memory import Weeks, distance
 from netdensest.capture.headers import Header
 from netdensest.history.archive import lookback, talkers
-from netdensest.history.archive.summary import RESOLUTION, BlockSummary
+from netdensest.history.archive.summary import MAX_IPV6_NAMES, RESOLUTION, BlockSummary, source_name
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.archive.view import ArchiveView
 from netdensest.history.query import Query
@@ -17,6 +17,7 @@ from netdensest.settings import Settings
 from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND
 from netdensest.storage.blocks import BlockFiles
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.prefixes import Grouping
 from netdensest.windows.windower import Window
 from tests import naive
 from tests.builders import START, WIDTH, batch, counts_by_address, window
@@ -77,6 +78,17 @@ def test_summaries_are_small_and_keep_the_distance():
 def test_a_summary_names_its_ipv6_sources():
     sources = SourceCounts.of([batch([0] * 3, ["2001:db8::1", "10.0.0.1", "2001:db8::2"], [5, 3, 2])])
     assert counts_by_address(BlockSummary.of(sources).sources(10)) == counts_by_address(sources)
+
+
+def test_a_reserved_ipv4_source_is_not_taken_for_a_hashed_ipv6_one():
+    def shown(addresses):
+        summary = BlockSummary.of(SourceCounts.of([batch([0] * len(addresses), addresses)]))
+        sources = summary.sources(1000)
+        return [source_name(sources, i, Grouping(32, 128), summary.names) for i in range(len(sources))]
+
+    assert shown(["10.0.0.1", "250.1.2.3"]) == ["10.0.0.1", "250.1.2.3"]
+    many = shown([f"2001:db8::{n:x}" for n in range(MAX_IPV6_NAMES + 3)])
+    assert sum(name.startswith("an IPv6 source") for name in many) == 3
 
 
 def test_the_tournament_finds_a_planted_block(monkeypatch):

@@ -4,8 +4,8 @@ Each source x has a fixed number u(x) in [0, 1) from its hash, and keeps the cou
 unbiased, leaves about m sources at most, and rounds a source the same way in every block, so that the errors of
 two blocks mostly cancel.
 
-A source is known here by 32 bits: its IPv4 address, or a hash of its IPv6 address in 240.0.0.0/4, where no real
-sender is. Only the busiest IPv6 sources keep their addresses.
+A source is known here by 32 bits: its IPv4 address, or a hash of its IPv6 address in 240.0.0.0/4, a reserved
+range that few packets come from. Only the busiest IPv6 sources keep their addresses.
 """
 
 from collections.abc import Sequence
@@ -106,9 +106,12 @@ class BlockSummary:
         return SourceCounts.of([Batch(np.zeros(len(low), np.int64), high, low, counts)])
 
 
-def source_name(sources: SourceCounts, index: int, grouping: Grouping) -> str:
-    """Return the display name of one of the sources that `BlockSummary.sources` returned."""
-    is_unnamed = HASHED_IPV6_PREFIX <= sources.keys[index] < 2**32 - 1
+def source_name(sources: SourceCounts, index: int, grouping: Grouping, names: np.ndarray) -> str:
+    """Return the display name of one of the sources that a summary with these `names` returned.
+
+    Only a summary whose names are full can hold an IPv6 source without one.
+    """
+    is_unnamed = len(names) >= MAX_IPV6_NAMES and HASHED_IPV6_PREFIX <= sources.keys[index] < 2**32 - 1
     return (
         f"an IPv6 source ({sources.keys[index] - HASHED_IPV6_PREFIX:x})"
         if is_unnamed
