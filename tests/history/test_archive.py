@@ -9,6 +9,7 @@ from benchmarks.memory import Weeks, distance
 from netdensest.capture.headers import Header
 from netdensest.history.archive import lookback, talkers
 from netdensest.history.archive.summary import MAX_IPV6_NAMES, RESOLUTION, BlockSummary, source_name
+from netdensest.history.archive.talker_roll_up import TalkerRollUp
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.archive.view import ArchiveView
 from netdensest.history.query import Query
@@ -220,3 +221,14 @@ def test_talkers_add_up_like_dictionaries(seed):
     kept = {(high, low): packets for high, low, packets, _ in rows.tolist()}
     assert kept[1, 1] == exact[1, 1]
     assert all(0 <= count - kept.get(key, 0) <= max_unlisted < 20 for key, count in exact.items())
+
+
+def test_a_block_that_is_read_again_in_part_keeps_its_talkers_in_the_next_tier():
+    roll_up = TalkerRollUp([10, 100])
+    tables = talkers.encode_tables([talkers.NO_TABLE] * 3)
+    for since, end, packets in ((0, 10, 700), (10, 15, 50), (8, 10, 200), (10, 20, 90)):
+        head = np.zeros((), BlockHead)
+        head["observed_since"], head["end"], head["counted_packets"] = since, end, packets
+        roll_up.note_stored(StoredBlock.of(head, BlockSummary(np.ones(1, np.uint32), np.ones(1)), tables))
+    counted = roll_up.count(1, 20, is_open=True)
+    assert (counted.packets, counted.unobserved) == (790, 0)

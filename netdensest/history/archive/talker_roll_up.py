@@ -94,7 +94,7 @@ class TalkerRollUp:
         self._open.add(window)
 
     def note_stored(self, block: StoredBlock) -> None:
-        """Make a block a part of the next tier's. It replaces an unfinished form of itself."""
+        """Make a block a part of the next tier's. Of several forms of one block, the fullest counts."""
         tier, head = int(block.head["tier"]), block.head
         if not block.talkers:
             return
@@ -104,12 +104,10 @@ class TalkerRollUp:
         if not tier and not self._last_end:  # an earlier run's last block, which may go on in this one
             self._parts[0] = [counted]
         if tier + 1 < len(self._widths):
-            self._parts[tier + 1] = [
-                part
-                for part in self._parts[tier + 1]
-                if self._is_same_block(tier + 1, part.end, end)
-                and not self._is_same_block(tier, part.end, end)
-            ] + [counted]
+            parts = [part for part in self._parts[tier + 1] if self._is_same_block(tier + 1, part.end, end)]
+            forms = [counted, *(part for part in parts if self._is_same_block(tier, part.end, end))]
+            others = [part for part in parts if not self._is_same_block(tier, part.end, end)]
+            self._parts[tier + 1] = [*others, max(forms, key=lambda form: form.packets)]
 
     def count(self, tier: int, end: int, *, is_open: bool) -> Counted | None:
         """Return the talkers of the tier's block that ends at this time, or None if no headers are known."""
