@@ -46,17 +46,19 @@ class FlowFields(NamedTuple):
         """Fill the `Header` rows in `rows` from the records at `indices`.
 
         Routers report later fragments with both ports 0, and ICMP's type as a port; neither is kept as a port.
+        A later fragment has no TCP header, so a record with TCP flags really has the ports 0.
         """
         rows["to_high"] = self.to_high[indices]
         rows["to_low"] = self.to_low[indices]
         rows["size"] = self.size[indices]
         protocol, source, destination, flags = (column[indices] for column in self[-4:])
         has_ports = np.isin(protocol, PROTOCOLS_WITH_PORTS)
-        is_later = has_ports & (source == 0) & (destination == 0)
+        has_flags = (protocol == TCP) & (flags > 0)
+        is_later = has_ports & (source == 0) & (destination == 0) & ~has_flags
         rows["protocol"], rows["fragment"] = protocol.clip(UNKNOWN, 255), is_later * LATER_FRAGMENT
         for name, port in (("source_port", source), ("destination_port", destination)):
             rows[name] = np.where(has_ports & ~is_later & (port < 2**16), port, UNKNOWN)
-        rows["flags"] = np.where((protocol == TCP) & (flags > 0), flags & TCP_FLAGS_MASK, UNKNOWN)
+        rows["flags"] = np.where(has_flags, flags & TCP_FLAGS_MASK, UNKNOWN)
         rows["link"], rows["ip_length"] = FLOW_RECORD_LINK, UNKNOWN
 
 
