@@ -30,6 +30,9 @@ MIN_AIMED_SHARE = 0.9  # of the packets, for a run to be about one target and on
 MIN_FLOOD_RATE = 100  # packets a second; visitors who each come once are slower
 MIN_CHART_COLUMNS = 8
 MAX_CHART_WIDTH = 120  # characters, with the margin
+ATTACK_THROUGHOUT = (
+    "There was no baseline to compare with: the traffic looks like an attack from start to end."
+)
 
 
 def packet_accounting(stats: RunStats, skipped: Mapping[str, int]) -> str:
@@ -120,8 +123,8 @@ def verdict(stats: RunStats, totals: Totals | None = None) -> str:
         if totals and totals.filter
         else ""
     )
-    if totals and not major and _is_attack_throughout(stats, totals):
-        return f"There was no baseline to compare with: the traffic looks like an attack from start to end.{rule}"
+    if totals and is_attack_throughout(stats, totals):
+        return ATTACK_THROUGHOUT + rule
     if not stats.judged_seconds and not major + minor:
         return (
             "No verdict: there was no baseline, since it was still learning what is normal, "
@@ -139,8 +142,13 @@ def verdict(stats: RunStats, totals: Totals | None = None) -> str:
     return found
 
 
-def _is_attack_throughout(stats: RunStats, totals: Totals) -> bool:
-    """Whether the traffic has the look of a known attack, or is one service at one target from ever new sources."""
+def is_attack_throughout(stats: RunStats, totals: Totals) -> bool:
+    """Whether a run without a major episode is itself an attack.
+
+    It is if it has the look of a known attack, or is one service at one target from ever new sources.
+    """
+    if stats.severities["major"]:
+        return False
     is_spoofed = stats.matched_windows and stats.distance_quantile(0.5) > SPOOFED_MEDIAN_DISTANCE
     is_aimed = all(
         listed and listed[0].share >= MIN_AIMED_SHARE for listed in (totals.targets, totals.services)
@@ -154,7 +162,7 @@ def _is_attack_throughout(stats: RunStats, totals: Totals) -> bool:
 def advice(stats: RunStats, settings: Settings) -> Iterator[str]:
     """Yields a suggestion if the input is empty, or too short, thin or varied for distances to mean much."""
     if not stats.windows:
-        yield "There were no usable IP packets. `netdensest inspect` shows what a capture holds."
+        yield "There were no usable IP packets. If the input is a file, `netdensest inspect` shows what it holds."
         return
     per_window = stats.packets / stats.windows
     # Windows grow beyond the setting when traffic is thin, and for NetFlow.

@@ -61,7 +61,7 @@ def watch_status(
             f"No traffic for {format_duration(round(silent_seconds))}. Before that: {sentence}",
         )
     if recent and state != "normal":
-        sentence += f" Now over: {recent_phrase(recent)}."
+        sentence += f" Before this, there {'was' if recent == 1 else 'were'} {recent_phrase(recent)}."
     return WatchStatus(watch, state, printable(sentence), [record.episode for record in ranked])
 
 
@@ -86,6 +86,8 @@ def _calm_state(stats: RunStats, lookbacks: Sequence[Lookback], recent: int) -> 
     last = stats.recent[-1]
     if last.learning:
         return "learning", f"Learning what is normal here, which takes {LEARNING_WINDOWS} windows."
+    if not stats.is_judging and stats.judged_seconds:
+        return "learning", "No verdict on the latest windows: they are incomplete, or follow a fresh start."
     if not stats.is_judging:
         return "learning", "No verdict yet: the signals are warming up."
     if recent:

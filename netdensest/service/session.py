@@ -72,6 +72,7 @@ class Session:
         self._sources_by_watch: dict[str | None, int] = {}  # in the latest window of each
         self._has_logged_shrinking = self._has_had_window = False
         self.latest, self._latest_at = 0, time.monotonic()  # the traffic's time, and when it was seen
+        self.latest_traffic = 0  # the end of the latest window; unlike `latest`, it stands still in a silence
         if not flows and (settings.split == "exporter" or any(watch.exporter for watch in settings.watches)):
             log.warning("watches by exporter need flow data; add --flows if this input has any")
 
@@ -99,6 +100,7 @@ class Session:
             intake.flows.agents.restore(watch_set.input.senders)
         folder = self.state.path if self.state else None
         self.latest = max([watch_set.retention_clock.last, *(r.latest for r in watch_set.by_name.values())])
+        self.latest_traffic = self.latest
         if self.state:
             recorder = Recorder(
                 self.state,
@@ -145,6 +147,7 @@ class Session:
         if is_first and self.recorder:  # silences that had no stored time to begin at begin now
             self.recorder.sync(at_once=True)
         if isinstance(event, Window):
+            self.latest_traffic = self.latest
             if not self._has_had_window:
                 self._note_first_window(event)
             if watch_set.input.is_wide != self.intake.is_wide:
@@ -160,7 +163,9 @@ class Session:
         """Keep a followed archive from being analysed again after a replay of it, and warn a replay of the same."""
         self._has_had_window, runners = True, self.watch_set.by_name.values()
         known_until = max(runner.analysis.tracker.state.link.clock.last_end or 0 for runner in runners)
-        if not self.intake.complete_between or window.start + window.duration >= known_until:
+        if window.start + window.duration >= known_until or (
+            self.is_live and not self.intake.complete_between
+        ):
             return
         known = f"the state folder already holds the traffic until {with_zone(rfc3339(known_until))}"
         if not self.is_live:

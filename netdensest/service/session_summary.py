@@ -105,7 +105,11 @@ class SessionSummary:
     def status(self, problem: str | None) -> Status:
         session, watches = self._session, self.watch_statuses()
         return Status(
-            printable(session.name), problem and printable(problem), watches, self.warnings(), session.latest
+            printable(session.name),
+            problem and printable(problem),
+            watches,
+            self.warnings(),
+            session.latest_traffic,
         )
 
     def save_status(self) -> None:
@@ -140,7 +144,7 @@ class SessionSummary:
     def watch_status(self, runner: WatchRunner, episodes: Sequence[EpisodeRecord]) -> WatchStatus:
         analysis, recent = runner.analysis, recent_majors(episodes, self._session.now())
         silent_seconds = runner.unusual_silence() if self._session.is_live else 0
-        return watch_status(
+        status = watch_status(
             runner.name,
             runner.stats,
             analysis.tracker.open_records,
@@ -148,6 +152,14 @@ class SessionSummary:
             recent,
             silent_seconds,
         )
+        is_whole_replay = not self._session.is_live and not runner.name
+        if (
+            status.state == "normal"
+            and is_whole_replay
+            and summary.is_attack_throughout(runner.stats, self.totals())
+        ):
+            status.state, status.sentence = "learning", summary.ATTACK_THROUGHOUT
+        return status
 
     def episodes_by_watch(self) -> defaultdict[str | None, list[EpisodeRecord]]:
         """Return the latest record of each episode of this run and of earlier ones, oldest first."""

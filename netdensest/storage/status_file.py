@@ -39,7 +39,7 @@ class Status(Struct):
     problem: str | None  # with the input
     watches: list[WatchStatus]  # the worst first
     warnings: list[str]
-    latest: int  # the traffic's time in nanoseconds, or 0
+    latest: int  # the end of the latest window in nanoseconds, or 0
     written: float = 0.0  # Unix seconds
 
 

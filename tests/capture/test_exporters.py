@@ -9,6 +9,8 @@ import netdensest
 from benchmarks.exports import capture, flow_sample, ipv4_header, raw_header
 from netdensest.capture.flows.agents import Agents
 from netdensest.capture.flows.exporters import FORGET_AFTER, MAX_EXPORTERS
+from netdensest.capture.flows.samples import FlowFields
+from netdensest.capture.headers import LATER_FRAGMENT, TCP, UDP, UNKNOWN, Header
 from netdensest.detect.sampling_rate import SamplingRate
 from netdensest.settings.units import SECOND
 from tests import aimed
@@ -40,6 +42,16 @@ def test_agents_behind_a_relay_go_by_their_own_address_and_a_lone_one_by_its_sen
     decoder = make_decoder()
     decoded(decoder, *(datagram(AGENT + n, samples_of([1])) for n in range(agents)), exporter="192.0.2.99")
     assert {exporter.name for exporter in decoder.exporters.known.values()} == names
+
+
+def test_a_record_with_both_ports_0_is_of_fragments_unless_it_has_tcp_flags():
+    zeros, rows = np.zeros(3, np.int64), np.zeros(3, Header)
+    fields = FlowFields(*[zeros] * len(FlowFields._fields))
+    fields._replace(protocol=np.array([UDP, TCP, TCP]), flags=np.array([0, 0, 0x10])).fill_headers(
+        rows, np.arange(3)
+    )
+    assert (rows["fragment"] == LATER_FRAGMENT).tolist() == [True, True, False]
+    assert rows["source_port"].tolist() == [UNKNOWN, UNKNOWN, 0]
 
 
 def test_a_full_table_of_senders_gives_up_only_one_that_has_long_been_silent():
@@ -86,8 +98,10 @@ def test_a_mix_of_sampling_rates_that_always_varies_is_no_change():
 
 
 @pytest.mark.parametrize("seconds", [3, 40])
-def test_a_capture_of_only_an_attack_gets_a_filter_and_no_all_clear(cli, write, seconds):
-    text = " ".join(cli("replay", write(aimed.pcap(aimed.timed(aimed.ntp, 300, 0, seconds)))).out.split())
+def test_a_capture_of_only_an_attack_gets_a_filter_and_no_all_clear(cli, write, tmp_path, seconds):
+    attack, state = write(aimed.pcap(aimed.timed(aimed.ntp, 300, 0, seconds))), tmp_path / "state"
+    text = " ".join(cli("replay", attack, "--state-dir", state).out.split())
+    assert "Normal" not in cli("status", "--state-dir", state, status=3).out
     assert "no baseline" in text
     assert "NTP reflection (UDP from 123) at 192.0.2.5" in text
     assert "dst host 192.0.2.5 and udp and src port 123" in text

@@ -102,3 +102,8 @@ def test_a_damaged_episode_store_is_set_aside_and_one_from_a_later_release_is_re
     (state / "episodes.sqlite").write_bytes(b"junk" * 999)
     assert "set aside" in cli("replay", CALM, "--state-dir", state).err
     assert [path.read_bytes() for path in state.glob("*.set-aside-*")] == [b"junk" * 999]
+
+
+def test_a_second_replay_into_one_folder_warns_that_episodes_may_repeat(cli, tmp_path):
+    first, second = (cli("replay", CALM, "--state-dir", tmp_path / "state").err for _ in range(2))
+    assert ("recorded twice" in first, "recorded twice" in second) == (False, True)

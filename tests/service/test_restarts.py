@@ -23,6 +23,7 @@ from netdensest.storage.ownership import chown_to_owner
 from netdensest.windows.cutter import Silence
 from netdensest.windows.intake import Intake
 from tests import needs
+from tests.builders import window
 from tests.running import eventually
 
 ZERO, BEGINS, ENDS, LAST = 1_700_000_000, 45, 85, 110
@@ -222,3 +223,11 @@ def test_handing_a_file_to_its_owner_keeps_sqlites_locks(tmp_path):
         other = f"import sqlite3; sqlite3.connect({str(path)!r}, timeout=0).execute('BEGIN EXCLUSIVE')"
         assert b"locked" in subprocess.run([sys.executable, "-c", other], capture_output=True).stderr
     assert path.stat().st_uid == 65534
+
+
+def test_a_silence_does_not_move_the_time_of_the_latest_traffic():
+    session = Session(loading.load(None, {}, {}), is_live=True)
+    session.process(traffic := window(0, [1], [50]))
+    end = traffic.start + traffic.duration
+    session.process(Silence(end, end + 15 * SECOND, None))
+    assert SessionSummary(session).status(None).latest == end
