@@ -201,3 +201,8 @@ class EpisodeEnd(EpisodeRecord, tag="episode_end", kw_only=True):
 
 AnyEpisodeRecord = EpisodeStart | EpisodeUpdate | EpisodeEnd
 Record = WindowRecord | AnyEpisodeRecord
+
+
+def incident_number(record: EpisodeRecord) -> int:
+    """Return the number of the record's incident. An episode that an earlier release recorded is one by itself."""
+    return record.incident or record.episode

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from itertools import filterfalse
 
 from netdensest.alerts.destination import Destination
+from netdensest.records import incident_number
 from netdensest.settings.units import DAY, MINUTE, SECOND, format_count, parse_time
 from netdensest.storage.outbox import Outbox, QueuedAlert
 
@@ -121,7 +122,8 @@ class DeliveryWorker:
             alert for alert in self.waiting if alert.step == "start" and alert.record.severity == "major"
         ]
         if urgent:  # anything older about the same incident must not arrive after it
-            first = next(alert for alert in self.waiting if _incident(alert) == _incident(urgent[0]))
+            incident = incident_number(urgent[0].record)
+            first = next(alert for alert in self.waiting if incident_number(alert.record) == incident)
             return now + _grouping_wait(first), [first, *(a for a in urgent if _is_same_event(first, a))]
         first = self.waiting[0]
         event = [first, *(alert for alert in self.waiting if _is_same_event(first, alert))]
@@ -168,10 +170,6 @@ class DeliveryWorker:
         for alert in alerts:
             self._outbox.remove(alert)
         return True
-
-
-def _incident(alert: QueuedAlert) -> int:
-    return alert.record.incident or alert.record.episode
 
 
 def _grouping_wait(alert: QueuedAlert) -> float:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
-from netdensest.records import EpisodeRecord
+from netdensest.records import EpisodeRecord, incident_number
 from netdensest.render.text import printable
 from netdensest.settings.secrets import Secret
 from netdensest.storage.outbox import QueuedAlert
@@ -34,7 +34,6 @@ class Destination(ABC):
     """
 
     kind: str  # the name of its setting
-    is_for_people = False  # if so, it hears of incidents and not of each record
     is_rate_limited = False  # if so, it may get several alerts as one digest
 
     def __init__(self, name: str, url: str, variant: str = "", secrets: Sequence[Secret] = ()) -> None:
@@ -74,7 +73,7 @@ def short_hash(text: str) -> str:
 
 def incident_key(first: EpisodeRecord, sender: str = "") -> str:
     """Return the key by which a pager knows an incident. Alerts of outbox format 1 have no `sender`."""
-    return f"netdensest-{first.incident or first.episode}-{short_hash(sender + first.began)}"
+    return f"netdensest-{incident_number(first)}-{short_hash(sender + first.began)}"
 
 
 def _seconds_to_wait(retry_after: str) -> float:

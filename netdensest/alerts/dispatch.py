@@ -16,7 +16,14 @@ from netdensest.alerts.destination import incident_key
 from netdensest.alerts.destinations import Routes, instance_name
 from netdensest.alerts.routing import Router
 from netdensest.episodes.record_builder import has_changed, has_new_traffic, interrupted
-from netdensest.records import AnyEpisodeRecord, EpisodeEnd, EpisodeRecord, EpisodeStart, EpisodeUpdate
+from netdensest.records import (
+    AnyEpisodeRecord,
+    EpisodeEnd,
+    EpisodeRecord,
+    EpisodeStart,
+    EpisodeUpdate,
+    incident_number,
+)
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
 from netdensest.settings.units import DAY, parse_time
@@ -158,7 +165,7 @@ class AlertDispatcher:
 
     def _incident_of(self, record: AnyEpisodeRecord) -> OpenIncident | None:
         holding = (each for each in self._incidents.values() if record.episode in each.open_episodes)
-        wanted = record.incident or record.episode, self._router.owner_of(record.watch)
+        wanted = incident_number(record), self._router.owner_of(record.watch)
         same = (each for each in self._incidents.values() if (each.told.incident, each.owner) == wanted)
         return next(holding, None) or next(same, None)
 

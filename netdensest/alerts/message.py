@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from netdensest.records import EpisodeEnd, EpisodeRecord
+from netdensest.records import EpisodeEnd, EpisodeRecord, incident_number
 from netdensest.render import episode_text
 from netdensest.render.text import printable, with_zone, zone_name
 from netdensest.render.traffic import headline
@@ -124,7 +124,7 @@ def _tone(alerts: Sequence[QueuedAlert]) -> Tone:
 def _digest(alerts: Sequence[QueuedAlert]) -> Message:
     """List the latest record of each incident: open ones first, then major ones, then large ones."""
     latest = sorted(
-        {alert.record.incident or alert.record.episode: alert for alert in alerts}.values(),
+        {incident_number(alert.record): alert for alert in alerts}.values(),
         key=lambda alert: (alert.step == "end", alert.record.severity != "major", -alert.record.share),
     )
     records, still_open = [alert.record for alert in latest], sum(alert.step != "end" for alert in latest)

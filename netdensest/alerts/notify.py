@@ -29,7 +29,7 @@ SLACK_TEMPORARY_PATTERN = re.compile(
 class Notifier(Destination):
     """A destination of the `notify` setting: one Apprise URL."""
 
-    kind, is_for_people, is_rate_limited = "notify", True, True
+    kind, is_rate_limited = "notify", True
 
     def __init__(self, url: NotifyUrl, label: str, variant: str = "") -> None:
         import apprise

@@ -6,7 +6,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 
 from netdensest.episodes.constants import MIN_ANNOUNCED_SHARE, MIN_SPECIFIC_PREFIX_LENGTH
 from netdensest.episodes.last_by_vector import MAX_EPISODES, TargetService, service_key
-from netdensest.records import EpisodeEnd, EpisodeRecord
+from netdensest.records import EpisodeEnd, EpisodeRecord, incident_number
 from netdensest.settings.units import parse_time
 
 
@@ -66,7 +66,7 @@ class IncidentIndex:
         if earlier := self._episodes.get(record.episode):
             traffic.targets |= earlier.targets
             traffic.vectors |= earlier.vectors
-        traffic.incident = record.incident or record.episode
+        traffic.incident = incident_number(record)
         traffic.ended = parse_time(record.ended) if isinstance(record, EpisodeEnd) else None
         self._episodes[record.episode] = traffic
         if len(self._episodes) > MAX_EPISODES:

@@ -27,6 +27,7 @@ from netdensest.records import (
     Network,
     Reason,
     Target,
+    incident_number,
 )
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
@@ -118,7 +119,7 @@ class RecordBuilder:
         fields = self._fields(episode, own, last.episode)
         fields["resembles"] = fields["resembles"] or last.resembles
         fields["expected"] &= last.expected  # whoever was told of its start must hear of its end
-        record = msgspec.structs.replace(last, **fields, incident=last.incident or last.episode)
+        record = msgspec.structs.replace(last, **fields, incident=incident_number(last))
         if (last.severity, record.severity) == ("minor", "major"):  # only now may its vector be known
             record.incident = self.signatures.incidents.incident_of(record, self.settings.resolve_after)
         return record
