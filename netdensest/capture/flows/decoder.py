@@ -16,7 +16,7 @@ from netdensest.capture.flows.exporters import Exporter, Exporters
 from netdensest.capture.flows.hops import EXPORTER_HASH, HopCheck
 from netdensest.capture.flows.interpreter import RecordInterpreter
 from netdensest.capture.flows.messages import PROTOCOLS, SFLOW, Header, read_header
-from netdensest.capture.flows.netflow import NetflowRun
+from netdensest.capture.flows.netflow import NetflowMessages
 from netdensest.capture.flows.scaling import Scaling
 from netdensest.capture.flows.sequences import DatagramRun, describe_runs, run_leaders
 from netdensest.capture.flows.sflow_decoder import SflowDecoder
@@ -27,7 +27,7 @@ from netdensest.settings.units import SECOND
 
 log = logging.getLogger(__name__)
 
-MAX_RUN_RECORDS = 50_000  # a run of NetFlow messages is decoded once it holds more, which bounds its arrays
+MAX_QUEUED_RECORDS = 50_000  # NetFlow messages are decoded once they hold more, which bounds the arrays
 AMPLE_SAMPLES_PER_SECOND = 100  # so much sFlow is enough for narrow windows, whatever else arrives
 TOLERATED_NON_FLOW_PACKETS = 8  # up to so many packets that are not flow data cause no warning
 PROBLEMS = (
@@ -92,7 +92,7 @@ class FlowDecoder:
         datagrams = self._admitted(datagrams, diagnostics.skipped)
         batches, view = list[Batch](), data.data
         sflow_exporters: dict[int, Exporter] = {}  # by the index of the first datagram of each run
-        netflow = NetflowRun(data, self.domains, self.exporters, diagnostics.skipped)
+        netflow = NetflowMessages(data, self.domains, self.exporters, diagnostics.skipped)
         leaders, latest = run_leaders(data, datagrams), 0
         runs = describe_runs(datagrams, leaders)
         headers = [read_header(view[run.start : run.start + run.length]) for run in runs]
@@ -115,9 +115,9 @@ class FlowDecoder:
             before = netflow.max_records
             if netflow.add(run.start, run.length, run.port, header, key, exporter):
                 self._records += netflow.max_records - before
-            if netflow.max_records > MAX_RUN_RECORDS:
+            if netflow.max_records > MAX_QUEUED_RECORDS:
                 batches += self._read_netflow(netflow, data)
-                netflow = NetflowRun(data, self.domains, self.exporters, diagnostics.skipped)
+                netflow = NetflowMessages(data, self.domains, self.exporters, diagnostics.skipped)
         self._last_time = latest or self._last_time
         batches += self._read_netflow(netflow, data)
         if sflow_exporters:
@@ -160,8 +160,8 @@ class FlowDecoder:
         is_sflow = senders >= 0
         return self._sflow.read(data, datagrams.take(is_sflow), list(numbers), senders[is_sflow])
 
-    def _read_netflow(self, run: NetflowRun, data: np.ndarray) -> list[Batch]:
-        records = run.finish(self.problems, inner=self._inner)
+    def _read_netflow(self, messages: NetflowMessages, data: np.ndarray) -> list[Batch]:
+        records = messages.finish(self.problems, inner=self._inner)
         return [self._interpret(data, records)] if records else []
 
     def _admitted(self, datagrams: Datagrams, skipped: Counter[str]) -> Datagrams:

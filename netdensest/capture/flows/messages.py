@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from netdensest.capture.batch import IPV4
+from netdensest.capture.flows import sflow
 from netdensest.capture.flows.fields import Template
 from netdensest.capture.flows.roles import Field
 
@@ -22,8 +23,6 @@ MAX_V5_RECORDS = 1364  # the most that fit in a UDP datagram
 MAX_PLAUSIBLE_V9_RECORDS = 255  # a payload that states more is not guessed to be NetFlow
 V5_RATE_MASK = 0x3FFF  # the two bits above the sampling rate are the sampling mode
 ENTERPRISE_BIT = 0x8000  # in an IPFIX element's ID, it says that an enterprise number follows
-SFLOW_AGENT_ENDS = {0: 8, 1: 12, 2: 24}  # where the agent's address ends, by its type: none, IPv4, IPv6
-SFLOW_IPV4_AGENT = 1
 _V5_FIELDS = (  # (element, length) in version 9's numbers; element 0 marks bytes that are not used
     (8, 4), (12, 4), (0, 4), (10, 2), (14, 2), (2, 4), (1, 4), (22, 4), (21, 4),
     (7, 2), (11, 2), (0, 1), (6, 1), (4, 1), (0, 9),
@@ -78,18 +77,24 @@ def read_header(message: memoryview) -> Header | None:
     if version == V5 and len(message) >= 24 and 0 < second <= MAX_V5_RECORDS:
         sequence, engine, sampling = struct.unpack_from("!IHH", message, 16)
         return Header(V5, engine, sequence, 24, sampling & V5_RATE_MASK)
-    agent_end = SFLOW_AGENT_ENDS.get(word1, len(message))
-    if (version, second) == (SFLOW, 5) and len(message) >= agent_end + 16:
-        domain, agent = _sflow_agent(message[4 : agent_end + 4].tobytes())
-        return Header(SFLOW, domain, int.from_bytes(message[agent_end + 4 : agent_end + 8]), 0, 0, agent)
+    if (version, second) == (SFLOW, sflow.SFLOW_VERSION) and word1 < len(sflow.ADDRESS_SIZES):
+        return _sflow_header(message, sflow.ADDRESS_SIZES[word1])
     return None
+
+
+def _sflow_header(message: memoryview, address_bytes: int) -> Header | None:
+    if len(message) < sflow.DATAGRAM_HEADER_BYTES + address_bytes:
+        return None
+    sequence_at = sflow.SEQUENCE_AT + address_bytes
+    domain, agent = _sflow_agent(message[sflow.ADDRESS_TYPE_AT : sequence_at].tobytes())
+    return Header(SFLOW, domain, int.from_bytes(message[sequence_at : sequence_at + 4]), 0, 0, agent)
 
 
 @lru_cache(4096)
 def _sflow_agent(fields: bytes) -> tuple[int, tuple[int, int]]:
     """Return the domain and the halves of the address, given an sFlow header's address type, address and sub-agent."""
     address = int.from_bytes(fields[4:-4])
-    is_ipv4 = int.from_bytes(fields[:4]) == SFLOW_IPV4_AGENT and address
+    is_ipv4 = int.from_bytes(fields[:4]) == sflow.IPV4_ADDRESS_TYPE and address
     return int.from_bytes(fields[-8:]), (int(IPV4), address) if is_ipv4 else divmod(address, 1 << 64)
 
 

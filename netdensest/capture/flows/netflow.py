@@ -29,7 +29,7 @@ class RecordContext(NamedTuple):
 
 
 class Records(NamedTuple):
-    """The flow records of a run of messages. Each array has one entry per record."""
+    """The flow records of consecutive messages. Each array has one entry per record."""
 
     values: Values
     time: np.ndarray  # of arrival, in nanoseconds since the epoch
@@ -46,8 +46,8 @@ class _Message(NamedTuple):
     other_records: int | None  # its options records; None if some of its records could not be counted
 
 
-class NetflowRun:
-    """A run of consecutive NetFlow and IPFIX messages in one buffer.
+class NetflowMessages:
+    """Consecutive NetFlow and IPFIX messages in one buffer.
 
     `add` applies each message's templates and options at once, and queues its data sets. `finish` reads them all.
     """

@@ -5,14 +5,17 @@ from msgspec import Struct
 
 from netdensest.capture.flows.datagrams import Datagrams
 from netdensest.capture.flows.exporters import BURST_GAP
-from netdensest.capture.flows.sflow import ADDRESS_SIZES, DATAGRAM_HEADER_BYTES
+from netdensest.capture.flows.sflow import (
+    ADDRESS_SIZES,
+    ADDRESS_TYPE_AT,
+    DATAGRAM_HEADER_BYTES,
+    SEQUENCE_AT,
+    SFLOW_VERSION,
+)
 from netdensest.capture.octets import u32
 from netdensest.kernels.hashing import GOLDEN, slot_of
 from netdensest.kernels.jit import inline_parser, parser
 
-SFLOW_VERSION = 5
-ADDRESS_TYPE_AT = 4
-SEQUENCE_AT = 12  # plus the size of the agent's address; the words before it identify the agent
 LONGEST_HEADER_BYTES = DATAGRAM_HEADER_BYTES + max(ADDRESS_SIZES)
 SENDER_SLOTS = 1024  # senders that share a slot interrupt each other's runs, which only costs time
 

@@ -22,9 +22,13 @@ FLOW_SAMPLE, EXPANDED_FLOW_SAMPLE = 1, 3  # formats of samples
 RAW_HEADER, SAMPLED_IPV4, SAMPLED_IPV6, EXTENDED_SWITCH = 1, 3, 4, 1001  # formats of records
 # sFlow's number for the protocol of a raw header, and the kind of layer that it begins with.
 HEADER_KINDS = np.array([(1, ETHERNET), (7, PPP), (11, RAW), (12, RAW), (13, MPLS), (14, PPP), (15, WIFI)])
-ADDRESS_SIZES = 0, 4, 16  # the bytes of an agent's address, by its type
+SFLOW_VERSION = 5
+ADDRESS_SIZES = 0, 4, 16  # the bytes of an agent's address, by its type: none, IPv4, IPv6
+IPV4_ADDRESS_TYPE = 1
 
 DATAGRAM_HEADER_BYTES = 24  # without the agent's address; the last word counts the samples
+ADDRESS_TYPE_AT = 4
+SEQUENCE_AT = 12  # plus the size of the agent's address; the words before it identify the agent
 TAG_BYTES = 8
 SAMPLE_HEADER_BYTES = 32  # the last word counts the records
 EXPANDED_SAMPLE_HEADER_BYTES = 44
@@ -72,7 +76,7 @@ def _walk(
     for i in range(len(datagrams.time)):
         start, end = datagrams.start[i], datagrams.start[i] + datagrams.length[i]
         # `read_header` has checked the type of the address.
-        at = start + DATAGRAM_HEADER_BYTES + ADDRESS_SIZES[u32(data, start + 4)]
+        at = start + DATAGRAM_HEADER_BYTES + ADDRESS_SIZES[u32(data, start + ADDRESS_TYPE_AT)]
         remaining = u32(data, at - 4) if at <= end else 1
         while remaining and at + TAG_BYTES <= end:
             kind, body = u32(data, at), at + TAG_BYTES
