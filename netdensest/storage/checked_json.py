@@ -22,6 +22,13 @@ def write_checked(path: Path, kind: str, version: int, value: object, *, is_dura
             os.fsync(file.fileno())
 
 
+def replace_checked(path: Path, kind: str, version: int, value: object) -> None:
+    """Write the file under another name first, so that a crash leaves the old one or the new one whole."""
+    partial = path.with_suffix(".partial")
+    write_checked(partial, kind, version, value)
+    partial.replace(path)
+
+
 def read_checked(path: Path, kind: str, latest_version: int, value_type: type[T]) -> T:
     """Return the file's value. Raises ValueError if it is damaged or of a later version."""
     parts = re.fullmatch(rb"netdensest %s ([1-9]) ([0-9a-f]{8})\n(.*)" % kind.encode(), path.read_bytes())

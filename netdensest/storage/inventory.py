@@ -9,7 +9,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from netdensest.storage.checked_json import read_checked, write_checked
+from netdensest.storage.checked_json import read_checked, replace_checked
 from netdensest.storage.episode_store import EpisodeStore
 
 FILE_NAME = "inventory"
@@ -40,10 +40,8 @@ class InventoryFile:
         self.inventory, self._folder, self._lock = read_inventory(folder), folder, threading.Lock()
 
     def save(self) -> None:
-        partial = self._folder / f"{FILE_NAME}.partial"
         with self._lock, suppress(OSError):
-            write_checked(partial, FILE_NAME, VERSION, self.inventory)
-            partial.replace(self._folder / FILE_NAME)
+            replace_checked(self._folder / FILE_NAME, FILE_NAME, VERSION, self.inventory)
 
 
 def missing_episodes(inventory: Inventory, store: EpisodeStore) -> str | None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from netdensest.records import AnyEpisodeRecord
-from netdensest.storage.checked_json import read_checked, write_checked
+from netdensest.storage.checked_json import read_checked, replace_checked
 from netdensest.storage.losses import report_loss
 from netdensest.storage.outbox import Address, IncidentSummary
 from netdensest.storage.ownership import aside_name
@@ -73,9 +73,7 @@ class OpenAlertsFile:
             return
         try:
             if any(part.episodes or part.incidents for part in self._parts.values()):
-                partial = self._path.with_suffix(".partial")
-                write_checked(partial, FILE_NAME, VERSION, self._parts)
-                partial.replace(self._path)
+                replace_checked(self._path, FILE_NAME, VERSION, self._parts)
             else:
                 self._path.unlink(missing_ok=True)
             self._is_failing = False
