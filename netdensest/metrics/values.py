@@ -52,7 +52,9 @@ class ServiceMetrics:
     dropped_records_total: float = _metric("Records not written because standard output was not read.")
     input_up: float = _metric("1 while packets can arrive.")
     webhook_failures_total: float = _metric("Records that the webhook refused, and tries from the fourth on.")
-    notify_failures_total: float = _metric("The same for messages to people.")
+    notify_failures_total: float = _metric(
+        "Messages to people that were refused, and tries from the fourth on."
+    )
     hook_failures_total: float = _metric("Calls of the hook that failed or took too long.")
     silences: float = _metric("Silences that are in force.")
     alerts_waiting: float = _metric("Alerts that have not been delivered yet.")
@@ -68,18 +70,26 @@ class ServiceMetrics:
     state_set_aside_files: float = _metric("Files in the state folder that were set aside.")
     input_seen: float = _metric("1 once any traffic has arrived since the start.")
     memory_limit_bytes: float = _metric("The limit on memory that is in force.")
-    memory_shrunk: float = _metric("1 if something is kept smaller to fit that limit.")
+    memory_shrunk: float = _metric("1 if something is kept smaller to fit memory_limit.")
     config_reload_failed: float = _metric("1 if the last reload was refused.")
     pattern_expected: Mapping[str, bool] = _metric("1 if a pattern is to wake nobody.", "pattern")
     watches: float = _metric("Named watches.")
     watches_refused: float = _metric("Watches that `split` would have made, but for the limit.")
-    exporter_last_heard_timestamp_seconds: Mapping[str, float] = _metric("Its last datagram.", "exporter")
-    exporter_records_total: Mapping[str, float] = _metric("Its flow records or samples.", "exporter")
-    exporter_lost_total: Mapping[str, float] = _metric("Gaps in its sequence numbers.", "exporter")
-    exporter_sampling_rate: Mapping[tuple[str, str], float] = _metric(
-        "The rate in force.", "exporter", "origin"
+    exporter_last_heard_timestamp_seconds: Mapping[str, float] = _metric(
+        "When the exporter's last datagram arrived.", "exporter"
     )
-    exporter_timeout_seconds: Mapping[str, float] = _metric("The longest that its records cover.", "exporter")
+    exporter_records_total: Mapping[str, float] = _metric(
+        "Flow records or samples that the exporter has sent.", "exporter"
+    )
+    exporter_lost_total: Mapping[str, float] = _metric(
+        "Datagrams or records missing from the exporter's sequence numbers.", "exporter"
+    )
+    exporter_sampling_rate: Mapping[tuple[str, str], float] = _metric(
+        "The exporter's sampling rate that is in force.", "exporter", "origin"
+    )
+    exporter_timeout_seconds: Mapping[str, float] = _metric(
+        "The longest time that one of the exporter's records covers.", "exporter"
+    )
 
     def update_exporters(self, exporters: Sequence[Exporter]) -> None:
         """Sets the series of the first `MAX_LABELLED_EXPORTERS` exporters that sent more than one datagram."""
@@ -112,12 +122,16 @@ class WatchMetrics:
     window_sources: float = _metric("Distinct sources in the last window.")
     long_history_windows: float = _metric("Older windows kept for their variety.")
     learning: float = _metric("1 until enough traffic has been seen to judge novelty.")
-    learning_progress: float = _metric("The part of that first learning that is done.")
+    learning_progress: float = _metric("The part of the first learning period that is done.")
     scales_ready: float = _metric("Scales of time, of 4, whose signals have learned their limits.")
-    lookback_distance: Mapping[str, float] = _metric("To the nearest block at least so old.", "at_least")
-    lookback_age_seconds: Mapping[str, float] = _metric("The age of that block.", "at_least")
+    lookback_distance: Mapping[str, float] = _metric(
+        "Distance to the nearest past block that is at least this old.", "at_least"
+    )
+    lookback_age_seconds: Mapping[str, float] = _metric(
+        "Age of the nearest past block that is at least this old.", "at_least"
+    )
     memory_blocks: float = _metric("Blocks in the memory.")
-    memory_bytes: float = _metric("Memory that they take.")
+    memory_bytes: float = _metric("Bytes of RAM that the blocks in the memory take.")
     memory_write_failures_total: float = _metric("Blocks that could not be written to disk.")
     novelty: float = _metric("The last window's novelty; 4 divided by the sensitivity is novel.")
     novel_windows_total: float = _metric("Windows that were novel.")
@@ -126,10 +140,10 @@ class WatchMetrics:
     major_episodes_total: float = _metric("Episodes that began as major or became so, and were not muted.")
     open_episodes: Mapping[tuple[str, str], int] = _metric("Episodes that are open.", "kind", "severity")
     open_expected_episodes: Mapping[tuple[str, str], int] = _metric(
-        "Those of them that are expected.", "kind", "severity"
+        "Open episodes that are expected.", "kind", "severity"
     )
     open_silenced_episodes: Mapping[tuple[str, str], int] = _metric(
-        "Those of them that are silenced, and not expected.", "kind", "severity"
+        "Open episodes that are silenced, and not expected.", "kind", "severity"
     )
     episode_packets_per_second: float = _metric("The open episodes' own packets, as their mean so far.")
     episode_bytes_per_second: float = _metric("The open episodes' own bytes, as their mean so far.")
@@ -143,7 +157,7 @@ class WatchMetrics:
         "The share of the last window that a pattern explains.", "pattern"
     )
     pattern_seconds_total: Mapping[str, float] = _metric("Time in which a pattern had over 10%.", "pattern")
-    last_window_age_seconds: float = _metric("Since a window was last matched.")
+    last_window_age_seconds: float = _metric("Time since a window was last matched.")
 
     @classmethod
     def unmeasured(cls) -> "WatchMetrics":

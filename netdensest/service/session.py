@@ -160,20 +160,18 @@ class Session:
         return self._publish(runner, runner.process(event, query), started)
 
     def _note_first_window(self, window: Window) -> None:
-        """Keep a followed archive from being analysed again after a replay of it, and warn a replay of the same."""
+        """If the state folder already holds this time, warn a replay, and make a followed archive skip it."""
         self._has_had_window, runners = True, self.watch_set.by_name.values()
         known_until = max(runner.analysis.tracker.state.link.clock.last_end or 0 for runner in runners)
-        if window.start + window.duration >= known_until or (
-            self.is_live and not self.intake.complete_between
-        ):
+        if window.start + window.duration >= known_until:
             return
         known = f"the state folder already holds the traffic until {with_zone(rfc3339(known_until))}"
         if not self.is_live:
             log.warning("%s, so episodes before that may be recorded twice; use a new --state-dir", known)
-            return
-        log.info("%s, so earlier flows are passed over", known)
-        for runner in runners:
-            runner.skip_known_windows()
+        elif self.intake.complete_between:  # the input is a flow log
+            log.info("%s, so earlier flows are passed over", known)
+            for runner in runners:
+                runner.skip_known_windows()
 
     def _note_width(self) -> None:
         """Learn afresh if the windows have another width than those that were learned from."""

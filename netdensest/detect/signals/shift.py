@@ -26,7 +26,7 @@ class Shift(Signal):
     def obstacle(self, stats: BlockStats, limit: float) -> Readiness | None:
         if limit < 1:
             return None
-        busy_margin = self.threshold.margin(MIN_SHIFT_DISTANCE)  # that any number of packets would leave
+        busy_margin = self.threshold.margin(MIN_SHIFT_DISTANCE)  # the margin if there were ample samples
         more_would_help = self.floor(stats) > busy_margin and self.threshold.median + busy_margin < 1
         return "too_few_packets" if more_would_help else "no_room"
 
