@@ -170,9 +170,7 @@ def _told(episode: Found, onset: float) -> str:
 @click.option("--peer", default=PEER, show_default=True, help="The commit to compare with; empty for none.")
 @click.option("--packets", default=4000, show_default=True, help="A window of synthetic traffic; 0 for none.")
 @click.option("--seed", default=0, show_default=True)
-@click.option(
-    "--tools", type=click.Path(exists=True, path_type=Path), help="Print the table of floods, with these."
-)
+@click.option("--floods", is_flag=True, help="Print the table of floods.")
 @click.option(
     "--group", "groups", multiple=True, type=click.Choice(GROUPS), help="Only these parts of that table."
 )
@@ -183,21 +181,22 @@ def main(
     peer: str,
     packets: int,
     seed: int,
-    tools: Path | None,
+    floods: bool,
     groups: tuple[str, ...],
     fastnetmon: bool,
 ) -> None:
-    if not attacks and not tools:
-        raise click.UsageError("give --attacks for the tables of sources, or --tools for the table of floods")
-    if tools:
-        print_floods(folders, tools, peer, seed, groups or GROUPS, with_fastnetmon=fastnetmon)
+    if not attacks and not floods:
+        raise click.UsageError(
+            "give --attacks for the tables of sources, or --floods for the table of floods"
+        )
+    if floods:
+        print_floods(folders, peer, seed, groups or GROUPS, with_fastnetmon=fastnetmon)
     if attacks:
         print_sources(folders, attacks, peer, packets, seed)
 
 
 def print_floods(
     folders: Sequence[Path],
-    tools: Path,
     peer: str,
     seed: int,
     groups: Sequence[str],
@@ -208,8 +207,8 @@ def print_floods(
         scratch = Path(resources.enter_context(tempfile.TemporaryDirectory()))
         homes = [ROOT, *([resources.enter_context(checkout(peer))] if peer else [])]
         captures = [path.resolve() for folder in folders for path in sorted(folder.glob("*")) or [folder]]
-        bench = Bench(tools.resolve(), homes, captures, scratch, seed, with_fastnetmon)
-        columns = ["traffic", "netdensest", *filter(None, [peer]), "floods.py", "FastNetMon"]
+        bench = Bench(homes, captures, scratch, seed, with_fastnetmon)
+        columns = ["traffic", "netdensest", *filter(None, [peer]), "the simple detector", "FastNetMon"]
         print_table(columns, (row for group in groups for row in getattr(bench, group)()))
 
 

@@ -1,6 +1,6 @@
 """The table of floods and harmless traffic: what this package, an earlier release and two other detectors report.
 
-The scenes come from a folder of reference tools: `isp.py`, `scenes.py`, `expand.py` and the detector `floods.py`.
+The scenes come from `benchmarks.generators`, and the two others are `reference_floods.py` and FastNetMon.
 """
 
 import json
@@ -37,7 +37,6 @@ FLOOD_SECONDS = 20
 class Bench:
     """Makes the captures and runs the detectors on them. Each method yields the rows of one group."""
 
-    tools: Path
     homes: Sequence[Path]  # of the package's versions
     captures: Sequence[Path]  # of real traffic
     scratch: Path
@@ -45,13 +44,13 @@ class Bench:
     with_fastnetmon: bool
 
     def isp(self) -> Iterator[list[str]]:
-        scene = "isp.py", "all", "--seed", self.seed
-        truths = list(map(json.loads, self._tool(*scene, "--truth").read_text().splitlines()))
-        path = self._tool(*scene, "--sflow-pcap", "-")
+        scene = "isp", "all", "--seed", self.seed
+        truths = list(map(json.loads, self._generated(*scene, "--truth").read_text().splitlines()))
+        path = self._generated(*scene, "--sflow-pcap", "-")
         results = [self._replay(home, path, "--flows") for home in self.homes]
-        reference = self._reference(self._tool(*scene, "--pcap", "-"), 100)
+        reference = self._reference(self._generated(*scene, "--pcap", "-"), 100)
         bans = (
-            fastnetmon.bans([self.tools / "isp.py", *scene[1:]], self.scratch)
+            fastnetmon.bans(["-m", "benchmarks.generators.isp", *scene[1:]], self.scratch)
             if self.with_fastnetmon
             else None
         )
@@ -68,7 +67,7 @@ class Bench:
 
     def calm(self) -> Iterator[list[str]]:
         for seed in range(self.seed, self.seed + 10):
-            path = self._tool("isp.py", "calm", "--lead", 900, "--seed", seed, "--sflow-pcap", "-")
+            path = self._generated("isp", "calm", "--lead", 900, "--seed", seed, "--sflow-pcap", "-")
             yield [
                 f"calm, seed {seed}",
                 *(_counts(self._replay(home, path, "--flows")) for home in self.homes),
@@ -78,7 +77,7 @@ class Bench:
 
     def scenes(self) -> Iterator[list[str]]:
         for name in SCENES:
-            path = self._tool("scenes.py", name, "--seed", self.seed)
+            path = self._generated("scenes", name, "--seed", self.seed)
             cells = [_described(self._replay(home, path)) for home in self.homes]
             yield [name, *cells, f"{len(self._reference(path))} alarms", ""]
 
@@ -112,7 +111,7 @@ class Bench:
 
     def branch(self) -> Iterator[list[str]]:
         for table in (path for path in self.captures if path.name.endswith(".csv.xz")):
-            path = self._tool("expand.py", table)
+            path = self._generated("expand", table)
             yield [_name(table), *(_counts(self._replay(home, path)) for home in self.homes), "", ""]
 
     def _links(self) -> Iterator[tuple[Path, Traffic, float]]:
@@ -140,10 +139,11 @@ class Bench:
             cells.append(f"{count} in {_time(majors[0]) - onset:.1f} s" if majors else "missed")
         return cells
 
-    def _tool(self, name: str, *arguments: object) -> Path:
+    def _generated(self, name: str, *arguments: object) -> Path:
         path = self.scratch / "output"
         with path.open("wb") as file:
-            subprocess.run([sys.executable, self.tools / name, *map(str, arguments)], stdout=file, check=True)
+            command = [sys.executable, "-m", f"benchmarks.generators.{name}", *map(str, arguments)]
+            subprocess.run(command, stdout=file, check=True)
         return path
 
     def _replay(self, home: Path, *arguments: object) -> list[Record]:
@@ -154,8 +154,8 @@ class Bench:
         return [json.loads(line) for line in done.stdout.splitlines() if b'"episode_' in line[:30]]
 
     def _reference(self, path: Path, sampling: int = 1) -> list[tuple[float, str]]:
-        """Return the second and the address of each alarm of `floods.py`."""
-        command = [sys.executable, str(self.tools / "floods.py"), str(path), str(sampling)]
+        """Return the second and the address of each alarm of `reference_floods.py`."""
+        command = [sys.executable, "-m", "benchmarks.reference_floods", str(path), str(sampling)]
         text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         return [
             (float(time), host) for time, host in re.findall(r"([\d.]+) to +[\d.]+ s .* ([\d.]+): ", text)

@@ -1,4 +1,4 @@
-"""The processor time and memory of the daemon and of FastNetMon, which both get the same live sFlow from GENERATOR."""
+"""The processor time and memory of the daemon and of FastNetMon, which both get the same live sFlow."""
 
 import os
 import subprocess
@@ -23,9 +23,8 @@ def cost(process: subprocess.Popen[bytes]) -> tuple[float, float]:
 
 
 @click.command(help=__doc__)
-@click.argument("generator", type=click.Path(exists=True))
 @click.option("--seconds", default=300, show_default=True)
-def main(generator: str, seconds: int) -> None:
+def main(seconds: int) -> None:
     warm_up()
     port = fastnetmon.free_port()
     command = [*NETDENSEST, "run", "--flows", f"127.0.0.1:{port}", "--listen", "127.0.0.1:0"]
@@ -37,7 +36,11 @@ def main(generator: str, seconds: int) -> None:
         try:
             time.sleep(START_SECONDS)
             options = ["calm", "--lead", str(seconds), "--send", str(port), "--send", str(peer_port)]
-            subprocess.run([sys.executable, generator, *options], stdout=subprocess.DEVNULL, check=True)
+            subprocess.run(
+                [sys.executable, "-m", "benchmarks.generators.isp", *options],
+                stdout=subprocess.DEVNULL,
+                check=True,
+            )
             costs = {"netdensest": cost(own), "FastNetMon": cost(peer)}
         finally:
             own.terminate()

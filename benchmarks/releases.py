@@ -18,7 +18,7 @@ from typing import Any
 from benchmarks.scenes import Traffic
 
 ROOT = Path(__file__).parent.parent
-PEER = "8fecb75"
+PEER = "c85d2e3"
 WORKER = """
 import json, sys, netdensest
 from click.testing import CliRunner
