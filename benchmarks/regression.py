@@ -1,14 +1,17 @@
 """Checks that a change leaves the records of seeded replays exactly as they were.
 
 `record FOLDER` saves the JSON lines of each replay, and `check FOLDER` compares the present ones with them.
-The replays are the demo, the demo with watches, and each capture that is named.
+The replays are the demo, the demo with watches, and each capture that is named. Fields that the saved records lack
+are new, and are not compared.
 """
 
+import json
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -37,11 +40,23 @@ def replays(
         yield path.name, [path.resolve(), "--flows"]
 
 
+def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
+    """Describe each value within `old` that is different in `new`."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old:
+            yield from differences(old[key], new.get(key, "absent"), f"{path}.{key}")
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for index, pair in enumerate(zip(old, new, strict=True)):
+            yield from differences(pair[0], pair[1], f"{path}[{index}]")
+    elif old != new:
+        yield f"{path or 'the record'} was {old}, and is now {new}"
+
+
 def first_difference(expected: Path, actual: Path) -> str | None:
     with expected.open() as old, actual.open() as new:
-        for number, (before, after) in enumerate(zip_longest(old, new), 1):
-            if before != after:
-                return f"line {number} was\n{before}and is now\n{after}"
+        for number, (before, after) in enumerate(zip_longest(old, new, fillvalue="null"), 1):
+            if before != after and (found := list(differences(json.loads(before), json.loads(after)))):
+                return f"in line {number}, {'; '.join(found)}"
     return None
 
 

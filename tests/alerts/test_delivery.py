@@ -35,7 +35,8 @@ def test_a_replay_posts_each_record_and_marks_it(receiver):
         {key: body.pop(key) for key in ("text", "instance", "replay", "url")} for body in receiver.bodies
     ]
     assert receiver.bodies == [record for record in records if record["type"] != "window"]
-    assert (extras[0]["instance"], extras[0]["replay"]) == (f"{socket.gethostname()} demo.pcap.xz", True)
+    assert extras[0]["instance"] == f"{socket.gethostname()} demo.pcap.xz"
+    assert extras[0]["replay"]
     assert re.match(r"\[replay\] .*It began at 2023-11-14 02:09:25.*UTC", extras[0]["text"])
     assert receiver.headers[0]["Authorization"] == "Bearer a, b"
 
@@ -63,7 +64,9 @@ def test_a_permanent_failure_is_logged_and_a_temporary_one_is_retried(
         eventually(lambda: not alerts.waiting)
     assert (len(receiver.bodies), alerts.failures(kind)) == (tries, failures)
     [line, *_] = [record.getMessage() for record in caplog.records if record.name.startswith("netdensest")]
-    assert (str(statuses[0]) in line, "not now" in line, "s3cret" in line) == (True, True, False)
+    assert str(statuses[0]) in line
+    assert "not now" in line
+    assert "s3cret" not in line
 
 
 def test_a_receiver_that_never_answers_holds_nothing_up(monkeypatch):
@@ -194,7 +197,8 @@ def test_config_show_masks_secrets_on_a_terminal_only(cli, write):
     ours, theirs = pty.openpty()
     subprocess.run([sys.executable, "-m", "netdensest", "config", "show", *flags], stdout=theirs, check=True)
     shown = os.read(ours, 9999).decode()
-    assert (shown.count("****"), "s3cret" in shown) == (3, False)
+    assert shown.count("****") == 3
+    assert "s3cret" not in shown
     assert "is a mask" in cli("config", "check", write(shown, "c.yaml"), status=2).err
 
 

@@ -143,7 +143,9 @@ def test_names_are_no_links_and_the_command_can_be_pasted(receiver, tmp_path):
     with dispatcher(state, notify=receiver.notify, instance="http://a.test") as alerts:
         send(alerts, attack(filter="udp"))
     [body] = receiver.accepted
-    assert ("://" in body["title"], "a.test" in body["title"], "@here" in body["message"]) == (False,) * 3
+    assert "://" not in body["title"]
+    assert "a.test" not in body["title"]
+    assert "@here" not in body["message"]
     assert shlex.split(body["message"].partition("For a rule: ")[2])[-3:] == ["1", "--state-dir", str(state)]
 
 

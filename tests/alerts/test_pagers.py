@@ -48,7 +48,8 @@ class Opsgenie:
     @classmethod
     def read(cls, path, body):
         if path == cls.base:
-            assert (len(body["message"]) <= 130, len(body["responders"])) == (True, 2)
+            assert len(body["message"]) <= 130
+            assert len(body["responders"]) == 2
             return "create", body["alias"], body["priority"]
         key, action = re.fullmatch(
             rf"{cls.base}/(.*)/(close|notes|priority)\?identifierType=alias", path

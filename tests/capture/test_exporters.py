@@ -94,7 +94,8 @@ def test_a_change_of_the_sampling_rate_is_no_episode(write):
 def test_a_mix_of_sampling_rates_that_always_varies_is_no_change():
     rng, sampling = np.random.default_rng(0), SamplingRate()
     changes = [sampling.has_changed(rate) for rate in rng.uniform(100, 400, 500)]
-    assert (any(changes[50:]), sampling.has_changed(50_000)) == (False, True)
+    assert not any(changes[50:])
+    assert sampling.has_changed(50_000)
 
 
 @pytest.mark.parametrize("seconds", [3, 40])

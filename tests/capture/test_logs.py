@@ -184,10 +184,8 @@ def test_what_is_ambiguous_is_refused_with_the_cause(write, log, cause):
 def test_times_without_a_zone_follow_the_setting(write):
     use_time_zone(TimeZone("Asia/Tokyo"))
     batch = read(write(nfdump_csv(), "log"))
-    assert (batch.time[0] // SECOND, "Asia/Tokyo" in next(iter(batch.input_warnings)).text) == (
-        START - 9 * 3600,
-        True,
-    )
+    assert batch.time[0] // SECOND == START - 9 * 3600
+    assert "Asia/Tokyo" in next(iter(batch.input_warnings)).text
     assert read(write(VARIANTS["with ISO times"], "log")).time[0] // SECOND == START
 
 
@@ -271,7 +269,8 @@ def test_an_archive_is_replayed_and_the_live_flows_go_on_from_it(nfcapd, flows, 
         (round(t * SECOND), d) for t, d in v5_datagrams(flows[flows["time"] > START + 1800], 4, 20)
     )
     records = list(netdensest.replay(write(live), flows=True, state_dir=state[1]))
-    assert ({record["type"] for record in records}, records[-5]["learning"]) == ({"window"}, False)
+    assert {record["type"] for record in records} == {"window"}
+    assert not records[-5]["learning"]
 
 
 @pytest.mark.parametrize("compression", ["-z", "-j", "-y"])

@@ -106,4 +106,5 @@ def test_a_damaged_episode_store_is_set_aside_and_one_from_a_later_release_is_re
 
 def test_a_second_replay_into_one_folder_warns_that_episodes_may_repeat(cli, tmp_path):
     first, second = (cli("replay", CALM, "--state-dir", tmp_path / "state").err for _ in range(2))
-    assert ("recorded twice" in first, "recorded twice" in second) == (False, True)
+    assert "recorded twice" not in first
+    assert "recorded twice" in second

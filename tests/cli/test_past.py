@@ -74,7 +74,8 @@ def test_the_busiest_hour_leads_to_its_target_and_service_and_the_hosts_day(stat
     assert (host["first_seen"][11:15], host["last_seen"][11:15]) in [("01:0", "01:4"), ("01:1", "01:4")]
     rates = [row["received_packets_per_second"] for row in host["timeline"]]
     assert max(filter(None, rates)) == pytest.approx(4, rel=0.1)
-    assert (rates[0], host["timeline"][0]["received_below_packets_per_second"] > 0) == (None, True)
+    assert rates[0] is None
+    assert host["timeline"][0]["received_below_packets_per_second"] > 0
     assert (
         host["episodes"]
         == [e["episode"] for e in answer(state, "episodes", "list", "--target", BACKUP)]
@@ -145,14 +146,17 @@ def test_blocks_of_8fecb75_have_sources_but_no_targets(tmp_path):
     old = shutil.copytree(ROOT / "tests/fixtures/format-2/state", tmp_path / "state")
     assert {"10.0.0.1", "2001:db8:bad::1"} <= {row["key"] for row in answer(old, "top", "all")["rows"]}
     found = answer(old, "top", "all", "--by", "target")
-    assert (found["rows"], found["notes"][0].startswith("Targets were not recorded")) == ([], True)
+    assert found["rows"] == []
+    assert found["notes"][0].startswith("Targets were not recorded")
     assert "Received: not recorded" in ask(old, "host", "10.0.0.1")
 
 
 def test_blocks_of_format_2_have_their_talkers(tmp_path):
     stored = shutil.copytree(ROOT / "tests/fixtures/format-3/state", tmp_path / "state")
     found = answer(stored, "top", "all", "--by", "target")
-    assert (found["notes"], len(found["rows"]), found["rows"][0]["bits_per_second"] > 0) == ([], 3, True)
+    assert found["notes"] == []
+    assert len(found["rows"]) == 3
+    assert found["rows"][0]["bits_per_second"] > 0
 
 
 def test_episodes_are_filtered_and_the_rest_is_counted(tmp_path):
@@ -233,4 +237,5 @@ def test_status_follows_the_daemon_and_loads_no_kernel(cli, start, tmp_path):
         capture_output=True,
         text=True,
     )
-    assert ("status_file" in imports.stderr, "numba" in imports.stderr) == (True, False)
+    assert "status_file" in imports.stderr
+    assert "numba" not in imports.stderr

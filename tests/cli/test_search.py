@@ -67,7 +67,9 @@ def test_a_planted_moment_comes_first_and_the_answer_is_that_of_brute_force(sear
         [truth[t] for t in ticks], abs=1e-6
     )
     assert not set(ticks[2:]) & set(PLANTED)
-    assert (found["windows"], found["partial"], found["matches"][0]["file"][-5:]) == (480, False, "cap10")
+    assert found["windows"] == 480
+    assert not found["partial"]
+    assert found["matches"][0]["file"][-5:] == "cap10"
 
 
 def test_the_cut_commands_cut_out_those_packets(search, tmp_path):
@@ -159,10 +161,8 @@ def test_unreadable_files_make_the_search_partial(search, write, cli, tmp_path):
     write("notes", "archive/README")
     write(encoded(WINDOWS[:3]) + b"\xff" * 40, "archive/damaged")
     found = search(status=1)
-    assert (found["partial"], sorted(map(os.path.basename, found["skipped"]))) == (
-        True,
-        ["README", "damaged"],
-    )
+    assert found["partial"]
+    assert sorted(map(os.path.basename, found["skipped"])) == ["README", "damaged"]
     assert found["matches"][0]["distance"] == 0
     inside = [
         "search",

@@ -49,7 +49,9 @@ def test_new_sources_beyond_the_limit_are_counted_and_get_a_slot_if_they_keep_se
     table, crowd = SourceTable(), window(0, keys, counts).sources
     since, new_sources, _ = table.add(crowd, 1.0)
     has_slot = table.entries_of(crowd.keys)["packets"] > 0
-    assert (set(since), new_sources, has_slot[counts > 1].all()) == ({1.0}, len(keys), True)
+    assert set(since) == {1.0}
+    assert new_sources == len(keys)
+    assert has_slot[counts > 1].all()
     assert [part.mean() for part in np.split(has_slot, 2)] == pytest.approx([1 / 3] * 2, abs=0.03)
     assert [table.add(crowd, now)[1] for now in (2.0, 3.0, 4.0)][-1] < len(keys) / 1000
 

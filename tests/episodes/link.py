@@ -1,12 +1,15 @@
-"""Traffic through the analysis, without the detour through a capture."""
+"""Traffic through a real replay: a capture is written, read with its headers, and analysed."""
 
 import tempfile
+from copy import deepcopy
 from ipaddress import ip_address
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.scenes import Traffic, next_tick
-from netdensest.capture.batch import IPV4, Batch
+from netdensest.capture.files import Captures
+from netdensest.episodes.signatures import SignatureIndex
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis, AnalysisState
 from netdensest.records import EpisodeEnd, EpisodeStart, WindowRecord
@@ -27,8 +30,9 @@ def by_window(sources_of, windows):
 
 
 class Link:
-    def __init__(self, **settings):
-        self.analysis = Analysis(Settings(**{"history": 256} | settings))
+    def __init__(self, signatures=None, **settings):
+        self.signatures = signatures or SignatureIndex()  # which a session loads from its episode store
+        self.analysis = Analysis(Settings(**{"history": 256} | settings), self.signatures)
         self.records, self.named, self.onset, self.rest = [], {}, 0, None
 
     @classmethod
@@ -40,17 +44,27 @@ class Link:
         return link.play(traffic.between(0, link.onset))
 
     def play(self, traffic):
-        time, source = (traffic.time * SECOND).astype(np.int64), traffic.source.astype(np.uint64)
-        for window in Intake(Settings()).windows([Batch(time, np.full(len(time), IPV4), source)]):
-            results = self.analysis.process(window, Query(window.sources))
-            self.records += results.records
-            self.named |= {step.record.episode: step.block_list for step in results.snapshots}
+        """Replay traffic of which only the sources are known. Its packets are UDP, all to one host."""
+        with tempfile.TemporaryDirectory() as folder:
+            return self.replay(traffic.write(Path(folder, "traffic.pcap")))
+
+    def replay(self, *paths, until=np.inf):
+        """Replay captures, merged by time, up to a time in seconds since the epoch."""
+        intake = Intake(Settings(), headers=True)
+        for window in intake.windows(intake.read(Captures(paths))):
+            if window.start >= until * SECOND:
+                break
+            self._keep(self.analysis.process(window, Query(window.sources)))
         assert all(map(json_line, self.records))  # no numpy number has leaked in
         return self
 
+    def _keep(self, results):
+        self.records += results.records
+        self.named |= {each.record.episode: each.block_list for each in results.snapshots}
+
     def restarted(self, **settings):
         """A copy that goes on from a checkpoint, with no records yet."""
-        link = Link(**settings)
+        link = Link(deepcopy(self.signatures), **settings)
         with tempfile.TemporaryFile() as file:
             write_state(file, to_stored(self.analysis.snapshot()))
             file.seek(0)

@@ -87,7 +87,8 @@ def test_the_usual_sources_flood_a_target_with_each_vector(scene, vector, name, 
     assert at(scene.majors[0]["time"]) < ONSET + 5
     assert (at(end["began"]), at(end["ended"])) == pytest.approx((ONSET, ONSET + LENGTH), abs=1)
     assert end["packets_per_second"] == pytest.approx(RATE, rel=0.1)
-    assert (address(VICTIM, ipv6) in end["filter"], end["filter_collateral"]) == (True, 0)
+    assert address(VICTIM, ipv6) in end["filter"]
+    assert end["filter_collateral"] == 0
     assert end["top_sources"] == []
 
 
@@ -108,15 +109,15 @@ def test_a_download_is_not_major_and_has_no_attacks_name(scene, protocol, two_wa
     [end] = scene.replay(
         scene.calm(two_way=two_way), data, answers(data[: len(data) // 20 * two_way], size=74)
     )
-    assert (scene.majors, end["kind"], end["services"][0]["name"] in ("HTTPS", "QUIC")) == ([], "heavy", True)
+    assert scene.majors == []
+    assert end["kind"] == "heavy"
+    assert end["services"][0]["name"] in ("HTTPS", "QUIC")
 
 
 def test_a_video_call_on_a_one_way_link_is_not_major(scene):
     [end] = scene.replay(scene.calm(), scene.flood("UDP", 1, RATE, source_port=16_550, size=1000))
-    assert (scene.majors, "stream" in end["severity_reason"] or "shown before" in end["severity_reason"]) == (
-        [],
-        True,
-    )
+    assert scene.majors == []
+    assert "stream" in end["severity_reason"] or "shown before" in end["severity_reason"]
 
 
 @pytest.mark.parametrize("two_way", [False, True])
@@ -136,7 +137,8 @@ def test_acknowledgements_from_strangers_at_a_busy_server_are_a_flood(scene):
 @pytest.mark.parametrize(("settings", "severity"), [({}, "minor"), ({"min_packet_rate": 0}, "major")])
 def test_an_attack_below_the_floor_is_minor(scene, settings, severity):
     [end] = scene.replay(scene.calm(), scene.flood("SYN", 10**5, 80), **settings)
-    assert (end["severity"], "min_packet_rate" in end["severity_reason"]) == (severity, severity == "minor")
+    assert end["severity"] == severity
+    assert ("min_packet_rate" in end["severity_reason"]) == (severity == "minor")
 
 
 def test_a_second_target_is_an_episode_and_a_second_vector_an_update(scene):
@@ -162,9 +164,8 @@ def test_a_tenfold_rate_is_announced(scene):
     )
     scene.replay(scene.calm(46), *flood)
     assert {record["episode"] for record in scene.records} == {1}
-    assert [at(r["time"]) < ONSET + 20 for r in scene.records if r["peak_packets_per_second"] > 1500] == [
-        True
-    ]
+    [announced] = [record for record in scene.records if record["peak_packets_per_second"] > 1500]
+    assert at(announced["time"]) < ONSET + 20
 
 
 def test_a_ramp_is_found_before_it_is_two_thirds_up(scene):
@@ -172,10 +173,8 @@ def test_a_ramp_is_found_before_it_is_two_thirds_up(scene):
     flood = ramp(scene.flood("UDP", calm["source"], start=60, seconds=300), scene.rng)
     scene.replay(calm, flood[flood["time"] < ZERO + 260])
     assert {record["episode"] for record in scene.majors} == {1}
-    assert (scene.majors[0]["targets"][0]["target"], bool(scene.majors[-1]["filter"])) == (
-        address(VICTIM),
-        True,
-    )
+    assert scene.majors[0]["targets"][0]["target"] == address(VICTIM)
+    assert scene.majors[-1]["filter"]
 
 
 def test_a_scan_is_its_senders_and_its_refusals_are_no_episode(scene):
@@ -226,18 +225,17 @@ def test_a_host_limit_holds_from_the_first_second(scene):
         None,
     ]
     [end] = scene.replay(scene.calm(22), flood, max_host_packet_rate="1k")
-    assert (at(scene.majors[0]["time"]) < 5, at(end["ended"])) == (True, pytest.approx(8, abs=1))
+    assert at(scene.majors[0]["time"]) < 5
+    assert at(end["ended"]) == pytest.approx(8, abs=1)
     assert end["targets"][0]["target"] == address(VICTIM)
 
 
 def test_an_attack_that_began_in_a_gap_is_found_and_its_end_is_no_loss(scene):
     packets = np.concatenate([scene.calm(80), scene.flood("NTP", 100, 2000, start=30, seconds=30)])
     [end] = scene.replay(packets[(packets["time"] < ZERO + 25) | (packets["time"] > ZERO + 40)])
-    assert (len(scene.records) <= 3, at(scene.majors[0]["time"]) < 45, round(at(end["ended"]))) == (
-        True,
-        True,
-        60,
-    )
+    assert len(scene.records) <= 3
+    assert at(scene.majors[0]["time"]) < 45
+    assert round(at(end["ended"])) == 60
 
 
 def test_a_flood_is_accepted_by_time_only_if_the_user_says_so(scene, monkeypatch):

@@ -53,7 +53,9 @@ def test_a_crowd_is_one_major_episode(link, share, delay):
 
 def test_three_heavy_newcomers_are_named(link):
     [start], [end] = shaped(link, shapes.newcomers).starts, link.ends
-    assert (start.kind, start.severity, link.major_at() <= FOUR_WINDOWS) == ("heavy", "major", True)
+    assert start.kind == "heavy"
+    assert start.severity == "major"
+    assert link.major_at() <= FOUR_WINDOWS
     assert addresses(start.top_sources) == addresses(end.top_sources) == [0xCB007101, 0xCB007102, 0xC6336409]
     assert (start.top_prefixes[0].prefix, start.top_sources[0].usual_share) == ("203.0.113.0/24", 0)
     assert start.new_source_share == pytest.approx(0.32, abs=0.04)
@@ -69,16 +71,15 @@ def test_a_ramp_is_found_early(link):
 @pytest.mark.parametrize(("shape", "last"), [(shapes.short_pulses, 55.3), (shapes.long_pulses, 58)])
 def test_pulses_are_one_episode(link, shape, last):
     [end] = shaped(link, shape).ends
-    assert (len(link.starts), link.major_at() < 20, link.at(end.ended)) == (
-        1,
-        True,
-        pytest.approx(last, abs=1),
-    )
+    assert len(link.starts) == 1
+    assert link.major_at() < 20
+    assert link.at(end.ended) == pytest.approx(last, abs=1)
 
 
 def test_a_second_attack_inside_a_first_has_its_own_sources(link):
     inner, outer = shaped(link, shapes.nested).ends
-    assert (len(link.starts), link.major_at(inner.episode) - 20 < 1.5) == (2, True)
+    assert len(link.starts) == 2
+    assert link.major_at(inner.episode) - 20 < 1.5
     assert [link.at(inner.ended), link.at(outer.ended)] == pytest.approx([35, 60], abs=1)
     for end, senders in (inner, OTHERS), (outer, SWARM):
         assert np.isin(link.named[end.episode].keys, senders).sum() > 0.95 * len(senders)
@@ -104,7 +105,10 @@ def test_a_flood_of_fresh_addresses_outlasts_the_history_and_resembles_nothing(l
 
 def test_a_third_of_the_sources_going_away_is_one_loss(link):
     [end] = shaped(link, shapes.loss).ends
-    assert (len(link.starts), end.kind, end.severity, link.major_at() < 5) == (1, "loss", "major", True)
+    assert len(link.starts) == 1
+    assert end.kind == "loss"
+    assert end.severity == "major"
+    assert link.major_at() < 5
     assert link.at(end.ended) == pytest.approx(17, abs=1)
     assert all(address % 3 == 0 for address in addresses(end.lost_sources[:3]))
 
@@ -216,6 +220,8 @@ def test_silence_on_a_live_link_is_one_loss_until_the_traffic_is_back(link):
     for quarter in range(1, 80):
         link.records += link.analysis.silence(since, since + quarter * SECOND // 4).records
     [start] = link.starts
-    assert (start.kind, start.severity, link.at(start.time) <= 5) == ("loss", "major", True)
+    assert start.kind == "loss"
+    assert start.severity == "major"
+    assert link.at(start.time) <= 5
     [end] = link.play(link.calm(30, since=20)).ends
     assert (len(link.starts), end.seconds) == (1, pytest.approx(20, abs=1))

@@ -15,7 +15,7 @@ SWARM = counted(np.arange(2000) * 7919)
 
 def test_a_patterns_share_is_that_of_its_packets():
     link = Link.after(Traffic.backbone(4000, 3, seed=0), 1).restarted()
-    link.analysis.tracker.signatures.patterns = [Signature(SWARM, "swarm", None, None)]
+    link.signatures.patterns = [Signature(SWARM, "swarm", None, None)]
     link.attacked(SWARM.keys, 0.25, 0.85, then=0.84)
     shares = [[(p.name, p.share) for p in window.patterns] for window in link.windows]
     assert shares == [[("swarm", pytest.approx(0.25, abs=0.02))]] * 5 + [[]] * 5

@@ -186,11 +186,9 @@ def test_damage_costs_only_the_blocks_that_it_touches(tmp_path, seed):
 def test_a_folder_that_cannot_be_written_is_reported_once_and_stops_nothing(tmp_path, caplog):
     (tmp_path / "memory").touch()
     stored = Stored(tmp_path).feed(range(0, HOUR, MINUTE))
-    assert (
-        caplog.text.count("cannot add to the memory"),
-        stored.files.failures > 50,
-        len(stored.starts()) > 4,
-    ) == (1, True, True)
+    assert caplog.text.count("cannot add to the memory") == 1
+    assert stored.files.failures > 50
+    assert len(stored.starts()) > 4
 
 
 @pytest.mark.parametrize(

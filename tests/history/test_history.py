@@ -74,7 +74,8 @@ def test_a_busy_link_searches_part_of_the_history_until_the_traffic_changes(is_p
         history.add(present, query)
     assert history.entries["tick"][matches[-1].number] == TICK + 7
     fewest = min(match.operations for match in matches[1:4])
-    assert (fewest == 0, fewest < matches[-1].operations / 2) == (is_part_small, True)
+    assert (fewest == 0) == is_part_small
+    assert fewest < matches[-1].operations / 2
 
 
 def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tournament():
@@ -90,7 +91,9 @@ def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tourna
     )
     for index in range(200, 220):
         history.add(window(index, range(1000)), Query(window(index, range(1000)).sources))
-    assert (match().method, match().operations > 0, match().distance) == ("fast", True, 0)
+    assert match().method == "fast"
+    assert match().operations > 0
+    assert match().distance == 0
 
 
 def test_the_long_history_keeps_one_window_of_each_kind_and_none_of_a_spoofed_flood():

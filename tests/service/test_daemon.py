@@ -183,11 +183,9 @@ def test_gauges_do_not_outlive_their_window():
     metrics.update_silence(5, 0.17)
     assert metrics.novelty == 9
     metrics.update_silence(60, 0.17)
-    assert (math.isnan(metrics.nearest_distance), metrics.novelty, metrics.pattern_share) == (
-        True,
-        0,
-        {"ntp": 0},
-    )
+    assert math.isnan(metrics.nearest_distance)
+    assert metrics.novelty == 0
+    assert metrics.pattern_share == {"ntp": 0}
 
 
 def test_the_health_check_fails_once_heartbeats_stop(monkeypatch):

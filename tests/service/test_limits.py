@@ -147,11 +147,9 @@ def test_reading_needs_no_free_space_and_a_mistyped_watch_is_an_error(cli, tmp_p
         {sys.executable} -m netdensest episodes list --state-dir state && rm filler
         {sys.executable} -m netdensest relearn --watch typo --state-dir state"""
     done = subprocess.run(["unshare", "--mount", "sh", "-c", script], capture_output=True, text=True)
-    assert ("NTP reflection" in done.stdout, "there is no watch typo" in done.stderr, done.returncode) == (
-        True,
-        True,
-        2,
-    )
+    assert "NTP reflection" in done.stdout
+    assert "there is no watch typo" in done.stderr
+    assert done.returncode == 2
 
 
 def test_a_cached_kernel_follows_a_constant_of_another_module(write, tmp_path):

@@ -165,11 +165,9 @@ def test_a_loss_is_logged_counted_and_shown(windows, tmp_path, caplog, damage, k
         assert SessionSummary(daemon.session).warnings() == []
         session = daemon.kill(damage).session
         [warning] = SessionSummary(session).warnings()
-        assert (words in warning, words[1:] in caplog.text, +session.state.losses.counts) == (
-            True,
-            True,
-            {kind: 1},
-        )
+        assert words in warning
+        assert words[1:] in caplog.text
+        assert +session.state.losses.counts == {kind: 1}
         assert session.watch_set.signatures.next_number == 2
 
 

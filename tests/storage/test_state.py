@@ -88,7 +88,9 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_is_logged_once(tmp_path, monk
         monkeypatch.setattr(os, "fsync", full)
         states.save_each({states.path: {"n": 2}})
         states.save_each({states.path: {"n": 3}})
-        assert (states.wait(), states.failures, states.load()["n"]) == (False, 2, 1)
+        assert not states.wait()
+        assert states.failures == 2
+        assert states.load()["n"] == 1
     assert caplog.text.count("free some space") == 1
 
 

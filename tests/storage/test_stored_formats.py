@@ -90,7 +90,9 @@ def test_a_checkpoint_goes_on_with_its_input_history_baseline_and_open_episode(s
     daemon = start("run", "--follow", write(story(range(262)), "in/story").parent, "--history", 24, *state)
     daemon.until("windows_total", 260 - 179)
     windows = {record["window"] - TICK: record for record in daemon.stop()}
-    assert (min(windows), windows[179]["packets"], windows[179]["learning"]) == (179, 60, False)
+    assert min(windows) == 179
+    assert windows[179]["packets"] == 60
+    assert not windows[179]["learning"]
     assert (windows[179]["episode"], windows[179]["nearest"]["distance"]) == (2, 0.5)
     assert windows[250]["nearest"]["window"] - TICK in VISITS[0][0]  # from the long memory
     [end], [again] = daemon.records("episode_end"), daemon.records("episode_start")
@@ -136,7 +138,8 @@ def test_format_2_goes_on_with_its_signals_open_episode_and_memory(cli, write, t
         store.verify()
         assert store.evidence(1).count(ip_address(FIRST).packed) == 500
     found = json.loads(cli("compare", "22:13:21", "22:13:40", "--format", "json", *state).out)
-    assert (found["gained"][0]["source"], found["distance"] > 0.1) == (FIRST, True)
+    assert found["gained"][0]["source"] == FIRST
+    assert found["distance"] > 0.1
     result = cli("replay", write(story(range(200, 400), LATER_VISITS)), "--format", "jsonl", *state)
     [end, _], [again] = result.records("episode_end"), result.records("episode_start")
     assert (end["episode"], end["seconds"], end["top_sources"][0]["source"]) == (2, 3.4, SECOND)
