@@ -51,7 +51,7 @@ class Threshold:
         return [Found(run[0], run[0] + 1, run[0] + 1, run[-1] + 1) for run in runs]
 
 
-Detector = Release | Threshold
+SourceSignals = Release | Threshold
 
 
 def events_of(path: Path) -> list[tuple[str, float, float]]:
@@ -88,7 +88,7 @@ class Trial:
         sparse = self._after.time[min(packets, len(self._after.time) - 1)] - self.onset
         return min(max(SHORTEST, sparse), LONGEST, self._after.seconds / 2.2)
 
-    def smallest(self, detector: Detector, senders: np.ndarray) -> str:
+    def smallest(self, detector: SourceSignals, senders: np.ndarray) -> str:
         """The least share from which on there is a major episode, and its delay."""
         seconds = self.seconds(200)
         result, calm = "none", self._after.between(0, self.onset + seconds)
@@ -99,7 +99,7 @@ class Trial:
             result = f"{share:.0%} in {max(min(times) - self.onset, 0) + 0.17:.1f} s"
         return result
 
-    def naming(self, detector: Detector, senders: np.ndarray) -> str:
+    def naming(self, detector: SourceSignals, senders: np.ndarray) -> str:
         """At 50%, from so few of the senders that each sends about eight packets."""
         seconds = self.seconds(1200)
         calm = self._after.between(0, self.onset + 2.2 * seconds)
@@ -129,10 +129,10 @@ def background_rows(
     yield [name, "as it is", *(as_it_is(f, traffic, events) for f in [*found, threshold.learn(traffic)])]
     if events or traffic.seconds < 6 * END_AFTER_QUIET_SECONDS - 1:
         return
-    trial, detectors = Trial(traffic, seed), list[Detector]([*releases, threshold])
+    trial, detectors = Trial(traffic, seed), list[SourceSignals]([*releases, threshold])
     for detector in detectors:
         detector.learn(trial.before)
-    questions: dict[str, Callable[[Detector, np.ndarray], str]] = {
+    questions: dict[str, Callable[[SourceSignals, np.ndarray], str]] = {
         "smallest": trial.smallest,
         "bystanders": trial.naming,
     }
@@ -146,7 +146,7 @@ def shape_rows(
 ) -> Iterator[list[str]]:
     traffic = Traffic.backbone(packets, LEARNED + 160, seed)
     onset, senders = next_tick(traffic.start + LEARNED), list(attacks.values())
-    detectors = list[Detector]([*releases, Threshold(traffic, 0)])
+    detectors = list[SourceSignals]([*releases, Threshold(traffic, 0)])
     for detector in detectors:
         detector.learn(traffic.between(0, onset))
     for name, shape in SHAPES.items():

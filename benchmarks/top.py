@@ -13,9 +13,9 @@ from netdensest.capture.headers import take_rows
 from netdensest.capture.layers.walk import NO_TUNNEL_PORTS
 from netdensest.capture.sampler import Sampler
 from netdensest.history.archive.talkers import DIMENSIONS, NO_TABLE, add_tables, count_sample, key_name
-from netdensest.history.archive.usage import Period
 from netdensest.history.archive.view import ArchiveView
-from netdensest.render.usage import top
+from netdensest.query.period import Period
+from netdensest.query.top import top
 from netdensest.settings import Settings
 from netdensest.settings.units import HOUR, MINUTE, SECOND, format_duration
 from netdensest.storage.block_index import BlockIndex

@@ -67,8 +67,8 @@
 
 ## Windows
 
-# The width of a window.
-#window: 170ms
+# The width of a window; auto is 170ms, but wider for flow records and many watches.
+#window: auto
 
 # A window with fewer packets takes in the following ones, for up to 10s.
 #min_packets: 16
@@ -78,11 +78,11 @@
 
 ## History
 
-# How many of the latest windows are kept for matching.
-#history: 2048
+# How many of the latest windows are kept; auto is 2048, but fewer for many watches.
+#history: auto
 
-# How many older windows, chosen for their variety, are kept too.
-#long_history: 128
+# How many older, varied windows are kept too; auto is 128, but fewer for many watches.
+#long_history: auto
 
 # How long past traffic is remembered.
 #remember: 30d
@@ -90,8 +90,8 @@
 # A past window must be this old to be a match; 0s is the paper's setting.
 #min_age: 5s
 
-# The process stays below this plus 300MiB; a small host lowers the default.
-#memory_limit: 768MiB
+# The process stays below this plus 300MiB; auto is 768MiB, or less on a small host.
+#memory_limit: auto
 
 ## Matching
 

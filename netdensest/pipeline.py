@@ -10,8 +10,12 @@ from dataclasses import dataclass
 import msgspec
 
 from netdensest.detect.constants import SCALE_TICKS
+from netdensest.detect.detector import Detector
+from netdensest.detect.link import LinkModel
 from netdensest.detect.novelty import Distance, distance_to_normal
-from netdensest.episodes.record_builder import EpisodeSnapshot
+from netdensest.detect.step import StepWindow
+from netdensest.episodes.record_builder import AsnLookup, EpisodeSnapshot, RecordBuilder
+from netdensest.episodes.recovery import Recovery
 from netdensest.episodes.signatures import SignatureIndex
 from netdensest.episodes.tracker import Tracker, TrackerState
 from netdensest.history.archive.block_archive import BlockArchive, roll_up_widths
@@ -21,7 +25,7 @@ from netdensest.history.archive.talkers import MAX_KEYS, MIN_MAX_KEYS
 from netdensest.history.history import History, HistoryState
 from netdensest.history.matcher import check_method_speed, find_nearest
 from netdensest.history.query import Query
-from netdensest.records import KINDS, Nearest, Record, WindowRecord
+from netdensest.records import KINDS, EpisodeStart, Kind, Lookback, Nearest, Readiness, Record, WindowRecord
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.units import SECOND, rfc3339
@@ -43,85 +47,173 @@ class AnalysisState:
 
     history: HistoryState
     roll_up: RollUp
+    link: LinkModel
     tracker: TrackerState
 
 
+class AnalysisStatus(msgspec.Struct, frozen=True):
+    """The state of one watch's analysis, for the page, the metrics and the process that runs it."""
+
+    is_learning: bool
+    learning_progress: float  # the part of the first learning that is done
+    scales_ready: int
+    blind: dict[Kind, Readiness]  # the signals that cannot fire
+    novel_from: float
+    open_episodes: list[EpisodeStart]
+    lookbacks: list[Lookback]
+    judged_until: int  # the end of the latest window that was judged, in nanoseconds since the epoch; or 0
+    observed_seconds: float  # of traffic, that it has learned from
+    longest_usual_pause: float  # seconds between two windows
+    is_catching_up: bool  # it is reading traffic again whose episodes are on record
+    history_windows: int
+    long_history_windows: int
+    history_bytes: int
+    evicted_early: int  # windows that left the history because of the memory limit
+    skips_blocks: bool  # the archive holds only some of its blocks in memory, for the same reason
+
+
 class Results(msgspec.Struct):
-    """What one step of the analysis produced."""
+    """What one call of the analysis produced."""
 
-    window: WindowRecord | None
-    snapshots: list[EpisodeSnapshot]  # of each episode that changed, whether or not that is announced
+    records: list[Record] = []  # to publish, in order
+    snapshots: list[EpisodeSnapshot] = []  # of each episode that changed, whether or not that is announced
 
-    @property
-    def records(self) -> list[Record]:
-        """The records to publish: the window's, and then those of the episodes that are announced."""
-        records: list[Record] = [self.window] if self.window else []
-        for snapshot in self.snapshots:
-            if snapshot.is_announced:
-                records.append(snapshot.record)
-        return records
+    def add(self, snapshots: list[EpisodeSnapshot]) -> "Results":
+        self.snapshots += snapshots
+        self.records += [snapshot.record for snapshot in snapshots if snapshot.is_announced]
+        return self
 
 
 class Analysis:
     """Turns one watch's windows into records. It does no I/O and never reads the wall clock."""
 
     def __init__(
-        self, settings: Settings, signatures: SignatureIndex | None = None, watch: str | None = None
+        self,
+        settings: Settings,
+        signatures: SignatureIndex | None = None,
+        watch: str | None = None,
+        *,
+        is_live: bool = False,
+        counts_talkers: bool = True,
     ) -> None:
-        self.watch = watch
-        self.counts_talkers = True  # for the archive; a run that neither stores nor shows it can do without
-        self.history = History(settings.history, settings.memory_limit, settings.long_history)
-        self.roll_up = roll_up_for(settings)
-        self.archive = BlockArchive(settings, self.roll_up.widths)
+        """A run that neither stores nor shows its archive need not count talkers."""
+        self.watch, self._counts_talkers = watch, counts_talkers
+        self.history = History(
+            settings.history, settings.memory_limit, settings.long_history, warns=not watch
+        )
+        self._roll_up, self._link = roll_up_for(settings), LinkModel()
+        self.archive = BlockArchive(settings, self._roll_up.widths)
         self.lookbacks = LookbackTracker(self.archive)
-        self.tracker = Tracker(settings, self.history, self.archive, signatures or SignatureIndex(), watch)
-        self.reconfigure(settings)
+        self._detector = Detector(self._link, self.history, settings)
+        self._records = RecordBuilder(settings, signatures or SignatureIndex(), watch)
+        self._tracker = Tracker(self._link, self.history, self.archive, self._records, is_live=is_live)
+        self.recovery = Recovery(self._tracker, self._link, self.history, self._records)
+        self._relearning_wanted, self._acceptances_wanted = False, set[int]()
+        self.settings = settings
 
     def process(self, window: Window, query: Query) -> Results:
         """Take the next window through every stage."""
-        self.tracker.reset_wanted |= window.resets_baseline
+        self._relearning_wanted |= window.resets_baseline
         record, distance = self._match(window, query)
         self.history.add(window, query)
-        before, blocks = self._roll_up(window)
-        snapshots = self._judge(record, window, distance, before, blocks)
-        self._remember(record, window, before, blocks)
-        return Results(record, snapshots)
-
-    def remember_open_blocks(self) -> None:
-        """Archive the unfinished blocks, so that a stop leaves no gap. Each is replaced once it is complete."""
-        for block in self.roll_up.open_blocks():
-            self.lookbacks.add(block, is_open=True)
+        each = self._rolled_up(window, distance)
+        record.learning, snapshots = self._link.novelty.is_learning, []
+        if window.is_partial or not window.is_judged:  # to the signals, it is a gap
+            self._link.clock.interrupt()
+            record.blind = dict.fromkeys(KINDS, "learning")
+        else:
+            snapshots = self._judge([each])
+            record.blind = self._link.blind
+        record.novelty, record.novel = round(each.novelty, 2), each.novelty >= self._detector.novel_from
+        if open_records := self.recovery.open_records:
+            record.episodes = [each.episode for each in open_records]
+            record.episode = max(record.episodes)
+        self._remember(record, each)
+        return Results([record]).add(snapshots)
 
     def silence(self, since: int, until: int) -> Results:
         """Note that a live link has sent nothing between these times."""
-        return Results(None, self.tracker.silence(since, until))
+        tracker, seconds = self._tracker, (until - since) / SECOND
+        if self.recovery.counts_silence(seconds):
+            tracker.begin(until // self.settings.window, until)
+            if alarm := self._detector.wait(since, until, may_alarm=self.recovery.may_be_loss(seconds)):
+                tracker.take(alarm)
+            tracker.wait(until)
+        return Results().add(self.recovery.pop_snapshots())
 
     def retire(self) -> Results:
         """End the open episodes, because the watch is gone."""
-        return Results(None, self.tracker.retire())
+        self._tracker.retire()
+        return Results().add(self.recovery.pop_snapshots())
+
+    def interrupt(self) -> None:
+        """Take the time before the next window as a gap, as after a restart or a step of the clock."""
+        if self._link.clock.last_end is not None:
+            self._link.clock.interrupt()
+
+    def request_relearning(self) -> None:
+        """Learn what is normal afresh, from the next step on."""
+        self._relearning_wanted = True
+
+    def request_acceptance(self, episode: int) -> None:
+        """Take an episode's traffic as normal, from the next step on."""
+        self._acceptances_wanted.add(episode)
+
+    def remember_open_blocks(self) -> None:
+        """Archive the unfinished blocks, so that a stop leaves no gap. Each is replaced once it is complete."""
+        for block in self._roll_up.open_blocks():
+            self.lookbacks.add(block, is_open=True)
 
     def fit(self, budget: MemoryBudget, history_bytes: int) -> None:
         """Keep within one watch's part of the budget, and limit the history to so many bytes."""
         share, even_share = budget.table_share, budget.even_share
         self.history.budget_share, self.history.memory_limit = share, history_bytes
-        self.roll_up.max_sources = max(
+        self._roll_up.max_sources = max(
             int(MAX_PART_SOURCES * share), min(budget.window_sources // budget.watches // 2, MIN_PART_SOURCES)
         )
         if budget.is_tight and share < SMALL_DETECTOR_SHARE:
-            self.tracker.state.link.detector.shrink()
+            self._link.signals.shrink()
         self.archive.max_bytes = budget.archive_bytes
         # These two decide what is written to disk, so the limit on memory does not lower them.
         self.archive.resolution = max(int(RESOLUTION * even_share), MIN_RESOLUTION)
         self.archive.talkers.max_keys = max(int(MAX_KEYS * even_share), MIN_MAX_KEYS)
 
-    def reconfigure(self, settings: Settings) -> None:
+    def reconfigure(self, settings: Settings, asn_lookup: AsnLookup | None = None) -> None:
         check_method_speed(settings)
-        self.settings = self.tracker.records.settings = self.archive.settings = settings
+        self.settings = self._detector.settings = self._records.settings = self.archive.settings = settings
+        self._records.asn_lookup = asn_lookup
+
+    def status(self) -> AnalysisStatus:
+        """Return its present state. Another thread may call this while it runs."""
+        link, history = self._link, self.history
+        return AnalysisStatus(
+            is_learning=link.novelty.is_learning,
+            learning_progress=link.learning_progress,
+            scales_ready=link.scales_ready,
+            blind=link.blind,
+            novel_from=self._detector.novel_from,
+            open_episodes=self.recovery.open_records,
+            lookbacks=self.lookbacks.latest,
+            judged_until=link.clock.last_end or 0,
+            observed_seconds=link.clock.now,
+            longest_usual_pause=link.clock.intervals.p99,
+            is_catching_up=self.recovery.is_catching_up,
+            history_windows=len(history),
+            long_history_windows=len(history.distinct_windows.numbers),
+            history_bytes=history.nbytes,
+            evicted_early=history.evicted_early,
+            skips_blocks=max(self.archive.strides) > 1,
+        )
+
+    @property
+    def next_episode(self) -> int:
+        """The lowest number that none of its episodes has had."""
+        return self._tracker.next_number
 
     @property
     def ticks_per_window(self) -> int | None:
         """The fixed width with which it has learned, which is 1 unless it is one of many watches. None if it is new."""
-        link, tick = self.tracker.state.link, self.settings.window
+        link, tick = self._link, self.settings.window
         if link.novelty.windows < SETTLING_WINDOWS:
             return None
         lengths = {(stats.block.end - stats.block.start) // tick for stats in link.recent.windows}
@@ -129,12 +221,14 @@ class Analysis:
 
     def snapshot(self, *, is_copy: bool = True) -> AnalysisState:
         """Unless it `is_copy`, the result is valid only until the next window."""
-        parts = self.roll_up, self.tracker.state
+        parts = self._roll_up, self._link, self._tracker.snapshot()
         return AnalysisState(self.history.snapshot(), *(deepcopy(parts) if is_copy else parts))
 
     def restore(self, saved: AnalysisState) -> None:
         self.history.restore(saved.history)
-        self.roll_up, self.tracker.state = saved.roll_up, saved.tracker
+        self._roll_up = saved.roll_up
+        self._link.replace_with(saved.link)
+        self._tracker.restore(saved.tracker)
 
     def _match(self, window: Window, query: Query) -> tuple[WindowRecord, Distance | None]:
         """Return the window's record with its nearest past window, and its distance to the nearest normal one."""
@@ -154,50 +248,47 @@ class Analysis:
             operations=match.operations if match else 0,
             nearest=nearest,
             method=match.method if match else None,
-            patterns=self.tracker.signatures.shares(window.sources, window.samples),
+            patterns=self._records.signatures.shares(window.sources, window.samples),
             bytes=window.bytes,
             watch=self.watch,
         )
         return record, distance_to_normal(history, match, window, query, settings)
 
-    def _roll_up(self, window: Window) -> tuple[list[Block], list[Block]]:
-        """Return the blocks that close before the window, and then its own block with those that it completes."""
+    def _rolled_up(self, window: Window, distance: Distance | None) -> StepWindow:
         block = Block.of(window)
         if window.is_partial:
-            return [], [block]
-        return self.roll_up.close_before(block.end), [block, *self.roll_up.add(block)]
+            return StepWindow(window, distance, block, [], [])
+        return StepWindow(
+            window, distance, block, self._roll_up.close_before(block.end), self._roll_up.add(block)
+        )
 
-    def _judge(
-        self,
-        record: WindowRecord,
-        window: Window,
-        distance: Distance | None,
-        before: list[Block],
-        blocks: list[Block],
-    ) -> list[EpisodeSnapshot]:
-        tracker, novelty, record.learning = self.tracker, 0.0, self.tracker.is_learning
-        if window.is_partial or not window.is_judged:  # to the signals, it is a gap
-            tracker.state.link.clock.interrupt()
-            snapshots, record.blind = list[EpisodeSnapshot](), dict.fromkeys(KINDS, "learning")
-        else:
-            novelty, snapshots = tracker.step(window, distance, before, blocks)
-            record.blind = tracker.state.link.blind
-        record.novelty, record.novel = round(novelty, 2), novelty >= tracker.threshold
-        if open_records := tracker.open_records:
-            record.episodes = [each.episode for each in open_records]
-            record.episode = max(record.episodes)
-        return snapshots
+    def _judge(self, step: list[StepWindow]) -> list[EpisodeSnapshot]:
+        """Give the step to the detector, and its alarms to the tracker. Return what became of episodes."""
+        tracker, last = self._tracker, step[-1].window
+        self.recovery.before_step(step[0].window, last)
+        tracker.begin(last.tick, last.start)
+        if (self._relearning_wanted or self._acceptances_wanted) and not self.recovery.is_catching_up:
+            self._take_requests()
+        for alarm in self._detector.judge(step, tracker):
+            tracker.take(alarm)
+        return self.recovery.pop_snapshots()
 
-    def _remember(
-        self, record: WindowRecord, window: Window, before: list[Block], blocks: list[Block]
-    ) -> None:
-        archive, is_kept = self.archive, False
-        for block in before:
+    def _take_requests(self) -> None:
+        if self._relearning_wanted:
+            self._tracker.reset()
+            self._detector.relearn()
+        for episode in sorted(self._acceptances_wanted):
+            self._tracker.accept(episode)
+        self._relearning_wanted, self._acceptances_wanted = False, set()
+
+    def _remember(self, record: WindowRecord, each: StepWindow) -> None:
+        archive, window, is_kept = self.archive, each.window, False
+        for block in each.closed_before:
             is_kept |= self.lookbacks.add(block)
         archive.observe_window(record, window.start)
-        if self.counts_talkers and (blocks[0].scale in archive.scales or not window.is_partial):
+        if self._counts_talkers and (0 in archive.scales or not window.is_partial):
             archive.talkers.add_window(window)
-        for block in blocks:
+        for block in (each.block, *each.completed):
             is_kept |= block.scale in archive.scales and self.lookbacks.add(block)
         if is_kept:
             record.lookback = self.lookbacks.latest or msgspec.UNSET

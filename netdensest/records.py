@@ -2,7 +2,9 @@
 
 from typing import Literal, get_args
 
-from msgspec import UNSET, Struct, UnsetType, field
+from msgspec import UNSET, Struct, UnsetType, convert, field
+
+from netdensest import earlier_records
 
 Reason = Literal["calm", "accepted", "reset", "interrupted"]
 Kind = Literal["crowd", "heavy", "loss", "shift", "flood"]
@@ -119,6 +121,33 @@ class Service(Struct):
     tcp_flags: str | None = None
     fragments: bool = False  # later ones, which have no ports
     name: str | None = None
+    is_attack: bool | None = None  # whether `name` is that of an attack
+
+    def __post_init__(self) -> None:
+        if self.is_attack is None:  # an earlier release recorded it
+            self.is_attack = earlier_records.is_attack_name(self.name)
+
+
+class FilterVector(Struct):
+    """A kind of packet that a rule of a filter takes. A port or flags of None match any."""
+
+    protocol: int  # its number in the IP header
+    source_port: int | None = None
+    destination_port: int | None = None
+    tcp_flags: int | None = None  # the six lowest bits of that byte, which must be exactly these
+    fragments: bool = False  # later ones, which have no ports
+
+
+class FilterRule(Struct):
+    """A rule of a filter. It takes a packet if all its parts do, and an empty part takes every packet."""
+
+    ip_version: int
+    targets: list[str]  # prefixes, as are the next two
+    sources: list[str]
+    spared_sources: list[str]
+    vectors: list[FilterVector]
+    lengths: tuple[int, int] | None  # the least and the greatest, as IP headers state them
+    vlan_tags: int  # the most that its packets had
 
 
 class Network(Struct):
@@ -173,6 +202,13 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     severity_reason: str = "It was recorded by a release that gave no reason"
     incident: int | None = None  # the number of its first episode; None if an earlier release recorded it
     silenced: bool = False
+    is_attack: bool | None = None  # whether it was graded as an attack
+    rules: list[FilterRule] = field(default_factory=list)  # the filter as data
+
+    def __post_init__(self) -> None:
+        if self.is_attack is None:  # an earlier release recorded it
+            self.is_attack = any(service.is_attack for service in self.services)
+            self.rules = convert(earlier_records.rules(self.filter_nftables, self.filter), list[FilterRule])
 
     @property
     def is_muted(self) -> bool:

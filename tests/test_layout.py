@@ -1,10 +1,11 @@
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 
 from tests.needs import ROOT
 
 ORDER = [
-    "errors records",
+    "errors earlier_records records",
     "kernels",
     "settings",
     "capture",
@@ -17,6 +18,7 @@ ORDER = [
     "pipeline",
     "warm_up",
     "storage",
+    "query",
     "render",
     "metrics",
     "alerts",
@@ -59,3 +61,9 @@ def test_imports_point_toward_the_earlier_stages():
 def test_selection_knows_nothing_of_networks():
     used = {name for path in (ROOT / "netdensest" / "selection").rglob("*.py") for name in imports(path)}
     assert used <= {"selection", "errors", "kernels"}
+
+
+def test_no_two_public_classes_share_a_name():
+    modules = (ast.parse(path.read_text()) for path in ROOT.glob("netdensest/**/*.py"))
+    names = Counter(node.name for module in modules for node in module.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []

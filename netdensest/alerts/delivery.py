@@ -29,7 +29,7 @@ class DeliveryWorker:
     """A thread that sends the alerts of one destination. It starts at once.
 
     An alert stays in `waiting` and in the outbox until it is delivered or dropped. `failures` counts dropped
-    alerts, and the failed tries after which the retry delay is at its longest.
+    alerts, unexpected errors, and the failed tries after which the retry delay is at its longest.
     """
 
     def __init__(self, destination: Destination, outbox: Outbox) -> None:
@@ -38,6 +38,7 @@ class DeliveryWorker:
         self.waiting: list[QueuedAlert] = []
         self._outbox = outbox
         self._failed_tries = 0  # in a row
+        self._suspect: QueuedAlert | None = None  # that was the oldest at the last unexpected error
         self._is_closing = False
         self._is_aborted = False
         self._retry_at = 0.0  # monotonic seconds, as are the next two
@@ -91,11 +92,39 @@ class DeliveryWorker:
             )
 
     def _run(self) -> None:
-        while alerts := self._next_batch():
-            was_closing = self._is_closing
-            is_done = self._deliver(alerts)
-            if self._is_aborted or (was_closing and not is_done and self._not_before <= time.monotonic()):
-                return
+        while True:
+            try:
+                if not self._send_next():
+                    return
+            except Exception as error:  # the later alerts must still go out
+                self._survive(error)
+
+    def _send_next(self) -> bool:
+        """Wait for a message and try to send it. Return False when the thread is to end."""
+        if not (alerts := self._next_batch()):
+            return False
+        was_closing = self._is_closing
+        is_done = self._deliver(alerts)
+        return not self._is_aborted and not (
+            was_closing and not is_done and self._not_before <= time.monotonic()
+        )
+
+    def _survive(self, error: Exception) -> None:
+        """Count and log an unexpected error. The oldest alert is tried once more, and then dropped as its cause."""
+        with self._condition:
+            oldest = next(iter(self.waiting), None)
+            is_repeated, self._suspect = oldest is self._suspect, oldest
+            if oldest and is_repeated:
+                self._outbox.remove(self.waiting.pop(0))
+        self.failures += 1
+        log.error(
+            "an alert for %s met an unexpected error, and is %s: %s; please report it",
+            *(
+                self.destination.name,
+                "dropped" if is_repeated else "tried again",
+                self.destination.safe(repr(error)),
+            ),
+        )
 
     def _next_batch(self) -> list[QueuedAlert]:
         """Wait until a message is due, and return its alerts. Returns none once the worker is closed and empty."""

@@ -53,10 +53,14 @@ class Destination(ABC):
     def abort(self) -> None:  # noqa: B027
         """Stop any process that a delivery has started, because netdensest is about to exit."""
 
-    def _failure(self, reason: str, *, is_permanent: bool = False) -> Failure:
+    def safe(self, text: str) -> str:
+        """Return a text for the log: short, printable, and without this destination's secrets."""
         for secret in self._secrets:
-            reason = secret.scrubbed(reason)
-        return Failure(printable(" ".join(reason.split())[:MAX_REASON_CHARS]), is_permanent)
+            text = secret.scrubbed(text)
+        return printable(" ".join(text.split())[:MAX_REASON_CHARS])
+
+    def _failure(self, reason: str, *, is_permanent: bool = False) -> Failure:
+        return Failure(self.safe(reason), is_permanent)
 
     def _http_failure(self, status: int, answer: str, retry_after: str | None) -> Failure:
         """Build a `Failure` from an answer's status, its text and its header Retry-After."""

@@ -78,15 +78,15 @@ class AlertDispatcher:
         if (record.is_muted and not (episode and is_end)) or not (episode or router.workers):
             return
         episode = self._episodes[record.episode] = episode or OpenEpisode(
-            record, router.owner_of(record.watch)
+            record, router.book.owner_of(record.watch)
         )
         episode.record, was_started = record, bool(episode.hooks)
-        if not record.is_muted and episode.owner == router.owner_of(record.watch):
+        if not record.is_muted and episode.owner == router.book.owner_of(record.watch):
             episode.webhooks += [
-                a for a in router.addresses(record.watch, "webhook") if a not in episode.webhooks
+                a for a in router.book.addresses(record.watch, "webhook") if a not in episode.webhooks
             ]
             if not was_started and not is_end and record.severity == "major":
-                episode.hooks = router.addresses(record.watch, "hook")
+                episode.hooks = router.book.addresses(record.watch, "hook")
         incident, step = self._follow_incident(record)
         self._file.save()
         if incident and step:
@@ -165,7 +165,7 @@ class AlertDispatcher:
 
     def _incident_of(self, record: AnyEpisodeRecord) -> OpenIncident | None:
         holding = (each for each in self._incidents.values() if record.episode in each.open_episodes)
-        wanted = incident_number(record), self._router.owner_of(record.watch)
+        wanted = incident_number(record), self._router.book.owner_of(record.watch)
         same = (each for each in self._incidents.values() if (each.told.incident, each.owner) == wanted)
         return next(holding, None) or next(same, None)
 
@@ -173,10 +173,10 @@ class AlertDispatcher:
         return record.severity in ("major", settings_of(self._settings, record.watch).notify_severity)
 
     def _open_incident(self, record: AnyEpisodeRecord) -> OpenIncident | None:
-        people = self._router.addresses(record.watch, "notify")
+        people = self._router.book.addresses(record.watch, "notify")
         if not people or not self._is_for_people(record):
             return None
-        number, owner = record.episode, self._router.owner_of(record.watch)
+        number, owner = record.episode, self._router.book.owner_of(record.watch)
         sender = "" if record.incident is None else f"{self._instance(record)} {self._is_replay}"
         summary = IncidentSummary(incident_key(record, sender), record.began, 1)
         self._incidents[number] = OpenIncident(summary, people, record, record, {number}, owner)

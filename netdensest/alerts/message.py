@@ -7,9 +7,10 @@ from typing import Literal, NamedTuple
 
 from netdensest.records import EpisodeEnd, EpisodeRecord, incident_number
 from netdensest.render import episode_text
-from netdensest.render.text import printable, with_zone, zone_name
+from netdensest.render.text import printable
 from netdensest.render.traffic import headline
 from netdensest.settings.declarations import SERVICE_STATE
+from netdensest.settings.time_words import with_zone, zone_name
 from netdensest.settings.units import format_count, format_duration
 from netdensest.storage.outbox import QueuedAlert
 

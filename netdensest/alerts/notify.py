@@ -63,7 +63,7 @@ class Notifier(Destination):
     def _send(self, content: Message) -> Failure | None:
         title_chars = 0 if self._service.title_maxlen else len(content.title)  # it then goes into the body
         max_chars = min(int(self._service.body_maxlen * USABLE_BODY_SHARE) - title_chars, MAX_BODY_CHARS)
-        with recorded_responses() as responses:
+        with recorded_responses(self._service) as responses:
             result = self._apprise.notify(
                 content.body(max_chars),
                 content.title,

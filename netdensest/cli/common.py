@@ -14,6 +14,7 @@ from netdensest.settings import Settings, loading
 from netdensest.settings.addresses import Prefix
 from netdensest.settings.options import OPTIONS, Option
 from netdensest.settings.time_zones import use_time_zone
+from netdensest.settings.units import as_written
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
 
 def _flag(option: Option) -> Callable[[F], F]:
     """Returns the click option for a setting. It has no default, so that the file and environment can apply."""
-    default = str(option.default).lower() if option.kind is bool else option.default
+    default = str(option.default).lower() if option.kind is bool else as_written(option.default)
     shown = "" if option.default in ((), "") else f"  [default: {default}]"
     if option.kind is bool:
         return click.option(f"{option.flag}/--no-{option.flag[2:]}", default=None, help=option.help + shown)

@@ -28,7 +28,9 @@ def compare(a: str, b: str, by: Any, watch: str | None, output_format: str, **fl
     Each is a capture, episode:NUMBER, pattern:NAME, or a time or range in the state folder, such as "1d ago",
     yesterday or 2026-03-01T02:00..02:30. now is the latest time stored, for as long as the other lasts.
     """
-    from netdensest.search import comparison
+    from netdensest.query.compare import CSV_COLUMNS, compare
+    from netdensest.query.traffic import stored_traffic
+    from netdensest.render.answers import print_comparison
     from netdensest.search.traffic_ref import is_time
     from netdensest.windows.prefixes import Grouping
 
@@ -38,13 +40,13 @@ def compare(a: str, b: str, by: Any, watch: str | None, output_format: str, **fl
     for text, other in (a, read[b]), (b, read[a]):
         if text.strip().lower() == "now" and is_time(text) and a != b and other.totals:
             now = resolver.view.now
-            read[text] = resolver.from_archive(now - round(other.totals.seconds * SECOND), now, by)
+            read[text] = stored_traffic(resolver.view, now - round(other.totals.seconds * SECOND), now, by)
     grouping = Grouping(resolver.settings.prefix_v4, resolver.settings.prefix_v6)
-    answer = comparison.compare(read[a], read[b], by, grouping)
+    answer = compare(read[a], read[b], by, grouping)
     if output_format == "json":
         echo_json(answer)
     elif output_format == "csv":
         rows = (row | {"change": change} for change in ("gained", "lost") for row in answer[change])
-        echo_csv(comparison.CSV_COLUMNS, rows, answer["notes"])
+        echo_csv(CSV_COLUMNS, rows, answer["notes"])
     else:
-        comparison.print_comparison(console(), answer)
+        print_comparison(console(), answer)

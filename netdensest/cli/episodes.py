@@ -102,8 +102,8 @@ def _episode_filter(
     now: int, since: str | None, until: str | None, severity: str | None, target: str | None
 ) -> Callable[[EpisodeRecord], bool]:
     from netdensest.capture.batch import LATEST_TIME
+    from netdensest.query.ranges import overlaps
     from netdensest.render.traffic import is_specific
-    from netdensest.render.usage import overlaps
 
     first = 0 if since is None else read_range(since, now)[0]
     last = LATEST_TIME if until is None else read_range(until, now)[1]

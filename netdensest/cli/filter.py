@@ -78,7 +78,7 @@ def _blackhole(
 def _filter(record: "EpisodeRecord", syntax: str, never_block: list["Network"], *, undo: bool) -> str:
     from netdensest.describe.flowspec import flow_rules
     from netdensest.describe.rule import tcpdump_expression
-    from netdensest.describe.stored_rules import rules_of, vlan_tags_of
+    from netdensest.describe.stored_rules import rules_of
     from netdensest.render.episode_text import filter_cost
     from netdensest.render.nftables import nftables_file, nftables_undo
     from netdensest.render.routers import ROUTER_SYNTAXES
@@ -95,7 +95,7 @@ def _filter(record: "EpisodeRecord", syntax: str, never_block: list["Network"], 
     if (cost := filter_cost(record)) and not undo:
         log.warning("%s", cost)
     if syntax == "tcpdump":
-        return tcpdump_expression(rules, vlan_tags_of(record))
+        return tcpdump_expression(rules, record.rules[0].vlan_tags)
     if syntax == "nftables":
         return nftables_file(number, rules)
     try:

@@ -28,9 +28,9 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
     from netdensest.capture.batch import Batch
     from netdensest.capture.files import Captures
     from netdensest.cli.first_run import announce_compilation
-    from netdensest.render.inventory import print_inventory
+    from netdensest.render.capture_contents import print_contents
     from netdensest.render.progress import progress_bar
-    from netdensest.service.inspection import build_inventory
+    from netdensest.service.inspection import read_contents
     from netdensest.windows.intake import Intake
 
     announce_compilation()
@@ -46,9 +46,9 @@ def inspect(paths: tuple[str, ...], output_format: str, read_flows: bool, **flag
                 show(captures.bytes_read, "reading")
                 yield batch
 
-        inventory = build_inventory(batches(), intake, len(captures.files))
+        contents = read_contents(batches(), intake, len(captures.files))
     if output_format == "json":
-        echo_json(inventory)
+        echo_json(contents)
     else:
-        print_inventory(console(), inventory)
+        print_contents(console(), contents)
     captures.check()

@@ -60,15 +60,17 @@ def top(
     """List the heaviest sources, targets, services or hours."""
     view = memory_view(flags, watch)
 
-    from netdensest.render import usage, usage_tables
+    from netdensest.query.ranges import asked_range
+    from netdensest.query.top import TopRow, top
+    from netdensest.render.answers import print_top
 
-    answer = usage.top(view, *usage.asked_range(view, " ".join(words) or None), by, order, limit)
+    answer = top(view, *asked_range(view, " ".join(words) or None), by, order, limit)
     if output_format == "json":
         echo_json(answer)
     elif output_format == "csv":
-        _echo_rows(usage.TopRow, answer.rows, answer.notes)
+        _echo_rows(TopRow, answer.rows, answer.notes)
     else:
-        usage_tables.print_top(console(), answer)
+        print_top(console(), answer)
 
 
 @click.command(epilog=f"{RANGE_HELP}\n\nExample: netdensest host 192.0.2.5 yesterday")
@@ -91,15 +93,16 @@ def host(address: str, words: tuple[str, ...], watch: str | None, output_format:
         ) from None
     view = memory_view(flags, watch)
 
-    from netdensest.render import usage, usage_tables
+    from netdensest.query.host import HostRow, host
+    from netdensest.render.answers import print_host
 
-    answer = usage.host(view, parsed, " ".join(words) or None, stored_episodes(flags, watch))
+    answer = host(view, parsed, " ".join(words) or None, stored_episodes(flags, watch))
     if output_format == "json":
         echo_json(answer)
     elif output_format == "csv":
-        _echo_rows(usage.HostRow, answer.timeline, answer.notes)
+        _echo_rows(HostRow, answer.timeline, answer.notes)
     else:
-        usage_tables.print_host(console(), answer, has_range=bool(words))
+        print_host(console(), answer, has_range=bool(words))
 
 
 def _echo_rows(kind: type[msgspec.Struct], rows: Sequence[msgspec.Struct], notes: Sequence[str]) -> None:

@@ -11,7 +11,8 @@ from netdensest.cli.common import echo_csv, echo_json, format_flag, load_setting
 from netdensest.cli.past import range_argument
 from netdensest.cli.stored import memory_view, open_episode_store, state_flags, state_folder, watch_flag
 from netdensest.errors import UsageError
-from netdensest.render.text import printable, span_in_words
+from netdensest.render.text import printable
+from netdensest.settings.time_words import span_in_words
 from netdensest.settings.units import rfc3339
 from netdensest.storage.watch_folders import stored_watches, watch_folder
 
@@ -34,7 +35,7 @@ def report(file: Path, words: tuple[str, ...], watch: str | None, output_format:
     from netdensest.cli.first_run import announce_compilation
     from netdensest.episodes.signatures import Signature
     from netdensest.history.archive.view import ArchiveView
-    from netdensest.render.usage import asked_range, coverage_notes, stored_period
+    from netdensest.query.ranges import asked_range, coverage_notes, stored_period
     from netdensest.storage.block_index import BlockIndex
     from netdensest.web.stored_report import StoredReport
 

@@ -59,7 +59,8 @@ def search(query: str, archive: tuple[str, ...], watch: str | None, output_forma
     if options["index"] or options["workers"] or options["scheduler"]:
         raise UsageError("--index, --workers and --scheduler are for an archive; name one, or leave them out")
 
-    from netdensest.search.archive_search import print_block_matches, search_blocks
+    from netdensest.query.search import search_blocks
+    from netdensest.render.answers import print_block_matches
 
     answer = search_blocks(
         resolver.view,

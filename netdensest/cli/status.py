@@ -11,7 +11,8 @@ import msgspec
 from netdensest.cli.common import console, echo_csv, echo_json, format_flag
 from netdensest.cli.stored import check_watch_is_known, state_flags, state_folder, watch_flag
 from netdensest.errors import NetdensestError, UsageError
-from netdensest.render.text import printable, with_zone
+from netdensest.render.text import printable
+from netdensest.settings.time_words import with_zone
 from netdensest.settings.units import format_duration, rfc3339
 from netdensest.storage.status_file import Status, WatchStatus, is_daemon_running, read_status
 

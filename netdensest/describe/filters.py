@@ -5,7 +5,7 @@ traffic, which shaped nothing, choose among them.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from ipaddress import collapse_addresses
 from itertools import chain
@@ -36,12 +36,20 @@ MAX_ALWAYS_NAMED_SOURCES = 8  # sources, which a rule then always names
 
 @dataclass(frozen=True)
 class Filter:
-    """A filter in the syntaxes of tcpdump and nftables, or the reason why there is none."""
+    """The rules of a filter, or the reason why there is none."""
 
     reason: str | None = None  # why there is none
-    tcpdump: str | None = None
-    nftables: list[str] = field(default_factory=list)
+    rules: Sequence[Rule] = ()
+    vlan_tags: int = 0  # the most that its packets had
     collateral: float | None = None  # the share of the targets' usual packets that it takes
+
+    @property
+    def tcpdump(self) -> str | None:
+        return tcpdump_expression(self.rules, self.vlan_tags) if self.rules else None
+
+    @property
+    def nftables(self) -> list[str]:
+        return [line for rule in self.rules for line in rule.nftables()]
 
 
 def find_filter(
@@ -78,9 +86,7 @@ def find_filter(
         collateral = round(_share(at_targets, _matched(rules, at_targets)), 4) if len(at_targets) else None
         if collateral is None and is_checkable:
             collateral = 0.0  # they had no traffic to lose
-        found = Filter(
-            None, tcpdump_expression(rules, tags), [line for r in rules for line in r.nftables()], collateral
-        )
+        found = Filter(None, rules, tags, collateral)
         is_clean = is_checkable and _upper_bound(usual, is_dropped) <= MAX_LINK_SHARE
         if is_clean and (collateral or 0) <= MAX_COLLATERAL:
             return found

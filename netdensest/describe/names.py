@@ -25,7 +25,3 @@ def attack_name(vector: Vector) -> str:
 def service_name(vector: Vector) -> str | None:
     known = SERVICES.get(vector.protocol, {})
     return known.get(vector.destination_port) or known.get(vector.source_port)
-
-
-def is_attack(name: str | None) -> bool:
-    return name is not None and name.endswith((" flood", " reflection"))

@@ -54,12 +54,14 @@ def services_of(sample: np.ndarray, *, is_attack: bool | None) -> list[Service]:
             tcp_flags=flag_names(vector.flags),
             fragments=vector.is_fragment,
             name=names.attack_name(vector) if is_named else names.service_name(vector),
+            is_attack=bool(is_named),
         )
         if vector.protocol != UNKNOWN:
             services.append(service)
-    if any(names.is_attack(service.name) and not service.fragments for service in services):
+    if any(service.is_attack and not service.fragments for service in services):
         for service in services:  # the fragments are those of that attack's large packets
-            service.name = None if service.fragments else service.name
+            if service.fragments:
+                service.name, service.is_attack = None, False
     return services
 
 

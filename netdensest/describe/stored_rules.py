@@ -1,41 +1,51 @@
-"""Reads an episode's rules back from its record, and narrows them by prefixes that are protected now.
+"""Converts rules to the form in which records hold them, and back, narrowed by the prefixes that are protected now."""
 
-Every release that has filters stores them in `filter_nftables`, as `Rule.nftables` writes them.
-"""
-
-import re
 from collections.abc import Sequence
-from dataclasses import replace
 from ipaddress import collapse_addresses, ip_network
 from typing import Any
 
 from netdensest.capture.headers import UNKNOWN
-from netdensest.describe.rule import KEYWORDS, Rule
+from netdensest.describe.rule import Rule
 from netdensest.describe.services import Vector
 from netdensest.describe.targets import Network
-from netdensest.records import EpisodeRecord
+from netdensest.records import EpisodeRecord, FilterRule, FilterVector
 
-PROTOCOLS = {keyword: number for number, keyword in KEYWORDS.items()}
+
+def as_recorded(rule: Rule, vlan_tags: int) -> FilterRule:
+    def known(value: int) -> int | None:
+        return None if value == UNKNOWN else value
+
+    return FilterRule(
+        ip_version=rule.version,
+        targets=list(map(str, rule.targets)),
+        sources=list(map(str, rule.sources)),
+        spared_sources=list(map(str, rule.spared)),
+        vectors=[
+            FilterVector(
+                v.protocol, known(v.source_port), known(v.destination_port), known(v.flags), v.is_fragment
+            )
+            for v in rule.vectors
+        ],
+        lengths=rule.lengths,
+        vlan_tags=vlan_tags,
+    )
 
 
 def rules_of(record: EpisodeRecord, never_block: Sequence[Network]) -> list[Rule]:
     """Return the record's rules, which spare `never_block` as well as what they spared when they were made."""
-    rules: list[Rule] = []
-    for line in record.filter_nftables:
-        rule, vector = _rule(line), _vector(line)
-        if not rules or replace(rules[-1], vectors=()) != rule:
-            rules.append(rule)
-        rules[-1] = replace(rules[-1], vectors=[*rules[-1].vectors, *filter(None, [vector])])
-    narrowed = []
-    for rule in rules:
-        spared: list[Any] = [*rule.spared, *(each for each in never_block if each.version == rule.version)]
-        if not rule.sources or without(rule.sources, spared):
-            narrowed.append(replace(rule, spared=list(collapse_addresses(spared))))
-    return narrowed
-
-
-def vlan_tags_of(record: EpisodeRecord) -> int:
-    return (record.filter or "").count("vlan and")
+    rules = []
+    for each in record.rules:
+        targets, sources = list(map(ip_network, each.targets)), list(map(ip_network, each.sources))
+        spared: list[Any] = list(map(ip_network, each.spared_sources))
+        spared += (network for network in never_block if network.version == each.ip_version)
+        if not sources or without(sources, spared):
+            vectors = list(map(_vector, each.vectors))
+            rules.append(
+                Rule(
+                    each.ip_version, targets, vectors, sources, each.lengths, list(collapse_addresses(spared))
+                )
+            )
+    return rules
 
 
 def without(networks: Sequence[Any], excluded: Sequence[Any]) -> list[Network]:
@@ -52,35 +62,8 @@ def _without_one(network: Any, excluded: Any) -> list[Any]:
     return [] if network.subnet_of(excluded) else sorted(network.address_exclude(excluded))
 
 
-def _rule(line: str) -> Rule:
-    def networks(key: str) -> list[Network]:
-        found = re.search(rf"ip6? {key} (?:\{{ (.*?) \}}|([\da-f.:/]+))", line)
-        return [ip_network(text) for text in (found[1] or found[2]).split(", ")] if found else []
-
-    length = re.search(r"length (\d+)(?:-(\d+))?", line)
-    return Rule(
-        version=6 if line.startswith(("ip6", "meta nfproto ipv6")) else 4,
-        targets=networks("daddr"),
-        vectors=(),
-        sources=networks("saddr"),
-        lengths=(int(length[1]), int(length[2] or length[1])) if length else None,
-        spared=networks("saddr !="),
-    )
-
-
-def _vector(line: str) -> Vector | None:
-    def number(pattern: str) -> int:
-        found = re.search(pattern, line)
-        return int(found[1], 0) if found else UNKNOWN
-
-    found = re.search(r"(?:ip protocol|nexthdr|l4proto) (\w+)|\b(tcp|udp|sctp) ", line)
-    if not found:
-        return None
-    name = found[1] or found[2]
+def _vector(recorded: FilterVector) -> Vector:
+    values = recorded.source_port, recorded.destination_port, recorded.tcp_flags
     return Vector(
-        PROTOCOLS.get(name) or int(name),
-        is_fragment="frag" in line,
-        source_port=number(r"sport (\d+)"),
-        destination_port=number(r"dport (\d+)"),
-        flags=number(r"flags & \w+ == (\w+)"),
+        recorded.protocol, recorded.fragments, *(UNKNOWN if value is None else value for value in values)
     )

@@ -22,20 +22,21 @@ class TrafficClock:
     is_interrupted: bool = False
     intervals: AdaptiveThreshold = field(default_factory=AdaptiveThreshold)  # seconds between windows' ends
 
-    def advance(self, window: Window, *, learn: bool) -> float:
-        """Move to the window's end. Return the seconds of the gap before it, or 0 if there was none."""
-        pause = 0.0 if self.last_end is None else (window.start - self.last_end) / SECOND
-        seconds = window.duration / SECOND
-        if self.is_interrupted:
-            pause = -max(abs(pause), seconds)
-            self.is_interrupted = False
+    def gap_before(self, window: Window) -> float:
+        """Return the seconds of the gap before the next window, or 0 if there is none."""
+        pause = self._pause_before(window)
         is_gap = pause < 0 or (self.intervals.is_known and pause > self._longest_usual_pause())
+        return abs(pause) if is_gap else 0.0
+
+    def advance(self, window: Window, *, learn: bool) -> float:
+        """Move to the window's end, and return `gap_before` it."""
+        pause, seconds = self._pause_before(window), window.duration / SECOND
+        gap = self.gap_before(window) if pause else 0.0
         if learn and pause >= 0:
             self.intervals.learn(pause + seconds)
-        self.now += seconds + (0 if is_gap else max(pause - self.quiet_seconds, 0))
-        self.last_end = window.start + window.duration
-        self.quiet_seconds = 0.0
-        return abs(pause) if is_gap else 0.0
+        self.now += seconds + (0 if gap else max(pause - self.quiet_seconds, 0))
+        self.last_end, self.quiet_seconds, self.is_interrupted = window.start + window.duration, 0.0, False
+        return gap
 
     def interrupt(self) -> None:
         """Treat the time before the next window as a gap, however short it is."""
@@ -51,6 +52,11 @@ class TrafficClock:
         """Whether the link has sent nothing for far longer than it usually pauses."""
         longest = max(SILENCE_FACTOR * self._longest_usual_pause(), MIN_SILENCE_SECONDS)
         return self.intervals.is_known and self.quiet_seconds > longest
+
+    def _pause_before(self, window: Window) -> float:
+        """Return the seconds since the last window. They are negative after an interruption or a step back."""
+        pause = 0.0 if self.last_end is None else (window.start - self.last_end) / SECOND
+        return -max(abs(pause), window.duration / SECOND) if self.is_interrupted else pause
 
     def _longest_usual_pause(self) -> float:
         return self.intervals.median + self.intervals.margin(self.intervals.median / 2)

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from netdensest.detect.clock import TrafficClock
-from netdensest.detect.constants import SCALE_TICKS
-from netdensest.detect.detector import Detector
+from netdensest.detect.constants import LEARNING_WINDOWS, SCALE_TICKS
 from netdensest.detect.floods.detector import FloodDetector
 from netdensest.detect.header_buffer import HeaderBuffer
 from netdensest.detect.novelty import Novelty
 from netdensest.detect.recent import RecentWindows, WindowStats
 from netdensest.detect.sampling_rate import SamplingRate
+from netdensest.detect.source_signals import SourceSignals
 from netdensest.detect.source_table import MAX_SLOTS, MIN_SLOTS
 from netdensest.records import Kind, Readiness
 from netdensest.settings.units import SECOND
@@ -23,7 +25,7 @@ class LinkModel:
 
     clock: TrafficClock = field(default_factory=TrafficClock)
     novelty: Novelty = field(default_factory=Novelty)
-    detector: Detector = field(default_factory=Detector)
+    signals: SourceSignals = field(default_factory=SourceSignals)
     floods: FloodDetector = field(default_factory=FloodDetector)
     recent: RecentWindows = field(default_factory=RecentWindows)
     header_buffer: HeaderBuffer = field(default_factory=HeaderBuffer)
@@ -33,9 +35,22 @@ class LinkModel:
     @property
     def blind(self) -> dict[Kind, Readiness]:
         """The signals that cannot alarm at present, with the reason."""
-        return (
-            {**self.detector.blind, "flood": "learning"} if self.floods.is_learning else self.detector.blind
-        )
+        return {**self.signals.blind, "flood": "learning"} if self.floods.is_learning else self.signals.blind
+
+    @property
+    def learning_progress(self) -> float:
+        """The part of the first learning that is done."""
+        return min(self.novelty.windows / LEARNING_WINDOWS, 1.0)
+
+    @property
+    def scales_ready(self) -> int:
+        """The number of scales that have thresholds."""
+        ready = sum(scale.new_sources.threshold.is_known for scale in self.signals.scales)
+        return 0 if self.novelty.is_learning else ready
+
+    def replace_with(self, other: "LinkModel") -> None:
+        """Take over another model's state, so that those who hold this one see it."""
+        vars(self).update(vars(other))
 
     def advance(self, window: Window, tick: int, *, is_calm: bool) -> bool:
         """Move the clock to the window's end, and return whether there was a gap before it.
@@ -46,16 +61,21 @@ class LinkModel:
         before = self.clock.now
         if gap := self.clock.advance(window, learn=is_calm):
             ticks = SCALE_TICKS[1] * gap * SECOND / tick
-            self.detector.suspend(sum(scale < ticks for scale in SCALE_TICKS))
+            self.signals.suspend(sum(scale < ticks for scale in SCALE_TICKS))
             self.floods.interrupt()
             self.recent, self.observed_since = RecentWindows(), before
         if self.sampling.has_changed(window.sources.packets / window.samples):
             self.relearn_sources()
         return bool(gap)
 
+    def discard_flood(self, sample: np.ndarray) -> None:
+        """Keep the start of a flood, of which this is a sample, from being learned or raising another alarm."""
+        self.floods.discard_pending(sample)
+        self.signals.discard_new_sources()
+
     def relearn_sources(self) -> None:
         """Learn anew how many new sources and how large a distance are usual. The flood signal goes on judging."""
-        self.detector.forget_usual_readings()
+        self.signals.forget_usual_readings()
         self.novelty = Novelty(self.novelty.windows)
 
     def add(
@@ -69,7 +89,7 @@ class LinkModel:
         is_calm: bool,
     ) -> WindowStats:
         """Enter a window that ends `seconds` after the last in the source table and the buffers."""
-        table, now = self.detector.source_table, self.clock.now
+        table, now = self.signals.source_table, self.clock.now
         table.max_slots = max(int(MAX_SLOTS * min(2 * budget_share, 1)), 2 * MIN_SLOTS)
         stats = WindowStats(block, now, seconds, *table.add(window.sources, now), novelty)
         self.recent.add(stats, budget_share)

@@ -50,7 +50,7 @@ def distance_to_normal(
 class Novelty:
     """The usual distances and sizes of a link's windows, by which a new distance is scored."""
 
-    windows: int = 0  # seen since learning began; the tracker counts them
+    windows: int = 0  # seen since learning began; the detector counts them
     distances: AdaptiveThreshold = field(default_factory=AdaptiveThreshold)
     samples: AdaptiveThreshold = field(default_factory=AdaptiveThreshold)
 

@@ -12,7 +12,7 @@ from netdensest.detect.signals.crowd import NewSources, RepeatingNewSources
 from netdensest.detect.signals.heavy import Heavy
 from netdensest.detect.signals.loss import Loss
 from netdensest.detect.signals.shift import Shift
-from netdensest.detect.signals.signal import Alarm, BlockStats, Signal
+from netdensest.detect.signals.signal import BlockStats, Signal, SourceAlarm
 from netdensest.detect.threshold import AdaptiveThreshold
 from netdensest.settings.units import SECOND
 from netdensest.windows.blocks import Block
@@ -64,7 +64,7 @@ class Scale:
         distance: float | None,
         routine_rate: float,
         sensitivity: float | None,
-    ) -> list[Alarm]:
+    ) -> list[SourceAlarm]:
         """Return the block's alarms. Without a sensitivity the signals only learn."""
         new, repeating = self.new_count, self.repeating_count
         self.new_count = self.repeating_count = 0

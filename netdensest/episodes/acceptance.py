@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netdensest.describe.conversations import main_vector
-from netdensest.detect.floods.keys import SELECTED, TO_HOST, FloodKey, relations
+from netdensest.detect.floods.keys import TO_HOST, FloodKey
 from netdensest.episodes.constants import ACCEPTED_RATE_FACTOR, MAX_PAST_EPISODES
+from netdensest.episodes.same_traffic import has_keys
 
 
 @dataclass
@@ -42,11 +43,7 @@ class Acceptances:
     def covering(self, own: np.ndarray, packets_per_second: float, now: float) -> int | None:
         """Return the number of an accepted episode with most of these packets' keys, and not far less traffic."""
         for traffic in self.past:
-            if (
-                now < traffic.accepted_until
-                and packets_per_second <= ACCEPTED_RATE_FACTOR * traffic.packets_per_second
-            ):
-                is_selected = relations(own, traffic.keys) == SELECTED
-                if 2 * (own["packets"] @ is_selected) > own["packets"].sum():
-                    return traffic.number
+            is_small_enough = packets_per_second <= ACCEPTED_RATE_FACTOR * traffic.packets_per_second
+            if now < traffic.accepted_until and is_small_enough and has_keys(own, traffic.keys):
+                return traffic.number
         return None

@@ -1,6 +1,7 @@
 """The constants that shape what becomes of an alarm. They are the same on every link.
 
-Each has one meaning and one unit, also where two have the same value.
+Each has one meaning and one unit, also where two have the same value. The thresholds of severity are in
+`severity.py`.
 """
 
 # Start
@@ -59,7 +60,9 @@ MIN_HEAVY_SENDER_SHARE = 0.03  # of a flood's packets, for a sender to be named 
 HEAVY_KIND_SHARE = 0.9  # of a flood's packets, that few sources must send for it to be called heavy
 NEW_SOURCE_DECAY = 0.9  # a window, of the new sources that a flood is taken to explain
 MIN_NEW_SOURCES_PER_WINDOW = 1.0  # for a flood to disturb the count of new sources
-MIN_SHARED_PACKETS = 0.3  # the share of a source episode's packets that a flood must select to take it over
+# The share of a source episode's packets that a flood must select to take it over. It is below half, because the
+# source signals make one episode of two or three floods that begin together.
+MIN_TAKEOVER_SHARE = 0.3
 MAX_OPEN_FLOODS = 32  # further ones join the latest
 
 # Acceptance
@@ -69,32 +72,7 @@ AUTOMATIC_ACCEPTANCE_SECONDS = 86_400  # for which an attack stays accepted if `
 
 # Updates
 RATE_GROWTH_FACTOR = 10  # since the last announcement
-MIN_ANNOUNCED_SHARE = 0.25  # of the packets, for a new target or service
-MIN_SPECIFIC_PREFIX_LENGTH = 8  # a wider target only means that there are many
 FILTER_WAIT_SECONDS = 20.0  # for which a major episode without a filter looks for one at each review
-
-# Severity of added traffic. A share is its rate over the link's usual rate, in packets or in bits.
-MIN_MANY_SENDERS = 10
-MIN_ABUSE_SHARE = 0.02  # for SYNs, ICMP or fragments from few senders; less is a scan or a probe
-MIN_UNANSWERED_SHARE = 0.02  # for few senders, where both directions are seen
-MIN_ONE_WAY_SHARE = 0.25  # the same where answers cannot be seen
-MAX_STREAM_SENDERS = 2.5  # an effective number; a call or a tunnel keeps its ports, and has one or two
-MIN_UNANSWERED_STREAM_SHARE = 0.05  # for those, where both directions are seen
-MIN_DOMINANT_SHARE = 0.8  # of the link's present packets, for those elsewhere and for an unanswered transfer
-LINK_PEAK_FACTOR = 2  # times the link's peak, at which any traffic but a transfer is major
-MAX_SAME_MIX_FACTOR = 6  # times its usual rate, that the usual mix may add without being a flood
-
-# What the link's own history must show before the source signals alone make an episode major
-MIN_MAJOR_SOURCES = 50  # that are enough by themselves
-MIN_UNPRECEDENTED_SOURCES = 3  # that are enough with a large share; two are a sender and its receiver
-MAJOR_SHARE_FACTOR = 3  # times the link's largest surprise, that makes a share large
-MIN_SURPRISE_SHARE = 0.05  # that any link is taken to have shown
-MIN_MAJOR_WINDOWS = 2
-
-# Outages
-MIN_OUTAGE_SHARE = 0.25  # of the link's usual packets, that must be gone
-MIN_OUTAGE_SOURCES = 20  # steady ones that must have stopped
-MIN_OUTAGE_SECONDS = 3.0
 
 # Recognition
 MIN_SIMILARITY = 0.4  # for an episode to resemble another
@@ -106,7 +84,4 @@ MIN_RECURRENCE_DAYS = 2  # earlier ones
 MIN_PATTERN_SHARE = 0.01  # of a window's packets, for a pattern to be listed
 
 # Restarts
-SEEN_TO_STOP_SECONDS = 3  # an episode that was quiet for so long when a run stopped was seen to its end
 MAX_UNOBSERVED_SECONDS = 3600  # a longer gap between two runs does not count toward an episode's length
-RESTART_GRACE_WINDOWS = 12  # after a start, so many may be missing while exporters resend their templates
-RESTART_LOSS_SECONDS = 60  # of silence from the start on, before it is a loss

@@ -55,6 +55,11 @@ class Episode:
             self.count_unobserved_until(time)
         self.ended_at, self.is_unconfirmed = time, False
 
+    def continue_as(self, other: "Episode") -> None:
+        """Go on with the selector, the baseline and the verdict of a new episode that is about the same packets."""
+        identity = {name: getattr(self, name) for name in ("record", "announced", "peak_novelty", "lookback")}
+        vars(self).update(vars(other) | identity)
+
     def count_unobserved_until(self, time: int) -> None:
         self.unobserved_seconds = max((time - self.began_at) / SECOND - self.selector.seconds, 0)
 
@@ -68,9 +73,13 @@ class Episode:
         return not self.selector.evidence.packets
 
     @property
-    def is_attack(self) -> bool:
-        """Whether it is major for the traffic that it adds."""
+    def adds_harmful_traffic(self) -> bool:
         return self.verdict.is_major and self.kind != "loss"
+
+    @property
+    def leaves_traffic_normal(self) -> bool:
+        """Whether the link's traffic during it may serve as a sample of normal traffic."""
+        return self.kind == "loss" and not self.verdict.is_major
 
     @property
     def flood_keys(self) -> list[FloodKey]:

@@ -10,7 +10,7 @@ from netdensest.describe.attribution import EARLY_ARRIVAL_SECONDS, BackgroundArr
 from netdensest.describe.conversations import effective_count, rate_no_longer_answered, rates_of
 from netdensest.describe.episode_headers import EpisodeHeaders, source_counts
 from netdensest.detect.floods.detector import FloodAlarm, Rates
-from netdensest.detect.floods.keys import ANY, SELECTED, UNRELATED, WHOLE_LINK, FloodKey, relations
+from netdensest.detect.floods.keys import ANY, SELECTED, FloodKey, relations
 from netdensest.detect.header_buffer import HeaderSample
 from netdensest.detect.link import LinkModel
 from netdensest.detect.recent import change_point
@@ -23,29 +23,26 @@ from netdensest.episodes.constants import (
     MIN_BASELINE_FACTOR,
     MIN_END_MARGIN_SHARE,
     MIN_RAMP_SHARE,
-    MIN_SHARED_PACKETS,
 )
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_selector import FloodSelector
 from netdensest.episodes.selector import RATE_SECONDS, SourceLookup
-from netdensest.episodes.severity import Evidence, grade
+from netdensest.episodes.severity import GainFacts, grade
 from netdensest.records import Kind
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
-from netdensest.windows.blocks import Block
 from netdensest.windows.counts import NO_SOURCES
 
 
 def flood_episode(
     alarm: FloodAlarm,
-    latest: Block,
     link: LinkModel,
     taken: Sequence[FloodKey],
     lookup: SourceLookup,
     settings: Settings,
 ) -> Episode | None:
-    """Return an episode for the alarm, counted up to the `latest` window, or None if its traffic is harmless."""
-    windows = _from_onset(alarm, link)
+    """Return an episode for the alarm, counted up to the latest window, or None if its traffic is harmless."""
+    windows, latest = _from_onset(alarm, link), link.recent.windows[-1].block
     now, began = link.clock.now, windows[0].now - windows[0].seconds * (1 - 1e-6)
     headers = EpisodeHeaders.before(link.header_buffer, began)
     is_selected, usual_seconds = relations(headers.usual, [alarm.key]) == SELECTED, headers.usual_seconds
@@ -60,23 +57,26 @@ def flood_episode(
     seconds, kind = float(alarm.span.seconds.sum()), _kind(alarm.own, began, lookup)
     seen = rates_of(alarm.own, seconds)
     part = 1 - min(baseline, alarm.peak.packets) / seen.packets
-    evidence = Evidence(
+    rates = Rates(part * seen.packets, part * seen.bits)
+    gain = GainFacts(
         own=alarm.own,
-        rates=Rates(part * seen.packets, part * seen.bits),
+        rates=rates,
+        lasting_rates=rates,
         senders=effective_count(lookup.keys(alarm.own), alarm.own["packets"]),
         has_usual_senders=kind == "flood",
         link=alarm.span.sample,
         seconds=seconds,
         before=headers,
         link_peak=link.floods.link_peak,
-        surprise_share=link.detector.largest_surprise_share,
+        surprise_share=link.signals.largest_surprise_share,
+        settings=settings,
     )
-    verdict = grade(evidence, settings)
+    verdict = grade(gain=gain)
     if not verdict.is_major:
         return None
 
     link_rate = headers.usual_packets or rates_of(alarm.span.sample, seconds).packets
-    background = BackgroundArrivals.before(began, lookup.table, link.detector.new_sources_per_second)
+    background = BackgroundArrivals.before(began, lookup.table, link.signals.new_sources_per_second)
     share = min(baseline / link_rate, 1)
     senders = source_counts(
         take_rows(headers.usual, relations(headers.usual, [alarm.key]) == SELECTED), lookup.grouping
@@ -95,48 +95,19 @@ def flood_episode(
         selector.count(sample, latest.packets / latest.samples, taken, lookup)
     selector.extend(now)
     selector.review(lookup.table)
-    usual_new = link.detector.new_sources_per_second
+    usual_new = link.signals.new_sources_per_second
     selector.latest_new_sources = max(
         s.new_sources - usual_new * s.seconds for s in link.recent.last(seconds)
     )
 
     began_at = latest.end - round((now - began) * 1000) * SECOND // 1000
-    block = link.detector.usual_block(began_at)
+    block = link.signals.usual_block(began_at)
     sources = block.sources if block and block.start < began_at else NO_SOURCES
     why = f"{alarm.key} at {alarm.rates}; {_usual_words(alarm)}"
     episode = Episode(kind, why, selector, began_at, latest.end, sources, link_rate * RATE_SECONDS)
     episode.verdict, episode.headers = verdict, headers
     link.header_buffer.mark_unusual(began)
     return episode
-
-
-def is_same_attack(flood: Episode, other: Episode) -> bool:
-    """Whether a new flood is another vector at an open one's target, or the same few senders at another target."""
-    if any(key.place == flood.flood_keys[0].place for key in other.flood_keys):
-        return True
-    senders = flood.selector.attribution.followed
-    shared = senders.counts_of(other.selector.attribution.followed.keys).sum()
-    return flood.kind == other.kind == "heavy" and 2 * shared > senders.packets
-
-
-def is_another_vector(own: np.ndarray, keys: Sequence[FloodKey]) -> bool:
-    """Whether most of these packets concern the host or prefix of an open flood, which will take them in.
-
-    There are none at all if it has taken them already.
-    """
-    places = [replace(key, vector=ANY) for key in keys if key.scope != WHOLE_LINK]
-    return bool(places and 2 * own["packets"] @ (relations(own, places) == SELECTED) >= own["packets"].sum())
-
-
-def same_packets(flood: Episode, episodes: Sequence[Episode], lookup: SourceLookup) -> Episode | None:
-    """Return the open episode of the source signals whose packets are largely the flood's, or answers to those."""
-    for episode in reversed(episodes):
-        if not episode.flood_keys and episode.headers:
-            for sample in (episode.own_packets(lookup), episode.headers.selected):
-                shared = sample["packets"] @ (relations(sample, flood.flood_keys) != UNRELATED)
-                if shared > MIN_SHARED_PACKETS * sample["packets"].sum():
-                    return episode
-    return None
 
 
 def _from_onset(alarm: FloodAlarm, link: LinkModel) -> list[HeaderSample]:

@@ -22,12 +22,12 @@ from netdensest.episodes.constants import (
     MIN_NEW_SOURCES_PER_WINDOW,
     NEW_SOURCE_DECAY,
 )
-from netdensest.episodes.selector import Observation, Selector, SourceLookup, SourceTotals
+from netdensest.episodes.selector import Observation, SourceLookup, SourceTotals, TrafficSelector
 from netdensest.windows.counts import NO_SOURCES, SourceCounts
 
 
 @dataclass(eq=False, kw_only=True)
-class FloodSelector(Selector):
+class FloodSelector(TrafficSelector):
     """The packets of one or more keys, and their usual rate, which is frozen at the start."""
 
     max_review_windows: ClassVar[int] = MAX_FLOOD_REVIEW_WINDOWS

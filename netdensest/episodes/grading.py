@@ -1,13 +1,19 @@
-"""Gives an episode its verdict: by the rules for its kind, and then by what has been accepted or has become routine."""
+"""Gathers the facts about an episode that the rules of severity test."""
 
 import numpy as np
 
+from netdensest.capture.headers import join_samples
+from netdensest.describe.episode_headers import EpisodeHeaders
+from netdensest.describe.sample import mean_size
+from netdensest.detect.constants import PART_SECONDS, SPAN_PARTS
+from netdensest.detect.floods.detector import Rates
+from netdensest.detect.header_buffer import FULL_WINDOWS, HeaderSample
 from netdensest.detect.link import LinkModel
 from netdensest.episodes.acceptance import Acceptances
 from netdensest.episodes.episode import Episode
-from netdensest.episodes.record_builder import RecordBuilder
-from netdensest.episodes.severity import OVER_HOST_LIMIT, Verdict, grade_routine
-from netdensest.episodes.source_verdict import grade_gain, grade_missing
+from netdensest.episodes.severity import GainFacts, LossFacts, PastFacts, SizeFacts, Verdict, grade
+from netdensest.episodes.signatures import SignatureIndex
+from netdensest.settings import Settings
 
 
 def current_verdict(
@@ -15,20 +21,84 @@ def current_verdict(
     own: np.ndarray,
     link: LinkModel,
     acceptances: Acceptances,
-    records: RecordBuilder,
+    signatures: SignatureIndex,
+    settings: Settings,
     *,
     is_live: bool,
 ) -> Verdict:
     """Return the verdict on an episode, of whose packets `own` is a sample. Once announced as major, it stays so."""
-    verdict = episode.verdict  # a flood was graded when its alarm came
     if episode.record and episode.record.severity == "major":
-        return verdict
+        return episode.verdict
+    selector = episode.selector
+    past = PastFacts(
+        is_daily_routine=episode.kind == "heavy" and episode.recurs is not None,
+        accepted_episode=acceptances.covering(own, selector.peak_packets_per_second, link.clock.now),
+    )
     if episode.kind == "loss":
-        verdict = grade_missing(episode, link, records.signatures, records.settings, is_live=is_live)
-    elif not episode.flood_keys:
-        verdict = grade_gain(episode, own, link, records.settings)
-    if number := acceptances.covering(own, episode.selector.peak_packets_per_second, link.clock.now):
-        return Verdict(False, f"It is like episode {number}, which was accepted as normal")
-    if episode.kind == "heavy" and episode.recurs and verdict.reason != OVER_HOST_LIMIT:
-        return grade_routine(verdict)
-    return verdict
+        return grade(loss=_loss(episode, link, signatures, settings, is_live=is_live), past=past)
+    windows = link.header_buffer.between(selector.began, selector.ended)[-FULL_WINDOWS:]
+    if episode.flood_keys or not windows or not episode.headers:  # a flood was graded when its alarm came
+        return grade(episode.verdict, past=past)
+    gain = _gain(episode, own, windows, episode.headers, link, settings)
+    return grade(gain=gain, size=_size(episode, link), past=past)
+
+
+def may_become_major(episode: Episode, link: LinkModel) -> bool:
+    """Whether grading a minor episode again could change its severity. This costs far less than the grading."""
+    return not episode.flood_keys and (episode.kind == "loss" or _size(episode, link).is_unprecedented)
+
+
+def _size(episode: Episode, link: LinkModel) -> SizeFacts:
+    selector = episode.selector
+    return SizeFacts(
+        selector.attribution.sources,
+        selector.gained_share,
+        selector.evidence.windows,
+        link.signals.widened_surprise_share,
+    )
+
+
+def _gain(
+    episode: Episode,
+    own: np.ndarray,
+    windows: list[HeaderSample],
+    before: EpisodeHeaders,
+    link: LinkModel,
+    settings: Settings,
+) -> GainFacts:
+    selector, packet_bits = episode.selector, 8 * (mean_size(own) or 0)
+    rate = selector.packets_per_second
+    lasting_rate = rate * min(
+        selector.seconds / (SPAN_PARTS * PART_SECONDS), 1
+    )  # as the flood signal reads it
+    return GainFacts(
+        own=own,
+        rates=Rates(rate, packet_bits * rate),
+        lasting_rates=Rates(lasting_rate, packet_bits * lasting_rate),
+        senders=selector.attribution.sources,
+        has_usual_senders=False,
+        link=join_samples(window.headers for window in windows),
+        seconds=sum(window.seconds for window in windows),
+        before=before,
+        link_peak=Rates(0, 0),
+        surprise_share=link.signals.largest_surprise_share,
+        settings=settings,
+        is_early=True,
+    )
+
+
+def _loss(
+    episode: Episode, link: LinkModel, signatures: SignatureIndex, settings: Settings, *, is_live: bool
+) -> LossFacts:
+    selector = episode.selector
+    usual = min(episode.usual_packets_per_second, link.floods.usual_packets or np.inf)
+    size = mean_size(episode.headers.usual) if episode.headers else None
+    return LossFacts(
+        usual=Rates(usual, 8 * (size or 0) * usual),
+        present_packets=selector.evidence.packets / max(selector.reviewed_seconds, 1e-9),
+        sources=len(selector.missing),
+        seconds=selector.reviewed_seconds,
+        settings=settings,
+        is_live_silence=episode.is_silence and is_live,
+        earlier_episode=None if episode.is_silence else signatures.episode_of(selector.missing),
+    )

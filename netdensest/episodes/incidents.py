@@ -1,82 +1,69 @@
-"""Numbers incidents: runs of episodes with the same target and vector that follow each other closely."""
+"""Finds the earlier episodes with the same traffic. Those that follow each other closely are one incident."""
 
-from collections.abc import Set
-from dataclasses import dataclass, field
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from netdensest.episodes.constants import MIN_ANNOUNCED_SHARE, MIN_SPECIFIC_PREFIX_LENGTH
-from netdensest.episodes.last_by_vector import MAX_EPISODES, TargetService, service_key
+from netdensest.episodes.same_traffic import TrafficProfile
 from netdensest.records import EpisodeEnd, EpisodeRecord, incident_number
 from netdensest.settings.units import parse_time
 
+MAX_EPISODES = 1000  # the latest so many are remembered
 
-@dataclass
-class _Traffic:
-    """Every main target and vector that an episode has had."""
+
+class _Known(NamedTuple):
+    """An episode, with every main target and vector that it has had."""
 
     watch: str | None
     is_loss: bool
-    targets: set[IPv4Network | IPv6Network] = field(default_factory=set)
-    vectors: set[TargetService] = field(default_factory=set)
-    sources: set[str] = field(default_factory=set)  # the largest of its latest record
-    incident: int = 0
-    ended: int | None = None  # nanoseconds since the epoch
-
-    @classmethod
-    def of(cls, record: EpisodeRecord) -> "_Traffic":
-        least = min(MIN_ANNOUNCED_SHARE, record.targets[0].share / 2) if record.targets else 0
-        targets = {ip_network(target.target) for target in record.targets if target.share >= least}
-        services = [service for service in record.services if not service.fragments] or record.services
-        return cls(
-            record.watch,
-            record.kind == "loss",
-            {target for target in targets if target.prefixlen >= MIN_SPECIFIC_PREFIX_LENGTH},
-            {
-                (s.protocol, *service_key(s))
-                for s in services
-                if s is services[0] or s.share >= MIN_ANNOUNCED_SHARE
-            },
-            {each.source for each in record.top_sources},
-        )
-
-    def is_like(self, other: "_Traffic") -> bool:
-        """Where neither has a target, as with two scans, the sources decide. All outages of a watch are alike."""
-        if (self.watch, self.is_loss) != (other.watch, other.is_loss):
-            return False
-        if self.targets or other.targets:
-            has_same_ends = any(a.overlaps(b) for a in self.targets for b in other.targets)
-        else:
-            has_same_ends = _share_something(self.sources, other.sources)
-        return self.is_loss or (has_same_ends and _share_something(self.vectors, other.vectors))
-
-
-def _share_something(first: Set[object], second: Set[object]) -> bool:
-    """Whether the sets have a common member, or are both empty."""
-    return first == second or not first.isdisjoint(second)
+    profile: TrafficProfile
+    incident: int
+    began: str
+    ended: int | None  # nanoseconds since the epoch
 
 
 class IncidentIndex:
-    """The incidents of the latest episodes."""
+    """The traffic and the incident of each of the latest episodes."""
 
     def __init__(self) -> None:
-        self._episodes: dict[int, _Traffic] = {}
+        self._episodes: dict[int, _Known] = {}
 
     def note(self, record: EpisodeRecord) -> None:
-        traffic = _Traffic.of(record)
-        if earlier := self._episodes.get(record.episode):
-            traffic.targets |= earlier.targets
-            traffic.vectors |= earlier.vectors
-        traffic.incident = incident_number(record)
-        traffic.ended = parse_time(record.ended) if isinstance(record, EpisodeEnd) else None
-        self._episodes[record.episode] = traffic
+        profile, earlier = TrafficProfile.of(record), self._episodes.get(record.episode)
+        self._episodes[record.episode] = _Known(
+            record.watch,
+            record.kind == "loss",
+            profile.after(earlier.profile) if earlier else profile,
+            incident_number(record),
+            record.began,
+            parse_time(record.ended) if isinstance(record, EpisodeEnd) else None,
+        )
         if len(self._episodes) > MAX_EPISODES:
             del self._episodes[min(self._episodes)]
 
     def incident_of(self, record: EpisodeRecord, resolve_after: int) -> int:
-        """Return the incident of a like episode that is open or ended within `resolve_after`, or else a new one."""
-        traffic, began = _Traffic.of(record), parse_time(record.began)
-        for number, other in reversed(self._episodes.items()):
+        """Return the incident of a like episode that is open or ended within `resolve_after`, or else a new one.
+
+        All outages of a watch are alike.
+        """
+        profile, began, is_loss = TrafficProfile.of(record), parse_time(record.began), record.kind == "loss"
+        for _, other in self._before(record):
             is_recent = other.ended is None or abs(began - other.ended) <= resolve_after
-            if number < record.episode and is_recent and traffic.is_like(other):
+            is_comparable = is_recent and (other.watch, other.is_loss) == (record.watch, is_loss)
+            if is_comparable and (is_loss or profile.is_same(other.profile)):
                 return other.incident
         return record.episode
+
+    def last_with_same_vector(self, record: EpisodeRecord) -> tuple[int, str] | tuple[None, None]:
+        """Return the number and the start of the latest earlier episode with the same largest target and vector.
+
+        That is all that spoofed floods have in common.
+        """
+        leading = TrafficProfile.of(record).leading
+        alike = [
+            (number, other.began) for number, other in self._before(record) if leading & other.profile.leading
+        ]
+        return max(alike) if alike else (None, None)
+
+    def _before(self, record: EpisodeRecord) -> Iterator[tuple[int, _Known]]:
+        """Yield the episodes with lower numbers, the latest first."""
+        return (each for each in reversed(self._episodes.items()) if each[0] < record.episode)

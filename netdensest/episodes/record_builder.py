@@ -1,9 +1,9 @@
 """Makes the records of episodes, and decides which changes are worth announcing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Network, IPv6Network
 from typing import Any
 
 import msgspec
@@ -13,9 +13,10 @@ from netdensest.capture.prefix_set import CACHED_SETS
 from netdensest.describe import sources
 from netdensest.describe.filters import Filter, find_filter
 from netdensest.describe.sample import mean_size, services_of, targets_of
-from netdensest.episodes.constants import MIN_ANNOUNCED_SHARE, RATE_GROWTH_FACTOR
+from netdensest.describe.stored_rules import as_recorded
+from netdensest.episodes.constants import RATE_GROWTH_FACTOR
 from netdensest.episodes.episode import Episode
-from netdensest.episodes.last_by_vector import service_key
+from netdensest.episodes.same_traffic import has_new_target, has_new_vector
 from netdensest.episodes.signatures import Signature, SignatureIndex, busiest
 from netdensest.episodes.silences import Silence, is_silenced
 from netdensest.records import (
@@ -26,7 +27,6 @@ from netdensest.records import (
     EpisodeUpdate,
     Network,
     Reason,
-    Target,
     incident_number,
 )
 from netdensest.settings import Settings
@@ -65,6 +65,9 @@ class RecordBuilder:
         self, episode: Episode, own: np.ndarray, number: int, new_source_share: float
     ) -> EpisodeSnapshot:
         record = EpisodeStart(**self._fields(episode, own, number), new_source_share=new_source_share)
+        record.same_vector_as, record.same_vector_time = self.signatures.incidents.last_with_same_vector(
+            record
+        )
         record.incident = self.signatures.incidents.incident_of(record, self.settings.resolve_after)
         record.silenced = is_silenced(record, own, self.silences)
         episode.record = episode.announced = record
@@ -94,7 +97,7 @@ class RecordBuilder:
         ]
 
     @property
-    def _grouping(self) -> Grouping:
+    def grouping(self) -> Grouping:
         return Grouping(self.settings.prefix_v4, self.settings.prefix_v6)
 
     def _snapshot(
@@ -104,10 +107,9 @@ class RecordBuilder:
         signature = busiest(attribution.followed)
         listed = NO_SOURCES if verdict.is_usual_mix else busiest(attribution.named)
         if verdict.is_answered:
-            listed = sources.without_receivers(listed, own, self._grouping)
+            listed = sources.without_receivers(listed, own, self.grouping)
         if record.direction == "in":
             listed = sources.outside(listed, self.settings.own_networks)
-        self.signatures.last_by_vector.note(record)
         self.signatures.incidents.note(record)
         if isinstance(record, EpisodeEnd) or self.watch:  # another watch may meet its sources while it lasts
             self.signatures.remember(Signature(signature, None, record.episode, record.began))
@@ -120,16 +122,15 @@ class RecordBuilder:
         fields["resembles"] = fields["resembles"] or last.resembles
         fields["expected"] &= last.expected  # whoever was told of its start must hear of its end
         record = msgspec.structs.replace(last, **fields, incident=incident_number(last))
+        record.same_vector_as, record.same_vector_time = self.signatures.incidents.last_with_same_vector(
+            record
+        )
         if (last.severity, record.severity) == ("minor", "major"):  # only now may its vector be known
             record.incident = self.signatures.incidents.incident_of(record, self.settings.resolve_after)
         return record
 
     def _fields(self, episode: Episode, own: np.ndarray, number: int) -> dict[str, Any]:
         """Return the fields of a record that follow from the evidence so far."""
-        traffic = self._traffic_fields(episode, own)
-        earlier, earlier_time = self.signatures.last_by_vector.before(
-            number, traffic["targets"], traffic["services"]
-        )
         return {
             "episode": number,
             "watch": self.watch,
@@ -143,10 +144,9 @@ class RecordBuilder:
             "severity_reason": episode.verdict.reason,
             "lookback": episode.lookback,
             "recurs": episode.recurs,
-            "same_vector_as": earlier,
-            "same_vector_time": earlier_time,
+            "is_attack": episode.verdict.is_attack,
             **self._source_fields(episode, number),
-            **traffic,
+            **self._traffic_fields(episode, own),
         }
 
     def _source_fields(self, episode: Episode, number: int) -> dict[str, Any]:
@@ -154,10 +154,10 @@ class RecordBuilder:
         packets, signature = max(selector.evidence.packets, 1), busiest(attribution.followed)
         samples = signature.packets / selector.packets_per_sample
         top_sources, top_prefixes = sources.gained_sources(
-            attribution.named, packets, episode.usual, self._grouping
+            attribution.named, packets, episode.usual, self.grouping
         )
         lost_sources, lost_prefixes = sources.lost_sources(
-            selector.missing, episode.usual_rate, selector.evidence.returned, packets, self._grouping
+            selector.missing, episode.usual_rate, selector.evidence.returned, packets, self.grouping
         )
         return {
             "share": round(selector.gained_share, 4),
@@ -189,6 +189,7 @@ class RecordBuilder:
             "usual_bits_per_second": usual_bytes and round(8 * usual_bytes),
             "filter": found.tcpdump,
             "filter_nftables": found.nftables,
+            "rules": [as_recorded(rule, found.vlan_tags) for rule in found.rules],
             "filter_reason": found.reason,
             "filter_collateral": found.collateral,
         }
@@ -212,25 +213,15 @@ def has_changed(old: EpisodeRecord, new: EpisodeRecord) -> bool:
 
 def has_new_traffic(old: EpisodeRecord, new: EpisodeRecord) -> bool:
     """Whether `new` has a target or a vector that `old` lacks, or ten times its rate."""
-    old_services = {service_key(service) for service in old.services}
     return (
         has_grown(old, new.peak_packets_per_second or 0)
         or has_new_target(old.targets, new.targets)
-        or any(s.share >= MIN_ANNOUNCED_SHARE and service_key(s) not in old_services for s in new.services)
+        or has_new_vector(old.services, new.services)
     )
 
 
 def has_grown(old: EpisodeRecord, packets_per_second: float) -> bool:
     return packets_per_second >= RATE_GROWTH_FACTOR * (old.peak_packets_per_second or np.inf)
-
-
-def has_new_target(old: Sequence[Target], new: Sequence[Target]) -> bool:
-    known = [ip_network(target.target) for target in old]
-    return any(
-        not any(map(ip_network(target.target).overlaps, known))
-        for target in new
-        if target.share >= MIN_ANNOUNCED_SHARE
-    )
 
 
 def end_record(last: EpisodeRecord, ended: str, seconds: float, peak: float, reason: Reason) -> EpisodeEnd:

@@ -53,7 +53,7 @@ class Observation(NamedTuple):
     stats: WindowStats
     sample: HeaderSample
     new_sources: int  # that no later episode explains
-    later: Sequence["Selector"]  # of the open episodes that began after its own
+    later: Sequence["TrafficSelector"]  # of the open episodes that began after its own
     taken: Sequence[FloodKey]  # whose packets belong to other episodes
 
 
@@ -96,7 +96,7 @@ class PeakRate:
 
 
 @dataclass(eq=False)
-class Selector(ABC):
+class TrafficSelector(ABC):
     """The time that an episode covers, and what has been counted in it."""
 
     max_review_windows: ClassVar[int] = MAX_REVIEW_WINDOWS

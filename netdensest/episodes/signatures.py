@@ -14,7 +14,7 @@ from netdensest.episodes.constants import (
     SIMILARITY_TOLERANCE,
 )
 from netdensest.episodes.incidents import IncidentIndex
-from netdensest.episodes.last_by_vector import LastByVector
+from netdensest.episodes.same_traffic import has_sources
 from netdensest.episodes.silences import Silence
 from netdensest.kernels.ordered import indices_in
 from netdensest.records import PatternShare, Recurrence, Resemblance
@@ -78,7 +78,6 @@ class SignatureIndex:
     def __init__(self) -> None:
         self.patterns: list[Signature] = []
         self.episodes: list[Signature] = []  # oldest first
-        self.last_by_vector = LastByVector()
         self.incidents = IncidentIndex()
         self.silences: list[Silence] = []
         self.next_number = 1
@@ -102,7 +101,7 @@ class SignatureIndex:
     def episode_of(self, sources: SourceCounts) -> int | None:
         """Return the number of the latest past episode whose sources send most of these packets."""
         for known in reversed(self.episodes):
-            if 2 * sources.counts_of(known.sources.keys).sum() > sources.packets:
+            if has_sources(sources, known.sources):
                 return known.episode
         return None
 

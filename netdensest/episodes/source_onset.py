@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from netdensest.describe.attribution import BackgroundArrivals
-from netdensest.detect.detector import SOURCE_KINDS, Detector
 from netdensest.detect.recent import RecentWindows, WindowStats, change_point
-from netdensest.detect.signals.signal import Alarm
+from netdensest.detect.signals.signal import SourceAlarm
+from netdensest.detect.source_signals import SOURCE_KINDS, SourceSignals
 from netdensest.episodes.activity import NewSourceActivity
 from netdensest.episodes.constants import (
     MAX_HEAVY_SOURCES,
@@ -30,13 +30,13 @@ from netdensest.windows.counts import SourceCounts
 
 
 def episode_for(
-    alarm: Alarm, episodes: Sequence[Episode], recent: RecentWindows, detector: Detector
+    alarm: SourceAlarm, episodes: Sequence[Episode], recent: RecentWindows, signals: SourceSignals
 ) -> Episode | None:
     """Return the open episode that began at the same moment, or else a new one, or None if the alarm adds nothing."""
     reported_until = max((episode.selector.ended for episode in episodes if not episode.is_open), default=0)
     unreported = [stats for stats in recent.last(alarm.seconds) if stats.now > reported_until]
-    evidence = _from_onset(alarm, unreported, detector) if unreported else []
-    if not evidence or not (usual := detector.usual_block(evidence[0].block.start)):
+    evidence = _from_onset(alarm, unreported, signals) if unreported else []
+    if not evidence or not (usual := signals.usual_block(evidence[0].block.start)):
         return None
     others = [episode for episode in episodes if episode.is_open]
     if alarm.kind == "shift":
@@ -51,11 +51,11 @@ def episode_for(
     ):  # the most specific alarm gives the kind
         episode.kind, episode.why = alarm.kind, alarm.why
     selector.follows_missing = episode.kind in ("loss", "shift")
-    _add_sources(selector, alarm, evidence, detector)
+    _add_sources(selector, alarm, evidence, signals)
     if not episode.record or recent.reaches(selector.began):
         later = [other.selector for other in others if other.selector.began > selector.began]
         windows = [stats for stats in recent.windows if stats.now > selector.began]
-        episode.ended_at = windows[selector.recount(windows, later, detector.source_table)].block.end
+        episode.ended_at = windows[selector.recount(windows, later, signals.source_table)].block.end
         episode.peak_novelty = max(episode.peak_novelty, *(stats.novelty for stats in windows))
     for other in others:
         if isinstance(other.selector, SourceSelector) and other.selector.began < selector.began:
@@ -76,7 +76,7 @@ def block_rate(block: Block) -> float:
 
 
 def _same_event(
-    alarm: Alarm, evidence: Sequence[WindowStats], recent: RecentWindows, episodes: list[Episode]
+    alarm: SourceAlarm, evidence: Sequence[WindowStats], recent: RecentWindows, episodes: list[Episode]
 ) -> Episode | None:
     first, began = evidence[0], evidence[0].now
     if first is recent.windows[0]:  # the onset may lie before the windows at hand
@@ -90,13 +90,13 @@ def _same_event(
     return None
 
 
-def _from_onset(alarm: Alarm, windows: Sequence[WindowStats], detector: Detector) -> Sequence[WindowStats]:
+def _from_onset(
+    alarm: SourceAlarm, windows: Sequence[WindowStats], signals: SourceSignals
+) -> Sequence[WindowStats]:
     """Return those of the windows that lie from the alarm's onset on."""
     seconds = np.array([stats.seconds for stats in windows])
     if alarm.kind == "crowd":
-        excess = (
-            np.array([stats.new_sources for stats in windows]) - detector.new_sources_per_second * seconds
-        )
+        excess = np.array([stats.new_sources for stats in windows]) - signals.new_sources_per_second * seconds
         return windows[change_point(excess, seconds) :]
     if alarm.kind == "shift":
         return windows[change_point(np.array([stats.novelty for stats in windows]) * seconds, seconds) :]
@@ -108,7 +108,7 @@ def _from_onset(alarm: Alarm, windows: Sequence[WindowStats], detector: Detector
     return windows[change_point(excess if alarm.kind == "heavy" else -excess, seconds) :]
 
 
-def _opened(alarm: Alarm, first: WindowStats, usual: Block) -> Episode:
+def _opened(alarm: SourceAlarm, first: WindowStats, usual: Block) -> Episode:
     block = first.block
     # Just after the previous window's end.
     began = first.now - (block.end - block.start) / SECOND * (1 - 1e-6)
@@ -116,7 +116,7 @@ def _opened(alarm: Alarm, first: WindowStats, usual: Block) -> Episode:
     return Episode(alarm.kind, alarm.why, selector, block.start, block.end, usual.sources, block_rate(usual))
 
 
-def _with_sources(alarm: Alarm, evidence: Sequence[WindowStats], usual: Block) -> Alarm:
+def _with_sources(alarm: SourceAlarm, evidence: Sequence[WindowStats], usual: Block) -> SourceAlarm:
     """Give a shift's alarm the sources whose rates changed severalfold, since the distance names none."""
     present = SourceCounts.sum([stats.block.sources for stats in evidence])
     seconds = sum(stats.seconds for stats in evidence)
@@ -139,7 +139,7 @@ def _with_sources(alarm: Alarm, evidence: Sequence[WindowStats], usual: Block) -
 
 
 def _add_sources(
-    selector: SourceSelector, alarm: Alarm, evidence: Sequence[WindowStats], detector: Detector
+    selector: SourceSelector, alarm: SourceAlarm, evidence: Sequence[WindowStats], signals: SourceSignals
 ) -> None:
     """Add the alarm's sources to the selector. After a crowd's alarm, every new source is a candidate."""
     selector.alarmed = max(selector.alarmed, evidence[0].now)
@@ -151,7 +151,7 @@ def _add_sources(
     selector.missing = SourceCounts.sum([selector.missing, missing])
     if alarm.kind != "crowd":
         return
-    seconds, usual = sum(stats.seconds for stats in evidence), detector.new_sources_per_second
+    seconds, usual = sum(stats.seconds for stats in evidence), signals.new_sources_per_second
     excess = max(
         sum(stats.new_sources for stats in evidence) - usual * seconds,
         MIN_CROWD_EXCESS_SOURCES,
@@ -162,6 +162,6 @@ def _add_sources(
         crowd.add(stats.new_sources, stats.seconds)
     selector.new_source_activity = crowd
     selector.background = selector.background or BackgroundArrivals.before(
-        selector.began, detector.source_table, usual
+        selector.began, signals.source_table, usual
     )
-    detector.discard_new_sources()
+    signals.discard_new_sources()

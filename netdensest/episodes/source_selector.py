@@ -28,13 +28,19 @@ from netdensest.episodes.constants import (
     QUIET_SETTLING_WINDOWS,
     SPOOFED_SAMPLES_PER_SOURCE,
 )
-from netdensest.episodes.selector import RATE_SECONDS, Observation, Selector, SourceLookup, SourceTotals
+from netdensest.episodes.selector import (
+    RATE_SECONDS,
+    Observation,
+    SourceLookup,
+    SourceTotals,
+    TrafficSelector,
+)
 from netdensest.kernels.ordered import indices_in
 from netdensest.windows.counts import NO_SOURCES, SourceCounts
 
 
 @dataclass(eq=False)
-class SourceSelector(Selector):
+class SourceSelector(TrafficSelector):
     """The sources that alarms have named, the new sources of a crowd, or the sources that have gone quiet."""
 
     alarmed: float = 0.0  # the onset of its latest alarm, in seconds of traffic
@@ -102,7 +108,9 @@ class SourceSelector(Selector):
             take_rows(selected, is_own) if is_own.any() else selected, bystander_share, usual
         )
 
-    def recount(self, windows: Sequence[WindowStats], later: Sequence[Selector], table: SourceTable) -> int:
+    def recount(
+        self, windows: Sequence[WindowStats], later: Sequence[TrafficSelector], table: SourceTable
+    ) -> int:
         """Count these windows anew, because the sources have changed. Return the index of the last active one."""
         self.quiet_period, self.attribution, self.activity = [], Attribution(), SourceActivity()
         for stats in windows:
@@ -127,7 +135,7 @@ class SourceSelector(Selector):
         for totals in (self.evidence, *self.unreviewed, *self.quiet_period):
             totals.sources = totals.sources.without(keys)
 
-    def _gather(self, stats: WindowStats, later: Sequence[Selector]) -> None:
+    def _gather(self, stats: WindowStats, later: Sequence[TrafficSelector]) -> None:
         """Add the window to the quiet period, less the sources of later episodes."""
         block = stats.block
         is_candidate = indices_in(self.allowed.keys, block.sources.keys) >= 0

@@ -66,7 +66,8 @@ class History:
     of `clock()`.
     """
 
-    def __init__(self, size: int, memory_limit: int, long_size: int = 0) -> None:
+    def __init__(self, size: int, memory_limit: int, long_size: int = 0, *, warns: bool = True) -> None:
+        """With `warns`, the first eviction for lack of memory is logged."""
         self.size, self.long_size, self.memory_limit = size, long_size, memory_limit
         capacity = size + long_size + MAX_PINNED + 2  # a window is added before another is evicted
         self.store = WindowStore(
@@ -79,7 +80,7 @@ class History:
         self.previous_finalists = PreviousFinalists()  # of the last search among all windows
         self.previous_normal_finalists = PreviousFinalists()  # of the last search among the normal ones
         self.evicted_early = 0  # windows that left because of the memory limit
-        self.warns = True  # whether the first early eviction is logged
+        self._warns = warns
         self.budget_share = 1.0  # this watch's share of the memory and work that a single watch may take
         self._rolling: deque[int] = deque()
         self._order = WindowOrder(capacity)
@@ -88,6 +89,10 @@ class History:
 
     def __len__(self) -> int:
         return len(self._rolling)
+
+    @property
+    def nbytes(self) -> int:
+        return self.store.nbytes
 
     def clock(self, window: Window) -> int:
         """Return the time of a new window on a clock that only moves forward, even if timestamps step back."""
@@ -150,7 +155,7 @@ class History:
         if len(self._rolling) > self.size:
             self._expire_oldest()
         while self.store.nbytes > self.memory_limit and len(self._rolling) > 1:
-            if self.warns and not self.evicted_early:
+            if self._warns and not self.evicted_early:
                 log.warning(
                     "the history has reached its memory limit of %s, so it holds only %d of %d windows; "
                     "raise memory_limit, or group sources with prefix_v4 and prefix_v6",

@@ -50,6 +50,7 @@ class ServiceMetrics:
     dropped_packets_total: float = _metric("Packets lost before they could be read.")
     shed_windows_total: float = _metric("Windows left unmatched because matching fell behind.")
     dropped_records_total: float = _metric("Records not written because standard output was not read.")
+    http_errors_total: float = _metric("HTTP requests that failed because of an unexpected error.")
     input_up: float = _metric("1 while packets can arrive.")
     webhook_failures_total: float = _metric("Records that the webhook refused, and tries from the fourth on.")
     notify_failures_total: float = _metric(

@@ -37,7 +37,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class NetworkOutcome:
     """The experiment's rows, with the mean distances of the true nearest and an average window to compare with."""
 
     hypotheses: int
@@ -57,7 +57,7 @@ def synthetic_batches(packets: int, windows: int, seed: int) -> Iterator[Batch]:
 
 def run(
     windows: Iterable[Window], queries: int, trials: int, seed: int, advance: Callable[[int], None]
-) -> Outcome:
+) -> NetworkOutcome:
     """Matches the last `queries` of the first `HISTORY_WINDOWS` + `queries` windows, each against those before it.
 
     `advance` is told of progress: 1 for a window read, and `trials` for a setup tried on a query.
@@ -103,4 +103,4 @@ def run(
         for (test, (samples, constant), pool, name), found in zip(SETUPS, results, strict=True)
     ]
     nearest, average = np.mean(references, axis=0).tolist()
-    return Outcome(hypotheses, len(query_windows), nearest, average, table)
+    return NetworkOutcome(hypotheses, len(query_windows), nearest, average, table)

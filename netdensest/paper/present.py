@@ -7,7 +7,7 @@ from typing import Any
 from rich.table import Table
 
 from netdensest.paper.grids import Cell
-from netdensest.paper.network import Outcome, Row
+from netdensest.paper.network import NetworkOutcome, Row
 
 STYLES = {  # of each method with each test
     ("knockout", "scheffe"): ("#999999", "s"),
@@ -42,7 +42,7 @@ def grid_table(name: str, cells: Sequence[Cell]) -> Table:
     return table
 
 
-def network_table(outcome: Outcome, traffic: str) -> Table:
+def network_table(outcome: NetworkOutcome, traffic: str) -> Table:
     """Tabulates the setups, with the two tests side by side. `traffic` names the input in the title."""
     title = (
         f"network, on {traffic}: distance found\n"
@@ -86,7 +86,7 @@ def plot_grid(name: str, cells: Sequence[Cell], path: Path) -> None:
     figure.savefig(path)
 
 
-def plot_network(outcome: Outcome, path: Path) -> None:
+def plot_network(outcome: NetworkOutcome, path: Path) -> None:
     figure = _figure(8)
     panel = figure.subplots()
     for (method, test), (colour, marker) in STYLES.items():

@@ -6,8 +6,9 @@ from itertools import groupby
 
 from rich.text import Text
 
-from netdensest.render.text import compact, date_and_time, date_of, time_of_day
+from netdensest.render.text import compact
 from netdensest.render.timeline import Point
+from netdensest.settings.time_words import date_and_time, date_of, time_of_day
 
 MARGIN = 7  # characters to the left of the bars, for the scale
 TIME_LABEL_SPACING = 16  # characters from one label of the time axis to the next

@@ -18,13 +18,10 @@ from netdensest.render.episode_text import (
     muting_phrase,
     watch_phrase,
 )
-from netdensest.render.text import (
-    compact,
-    local_time,
-    zone_name,
-)
+from netdensest.render.text import compact
 from netdensest.render.traffic import main_target, main_vector, traffic_tables
 from netdensest.settings.addresses import Prefix
+from netdensest.settings.time_words import local_time, zone_name
 from netdensest.settings.units import format_duration
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping

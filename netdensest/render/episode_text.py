@@ -6,8 +6,9 @@ An optional phrase starts with its own space, so that it can be appended whether
 from collections.abc import Sequence
 
 from netdensest.records import EpisodeEnd, EpisodeRecord, Lookback
-from netdensest.render.text import date_and_time, date_of, local_time, percent, time_of_day, weekday
+from netdensest.render.text import percent
 from netdensest.render.traffic import headline, network_words
+from netdensest.settings.time_words import date_and_time, date_of, local_time, time_of_day, weekday
 from netdensest.settings.units import format_count, format_duration
 
 MAX_NAMED = 3  # sources, prefixes or networks in one sentence

@@ -30,7 +30,7 @@ MAX_QUIET_PERIOD = HOUR  # a longer one is a gap between captures, and does not 
 
 
 @dataclass
-class Totals:
+class RunTotals:
     """The traffic of a whole run. A rate is None if it is unknown, and each top source comes with its share."""
 
     packets_per_second: float | None
@@ -43,7 +43,7 @@ class Totals:
 
 
 class Overview:
-    """Accumulates windows into a header sample and source counts, from which `Totals` are estimated."""
+    """Accumulates windows into a header sample and source counts, from which `RunTotals` are estimated."""
 
     def __init__(self, grouping: Grouping) -> None:
         self._grouping = grouping
@@ -77,13 +77,13 @@ class Overview:
         if self._pending_sources > MAX_EXACT_SOURCES or len(self._sources) > MAX_PENDING_WINDOWS:
             self._add_up_sources()
 
-    def totals(self, never_block: Sequence[Network] = ()) -> Totals:
+    def totals(self, never_block: Sequence[Network] = ()) -> RunTotals:
         """Returns the totals so far. It may be called while another thread calls `add`."""
         sample, sources = self._sample(), SourceCounts.sum(self._sources[:])
         seconds = max(int(np.ptp(sample["time"])) - self._gaps, 0) / SECOND if len(sample) else 0
         if (sample["link"] == FLOW_RECORD_LINK).any():  # a record's time is that of its export
             seconds = max(seconds, (self._end - self._start - self._gaps) / SECOND)
-        return Totals(
+        return RunTotals(
             self._packets / seconds if seconds else None,
             8 * self._bytes / seconds if seconds and self._bytes else None,
             len(sources) if self._is_exact else None,

@@ -1,7 +1,8 @@
 """Describes silences, for the terminal and the page."""
 
 from netdensest.episodes.silences import Silence
-from netdensest.render.text import printable, with_zone
+from netdensest.render.text import printable
+from netdensest.settings.time_words import with_zone
 from netdensest.settings.units import SECOND, format_duration, rfc3339
 
 

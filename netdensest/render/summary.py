@@ -9,13 +9,14 @@ from netdensest.detect.constants import LEARNING_WINDOWS
 from netdensest.records import MAX_SIMILAR_DISTANCE, EpisodeRecord
 from netdensest.render.chart import MARGIN, chart
 from netdensest.render.episode_text import episode_text, filter_cost, lookback_lines
-from netdensest.render.overview import Totals
+from netdensest.render.overview import RunTotals
 from netdensest.render.readiness_text import blind_spots, mostly_blind
 from netdensest.render.run_stats import RunStats
-from netdensest.render.text import skipped_phrase, span_in_words, time_of_day
+from netdensest.render.text import skipped_phrase
 from netdensest.render.timeline import thinned
 from netdensest.render.traffic import attack_services, overview_lines
 from netdensest.settings import Settings
+from netdensest.settings.time_words import span_in_words, time_of_day
 from netdensest.settings.units import SECOND, format_count, format_duration, parse_time
 
 MAX_DESCRIBED_EPISODES = 12  # the report has the rest
@@ -46,7 +47,7 @@ def print_summary(
     stats: RunStats,
     skipped: Mapping[str, int],
     settings: Settings,
-    totals: Totals,
+    totals: RunTotals,
     warnings: Sequence[str],
 ) -> None:
     """Prints the summary of a run without named watches: totals, chart, findings, warnings and advice."""
@@ -70,7 +71,7 @@ def print_summary(
         console.print("", Text(sentence, "yellow"), sep="\n")
 
 
-def _findings(stats: RunStats, totals: Totals) -> Iterator[str]:
+def _findings(stats: RunStats, totals: RunTotals) -> Iterator[str]:
     """Yields the paragraphs below the chart: typical distances, lookbacks, the verdict, episodes and patterns."""
     if stats.matched_windows:
         low, median, high = map(stats.distance_quantile, (0.1, 0.5, 0.9))
@@ -112,7 +113,7 @@ def episode_count(major: int, minor: int) -> str:
     return f"{majors} and {format_count(minor, 'minor one')}" if minor else majors
 
 
-def verdict(stats: RunStats, totals: Totals | None = None) -> str:
+def verdict(stats: RunStats, totals: RunTotals | None = None) -> str:
     """Says what was found, and what could not have been found because signals were learning or blind.
 
     `totals` are those of the run's traffic, if it is all this watch's.
@@ -142,7 +143,7 @@ def verdict(stats: RunStats, totals: Totals | None = None) -> str:
     return found
 
 
-def is_attack_throughout(stats: RunStats, totals: Totals) -> bool:
+def is_attack_throughout(stats: RunStats, totals: RunTotals) -> bool:
     """Whether a run without a major episode is itself an attack.
 
     It is if it has the look of a known attack, or is one service at one target from ever new sources.

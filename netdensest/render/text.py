@@ -1,11 +1,7 @@
-"""Formatting that all text for people shares: times, percentages, reasons for skipping and untrusted strings."""
+"""Formatting that all text for people shares: numbers, percentages, reasons for skipping and untrusted strings."""
 
 from collections.abc import Mapping
-from datetime import datetime
 from decimal import Decimal
-
-from netdensest.settings.time_zones import zone_in_use
-from netdensest.settings.units import rfc3339
 
 # Why packets were skipped, as words that follow a count. {s} is the plural ending.
 SKIP_REASON_WORDS = {
@@ -26,7 +22,6 @@ SKIP_REASON_WORDS = {
     "empty_record": "row{s} of a flow log without packets",
     "exporter_not_allowed": "datagram{s} from exporters that are not allowed",
 }
-WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"
 
 
 def printable(text: str) -> str:
@@ -48,43 +43,6 @@ def problems_phrase(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count)
 
 
-def local_time(time: str) -> datetime:
-    """Converts a record's time to the zone that people read."""
-    return datetime.fromisoformat(time).astimezone(zone_in_use())
-
-
-def time_of_day(time: str) -> str:
-    return f"{local_time(time):%H:%M:%S}"
-
-
-def date_of(time: str) -> str:
-    return local_time(time).date().isoformat()
-
-
-def date_and_time(time: str) -> str:
-    return f"{date_of(time)} {time_of_day(time)}"
-
-
-def with_zone(time: str) -> str:
-    """Formats a date and time with its zone, such as 2026-03-01 02:00:00 CET."""
-    return f"{date_and_time(time)} {local_time(time):%Z}"
-
-
-def zone_name() -> str:
-    """Names the zone that people read, such as UTC or Europe/Berlin."""
-    return str(zone_in_use())
-
-
-def span_in_words(since: int, until: int) -> str:
-    """Formats a range of nanoseconds since the epoch. A date or a zone that both ends share is given once."""
-    first, last = rfc3339(since), rfc3339(until)
-    if until <= since:
-        return with_zone(first)
-    is_same_offset = local_time(first).utcoffset() == local_time(last).utcoffset()
-    start = date_and_time(first) if is_same_offset else with_zone(first)
-    return f"{start} to {with_zone(last).removeprefix(date_of(first) + ' ')}"
-
-
 def compact(number: float) -> str:
     """Formats a number with three digits and an SI prefix, such as 12.3k."""
     for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
@@ -96,7 +54,3 @@ def compact(number: float) -> str:
 def percent(share: float) -> str:
     """Formats a share as a percentage, with one decimal if it is small."""
     return f"{share:.0%}" if share >= 0.095 or not share else f"{share:.1%}"
-
-
-def weekday(time: str) -> str:
-    return WEEKDAYS[local_time(time).weekday()]

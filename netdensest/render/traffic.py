@@ -1,12 +1,12 @@
 """Describes traffic in words and table cells: its services, its targets and its rates."""
 
 from collections.abc import Iterator, Sequence
-from ipaddress import ip_network
 
-from netdensest.describe.names import is_attack
+from netdensest.episodes.same_traffic import is_specific
 from netdensest.records import EpisodeRecord, Network, Service, Target
-from netdensest.render.overview import Totals
-from netdensest.render.text import date_of, percent, printable, time_of_day, weekday
+from netdensest.render.overview import RunTotals
+from netdensest.render.text import percent, printable
+from netdensest.settings.time_words import date_of, time_of_day, weekday
 from netdensest.settings.units import DAY, format_count, format_rates, parse_time
 
 MAX_IN_HEADLINE = 3  # services, and targets
@@ -15,7 +15,6 @@ MANY = "many targets"
 MIN_HEADLINE_SHARE = 0.1  # of the packets or the bits, for a service or target to be named
 MAJORITY_SHARE = 0.5  # of the packets or the bits, for what is named to stand for all the traffic
 MIN_TOP_SOURCE_SHARE = 0.001  # a smaller source does not stand out
-MIN_TARGET_PREFIX_LENGTH = 8  # a shorter prefix says nothing about who was hit
 MAX_WEEKDAY_AGE = 6 * DAY  # further back, a weekday is ambiguous
 
 
@@ -36,7 +35,7 @@ def headline(record: EpisodeRecord) -> str:
 
 def main_vector(record: EpisodeRecord) -> str:
     """Names the service with most of an episode's packets, preferring an attack's. It is empty if none is known."""
-    services = sorted(record.services, key=lambda service: (not is_attack(service.name), service.fragments))
+    services = sorted(record.services, key=lambda service: (not service.is_attack, service.fragments))
     return (services[0].name or service_words(services[0])) if services else ""
 
 
@@ -50,7 +49,7 @@ def service_words(service: Service) -> str:
     """Names a service, as in "NTP reflection (UDP from 123)"."""
     protocol = service.protocol
     words = [f"IP protocol {protocol}" if protocol.isdecimal() else protocol.upper().replace("PV6", "Pv6")]
-    if service.tcp_flags and not is_attack(service.name) and "ACK" not in service.tcp_flags:
+    if service.tcp_flags and not service.is_attack and "ACK" not in service.tcp_flags:
         words.append(service.tcp_flags if service.tcp_flags != "none" else "without flags")
     if service.fragments:
         words.append("fragments")
@@ -90,16 +89,14 @@ def traffic_tables(record: EpisodeRecord) -> list[list[list[str]]]:
     return [rows for rows in tables if len(rows) > 1]
 
 
-def attack_services(totals: Totals) -> list[Service]:
+def attack_services(totals: RunTotals) -> list[Service]:
     """Returns the services that look like an attack, if they are most of a run's traffic."""
-    attacks = [service for service in totals.services if is_attack(service.name) or service.fragments]
-    is_mostly = (
-        any(is_attack(service.name) for service in attacks) and _joint_share(attacks) >= MAJORITY_SHARE
-    )
+    attacks = [service for service in totals.services if service.is_attack or service.fragments]
+    is_mostly = any(service.is_attack for service in attacks) and _joint_share(attacks) >= MAJORITY_SHARE
     return attacks if is_mostly else []
 
 
-def overview_lines(totals: Totals) -> Iterator[str]:
+def overview_lines(totals: RunTotals) -> Iterator[str]:
     """Yields lines that describe a whole run's traffic, whether or not anything in it was unusual."""
     size = (
         format_rates(totals.packets_per_second, totals.bits_per_second) if totals.packets_per_second else ""
@@ -145,9 +142,7 @@ def _services_at_targets(services: Sequence[Service], targets: Sequence[Target])
     notable = [service for service in services if _joint_share([service]) >= MIN_HEADLINE_SHARE] or services[
         :1
     ]
-    named = sorted(notable, key=lambda service: (not is_attack(service.name), service.fragments))[
-        :MAX_IN_HEADLINE
-    ]
+    named = sorted(notable, key=lambda service: (not service.is_attack, service.fragments))[:MAX_IN_HEADLINE]
     service_names = [service_words(service) for service in named]
     if _joint_share(named) < MAJORITY_SHARE:
         service_names.append("more")
@@ -169,10 +164,6 @@ def _services_at_targets(services: Sequence[Service], targets: Sequence[Target])
 
 def target_words(target: Target) -> str:
     return target.target if is_specific(target) else MANY
-
-
-def is_specific(target: Target) -> bool:
-    return ip_network(target.target).prefixlen >= MIN_TARGET_PREFIX_LENGTH
 
 
 def _resemblance_clause(record: EpisodeRecord) -> str:

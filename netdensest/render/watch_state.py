@@ -6,7 +6,8 @@ from netdensest.detect.constants import LEARNING_WINDOWS
 from netdensest.records import MAX_SIMILAR_DISTANCE, EpisodeEnd, EpisodeRecord, Lookback
 from netdensest.render import episode_text, traffic
 from netdensest.render.run_stats import RunStats
-from netdensest.render.text import printable, time_of_day
+from netdensest.render.text import printable
+from netdensest.settings.time_words import time_of_day
 from netdensest.settings.units import DAY, format_count, format_duration, rfc3339
 from netdensest.storage.status_file import State, WatchStatus
 

@@ -10,11 +10,8 @@ from netdensest.capture.flows.exporters import Exporter
 from netdensest.render.episode_tables import plain_table
 from netdensest.render.run_stats import RunStats
 from netdensest.render.summary import episode_count, episode_paragraphs
-from netdensest.render.text import (
-    printable,
-    skipped_phrase,
-    with_zone,
-)
+from netdensest.render.text import printable, skipped_phrase
+from netdensest.settings.time_words import with_zone
 from netdensest.settings.units import format_count, format_duration, rfc3339
 from netdensest.storage.status_file import STATES, State
 

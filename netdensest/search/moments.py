@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netdensest.history.matcher import DISTANCE_DECIMALS
+from netdensest.query.search import MOMENT_DISTANCE_TOLERANCE
 from netdensest.windows.counts import SourceCounts
-
-# A neighbouring window extends a moment if its distance is within this of the moment's best.
-MOMENT_DISTANCE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, order=True)

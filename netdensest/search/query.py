@@ -7,7 +7,7 @@ from netdensest.capture.files import Captures
 from netdensest.capture.headers import NO_HEADERS, merge_samples
 from netdensest.errors import InputError, UsageError
 from netdensest.history.archive.talkers import DIMENSIONS, Dimension, Table, count_sample
-from netdensest.history.archive.usage import Totals
+from netdensest.query.period import Totals
 from netdensest.settings import Settings
 from netdensest.settings.times import read_iso_time
 from netdensest.settings.units import SECOND, Duration

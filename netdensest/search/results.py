@@ -10,13 +10,10 @@ from rich.console import Console
 
 from netdensest.capture.files import log_kind_of
 from netdensest.render.episode_tables import plain_table
-from netdensest.render.text import (
-    date_and_time,
-    printable,
-    zone_name,
-)
+from netdensest.render.text import printable
 from netdensest.search.capture_search import Outcome, Shard
 from netdensest.search.moments import Moment
+from netdensest.settings.time_words import date_and_time, zone_name
 from netdensest.settings.units import SECOND, format_count, format_duration, rfc3339
 
 MAX_CUT_SPAN = 60 * SECOND  # on either side of the nearest window

@@ -2,50 +2,31 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import msgspec
 
 from netdensest.capture.batch import LATEST_TIME
-from netdensest.errors import InputError, UsageError
-from netdensest.history.archive.summary import BlockSummary
-from netdensest.history.archive.talkers import Dimension, Table
-from netdensest.history.archive.usage import Totals
+from netdensest.errors import UsageError
+from netdensest.history.archive.talkers import Dimension
 from netdensest.history.archive.view import ArchiveView
+from netdensest.query.period import Totals
+from netdensest.query.ranges import asked_range
+from netdensest.query.traffic import TrafficRef, stored_traffic
 from netdensest.records import EpisodeEnd, EpisodeRecord
-from netdensest.render.text import printable, span_in_words
-from netdensest.render.usage import asked_range, coverage_notes, stored_period, unrecorded_notes
+from netdensest.render.text import printable
 from netdensest.search import query
 from netdensest.settings import Settings
 from netdensest.settings.units import format_count, parse_time
 from netdensest.storage.episode_store import EpisodeStore
-from netdensest.windows.counts import NO_SOURCES, SourceCounts
 
 LOOKS_LIKE_A_TIME = re.compile(
     r"\s*(\d|(all|now|today|yesterday|last|mon|tue|wed|thu|fri|sat|sun)(\b|[a-z]*day\b)|.* )", re.I
 )
 LOOKS_LIKE_A_FILE = re.compile(r"^\.{0,2}/|\.(pcap|pcapng|cap|gz|xz|zst|bz2|lz4)$", re.I)
-
-
-@dataclass(frozen=True)
-class TrafficRef:
-    """The traffic that an argument refers to."""
-
-    label: str  # how the text was read
-    sources: SourceCounts
-    archived: BlockSummary | None = None  # set if it came from the archive; `sources` is then an estimate
-    since: int = 0  # its own time in the archive, if it has one
-    until: int = 0
-    totals: Totals | None = None  # None if its rates are unknown
-    table: Table | None = None  # its targets or services, if those were asked for
-    notes: Sequence[str] = ()  # on what is missing from it
-
-    @property
-    def summary(self) -> BlockSummary:
-        return self.archived or BlockSummary.of(self.sources)
 
 
 def is_time(text: str) -> bool:
@@ -96,36 +77,18 @@ class TrafficResolver:
         if since or until:
             raise UsageError("--from and --to select a part of a capture; leave them out")
         if not is_stored:
-            return self.from_archive(*asked_range(self.view, text), by)
+            return stored_traffic(self.view, *asked_range(self.view, text), by)
         record = self.episode(text)
         if by != "source" and not record:
             raise UsageError(f"a pattern has only sources; compare a time, an episode or a capture by {by}")
         began, ended = (parse_time(record.began), self._end_of(record)) if record else (0, 0)
         if by != "source":
-            whole = self.from_archive(began, min(ended, self.view.now), by)
+            whole = stored_traffic(self.view, began, min(ended, self.view.now), by)
             return replace(whole, label=f"all traffic during episode {name}, {whole.label}")
         with self._open_store() as store:
             sources = query.from_store(kind, name, store, self.settings)
         label = f"the {format_count(len(sources), 'source')} of {kind} {printable(name)}"
         return TrafficRef(label, sources, None, began, ended, _totals_of(record) if record else None)
-
-    def from_archive(self, since: int, until: int, by: Dimension) -> TrafficRef:
-        """Returns the mixture of the archived blocks that cover a time or range."""
-        period = stored_period(self.view, since, until)
-        notes, heads = coverage_notes(period, since, until), self.view.heads[period.blocks]
-        first, last = int(heads["start"].min()), int(heads["end"].max())
-        label = f"{span_in_words(since, until)}, by {format_count(len(heads), 'block')} of {span_in_words(first, last)}"
-        if by != "source":
-            notes += unrecorded_notes(period, ", so that time is left out")
-            if not len((period := period.with_talkers()).blocks):
-                raise InputError(
-                    f"{by}s were not recorded for {span_in_words(first, last)}; compare by source"
-                )
-            return TrafficRef(label, NO_SOURCES, None, first, last, period.totals, period.table(by), notes)
-        if not (summary := self.view.mixture(period.blocks)):
-            raise InputError(f"{span_in_words(first, last)} has just expired; choose a later time")
-        sources = summary.sources(int(heads["packets"].sum()))
-        return TrafficRef(label, sources, summary, first, last, period.totals, notes=notes)
 
     @staticmethod
     def _end_of(record: EpisodeRecord) -> int:

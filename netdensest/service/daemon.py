@@ -8,6 +8,7 @@ import logging
 import math
 import queue
 import signal
+import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -15,7 +16,7 @@ from contextlib import ExitStack, closing
 from netdensest.capture.live.base import NOT_OPENED
 from netdensest.errors import NetdensestError
 from netdensest.metrics.values import ServiceMetrics
-from netdensest.records import EpisodeEnd, EpisodeRecord, Record
+from netdensest.records import EpisodeEnd, EpisodeRecord, Record, WindowRecord
 from netdensest.render.episode_text import episode_text
 from netdensest.render.jsonl import json_line
 from netdensest.service import systemd
@@ -40,6 +41,7 @@ MIN_CHECKPOINT_GAP_SECONDS = 300  # from the last checkpoint to one that an epis
 FIRST_CHECKPOINT_SECONDS = 20  # of traffic; by then the first baselines are learned
 QUEUE_WAIT_SECONDS = 0.05  # the longest wait for a window, so that periodic tasks run without traffic too
 BUSY_QUEUE_WAIT_SECONDS = 0.25  # the same just after a window, since those tasks also run after the next one
+CHECKPOINT_WAIT_SECONDS = 0.005  # the same while a checkpoint is being taken, one watch at a time
 STATUS_CHECK_SECONDS = 1  # between two checks whether the file `status` is out of date
 CAPTURE_STALL_SECONDS = 10  # if the capture loop has not run for so long, heartbeats stop
 
@@ -63,6 +65,7 @@ class Daemon:
         self._reload_wanted = self._has_notified_ready = False
         self._queue_wait = QUEUE_WAIT_SECONDS
         self._status_file: StatusWriter | None = None
+        self._thread_failure: NetdensestError | None = None
         self._saved_age = math.inf  # the seconds of traffic that the last checkpoint had learned from
         # These times are monotonic, in seconds.
         self._started = self._last_heartbeat = self._last_status = time.monotonic()
@@ -75,6 +78,7 @@ class Daemon:
             signal.signal(number, lambda *_: self._capture.stop())
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_wanted", True))
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # `__main__` blocked it for the start
+        threading.excepthook = self._stop_for_thread
         with ExitStack() as resources:
             resources.enter_context(closing(self._source))
             self.session.lock_state_folder(resources)
@@ -91,10 +95,21 @@ class Daemon:
                 self._run_periodic_tasks()
             systemd.notify(STOPPING=1, STATUS="saving the state")
             self.summary.save_status()
+        if self._thread_failure:
+            raise self._thread_failure
+
+    def _stop_for_thread(self, failure: threading.ExceptHookArgs) -> None:
+        """Stop the daemon, because a thread has met an error that it could not count and survive."""
+        name = failure.thread.name if failure.thread else "unknown"
+        message = f"the thread {name} ended with an unexpected error, {failure.exc_value!r}; please report it"
+        self._thread_failure = NetdensestError(message)
+        self._capture.stop()
 
     def _process_next(self) -> bool:
         """Handle the next item of the capture thread's queue, if one comes soon. Returns False after the last."""
         timeout, self._queue_wait = self._queue_wait, QUEUE_WAIT_SECONDS
+        if self.session.watch_set.is_checkpointing:
+            timeout = CHECKPOINT_WAIT_SECONDS
         try:
             item = self._capture.queue.get(timeout=timeout)
         except queue.Empty:
@@ -102,7 +117,7 @@ class Daemon:
         if isinstance(item, BaseException):
             raise item
         if isinstance(item, InputPosition):
-            self.session.checkpoint(item.state)
+            (self.session.checkpoint if item.is_last else self.session.begin_checkpoint)(item.state)
             return not item.is_last
         if isinstance(item, ClockStepped):
             self.session.interrupt()
@@ -113,10 +128,9 @@ class Daemon:
         if isinstance(item, Window) and not self._source.keeps_unread_input:
             self._queue_wait = BUSY_QUEUE_WAIT_SECONDS
         runner = self.session.watch_set.by_name.get(item.watch)
-        tracker = runner.analysis.tracker if runner else None
-        was_learning = tracker is not None and tracker.is_learning
-        self._write_records(self.session.process(item))
-        if tracker and was_learning and not tracker.is_learning:
+        self._write_records(records := self.session.process(item))
+        was_learning = any(isinstance(record, WindowRecord) and record.learning for record in records)
+        if runner and was_learning and not runner.status().is_learning:
             log.info(
                 "learning is done%s; from now on unusual traffic is reported",
                 f" on {item.watch}" if item.watch else "",
@@ -146,7 +160,7 @@ class Daemon:
     def _checkpoint_if_young(self, now: float) -> None:
         """Save what has been learned whenever it has doubled, so that an early crash does not cost the baseline."""
         runners = self.session.watch_set.by_name.values()
-        age = max((runner.analysis.tracker.state.link.clock.now for runner in runners), default=0)
+        age = max((runner.status().observed_seconds for runner in runners), default=0)
         self._saved_age = min(self._saved_age, age)
         is_due = age >= max(2 * self._saved_age, FIRST_CHECKPOINT_SECONDS)
         if is_due and now >= max(self._last_checkpoint, self._started) + FIRST_CHECKPOINT_SECONDS / 2:
@@ -168,7 +182,9 @@ class Daemon:
         self._next_checkpoint = min(self._next_checkpoint, now + interval)
         if now >= self._next_status_check:
             self._checkpoint_if_young(now)
-        if now >= self._next_checkpoint and session.state and not session.state.busy:
+        session.watch_set.continue_checkpoint(is_waiting=False)
+        is_free = session.state and not session.state.busy and not session.watch_set.is_checkpointing
+        if now >= self._next_checkpoint and is_free:
             self._last_checkpoint, self._next_checkpoint = now, now + interval
             self._capture.position_wanted = True
         is_capture_alive = now - self._capture.heartbeat < CAPTURE_STALL_SECONDS

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from netdensest.capture.batch import LATEST_TIME, Batch
-from netdensest.render.inventory import Inventory, TopSource, WatchCount
+from netdensest.render.capture_contents import CaptureContents, TopSource, WatchCount
 from netdensest.render.watchlist import ExporterRow
 from netdensest.settings.units import rfc3339
 from netdensest.windows.counts import largest
@@ -17,7 +17,7 @@ from netdensest.windows.windower import Window
 TOP_SOURCE_COUNT = 10  # how many of the largest sources are listed
 
 
-def build_inventory(batches: Iterable[Batch], intake: Intake, files: int) -> Inventory:
+def read_contents(batches: Iterable[Batch], intake: Intake, files: int) -> CaptureContents:
     """Read the batches once, and count their packets, sources, windows, watches and exporters.
 
     `files` is the number of files that they came from.
@@ -51,7 +51,7 @@ def build_inventory(batches: Iterable[Batch], intake: Intake, files: int) -> Inv
 
     counts, overflowed_at = count_sources(selected_batches())
     top = largest(counts.counts, TOP_SOURCE_COUNT)
-    return Inventory(
+    return CaptureContents(
         files=files,
         packets=ip_packets + skipped.total(),
         ip_packets=ip_packets,

@@ -6,6 +6,7 @@ import msgspec
 
 from netdensest.settings import Settings
 from netdensest.settings.options import OPTIONS
+from netdensest.settings.units import as_written
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ RELOADABLE |= {
 def merge_reloaded(running: Settings, loaded: Settings) -> Settings:
     """Return `running` with the reloadable changes of `loaded`, and log what was applied and what was not."""
     loaded, need_restart = _with_running_widths(running, loaded)
-    changed = [name for name in OPTIONS if getattr(loaded, name) != getattr(running, name)]
+    changed = [name for name in OPTIONS if _differ(getattr(loaded, name), getattr(running, name))]
     applied = [name for name in changed if name in RELOADABLE]
     log.info("configuration reloaded; applied: %s", ", ".join(applied) or "nothing")
     need_restart += [name for name in changed if name not in RELOADABLE]
@@ -43,8 +44,13 @@ def _with_running_widths(running: Settings, loaded: Settings) -> tuple[Settings,
     for watch in loaded.watches:
         new = dict(watch.overrides)
         old = before.get(watch.name, new)
-        if fixed := [key for key in OPTIONS if key not in RELOADABLE and old.get(key) != new.get(key)]:
+        if fixed := [key for key in OPTIONS if key not in RELOADABLE and _differ(old.get(key), new.get(key))]:
             refused += [f"{key} of {watch.name}" for key in fixed]
             new = {k: v for k, v in new.items() if k not in fixed} | {k: old[k] for k in fixed if k in old}
         watches.append(msgspec.structs.replace(watch, overrides=tuple(new.items())) if fixed else watch)
     return msgspec.structs.replace(loaded, watches=tuple(watches)), refused
+
+
+def _differ(first: object, second: object) -> bool:
+    """A value that is set differs from `auto`, even where that starts from the same."""
+    return first != second or as_written(first) != as_written(second)

@@ -20,12 +20,13 @@ from netdensest.history.query import Query
 from netdensest.metrics.values import ServiceMetrics
 from netdensest.render.jsonl import json_line
 from netdensest.render.progress import progress_bar
-from netdensest.render.text import date_and_time, problems_phrase
+from netdensest.render.text import problems_phrase
 from netdensest.service.read_ahead import with_queries
 from netdensest.service.session import Session
 from netdensest.service.session_summary import SessionSummary
 from netdensest.service.web_interface import WebInterface
 from netdensest.settings import Settings
+from netdensest.settings.time_words import date_and_time
 from netdensest.settings.units import SECOND, rfc3339
 from netdensest.warm_up import warm_up
 from netdensest.windows.cutter import Event

@@ -49,8 +49,9 @@ def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_inpu
 def read_watch_metrics(session: Session) -> dict[str | None, WatchMetrics]:
     """Return the metrics of each watch. One that has no runner yet reports its packets, and that it is learning."""
     runners = session.watch_set.by_name
+    patterns = [pattern.name for pattern in session.watch_set.signatures.patterns if pattern.name]
     return {
-        name: runners[name].read_metrics(cutter.packets)
+        name: runners[name].read_metrics(cutter.packets, patterns)
         if name in runners
         else replace(WatchMetrics.unmeasured(), packets_total=cutter.packets, learning=1)
         for name, cutter in session.intake.cutters.items()

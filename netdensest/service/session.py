@@ -8,18 +8,17 @@ from contextlib import ExitStack, closing
 from netdensest.alerts.destinations import routes
 from netdensest.alerts.dispatch import AlertDispatcher
 from netdensest.episodes.silences import Silence
-from netdensest.episodes.tracker import Tracker
 from netdensest.errors import InputError
 from netdensest.history.query import Query
-from netdensest.pipeline import Results
-from netdensest.records import Record, WindowRecord
+from netdensest.pipeline import Analysis, Results
+from netdensest.records import EpisodeStart, Record, WindowRecord
 from netdensest.render.episode_text import episode_text
 from netdensest.render.overview import Overview
-from netdensest.render.text import with_zone
 from netdensest.service.watch_runner import WatchRunner
 from netdensest.service.watch_set import WatchSet
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import with_fitting_limit
+from netdensest.settings.time_words import with_zone
 from netdensest.settings.time_zones import use_time_zone
 from netdensest.settings.units import SECOND, rfc3339
 from netdensest.storage.checkpoint import InputState
@@ -60,7 +59,7 @@ class Session:
         self.name, self.is_live = name, is_live
         use_time_zone(settings.timezone)
         self.intake = Intake(settings, flows=flows, headers=True, watches=True, logs_width=True)
-        self.watch_set = WatchSet(settings, timeline_age, is_shown=is_shown)
+        self.watch_set = WatchSet(settings, timeline_age, is_live=is_live, is_shown=is_shown)
         self.overview = Overview(self.intake.cutter.grouping)
         self.state: StateFolder | None = None
         self.recorder: Recorder | None = None
@@ -107,7 +106,7 @@ class Session:
                 self.settings,
                 watch_set.signatures,
                 watch_set.retention_clock,
-                self._trackers,
+                self._analyses,
                 self.now,
                 is_live=self.is_live,
                 rereads_input=rereads_input,
@@ -120,14 +119,19 @@ class Session:
         if self.recorder:
             for end in self.recorder.interrupted:
                 log.info("%s", episode_text(end))
-            still_open = [record for tracker in self._trackers().values() for record in tracker.open_records]
+            still_open = self.open_episodes()
             alerts.resume(still_open, self.recorder.interrupted, self.recorder.past)
 
     def interrupt(self) -> None:
         """Take the time before each watch's next window as a gap, as after a restart or a step of the clock."""
-        for tracker in self._trackers().values():
-            if tracker.state.link.clock.last_end is not None:
-                tracker.state.link.clock.interrupt()
+        for analysis in self._analyses().values():
+            analysis.interrupt()
+
+    def open_episodes(self) -> list[EpisodeStart]:
+        """Return the latest record of each open episode of every watch."""
+        return [
+            record for runner in self.watch_set.by_name.values() for record in runner.status().open_episodes
+        ]
 
     def now(self) -> int:
         """Return the traffic's latest time, or 0 if it is unknown. While a live input is silent, it runs on."""
@@ -153,16 +157,14 @@ class Session:
             if watch_set.input.is_wide != self.intake.is_wide:
                 self._note_width()
             self.overview.add(event)
-            if runner.analysis.archive.retention_clock is not watch_set.retention_clock:
-                watch_set.observe(event.start)  # the unnamed watch shares this clock and advances it itself
+            watch_set.observe(runner, event.start)
             self._rebalance_if_due(event)
-        runner.analysis.tracker.is_live = self.is_live
         return self._publish(runner, runner.process(event, query), started)
 
     def _note_first_window(self, window: Window) -> None:
         """If the state folder already holds this time, warn a replay, and make a followed archive skip it."""
         self._has_had_window, runners = True, self.watch_set.by_name.values()
-        known_until = max(runner.analysis.tracker.state.link.clock.last_end or 0 for runner in runners)
+        known_until = max(runner.status().judged_until for runner in runners)
         if window.start + window.duration >= known_until:
             return
         known = f"the state folder already holds the traffic until {with_zone(rfc3339(known_until))}"
@@ -177,8 +179,8 @@ class Session:
         """Learn afresh if the windows have another width than those that were learned from."""
         if self.watch_set.input.is_wide is not None:
             log.info("the windows have another width than before, so what is normal is learned afresh")
-            for tracker in self._trackers().values():
-                tracker.reset_wanted = True
+            for analysis in self._analyses().values():
+                analysis.request_relearning()
         self.watch_set.input.is_wide = self.intake.is_wide
 
     def _rebalance_if_due(self, window: Window) -> None:
@@ -201,17 +203,17 @@ class Session:
 
     def memory_notice(self) -> str | None:
         """Return a sentence on what has been made smaller to fit `memory_limit`, if anything."""
-        budget, analyses = (
+        budget, statuses = (
             self.watch_set.budget,
-            [runner.analysis for runner in self.watch_set.by_name.values()],
+            [runner.status() for runner in self.watch_set.by_name.values()],
         )
         is_shrunk = {
             f"baselines have {budget.table_share / budget.even_share:.0%} of their size": budget.is_tight,
-            "the history is shorter": any(analysis.history.evicted_early for analysis in analyses),
+            "the history is shorter": any(status.evicted_early for status in statuses),
             "the largest windows are sampled": any(
                 c.windower.thinned_windows for c in self.intake.cutters.values()
             ),
-            "lookbacks skip some blocks": any(max(analysis.archive.strides) > 1 for analysis in analyses),
+            "lookbacks skip some blocks": any(status.skips_blocks for status in statuses),
         }
         parts = ", ".join(words for words, holds in is_shrunk.items() if holds)
         return f"To fit memory_limit {self.settings.memory_limit}, {parts}." if parts else None
@@ -221,14 +223,17 @@ class Session:
 
         Returns the records that end the open episodes of the retired watches.
         """
-        names, records = self.intake.cutters, []
+        names, records, before = self.intake.cutters, [], self.watch_set.by_name
         for name, runner in self.watch_set.by_name.items():
             if name not in names:
                 records += self._publish(runner, runner.keep(runner.analysis.retire()), time.perf_counter())
                 self.watch_set.retire(runner)
+                self._total_sources -= self._sources_by_watch.pop(name, 0)
         for name in names:
             if name not in self.watch_set.by_name:
                 self.watch_set.open(name, len(names))
+        if before.keys() - names.keys():
+            self.watch_set.rebalance_memory(self._total_sources)
         return records
 
     def reconfigure(self, settings: Settings) -> None:
@@ -243,18 +248,24 @@ class Session:
             self.recorder.settings = settings
 
     def checkpoint(self, position: InputState | None = None) -> None:
-        """Start writing a checkpoint in the background. `position` is the daemon's position in its input."""
+        """Take a whole checkpoint now, as at the end of a run. Its last part is written in the background."""
+        self.begin_checkpoint(position)
+        while self.watch_set.is_checkpointing:
+            self.watch_set.continue_checkpoint(is_waiting=True)
+
+    def begin_checkpoint(self, position: InputState | None) -> None:
+        """Begin a checkpoint that the watch set continues. `position` is the daemon's position in its input."""
         if position:
             self.watch_set.input.input = position
         if self.intake.flows:
             self.watch_set.input.templates = self.intake.flows.domains.snapshot()
             self.watch_set.input.senders = self.intake.flows.agents.snapshot()
-        self.watch_set.checkpoint()
+        self.watch_set.begin_checkpoint()
 
     def check_saved(self) -> None:
         """Wait for the last checkpoint, and raise InputError if it could not be written."""
         if self.state and not self.state.wait():
-            raise InputError(f"the state was not saved in {self.state.path}; free some space there")
+            raise InputError(f"the state was not saved in {self.state.path}: {self.state.problem}")
 
     def _publish(self, runner: WatchRunner, results: Results, started: float) -> list[Record]:
         """Record first, so that the commands which an alert or a hook runs find the episode."""
@@ -270,5 +281,5 @@ class Session:
             self.alerts.resolve_due(self.latest)
         return records
 
-    def _trackers(self) -> dict[str | None, Tracker]:
-        return {name: runner.analysis.tracker for name, runner in self.watch_set.by_name.items()}
+    def _analyses(self) -> dict[str | None, Analysis]:
+        return {name: runner.analysis for name, runner in self.watch_set.by_name.items()}

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 from rich.console import Console
 
-from netdensest.records import EpisodeRecord
+from netdensest.records import KINDS, EpisodeRecord
 from netdensest.render import summary, watchlist
-from netdensest.render.overview import Totals
+from netdensest.render.overview import RunTotals
 from netdensest.render.run_stats import RunStats
 from netdensest.render.text import printable
 from netdensest.render.traffic import overview_lines
@@ -61,7 +61,7 @@ class SessionSummary:
         session = self._session
         runners = session.watch_set.by_name
         if runner := runners.get(None):
-            is_learning = runner.analysis.tracker.is_blind
+            is_learning = len(runner.status().blind) == len(KINDS)
             last = runner.stats.recent[-1] if runner.stats.recent else None
             figures = [summary.packet_accounting(runner.stats, session.intake.skipped)]
             if last and last.nearest:
@@ -72,14 +72,14 @@ class SessionSummary:
             figures = [watchlist.packet_accounting(rows, session.intake.skipped)]
         if dropped_packets:
             figures.append(f"{dropped_packets:,.0f} dropped")
-        records = [record for each in runners.values() for record in each.analysis.tracker.open_records]
+        records = session.open_episodes()
         open_episodes = ", ".join(
             f"in {record.severity} episode {record.episode}" for record in records[:MAX_STATUS_EPISODES]
         )
         state = problem or open_episodes or ("learning" if is_learning else "normal")
         return printable("; ".join([state, *figures]))
 
-    def totals(self) -> Totals:
+    def totals(self) -> RunTotals:
         """Return the traffic as a whole. Configured watches may overlap, so with those the rates are left out."""
         settings = self._session.settings
         totals = self._session.overview.totals([prefix.network for prefix in settings.never_block])
@@ -131,8 +131,9 @@ class SessionSummary:
     def watch_statuses(self) -> list[WatchStatus]:
         """Return the state of each watch, the worst first."""
         runners, episodes = self._session.watch_set.by_name.values(), self.episodes_by_watch()
-        open_records = [record for runner in runners for record in runner.analysis.tracker.open_records]
-        ranks = {record.episode: rank for rank, record in enumerate(worst_first(open_records))}
+        ranks = {
+            record.episode: rank for rank, record in enumerate(worst_first(self._session.open_episodes()))
+        }
         return sorted(
             (self.watch_status(runner, episodes[runner.name]) for runner in runners),
             key=lambda each: (
@@ -142,13 +143,13 @@ class SessionSummary:
         )
 
     def watch_status(self, runner: WatchRunner, episodes: Sequence[EpisodeRecord]) -> WatchStatus:
-        analysis, recent = runner.analysis, recent_majors(episodes, self._session.now())
+        own, recent = runner.status(), recent_majors(episodes, self._session.now())
         silent_seconds = runner.unusual_silence() if self._session.is_live else 0
         status = watch_status(
             runner.name,
             runner.stats,
-            analysis.tracker.open_records,
-            analysis.lookbacks.latest,
+            own.open_episodes,
+            own.lookbacks,
             recent,
             silent_seconds,
         )

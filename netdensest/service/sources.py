@@ -10,6 +10,7 @@ from netdensest.capture.live.udp import UdpInput
 from netdensest.errors import UsageError
 from netdensest.service.preflight import ONE_INPUT_MESSAGE, check_input, uses_packet_ring
 from netdensest.settings import Settings
+from netdensest.settings.units import Automatic
 from netdensest.windows.intake import Intake
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,7 @@ def make_source(settings: Settings, intake: Intake) -> LiveInput:
         return (InterfaceInput if uses_packet_ring(settings) else ScapyInput)(settings, intake.decode)
     if not intake.flows:
         return FolderInput(settings.follow, intake.decode, intake.playback())
-    if settings.window == Settings().window:
+    if isinstance(settings.window, Automatic):
         log.info(
             "windows are %s wide for sFlow, and widen to 10 s if NetFlow or IPFIX brings most of the data",
             settings.window,

@@ -3,19 +3,18 @@
 import time
 from pathlib import Path
 
-from netdensest.episodes.signatures import SignatureIndex
 from netdensest.history.archive.block_archive import MAX_BLOCK_WIDTHS
 from netdensest.history.query import Query
 from netdensest.metrics.values import WatchMetrics
-from netdensest.pipeline import Analysis, Results
+from netdensest.pipeline import Analysis, AnalysisStatus, Results
+from netdensest.records import WindowRecord
 from netdensest.render.run_stats import TIMELINE_POINTS, RunStats
-from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.storage.blocks import BlockFiles
 from netdensest.storage.checkpoint import WatchCheckpoint
 from netdensest.storage.encoding import from_stored
 from netdensest.storage.folder import StateFolder, comparability_settings
-from netdensest.windows.cutter import Event, Silence
+from netdensest.windows.cutter import Event, NoTraffic
 
 MIN_TIMELINE_POINTS = 32  # however many watches there are
 MIN_MERGED_POINTS = 512  # a shorter timeline holds only the latest time, and the blocks give the rest
@@ -24,20 +23,14 @@ UNUSUAL_SILENCE_FACTOR = 2  # times the longest usual pause of the link
 
 
 class WatchRunner:
-    """One watch's analysis, with its statistics, its metrics and its files. `name` is None for the unnamed watch."""
+    """One watch's analysis, with its statistics, its metrics and its files. `name` is None for the unnamed watch.
 
-    def __init__(
-        self,
-        name: str | None,
-        settings: Settings,
-        signatures: SignatureIndex,
-        timeline_age: int | None,
-        budget: MemoryBudget,
-    ) -> None:
+    The rest of the service learns of a watch's state from `status`.
+    """
+
+    def __init__(self, analysis: Analysis, timeline_age: int | None, budget: MemoryBudget) -> None:
         """The timeline drops what is older than `timeline_age` nanoseconds."""
-        self.name = name
-        self.analysis = Analysis(settings, signatures, name)
-        self.analysis.history.warns = name is None
+        self.name, self.analysis, settings = analysis.watch, analysis, analysis.settings
         self.analysis.fit(budget, budget.history_bytes(0, 0) // budget.watches)
         self.metrics = WatchMetrics.unmeasured()
         timeline_points = max(int(TIMELINE_POINTS * budget.table_share), MIN_TIMELINE_POINTS)
@@ -72,32 +65,31 @@ class WatchRunner:
 
     def skip_known_windows(self) -> None:
         """Pass over the next windows as far as they are in the checkpoint already."""
-        self._skip_until = self.analysis.tracker.state.link.clock.last_end or 0
+        self._skip_until = self.status().judged_until
+
+    def status(self) -> AnalysisStatus:
+        return self.analysis.status()
 
     def process(self, event: Event, query: Query | None) -> Results:
-        if isinstance(event, Silence):
+        if (event.until if isinstance(event, NoTraffic) else event.start) < self._skip_until:
+            return Results()
+        if isinstance(event, NoTraffic):
             return self.keep(self.analysis.silence(event.since, event.until))
-        if event.start < self._skip_until:
-            return Results(None, [])
         self._skip_until = 0
         self.last_window_at, self.latest = time.monotonic(), event.start
         return self.keep(self.analysis.process(event, query or Query(event.sources)))
 
     def unusual_silence(self) -> float:
         """Return the seconds since the last window if that is unusually long for this watch, and otherwise 0."""
-        seconds, pauses = (
-            time.monotonic() - self.last_window_at,
-            self.analysis.tracker.state.link.clock.intervals,
-        )
-        usual = max(
-            self.stats.recent[-1].seconds if self.stats.recent else 0, UNUSUAL_SILENCE_FACTOR * pauses.p99
-        )
+        seconds, pause = time.monotonic() - self.last_window_at, self.status().longest_usual_pause
+        usual = max(self.stats.recent[-1].seconds if self.stats.recent else 0, UNUSUAL_SILENCE_FACTOR * pause)
         return seconds if seconds > NOTABLE_SILENCE_SECONDS + usual else 0
 
     def keep(self, results: Results) -> Results:
         """Add the results to the run's statistics, and write any new archive blocks. Returns the results unchanged."""
-        if results.window:
-            self.stats.add_window(results.window)
+        for record in results.records:
+            if isinstance(record, WindowRecord):
+                self.stats.add_window(record)
         for snapshot in results.snapshots:
             self.stats.add_episode(snapshot.record)
         self._write_blocks()
@@ -119,20 +111,18 @@ class WatchRunner:
         )
         return WatchCheckpoint(settings, analysis, sequence, self._blocks.listing())
 
-    def read_metrics(self, packets: int) -> WatchMetrics:
+    def read_metrics(self, packets: int, patterns: list[str]) -> WatchMetrics:
         """Bring the metrics up to date for a scrape. `packets` is the intake's count for this watch."""
-        metrics, history, tracker = self.metrics, self.analysis.history, self.analysis.tracker
+        metrics, status = self.metrics, self.status()
         metrics.packets_total = packets
-        metrics.history_windows, metrics.history_bytes = len(history), history.store.nbytes
-        metrics.history_early_evictions_total = history.evicted_early
-        metrics.long_history_windows = len(history.distinct_windows.numbers)
-        metrics.learning_progress, metrics.scales_ready = tracker.learning_progress
+        metrics.history_windows, metrics.history_bytes = status.history_windows, status.history_bytes
+        metrics.history_early_evictions_total = status.evicted_early
+        metrics.long_history_windows = status.long_history_windows
+        metrics.learning_progress, metrics.scales_ready = status.learning_progress, status.scales_ready
         metrics.memory_write_failures_total = self._blocks.failures if self._blocks else 0
-        metrics.update_detection(tracker.is_learning, tracker.open_records, tracker.state.link.blind)
-        metrics.update_patterns(
-            [p.name for p in tracker.signatures.patterns if p.name], only_seen=bool(self.name)
-        )
-        metrics.update_archive(self.analysis.archive, self.analysis.lookbacks.latest)
+        metrics.update_detection(status.is_learning, status.open_episodes, status.blind)
+        metrics.update_patterns(patterns, only_seen=bool(self.name))
+        metrics.update_archive(self.analysis.archive, status.lookbacks)
         metrics.update_silence(
             time.monotonic() - self.last_window_at,
             self.stats.recent[-1].seconds if self.stats.recent else 0,

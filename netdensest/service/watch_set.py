@@ -1,33 +1,41 @@
 """The running watches, and what they share: patterns, episode numbers, the state folder and `memory_limit`."""
 
 import logging
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
 from netdensest.episodes.signatures import SignatureIndex
 from netdensest.history.archive.retention_clock import MAX_TRUSTED_STEP, RetentionClock
+from netdensest.pipeline import Analysis
 from netdensest.service.watch_runner import WatchRunner
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import FIXED_WATCH_BYTES, MemoryBudget
 from netdensest.settings.options import settings_of
-from netdensest.settings.units import format_count
+from netdensest.settings.units import Automatic, format_count
 from netdensest.storage.asn_database import AsnDatabase
-from netdensest.storage.checkpoint import InputCheckpoint, WatchSetCheckpoint
+from netdensest.storage.checkpoint import InputCheckpoint, WatchCheckpoint, WatchSetCheckpoint
 from netdensest.storage.encoding import from_stored
 from netdensest.storage.folder import INPUT, StateFolder, comparability_settings
 from netdensest.storage.watch_folders import WATCHES
-from netdensest.windows.dispatcher import MAX_NARROW_WATCHES, ticks_per_window
+from netdensest.windows.dispatcher import ticks_per_window
 
 log = logging.getLogger(__name__)
 
 # A watch with fewer windows, such as a forged exporter makes, does not reduce the others' memory, and gets no
 # checkpoint unless it is configured.
 MIN_ESTABLISHED_WINDOWS = 8
-MIN_HISTORY_WINDOWS = 64  # the default history shrinks to no less, however many watches there are
+MIN_HISTORY_WINDOWS = 64  # an automatic history shrinks to no less, however many watches there are
 HISTORY_HEADROOM = 2  # so many times its present size is reserved for a history, so that it can grow
+
+
+class _Checkpoint(NamedTuple):
+    """A checkpoint that is being taken, one watch at a time."""
+
+    input: InputCheckpoint  # as it stood at the beginning
+    unsaved: dict[WatchRunner, int]  # each watch that is still to come, with its `latest` at the beginning
 
 
 class WatchSet:
@@ -37,13 +45,15 @@ class WatchSet:
     place, since other threads read it.
     """
 
-    def __init__(self, settings: Settings, timeline_age: int | None, *, is_shown: bool = True) -> None:
+    def __init__(
+        self, settings: Settings, timeline_age: int | None, *, is_live: bool = False, is_shown: bool = True
+    ) -> None:
         """Timelines drop what is older than `timeline_age` nanoseconds.
 
         `is_shown` says whether a page or a report may ask for the watches' archives. If none may and nothing is
         stored, the archives do not count the busiest addresses.
         """
-        self._is_shown = is_shown
+        self._is_live, self._is_shown = is_live, is_shown
         self.by_name: dict[str | None, WatchRunner] = {}
         self.signatures, self.retention_clock = SignatureIndex(), RetentionClock()
         self.input = InputCheckpoint()  # as it was restored, or last given for a checkpoint
@@ -53,9 +63,8 @@ class WatchSet:
         self._state: StateFolder | None = None
         # For each watch on disk: the time of its latest window, and whether `split` made it and it still runs.
         self._stored: dict[str, tuple[int, bool]] = {}
-        self._retired: dict[
-            Path, object
-        ] = {}  # by folder, the checkpoints of retired watches yet to be written
+        self._retired: dict[Path, object] = {}  # by folder, the unwritten checkpoints of retired watches
+        self._checkpoint: _Checkpoint | None = None  # that is being taken
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> None:
@@ -68,10 +77,8 @@ class WatchSet:
             kept = {
                 key: getattr(runner.analysis.settings, key) for key in ("window", "history", "long_history")
             }
-            runner.analysis.reconfigure(msgspec.structs.replace(settings_of(settings, name), **kept))
-            runner.analysis.tracker.records.asn_lookup = self._asn_databases.get(
-                runner.analysis.settings.asn_database
-            )
+            own = msgspec.structs.replace(settings_of(settings, name), **kept)
+            runner.analysis.reconfigure(own, self._asn_databases.get(own.asn_database))
         self.rebalance_memory(self.window_sources)
 
     def restore(self, state: StateFolder, *, rereads_input: bool) -> list[str]:
@@ -103,26 +110,25 @@ class WatchSet:
     def open(self, name: str | None, watch_count: int) -> WatchRunner:
         """Create the runner of a watch, one of `watch_count`, and restore its state.
 
-        Where watches are many, each has wider windows and needs fewer of them, so the default history sizes are
-        reduced.
+        Where watches are many, each has wider windows and needs fewer of them, so a history whose size is
+        automatic is shorter.
         """
         settings = settings_of(self._settings, name)
-        defaults = Settings()
-        if name and (settings.history, settings.long_history) == (defaults.history, defaults.long_history):
-            widening = ticks_per_window(watch_count)
-            history, long_history = settings.history // widening, settings.long_history // widening
+        widening = ticks_per_window(watch_count) if name else 1
+        if isinstance(settings.history, Automatic):
             settings = msgspec.structs.replace(
-                settings, history=max(history, MIN_HISTORY_WINDOWS), long_history=long_history
+                settings, history=max(settings.history // widening, MIN_HISTORY_WINDOWS)
             )
-        runner = WatchRunner(
-            name,
-            settings,
-            self.signatures,
-            self._timeline_age,
-            MemoryBudget(self._settings.memory_limit, watch_count),
+        if isinstance(settings.long_history, Automatic):
+            settings = msgspec.structs.replace(settings, long_history=settings.long_history // widening)
+        counts_talkers = self._is_shown or self._state is not None
+        analysis = Analysis(
+            settings, self.signatures, name, is_live=self._is_live, counts_talkers=counts_talkers
         )
-        runner.analysis.tracker.records.asn_lookup = self._asn_databases.get(settings.asn_database)
-        runner.analysis.counts_talkers = self._is_shown or self._state is not None
+        analysis.reconfigure(settings, self._asn_databases.get(settings.asn_database))
+        runner = WatchRunner(
+            analysis, self._timeline_age, MemoryBudget(self._settings.memory_limit, watch_count)
+        )
         if self._state:
             if self._retired:  # this watch may be one of them, and must find its latest state on disk
                 self._state.save_each(self._take_retired())
@@ -133,12 +139,10 @@ class WatchSet:
             ):
                 log.info(
                     "restored %s from %s",
-                    format_count(len(runner.analysis.history), "window"),
+                    format_count(runner.status().history_windows, "window"),
                     settings.state_dir,
                 )
-        self.signatures.next_number = max(
-            self.signatures.next_number, runner.analysis.tracker.state.next_number
-        )
+        self.signatures.next_number = max(self.signatures.next_number, runner.analysis.next_episode)
         if name is None and not self.by_name:
             self.retention_clock = runner.analysis.archive.retention_clock
         self.by_name = self.by_name | {name: runner}  # other threads may be reading the old one
@@ -147,11 +151,21 @@ class WatchSet:
     def retire(self, runner: WatchRunner) -> None:
         """Remove a runner. Its state is saved with the next checkpoint, and kept until it expires."""
         self.by_name = {name: other for name, other in self.by_name.items() if other is not runner}
-        if not runner.analysis.tracker.is_catching_up:
-            self._retired |= self._snapshots([runner])
+        if self._checkpoint:
+            self._checkpoint.unsaved.pop(runner, None)
+        if (
+            not runner.status().is_catching_up
+            and (state := self._snapshot(runner, self.input.sequence))
+            and runner.folder
+        ):
+            self._retired[runner.folder] = state
 
-    def observe(self, time: int) -> None:
+    def observe(self, runner: WatchRunner, time: int) -> None:
         """Advance the shared retention clock. Small steps back are ignored, as watches' windows come out of order."""
+        if (
+            runner.analysis.archive.retention_clock is self.retention_clock
+        ):  # the unnamed watch advances it itself
+            return
         if not self.retention_clock.last - MAX_TRUSTED_STEP < time <= self.retention_clock.last:
             self.retention_clock.observe(time)
 
@@ -160,30 +174,60 @@ class WatchSet:
 
         The histories get equal shares, and what a small one leaves of its share goes to the others.
         """
-        runners = sorted(self.by_name.values(), key=lambda runner: runner.analysis.history.store.nbytes)
+        runners = sorted(self.by_name.values(), key=lambda runner: runner.analysis.history.nbytes)
         claimants = max(sum(map(_is_established, runners)), len(self._settings.watches), 1)
         unestablished_bytes = max(len(runners) - claimants, 0) * FIXED_WATCH_BYTES
         self.budget = budget = MemoryBudget(self._settings.memory_limit - unestablished_bytes, claimants)
-        archive_bytes = sum(tier.nbytes for runner in runners for tier in runner.analysis.archive.tiers)
+        archive_bytes = sum(runner.analysis.archive.nbytes for runner in runners)
         bytes_left = budget.history_bytes(min(window_sources, budget.window_sources), archive_bytes)
         self.signatures.max_sources, self.window_sources = budget.signature_sources, window_sources
         for runner in runners:
             share = bytes_left // claimants
             runner.analysis.fit(budget, share)
             if _is_established(runner) and claimants > 1:
-                bytes_left -= min(HISTORY_HEADROOM * runner.analysis.history.store.nbytes, share)
+                bytes_left -= min(HISTORY_HEADROOM * runner.analysis.history.nbytes, share)
                 claimants -= 1
 
-    def checkpoint(self) -> None:
-        """Start writing the checkpoints of all running and newly retired watches, the shared one and the input's.
+    @property
+    def is_checkpointing(self) -> bool:
+        return self._checkpoint is not None
 
-        Copies of many watches would take too much memory, so those are written before this returns.
-        """
-        if any(runner.analysis.tracker.is_catching_up for runner in self.by_name.values()):
+    def begin_checkpoint(self) -> None:
+        """Begin a checkpoint of the input as it stands, and of all watches. `continue_checkpoint` takes it."""
+        if any(runner.status().is_catching_up for runner in self.by_name.values()):
             return  # the last checkpoint will do, and its episodes have their real numbers
         self.input = replace(self.input, sequence=self.input.sequence + 1)
-        at_once = len(self.by_name) > MAX_NARROW_WATCHES or self.budget.is_tight
-        states = self._snapshots(self.by_name.values(), at_once=at_once) | self._take_retired()
+        self._checkpoint = _Checkpoint(
+            replace(self.input), {each: each.latest for each in self.by_name.values()}
+        )
+
+    def continue_checkpoint(self, *, is_waiting: bool) -> None:
+        """Give the writer a copy of one watch's state, and at the end the rest. Unless it `is_waiting`, this returns
+        at once while the writer is busy.
+
+        So the analysis goes on between two watches, and only one copy takes memory. A watch that has gone on since
+        the beginning is marked as ahead of the input.
+        """
+        checkpoint, state = self._checkpoint, self._state
+        if not checkpoint or (state and state.busy and not is_waiting):
+            return
+        if not checkpoint.unsaved:
+            self._checkpoint = None
+            self._finish_checkpoint(checkpoint.input)
+            return
+        runner = next(iter(checkpoint.unsaved))
+        is_ahead = checkpoint.unsaved.pop(runner) != runner.latest
+        # The copy of a lone watch would not fit under a tight limit.
+        is_copy = not is_waiting and not (self.budget.is_tight and len(self.by_name) == 1)
+        snapshot = self._snapshot(runner, checkpoint.input.sequence + is_ahead, is_copy=is_copy)
+        if snapshot and state and runner.folder:
+            state.stage(runner.folder, snapshot)
+            if not is_copy:
+                state.wait()
+
+    def _finish_checkpoint(self, input_state: InputCheckpoint) -> None:
+        """Write the newly retired watches, what the watches share, and last the input."""
+        states = self._take_retired()
         if not self._state:
             return
         if self._settings.has_watches:
@@ -192,26 +236,18 @@ class WatchSet:
                 dict(self._stored), self._settings.split, replace(self.retention_clock)
             )
             states[self._state.path / WATCHES] = shared
-        self._state.save_each(states | {self._state.path / INPUT: replace(self.input)})
+        self._state.save_each(states | {self._state.path / INPUT: input_state})
 
-    def _snapshots(self, runners: Iterable[WatchRunner], *, at_once: bool = False) -> dict[Path, object]:
-        """Return the runners' checkpoints by folder, or write them `at_once`. List the named ones in `_stored`."""
-        configured = {watch.name for watch in self._settings.watches}
-        states: dict[Path, object] = {}
-        for runner in runners:
-            if runner.name and runner.name not in configured and not _is_established(runner):
-                continue
-            if (snapshot := runner.snapshot(self.input.sequence, is_copy=not at_once)) and runner.folder:
-                if at_once and self._state:
-                    self._state.stage(runner.folder, snapshot)
-                else:
-                    states[runner.folder] = snapshot
-            if runner.name:
-                self._stored[runner.name] = (
-                    runner.latest,
-                    runner.name not in configured and runner.name in self.by_name,
-                )
-        return states
+    def _snapshot(
+        self, runner: WatchRunner, sequence: int, *, is_copy: bool = True
+    ) -> WatchCheckpoint | None:
+        """Return a runner's checkpoint, if it is to have one, and list a named one in `_stored`."""
+        is_configured = any(watch.name == runner.name for watch in self._settings.watches)
+        if runner.name and not is_configured and not _is_established(runner):
+            return None
+        if runner.name:
+            self._stored[runner.name] = runner.latest, not is_configured and runner.name in self.by_name
+        return runner.snapshot(sequence, is_copy=is_copy)
 
     def _take_retired(self) -> dict[Path, object]:
         retired, self._retired = self._retired, {}

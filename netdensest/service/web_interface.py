@@ -12,13 +12,14 @@ from netdensest.records import EpisodeRecord, Record, WindowRecord
 from netdensest.render import watchlist
 from netdensest.render.run_stats import MAX_KEPT_EPISODES
 from netdensest.render.silences import silence_sentence
-from netdensest.render.text import printable, zone_name
+from netdensest.render.text import printable
 from netdensest.render.traffic import overview_lines
 from netdensest.render.watch_state import recent_majors
 from netdensest.service.scrape import read_watch_metrics, update_service_metrics
 from netdensest.service.session import Session
 from netdensest.service.session_summary import SessionSummary
 from netdensest.service.watch_runner import WatchRunner
+from netdensest.settings.time_words import zone_name
 from netdensest.storage.block_index import BlockIndex
 from netdensest.web import views
 from netdensest.web.documents import WatchDocuments
@@ -69,6 +70,9 @@ class WebInterface:
             if isinstance(record, WindowRecord):
                 metrics.observe(record, seconds)
 
+        def count_error() -> None:
+            service_metrics.http_errors_total += 1
+
         session.observe = observe
         routes = {
             "/metrics": lambda _: Response(metrics.page(), CONTENT_TYPE_PLAIN_0_0_4),
@@ -76,7 +80,7 @@ class WebInterface:
             "/readyz": self._readiness,
         }
         server = resources.enter_context(
-            Server(settings.listen, {**routes, **(self.site.routes() if settings.page else {})})
+            Server(settings.listen, {**routes, **(self.site.routes() if settings.page else {})}, count_error)
         )
         host, port = server.socket.getsockname()[:2]
         log.info("serving http://%s/%s", settings.listen.with_port(port), "" if settings.page else "metrics")
@@ -140,7 +144,7 @@ class WebInterface:
         totals = None if session.is_live or runner.name else self._summary.totals()
         return {
             **views.headline(status, recent_majors(episodes, session.now())),
-            **views.run_status(runner.analysis, runner.stats, totals),
+            **views.run_status(runner.status(), runner.stats, runner.analysis.settings, totals),
             "input": printable(session.name),
             "skipped": session.intake.skipped,
             "warnings": self._summary.warnings(),

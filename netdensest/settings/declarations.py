@@ -7,7 +7,16 @@ from msgspec import Meta, Struct
 from netdensest.settings.addresses import Endpoint, Endpoints, ExporterRate, Prefix, TunnelPort, Url
 from netdensest.settings.secrets import HttpHeader, NotifyUrl, WebhookUrl
 from netdensest.settings.time_zones import TimeZone
-from netdensest.settings.units import AcceptAfter, Duration, HostLimit, Rate, Size
+from netdensest.settings.units import (
+    AcceptAfter,
+    AutomaticCount,
+    AutomaticDuration,
+    AutomaticSize,
+    Duration,
+    HostLimit,
+    Rate,
+    Size,
+)
 from netdensest.settings.watches import Watch
 
 SERVICE_STATE = "/var/lib/netdensest"  # the installed service's state folder
@@ -66,7 +75,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         "watches", "Make a watch for each of these that is seen.")] = "none"
 
     window: Annotated[Duration, _about(
-        "windows", "The width of a window.", "1ms", "1h")] = Duration.parse("170ms")
+        "windows", "The width of a window; auto is 170ms, but wider for flow records and many watches.", "1ms", "1h",
+    )] = AutomaticDuration.parse("170ms")
     min_packets: Annotated[int, _about(
         "windows", "A window with fewer packets takes in the following ones, for up to 10s.", 1, 10**9)] = 16
     grace: Annotated[Duration, _about(
@@ -74,17 +84,20 @@ class Settings(Struct, frozen=True, kw_only=True):
     )] = Duration.parse("50ms")
 
     history: Annotated[int, _about(
-        "history", "How many of the latest windows are kept for matching.", 1, 100_000)] = 2048
+        "history", "How many of the latest windows are kept; auto is 2048, but fewer for many watches.", 1, 100_000,
+    )] = AutomaticCount(2048)
     long_history: Annotated[int, _about(
-        "history", "How many older windows, chosen for their variety, are kept too.", 0, 1024)] = 128
+        "history", "How many older, varied windows are kept too; auto is 128, but fewer for many watches.", 0, 1024,
+    )] = AutomaticCount(128)
     remember: Annotated[Duration, _about(
         "history", "How long past traffic is remembered.", "1m", "1000d")] = Duration.parse("30d")
     min_age: Annotated[Duration, _about(
         "history", "A past window must be this old to be a match; 0s is the paper's setting.", "0s", "365d",
     )] = Duration.parse("5s")
     memory_limit: Annotated[Size, _about(
-        "history", "The process stays below this plus 300MiB; a small host lowers the default.", "16MiB", "4096GiB",
-    )] = Size.parse("768MiB")
+        "history", "The process stays below this plus 300MiB; auto is 768MiB, or less on a small host.",
+        "16MiB", "4096GiB",
+    )] = AutomaticSize.parse("768MiB")
 
     method: Annotated[Literal[
         "fast", "knockout", "all-pairs", "quick-select", "min-loss-weight", "likelihood", "exact"], _about(

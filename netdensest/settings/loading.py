@@ -11,6 +11,7 @@ from netdensest.settings.addresses import ExporterRate, TunnelPort
 from netdensest.settings.options import OPTIONS, LocatedText, option_named
 from netdensest.settings.secrets import HttpHeader, Secret
 from netdensest.settings.textfile import read_text
+from netdensest.settings.units import as_written
 from netdensest.settings.watches import Watch
 
 VARIABLE_PREFIX = "NETDENSEST_"
@@ -45,7 +46,7 @@ def dump(settings: Settings, *, masked: bool = False) -> str:
             return list(map(plain, value))
         if masked and isinstance(value, Secret):
             return value.masked
-        return value if type(value) in (int, float, bool) else str(value)
+        return value if type(value) in (int, float, bool) else str(as_written(value))
 
     return yaml.safe_dump({name: plain(getattr(settings, name)) for name in OPTIONS}, sort_keys=False)
 

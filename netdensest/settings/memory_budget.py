@@ -10,7 +10,7 @@ import msgspec
 
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
-from netdensest.settings.units import Size
+from netdensest.settings.units import Automatic, Size
 from netdensest.settings.watches import MAX_WATCHES
 
 MIB = 1 << 20
@@ -89,10 +89,9 @@ class MemoryBudget:
 
 
 def with_fitting_limit(settings: Settings) -> Settings:
-    """Lower the default limit to fit this host, or raise a UsageError if the limit is too small for the watches."""
+    """Lower an automatic limit to fit this host, or raise a UsageError if the limit is too small for the watches."""
     limit, watches = int(settings.memory_limit), len(settings.watches)
-    is_default = limit == Settings().memory_limit
-    if is_default:
+    if isinstance(settings.memory_limit, Automatic):
         limit = max(min(limit, (int(USABLE_SHARE * available_memory()) - BASE_BYTES) // MIB * MIB), MIN_LIMIT)
     if watches > MemoryBudget(limit).max_watches:
         needed = math.ceil((watches * MIN_WATCH_BYTES - SPARE_BASE_BYTES) / MIB)
@@ -100,7 +99,7 @@ def with_fitting_limit(settings: Settings) -> Settings:
         raise UsageError(
             f"memory_limit {Size(limit)}{origin} is too small for {watches:,} watches; {needed}MiB would do"
         )
-    return msgspec.structs.replace(settings, memory_limit=Size(limit))
+    return msgspec.structs.replace(settings, memory_limit=type(settings.memory_limit)(limit))
 
 
 def available_memory(

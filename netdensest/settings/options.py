@@ -12,6 +12,7 @@ from netdensest.errors import UsageError
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
 from netdensest.settings.prefix_lists import read_prefixes
+from netdensest.settings.units import Automatic
 from netdensest.settings.watches import CRITERIA, CRITERION_MAXIMA, MAX_NAME_LENGTH, MAX_WATCHES, Watch
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
@@ -83,6 +84,8 @@ class Option:
                 given = ",".join(map(str, given))
             if isinstance(given, list | tuple):
                 raise ValueError("it takes one value, not a list")
+            if isinstance(self.default, Automatic) and str(given).strip().lower() == "auto":
+                return self.default
             value = self._parse(str(given).strip())
             if self.minimum is not None:
                 lowest, highest = self._parse(str(self.minimum)), self._parse(str(self.maximum))

@@ -82,6 +82,27 @@ class Size(Quantity):
     EXAMPLE_UNITS = ("MiB", "GiB")
 
 
+class Automatic:
+    """Marks the value of a setting that is `auto`. As a number, it is the value from which the setting adapts."""
+
+
+class AutomaticCount(int, Automatic):
+    """A number that is `auto`."""
+
+
+class AutomaticDuration(Duration, Automatic):
+    """A duration that is `auto`."""
+
+
+class AutomaticSize(Size, Automatic):
+    """A size that is `auto`."""
+
+
+def as_written(value: object) -> object:
+    """Return a setting's value as a user would write it: "auto" if it is automatic, and else itself."""
+    return "auto" if isinstance(value, Automatic) else value
+
+
 class AcceptAfter(Duration):
     """The setting `accept_after`. 0 stands for "auto", under which an attack is never accepted."""
 

@@ -8,6 +8,7 @@ import os
 import shutil
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,7 @@ class StateFolder:
         self.path = Path(settings.state_dir)
         self._settings = settings
         self.failures = 0  # of writing checkpoints
+        self.problem = ""  # the cause and the cure of the latest of those
         self.saved_at = 0.0  # the Unix time of the last success
         self._writer: threading.Thread | None = None
         self._failing = False
@@ -80,8 +82,8 @@ class StateFolder:
         self.losses = self._locks.enter_context(contextlib.closing(Losses(self.path)))
         replace_unwritable(self.path, CONTENTS)
         self.inventory_file = InventoryFile(self.path)
-        self._staged: list[Path] = []  # the folders whose partial checkpoints are complete
-        self._stage_error: OSError | None = None
+        self._staged: dict[Path, None] = {}  # the folders whose partial checkpoints are complete, in order
+        self._stage_error: Exception | None = None
 
     def _lock(self, path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
@@ -137,13 +139,26 @@ class StateFolder:
         return was_listed
 
     def stage(self, folder: Path, state: object) -> None:
-        """Write a state at once, so that it needs no copy. The next `save_each` makes it the folder's checkpoint."""
-        self.wait()
+        """Start writing a state, once the previous write is done. The next `save_each` makes it the checkpoint.
+
+        Its arrays must not change until `wait` has returned.
+        """
+        self._start_writer(lambda: self._write_staged({folder: state}))
+
+    def _write_staged(self, states: dict[Path, object]) -> None:
+        """Write partial checkpoints, and let go of each state. After an error, none is written until the next save."""
         try:
-            self._write_partial(folder, state)
-            self._staged.append(folder)
-        except OSError as error:
+            for folder in [] if self._stage_error else list(states):
+                self._staged.pop(folder, None)
+                self._write_partial(folder, states.pop(folder))
+                self._staged[folder] = None
+        except Exception as error:  # a fault of the program must not look like success either
             self._stage_error = error
+
+    def _start_writer(self, write: Callable[[], None]) -> None:
+        self.wait()
+        self._writer = threading.Thread(target=write, name="checkpoint")
+        self._writer.start()
 
     def _write_partial(self, folder: Path, state: object) -> None:
         partial = folder / f"{CHECKPOINT}.partial"
@@ -151,7 +166,7 @@ class StateFolder:
             make_folder(folder)
             with open(partial, "wb", opener=open_private) as file:
                 write_state(file, {"settings": comparability_settings(self._settings)} | to_stored(state))
-        except OSError:
+        except Exception:
             with contextlib.suppress(OSError):
                 partial.unlink()
             raise
@@ -166,9 +181,7 @@ class StateFolder:
 
         The writer thread empties `states`. Their arrays must not change any more.
         """
-        self.wait()
-        self._writer = threading.Thread(target=self._write_all, args=[states], name="checkpoint")
-        self._writer.start()
+        self._start_writer(lambda: self._write_all(states))
 
     def wait(self) -> bool:
         """Wait for the writer thread, and return False if the last checkpoint failed."""
@@ -185,11 +198,10 @@ class StateFolder:
         chown_to_owner(self.path, self.path.rglob("*"))
 
     def _write_all(self, states: dict[Path, object]) -> None:
+        self._write_staged(states)
+        staged, self._staged, failure, self._stage_error = self._staged, {}, self._stage_error, None
         try:
-            staged, self._staged, failure, self._stage_error = self._staged, [], self._stage_error, None
-            for folder in [*staged, *([] if failure else states)]:
-                if folder not in staged:
-                    self._write_partial(folder, states.pop(folder))
+            for folder in staged:
                 _commit(folder)
                 inventory = self.inventory_file.inventory
                 inventory.checkpoints = inventory.checkpoints | {str(folder.relative_to(self.path))}
@@ -197,11 +209,15 @@ class StateFolder:
                 raise failure
             self.inventory_file.save()
             self._chown_all()
-        except OSError as error:
+        except Exception as error:
+            self.problem = (
+                f"{error.strerror}; free some space there"
+                if isinstance(error, OSError)
+                else f"an unexpected error, {error!r}; please report it"
+            )
             if not self._failing:
                 log.error(
-                    "cannot write a checkpoint in %s: %s; free some space there. The last one is kept",
-                    *(self.path, error.strerror),
+                    "cannot write a checkpoint in %s: %s. The last one is kept", self.path, self.problem
                 )
             self.failures, self._failing = self.failures + 1, True
         else:

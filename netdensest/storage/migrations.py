@@ -7,6 +7,7 @@ import numpy as np
 
 from netdensest.describe.attribution import attribute_to_gainers
 from netdensest.detect.constants import MAX_READINGS
+from netdensest.detect.link import LinkModel
 from netdensest.episodes.constants import MAX_HEAVY_SOURCES
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.selector import RATE_SECONDS, SourceTotals, rates
@@ -49,16 +50,18 @@ def upgraded_checkpoint(state: dict[str, Any], version: int, settings: Settings)
     """Return a checkpoint of any version as the present schema reads it. The flood signal starts to learn."""
     analysis = state.get("analysis")
     if analysis and version == 1:
-        tracker = _tracker_state(analysis["tracker"], analysis["history"]["entries"], settings.window)
-        analysis |= {"roll_up": roll_up_for(settings), "tracker": tracker}
+        link, tracker = _from_format_1(analysis["tracker"], analysis["history"]["entries"], settings.window)
+        analysis |= {"roll_up": roll_up_for(settings), "link": link, "tracker": tracker}
     elif analysis and version == 2:
         stored = analysis["tracker"]
-        stored["link"] = {name: stored.pop(name) for name in LINK_NAMES}
+        analysis["link"] = {name: stored.pop(name) for name in LINK_NAMES}
         for episode in stored["episodes"]:
             episode["selector"] = {name: episode.pop(name) for name in SELECTOR_NAMES}
             episode["selector"]["follows_missing"] = episode["kind"] in ("loss", "shift")
             episode["verdict"] = Verdict(episode["record"]["severity"] == "major", EARLIER_REASON)
             episode["announced"] = episode["record"]
+    elif analysis and version == 3:
+        analysis["link"] = analysis["tracker"].pop("link")
     return state
 
 
@@ -66,11 +69,10 @@ def _source_counts(saved: dict[str, np.ndarray]) -> SourceCounts:
     return SourceCounts(saved["keys"], saved["counts"], saved["ipv6"])
 
 
-def _tracker_state(tracker: dict[str, Any], history: np.ndarray, tick: int) -> TrackerState:
+def _from_format_1(tracker: dict[str, Any], history: np.ndarray, tick: int) -> tuple[LinkModel, TrackerState]:
     """The distances go on as they were, and the other signals start from the last normal windows."""
-    state = TrackerState(next_number=tracker["next_number"])
-    link = state.link
-    link.novelty.windows, scale = tracker["baseline"]["windows"], link.detector.scales[0]
+    link, state = LinkModel(), TrackerState(next_number=tracker["next_number"])
+    link.novelty.windows, scale = tracker["baseline"]["windows"], link.signals.scales[0]
     for distance, _, _, samples in tracker["baseline"]["recent"][
         : max(link.novelty.windows - UNREAD_WINDOWS, 0)
     ]:
@@ -84,15 +86,15 @@ def _tracker_state(tracker: dict[str, Any], history: np.ndarray, tick: int) -> T
     for clock, saved in tracker["usual"]:
         sources = _source_counts(saved)
         link.clock.now += width / SECOND
-        link.detector.count_new_sources(*link.detector.source_table.add(sources, link.clock.now)[1:])
+        link.signals.count_new_sources(*link.signals.source_table.add(sources, link.clock.now)[1:])
         samples = max(sources.packets // int(sources.counts.min()), 1)
-        link.detector.judge(Block(0, clock, clock + width, sources, sources.packets, samples), [], None, None)
-    for coarser in link.detector.scales[1:]:
+        link.signals.judge(Block(0, clock, clock + width, sources, sources.packets, samples), [], None, None)
+    for coarser in link.signals.scales[1:]:
         coarser.discard_new_sources()
     if saved := tracker["episode"]:
         link.clock.now += saved["duration"] / SECOND
         state.episodes.append(_episode(saved, link.clock.now, len(tracker["usual"]) * width / SECOND))
-    return state
+    return link, state
 
 
 def _episode(saved: dict[str, Any], now: float, usual_seconds: float) -> Episode:

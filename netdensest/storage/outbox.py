@@ -26,7 +26,7 @@ STEPS: dict[type, Step] = {EpisodeStart: "start", EpisodeUpdate: "update", Episo
 
 
 class Address(msgspec.Struct, frozen=True):
-    """Says where an alert is to go, without any secret. `alerts/routing.py` finds the destination."""
+    """Says where an alert is to go, without any secret. `alerts/address_book.py` finds the destination."""
 
     key: str
     owner: str | None  # identifies the watch that set the destination; "" if none did, and None if unknown

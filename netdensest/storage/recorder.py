@@ -1,4 +1,4 @@
-"""Keeps the trackers and the episode store in step. Trouble with the store never stops or delays matching."""
+"""Keeps the watches' analyses and the episode store in step. Trouble with the store never stops or delays matching."""
 
 import io
 import logging
@@ -12,11 +12,11 @@ import msgspec
 
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.record_builder import EpisodeSnapshot, interrupted
-from netdensest.episodes.resumption import OpenOnRecord
+from netdensest.episodes.recovery import OpenOnRecord
 from netdensest.episodes.signatures import Signature, SignatureIndex
-from netdensest.episodes.tracker import Tracker
 from netdensest.errors import InputError
 from netdensest.history.archive.retention_clock import RetentionClock
+from netdensest.pipeline import Analysis
 from netdensest.records import EpisodeEnd, EpisodeRecord, EpisodeStart
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
@@ -71,7 +71,7 @@ class Recorder:
         settings: Settings,
         signatures: SignatureIndex,
         retention_clock: RetentionClock,
-        trackers: Callable[[], Mapping[str | None, Tracker]],
+        analyses: Callable[[], Mapping[str | None, Analysis]],
         clock: Callable[[], int],
         *,
         is_live: bool,
@@ -79,7 +79,7 @@ class Recorder:
     ) -> None:
         """Open the store and load its episodes, patterns and silences.
 
-        `trackers` returns the tracker of each running watch, and `clock` the traffic's latest time or 0. With
+        `analyses` returns the analysis of each running watch, and `clock` the traffic's latest time or 0. With
         `rereads_input`, the input goes on from the checkpoint, even if later traffic was analysed before a crash.
         """
         self.past: list[EpisodeRecord] = []  # the episodes of earlier runs
@@ -87,8 +87,8 @@ class Recorder:
         self.failures = 0
         self.settings, self.retention_clock = settings, retention_clock
         folder, self._inventory_file, self._rereads_input = state.path, state.inventory_file, rereads_input
-        self._progress: list[tuple[int, int, int]] = []  # as it was last written
-        self._folder, self._signatures, self._trackers = folder, signatures, trackers
+        self._progress: dict[int, tuple[int, int, int]] = {}  # by episode number, as it was last written
+        self._folder, self._signatures, self._analyses = folder, signatures, analyses
         self._grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self._clock, self._is_live = clock, is_live
         self._listed_settings: Settings | None = None  # whose lists of networks are in the store
@@ -192,7 +192,7 @@ class Recorder:
     def _check_inventory(self, store: EpisodeStore) -> None:
         """Report what the store has lost, and keep the numbers of lost episodes from being used again."""
         inventory = self._inventory_file.inventory
-        given_out = [tracker.state.next_number - 1 for tracker in self._trackers().values()]
+        given_out = [analysis.next_episode - 1 for analysis in self._analyses().values()]
         if not inventory.last_episode:  # an earlier release kept no inventory
             inventory.last_episode = max([0, *given_out])
         self._signatures.next_number = max(self._signatures.next_number, inventory.last_episode + 1)
@@ -208,8 +208,8 @@ class Recorder:
             self._inventory_file.save()
 
     def _load(self, store: EpisodeStore) -> None:
-        """Load past episodes and patterns, and hand each tracker its open episodes. Those that none can take end."""
-        signatures, retention_clock, trackers = self._signatures, self.retention_clock, self._trackers()
+        """Load past episodes and patterns, and hand each watch its open episodes. Those that none can take end."""
+        signatures, retention_clock, analyses = self._signatures, self.retention_clock, self._analyses()
         signatures.next_number = max(signatures.next_number, store.last_number() + 1)
         self.past = [stored.record for stored in store.episodes(MAX_LOADED_EPISODES)]
         if self.past and retention_clock.trusted is None:
@@ -217,11 +217,10 @@ class Recorder:
         on_record: defaultdict[str | None, list[OpenOnRecord]] = defaultdict(list)
         recorded_until: defaultdict[str | None, int] = defaultdict(int)
         for index, record in enumerate(self.past):
-            signatures.last_by_vector.note(record)
             signatures.incidents.note(record)
             recorded_until[record.watch] = max(recorded_until[record.watch], parse_time(record.time) + 1)
             if not isinstance(record, EpisodeEnd):
-                if each := self._resumable(store, record, trackers.get(record.watch)):
+                if each := self._resumable(store, record, analyses.get(record.watch)):
                     on_record[record.watch].append(each)
                     recorded_until[record.watch] = max(recorded_until[record.watch], each.followed_until)
                     continue
@@ -238,35 +237,34 @@ class Recorder:
         self._read_patterns(store)
         signatures.silences = store.silences()
         numbers = {record.episode for record in self.past}
-        for name, tracker in trackers.items():
+        for name, analysis in analyses.items():
+            recovery = analysis.recovery
             # An episode that the store has lost, or could never take, goes on from the checkpoint.
-            unstored = [OpenOnRecord(r, None, 0, 0) for r in tracker.open_records if r.episode not in numbers]
-            tracker.resume(on_record[name] + unstored, recorded_until[name] if self._rereads_input else 0)
+            unstored = [
+                OpenOnRecord(r, None, 0, 0) for r in recovery.open_records if r.episode not in numbers
+            ]
+            recovery.resume(on_record[name] + unstored, recorded_until[name] if self._rereads_input else 0)
 
     def _resumable(
-        self, store: EpisodeStore, record: EpisodeRecord, tracker: Tracker | None
+        self, store: EpisodeStore, record: EpisodeRecord, analysis: Analysis | None
     ) -> OpenOnRecord | None:
-        """Return what a tracker needs to go on with an open episode, or None if it cannot."""
-        if not tracker or not self._is_usable(store.sources(record.episode)):
+        """Return what a watch needs to go on with an open episode, or None if it cannot."""
+        if not analysis or not self._is_usable(store.sources(record.episode)):
             return None
         state, active_at, followed_until = store.open_state(record.episode)
         saved = _decoded(state) if state else None
-        if saved and not saved.flood_keys and tracker.is_learning and not self._rereads_input:
+        if saved and not saved.flood_keys and analysis.status().is_learning and not self._rereads_input:
             saved = None  # without a baseline, every source would seem to be its own
         each = OpenOnRecord(EpisodeStart(**msgspec.structs.asdict(record)), saved, active_at, followed_until)
-        return each if each.best_copy(tracker.open) else None
+        return each if analysis.recovery.can_resume(each) else None
 
     def _write_progress(self, store: EpisodeStore) -> None:
         """Note how far the open episodes have been followed, for a run that has to go on after a crash."""
-        rows = [
-            (episode.record.episode, episode.ended_at, tracker.state.link.clock.last_end or 0)
-            for tracker in (self._trackers().values() if self._is_live else ())
-            for episode in tracker.open
-            if episode.record and not tracker.is_catching_up and not episode.is_unconfirmed
-        ]
-        if rows != self._progress:
-            store.save_progress(rows)
-            self._progress = rows
+        analyses = self._analyses().values() if self._is_live else ()
+        rows = [row for analysis in analyses for row in analysis.recovery.progress()]
+        if changed := [row for row in rows if row != self._progress.get(row[0])]:
+            store.save_progress(changed)
+        self._progress = {row[0]: row for row in rows}
 
     def _write(self, store: EpisodeStore) -> None:
         """Save the unsaved episodes, and delete expired ones if that is due."""
@@ -279,7 +277,8 @@ class Recorder:
             del self._unsaved[number]
             inventory.last_episode = max(inventory.last_episode, number)
             inventory.latest_record = number, record.time, isinstance(record, EpisodeEnd)
-            self._expired_at, self._progress = 0, []
+            self._expired_at = 0
+            self._progress.pop(number, None)  # saving the episode has deleted its row
             self._revision = -1  # if the episode is named, its pattern has changed with it
         if before != (inventory.last_episode, inventory.latest_record):
             self._inventory_file.save()
@@ -334,15 +333,16 @@ class Recorder:
         for action, wanted in store.take_requests():
             if action == "accept":
                 log.info("accepting the traffic of episode %s as normal, as requested", wanted)
-                for tracker in self._trackers().values():
-                    tracker.accepts_wanted.add(int(wanted))
+                for analysis in self._analyses().values():
+                    analysis.request_acceptance(int(wanted))
                 continue
             log.info("learning what is normal afresh%s, as requested", wanted and f" on {wanted}")
-            for name, tracker in self._trackers().items():
-                tracker.reset_wanted |= wanted in ("", name)
+            for name, analysis in self._analyses().items():
+                if wanted in ("", name):
+                    analysis.request_relearning()
 
     def _open_numbers(self) -> list[int]:
-        return [record.episode for tracker in self._trackers().values() for record in tracker.open_records]
+        return [record.episode for each in self._analyses().values() for record in each.recovery.open_records]
 
     def _is_usable(self, sources: StoredSources) -> bool:
         """Whether the sources can be regrouped into the present prefixes, which those with shorter ones cannot."""

@@ -13,7 +13,6 @@ from netdensest.capture.logs.records import FlowRecord
 from netdensest.describe.attribution import Attribution, BackgroundArrivals
 from netdensest.describe.episode_headers import EpisodeHeaders
 from netdensest.detect.clock import TrafficClock
-from netdensest.detect.detector import Detector
 from netdensest.detect.floods.detector import FloodDetector, Part
 from netdensest.detect.floods.keys import FloodKey
 from netdensest.detect.floods.peaks import KeyPeaks, PeakEntry
@@ -31,13 +30,14 @@ from netdensest.detect.signals.loss import Loss
 from netdensest.detect.signals.shift import Shift
 from netdensest.detect.signals.signal import Exceedance, Signal
 from netdensest.detect.source_peaks import SourcePeaks
+from netdensest.detect.source_signals import SourceSignals
 from netdensest.detect.source_table import SourceEntry, SourceTable
 from netdensest.detect.threshold import AdaptiveThreshold
 from netdensest.episodes.acceptance import Acceptances, PastTraffic
 from netdensest.episodes.activity import Cusum, NewSourceActivity, SourceActivity
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_selector import FloodSelector
-from netdensest.episodes.selector import PeakRate, Selector, SourceTotals
+from netdensest.episodes.selector import PeakRate, SourceTotals, TrafficSelector
 from netdensest.episodes.severity import Verdict
 from netdensest.episodes.source_selector import SourceSelector
 from netdensest.episodes.tracker import TrackerState
@@ -99,7 +99,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "bytes": "bytes",
         "headers": "headers",
     },
-    AnalysisState: {"history": "history", "roll_up": "roll_up", "tracker": "tracker"},
+    AnalysisState: {"history": "history", "roll_up": "roll_up", "link": "link", "tracker": "tracker"},
     HistoryState: {"entries": "entries", "store": "store", "winners": "previous_finalists"},
     StoreState: {
         "blocks": "slabs",
@@ -134,7 +134,6 @@ FIELDS: dict[type, dict[str, str]] = {
     },
     SourceCounts: {"keys": "keys", "counts": "counts", "ipv6": "ipv6"},
     TrackerState: {
-        "link": "link",
         "episodes": "episodes",
         "acceptances": "acceptances",
         "next_number": "next_number",
@@ -153,7 +152,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "observed_since": "observed_since",
         "sampling": "sampling",
         "pulse": "clock",
-        "lookout": "detector",
+        "lookout": "signals",
         "trail": "header_buffer",
     },
     SamplingRate: {"usual": "usual", "deviations": "deviations"},
@@ -188,7 +187,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "is_known": "is_known",
         "doubt": "widening",
     },
-    Detector: {
+    SourceSignals: {
         "roster": "source_table",
         "scales": "scales",
         "restlessness": "largest_surprise_share",
@@ -286,7 +285,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "is_usual_mix": "is_usual_mix",
         "is_backscatter": "is_backscatter",
     },
-    Selector: {
+    TrafficSelector: {
         "began": "began",
         "ended": "ended",
         "evidence": "evidence",

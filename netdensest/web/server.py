@@ -1,6 +1,7 @@
 """A small read-only HTTP server that slow clients cannot hold up."""
 
 import contextlib
+import logging
 import socket
 import socketserver
 import threading
@@ -12,6 +13,8 @@ from urllib.parse import parse_qsl
 
 from netdensest.errors import InputError
 from netdensest.settings.addresses import Endpoint
+
+log = logging.getLogger(__name__)
 
 MAX_CLIENTS = 64  # when one more connects, the oldest connection is closed
 CLIENT_TIMEOUT_SECONDS = 10  # for each read or write on a connection
@@ -46,8 +49,10 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, endpoint: Endpoint, routes: Routes) -> None:
-        self.routes = routes
+    def __init__(self, endpoint: Endpoint, routes: Routes, count_error: Callable[[], None]) -> None:
+        """`count_error` is called for each request that fails unexpectedly."""
+        self._routes, self._count_error = routes, count_error
+        self._failed_paths: set[str] = set()  # each is logged once, so that no client can fill the log
         self._clients: list[socket.socket] = []
         try:
             self.address_family, address = endpoint.resolve()
@@ -66,6 +71,18 @@ class Server(socketserver.ThreadingTCPServer):
     def __exit__(self, *_: object) -> None:
         self.shutdown()
         self.server_close()
+
+    def answer(self, path: str, request: Request) -> Response:
+        if path not in self._routes:
+            return Response(b"not found; try /metrics\n", status=404)
+        try:
+            return self._routes[path](request)
+        except Exception as error:  # the other routes and the analysis go on
+            self._count_error()
+            if path not in self._failed_paths:
+                self._failed_paths.add(path)
+                log.error("a request for %s met an unexpected error, %r; please report it", path, error)
+            return Response(b"an unexpected error occurred; the log has more\n", status=500)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         """Accepts every connection, and closes the oldest one if there are then too many."""
@@ -90,8 +107,7 @@ class _Handler(BaseHTTPRequestHandler):
         request = Request(
             self.headers.get("Host", ""), self.connection.getsockname()[0], dict(parse_qsl(query))
         )
-        route = self.server.routes.get(path)
-        response = route(request) if route else Response(b"not found; try /metrics\n", status=404)
+        response = self.server.answer(path, request)
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)
         self.send_header("Content-Length", str(len(response.body)))

@@ -7,14 +7,15 @@ from typing import Any
 from netdensest.detect.constants import NOVEL_SPREADS, SCALE_TICKS
 from netdensest.episodes.signatures import Signature
 from netdensest.history.archive.view import ArchiveView
+from netdensest.query.ranges import overlaps
 from netdensest.records import EpisodeEnd, EpisodeRecord
 from netdensest.render import watchlist
 from netdensest.render.run_stats import MAX_KEPT_EPISODES
 from netdensest.render.summary import episode_count
-from netdensest.render.text import printable, zone_name
-from netdensest.render.usage import overlaps
+from netdensest.render.text import printable
 from netdensest.render.watch_state import open_episode_state, recent_majors, recent_phrase, worst_first
 from netdensest.settings import Settings
+from netdensest.settings.time_words import zone_name
 from netdensest.settings.units import parse_time
 from netdensest.storage.status_file import STATES, WatchStatus
 from netdensest.web import views

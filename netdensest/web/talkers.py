@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from netdensest.history.archive.lookback import look_back_from
 from netdensest.history.archive.talkers import DIMENSIONS, key_name
-from netdensest.history.archive.usage import Period
 from netdensest.history.archive.view import ArchiveView
+from netdensest.query.period import Period
+from netdensest.query.ranges import steps_of
+from netdensest.query.search import look_back_from
+from netdensest.query.top import hour_rows
 from netdensest.render.episode_text import lookback_phrase
-from netdensest.render.usage import hour_rows, steps_of
 from netdensest.settings.units import SECOND, parse_time
 
 MAX_STEPS = 360

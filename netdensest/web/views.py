@@ -5,15 +5,15 @@ from typing import Any
 
 import msgspec
 
-from netdensest.detect.constants import NOVEL_SPREADS
 from netdensest.episodes.signatures import Signature
-from netdensest.pipeline import Analysis
+from netdensest.pipeline import AnalysisStatus
 from netdensest.records import EpisodeRecord
 from netdensest.render import episode_text, traffic
-from netdensest.render.overview import Totals
+from netdensest.render.overview import RunTotals
 from netdensest.render.readiness_text import blind_spots
 from netdensest.render.run_stats import RunStats
 from netdensest.render.summary import advice, verdict
+from netdensest.settings import Settings
 from netdensest.storage.status_file import WatchStatus
 from netdensest.windows.counts import largest
 from netdensest.windows.prefixes import Grouping
@@ -34,24 +34,21 @@ def headline(status: WatchStatus, recent: int) -> dict[str, Any]:
     }
 
 
-def run_status(analysis: Analysis, stats: RunStats, totals: Totals | None) -> dict[str, Any]:
+def run_status(
+    status: AnalysisStatus, stats: RunStats, settings: Settings, totals: RunTotals | None
+) -> dict[str, Any]:
     """Returns the fields of /api/status that describe the run of one watch."""
-    learned, lookbacks, settings = (
-        analysis.tracker.learning_progress,
-        analysis.lookbacks.latest,
-        analysis.settings,
-    )
     last = stats.recent[-1] if stats.recent else None
     blind = last.blind if last else {}
     return {
         "blind": blind,
         "blind_spots": f"It cannot see {blind_spots(blind)}." if blind and stats.is_judging else "",
         "verdict": verdict(stats, totals) if last else "",
-        "learning_progress": learned[0],
-        "scales_ready": learned[1],
-        "lookback": lookbacks,
-        "looking_back": episode_text.lookback_lines(lookbacks),
-        "novel_from": NOVEL_SPREADS / settings.sensitivity,
+        "learning_progress": status.learning_progress,
+        "scales_ready": status.scales_ready,
+        "lookback": status.lookbacks,
+        "looking_back": episode_text.lookback_lines(status.lookbacks),
+        "novel_from": status.novel_from,
         "packets": stats.packets,
         "windows": stats.windows,
         "typical_distance": stats.distance_quantile(0.5) if stats.matched_windows else None,

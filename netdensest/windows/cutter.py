@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from netdensest.capture.batch import Batch
 from netdensest.settings import Settings
-from netdensest.settings.units import MILLISECOND, SECOND
+from netdensest.settings.units import MILLISECOND, SECOND, Automatic
 from netdensest.windows.prefixes import Grouping, SourceFilter
 from netdensest.windows.spreader import FlowSpreader
 from netdensest.windows.windower import Window, Windower, WindowerState
@@ -14,7 +14,7 @@ SETTLING_WINDOWS = 32  # until a watch has had so many windows, a change of thei
 MIN_WIDE_WINDOW = SECOND  # narrower windows are sFlow's, which must not wait for flows to be exported
 
 
-class Silence(NamedTuple):
+class NoTraffic(NamedTuple):
     """A report that a watch had no packet at all between two times."""
 
     since: int
@@ -22,7 +22,7 @@ class Silence(NamedTuple):
     watch: str | None
 
 
-Event = Window | Silence
+Event = Window | NoTraffic
 
 
 class Cutter:
@@ -34,7 +34,7 @@ class Cutter:
         self.spreader = FlowSpreader(settings.window)
         self._watch = watch
         self._tick = settings.window
-        self._may_widen = settings.window == Settings().window
+        self._may_widen = isinstance(settings.window, Automatic)
         self._windows = 0  # closed so far
         self._packets_seen = 0  # the windower's packets when a silence could last have begun
         self._silent_since = 0  # the time of that
@@ -89,7 +89,7 @@ class Cutter:
         return self._marked((self.windower.add(due) if due else []) + self.windower.advance(now))
 
     def report_silence(self, now: int, *, restart: bool = False) -> list[Event]:
-        """Return a `Silence` if no packet has come for a while. With `restart`, a silence counts only from `now`.
+        """Return a `NoTraffic` if no packet has come for a while. With `restart`, a silence counts only from `now`.
 
         Call it only when the input's time is known, since otherwise silence cannot be told from delay.
         """
@@ -102,7 +102,7 @@ class Cutter:
             self._packets_seen, self._silent_since, self._reported_at = self.windower.packets, now, now
         elif now - self._reported_at >= SILENCE_REPORT_INTERVAL and not self.windower.has_pending_packets:
             self._reported_at = now
-            return [Silence(self._silent_since, now, self._watch)]
+            return [NoTraffic(self._silent_since, now, self._watch)]
         return []
 
     def restart_silence(self) -> None:

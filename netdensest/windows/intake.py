@@ -18,7 +18,7 @@ from netdensest.capture.reader import BUFFER_BYTES
 from netdensest.capture.sampler import ROWS_PER_WINDOW, Sampler
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
-from netdensest.settings.units import SECOND
+from netdensest.settings.units import SECOND, Automatic
 from netdensest.windows.cutter import Cutter, Event
 from netdensest.windows.dispatcher import WatchDispatcher
 from netdensest.windows.windower import Window
@@ -115,7 +115,7 @@ class Intake:
     def playback(self) -> Playback:
         """Return what turns the records of flow logs into batches for this intake."""
         window = self._settings.window
-        interval = window * (self._record_ticks if window == Settings().window else 1)
+        interval = window * (self._record_ticks if isinstance(window, Automatic) else 1)
         return Playback(self._frames, interval, self._settings.direction)
 
     def read(self, captures: Captures) -> Iterator[Batch]:
@@ -185,7 +185,7 @@ class Intake:
                     cutter.reset_baseline_at(time)
 
     def _set_width(self, *, is_wide: bool) -> None:
-        if is_wide != self.is_wide and self._settings.window == Settings().window:
+        if is_wide != self.is_wide and isinstance(self._settings.window, Automatic):
             self.is_wide = is_wide
             reason = (
                 "the input is flow records, so windows are 10 s wide"

@@ -5,6 +5,7 @@ import subprocess
 from contextlib import closing
 from ipaddress import ip_network
 
+import msgspec
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -17,7 +18,7 @@ from benchmarks.lab import two_hosts
 from netdensest.cli import netdensest as command
 from netdensest.describe.rule import Rule, tcpdump_expression
 from netdensest.describe.services import Vector
-from netdensest.describe.stored_rules import rules_of
+from netdensest.describe.stored_rules import as_recorded, rules_of
 from netdensest.errors import InputError
 from netdensest.records import Target
 from netdensest.storage.episode_store import EpisodeStore, StoredSources
@@ -32,6 +33,7 @@ pytestmark = pytest.mark.slow
 
 HOST, HOST6, SENDERS = ip_network("192.0.2.5"), ip_network("2001:db8::5"), ip_network("198.51.100.0/24")
 NTP, SYN, FRAGMENTS = Vector(17, source_port=123), Vector(6, destination_port=443, flags=2), Vector(17, True)
+NEW_FIELDS = "is_attack", "rules"
 DISCARD, BLACKHOLE = [{"type": 128, "subtype": 6, "as": 0, "rate": 0}], [65535 << 16 | 666]
 
 
@@ -42,6 +44,8 @@ def record_with(rules, number=1, targets=None):
         filter=tcpdump_expression(rules, 0),
         filter_nftables=[line for rule in rules for line in rule.nftables()],
         filter_collateral=0,
+        is_attack=True,
+        rules=[as_recorded(rule, 0) for rule in rules],
     )
 
 
@@ -60,7 +64,7 @@ def printed(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_rules_are_read_back_from_the_record(seed):
+def test_the_rules_are_read_from_a_record_and_from_the_text_of_an_earlier_release(seed):
     rng = np.random.default_rng(seed)
 
     def some(choices):
@@ -83,7 +87,12 @@ def test_the_rules_are_read_back_from_the_record(seed):
             Rule(v, some(networks[v]), some(vectors), some(networks[v]), lengths, some(spared[v]))
             for v in (4, 6)
         ]
-        assert rules_of(record_with(rules), []) == rules
+        record = record_with(rules)
+        assert rules_of(record, []) == rules
+        earlier = {
+            name: value for name, value in msgspec.to_builtins(record).items() if name not in NEW_FIELDS
+        }
+        assert msgspec.convert(earlier, type(record)).rules == record.rules
 
 
 @pytest.mark.parametrize(("syntax", "program"), [("gobgp", "gobgp"), ("exabgp", "exabgp"), ("bird", "birdc")])

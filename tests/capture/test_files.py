@@ -11,7 +11,7 @@ from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.files import Captures
 from netdensest.capture.merge import merge
 from netdensest.errors import InputError
-from netdensest.service.inspection import build_inventory
+from netdensest.service.inspection import read_contents
 from netdensest.settings import Settings
 from netdensest.windows.intake import Intake
 from tests.builders import SECOND, batch, packets_of, pcap, pcapng, traffic
@@ -28,7 +28,7 @@ def test_every_reference_capture_agrees_with_tshark(captures, tunnels):
     for name, expected in json.loads((captures / "expected.json").read_text()).items():
         expected |= expected.get(tunnels, {})
         intake = Intake(Settings(tunnels=tunnels))
-        found = build_inventory(Captures([captures / name]).batches(intake.decode), intake, 1)
+        found = read_contents(Captures([captures / name]).batches(intake.decode), intake, 1)
         top = {row.source: row.packets for row in found.top_sources}
         assert [found.packets, found.ip_packets, found.sources] == [
             expected[key] for key in ("packets", "ip_packets", "sources")

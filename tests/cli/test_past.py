@@ -16,7 +16,7 @@ from benchmarks import packets
 from benchmarks.top import errors
 from netdensest.cli import netdensest as command
 from netdensest.errors import InputError, UsageError
-from netdensest.history.archive.usage import Period
+from netdensest.query.period import Period
 from netdensest.render.csv_text import csv_text
 from netdensest.settings.time_zones import TimeZone, use_time_zone
 from netdensest.settings.times import read_range

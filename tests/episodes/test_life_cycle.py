@@ -210,7 +210,7 @@ def test_relearning_forgets_an_attack_that_was_learned_as_normal():
     link = Link.after(
         calm + calm.attack(THREE, lambda t: 0.6 * (t % 50 < 25), calm.start, 55), 25, history=64
     )
-    link.analysis.tracker.reset_wanted = True
+    link.analysis.request_relearning()
     [start] = link.play(link.rest).starts
     assert link.at(start.began) == pytest.approx(25, abs=0.5)
 

@@ -48,7 +48,7 @@ def test_softflowd_exports_the_packets_of_each_source(start, tmp_path, version):
     daemon.until("packets_total", expected.total())
     daemon.stop()
     with (tmp_path / "state" / "checkpoint").open("rb") as file:
-        source_table = read_state(file)[0]["analysis"]["tracker"]["link"]["lookout"]["roster"]["slots"]
+        source_table = read_state(file)[0]["analysis"]["link"]["lookout"]["roster"]["slots"]
     assert dict(source_table[source_table["packets"] > 0][["key", "packets"]].tolist()) == expected
 
 

@@ -20,7 +20,7 @@ from netdensest.service.session_summary import SessionSummary
 from netdensest.settings import loading
 from netdensest.settings.units import HOUR, SECOND, parse_time
 from netdensest.storage.ownership import chown_to_owner
-from netdensest.windows.cutter import Silence
+from netdensest.windows.cutter import NoTraffic
 from netdensest.windows.intake import Intake
 from tests import needs
 from tests.builders import window
@@ -139,9 +139,9 @@ def test_an_attack_that_stopped_meanwhile_ends(windows, tmp_path, has_checkpoint
 def test_a_pause_after_a_restart_is_no_loss_until_it_lasts(windows, tmp_path):
     with closing(Daemon(tmp_path).feed(between(windows, 0, 40)).save().kill()) as daemon:
         start = (ZERO + 50) * SECOND
-        assert daemon.feed(Silence(start, start + n * SECOND, None) for n in range(1, 30)).records == []
+        assert daemon.feed(NoTraffic(start, start + n * SECOND, None) for n in range(1, 30)).records == []
         assert (
-            daemon.feed(Silence(start, start + n * SECOND, None) for n in range(30, 70)).records[0].kind
+            daemon.feed(NoTraffic(start, start + n * SECOND, None) for n in range(30, 70)).records[0].kind
             == "loss"
         )
 
@@ -209,7 +209,7 @@ def test_a_step_of_the_clock_is_no_silence(monkeypatch):
     thread.stop()
     items = [thread.queue.get() for _ in range(thread.queue.qsize())]
     assert sum(isinstance(item, capture_thread.ClockStepped) for item in items) == 1
-    assert SECOND < max(item.until - item.since for item in items if isinstance(item, Silence)) < 3 * SECOND
+    assert SECOND < max(item.until - item.since for item in items if isinstance(item, NoTraffic)) < 3 * SECOND
 
 
 def test_handing_a_file_to_its_owner_keeps_sqlites_locks(tmp_path):
@@ -227,5 +227,5 @@ def test_a_silence_does_not_move_the_time_of_the_latest_traffic():
     session = Session(loading.load(None, {}, {}), is_live=True)
     session.process(traffic := window(0, [1], [50]))
     end = traffic.start + traffic.duration
-    session.process(Silence(end, end + 15 * SECOND, None))
+    session.process(NoTraffic(end, end + 15 * SECOND, None))
     assert SessionSummary(session).status(None).latest == end

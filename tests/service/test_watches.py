@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import threading
 from contextlib import ExitStack
 from ipaddress import ip_address
 
@@ -17,6 +18,7 @@ from netdensest.errors import UsageError
 from netdensest.service.session import Session
 from netdensest.service.watch_set import MIN_ESTABLISHED_WINDOWS, WatchSet
 from netdensest.settings import loading, memory_budget
+from netdensest.storage import folder
 from tests import aimed, routers
 from tests.builders import SECOND, START, WIDTH, ethernet, pcap, window
 from tests.running import eventually
@@ -241,3 +243,82 @@ def test_the_memory_that_a_small_watch_leaves_goes_to_the_others():
         < big.analysis.history.memory_limit
         < settings.memory_limit
     )
+
+
+def watches_of(count, **keys):
+    return {f"w{n}": {"destination": f"192.0.2.{n}"} | keys for n in range(count)}
+
+
+@pytest.mark.parametrize(
+    ("settings", "seconds", "history", "long_history"),
+    [
+        ({}, 1.36, 256, 16),
+        ({"window": "auto", "history": "Auto"}, 1.36, 256, 16),
+        ({"window": "170ms", "history": 2048}, 0.17, 2048, 16),
+        ({"window": "170ms", "watches": watches_of(100, window="auto", long_history=128)}, 1.36, 256, 128),
+    ],
+)
+def test_a_value_that_is_set_applies_even_if_auto_starts_from_it(
+    write, settings, seconds, history, long_history
+):
+    session = Session(loading.load(None, {}, {"watches": watches_of(100)} | settings))
+    path = write(aimed.pcap(aimed.timed(lambda _: aimed.frame("10.0.0.1", "192.0.2.7"), 500, 0, 5)))
+    records = [
+        r
+        for event in session.intake.events(session.intake.read(Captures([path])))
+        for r in session.process(event)
+    ]
+    own = session.watch_set.by_name["w7"].analysis.settings
+    assert (records[1].seconds, own.history, own.long_history) == (seconds, history, long_history)
+
+
+def test_a_memory_limit_that_is_set_is_not_lowered_on_a_small_host(monkeypatch):
+    monkeypatch.setattr(memory_budget, "available_memory", lambda: 1 << 30)
+    automatic, chosen = (loading.load(None, {}, {"memory_limit": value}) for value in ("auto", "768MiB"))
+    assert [memory_budget.with_fitting_limit(each).memory_limit >> 20 for each in (automatic, chosen)] == [
+        468,
+        768,
+    ]
+
+
+def test_a_retired_watch_gives_its_memory_back():
+    session = Session(loading.load(None, {}, {"watches": CUSTOMERS}))
+    for index in range(MIN_ESTABLISHED_WINDOWS):
+        for name, sources in ("big", 60_000), ("small", 10):
+            session.process(window(index, np.arange(sources))._replace(watch=name))
+    assert session.watch_set.window_sources >= 60_000
+    session.reconfigure(settings := loading.load(None, {}, {"watches": {"small": CUSTOMERS["small"]}}))
+    session.intake.reconfigure(settings)
+    session.sync_watches()
+    assert (session.watch_set.window_sources, session.watch_set.budget.watches) == (10, 1)
+
+
+def test_a_checkpoint_of_many_watches_is_taken_between_windows_and_a_restart_repeats_none(
+    tmp_path, monkeypatch
+):
+    settings = loading.load(None, {}, {"watches": watches_of(20), "state_dir": tmp_path, "follow": tmp_path})
+    threads, write_state = set(), folder.write_state
+    monkeypatch.setattr(
+        folder, "write_state", lambda *a: threads.add(threading.current_thread().name) or write_state(*a)
+    )
+
+    def feed(session, index):
+        return [
+            r.watch for n in range(20) for r in session.process(window(index, [1, 2])._replace(watch=f"w{n}"))
+        ]
+
+    with ExitStack() as resources:
+        (session := Session(settings, is_live=True)).open(resources)
+        feed(session, 0)
+        session.begin_checkpoint(None)
+        for turn in range(21):
+            assert session.watch_set.is_checkpointing
+            session.watch_set.continue_checkpoint(is_waiting=False)
+            session.state.wait()
+            if turn == 4:
+                feed(session, 1)
+    assert threads == {"checkpoint"}
+    with ExitStack() as resources:
+        (session := Session(settings, is_live=True)).open(resources)
+        assert feed(session, 1) == ["w0", "w1", "w2", "w3", "w4"]  # the others were saved with that window
+        assert len(feed(session, 2)) == 20

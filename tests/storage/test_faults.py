@@ -134,10 +134,7 @@ def fill_the_disk(state, rng):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (max_file_bytes, max_file_bytes))
         with open_session(state) as session:
-            assert [
-                pattern.name
-                for pattern in session.watch_set.by_name[None].analysis.tracker.signatures.patterns
-            ] == ["first"]
+            assert [pattern.name for pattern in session.watch_set.signatures.patterns] == ["first"]
             assert feed(session, range(5000, 5000 + CYCLE_WINDOWS))[0].nearest
 
     in_a_child(work)
@@ -198,7 +195,7 @@ def test_a_flipped_bit_in_an_episode_store_of_format_1_costs_nothing_else(tmp_pa
         with open_session(state) as session:
             assert (
                 len(session.recorder.past),
-                len(session.watch_set.by_name[None].analysis.tracker.signatures.patterns),
+                len(session.watch_set.signatures.patterns),
             ) == (2, 2), at
 
 

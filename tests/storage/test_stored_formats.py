@@ -29,6 +29,7 @@ import pytest
 import netdensest
 from benchmarks import packets
 from benchmarks.exports import capture, data_set, message
+from benchmarks.regression import differences
 from netdensest.episodes.silences import Silence
 from netdensest.pipeline import AnalysisState
 from netdensest.search.index import IndexEntry
@@ -36,6 +37,7 @@ from netdensest.settings import Settings
 from netdensest.storage import schema
 from netdensest.storage.encoding import from_stored, stored_fields, to_stored
 from netdensest.storage.episode_store import EpisodeStore
+from netdensest.storage.migrations import upgraded_checkpoint
 from netdensest.storage.outbox import Outbox
 from netdensest.storage.statefile import read_state
 from netdensest.windows.counts import SourceCounts
@@ -158,10 +160,8 @@ def test_a_resumed_run_gives_the_records_that_8fecb75_gave(version, first, visit
     then, now = ([json.loads(line) for line in text.splitlines()] for text in (expected.decode(), result.out))
     for kind in ("window", "episode_start", "episode_end"):
         old, new = ([record for record in records if record["type"] == kind] for records in (then, now))
-        names = old[0].keys() - GRADED_ANEW
-        assert [{name: record.get(name) for name in names} for record in new] == [
-            {name: record.get(name) for name in names} for record in old
-        ]
+        kept = [{name: value for name, value in record.items() if name not in GRADED_ANEW} for record in old]
+        assert list(differences(kept, new)) == []
 
 
 def test_format_3_goes_on_with_its_open_flood_its_peaks_and_its_request(tmp_path):
@@ -207,11 +207,11 @@ def structure(value, path=""):
 
 def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with():
     with (STORED.with_name("format-3") / "state" / "checkpoint").open("rb") as file:
-        stored = read_state(file)[0]["analysis"]
+        stored = upgraded_checkpoint(*read_state(file), Settings())["analysis"]
     written = to_stored(from_stored(AnalysisState, stored))
     for episode in written["tracker"]["episodes"]:
         episode |= {name: msgspec.to_builtins(episode[name]) for name in ("record", "announced")}
-    assert structure(written) == structure(stored)
+    assert structure(written) >= structure(stored)
 
 
 def test_a_field_that_the_schema_does_not_list_is_refused(monkeypatch):

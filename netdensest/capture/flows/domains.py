@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from netdensest.capture.flows.fields import Template
-from netdensest.capture.flows.rates import Announced, Rates, Scope
+from netdensest.capture.flows.rates import Announced, SamplingRates, Scope
 from netdensest.settings.units import DAY
 
 # Datagrams can be forged, so everything that they make the decoder remember has a limit.
@@ -49,7 +49,7 @@ class Domain:
     """
 
     templates: dict[int, CachedTemplate] = field(default_factory=dict)
-    rates: Rates = field(default_factory=Rates)
+    rates: SamplingRates = field(default_factory=SamplingRates)
     is_shared: bool = False  # whether two ports have sent different templates under one ID
     next_sequences: dict[int, int] = field(default_factory=dict)  # by port if it is shared, else under 0
 
@@ -125,7 +125,7 @@ class Domains:
         self.templates, self._fields = self.templates + 1, self._fields + cached.size
         self._evict_to_limits()
 
-    def rates_of_exporter(self, key: Key) -> Rates | None:
+    def rates_of_exporter(self, key: Key) -> SamplingRates | None:
         """Return the rates that the key's exporter has announced in any of its domains."""
         domain = self._domains.get((*key[:3], ANY_DOMAIN))
         if domain:

@@ -24,8 +24,8 @@ class RecordContext(NamedTuple):
     exporter: Exporter
     number: int  # their template's ID
     header_rate: int  # the sampling rate in a v5 header, or 0
-    rates: rates.Rates  # of their domain
-    exporter_rates: rates.Rates | None  # of the whole exporter
+    rates: rates.SamplingRates  # of their domain
+    exporter_rates: rates.SamplingRates | None  # of the whole exporter
 
 
 class Records(NamedTuple):

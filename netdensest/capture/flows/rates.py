@@ -84,7 +84,7 @@ def announced_rates(options: Values) -> Iterator[tuple[int, Scope, Announced]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Rates:
+class SamplingRates:
     """The sampling rates that options have announced, by scope.
 
     It is immutable, because queued records must keep the rates that held when they arrived.
@@ -92,11 +92,11 @@ class Rates:
 
     by_scope: dict[Scope, Announced] = field(default_factory=dict)
 
-    def updated(self, updates: dict[Scope, Announced]) -> "Rates":
+    def updated(self, updates: dict[Scope, Announced]) -> "SamplingRates":
         """Return these rates updated with `updates`, or the same object if nothing changes."""
         if all(self.by_scope.get(scope) == announcement for scope, announcement in updates.items()):
             return self
-        return Rates(dict(list((self.by_scope | updates).items())[-MAX_RATES:]))
+        return SamplingRates(dict(list((self.by_scope | updates).items())[-MAX_RATES:]))
 
     def for_records(self, values: Values, template: int) -> np.ndarray:
         """Return the rate of each record, or 0. The narrowest scope that has a rate wins.

@@ -57,14 +57,14 @@ def plain_name(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
-class Layout(NamedTuple):
+class LogLayout(NamedTuple):
     """The columns of a table of text."""
 
     separator: str
     names: list[str]  # as `plain_name` gives them
 
     @classmethod
-    def of(cls, line: str) -> "Layout | None":
+    def of(cls, line: str) -> "LogLayout | None":
         """Return the layout that a header line describes, or None if it is no header of a flow log."""
         line = re.sub(r"^#fields.", "", line.strip("\ufeff\r\n"))
         sources, starts = ({*map(plain_name, FIELD_NAMES[field])} for field in ("source", "start"))
@@ -75,7 +75,7 @@ class Layout(NamedTuple):
         return None
 
     @classmethod
-    def without_header(cls, line: str) -> "Layout | None":
+    def without_header(cls, line: str) -> "LogLayout | None":
         if not (row := VPC_DEFAULT_ROW.match(line)):
             return None
         return cls(" ", ["exported"] * bool(row[1]) + [*map(plain_name, VPC_DEFAULT_FIELDS.split())])
@@ -99,7 +99,7 @@ def recognise(head: bytes) -> LogKind | None:
     counted = {
         plain_name(name) for field in ("packets", "payload_bytes", "bytes") for name in FIELD_NAMES[field]
     }
-    layout = next(filter(None, map(Layout.of, lines)), None) or Layout.without_header(lines[0])
+    layout = next(filter(None, map(LogLayout.of, lines)), None) or LogLayout.without_header(lines[0])
     return "text" if layout and counted & {*layout.names} else None
 
 

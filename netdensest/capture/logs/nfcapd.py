@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 
-from netdensest.capture.logs.formats import NEEDS_NFDUMP, Layout
+from netdensest.capture.logs.formats import NEEDS_NFDUMP, LogLayout
 from netdensest.capture.logs.records import Parsed
 from netdensest.capture.logs.text import read_text
 from netdensest.errors import InputError
@@ -40,7 +40,7 @@ def read_nfcapd(path: str, name: str) -> Iterator[Parsed]:
             env=environment,
         ) as process:
             assert process.stdout
-            yield from read_text(process.stdout.read, name, Layout(",", TAGS))
+            yield from read_text(process.stdout.read, name, LogLayout(",", TAGS))
         errors.seek(0)
         message = " ".join(errors.read(MAX_MESSAGE_CHARS).decode(errors="replace").split()).replace(
             descriptor_path, name

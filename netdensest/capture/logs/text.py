@@ -12,7 +12,7 @@ import pyarrow.csv
 import pyarrow.json
 
 from netdensest.capture.logs.columns import records_of
-from netdensest.capture.logs.formats import FIELD_NAMES, Layout, encoding_of, plain_name
+from netdensest.capture.logs.formats import FIELD_NAMES, LogLayout, encoding_of, plain_name
 from netdensest.capture.logs.records import Parsed
 from netdensest.capture.logs.values import AmbiguousValue
 from netdensest.errors import InputError
@@ -32,7 +32,7 @@ TEXT_FIELDS = "source", "target", "exporter", "history", "flags", "status"  # in
 Read = Callable[[int], bytes]  # returns up to so many bytes, and none at the end
 
 
-def read_text(read: Read, name: str, layout: Layout | None = None) -> Iterator[Parsed]:
+def read_text(read: Read, name: str, layout: LogLayout | None = None) -> Iterator[Parsed]:
     """Yield the parts of a log. With a `layout`, it is nfdump's own output, which has no header and is in UTC."""
     chunks = _as_utf8(read)
     first = next(chunks, b"")
@@ -71,7 +71,7 @@ def _whole_records(text: bytes, chunks: Iterator[bytes], name: str, *, is_json: 
 class _TableParser:
     """Parses the chunks of a table. Headers may come anywhere, and each applies to the rows after it."""
 
-    def __init__(self, layout: Layout | None, *, is_utc: bool) -> None:
+    def __init__(self, layout: LogLayout | None, *, is_utc: bool) -> None:
         self._layout, self._is_utc = layout, is_utc
 
     def parse(self, chunk: bytes) -> Iterator[Parsed]:
@@ -82,13 +82,13 @@ class _TableParser:
         start = 0
         for line in OTHER_LINE.finditer(chunk):
             yield self._rows(chunk[start : line.start()])
-            self._layout, start = Layout.of(line[0].decode(errors="replace")) or self._layout, line.end()
+            self._layout, start = LogLayout.of(line[0].decode(errors="replace")) or self._layout, line.end()
         yield self._rows(chunk[start:])
 
     def _rows(self, text: bytes) -> Parsed:
         if not (text := text.strip(b"\n")):
             return Parsed()
-        self._layout = layout = self._layout or Layout.without_header(text[:256].decode(errors="replace"))
+        self._layout = layout = self._layout or LogLayout.without_header(text[:256].decode(errors="replace"))
         if not layout:
             return Parsed(skipped=Counter(malformed_flow=text.count(b"\n") + 1))
         names = [

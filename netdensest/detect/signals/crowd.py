@@ -16,9 +16,9 @@ from netdensest.detect.constants import (
 )
 from netdensest.detect.signals.signal import (
     BLOCKS_PER_READING,
-    Alarm,
     BlockStats,
     Signal,
+    SourceAlarm,
     compared_with_usual,
 )
 
@@ -54,8 +54,10 @@ class NewSources(Signal):
         self.threshold.learn(reading - trend)
         self.trend = trend + (reading - trend) / min(self.threshold.count / 2 + 1, TREND_READINGS)
 
-    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm:
-        return Alarm("crowd", compared_with_usual(f"{reading:,.0f} new sources", seconds, limit), seconds)
+    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm:
+        return SourceAlarm(
+            "crowd", compared_with_usual(f"{reading:,.0f} new sources", seconds, limit), seconds
+        )
 
     def _note_volume(self, volume: float) -> None:
         volume = max(volume, 1)
@@ -70,6 +72,6 @@ class RepeatingNewSources(NewSources):
         self._note_volume(stats.persistence.volume)
         return None if stats.is_disturbed else stats.repeating_sources
 
-    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm:
+    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm:
         seen = f"{reading:,.0f} new sources that kept sending"
-        return Alarm("crowd", compared_with_usual(seen, seconds, limit), seconds)
+        return SourceAlarm("crowd", compared_with_usual(seen, seconds, limit), seconds)

@@ -23,9 +23,9 @@ from netdensest.detect.constants import (
 )
 from netdensest.detect.signals.signal import (
     BLOCKS_PER_READING,
-    Alarm,
     BlockStats,
     Signal,
+    SourceAlarm,
     compared_with_usual,
 )
 from netdensest.detect.source_peaks import SourcePeaks
@@ -67,7 +67,7 @@ class Heavy(Signal):
             stats.routine_rate * BLOCKS_PER_READING * (stats.block.end - stats.block.start) / SECOND,
         )
 
-    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm | None:
+    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm | None:
         sources, allowed = stats.sources, np.zeros(len(stats.sources))
         self.source_peaks.excess(sources, *self._allowance(stats), allowed)
         excesses = ((sources.counts - allowed) * (allowed > 0)).astype(np.int64)
@@ -78,7 +78,7 @@ class Heavy(Signal):
             return None
         seen = f"{format_count(len(gainers), 'source')} sent {reading:,.0f} packets too many"
         why = compared_with_usual(seen, seconds, limit)
-        return Alarm("heavy", why, seconds, gainers, sources.with_counts(allowed.astype(np.int64)))
+        return SourceAlarm("heavy", why, seconds, gainers, sources.with_counts(allowed.astype(np.int64)))
 
     def pop_calm_surprise(self) -> float:
         """Return the largest excess share of the oldest block that is known to be calm, or 0."""

@@ -8,7 +8,7 @@ their place.
 from dataclasses import dataclass
 
 from netdensest.detect.constants import MIN_LOST_PACKET_SHARE, MIN_LOST_SOURCE_SHARE, MIN_LOST_SOURCES
-from netdensest.detect.signals.signal import BLOCKS_PER_READING, Alarm, BlockStats, Signal
+from netdensest.detect.signals.signal import BLOCKS_PER_READING, BlockStats, Signal, SourceAlarm
 from netdensest.records import Readiness
 from netdensest.settings.units import format_duration
 
@@ -33,7 +33,7 @@ class Loss(Signal):
     def obstacle(self, stats: BlockStats, limit: float) -> Readiness | None:
         return "too_few_packets" if stats.persistence.expected <= limit else None
 
-    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm | None:
+    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm | None:
         missing = stats.persistence.missing
         if not len(missing):
             return None
@@ -43,4 +43,4 @@ class Loss(Signal):
         )
         lost = len(stats.block.sources) * len(missing) // (len(missing) + stats.persistence.present)
         in_a_reading = missing.with_counts(BLOCKS_PER_READING * missing.counts)
-        return Alarm("loss", why, seconds, missing=in_a_reading, lost_sources=lost)
+        return SourceAlarm("loss", why, seconds, missing=in_a_reading, lost_sources=lost)

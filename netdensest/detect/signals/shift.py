@@ -7,7 +7,7 @@ usual distances reach 1, and leave no room above them.
 from dataclasses import dataclass
 
 from netdensest.detect.constants import MIN_SHIFT_DISTANCE, MIN_SHIFT_SAMPLES
-from netdensest.detect.signals.signal import BLOCKS_PER_READING, Alarm, BlockStats, Signal
+from netdensest.detect.signals.signal import BLOCKS_PER_READING, BlockStats, Signal, SourceAlarm
 from netdensest.records import Readiness
 
 
@@ -30,6 +30,6 @@ class Shift(Signal):
         more_would_help = self.floor(stats) > busy_margin and self.threshold.median + busy_margin < 1
         return "too_few_packets" if more_would_help else "no_room"
 
-    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm:
+    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm:
         why = f"the mix of sources is {reading:.2f} from the nearest normal one; usually under {limit:.2f}"
-        return Alarm("shift", why, seconds)
+        return SourceAlarm("shift", why, seconds)

@@ -42,7 +42,7 @@ class BlockStats(Struct):
 
 
 @dataclass(slots=True)
-class Alarm:
+class SourceAlarm:
     """A source signal's report that its threshold was exceeded, with the sources that it can name."""
 
     kind: Kind
@@ -89,7 +89,7 @@ class Signal(ABC):
         """Return the least by which a reading must exceed the usual one, however steady the link is."""
 
     @abstractmethod
-    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm | None:
+    def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm | None:
         """Describe a confirmed exceedance. Return None if what raised the reading has gone already."""
 
     def usual(self, stats: BlockStats) -> float:
@@ -100,7 +100,7 @@ class Signal(ABC):
         """Return why no block like this one could exceed the limit, or None if one could."""
         return None
 
-    def judge(self, stats: BlockStats, sensitivity: float | None) -> Alarm | None:
+    def judge(self, stats: BlockStats, sensitivity: float | None) -> SourceAlarm | None:
         """Take the next block, and return an alarm if it confirms one. Without a sensitivity, only learn."""
         measure, previous, start = self.measure(stats), self.previous, self.previous_start
         self.previous, self.previous_start = measure, stats.block.start
@@ -137,8 +137,8 @@ class Signal(ABC):
         """Forget the latest blocks, and keep the threshold."""
         self.previous, self.exceedance, self.unlearned = None, None, []
 
-    def _confirm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> Alarm | None:
-        """Alarm once the readings have been above the limit for a few windows; on average, if `counts_once`."""
+    def _confirm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm | None:
+        """SourceAlarm once the readings have been above the limit for a few windows; on average, if `counts_once`."""
         if reading <= limit and not (self.exceedance and self.counts_once):
             self.exceedance = None
             return None

@@ -95,6 +95,10 @@ class BlockArchive:
         self.strides = [1] * len(self.tiers)
         self._serial = 0  # of the next block
 
+    @property
+    def nbytes(self) -> int:
+        return sum(tier.nbytes for tier in self.tiers)
+
     def observe_window(self, record: WindowRecord, start: int) -> None:
         """Take a window into account in the retention clock and in its block's extremes.
 
@@ -181,7 +185,7 @@ class BlockArchive:
         if (int(entry.head["end"]) - 1) // tier.width % self.strides[number]:
             return True
         is_kept = tier.add(entry)
-        while sum(each.nbytes for each in self.tiers) > self.max_bytes:
+        while self.nbytes > self.max_bytes:
             number = max(range(len(self.tiers)), key=lambda each: self.tiers[each].nbytes)
             tier, live = self.tiers[number], self.tiers[number].live()
             if len(live) <= MIN_BLOCKS:

@@ -9,7 +9,6 @@ from msgspec.structs import replace
 from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.archive.summary import BlockSummary
 from netdensest.history.archive.tier import Tier
-from netdensest.history.archive.view import ArchiveView
 from netdensest.history.query import draw_evenly
 from netdensest.history.tournament import Tournament
 from netdensest.records import MAX_SIMILAR_DISTANCE, Lookback
@@ -71,34 +70,6 @@ def spread_evenly(blocks: np.ndarray) -> np.ndarray:
 def _distances_to_others(tier: Tier, row: int) -> np.ndarray:
     live = tier.live()
     return tier.distances(spread_evenly(live[live != row]), tier.summary(row))
-
-
-def look_back_from(view: ArchiveView, blocks: np.ndarray) -> Lookback | None:
-    """Return the earlier block that is nearest to the mixture of these, if there is one at least a minute older."""
-    since = int(view.heads["start"][blocks].min())
-    earlier, query = (
-        np.flatnonzero(view.heads["end"] <= since - MINUTE)[::-1],
-        view.mixture(spread_evenly(blocks)),
-    )
-    if not len(earlier) or not query:
-        return None
-    distances = view.distances(query, earlier).round(LOOKBACK_DECIMALS)
-    best, distance = int(earlier[distances.argmin()]), float(distances.min())
-    start, end = int(view.heads["start"][best]), int(view.heads["end"][best])
-    seconds, age_seconds = (end - start) / SECOND, (since - start) / SECOND
-    return Lookback(
-        "1m", rfc3339(start), seconds, age_seconds, distance, is_block_similar(view, best, distance)
-    )
-
-
-def is_block_similar(view: ArchiveView, index: int, distance: float) -> bool:
-    """Apply `is_similar` to a block of a view."""
-
-    def distances_to_others() -> np.ndarray:
-        summary, others = view.mixture(np.array([index])), np.delete(np.arange(len(view.heads)), index)
-        return view.distances(summary, spread_evenly(others)) if summary else np.empty(0)
-
-    return is_similar(distance, distances_to_others)
 
 
 def nearest_block(

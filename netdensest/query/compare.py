@@ -1,18 +1,14 @@
-"""Compares two samples of traffic: their distance, their rates, and which keys gained and lost."""
+"""Answers `compare` for two samples of traffic: their distance, their rates, and which keys gained and lost."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from rich.console import Console
 
 from netdensest.history.archive.summary import RESOLUTION, BlockSummary, source_name
 from netdensest.history.archive.talkers import NO_TABLE, Dimension, key_name
-from netdensest.render.episode_tables import plain_table
-from netdensest.render.usage import rates, upper_bound
-from netdensest.render.usage_tables import rate_cell
-from netdensest.search.traffic_ref import TrafficRef
-from netdensest.settings.units import format_rates
+from netdensest.query.period import rates, upper_bound
+from netdensest.query.traffic import TrafficRef
 from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.prefixes import Grouping
 
@@ -100,33 +96,3 @@ def _unlisted_rate(ref: TrafficRef, is_estimate: bool) -> float:
     assert ref.totals
     packets = ref.table.max_unlisted if ref.table else is_estimate * (ref.totals.packets // RESOLUTION)
     return upper_bound(packets, ref.totals.seconds)
-
-
-def print_comparison(console: Console, answer: dict[str, Any]) -> None:
-    for side in "ab":
-        packets, bits = answer[f"{side}_packets_per_second"], answer[f"{side}_bits_per_second"]
-        console.print(
-            f"{side.upper()} is {answer[side]}{f': {format_rates(packets, bits)}' if packets else ''}."
-        )
-    console.print(*answer["notes"], "", sep="\n")
-    before, after, by = answer["a_packets_per_second"], answer["b_packets_per_second"], answer["by"]
-    if before and after:
-        console.print(f"B has {after / before:,.2f} times the packet rate of A.")
-    console.print(
-        f"The distance is {answer['distance']:.2f}: 0 is the same mix of {by}s, 1 is no {by} in common."
-    )
-    for title, changes in ("Gained in B", answer["gained"]), ("Lost in B", answer["lost"]):
-        table = plain_table(
-            title, ">Share of A", ">Share of B", *[">Packets/s in A", ">in B"] * bool(before or after)
-        )
-        for change in changes:
-            shares = (f"{change[side]:.2%}" if change[side] or answer["exact"] else "" for side in "ab")
-            speeds = (
-                rate_cell(
-                    change[f"{side}_packets_per_second"], answer[f"{side}_unlisted_below_packets_per_second"]
-                )
-                for side in "ab" * bool(before or after)
-            )
-            table.add_row(change["key"], *shares, *speeds)
-        if changes:
-            console.print("", table)

@@ -1,9 +1,8 @@
-"""Answers who used the link in some period, from the talkers of its blocks."""
+"""A period of the memory, with its totals and the traffic of each key, from the talkers of its blocks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,8 @@ from netdensest.history.archive.tier import StoredBlock
 from netdensest.history.archive.view import ArchiveView
 from netdensest.settings.units import SECOND
 
-MAX_FORMAT_1_SILENCE = MAX_BLOCK_WIDTHS[
-    -1
-]  # before a block without talkers; a longer one counts as not stored
-
-HostTraffic = np.dtype([("packets", "f8"), ("bytes", "f8"), ("max_unlisted", "f8")])
-"""What one block knows of one host. `max_unlisted` is the most packets that it had, if it has no row there."""
+# Before a block without talkers; a longer silence counts as not stored.
+MAX_FORMAT_1_SILENCE = MAX_BLOCK_WIDTHS[-1]
 
 
 class Totals(NamedTuple):
@@ -74,7 +69,7 @@ class Period:
 
     def table(self, dimension: Dimension) -> Table:
         """Return the traffic of every key that was kept."""
-        tables = (_table_of(block, dimension) for _, block in self.view.blocks(self.blocks))
+        tables = (table_of(block, dimension) for _, block in self.view.blocks(self.blocks))
         return add_tables(table for table in tables if table)
 
     def split(self, edges: np.ndarray) -> Iterator["Period"]:
@@ -116,20 +111,7 @@ def packets_of(heads: np.ndarray) -> np.ndarray:
     return np.where(heads["counted_packets"] > 0, heads["counted_packets"], heads["packets"])
 
 
-def host_traffic(view: ArchiveView, blocks: np.ndarray, host: IPv4Address | IPv6Address) -> np.ndarray:
-    """Return a `HostTraffic` for each block of the view, in two rows: sent and received. Only `blocks` are read."""
-    high, low = (IPV4, int(host)) if host.version == 4 else divmod(int(host), 1 << 64)
-    found = np.zeros((2, len(view.heads)), HostTraffic)
-    for index, block in view.blocks(blocks):
-        for side, table in enumerate((_table_of(block, "source"), _table_of(block, "target"))):
-            if table:
-                rows = table.rows
-                own = [i for i in (rows["low"] == low).nonzero()[0] if rows["high"][i] == high]
-                found[side, index] = (*rows[own[0]].item()[2:], 0) if own else (0, 0, table.max_unlisted)
-    return found
-
-
-def _table_of(block: StoredBlock, dimension: Dimension) -> Table | None:
+def table_of(block: StoredBlock, dimension: Dimension) -> Table | None:
     """Return a block's table. One without talkers still has the packets of its sources, in its summary."""
     if block.talkers:
         return decode_table(block.talkers, dimension)
@@ -144,3 +126,18 @@ def _table_of(block: StoredBlock, dimension: Dimension) -> Table | None:
         packets / RESOLUTION * (packets > RESOLUTION), rows["packets"][is_hashed].max(initial=0)
     )
     return Table(rows[~is_hashed], float(max_unlisted)).heaviest(packets, 0, MAX_KEYS)
+
+
+def rates(totals: Totals) -> tuple[float | None, float | None]:
+    """Return the packets and the bits a second, to five digits."""
+    if not totals.seconds:
+        return None, None
+    bits = None if totals.bytes is None else float(f"{8 * totals.bytes / totals.seconds:.5g}")
+    return float(f"{totals.packets / totals.seconds:.5g}"), bits
+
+
+def upper_bound(packets: float, seconds: float) -> float:
+    """Return a rate that is above that of so many packets, and never 0."""
+    rate = (packets + 1) / seconds
+    digit = 10.0 ** np.floor(np.log10(rate) - 1)
+    return float(f"{np.ceil(rate / digit) * digit:.2g}")

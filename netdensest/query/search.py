@@ -1,23 +1,18 @@
-"""Searches the daemon's block archive. Every block is measured, which takes less time than loading it."""
+"""Answers `search` of the memory. Every block is measured, which takes less time than loading it."""
 
 from typing import Any
 
 import numpy as np
-from rich.console import Console
 
-from netdensest.history.archive.lookback import is_block_similar
+from netdensest.history.archive.lookback import LOOKBACK_DECIMALS, is_similar, spread_evenly
 from netdensest.history.archive.view import ArchiveView
-from netdensest.render.episode_tables import plain_table
-from netdensest.render.text import (
-    date_and_time,
-    span_in_words,
-    weekday,
-    zone_name,
-)
-from netdensest.search.moments import MOMENT_DISTANCE_TOLERANCE
-from netdensest.search.traffic_ref import TrafficRef
-from netdensest.settings.units import SECOND, format_count, format_duration, rfc3339
+from netdensest.query.traffic import TrafficRef
+from netdensest.records import Lookback
+from netdensest.settings.time_words import span_in_words
+from netdensest.settings.units import MINUTE, SECOND, rfc3339
 
+# A neighbouring block or window extends a moment if its distance is within this of the moment's best.
+MOMENT_DISTANCE_TOLERANCE = 0.1
 UNRELATED_DISTANCE = 0.9995  # a block this far away would be printed as 1.000, and is no match
 MAX_MOMENT_BLOCKS = 6  # blocks on either side of its nearest
 
@@ -68,18 +63,29 @@ def search_blocks(view: ArchiveView, query: TrafficRef, top: int, apart: int) ->
     return {"query": query.label, "matches": matches, "blocks": len(starts), "memory": memory}
 
 
-def print_block_matches(console: Console, answer: dict[str, Any]) -> None:
-    console.print(
-        f"Looked for {answer['query']}.\nSearched {format_count(answer['blocks'], 'block')} of {answer['memory']}."
+def look_back_from(view: ArchiveView, blocks: np.ndarray) -> Lookback | None:
+    """Return the earlier block that is nearest to the mixture of these, if there is one at least a minute older."""
+    since = int(view.heads["start"][blocks].min())
+    earlier, query = (
+        np.flatnonzero(view.heads["end"] <= since - MINUTE)[::-1],
+        view.mixture(spread_evenly(blocks)),
     )
-    if not answer["matches"]:
-        console.print("No other block has a source in common with it.")
-        return
-    if not any(match["is_similar"] for match in answer["matches"]):
-        console.print("Nothing similar was found. Even these, the nearest, are as far as unrelated traffic.")
-    table = plain_table(">#", f"Time ({zone_name()})", ">Block", ">Before the latest", ">Distance")
-    for number, match in enumerate(answer["matches"], 1):
-        time = f"{weekday(match['time'])[:3]} {date_and_time(match['time'])}"
-        age = format_duration(match["age_seconds"]) if match["age_seconds"] >= 0 else "after it"
-        table.add_row(str(number), time, format_duration(match["seconds"]), age, f"{match['distance']:.3f}")
-    console.print("", table, "\nDistance 0 is the same mix of sources; 1 is no source in common.")
+    if not len(earlier) or not query:
+        return None
+    distances = view.distances(query, earlier).round(LOOKBACK_DECIMALS)
+    best, distance = int(earlier[distances.argmin()]), float(distances.min())
+    start, end = int(view.heads["start"][best]), int(view.heads["end"][best])
+    seconds, age_seconds = (end - start) / SECOND, (since - start) / SECOND
+    return Lookback(
+        "1m", rfc3339(start), seconds, age_seconds, distance, is_block_similar(view, best, distance)
+    )
+
+
+def is_block_similar(view: ArchiveView, index: int, distance: float) -> bool:
+    """Apply `is_similar` to a block of a view."""
+
+    def distances_to_others() -> np.ndarray:
+        summary, others = view.mixture(np.array([index])), np.delete(np.arange(len(view.heads)), index)
+        return view.distances(summary, spread_evenly(others)) if summary else np.empty(0)
+
+    return is_similar(distance, distances_to_others)

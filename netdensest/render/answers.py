@@ -1,11 +1,22 @@
-"""Prints the answers of `top` and `host` for a terminal of 80 columns."""
+"""Prints the answers of `top`, `host`, `compare` and `search` for a terminal of 80 columns."""
+
+from typing import Any
 
 from rich.console import Console
 
+from netdensest.query.host import Host, HostRow
+from netdensest.query.top import Top
 from netdensest.render.episode_tables import plain_table
-from netdensest.render.text import compact, date_and_time, local_time, percent, span_in_words, with_zone
-from netdensest.render.usage import Host, HostRow, Top
-from netdensest.settings.units import format_rates, parse_time
+from netdensest.render.text import compact, percent
+from netdensest.settings.time_words import (
+    date_and_time,
+    local_time,
+    span_in_words,
+    weekday,
+    with_zone,
+    zone_name,
+)
+from netdensest.settings.units import format_count, format_duration, format_rates, parse_time
 
 
 def print_top(console: Console, answer: Top) -> None:
@@ -81,3 +92,50 @@ def _host_cells(row: HostRow) -> list[str]:
 
 def rate_cell(rate: float | None, below: float | None = None) -> str:
     return compact(rate) if rate else f"below {compact(below)}" if below else ""
+
+
+def print_comparison(console: Console, answer: dict[str, Any]) -> None:
+    for side in "ab":
+        packets, bits = answer[f"{side}_packets_per_second"], answer[f"{side}_bits_per_second"]
+        console.print(
+            f"{side.upper()} is {answer[side]}{f': {format_rates(packets, bits)}' if packets else ''}."
+        )
+    console.print(*answer["notes"], "", sep="\n")
+    before, after, by = answer["a_packets_per_second"], answer["b_packets_per_second"], answer["by"]
+    if before and after:
+        console.print(f"B has {after / before:,.2f} times the packet rate of A.")
+    console.print(
+        f"The distance is {answer['distance']:.2f}: 0 is the same mix of {by}s, 1 is no {by} in common."
+    )
+    for title, changes in ("Gained in B", answer["gained"]), ("Lost in B", answer["lost"]):
+        table = plain_table(
+            title, ">Share of A", ">Share of B", *[">Packets/s in A", ">in B"] * bool(before or after)
+        )
+        for change in changes:
+            shares = (f"{change[side]:.2%}" if change[side] or answer["exact"] else "" for side in "ab")
+            speeds = (
+                rate_cell(
+                    change[f"{side}_packets_per_second"], answer[f"{side}_unlisted_below_packets_per_second"]
+                )
+                for side in "ab" * bool(before or after)
+            )
+            table.add_row(change["key"], *shares, *speeds)
+        if changes:
+            console.print("", table)
+
+
+def print_block_matches(console: Console, answer: dict[str, Any]) -> None:
+    console.print(
+        f"Looked for {answer['query']}.\nSearched {format_count(answer['blocks'], 'block')} of {answer['memory']}."
+    )
+    if not answer["matches"]:
+        console.print("No other block has a source in common with it.")
+        return
+    if not any(match["is_similar"] for match in answer["matches"]):
+        console.print("Nothing similar was found. Even these, the nearest, are as far as unrelated traffic.")
+    table = plain_table(">#", f"Time ({zone_name()})", ">Block", ">Before the latest", ">Distance")
+    for number, match in enumerate(answer["matches"], 1):
+        time = f"{weekday(match['time'])[:3]} {date_and_time(match['time'])}"
+        age = format_duration(match["age_seconds"]) if match["age_seconds"] >= 0 else "after it"
+        table.add_row(str(number), time, format_duration(match["seconds"]), age, f"{match['distance']:.3f}")
+    console.print("", table, "\nDistance 0 is the same mix of sources; 1 is no source in common.")

@@ -6,8 +6,9 @@ from rich.table import Table
 from rich.text import Text
 
 from netdensest.render.episode_tables import plain_table
-from netdensest.render.text import date_and_time, printable, problems_phrase, skipped_phrase, with_zone
+from netdensest.render.text import printable, problems_phrase, skipped_phrase
 from netdensest.render.watchlist import ExporterRow, exporter_cells
+from netdensest.settings.time_words import date_and_time, with_zone
 
 
 class TopSource(Struct):
@@ -25,7 +26,7 @@ class WatchCount(Struct):
     windows: int
 
 
-class Inventory(Struct):
+class CaptureContents(Struct):
     """What a set of captures holds, and how much of it would be skipped and why."""
 
     files: int
@@ -46,7 +47,7 @@ class Inventory(Struct):
     exporters: list[ExporterRow]
 
 
-def print_inventory(console: Console, found: Inventory) -> None:
+def print_contents(console: Console, found: CaptureContents) -> None:
     facts = Table.grid(padding=(0, 2))
     facts.add_column(style="bold")
     facts.add_row("Files", f"{found.files:,}")

@@ -1,0 +1,50 @@
+"""Reviews an episode: which sources are responsible, whether its record is out of date, and what its end teaches."""
+
+from netdensest.describe.sample import targets_of
+from netdensest.detect.link import LinkModel
+from netdensest.episodes.constants import FILTER_WAIT_SECONDS, RECORD_EVERY_WINDOWS, UNREVIEWED_WINDOWS
+from netdensest.episodes.episode import Episode
+from netdensest.episodes.grading import may_become_major
+from netdensest.episodes.record_builder import has_grown
+from netdensest.episodes.same_traffic import has_new_target
+
+
+def review(episode: Episode, link: LinkModel) -> bool:
+    """Attribute an episode anew, and return whether its record is worth renewing."""
+    selector, told, headers = episode.selector, episode.announced or episode.record, episode.headers
+    assert told
+    stage = _stage(selector.evidence.windows)
+    selector.review(link.signals.source_table, leave=UNREVIEWED_WINDOWS)
+    if episode.flood_keys and headers and has_new_target(told.targets, targets_of(headers.latest)):
+        headers.fade()
+        return True
+    if stage < _stage(selector.evidence.windows) or has_grown(told, selector.peak_rate.highest):
+        return True
+    if episode.verdict.is_major:
+        return not told.filter and selector.seconds < FILTER_WAIT_SECONDS
+    return may_become_major(episode, link)
+
+
+def learn_from_ended(
+    episode: Episode, link: LinkModel, others: list[Episode], *, is_normal_now: bool
+) -> None:
+    """Let the signals learn from an episode that has ended: its traffic has gone, or else it is normal now."""
+    selector, signals = episode.selector, link.signals
+    if not episode.verdict.is_major and not episode.recurs:
+        signals.learn_minor_share(episode.size)
+        if episode.kind == "heavy":
+            signals.routine.learn(selector.attribution.followed.keys, selector.peak_packets_per_second)
+    if not is_normal_now:  # its sources are a crowd again if they return
+        stopped = selector.attribution.followed
+        for other in others:
+            stopped = stopped.without(other.selector.claimed_keys)
+        signals.source_table.forget(stopped.keys)
+    elif selector.is_mostly_spoofed:
+        link.relearn_sources()
+    else:
+        signals.suspend()
+
+
+def _stage(windows: int) -> int:
+    """Return a number that rises each time an episode's windows double, and later at fixed steps."""
+    return min(windows, RECORD_EVERY_WINDOWS).bit_length() + windows // RECORD_EVERY_WINDOWS
