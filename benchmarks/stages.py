@@ -16,10 +16,10 @@ from netdensest import pipeline
 from netdensest.capture.files import Captures
 from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.cli.process import tune
+from netdensest.history import tournament
 from netdensest.history.history import History
 from netdensest.history.query import Query
 from netdensest.history.store import WindowStore
-from netdensest.selection.methods import Method
 from netdensest.settings import loading
 from netdensest.storage.encoding import to_stored
 from netdensest.storage.statefile import write_state
@@ -32,7 +32,7 @@ READING = "read and decode"
 STAGES = {
     "cut and count": (Windower, "add"),
     "sketch": (Query, "__init__"),
-    "tournament": (Method, "__call__"),
+    "tournament": (tournament, "knock_out"),
     "exact final": (WindowStore, "distances"),
     "store": (History, "add"),
     "verdicts, memory, the rest": (pipeline.Analysis, "process"),

@@ -167,7 +167,7 @@ class Analysis:
     def fit(self, budget: MemoryBudget, history_bytes: int) -> None:
         """Keep within one watch's part of the budget, and limit the history to so many bytes."""
         share, even_share = budget.table_share, budget.even_share
-        self.history.budget_share, self.history.memory_limit = share, history_bytes
+        self.history.fit(history_bytes, share)
         self._roll_up.max_sources = max(
             int(MAX_PART_SOURCES * share), min(budget.window_sources // budget.watches // 2, MIN_PART_SOURCES)
         )

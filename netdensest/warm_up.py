@@ -20,7 +20,9 @@ from netdensest.detect.source_peaks import SourcePeaks
 from netdensest.detect.source_table import SourceTable
 from netdensest.history.archive.summary import BlockSummary
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
-from netdensest.history.query import Query
+from netdensest.history.knockout import Subsample, knock_out, tier_candidates
+from netdensest.history.query import MAX_INDEXED_SOURCES, Query
+from netdensest.history.store import WindowStore
 from netdensest.pipeline import Analysis
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
@@ -83,15 +85,22 @@ def warm_up_analysis(windows: Iterable[Window] = ()) -> None:
         analysis.process(window, Query(window.sources))
     analysis.remember_open_blocks()
     Analysis(SETTINGS).restore(analysis.snapshot())
-    tier, summary, row = (
-        Tier(1),
-        BlockSummary(np.ones(1, np.uint32), np.ones(1, np.int64)),
-        np.zeros(1, np.int64),
-    )
-    tier.add(StoredBlock.of(np.ones((), BlockHead), summary))  # a young memory does not need these yet
-    tier.distances(row, summary)
-    tier.probabilities(row, summary.keys)
-    tier.drop(row)
+    _warm_up_tournaments()
+
+
+def _warm_up_tournaments() -> None:
+    """Play on each layout of candidates. A short run of traffic does not reach them all."""
+    store, subsample = WindowStore(2, rows_per_slab=2), Subsample(np.ones(1, np.uint64))
+    for sources in 2, MAX_INDEXED_SOURCES + 1:
+        rows = np.array([store.put(Query(_window(FIRST_TICK, np.arange(sources)).sources))])
+        store.probabilities(rows, subsample.sources.keys[:1])
+        knock_out(store.candidates(), rows, subsample, 1, 1, SETTINGS.test)
+    tier, rows = Tier(1), np.zeros(1, np.int64)
+    summary = BlockSummary(np.ones(1, np.uint32), np.ones(1, np.int64))
+    tier.add(StoredBlock.of(np.ones((), BlockHead), summary))
+    knock_out(tier_candidates(tier, rows), rows, subsample, 1, 1, SETTINGS.test)
+    tier.distances(rows, summary)
+    tier.drop(rows)
 
 
 def _traffic() -> Iterator[np.ndarray]:

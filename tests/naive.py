@@ -47,3 +47,22 @@ def windows(packets, width):
     for time, source in packets:
         found.setdefault(time // width, Counter())[source] += 1
     return dict(sorted(found.items()))
+
+
+def knockout(places, samples, step, finalists, first_wins):
+    """Return the finalists of the fast tournament and its operations. A place holds a candidate or None.
+
+    Round i uses the first `step`·i samples, and each place meets the one half the list further on.
+    """
+    operations = rounds = 0
+    while len(places) > finalists:
+        games, rounds = min(len(places) // 2, len(places) - finalists), rounds + 1
+        kept, seen = places[:-games], samples[: step * rounds]
+        for game, second in enumerate(places[-games:]):
+            if kept[game] is None:
+                kept[game] = second
+            elif second is not None:
+                operations += len(seen)
+                kept[game] = kept[game] if first_wins(kept[game], second, seen) else second
+        places = kept
+    return [candidate for candidate in places if candidate is not None], operations

@@ -18,6 +18,9 @@ MIN_CHANGE_FACTOR = 2.5  # a share must change by this factor to be named
 MIN_CHANGE_SHARE = 0.01  # as a part of the largest change; smaller ones are the noise around it
 PREFIXES = Grouping(24, 48)
 NEWNESS_SAMPLES = 1000
+FIRST_DRAW = (
+    0.6369616873214543  # any start would do, and this one keeps records as earlier releases made them
+)
 
 
 Changes = tuple[list[SourceChange], list[PrefixChange]]
@@ -67,7 +70,7 @@ def _prefixes(grouping: Grouping) -> Grouping:
 
 def new_source_share(present: SourceCounts, history: History, until: int) -> float:
     """The share of the packets whose sources are in no window up to that time, from a subsample."""
-    unseen, earlier = Query(present).draw(NEWNESS_SAMPLES, np.random.default_rng(0)), history.all(until)
+    unseen, earlier = Query(present).draw(NEWNESS_SAMPLES, FIRST_DRAW), history.all(until)
     return len(history.store.absent(earlier, unseen)) / NEWNESS_SAMPLES
 
 

@@ -8,6 +8,8 @@ as far from their neighbours, so they are not separated and cannot crowd out the
 import numpy as np
 
 from netdensest.history.store import WindowStore
+from netdensest.kernels.jit import kernel
+from netdensest.kernels.machine import shift_elements
 
 MIN_SEPARATION = 0.15  # total variation distance; windows that are less separated count as the same traffic
 
@@ -15,10 +17,12 @@ MIN_SEPARATION = 0.15  # total variation distance; windows that are less separat
 class DistinctWindows:
     """The numbers of the windows in the long history, with the separation of every pair."""
 
-    def __init__(self, store: WindowStore, entries: np.ndarray) -> None:
-        self.numbers: list[int] = []
+    def __init__(self, store: WindowStore, entries: np.ndarray, size: int) -> None:
+        """It has room for one more window than `size`."""
+        self.numbers: list[int] = []  # oldest first
         self._store, self._noise = store, entries["noise"]
-        self._separations = np.empty((0, 0))
+        self._separations = np.empty((size + 1, size + 1), np.float32)  # in the order of `numbers`
+        self._last_measured: tuple[int, np.ndarray] | None = None  # a distinct window, with its separations
         # When a window is refused, this becomes the kept window that is most like it.
         self._last_similar: int | None = None
 
@@ -36,20 +40,20 @@ class DistinctWindows:
                 return False
         separations = self._separations_of(number)
         if separations.min(initial=1) >= MIN_SEPARATION:
+            self._last_measured = number, separations
             return True
         self._last_similar = self.numbers[separations.argmin()]
         return False
 
     def add(self, number: int) -> None:
-        row = self._separations_of(number)
-        self._separations = np.pad(self._separations, (0, 1), constant_values=np.inf)
-        self._separations[-1, :-1] = self._separations[:-1, -1] = row
+        measured, self._last_measured, count = self._last_measured, None, len(self.numbers)
+        row = measured[1] if measured and measured[0] == number else self._separations_of(number)
+        self._separations[count, :count] = self._separations[:count, count] = row
         self.numbers.append(number)
 
     def pop_most_redundant(self) -> int:
         """Remove and return the window that is least separated from its two nearest; of equals, the oldest."""
-        index = int(np.sort(self._separations.clip(max=1), axis=1)[:, :2].sum(axis=1).argmin())
-        self._separations = np.delete(np.delete(self._separations, index, 0), index, 1)
+        index = _remove_most_redundant(self._separations, len(self.numbers))
         self._last_similar = None
         return self.numbers.pop(index)
 
@@ -57,3 +61,21 @@ class DistinctWindows:
         kept, noise = np.array(self.numbers, np.int64), self._noise
         distances = self._store.distances_between(number, kept)
         return distances - np.maximum(noise[kept], noise.item(number))
+
+
+@kernel
+def _remove_most_redundant(separations: np.ndarray, count: int) -> int:
+    """Find that window among the first `count`, remove its line and its column, and return its index."""
+    index, lowest = 0, np.float32(np.inf)
+    for i in range(count):
+        least = second = np.float32(1)
+        for j in range(count):
+            if separations[i, j] < second and j != i:
+                least, second = min(least, separations[i, j]), max(least, separations[i, j])
+        if least + second < lowest:
+            index, lowest = i, least + second
+    for i in range(count):
+        shift_elements(separations[i], index + 1, count, -1)
+    width = separations.shape[1]
+    shift_elements(separations, (index + 1) * width, count * width, -width)
+    return index

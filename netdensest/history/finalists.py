@@ -4,9 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from netdensest.history.index import DISTANCE_TOLERANCE
+from netdensest.kernels.jit import kernel
+
 REMEMBERED_FINALISTS = 8  # only the nearest few are likely to be near the next window too
 SEEDS_PER_FINALIST = 6  # a finalist and its successor are two seeds, so about a third of the seeds are such
-RANKING_DECIMALS = 5  # distances that agree to this many decimals rank as equal, the newer window first
 
 
 @dataclass
@@ -16,23 +18,66 @@ class PreviousFinalists:
     clocks: list[int] = field(default_factory=list)  # the nearest first
     distance: float = -1.0  # of the nearest; -1 before the first search
 
-    def seeds(self, clocks: np.ndarray, count: int) -> np.ndarray:
-        """Return a mask of about `count` candidates to measure without a tournament. Their `clocks` descend.
+    def split(self, candidates: np.ndarray, clocks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Divide the candidates, newest first, into about `count` to measure without a tournament, and the others.
 
-        The seeds are the best previous finalists, the window after each, and the newest candidates.
+        The seeds are the best previous finalists, the window after each, and the newest candidates. `clocks` is by
+        window number.
         """
-        finalists = self.clocks[: (count + SEEDS_PER_FINALIST // 2) // SEEDS_PER_FINALIST]
-        is_seed = np.zeros(len(clocks), bool)
-        for older in clocks[::-1].searchsorted(finalists).tolist():
-            index = max(len(clocks) - 1 - older, 0)
-            is_seed[max(index - 1, 0) : index + 1] = True
-        is_seed[: max(count - 2 * len(finalists), 1)] = True
-        return is_seed
+        finalists = np.array(self.clocks[: (count + SEEDS_PER_FINALIST // 2) // SEEDS_PER_FINALIST], np.int64)
+        is_seed, parts = np.zeros(len(candidates), bool), np.empty((2, len(candidates)), np.int64)
+        seeds = _split(
+            candidates, clocks, finalists, max(count - 2 * len(finalists), 1), is_seed, parts[0], parts[1]
+        )
+        return parts[0, :seeds], parts[1, : len(candidates) - seeds]
 
-    def update(self, clocks: np.ndarray, distances: np.ndarray) -> None:
-        """Remember the nearest candidates of a search. One that was not measured has an infinite distance."""
-        measured = (distances < np.inf).nonzero()[0]
-        order = distances[measured].round(RANKING_DECIMALS).argsort(kind="stable")
-        nearest = measured[order[:REMEMBERED_FINALISTS]]
-        self.clocks = clocks[nearest].tolist()
-        self.distance = distances.item(nearest[0])
+
+def rank(clocks: np.ndarray, numbers: np.ndarray, distances: np.ndarray) -> tuple[int, list[int]]:
+    """Return the index of the nearest of some measured windows, and the clocks of the nearest few, in order.
+
+    Of two windows at the same distance, the newer counts as nearer. `clocks` is by window number.
+    """
+    nearest = np.empty(min(REMEMBERED_FINALISTS, len(numbers)), np.int64)
+    return _rank(clocks, numbers, distances.copy(), nearest), nearest.tolist()
+
+
+@kernel
+def _split(
+    candidates: np.ndarray,
+    clocks: np.ndarray,
+    finalists: np.ndarray,
+    newest: int,
+    is_seed: np.ndarray,
+    seeds: np.ndarray,
+    others: np.ndarray,
+) -> int:
+    """Do the work of `PreviousFinalists.split`, and return the number of seeds."""
+    for clock in finalists:
+        low, high = 0, len(candidates)  # finds the oldest candidate that is not older than this finalist
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if clocks[candidates[middle]] >= clock else (low, middle)
+        is_seed[low] = is_seed[max(low - 1, 0)] = True
+    count = 0
+    for i in range(len(candidates)):
+        seeds[count] = others[i - count] = candidates[i]
+        count += is_seed[i] | (i < newest)
+    return count
+
+
+@kernel
+def _rank(clocks: np.ndarray, numbers: np.ndarray, distances: np.ndarray, nearest: np.ndarray) -> int:
+    """Do the work of `rank`, by selecting the nearest one at a time. This overwrites the distances."""
+    first = 0
+    for place in range(len(nearest)):
+        best, least = -1, np.inf
+        for distance in distances:
+            least = min(least, distance)
+        for i in range(len(numbers)):
+            if distances[i] <= least + DISTANCE_TOLERANCE and (
+                best < 0 or clocks[numbers[i]] > clocks[numbers[best]]
+            ):
+                best = i
+        nearest[place], distances[best] = clocks[numbers[best]], np.inf
+        first = first if place else best
+    return first

@@ -1,6 +1,7 @@
 """The history holds the latest windows, and a varied few from before them, within a limit on memory."""
 
 import logging
+from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass, field, replace
 
@@ -68,20 +69,21 @@ class History:
 
     def __init__(self, size: int, memory_limit: int, long_size: int = 0, *, warns: bool = True) -> None:
         """With `warns`, the first eviction for lack of memory is logged."""
-        self.size, self.long_size, self.memory_limit = size, long_size, memory_limit
+        self.size, self.long_size = size, long_size
         capacity = size + long_size + MAX_PINNED + 2  # a window is added before another is evicted
         self.store = WindowStore(
             capacity, rows_per_slab=min(max(size // SLABS_PER_HISTORY, MIN_SLAB_ROWS), MAX_SLAB_ROWS)
         )
         self.entries = np.zeros(capacity, WindowEntry)
-        self._noise, self._clocks = self.entries["noise"], self.entries["clock"]
+        self._noise, self.clocks = self.entries["noise"], self.entries["clock"]
+        self._sources = 0  # the sum over all windows
         self._is_normal, self._is_pinned = self.entries["normal"], self.entries["pinned"]
-        self.distinct_windows = DistinctWindows(self.store, self.entries)
+        self.distinct_windows = DistinctWindows(self.store, self.entries, long_size)
         self.previous_finalists = PreviousFinalists()  # of the last search among all windows
         self.previous_normal_finalists = PreviousFinalists()  # of the last search among the normal ones
         self.evicted_early = 0  # windows that left because of the memory limit
         self._warns = warns
-        self.budget_share = 1.0  # this watch's share of the memory and work that a single watch may take
+        self.fit(memory_limit, 1.0)
         self._rolling: deque[int] = deque()
         self._order = WindowOrder(capacity)
         self._has_pinned_only = False  # whether some window has that role
@@ -93,6 +95,16 @@ class History:
     @property
     def nbytes(self) -> int:
         return self.store.nbytes
+
+    @property
+    def mean_sources(self) -> float:
+        """The mean number of sources in its windows."""
+        return self._sources / max(len(self._order), 1)
+
+    def fit(self, memory_limit: int, budget_share: float) -> None:
+        """Keep within so many bytes. `budget_share` is its watch's share of what a single watch may take."""
+        self.memory_limit, self.budget_share = memory_limit, budget_share
+        self.store.fit(memory_limit)
 
     def clock(self, window: Window) -> int:
         """Return the time of a new window on a clock that only moves forward, even if timestamps step back."""
@@ -118,6 +130,13 @@ class History:
         numbers = self._order.until(until)
         return numbers[self._is_normal[numbers]]
 
+    def split_rolling(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Divide some windows, newest first, into those of the rolling history and the older ones."""
+        if len(self._order) == len(self._rolling):
+            return numbers, numbers[:0]
+        older = bisect_right(numbers, -self._first_clock, key=lambda number: -self.clocks.item(number))
+        return numbers[:older], numbers[older:]
+
     def is_normal(self, number: int) -> bool:
         return self._is_normal.item(number)
 
@@ -132,7 +151,7 @@ class History:
     def add(self, window: Window, query: Query) -> None:
         """Store a window, and evict what no longer fits. The window is not normal until it is marked so."""
         clock, noise = self.clock(window), 1.0
-        number = self.store.put(window.sources, query.sketch)
+        number = self.store.put(query)
         if self._rolling:
             previous = self._rolling[-1]
             noise = self.store.distance_between(number, previous)
@@ -149,6 +168,7 @@ class History:
             False,
             False,
         )
+        self._sources += len(window.sources.keys)
         self._rolling.append(number)
         self._order.add(number, clock)
         self._last_clock, self._last_start = clock, window.start
@@ -170,7 +190,7 @@ class History:
     def mark_abnormal(self, seconds: float) -> int:
         """Mark the windows of the last `seconds` as not normal, and return the clock at which that span began."""
         since = self._last_clock - round(seconds * SECOND)
-        self._is_normal[self._clocks > since] = False
+        self._is_normal[self.clocks > since] = False
         return since
 
     def forget_normal(self) -> None:
@@ -213,11 +233,11 @@ class History:
         self._rolling = deque(np.flatnonzero(self.entries["role"] == ROLLING).tolist())
         for number in np.flatnonzero(self.entries["role"] == LONG).tolist():
             self.distinct_windows.add(number)
-        for number in np.argsort(self._clocks[: len(which)], kind="stable").tolist():
-            self._order.add(number, self._clocks.item(number))
-        self._has_pinned_only = PINNED_ONLY in roles
+        for number in np.argsort(self.clocks[: len(which)], kind="stable").tolist():
+            self._order.add(number, self.clocks.item(number))
+        self._has_pinned_only, self._sources = PINNED_ONLY in roles, int(self.entries["sources"].sum())
         if self._rolling:
-            self._first_clock = self._clocks.item(self._rolling[0])
+            self._first_clock = self.clocks.item(self._rolling[0])
             self._last_start, self._last_clock = self.entries[["start", "clock"]].item(self._rolling[-1])
 
     def _max_long_history_sources(self) -> float:
@@ -226,7 +246,7 @@ class History:
     def _expire_oldest(self) -> None:
         """Move the oldest rolling window to the long history if it is distinct, and release it otherwise."""
         number, long_history = self._rolling.popleft(), self.distinct_windows
-        self._first_clock = self._clocks.item(self._rolling[0])
+        self._first_clock = self.clocks.item(self._rolling[0])
         is_kept = self.long_size > 0 and long_history.is_distinct(number)
         if is_kept or self._is_pinned.item(number):
             self.store.move_to_long_term(number)
@@ -247,5 +267,6 @@ class History:
             self.entries["role"][number], self._has_pinned_only = PINNED_ONLY, True
         else:
             self._order.remove(number)
+            self._sources -= self.entries["sources"].item(number)
             self.entries[number] = _FREE_ENTRY
             self.store.drop(number)

@@ -3,17 +3,16 @@
 import logging
 import math
 import zlib
-from functools import cached_property
 
 import numpy as np
 from msgspec import Struct
 
 from netdensest.errors import UsageError
-from netdensest.history.finalists import PreviousFinalists
-from netdensest.history.history import ROLLING, History
+from netdensest.history.finalists import PreviousFinalists, rank
+from netdensest.history.history import History
+from netdensest.history.index import DISTANCE_DECIMALS
 from netdensest.history.query import MAX_SMALL_SOURCES, Query
-from netdensest.history.small import DISTANCE_DECIMALS, DISTANCE_TOLERANCE
-from netdensest.history.tournament import Tournament
+from netdensest.history.tournament import HistoryTournament
 from netdensest.selection.tournaments import MAX_PAIRED_HYPOTHESES
 from netdensest.settings import Settings
 from netdensest.windows.windower import Window
@@ -61,20 +60,19 @@ def find_nearest(
     is_thin = window.samples < settings.samples and len(window.sources.keys) <= MAX_SMALL_SOURCES
     # The other methods, and the fast one with a single finalist, run as they were published.
     has_shortcuts = settings.method == "fast" and settings.finalists > 1
-    if is_thin and has_shortcuts and not history.store.has_large:
-        number, distance = history.store.nearest_small(candidates, query)
+    if is_thin and has_shortcuts and not history.store.has_slabs:
+        number, distance = history.store.nearest_indexed(candidates, query)
         return Match(number, round(distance, DISTANCE_DECIMALS), 0, "exact")
     search = _Search(history, candidates, window, query, settings)
     if settings.method == "exact":
         search.measure(candidates)
-    elif is_thin and has_shortcuts:  # small windows are cheap to measure
-        search.measure(history.store.small(candidates))
-        search.measure(search.finalists(history.store.large(candidates)))
+    elif is_thin and has_shortcuts:
+        search.measure_thin()
     elif has_shortcuts and previous:
         search.measure_seeded(previous)
     else:
         search.measure(search.finalists(candidates))
-    return search.match()
+    return search.match(previous if has_shortcuts and not is_thin else None)
 
 
 class _Search:
@@ -83,28 +81,40 @@ class _Search:
     def __init__(
         self, history: History, candidates: np.ndarray, window: Window, query: Query, settings: Settings
     ) -> None:
-        self._history = history
-        self._candidates = candidates
-        self._query = query
+        self._history, self._candidates, self._query = history, candidates, query
         self._is_sampled = window.samples < window.sources.packets
         self._settings, self._tick = settings, window.tick
-        self._tournament = Tournament(history.store, query.draw, settings, window.tick)
-        self._distances = np.full(len(history.entries), np.inf)  # by window number; infinite until measured
-        self._measured = 0
+        self._tournament = HistoryTournament(history.store, query, settings, window.tick)
+        self._rows: list[np.ndarray] = []  # that were measured
+        self._distances: list[np.ndarray] = []
+        self._measured = 0  # candidates, with those that were measured only to find the nearest of them
 
-    def measure(self, rows: np.ndarray) -> None:
-        """Compute the exact distances of these windows."""
-        if len(rows):
-            self._distances[rows] = self._history.store.distances(rows, self._query)
-            self._measured += len(rows)
+    def measure(self, rows: np.ndarray) -> np.ndarray:
+        """Compute the exact distances of these windows, and return them."""
+        self._rows.append(rows)
+        self._distances.append(self._history.store.distances(rows, self._query))
+        self._measured += len(rows)
+        return self._distances[-1]
 
-    def match(self) -> Match:
-        """Return the first of the measured windows at the least distance."""
-        candidates, distances = self._candidates, self._distances[self._candidates]
-        best = (distances <= distances.item(distances.argmin()) + DISTANCE_TOLERANCE).argmax()
-        method = self._settings.method if self._measured < len(candidates) else "exact"
+    def match(self, previous: PreviousFinalists | None) -> Match:
+        """Return the newest of the measured windows at the least distance, and note the nearest few in `previous`."""
+        rows, distances = np.concatenate(self._rows), np.concatenate(self._distances)
+        best, clocks = rank(self._history.clocks, rows, distances)
+        if previous:
+            previous.clocks, previous.distance = clocks, distances.item(best)
+        method = self._settings.method if self._measured < len(self._candidates) else "exact"
         distance = round(distances.item(best), DISTANCE_DECIMALS)
-        return Match(candidates.item(best), distance, self._tournament.operations, method)
+        return Match(rows.item(best), distance, self._tournament.operations, method)
+
+    def measure_thin(self) -> None:
+        """Measure all candidates of the index, which is quick for a small query, and the finalists of the others."""
+        is_indexed = self._history.store.is_indexed(self._candidates)
+        if len(indexed := self._candidates[is_indexed]):
+            self.measure(np.array([self._history.store.nearest_indexed(indexed, self._query)[0]]))
+            self._measured = len(indexed)
+        others = self._candidates[~is_indexed]
+        sources = self._history.entries["sources"][others].mean() if len(others) else 1
+        self.measure(self.finalists(others, self._finalist_count(LARGE_WINDOW_SOURCES, sources)))
 
     def measure_seeded(self, previous: PreviousFinalists) -> None:
         """Measure the seeds that the previous search suggests, and then the tournament's finalists among the rest.
@@ -114,57 +124,54 @@ class _Search:
         watch then enters only a random part of the history in the tournament. So does sampled input, where chance
         outweighs what a wider search would gain. A small part is measured whole, which is quicker than a tournament.
         """
-        candidates = self._candidates
-        clocks = self._history.entries["clock"][candidates]
-        count = self._finalist_count(BUSY_WINDOW_SOURCES * self._history.budget_share)
+        history, sources = self._history, self._history.mean_sources
+        count = self._finalist_count(BUSY_WINDOW_SOURCES * history.budget_share, sources)
         is_busy = count < self._settings.finalists
-        is_seed = previous.seeds(clocks, math.ceil(count * (BUSY_SEED_SHARE if is_busy else SEED_SHARE)))
-        self.measure(candidates[is_seed])
-        best_seed = int(self._distances.argmin())
-        others = candidates[~is_seed]
-        is_unchanged = self._distances[best_seed] <= previous.distance + MAX_UNCHANGED_DISTANCE
+        seed_count = math.ceil(count * (BUSY_SEED_SHARE if is_busy else SEED_SHARE))
+        seeds, others = previous.split(self._candidates, history.clocks, seed_count)
+        distances = self.measure(seeds)
+        best = int(distances.argmin())
+        is_unchanged = distances.item(best) <= previous.distance + MAX_UNCHANGED_DISTANCE
         is_partial = is_unchanged and (is_busy or self._is_sampled)
         if is_partial:
             others = self._random_part(others)
-        if not is_partial or len(others) * self._mean_sources > MAX_MEASURED_PART_SOURCES:
-            others = self.finalists(others, max(count - self._measured, 1))
-            if self._finalist_count(BUSY_WINDOW_SOURCES) < self._settings.finalists:  # the windows are large
-                others = self._tournament.winners_against(best_seed, others)
+        if not is_partial or len(others) * sources > MAX_MEASURED_PART_SOURCES:
+            others = self.finalists(others, max(count - len(seeds), 1), has_fixed_places=True)
+            if sources > BUSY_WINDOW_SOURCES:
+                others = self._tournament.winners_against(seeds.item(best), others)
         self.measure(others)
-        previous.update(clocks, self._distances[candidates])
 
-    def finalists(self, rows: np.ndarray, count: int | None = None) -> np.ndarray:
+    def finalists(
+        self, rows: np.ndarray, count: int | None = None, *, has_fixed_places: bool = False
+    ) -> np.ndarray:
         """Return the rows that are worth measuring: `count` of the rolling history, and a few of the long history.
 
         Each window of the long history is the only one of its kind, so those have a tournament of their own, with
         all the samples.
         """
-        if not len(rows):
-            return rows
-        count = count or self._finalist_count(LARGE_WINDOW_SOURCES)
+        history, tournament = self._history, self._tournament
+        count = count or self._finalist_count(LARGE_WINDOW_SOURCES, history.mean_sources)
         if len(rows) <= count:
             return rows
-        is_rolling = self._history.entries["role"][rows] == ROLLING
-        long_count = math.ceil(count / ROLLING_FINALISTS_PER_LONG)
-        rolling = self._tournament.finalists(rows[is_rolling], count)
-        long = self._tournament.finalists(rows[~is_rolling], long_count, all_samples=True)
+        rolling, long = history.split_rolling(rows)
+        if has_fixed_places:
+            rolling = tournament.finalists_in_fixed_places(rolling, count, history.size)
+        else:
+            rolling = tournament.finalists(rolling, count)
+        long = tournament.finalists(long, math.ceil(count / ROLLING_FINALISTS_PER_LONG), all_samples=True)
         return np.concatenate([rolling, long])
 
     def _random_part(self, rows: np.ndarray) -> np.ndarray:
-        """Return one of HISTORY_PARTS runs of consecutive rows, which are quick to read as they share slabs.
+        """Return one of HISTORY_PARTS runs of consecutive rows, which are quick to read as they lie together.
 
         A hash of the tick chooses it, because a rotation by tick would skip some when windows are several ticks wide.
         """
         part = zlib.crc32(f"{self._settings.seed} {self._tick}".encode()) % HISTORY_PARTS
         return rows[part * len(rows) // HISTORY_PARTS : (part + 1) * len(rows) // HISTORY_PARTS]
 
-    @cached_property
-    def _mean_sources(self) -> float:
-        return self._history.entries["sources"][self._candidates].sum().item() / len(self._candidates)
-
-    def _finalist_count(self, max_sources: float) -> int:
+    def _finalist_count(self, max_sources: float, mean_sources: float) -> int:
         """Return the setting `finalists`, reduced in proportion if the candidates average more than `max_sources`."""
-        return math.ceil(self._settings.finalists * min(1, max_sources / self._mean_sources))
+        return math.ceil(self._settings.finalists * min(1, max_sources / mean_sources))
 
 
 def check_method_speed(settings: Settings) -> None:

@@ -17,6 +17,9 @@ class WindowOrder:
         self._clocks: list[int] = []
         self._buffer, self._end = np.zeros(2 * capacity, np.int64), 2 * capacity
 
+    def __len__(self) -> int:
+        return len(self._numbers)
+
     def add(self, number: int, clock: int) -> None:
         """Add a window that is newer than all the others."""
         count = len(self._numbers)

@@ -205,10 +205,6 @@ class Slab:
         )
         return cls.restored(SlabState(marks, keys, counts.astype(np.float32), *empty))
 
-    def fill_shares(self, rows: np.ndarray, keys: np.ndarray, out: np.ndarray, out_rows: np.ndarray) -> None:
-        """Write the share of `keys[j]` in `rows[i]` to `out[out_rows[i], j]`. `out` must hold zeros."""
-        _fill_shares(self.arrays, self.rows, rows, keys, np.empty((3, len(keys)), np.int64), out, out_rows)
-
     def distances(self, rows: np.ndarray, query: QueryShares) -> np.ndarray:
         """Return the exact total variation distance of each row to the query."""
         arrays, width = self.arrays, self._width
@@ -369,17 +365,20 @@ def _insert_column_keys(arrays: SlabArrays, width: int, new_column_keys: np.ndar
         end = begin
 
 
-@kernel
-def _fill_shares(
+@inline
+def fill_from_slab(
     arrays: SlabArrays,
     filled: int,
     rows: np.ndarray,
     keys: np.ndarray,
     work: np.ndarray,
-    out: np.ndarray,
-    out_rows: np.ndarray,
+    table: np.ndarray,
+    table_columns: np.ndarray,
 ) -> None:
-    """Do the work of `Slab.fill_shares` for a slab of `filled` rows. `work` is scratch space."""
+    """Write the share of `keys[j]` in `rows[i]` to `table[j, table_columns[i]]`, which must be 0.
+
+    The slab has `filled` rows. `work` is scratch space of three lines, with an element for each key.
+    """
     # First find the keys that the slab knows: their index in `keys`, their entry, and their column or -1.
     known, entries, columns = work[0], work[1], work[2]
     found = 0
@@ -394,7 +393,7 @@ def _fill_shares(
             found += 1
     for i in range(len(rows)):
         later = arrays.marks[rows[min(i + PREFETCH_ROWS, len(rows) - 1)]]["cells"]
-        before, after, out_row = arrays.marks[rows[i]], arrays.marks[rows[i] + 1], out[out_rows[i]]
+        before, after = arrays.marks[rows[i]], arrays.marks[rows[i] + 1]
         for n in range(found):
             byte, shift, spill_marker = _cell(columns[n], arrays.whole_byte_columns[0])
             prefetch(arrays.cells, later + as_int64(byte))
@@ -407,7 +406,7 @@ def _fill_shares(
                 count = arrays.spill_counts[before["spills"] + spill]
             elif before["entries"] <= entries[n] < after["entries"]:
                 count += arrays.first_counts[entries[n]]
-            out_row[known[n]] = count / after["total"]
+            table[known[n], table_columns[i]] = count / after["total"]
 
 
 @kernel

@@ -1,10 +1,12 @@
-"""These intrinsics give kernels some processor instructions that numba does not offer."""
+"""These intrinsics give kernels some processor instructions and ways to reach memory that numba does not offer."""
 
 import sys
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -84,3 +86,35 @@ def is_among(_: Any, value: Any, choices: Any) -> Any:
         return reduce(builder.or_, [builder.icmp_signed("==", arguments[0], each) for each in options])
 
     return numba.boolean(numba.int64, numba.types.UniTuple(numba.int64, len(choices))), emit
+
+
+@intrinsic
+def arrays_at(_: Any, template: Any, places: Any) -> Any:
+    """In a kernel, `arrays_at(template, places)` is a tuple of flat arrays with the same types as `template`.
+
+    `places` holds the address and the length of each in turn, as `places_of` lists them. The caller must keep the
+    arrays alive. This is how one kernel reads many sets of arrays, since it cannot take a list.
+    """
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> Any:
+        numbers, arrays = context.make_array(places)(context, builder, arguments[1]).data, []
+        for index, kind in enumerate(template):
+            address, length = (
+                builder.load(cgutils.gep(builder, numbers, 2 * index + part)) for part in (0, 1)
+            )
+            array = context.make_array(kind)(context, builder)
+            size = context.get_constant(numba.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+            data = builder.inttoptr(address, array.data.type)
+            context.populate_array(
+                array, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+            )
+            arrays.append(array._getvalue())
+        return context.make_tuple(builder, template, arrays)
+
+    return template(template, places), emit
+
+
+def places_of(arrays: Sequence[np.ndarray]) -> list[int]:
+    """Return the address and the length of each of some flat, contiguous arrays, for `arrays_at`."""
+    assert all(array.ndim == 1 and array.flags.c_contiguous for array in arrays)
+    return [number for array in arrays for number in (array.ctypes.data, len(array))]

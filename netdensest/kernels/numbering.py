@@ -3,28 +3,45 @@
 import numpy as np
 
 from netdensest.kernels.hashing import mix64, slot_of
-from netdensest.kernels.jit import as_int64, kernel
+from netdensest.kernels.jit import as_int64, inline, kernel
 
 
 class KeyNumbers:
-    """A hash table that numbers up to `capacity` 64-bit keys from 0, in the order in which they first come."""
+    """A hash table that numbers up to `capacity` 64-bit keys from 0, in the order in which they first come.
 
-    def __init__(self, capacity: int) -> None:
-        self.keys = np.empty(capacity, np.uint64)  # by number
+    With more `slots_per_key` it takes more memory, and a search seldom needs a second probe.
+    """
+
+    def __init__(self, capacity: int, slots_per_key: int = 2) -> None:
+        self.keys = np.empty(capacity + 1, np.uint64)  # by number; the last is read for a free slot
         self.count = 0
-        self._slots = np.zeros(2 * capacity, np.uint32)  # each holds 1 + a key's number, or 0 if it is free
+        # Each holds 1 + a key's number, or 0 if it is free.
+        self.slots = np.zeros(slots_per_key * capacity + 1, np.uint32)
 
     def assign(self, keys: np.ndarray, numbers: np.ndarray) -> None:
         """Write each key's number to `numbers`, an array of uint32. The table must have room for the new keys."""
-        self.count = _assign(keys, self._slots, self.keys, self.count, numbers)
+        self.count = assign_numbers(keys, self.slots, self.keys, self.count, numbers)
+
+
+@inline
+def find_slot(slots: np.ndarray, known: np.ndarray, key: np.uint64) -> np.uint64:
+    """Return the key's slot, or the free one that it would take.
+
+    The loop has one condition, so its branch does not depend on whether the key is known.
+    """
+    slot = slot_of(mix64(key), len(slots))
+    while (slots[slot] != 0) & (known[as_int64(slots[slot]) - 1] != key):
+        slot = slot + np.uint64(1) if slot + np.uint64(1) < np.uint64(len(slots)) else np.uint64(0)
+    return slot
 
 
 @kernel
-def _assign(keys: np.ndarray, slots: np.ndarray, known: np.ndarray, count: int, numbers: np.ndarray) -> int:
+def assign_numbers(
+    keys: np.ndarray, slots: np.ndarray, known: np.ndarray, count: int, numbers: np.ndarray
+) -> int:
+    """Do the work of `KeyNumbers.assign`, and return the new count."""
     for i in range(len(keys)):
-        slot = as_int64(slot_of(mix64(keys[i]), len(slots)))
-        while slots[slot] and known[slots[slot] - 1] != keys[i]:
-            slot = slot + 1 if slot + 1 < len(slots) else 0
+        slot = find_slot(slots, known, keys[i])
         if not slots[slot]:
             known[count], slots[slot] = keys[i], count + 1
             count += 1

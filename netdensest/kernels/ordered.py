@@ -77,7 +77,7 @@ def merge_counts(
 
 
 @inline
-def insertion_index(keys: np.ndarray, key: np.uint64) -> int:
+def insertion_index(keys: np.ndarray, key: np.uint64 | int) -> int:
     """Return how many of the keys are less than or equal to `key`."""
     begin, size = 0, len(keys)
     while size > 1:

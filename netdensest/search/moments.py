@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netdensest.history.matcher import DISTANCE_DECIMALS
+from netdensest.history.index import DISTANCE_DECIMALS
 from netdensest.query.search import MOMENT_DISTANCE_TOLERANCE
 from netdensest.windows.counts import SourceCounts
 

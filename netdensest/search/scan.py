@@ -30,7 +30,7 @@ class ChunkScan:
         self._settings = settings
         self._apart = apart
         self._starts, self._ends = chunk.heads["start"], chunk.heads["end"]
-        self._tournament = Tournament(chunk, query.draw, settings, int(chunk.heads["tick"][0]))
+        self._tournament = Tournament(chunk, query, settings, int(chunk.heads["tick"][0]))
         self._measured: dict[int, Moment] = {}
         self._is_candidate = np.ones(len(chunk.heads), bool)
         self._is_candidate[[0, -1]] = False

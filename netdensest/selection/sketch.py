@@ -74,20 +74,26 @@ def _uniform(state: np.uint64) -> np.float64:
 
 
 @summing_kernel
+def pair_masses(a: np.ndarray, b: np.ndarray) -> tuple[float, float, float]:
+    """Return the fields of `Masses` for the pair with these two sketches."""
+    one, zero = np.float32(1), np.float32(0)
+    a_wins = b_wins = arrivals = waited = zero
+    for j in range(len(a)):
+        earlier = a[j] if a[j] < b[j] else b[j]
+        a_wins += one if a[j] < b[j] else zero
+        b_wins += one if b[j] < a[j] else zero
+        arrivals += one if earlier < HORIZON else zero
+        waited += earlier
+    distance = min(max(arrivals / waited - one, zero), one) if a_wins + b_wins else zero
+    return a_wins / waited, b_wins / waited, distance  # type: ignore[return-value]
+
+
+@kernel
 def _compare(
     sketches: np.ndarray, buckets: int, first: np.ndarray, second: np.ndarray, masses: Masses
 ) -> None:
     """Estimate the masses of each pair from the first `buckets` of their sketches."""
-    one, zero = np.float32(1), np.float32(0)
     for pair in range(len(first)):
-        a, b = sketches[first[pair]][:buckets], sketches[second[pair]][:buckets]
-        a_wins = b_wins = arrivals = waited = zero
-        for j in range(len(a)):
-            earlier = a[j] if a[j] < b[j] else b[j]
-            a_wins += one if a[j] < b[j] else zero
-            b_wins += one if b[j] < a[j] else zero
-            arrivals += one if earlier < HORIZON else zero
-            waited += earlier
-        masses.first[pair] = a_wins / waited
-        masses.second[pair] = b_wins / waited
-        masses.distance[pair] = min(max(arrivals / waited - 1, 0), 1) if a_wins + b_wins else 0
+        masses.first[pair], masses.second[pair], masses.distance[pair] = pair_masses(
+            sketches[first[pair]][:buckets], sketches[second[pair]][:buckets]
+        )

@@ -44,6 +44,7 @@ from netdensest.episodes.tracker import TrackerState
 from netdensest.history.archive.retention_clock import RetentionClock
 from netdensest.history.finalists import PreviousFinalists
 from netdensest.history.history import HistoryState, WindowEntry
+from netdensest.history.index import Entry, IndexState
 from netdensest.history.slab import RowMark, SlabState
 from netdensest.history.store import StoreState
 from netdensest.pipeline import AnalysisState
@@ -107,7 +108,10 @@ FIELDS: dict[type, dict[str, str]] = {
         "block_of": "slab_of",
         "row_of": "row_of",
         "sketches": "sketches",
+        "index": "index",
+        "serials": "serials",
     },
+    IndexState: {"keys": "keys", "log": "log", "bounds": "bounds"},
     SlabState: {
         "marks": "marks",
         "keys": "keys",
@@ -421,6 +425,7 @@ COLUMNS: dict[np.dtype, dict[str, str]] = {
         "vlan": "vlan",
         "is_outgoing": "is_outgoing",
     },
+    Entry: {"index": "index", "share": "share"},
     PeakEntry: {"key": "key", "peaks": "peaks", "is_group": "is_group"},
     SourceEntry: {"key": "key", "since": "since", "last": "last", "packets": "packets"},
 }

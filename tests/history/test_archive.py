@@ -12,8 +12,10 @@ from netdensest.history.archive.summary import MAX_IPV6_NAMES, RESOLUTION, Block
 from netdensest.history.archive.talker_roll_up import TalkerRollUp
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.archive.view import ArchiveView
+from netdensest.history.knockout import shares_at, tier_candidates
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis
+from netdensest.selection.sketch import estimate_masses
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND
 from netdensest.storage.blocks import BlockFiles
@@ -43,12 +45,12 @@ def test_a_tier_answers_like_a_list_of_dictionaries(seed):
     for serial in range(90):
         summary, held[serial] = random_summary()
         rows.add(entry(serial, summary))
-        rows.masses(rows.live()[-1:], rows.live()[:1])
+        rows.sketches(rows.live()[-1:])
         if rng.random() < 0.4:
             row = rng.choice(rows.live(), 1)
             del held[rows.heads["serial"][row].item()]
             rows.drop(row)
-    live, (query, counts), points = rows.live(), random_summary(), np.arange(40, dtype=np.uint32)
+    live, (query, counts), points = rows.live(), random_summary(), np.arange(40, dtype=np.uint64)
     assert len(live) > 32
     assert rows.heads["serial"][live].tolist() == list(held)
     expected = [held[serial] for serial in rows.heads["serial"][live].tolist()]
@@ -59,9 +61,12 @@ def test_a_tier_answers_like_a_list_of_dictionaries(seed):
         rows.distances(live, query), [naive.distance(e, counts) for e in expected], atol=1e-9
     )
     shares = [[naive.shares(e).get(point, 0) for point in range(40)] for e in expected]
-    np.testing.assert_allclose(rows.probabilities(live, points), shares, rtol=1e-6)
+    candidates = tier_candidates(rows, live)
+    np.testing.assert_allclose(shares_at(candidates, live, points), shares, rtol=1e-6)
+    np.testing.assert_allclose(shares_at(candidates, live, points[7:8]), np.array(shares)[:, 7:8], rtol=1e-6)
     apart = [naive.distance(e, expected[0]) for e in expected]
-    assert np.abs(rows.masses(live, np.full_like(live, live[0])).distance - apart).mean() < 0.15
+    masses = estimate_masses(candidates.sketches, live, np.full_like(live, live[0]))
+    assert np.abs(masses.distance - apart).mean() < 0.15
 
 
 def test_summaries_are_small_and_keep_the_distance():

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from netdensest.capture.synthetic import Backbone
-from netdensest.history.finalists import PreviousFinalists
+from netdensest.history.finalists import PreviousFinalists, rank
 from netdensest.history.history import History
 from netdensest.history.matcher import LARGE_WINDOW_SOURCES, find_nearest
 from netdensest.history.query import Query
 from netdensest.history.tournament import Tournament
 from netdensest.settings import Settings
+from tests import naive
 from tests.builders import SECOND, TICK, window
 
 
@@ -90,7 +91,7 @@ def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tourna
         TICK + 179,
     )
     for index in range(200, 220):
-        history.add(window(index, range(1000)), Query(window(index, range(1000)).sources))
+        history.add(window(index, range(5000)), Query(window(index, range(5000)).sources))
     assert match().method == "fast"
     assert match().operations > 0
     assert match().distance == 0
@@ -119,15 +120,48 @@ def test_a_pinned_window_outlasts_the_history_but_is_no_candidate():
 
 
 def test_the_seeds_are_a_previous_finalist_its_successor_and_the_newest():
-    clocks = np.arange(100)[::-1]
-    assert clocks[PreviousFinalists([40, 20]).seeds(clocks, 6)].tolist() == [99, 98, 97, 96, 41, 40]
+    clocks = 10 * np.arange(100)
+    seeds, others = PreviousFinalists([400, 200]).split(np.arange(100)[::-1].copy(), clocks, 6)
+    assert seeds.tolist() == [99, 98, 97, 96, 41, 40]
+    assert others.tolist() == [number for number in range(99, -1, -1) if number not in seeds]
+
+
+def test_measured_windows_are_ranked_by_distance_and_then_by_age():
+    rng = np.random.default_rng(0)
+    for size in 1, 5, 40:
+        clocks, numbers, distances = (
+            rng.permutation(50),
+            rng.permutation(50)[:size],
+            rng.integers(6, size=size) / 5,
+        )
+        order = sorted(range(size), key=lambda i: (distances[i], -clocks[numbers[i]]))
+        assert rank(clocks, numbers, distances) == (order[0], clocks[numbers[order[:8]]].tolist())
+
+
+def test_the_long_history_drops_the_window_that_is_least_separated_from_its_two_nearest():
+    rng, history = np.random.default_rng(0), History(16, 1 << 30, long_size=12)
+    store, kept, held = history.store, history.distinct_windows, {}
+    for _ in range(12):
+        sources = window(0, rng.integers(30, size=25)).sources
+        kept.add(number := store.put(Query(sources)))
+        held[number] = dict(zip(sources.keys.tolist(), sources.counts.tolist(), strict=True))
+
+    def separation(number):
+        return sum(sorted(naive.distance(held[number], held[other]) for other in held if other != number)[:2])
+
+    while len(held) > 3:
+        least, dropped = min(map(separation, held)), kept.pop_most_redundant()
+        assert separation(dropped) == pytest.approx(least, abs=1e-5)
+        del held[dropped]
+        assert kept.numbers == list(held)
 
 
 def test_a_tournament_draws_its_subsample_once_until_it_is_told_to_resample():
     history, draws = filled(range(8)), []
     query, rows = Query(window(0, [1, 2]).sources), history.all(2**62)
     settings = Settings(samples=100, fast_const=10)
-    tournament = Tournament(history.store, lambda *a: draws.append(a) or query.draw(*a), settings, 0)
+    tournament = Tournament(history.store, query, settings, 0)
+    query.draw = lambda *arguments: draws.append(arguments) or Query.draw(query, *arguments)
     assert len(tournament.finalists(rows, 4)) == 4
     assert tournament.operations == 4 * 10
     tournament.finalists(rows, 4, all_samples=True)

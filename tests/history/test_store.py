@@ -1,4 +1,4 @@
-"""These tests compare the store and its slabs with plain dictionaries."""
+"""These tests compare the store, its index and its slabs with plain dictionaries."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,10 @@ import pytest
 from netdensest.history.order import WindowOrder
 from netdensest.history.query import Query
 from netdensest.history.slab import Slab
-from netdensest.history.store import WindowStore
+from netdensest.history.store import StoreState, WindowStore
 from netdensest.kernels.numbering import KeyNumbers
 from netdensest.kernels.ordered import indices_in
+from netdensest.selection.sketch import BUCKETS
 from tests import naive
 from tests.builders import window
 
@@ -27,11 +28,13 @@ def as_dict(sources):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
     if seed % 2:
-        monkeypatch.setattr("netdensest.history.store.MIN_UNSHARED_SOURCES", 280)
+        monkeypatch.setattr("netdensest.history.slab_set.MIN_UNSHARED_SOURCES", 280)
     rng, store, held = np.random.default_rng(seed), WindowStore(30, rows_per_slab=8), {}
+    if seed < 4:
+        store.fit(0)  # so that only the smallest windows are indexed
     for _ in range(120):
         sources = random_window(rng)
-        held[store.put(sources, Query(sources).sketch)] = as_dict(sources)
+        held[store.put(Query(sources))] = as_dict(sources)
         if rng.random() < 0.7:
             store.move_to_long_term(int(rng.choice(list(held))))
         if len(held) == 30:
@@ -49,9 +52,9 @@ def test_the_store_answers_like_a_list_of_dictionaries(seed, monkeypatch):
     wanted = points[~np.any([[p in held[n] for p in points.tolist()] for n in numbers[:4]], 0)]
     expected = [naive.distance(held[anchor], held[number]) for number in numbers]
     np.testing.assert_allclose(store.distances_between(anchor, numbers), expected, atol=0.2)
-    for number in numbers[:8]:
-        one_by_one = [store.distance_between(number, other) for other in numbers]
-        assert one_by_one == store.distances_between(number, numbers).tolist()
+    indexed = numbers[store.is_indexed(numbers)]
+    expected = [naive.distance(held[indexed[0]], held[number]) for number in indexed]
+    np.testing.assert_allclose(store.distances_between(indexed[0], indexed), expected, atol=1e-6)
     assert store.absent(numbers[:4], points).tolist() == wanted.tolist()
     for number in held:
         store.drop(number)
@@ -63,7 +66,7 @@ def test_a_window_of_mostly_new_sources_takes_no_hash_index_also_after_a_restart
     held = [window(0, np.append(usual, rng.integers(2**32, size=60_000))).sources for _ in range(4)]
     sizes = []
     for sources in held:
-        store.put(sources, Query(sources).sketch)
+        store.put(Query(sources))
         sizes.append(store.nbytes)
     assert max(np.diff(sizes)) < 13 * 70_000 < sizes[0]
     numbers, restored = np.arange(4), WindowStore(8, rows_per_slab=8)
@@ -77,7 +80,7 @@ def test_a_window_of_mostly_new_sources_takes_no_hash_index_also_after_a_restart
         )
 
 
-def test_small_windows_stay_right_through_queries_that_are_never_stored():
+def test_the_index_stays_right_while_it_is_rebuilt_and_after_a_restart():
     rng, store, held = np.random.default_rng(0), WindowStore(10, rows_per_slab=8), {}
     for turn in range(300):
         query = window(
@@ -85,13 +88,18 @@ def test_small_windows_stay_right_through_queries_that_are_never_stored():
         ).sources
         if held:
             distances = {number: naive.distance(past, as_dict(query)) for number, past in held.items()}
-            number, distance = store.nearest_small(np.array(list(held)), Query(query))
-            assert distance == pytest.approx(distances[number]) == pytest.approx(min(distances.values()))
+            number, distance = store.nearest_indexed(np.array(list(held)), Query(query))
+            assert distance == pytest.approx(distances[number], abs=1e-6)
+            assert distance == pytest.approx(min(distances.values()), abs=1e-6)
         if turn % 3 == 0:
-            held[store.put(query, None)] = as_dict(query)
+            held[store.put(Query(query))] = as_dict(query)
         if len(held) == 10:
             store.drop(oldest := next(iter(held)))
             del held[oldest]
+        if turn % 70 == 69:
+            saved, store = store.snapshot(np.array(list(held))), WindowStore(10, rows_per_slab=8)
+            held = dict(enumerate(held.values()))
+            store.restore(saved, np.arange(len(held)), np.array([len(past) for past in held.values()]))
 
 
 def test_the_order_of_windows_is_that_of_a_sorted_list():
@@ -126,9 +134,11 @@ def test_halved_cells_hold_the_same_as_whole_ones(seed):
 
     held, query = [busy_window() for _ in rows], busy_window()
     assert all(slab.append(sources.keys, sources.counts) for sources in held)
-    slab, table = Slab.restored(slab.snapshot()), np.zeros((8, 6000), np.float32)
+    store, saved = WindowStore(8, rows_per_slab=8), slab.snapshot()
+    state = StoreState([saved], [False], rows * 0, rows, np.zeros((8, BUCKETS)), serials=rows + 1)
+    store.restore(state, rows, np.full(8, 5000))
+    slab, table = Slab.restored(saved), store.probabilities(rows, np.arange(6000, dtype=np.uint64))
     assert slab.arrays.whole_byte_columns[0] < 1000
-    slab.fill_shares(rows, np.arange(6000, dtype=np.uint64), table, rows)
     for row, sources in enumerate(held):
         assert dict(zip(*slab.window(row), strict=True)) == as_dict(sources)
         np.testing.assert_allclose(table[row], sources.shares_of(np.arange(6000, dtype=np.uint64)), rtol=1e-6)
@@ -149,7 +159,7 @@ def test_ordered_lookups_find_what_a_dictionary_finds(max_keys, max_wanted):
 
 
 def test_every_prefix_of_a_subsample_follows_the_window():
-    samples = Query(window(0, [1, 2, 3], [700, 200, 100]).sources).draw(250, np.random.default_rng(0))
+    samples = Query(window(0, [1, 2, 3], [700, 200, 100]).sources).draw(250, 0.3)
     for size in (25, 250):
         np.testing.assert_allclose(
             np.bincount(samples[:size].astype(int))[1:], np.array([0.7, 0.2, 0.1]) * size, atol=2.5

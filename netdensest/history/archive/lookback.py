@@ -4,13 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from msgspec.structs import replace
 
 from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.archive.summary import BlockSummary
 from netdensest.history.archive.tier import Tier
-from netdensest.history.query import draw_evenly
-from netdensest.history.tournament import Tournament
+from netdensest.history.knockout import Subsample, knock_out, tier_candidates
+from netdensest.history.query import draw_evenly, random_fraction
 from netdensest.records import MAX_SIMILAR_DISTANCE, Lookback
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND, rfc3339
@@ -85,9 +84,19 @@ def nearest_block(
         and len(rows) > settings.finalists
         and tier.entry_count(rows) > MAX_SOURCES_WITHOUT_TOURNAMENT
     ):
-        draw = partial(draw_evenly, query.keys, np.cumsum(query.counts))
-        tournament = Tournament(tier, draw, replace(settings, method="fast", n_all_pairs=0), time)
-        rows = rows[np.isin(rows, tournament.finalists(rows, settings.finalists, all_samples=True))]
+        start = random_fraction(settings.seed, time)
+        keys = draw_evenly(
+            query.keys.astype(np.uint64), np.cumsum(query.counts, dtype=np.int64), settings.samples, start
+        )
+        finalists, _ = knock_out(
+            tier_candidates(tier, rows),
+            rows.copy(),
+            Subsample(keys),
+            settings.samples,
+            settings.finalists,
+            settings.test,
+        )
+        rows = rows[np.isin(rows, finalists)]
     distances = tier.distances(rows, query).round(LOOKBACK_DECIMALS)
     return int(rows[distances.argmin()]), float(distances.min())
 

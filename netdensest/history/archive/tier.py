@@ -4,21 +4,26 @@ A count that a byte cannot hold is spread over several entries with the same key
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from netdensest.history.archive.summary import NO_NAMES, RESOLUTION, BlockSummary
-from netdensest.kernels.jit import kernel
-from netdensest.kernels.ordered import bisect
+from netdensest.kernels.jit import as_int64, inline, kernel, summing_kernel
+from netdensest.kernels.numbering import KeyNumbers, find_slot
+from netdensest.kernels.ordered import insertion_index
 from netdensest.kernels.pages import reserve
-from netdensest.selection.hypotheses import Masses
-from netdensest.selection.sketch import estimate_masses, sketch
+from netdensest.selection.sketch import sketch
 
 MAX_ENTRY_COUNT = 255  # what a byte holds
 ENTRY_BYTES = 5  # a 32-bit key and an 8-bit count
 BUCKETS = 512  # in a block's sketch, which is made when a tournament first needs it
 INITIAL_ROWS = 8192  # reserved at first; they take address space, but no memory until they are used
 INITIAL_ROWS_PER_WATCH = 256  # the same where there may be many watches
+SLOTS_PER_QUERY_SOURCE = 16  # in the table of a query's sources, which every entry is looked up in
+MAX_ENTRIES_PER_SEARCH = (
+    8  # with more entries than this for each wanted source, binary search beats reading them all
+)
 ROWS_PER_DEAD_ROW = 32  # a tier is repacked when more than one row in this many has been dropped
 
 BlockHead = np.dtype(
@@ -48,6 +53,15 @@ BlockHead = np.dtype(
 """What is known of a block apart from its sources. Block files hold it in this layout. Times are nanoseconds."""
 
 ROW_BYTES = BlockHead.itemsize + 18  # with its bound, its total and two flags
+
+
+class TierArrays(NamedTuple):
+    """The arrays of a tier, in the form that kernels take."""
+
+    keys: np.ndarray  # ascending within a row
+    counts: np.ndarray
+    bounds: np.ndarray  # row r lies between bounds[r] and bounds[r + 1]
+    totals: np.ndarray  # the sum of each row's counts
 
 
 @dataclass(slots=True)
@@ -80,7 +94,7 @@ class StoredBlock:
 
 
 class Tier:
-    """The blocks that are `width` nanoseconds wide, each a row. It implements `Hypotheses`.
+    """The blocks that are `width` nanoseconds wide, each a row.
 
     A dropped row stays in place, dead, until the tier is repacked.
     """
@@ -168,27 +182,25 @@ class Tier:
     def summary(self, row: int) -> BlockSummary:
         return self.block(row).summary
 
+    @property
+    def arrays(self) -> TierArrays:
+        return TierArrays(self._keys, self._counts, self._bounds, self._totals)
+
     def distances(self, rows: np.ndarray, query: BlockSummary) -> np.ndarray:
         """Return the total variation distance of each row's summary to the query."""
-        distances = np.empty(len(rows))
-        _measure(
-            self._keys, self._counts, self._bounds, self._totals, rows, query.keys, query.shares, distances
-        )
+        distances, sources = np.empty(len(rows)), KeyNumbers(len(query.keys), SLOTS_PER_QUERY_SOURCE)
+        sources.assign(query.keys.astype(np.uint64), np.empty(len(query.keys), np.uint32))
+        _measure(self.arrays, rows, sources.slots, sources.keys, np.append(0, query.shares), distances)
         return distances
 
-    def probabilities(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        table = np.zeros((len(rows), len(points)), np.float32)
-        _look_up(self._keys, self._counts, self._bounds, self._totals, rows, points, table)
-        return table
-
-    def masses(self, first: np.ndarray, second: np.ndarray, samples: int | None = None) -> Masses:
-        rows = np.append(first, second)
-        for row in np.unique(rows[~self._is_sketched[rows]]).tolist():
+    def sketches(self, rows: np.ndarray) -> np.ndarray:
+        """Return the sketches by row, after making those of these rows that are missing."""
+        for row in rows[~self._is_sketched[rows]].tolist():
             summary = self.summary(row)
             self._sketches[row] = sketch(summary.keys.astype(np.uint64), summary.shares, BUCKETS)
             self._is_sketched[row] = True
             self._sketch_count += 1
-        return estimate_masses(self._sketches, first, second, samples)
+        return self._sketches
 
     def _allocate(self, rows: int) -> None:
         """Move to arrays with space for `rows` rows. The sketches are discarded, and made again on demand."""
@@ -233,48 +245,57 @@ def _compact(keys: np.ndarray, counts: np.ndarray, bounds: np.ndarray, live: np.
     bounds[len(live)] = used
 
 
-@kernel
+@summing_kernel
 def _measure(
-    keys: np.ndarray,
-    counts: np.ndarray,
-    bounds: np.ndarray,
-    totals: np.ndarray,
+    tier: TierArrays,
     rows: np.ndarray,
-    query_keys: np.ndarray,
-    query_shares: np.ndarray,
+    slots: np.ndarray,
+    keys: np.ndarray,
+    shares: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write 1 − Σ min(query, row) for each row to `out`, by merging the two lists of keys without branches.
+    """Write 1 − Σ min(query, row) for each row to `out`.
 
-    `used` is the part of the query's share that earlier entries of the same key have matched.
+    `slots` and `keys` are the query's `KeyNumbers`, and `shares` holds a 0 and then its shares. `before` is the
+    count of the earlier entries with the same key, which have used up a part of the query's share.
     """
-    for i, row in enumerate(rows):
-        entry, end, j = np.uint64(bounds[row]), np.uint64(bounds[row + 1]), np.uint64(0)
-        overlap, used, unit = 0.0, 0.0, 1 / totals[row]
-        while entry < end and j < np.uint64(len(query_keys)):
-            key, wanted = keys[entry], query_keys[j]
-            common = min(counts[entry] * unit, query_shares[j] - used) * (key == wanted)
-            overlap += common
-            used = (used + common) * (key <= wanted)  # zero again when the query's next key comes up
-            entry, j = entry + np.uint64(key <= wanted), j + np.uint64(key > wanted)
+    for i in range(len(rows)):
+        overlap, unit, before, last = 0.0, 1 / tier.totals[rows[i]], 0, np.uint64(0)
+        for entry in range(np.uint64(tier.bounds[rows[i]]), np.uint64(tier.bounds[rows[i] + 1])):
+            key, count = np.uint64(tier.keys[entry]), as_int64(tier.counts[entry])
+            before *= key == last
+            left = shares[slots[find_slot(slots, keys, key)]] - before * unit
+            overlap += max(min(count * unit, left), 0.0)
+            before, last = before + count, key
         out[i] = max(1 - overlap, 0.0)
 
 
-@kernel
-def _look_up(
-    keys: np.ndarray,
-    counts: np.ndarray,
-    bounds: np.ndarray,
-    totals: np.ndarray,
+@inline
+def fill_from_tier(
+    tier: TierArrays,
     rows: np.ndarray,
-    points: np.ndarray,
+    slots: np.ndarray,
+    keys: np.ndarray,
+    begin: int,
+    end: int,
     table: np.ndarray,
 ) -> None:
-    """Write each row's share of each point to `table`, adding up the entries of a repeated key."""
-    for i, row in enumerate(rows):
-        start = bounds[row]
-        for j, point in enumerate(points):
-            entry, count = bisect(keys[start : bounds[row + 1]], point), 0
-            while entry >= 0 and keys[start + entry] == point:
-                entry, count = entry - 1, count + counts[start + entry]
-            table[i, j] = count / totals[row]
+    """Write the share of `keys[j]` in `rows[i]` to `table[j, i]`, which must be 0, for j from `begin` to `end`.
+
+    `slots` and `keys` are a `KeyNumbers`. The table's last line takes the other sources' shares, which saves a branch.
+    """
+    for i in range(len(rows)):
+        start, stop, unit = tier.bounds[rows[i]], tier.bounds[rows[i] + 1], 1 / tier.totals[rows[i]]
+        if stop - start > MAX_ENTRIES_PER_SEARCH * (end - begin):
+            for j in range(begin, end):
+                entry, count = start + insertion_index(tier.keys[start:stop], keys[j]) - 1, 0
+                while entry >= start and tier.keys[entry] == keys[j]:
+                    entry, count = entry - 1, count + tier.counts[entry]
+                table[j, i] = count * unit
+            continue
+        count, last = 0, np.uint64(0)
+        for entry in range(start, stop):
+            key = np.uint64(tier.keys[entry])
+            count, last = count * (key == last) + tier.counts[entry], key
+            j = as_int64(slots[find_slot(slots, keys, key)]) - 1
+            table[j if begin <= j < end else len(table) - 1, i] = count * unit
