@@ -1,7 +1,9 @@
 """Wires the stages of the analysis for one watch. `windows/intake.py` has made the input into windows.
 
-Window ──▶ match ──▶ store ──▶ roll up ──▶ detect and follow ──▶ archive ──▶ Results
-           history   history   windows     detect, episodes      history
+each window:  match ──▶ store ──▶ roll up ──▶ its record
+              history   history   windows
+each step:    judge and learn ──▶ follow episodes ──▶ archive ──▶ their records
+              detect              episodes            history
 """
 
 from copy import deepcopy
@@ -13,7 +15,7 @@ from netdensest.detect.constants import SCALE_TICKS
 from netdensest.detect.detector import Detector
 from netdensest.detect.link import LinkModel
 from netdensest.detect.novelty import Distance, distance_to_normal
-from netdensest.detect.step import StepWindow
+from netdensest.detect.step import Step, StepWindow
 from netdensest.episodes.record_builder import AsnLookup, EpisodeSnapshot, RecordBuilder
 from netdensest.episodes.recovery import Recovery
 from netdensest.episodes.signatures import SignatureIndex
@@ -109,45 +111,73 @@ class Analysis:
         self._tracker = Tracker(self._link, self.history, self.archive, self._records, is_live=is_live)
         self.recovery = Recovery(self._tracker, self._link, self.history, self._records)
         self._relearning_wanted, self._acceptances_wanted = False, set[int]()
+        self._step: Step | None = None  # that is being gathered
+        self._step_records: list[WindowRecord] = []
+        self._has_new_lookbacks = False  # that no record has shown
         self.settings = settings
 
+    @property
+    def has_open_step(self) -> bool:
+        return self._step is not None
+
     def process(self, window: Window, query: Query) -> Results:
-        """Take the next window through every stage."""
+        """Match the next window and add it to the step. If that is complete, or ends before it, judge the step."""
+        results = self.close_step() if self._step and not self._step.continues_with(window) else Results()
         self._relearning_wanted |= window.resets_baseline
         record, distance = self._match(window, query)
         self.history.add(window, query)
-        each = self._rolled_up(window, distance)
-        record.learning, snapshots = self._link.novelty.is_learning, []
+        each, link, snapshots = self._rolled_up(window, distance), self._link, []
+        record.learning = link.novelty.is_learning
         if window.is_partial or not window.is_judged:  # to the signals, it is a gap
-            self._link.clock.interrupt()
+            link.clock.interrupt()
             record.blind = dict.fromkeys(KINDS, "learning")
+            self._archive_window(record, each)
         else:
-            snapshots = self._judge([each])
-            record.blind = self._link.blind
-        record.novelty, record.novel = round(each.novelty, 2), each.novelty >= self._detector.novel_from
+            step = self._step = self._step or self._detector.new_step(window)
+            self._detector.score(each)
+            step.add(each)
+            self._step_records.append(record)
+            if is_complete := step.is_complete:
+                snapshots = self._judge(step)
+            novelty = self._detector.shown_novelty(each, self._tracker)
+            record.novelty, record.novel = round(novelty, 2), novelty >= self._detector.novel_from
+            record.blind = link.blind
+            if is_complete:
+                self._archive_step(step)
         if open_records := self.recovery.open_records:
             record.episodes = [each.episode for each in open_records]
             record.episode = max(record.episodes)
-        self._remember(record, each)
-        return Results([record]).add(snapshots)
+        if self._has_new_lookbacks:
+            record.lookback, self._has_new_lookbacks = self.lookbacks.latest or msgspec.UNSET, False
+        results.records.append(record)
+        return results.add(snapshots) if snapshots else results
+
+    def close_step(self) -> Results:
+        """Judge the windows that wait, however few they are. Call this at the end, and before a snapshot."""
+        if not (step := self._step):
+            return Results()
+        snapshots = self._judge(step)
+        self._archive_step(step)
+        return Results().add(snapshots)
 
     def silence(self, since: int, until: int) -> Results:
         """Note that a live link has sent nothing between these times."""
-        tracker, seconds = self._tracker, (until - since) / SECOND
+        results, tracker, seconds = self.close_step(), self._tracker, (until - since) / SECOND
         if self.recovery.counts_silence(seconds):
             tracker.begin(until // self.settings.window, until)
             if alarm := self._detector.wait(since, until, may_alarm=self.recovery.may_be_loss(seconds)):
                 tracker.take(alarm)
             tracker.wait(until)
-        return Results().add(self.recovery.pop_snapshots())
+        return results.add(self.recovery.pop_snapshots())
 
     def retire(self) -> Results:
         """End the open episodes, because the watch is gone."""
+        results = self.close_step()
         self._tracker.retire()
-        return Results().add(self.recovery.pop_snapshots())
+        return results.add(self.recovery.pop_snapshots())
 
     def interrupt(self) -> None:
-        """Take the time before the next window as a gap, as after a restart or a step of the clock."""
+        """Take the time before the next window as a gap, as after a restart. No step may be open."""
         if self._link.clock.last_end is not None:
             self._link.clock.interrupt()
 
@@ -252,7 +282,8 @@ class Analysis:
             bytes=window.bytes,
             watch=self.watch,
         )
-        return record, distance_to_normal(history, match, window, query, settings)
+        unjudged = self._step.length + 1 if self._step else 0
+        return record, distance_to_normal(history, match, window, query, settings, unjudged)
 
     def _rolled_up(self, window: Window, distance: Distance | None) -> StepWindow:
         block = Block.of(window)
@@ -262,10 +293,10 @@ class Analysis:
             window, distance, block, self._roll_up.close_before(block.end), self._roll_up.add(block)
         )
 
-    def _judge(self, step: list[StepWindow]) -> list[EpisodeSnapshot]:
+    def _judge(self, step: Step) -> list[EpisodeSnapshot]:
         """Give the step to the detector, and its alarms to the tracker. Return what became of episodes."""
-        tracker, last = self._tracker, step[-1].window
-        self.recovery.before_step(step[0].window, last)
+        tracker, last = self._tracker, step.windows[-1].window
+        self.recovery.before_step(step.windows[0].window, last)
         tracker.begin(last.tick, last.start)
         if (self._relearning_wanted or self._acceptances_wanted) and not self.recovery.is_catching_up:
             self._take_requests()
@@ -281,14 +312,18 @@ class Analysis:
             self._tracker.accept(episode)
         self._relearning_wanted, self._acceptances_wanted = False, set()
 
-    def _remember(self, record: WindowRecord, each: StepWindow) -> None:
-        archive, window, is_kept = self.archive, each.window, False
+    def _archive_step(self, step: Step) -> None:
+        for record, each in zip(self._step_records, step.windows, strict=True):
+            self._archive_window(record, each)
+        self._step, self._step_records = None, []
+
+    def _archive_window(self, record: WindowRecord, each: StepWindow) -> None:
+        archive, window = self.archive, each.window
         for block in each.closed_before:
-            is_kept |= self.lookbacks.add(block)
+            self._has_new_lookbacks |= self.lookbacks.add(block)
         archive.observe_window(record, window.start)
         if self._counts_talkers and (0 in archive.scales or not window.is_partial):
             archive.talkers.add_window(window)
         for block in (each.block, *each.completed):
-            is_kept |= block.scale in archive.scales and self.lookbacks.add(block)
-        if is_kept:
-            record.lookback = self.lookbacks.latest or msgspec.UNSET
+            if block.scale in archive.scales:
+                self._has_new_lookbacks |= self.lookbacks.add(block)

@@ -83,6 +83,7 @@ def warm_up_analysis(windows: Iterable[Window] = ()) -> None:
     analysis = Analysis(SETTINGS)
     for window in windows or map(_window, range(FIRST_TICK, 2 * FIRST_TICK), _traffic()):
         analysis.process(window, Query(window.sources))
+    analysis.close_step()
     analysis.remember_open_blocks()
     Analysis(SETTINGS).restore(analysis.snapshot())
     _warm_up_tournaments()

@@ -6,6 +6,7 @@ are in `episodes/constants.py`.
 
 # Time scales and warm-up
 SCALE_TICKS = 1, 8, 64, 512  # in a block of each scale; a weak or slow attack shows only at a coarse one
+STEP_SAMPLES = 4096  # with so many, a step is judged before it has lasted a second
 LEARNING_WINDOWS = 94  # before anything is reported
 UNTYPICAL_WINDOWS = 32  # after a start or a gap, in which most sources are new, so no reading is learned
 SETTLING_BLOCKS = 4  # the fewest that a scale leaves unjudged after a start or a gap

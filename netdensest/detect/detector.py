@@ -1,6 +1,8 @@
 """The one entry point of detection: a step goes in, and alarms come out."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from statistics import median_high
 from typing import NamedTuple, Protocol
 
 from netdensest.detect.constants import NOVEL_SPREADS, SCALE_TICKS
@@ -14,7 +16,8 @@ from netdensest.detect.step import Step, StepWindow
 from netdensest.history.history import History
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND, format_duration
-from netdensest.windows.blocks import Block
+from netdensest.windows.blocks import Block, joined
+from netdensest.windows.windower import Window
 
 
 class SilenceAlarm(NamedTuple):
@@ -70,45 +73,61 @@ class Detector:
         """The novelty from which a window is novel."""
         return NOVEL_SPREADS / self.settings.sensitivity
 
+    def new_step(self, first: Window) -> Step:
+        """Return an empty step for this window. It ends with the flood signal's part, so that no flood waits for it.
+
+        It is a single window until the finest scale has all the readings that it needs.
+        """
+        link = self._link
+        is_young = link.novelty.is_learning or not link.signals.scales[0].is_trusted
+        pause = abs(first.start - (link.clock.last_end or 0))
+        return Step(0 if is_young else link.floods.seconds_left * SECOND - pause)
+
+    def score(self, each: StepWindow) -> None:
+        """Give a new window its novelty."""
+        if each.distance:
+            each.novelty = self._link.novelty.score(each.distance.value, each.window.samples)
+
+    def shown_novelty(self, each: StepWindow, reported: ReportedTraffic) -> float:
+        """Return a window's novelty, or 0 if that may only show that the normal windows are old."""
+        if reported.is_open:
+            return each.novelty if reported.active_until == self._link.clock.now else 0.0
+        return each.novelty if each.distance and each.distance.is_fresh else 0.0
+
     def judge(self, step: Step, reported: ReportedTraffic) -> Iterator[Alarm]:
         """Yield the step's alarms, and learn the rest of its traffic. Its windows must be the history's newest.
 
-        The caller is to act on each alarm before it takes the next, so that `reported` is up to date.
+        The caller is to act on each alarm before it takes the next, so that `reported` is up to date. The buffers
+        and the open episodes take each window by itself, so an episode's times are right to a window.
         """
-        [each] = step
-        link, window = self._link, each.window
+        link, windows, settings = self._link, step.windows, self.settings
+        clock, budget_share, ends = link.clock, self._history.budget_share, list[float]()
         self._was_silent = False
-        earlier = link.clock.now
-        had_gap = link.advance(window, self.settings.window, is_calm=not reported.is_open)
-        for block in each.closed_before:
-            yield from self._source_alarms(block, reported)
-        reported.pass_time(link.clock.now - window.duration / SECOND, each.block.end if had_gap else None)
-        each.novelty = link.novelty.score(each.distance.value, window.samples) if each.distance else 0.0
-        stats = link.add(
-            window,
-            each.block,
-            link.clock.now - earlier,
-            each.novelty,
-            self._history.budget_share,
-            is_calm=reported.is_calm,
-        )
-        link.signals.count_new_sources(*reported.follow(stats))
-        if span := link.floods.add(window, stats.seconds, self.settings):
-            yield from self._flood_alarms(span, reported)
-        distance = None if reported.is_open else self._judged_distance(each)
-        yield from self._source_alarms(each.block, reported, distance)
-        for block in each.completed:
-            yield from self._source_alarms(block, reported)
-        reported.pass_time(link.clock.now)
-        link.novelty.windows += 1
-        if reported.active_until == link.clock.now:
-            return
-        if each.distance and each.distance.is_fresh:
-            link.novelty.learn(each.distance.value, window.samples)
-        if distance is None:
-            each.novelty = 0.0
-        if each.novelty < self.novel_from:  # or a short burst would hide a later attack like it
-            self._history.mark_newest_normal()
+        for each in windows:
+            window, earlier, is_open = each.window, clock.now, reported.is_open
+            had_gap = link.advance(window, settings.window, is_calm=not is_open)
+            for block in each.closed_before:
+                yield from self._source_alarms(block, reported)
+                is_open = reported.is_open
+            if is_open or not ends:
+                reported.pass_time(clock.now - window.duration / SECOND, each.block.end if had_gap else None)
+            is_calm = not is_open or reported.is_calm
+            stats = link.add(
+                window, each.block, clock.now - earlier, each.novelty, budget_share, is_calm=is_calm
+            )
+            ends.append(clock.now)
+            unexplained = reported.follow(stats) if is_open else (stats.new_sources, stats.repeating_sources)
+            link.signals.count_new_sources(*unexplained)
+            if span := link.floods.add(window, stats.seconds, settings):
+                yield from self._flood_alarms(span, reported)
+            if each is windows[-1]:
+                was_open = reported.is_open
+                block = joined([each.block for each in windows], scale=0)
+                yield from self._source_alarms(block, reported, None if was_open else self._distance(windows))
+            for block in each.completed:
+                yield from self._source_alarms(block, reported)
+        reported.pass_time(clock.now)
+        self._learn_windows(windows, bisect_right(ends, reported.active_until), was_open=was_open)
 
     def wait(self, since: int, until: int, *, may_alarm: bool) -> SilenceAlarm | None:
         """Count the time for which a live link has sent nothing. Return an alarm when that first is unusual."""
@@ -127,11 +146,29 @@ class Detector:
         self._link.replace_with(LinkModel())
         self._history.forget_normal()
 
-    def _judged_distance(self, each: StepWindow) -> float | None:
-        """Return the distance that the signal for the mix reads, which is corrected for a window of few samples."""
-        if not each.distance or not each.distance.is_fresh:
-            return None
-        return each.distance.value / self._link.novelty.noise_factor(each.window.samples)
+    def _learn_windows(self, windows: list[StepWindow], unusual: int, *, was_open: bool) -> None:
+        """Learn the distances of a step's windows, and mark them normal. The first so many are `unusual`."""
+        novelty, novel_from, is_normal = self._link.novelty, self.novel_from, [False] * unusual
+        novelty.windows += len(windows)
+        for each in windows[unusual:]:
+            if each.distance and each.distance.is_fresh:
+                novelty.learn(each.distance.value, each.window.samples)
+                is_normal.append(
+                    was_open or each.novelty < novel_from
+                )  # a burst must not hide an attack like it
+            else:
+                is_normal.append(True)
+        self._history.mark_newest(is_normal)
+
+    def _distance(self, windows: list[StepWindow]) -> float | None:
+        """Return the distance that the signal for the mix reads, which is corrected for windows of few samples."""
+        novelty = self._link.novelty
+        distances = [
+            each.distance.value / novelty.noise_factor(each.window.samples)
+            for each in windows
+            if each.distance and each.distance.is_fresh
+        ]
+        return median_high(distances) if distances else None
 
     def _source_alarms(
         self, block: Block, reported: ReportedTraffic, distance: float | None = None

@@ -27,14 +27,15 @@ class Distance(Struct, frozen=True):
 
 
 def distance_to_normal(
-    history: History, match: Match | None, window: Window, query: Query, settings: Settings
+    history: History, match: Match | None, window: Window, query: Query, settings: Settings, unjudged: int = 0
 ) -> Distance | None:
     """Find the nearest window that is marked normal. Call this before the window joins the history.
 
-    Most often the window's `match` is normal, and no second search is needed.
+    Most often the window's `match` is normal, and no second search is needed. The history's last `unjudged`
+    nanoseconds are the step that is being gathered, and none of them is marked yet.
     """
     now = history.clock(window)
-    until = now - history.age_limit(now, settings.min_age)
+    until = now - max(history.age_limit(now, settings.min_age), unjudged)
     if match and not history.is_normal(match.number):
         match = find_nearest(
             history, history.normal(until), window, query, settings, history.previous_normal_finalists

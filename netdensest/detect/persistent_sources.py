@@ -31,6 +31,7 @@ class SourceSpan:
     sources: SourceCounts = NO_SOURCES
     blocks: int = 0
     nanoseconds: int = 0
+    extra_windows: int = 0  # of the blocks that are steps, beyond one each
 
 
 @dataclass
@@ -49,11 +50,12 @@ class PersistentSources:
         if not len(usual.keys):
             return PersistenceStats(0, 0, NO_SOURCES, 1.0, 0.0)
         missed, ratios = np.empty(len(usual.keys), np.int64), np.empty(len(usual.keys))
-        length_ratio = min((block.end - block.start) * span.blocks / span.nanoseconds, 1.0)
+        blocks = (span.blocks + span.extra_windows) / block.step_windows  # like this one, that the span holds
+        length_ratio = min((block.end - block.start) * blocks / span.nanoseconds, 1.0)
         min_packets = MIN_EXPECTED_SAMPLES * max(block.min_exact_count, block.packets / block.samples)
         keys, counts = block.sources.keys, block.sources.counts
         present, expected, absent, volume, largest_absent = _compare(
-            usual.keys, usual.counts, span.blocks, keys, counts, length_ratio, min_packets, missed, ratios
+            usual.keys, usual.counts, blocks, keys, counts, length_ratio, min_packets, missed, ratios
         )
         if is_early:
             return PersistenceStats(present, 0, NO_SOURCES, volume, 0.0)
@@ -74,6 +76,7 @@ class PersistentSources:
         else:
             span.sources = sources
         span.blocks += 1
+        span.extra_windows += block.step_windows - 1
         span.nanoseconds += block.end - block.start
         if span.blocks == SPAN_BLOCKS:
             self.last.sources = self.last.sources.among(span.sources.keys)
@@ -100,7 +103,7 @@ def _add_if_present(
 def _compare(
     persistent: np.ndarray,
     totals: np.ndarray,
-    blocks: int,
+    blocks: float,
     keys: np.ndarray,
     counts: np.ndarray,
     length_ratio: float,

@@ -36,9 +36,12 @@ class Exclusion(Struct, frozen=True):
 
 @dataclass
 class Scale:
-    """Runs each source signal on the blocks of one width, and learns from the calm ones after a delay."""
+    """Runs each source signal on the blocks of one width, and learns from the calm ones after a delay.
 
-    suspended_blocks: int  # that are yet to be learned without being judged
+    The blocks of the finest scale are steps. All that it learns is for one window, so it holds for any length.
+    """
+
+    suspended_blocks: int  # that are yet to be learned without being judged; at the finest scale, windows
     new_sources: NewSources = field(default_factory=NewSources)
     repeating_sources: RepeatingNewSources = field(default_factory=RepeatingNewSources)
     heavy: Heavy = field(default_factory=Heavy)
@@ -57,6 +60,11 @@ class Scale:
         """The signals, the most specific first."""
         return self.new_sources, self.repeating_sources, self.heavy, self.loss, self.shift
 
+    @property
+    def is_trusted(self) -> bool:
+        """Whether its thresholds have enough readings not to be widened."""
+        return self.heavy.threshold.widening == self.new_sources.threshold.widening == 1
+
     def judge(
         self,
         block: Block,
@@ -66,10 +74,11 @@ class Scale:
         sensitivity: float | None,
     ) -> list[SourceAlarm]:
         """Return the block's alarms. Without a sensitivity the signals only learn."""
-        new, repeating = self.new_count, self.repeating_count
+        windows = block.step_windows
+        new, repeating = self.new_count / windows, self.repeating_count / windows
         self.new_count = self.repeating_count = 0
         if self.suspended_blocks:
-            self.suspended_blocks -= 1
+            self.suspended_blocks = max(self.suspended_blocks - windows, 0)
             self._learn(block, exclusions)
             return []
         self.unlearned.append(block)
@@ -82,6 +91,7 @@ class Scale:
         usual = self.heavy.block_packets
         stats = BlockStats(
             block,
+            windows,
             sources,
             persistence,
             new,
@@ -125,7 +135,7 @@ class Scale:
                 without_senders = without_senders.without(exclusion.senders)
                 without_candidates = without_candidates.without(exclusion.candidates)
         if self.usual and not self.suspended_blocks:
-            self.widths.learn((block.end - self.usual.end) / SECOND)
-        self.heavy.learn(without_senders)
+            self.widths.learn((block.end - self.usual.end) / SECOND / block.step_windows)
+        self.heavy.learn(without_senders, block.step_windows)
         self.persistent.learn(block, without_candidates)
         self.usual = block

@@ -24,17 +24,17 @@ class SourcePeaks:
     size: int = 0
     peak_floor: float = 0.0  # the lowest count among the last block's busy sources; no peak is taken as lower
 
-    def learn(self, sources: SourceCounts) -> None:
-        """Raise the peaks of a block's busiest sources."""
+    def learn(self, sources: SourceCounts, windows: int = 1) -> None:
+        """Raise the peaks of a block's busiest sources to their counts, divided by `windows`."""
         self.peak_floor = 0.0
         if len(sources.keys) > BUSY_SOURCES:
             sources = sources.busiest(BUSY_SOURCES)
-            self.peak_floor = float(sources.counts.min())
+            self.peak_floor = int(sources.counts.min()) / windows
         keys, counts = sources.keys, sources.counts
         if self.size + len(keys) > len(self.keys):
             capacity = self.size * 3 // 2 + BUSY_SOURCES
             self.keys, self.peaks = np.resize(self.keys, capacity), np.resize(self.peaks, capacity)
-        self.size = _raise_peaks(self.keys, self.peaks, self.size, keys, counts)
+        self.size = _raise_peaks(self.keys, self.peaks, self.size, keys, counts, windows)
 
     def decay(self, factor: float) -> None:
         """Multiply the peaks by `factor`, and drop the lowest if there are too many."""
@@ -61,7 +61,7 @@ class SourcePeaks:
 
 @kernel
 def _raise_peaks(
-    known: np.ndarray, peaks: np.ndarray, size: int, keys: np.ndarray, counts: np.ndarray
+    known: np.ndarray, peaks: np.ndarray, size: int, keys: np.ndarray, counts: np.ndarray, windows: int
 ) -> int:
     """Insert or raise each source's peak. Return the table's new size."""
     for i in range(len(keys)):
@@ -72,7 +72,7 @@ def _raise_peaks(
             shift_elements(peaks, index, size, 1)
             known[index], peaks[index] = keys[i], 0
             size += 1
-        peaks[index] = max(peaks[index], counts[i])
+        peaks[index] = max(peaks[index], counts[i] / windows)
     return size
 
 

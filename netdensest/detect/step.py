@@ -1,7 +1,12 @@
-"""A step is the consecutive windows that are judged, learned and archived together."""
+"""A step is the consecutive windows that are judged, learned and archived together.
+
+Each call of the signals has a fixed cost, which on a thin link is far more than that of a window's few packets. So
+windows are gathered until they have enough samples, or last about a second.
+"""
 
 from msgspec import Struct
 
+from netdensest.detect.constants import STEP_SAMPLES
 from netdensest.detect.novelty import Distance
 from netdensest.windows.blocks import Block
 from netdensest.windows.windower import Window
@@ -18,4 +23,28 @@ class StepWindow(Struct):
     novelty: float = 0.0
 
 
-Step = list[StepWindow]
+class Step:
+    """The windows that have been matched, and wait to be judged. `max_length` is in nanoseconds."""
+
+    def __init__(self, max_length: float) -> None:
+        self.windows: list[StepWindow] = []
+        self._max_length = max_length
+        self._samples = self.length = self._end = 0
+
+    def continues_with(self, window: Window) -> bool:
+        """Whether a window may join. It must follow the last one directly, and be about as wide as the others."""
+        is_ordinary = window.is_judged and not (window.is_partial or window.resets_baseline)
+        return is_ordinary and window.start == self._end and window.duration <= 2 * self.length
+
+    def add(self, each: StepWindow) -> None:
+        self.windows.append(each)
+        self._samples += each.window.samples
+        self.length += each.window.duration
+        self._end = each.block.end
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether to judge it now. One of several windows goes on if it would leave only a short rest of its time."""
+        left = self._max_length - self.length
+        is_even = len(self.windows) == 1 or 3 * left > self.length
+        return left <= 0 or (self._samples >= STEP_SAMPLES and is_even)

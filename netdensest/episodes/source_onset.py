@@ -9,6 +9,7 @@ from netdensest.describe.attribution import BackgroundArrivals
 from netdensest.detect.recent import RecentWindows, WindowStats, change_point
 from netdensest.detect.signals.signal import SourceAlarm
 from netdensest.detect.source_signals import SOURCE_KINDS, SourceSignals
+from netdensest.detect.source_table import SourceTable
 from netdensest.episodes.activity import NewSourceActivity
 from netdensest.episodes.constants import (
     MAX_HEAVY_SOURCES,
@@ -26,7 +27,7 @@ from netdensest.episodes.selector import RATE_SECONDS, rates
 from netdensest.episodes.source_selector import SourceSelector
 from netdensest.settings.units import SECOND
 from netdensest.windows.blocks import Block
-from netdensest.windows.counts import SourceCounts
+from netdensest.windows.counts import NO_SOURCES, SourceCounts
 
 
 def episode_for(
@@ -37,6 +38,8 @@ def episode_for(
     unreported = [stats for stats in recent.last(alarm.seconds) if stats.now > reported_until]
     evidence = _from_onset(alarm, unreported, signals) if unreported else []
     if not evidence or not (usual := signals.usual_block(evidence[0].block.start)):
+        return None
+    if alarm.kind == "loss" and _came_with_a_crowd(alarm.missing, episodes, signals.source_table):
         return None
     others = [episode for episode in episodes if episode.is_open]
     if alarm.kind == "shift":
@@ -73,6 +76,15 @@ def silence_episode(why: str, began: float, began_at: int, usual: Block) -> Epis
 def block_rate(block: Block) -> float:
     """Return the block's packets per `RATE_SECONDS`."""
     return block.packets * RATE_SECONDS * SECOND / (block.end - block.start)
+
+
+def _came_with_a_crowd(missing: SourceCounts, episodes: Sequence[Episode], table: SourceTable) -> bool:
+    """Whether most of these sources were new as a crowd began. The onset of a ramp leaves its first ones out."""
+    since, is_theirs = table.entries_of(missing.keys)["since"], np.zeros(len(missing), bool)
+    for episode in episodes:
+        if episode.selector.has_new_sources:
+            is_theirs |= np.abs(since - episode.selector.began) <= SAME_ONSET_SECONDS
+    return 2 * np.count_nonzero(is_theirs) > len(missing)
 
 
 def _same_event(
@@ -131,7 +143,7 @@ def _with_sources(alarm: SourceAlarm, evidence: Sequence[WindowStats], usual: Bl
     gainers, missing = far_above(present, due), far_above(due, present)
     kind = alarm.kind
     if missing.packets > SHIFT_ONE_SIDED_FACTOR * gainers.packets:
-        kind = "loss"
+        kind, gainers = "loss", NO_SOURCES  # those are bystanders, which would keep the episode open
     elif gainers.packets > SHIFT_ONE_SIDED_FACTOR * missing.packets and len(gainers) < MAX_HEAVY_SOURCES:
         kind = "heavy"
     allowed = due.with_counts(2 * due.counts)

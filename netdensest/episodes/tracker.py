@@ -164,9 +164,8 @@ class Tracker:
 
     def pass_time(self, now: float, gap_until: int | None = None) -> None:
         settings, episodes = self._records.settings, self.episodes.all
-        if (
-            gap_until is not None
-        ):  # after a step back of the clock, every block would seem to hold past episodes
+        # After a step back of the clock, every block would seem to hold past episodes.
+        if gap_until is not None:
             episodes[:] = [episode for episode in episodes if (episode.closed_at or 0) <= gap_until]
         for episode in episodes[:]:
             selector = episode.selector
@@ -229,7 +228,9 @@ class Tracker:
             return
         if episode.kind != "loss" and not episode.flood_keys and has_targets(own, self.flood_keys()):
             return  # the open flood at that target will take them in
-        last_normal = self._history.mark_abnormal(link.clock.now - episode.selector.began)
+        last_normal = self._history.mark_abnormal(
+            link.clock.now - episode.selector.began, link.clock.last_end or 0
+        )
         if not self.is_open:
             self._history.pin_normal(until=last_normal)
         newness = 0.0

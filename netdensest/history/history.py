@@ -87,7 +87,7 @@ class History:
         self._rolling: deque[int] = deque()
         self._order = WindowOrder(capacity)
         self._has_pinned_only = False  # whether some window has that role
-        self._first_clock = self._last_clock = self._last_start = 0  # of the rolling windows
+        self._first_clock = self._last_clock = self._last_start = self._last_end = 0  # of the rolling windows
 
     def __len__(self) -> int:
         return len(self._rolling)
@@ -171,7 +171,11 @@ class History:
         self._sources += len(window.sources.keys)
         self._rolling.append(number)
         self._order.add(number, clock)
-        self._last_clock, self._last_start = clock, window.start
+        self._last_clock, self._last_start, self._last_end = (
+            clock,
+            window.start,
+            window.start + window.duration,
+        )
         if len(self._rolling) > self.size:
             self._expire_oldest()
         while self.store.nbytes > self.memory_limit and len(self._rolling) > 1:
@@ -184,12 +188,14 @@ class History:
             self.evicted_early += 1
             self._expire_oldest()
 
-    def mark_newest_normal(self) -> None:
-        self._is_normal[self._rolling[-1]] = True
+    def mark_newest(self, is_normal: list[bool]) -> None:
+        """Say of the newest few windows, oldest first, whether each is normal."""
+        for number, mark in zip(reversed(self._rolling), reversed(is_normal), strict=False):
+            self._is_normal[number] = mark
 
-    def mark_abnormal(self, seconds: float) -> int:
-        """Mark the windows of the last `seconds` as not normal, and return the clock at which that span began."""
-        since = self._last_clock - round(seconds * SECOND)
+    def mark_abnormal(self, seconds: float, before: int) -> int:
+        """Mark all windows as not normal from `seconds` before a recent window's end on. Return that as a clock."""
+        since = self._last_clock - max(self._last_end - before, 0) - round(seconds * SECOND)
         self._is_normal[self.clocks > since] = False
         return since
 

@@ -42,6 +42,7 @@ FIRST_CHECKPOINT_SECONDS = 20  # of traffic; by then the first baselines are lea
 QUEUE_WAIT_SECONDS = 0.05  # the longest wait for a window, so that periodic tasks run without traffic too
 BUSY_QUEUE_WAIT_SECONDS = 0.25  # the same just after a window, since those tasks also run after the next one
 CHECKPOINT_WAIT_SECONDS = 0.005  # the same while a checkpoint is being taken, one watch at a time
+MAX_STEP_WAIT_SECONDS = 1.0  # from a step's first window; it is then judged with the windows that it has
 STATUS_CHECK_SECONDS = 1  # between two checks whether the file `status` is out of date
 CAPTURE_STALL_SECONDS = 10  # if the capture loop has not run for so long, heartbeats stop
 
@@ -117,10 +118,11 @@ class Daemon:
         if isinstance(item, BaseException):
             raise item
         if isinstance(item, InputPosition):
+            self._write_records(self.session.close_steps())
             (self.session.checkpoint if item.is_last else self.session.begin_checkpoint)(item.state)
             return not item.is_last
         if isinstance(item, ClockStepped):
-            self.session.interrupt()
+            self._write_records(self.session.interrupt())
             return True
         if isinstance(item, WatchesChanged):
             self._write_records(self.session.sync_watches())
@@ -168,6 +170,7 @@ class Daemon:
 
     def _run_periodic_tasks(self) -> None:
         now, session = time.monotonic(), self.session
+        self._write_records(session.close_steps(MAX_STEP_WAIT_SECONDS))
         self._report_source_state()
         if self._reload_wanted:
             self._reload_wanted = False

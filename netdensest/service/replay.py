@@ -146,6 +146,9 @@ class Replay:
                     next_progress_at = time.monotonic() + PROGRESS_INTERVAL_SECONDS
                     show(captures.bytes_read, f"{date_and_time(rfc3339(event.start))}, {packets:,} packets")
                     sys.stdout.buffer.flush()
+        records = session.close_steps()
+        if as_json:
+            sys.stdout.buffer.write(b"".join(map(json_line, records)))
         sys.stdout.buffer.flush()
 
 

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from itertools import takewhile
 
 from netdensest.alerts.destinations import routes
 from netdensest.alerts.dispatch import AlertDispatcher
@@ -38,7 +39,7 @@ REBALANCE_EVERY_WINDOWS = 4  # for each watch, between two divisions of `memory_
 class Session:
     """Passes each event to the analysis of its watch, and the resulting records to metrics, alerts and storage.
 
-    Call `open` first, then `process` for each event of `intake`, and `checkpoint` at the end.
+    Call `open` first, then `process` for each event of `intake`, and `close_steps` and `checkpoint` at the end.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class Session:
         self._routes = routes(settings)
         self._windows_since_rebalance = self._total_sources = 0
         self._sources_by_watch: dict[str | None, int] = {}  # in the latest window of each
+        self._open_steps: dict[WatchRunner, float] = {}  # when each began, in monotonic seconds and in order
         self._has_logged_shrinking = self._has_had_window = False
         self.latest, self._latest_at = 0, time.monotonic()  # the traffic's time, and when it was seen
         self.latest_traffic = 0  # the end of the latest window; unlike `latest`, it stands still in a silence
@@ -122,10 +124,20 @@ class Session:
             still_open = self.open_episodes()
             alerts.resume(still_open, self.recorder.interrupted, self.recorder.past)
 
-    def interrupt(self) -> None:
-        """Take the time before each watch's next window as a gap, as after a restart or a step of the clock."""
+    def interrupt(self) -> list[Record]:
+        """Close the steps, and take the time before each watch's next window as a gap, as when the clock jumps."""
+        records = self.close_steps()
         for analysis in self._analyses().values():
             analysis.interrupt()
+        return records
+
+    def close_steps(self, min_seconds: float = 0) -> list[Record]:
+        """Judge the steps that have waited so long for more windows, and publish and return their records."""
+        records, latest_start = [], time.monotonic() - min_seconds
+        for runner in list(takewhile(lambda each: self._open_steps[each] <= latest_start, self._open_steps)):
+            started = time.perf_counter()
+            records += self._publish(runner, runner.keep(runner.analysis.close_step()), started)
+        return records
 
     def open_episodes(self) -> list[EpisodeStart]:
         """Return the latest record of each open episode of every watch."""
@@ -248,7 +260,11 @@ class Session:
             self.recorder.settings = settings
 
     def checkpoint(self, position: InputState | None = None) -> None:
-        """Take a whole checkpoint now, as at the end of a run. Its last part is written in the background."""
+        """Take a whole checkpoint now, as at the end of a run. Its last part is written in the background.
+
+        The caller closes the steps first if it wants their records.
+        """
+        self.close_steps()
         self.begin_checkpoint(position)
         while self.watch_set.is_checkpointing:
             self.watch_set.continue_checkpoint(is_waiting=True)
@@ -269,6 +285,10 @@ class Session:
 
     def _publish(self, runner: WatchRunner, results: Results, started: float) -> list[Record]:
         """Record first, so that the commands which an alert or a hook runs find the episode."""
+        if not runner.analysis.has_open_step:
+            self._open_steps.pop(runner, None)
+        elif runner not in self._open_steps:
+            self._open_steps[runner] = self._latest_at
         if self.recorder:
             self.recorder.sync(results.snapshots)
         records = results.records

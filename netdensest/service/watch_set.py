@@ -162,10 +162,8 @@ class WatchSet:
 
     def observe(self, runner: WatchRunner, time: int) -> None:
         """Advance the shared retention clock. Small steps back are ignored, as watches' windows come out of order."""
-        if (
-            runner.analysis.archive.retention_clock is self.retention_clock
-        ):  # the unnamed watch advances it itself
-            return
+        if runner.analysis.archive.retention_clock is self.retention_clock:
+            return  # the unnamed watch advances it itself
         if not self.retention_clock.last - MAX_TRUSTED_STEP < time <= self.retention_clock.last:
             self.retention_clock.observe(time)
 
@@ -203,7 +201,7 @@ class WatchSet:
 
     def continue_checkpoint(self, *, is_waiting: bool) -> None:
         """Give the writer a copy of one watch's state, and at the end the rest. Unless it `is_waiting`, this returns
-        at once while the writer is busy.
+        at once while the writer is busy. A watch with an open step is left for later.
 
         So the analysis goes on between two watches, and only one copy takes memory. A watch that has gone on since
         the beginning is marked as ahead of the input.
@@ -215,7 +213,9 @@ class WatchSet:
             self._checkpoint = None
             self._finish_checkpoint(checkpoint.input)
             return
-        runner = next(iter(checkpoint.unsaved))
+        runner = next((each for each in checkpoint.unsaved if not each.analysis.has_open_step), None)
+        if not runner:
+            return
         is_ahead = checkpoint.unsaved.pop(runner) != runner.latest
         # The copy of a lone watch would not fit under a tight limit.
         is_copy = not is_waiting and not (self.budget.is_tight and len(self.by_name) == 1)

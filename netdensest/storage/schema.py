@@ -242,7 +242,12 @@ FIELDS: dict[type, dict[str, str]] = {
     Shift: {},
     SourcePeaks: {"keys": "keys", "heights": "peaks", "size": "size", "small": "peak_floor"},
     PersistentSources: {"sitting": "confirmed", "last": "last", "present": "filling"},
-    SourceSpan: {"sources": "sources", "blocks": "blocks", "nanoseconds": "nanoseconds"},
+    SourceSpan: {
+        "sources": "sources",
+        "blocks": "blocks",
+        "nanoseconds": "nanoseconds",
+        "extra_windows": "extra_windows",
+    },
     RecentWindows: {"sightings": "windows", "sources": "sources"},
     WindowStats: {
         "block": "block",

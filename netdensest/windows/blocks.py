@@ -18,9 +18,9 @@ MIN_PART_SOURCES = 1024  # the same for one of many watches, unless the limit on
 
 @dataclass(slots=True)
 class Block:
-    """The packets per source over one window, or over the windows of one period of a coarser scale."""
+    """The packets per source over one window or step, or over the windows of one period of a coarser scale."""
 
-    scale: int  # 0 is a single window
+    scale: int  # 0 is a window, or the windows of a step
     start: int  # of its first window, in nanoseconds since the epoch
     end: int  # of its last window
     sources: SourceCounts
@@ -34,6 +34,11 @@ class Block:
     def of(cls, window: Window) -> "Block":
         sources = window.sources
         return cls(0, window.start, window.start + window.duration, sources, sources.packets, window.samples)
+
+    @property
+    def step_windows(self) -> int:
+        """The number of windows if it is a step, whose length varies. It is 1 for a block of a coarser scale."""
+        return 1 if self.scale else self.windows
 
     def thinned(self, max_sources: int = MAX_PART_SOURCES) -> "Block":
         """Return the block with its small sources sampled, so that on average at most `max_sources` sources remain."""
@@ -72,7 +77,7 @@ class RollUp:
         blocks: list[Block] = []
         for parts in self.parts:
             if so_far := parts + [block.thinned(self.max_sources) for block in blocks[-1:]]:
-                blocks.append(_joined(so_far))
+                blocks.append(joined(so_far, so_far[0].scale + 1))
         return blocks
 
     def _close(self, time: int) -> list[Block]:
@@ -84,21 +89,21 @@ class RollUp:
             if closed:
                 parts.append(closed[-1].thinned(self.max_sources))
             if parts and (parts[-1].end - 1) // width != time // width:
-                closed.append(_joined(parts))
+                closed.append(joined(parts, parts[0].scale + 1))
                 parts.clear()
             elif parts:
                 break
         return closed
 
 
-def _joined(parts: Sequence[Block]) -> Block:
-    return Block(
-        scale=parts[0].scale + 1,
-        start=parts[0].start,
-        end=parts[-1].end,
-        sources=SourceCounts.sum([part.sources for part in parts]),
-        packets=sum(part.packets for part in parts),
-        samples=sum(part.samples for part in parts),
-        windows=sum(part.windows for part in parts),
-        min_exact_count=max(part.min_exact_count for part in parts),
-    )
+def joined(parts: Sequence[Block], scale: int) -> Block:
+    """Return the sum of consecutive blocks."""
+    if len(parts) == 1 and parts[0].scale == scale:
+        return parts[0]
+    packets = samples = windows = min_exact_count = 0
+    for part in parts:
+        packets, samples, windows = packets + part.packets, samples + part.samples, windows + part.windows
+        if part.min_exact_count > min_exact_count:
+            min_exact_count = part.min_exact_count
+    sources = SourceCounts.sum([part.sources for part in parts])
+    return Block(scale, parts[0].start, parts[-1].end, sources, packets, samples, windows, min_exact_count)

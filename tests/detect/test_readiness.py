@@ -21,5 +21,5 @@ def test_a_shift_blames_few_packets_only_if_more_would_help(usual_distance, samp
     signal = Shift()
     block = SimpleNamespace(start=0, end=1, samples=samples, windows=1)
     for _ in range(signal.min_readings + 2):
-        signal.judge(SimpleNamespace(block=block, distance=usual_distance), sensitivity)
+        signal.judge(SimpleNamespace(block=block, windows=1, distance=usual_distance), sensitivity)
     assert signal.readiness == readiness

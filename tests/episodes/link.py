@@ -55,6 +55,7 @@ class Link:
             if window.start >= until * SECOND:
                 break
             self._keep(self.analysis.process(window, Query(window.sources)))
+        self._keep(self.analysis.close_step())
         assert all(map(json_line, self.records))  # no numpy number has leaked in
         return self
 

@@ -108,7 +108,7 @@ def test_the_long_history_keeps_one_window_of_each_kind_and_none_of_a_spoofed_fl
 
 def test_a_pinned_window_outlasts_the_history_but_is_no_candidate():
     history = filled([0], size=2)
-    history.mark_newest_normal()
+    history.mark_newest([True])
     history.pin_normal(2**62)
     for index in range(1, 5):
         added = window(index, [3])

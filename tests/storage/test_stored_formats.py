@@ -160,8 +160,10 @@ def test_a_resumed_run_gives_the_records_that_8fecb75_gave(version, first, visit
     then, now = ([json.loads(line) for line in text.splitlines()] for text in (expected.decode(), result.out))
     for kind in ("window", "episode_start", "episode_end"):
         old, new = ([record for record in records if record["type"] == kind] for records in (then, now))
-        kept = [{name: value for name, value in record.items() if name not in GRADED_ANEW} for record in old]
+        by_step = {"episode", "episodes"} if kind == "window" else {"window", "time", "seconds_so_far"}
+        kept = [{name: record[name] for name in record.keys() - GRADED_ANEW - by_step} for record in old]
         assert list(differences(kept, new)) == []
+        assert {later["window"] - each["window"] for each, later in zip(old, new, strict=True)} <= {*range(6)}
 
 
 def test_format_3_goes_on_with_its_open_flood_its_peaks_and_its_request(tmp_path):

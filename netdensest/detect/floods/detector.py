@@ -127,6 +127,11 @@ class FloodDetector:
         return self.part_count < FLOOD_LEARNING_PARTS
 
     @property
+    def seconds_left(self) -> float:
+        """The time until the part that is filling is complete."""
+        return PART_SECONDS - self.parts[-1].seconds
+
+    @property
     def link_peak(self) -> Rates:
         """The highest rates that the whole link has sustained in normal traffic, or 0 if that is not yet known."""
         if self.age < LINK_PEAK_SECONDS:

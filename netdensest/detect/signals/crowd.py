@@ -14,13 +14,7 @@ from netdensest.detect.constants import (
     MIN_CROWD_SOURCES,
     TREND_READINGS,
 )
-from netdensest.detect.signals.signal import (
-    BLOCKS_PER_READING,
-    BlockStats,
-    Signal,
-    SourceAlarm,
-    compared_with_usual,
-)
+from netdensest.detect.signals.signal import BLOCKS_PER_READING, BlockStats, Signal, SourceAlarm
 
 
 @dataclass
@@ -45,8 +39,9 @@ class NewSources(Signal):
         return max(self.trend + self.threshold.median, 0) * self.volume
 
     def floor(self, stats: BlockStats) -> float:
-        by_chance = CROWD_DEVIATIONS * math.sqrt(self.usual(stats))
-        return max(by_chance, MIN_CROWD_SOURCES * self.threshold.widening * math.sqrt(self.volume))
+        by_chance = CROWD_DEVIATIONS * math.sqrt(self.usual(stats) / stats.readings)
+        fewest = MIN_CROWD_SOURCES * self.threshold.widening * math.sqrt(self.volume)
+        return max(by_chance, fewest / stats.readings)
 
     def learn_reading(self, reading: float) -> None:
         """Learn the deviation from a moving average, because the count falls as the source table fills."""
@@ -56,7 +51,7 @@ class NewSources(Signal):
 
     def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm:
         return SourceAlarm(
-            "crowd", compared_with_usual(f"{reading:,.0f} new sources", seconds, limit), seconds
+            "crowd", stats.compared_with_usual("{} new sources", reading, limit, seconds), seconds
         )
 
     def _note_volume(self, volume: float) -> None:
@@ -73,5 +68,5 @@ class RepeatingNewSources(NewSources):
         return None if stats.is_disturbed else stats.repeating_sources
 
     def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm:
-        seen = f"{reading:,.0f} new sources that kept sending"
-        return SourceAlarm("crowd", compared_with_usual(seen, seconds, limit), seconds)
+        why = stats.compared_with_usual("{} new sources that kept sending", reading, limit, seconds)
+        return SourceAlarm("crowd", why, seconds)

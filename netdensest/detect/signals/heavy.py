@@ -21,13 +21,7 @@ from netdensest.detect.constants import (
     PEAK_HALF_LIFE_BLOCKS,
     VOLUME_BLOCKS,
 )
-from netdensest.detect.signals.signal import (
-    BLOCKS_PER_READING,
-    BlockStats,
-    Signal,
-    SourceAlarm,
-    compared_with_usual,
-)
+from netdensest.detect.signals.signal import BLOCKS_PER_READING, BlockStats, Signal, SourceAlarm
 from netdensest.detect.source_peaks import SourcePeaks
 from netdensest.detect.threshold import AdaptiveThreshold
 from netdensest.settings.units import SECOND, format_count
@@ -56,15 +50,19 @@ class Heavy(Signal):
         self.lasting_volume = max(self.lasting_volume, min(self.latest_volumes))
         total, largest = self.source_peaks.excess(stats.sources, *self._allowance(stats))
         self.surprises.append(largest / stats.block.packets)
-        return total
+        return total / stats.windows
 
     def floor(self, stats: BlockStats) -> float:
         """The excess must be many samples, a notable share, and more than is usual for the link and its senders."""
         return max(
-            MIN_HEAVY_SAMPLES * self.threshold.widening * stats.packets_per_sample,
-            MIN_HEAVY_SHARE * stats.block.packets,
+            MIN_HEAVY_SAMPLES * self.threshold.widening * stats.packets_per_sample / stats.readings,
+            MIN_HEAVY_SHARE * stats.block.packets / stats.windows,
             stats.usual_swing,
-            stats.routine_rate * BLOCKS_PER_READING * (stats.block.end - stats.block.start) / SECOND,
+            stats.routine_rate
+            * BLOCKS_PER_READING
+            * (stats.block.end - stats.block.start)
+            / SECOND
+            / stats.windows,
         )
 
     def alarm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm | None:
@@ -72,12 +70,12 @@ class Heavy(Signal):
         self.source_peaks.excess(sources, *self._allowance(stats), allowed)
         excesses = ((sources.counts - allowed) * (allowed > 0)).astype(np.int64)
         largest = excesses.max(initial=0)
-        routine = min(self.threshold.p99, largest / 2)  # an excess that some source has in many blocks
+        routine = min(self.threshold.p99 * stats.windows, largest / 2)  # some source has it in many blocks
         gainers = sources.with_counts(excesses * (excesses > max(MIN_GAINER_SHARE * largest, routine)))
-        if gainers.packets <= MIN_NAMED_EXCESS_SHARE * reading:
+        if gainers.packets <= MIN_NAMED_EXCESS_SHARE * reading * stats.windows:
             return None
-        seen = f"{format_count(len(gainers), 'source')} sent {reading:,.0f} packets too many"
-        why = compared_with_usual(seen, seconds, limit)
+        seen = f"{format_count(len(gainers), 'source')} sent {{}} packets too many"
+        why = stats.compared_with_usual(seen, reading, limit, seconds)
         return SourceAlarm("heavy", why, seconds, gainers, sources.with_counts(allowed.astype(np.int64)))
 
     def pop_calm_surprise(self) -> float:
@@ -88,10 +86,10 @@ class Heavy(Signal):
         super().restart()
         self.surprises = []
 
-    def learn(self, sources: SourceCounts) -> None:
-        """Learn the peaks of a normal block's sources."""
-        self.source_peaks.learn(sources)
-        self.block_packets.learn(sources.packets)
+    def learn(self, sources: SourceCounts, windows: int) -> None:
+        """Learn the peaks of a normal block's sources, given its `step_windows`."""
+        self.source_peaks.learn(sources, windows)
+        self.block_packets.learn(sources.packets / windows)
         self.blocks_since_decay = (self.blocks_since_decay + 1) % DECAY_EVERY_BLOCKS
         if not self.blocks_since_decay:
             decay = 0.5 ** (DECAY_EVERY_BLOCKS / PEAK_HALF_LIFE_BLOCKS)
@@ -109,7 +107,7 @@ class Heavy(Signal):
             return stats.persistence.volume
         if len(counts) < MIN_BULK_SOURCES:
             return 1.0
-        bulk = len(counts) * np.sort(counts).item((len(counts) - 1) // 2)
+        bulk = len(counts) * np.sort(counts).item((len(counts) - 1) // 2) / stats.windows
         self.usual_bulk += (bulk - self.usual_bulk) / (BULK_AVERAGE_BLOCKS if self.usual_bulk else 1)
         return bulk / self.usual_bulk
 
@@ -118,9 +116,6 @@ class Heavy(Signal):
 
         A new source may be a persistent one that has changed its address, so it may send what an absent one did.
         """
-        volume = max(self.latest_volumes[-1], self.lasting_volume)
+        volume = max(self.latest_volumes[-1], self.lasting_volume) * stats.windows
         peak_floor = max(self.source_peaks.peak_floor, MIN_PEAK_SAMPLES * stats.packets_per_sample)
-        return volume, max(
-            volume * peak_floor,
-            stats.persistence.largest_absent,
-        )
+        return volume, max(volume * peak_floor, stats.persistence.largest_absent)

@@ -23,8 +23,9 @@ class Loss(Signal):
         missing = stats.persistence.missing
         if not len(missing.keys):
             return 0
-        is_large = missing.packets >= max(MIN_LOST_PACKET_SHARE * stats.block.packets, stats.usual_swing)
-        is_replaced = stats.sources.packets > stats.usual_packets - missing.packets / 2
+        usual, swing = stats.usual_packets * stats.windows, stats.usual_swing * stats.windows
+        is_large = missing.packets >= max(MIN_LOST_PACKET_SHARE * stats.block.packets, swing)
+        is_replaced = stats.sources.packets > usual - missing.packets / 2
         return len(missing) / BLOCKS_PER_READING if is_large and not is_replaced else 0
 
     def floor(self, stats: BlockStats) -> float:

@@ -21,7 +21,7 @@ class Shift(Signal):
         return None if stats.distance is None else stats.distance / BLOCKS_PER_READING
 
     def floor(self, stats: BlockStats) -> float:
-        return max(MIN_SHIFT_DISTANCE, MIN_SHIFT_SAMPLES / stats.block.samples)
+        return max(MIN_SHIFT_DISTANCE, MIN_SHIFT_SAMPLES * stats.windows / stats.block.samples)
 
     def obstacle(self, stats: BlockStats, limit: float) -> Readiness | None:
         if limit < 1:

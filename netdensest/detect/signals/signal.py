@@ -2,6 +2,8 @@
 
 A reading is the sum over two consecutive blocks, so that an event is not halved by the edge between them. Readings
 are learned after a delay, or the first moments of an attack would raise the threshold that is to catch it.
+
+A step of several windows is measured by its mean window. It makes a reading by itself, as twice that measure.
 """
 
 from abc import ABC, abstractmethod
@@ -26,10 +28,11 @@ class BlockStats(Struct):
     """A block, and what the signals need to know about it."""
 
     block: Block
+    windows: int  # its `step_windows`; `sources` and `persistence` are of all, and the rest of the mean one
     sources: SourceCounts  # without those that an episode accounts for
     persistence: PersistenceStats
-    new_sources: int  # likewise
-    repeating_sources: int
+    new_sources: float  # likewise
+    repeating_sources: float
     distance: float | None  # to the nearest normal window, if that can be judged
     usual_packets: float  # of a normal block
     usual_swing: float  # the packets by which a normal block may differ from that
@@ -39,6 +42,22 @@ class BlockStats(Struct):
     @property
     def packets_per_sample(self) -> float:
         return self.block.packets / self.block.samples
+
+    @property
+    def readings(self) -> float:
+        """How many times the block has as many windows as a reading. A floor against chance is that much lower."""
+        return max(self.windows / BLOCKS_PER_READING, 1)
+
+    def compared_with_usual(self, seen: str, reading: float, limit: float, seconds: float) -> str:
+        """Return a sentence such as "1,840 new sources in 2.7 s; usually under 60". `seen` has {} for the count."""
+        if self.windows > 1:
+            reading, limit, seconds = (
+                reading * self.readings,
+                limit * self.readings,
+                seconds / BLOCKS_PER_READING,
+            )
+        count = seen.format(f"{reading:,.0f}")
+        return f"{count} in {format_duration(seconds)}; usually under {limit + 0.5:,.0f}"
 
 
 @dataclass(slots=True)
@@ -103,7 +122,10 @@ class Signal(ABC):
     def judge(self, stats: BlockStats, sensitivity: float | None) -> SourceAlarm | None:
         """Take the next block, and return an alarm if it confirms one. Without a sensitivity, only learn."""
         measure, previous, start = self.measure(stats), self.previous, self.previous_start
-        self.previous, self.previous_start = measure, stats.block.start
+        block, self.previous = stats.block, measure
+        self.previous_start = block.end - (block.end - block.start) // stats.windows
+        if stats.windows > 1:
+            previous, start = measure, 2 * block.start - block.end
         if measure is None or previous is None:
             self.exceedance = None
             return None
@@ -118,7 +140,7 @@ class Signal(ABC):
         if not may_skip and sensitivity and has_threshold:
             limit = self.usual(stats) + threshold.margin(self.floor(stats)) / sensitivity
             self.readiness = self.obstacle(stats, limit) or "ready"
-            if alarm := self._confirm(stats, reading, limit, (stats.block.end - start) / SECOND):
+            if alarm := self._confirm(stats, reading, limit, (block.end - start) / SECOND):
                 self.restart()
                 return alarm
         if self.untypical_readings:
@@ -138,19 +160,15 @@ class Signal(ABC):
         self.previous, self.exceedance, self.unlearned = None, None, []
 
     def _confirm(self, stats: BlockStats, reading: float, limit: float, seconds: float) -> SourceAlarm | None:
-        """SourceAlarm once the readings have been above the limit for a few windows; on average, if `counts_once`."""
+        """Alarm once the readings have been above the limit for a few windows; on average, if `counts_once`."""
         if reading <= limit and not (self.exceedance and self.counts_once):
             self.exceedance = None
             return None
         run = self.exceedance or Exceedance(0.0, 0, (reading, limit, seconds))
         run.surplus = run.surplus + reading - limit
         run.windows += stats.block.windows
-        run.peak = max(run.peak, (reading, limit, seconds))
+        is_own_run = stats.windows >= CONFIRM_WINDOWS and reading > limit
+        run.peak = (reading, limit, seconds) if is_own_run else max(run.peak, (reading, limit, seconds))
         is_above, is_long_enough = run.surplus > 0, run.windows >= CONFIRM_WINDOWS
         self.exceedance = run if is_above and not is_long_enough else None
         return self.alarm(stats, *run.peak) if is_above and is_long_enough else None
-
-
-def compared_with_usual(seen: str, seconds: float, limit: float) -> str:
-    """Return a sentence such as "1,840 new sources in 2.7 s; usually under 60"."""
-    return f"{seen} in {format_duration(seconds)}; usually under {limit + 0.5:,.0f}"
