@@ -23,6 +23,7 @@ from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.knockout import Subsample, knock_out, tier_candidates
 from netdensest.history.query import MAX_INDEXED_SOURCES, Query
 from netdensest.history.store import WindowStore
+from netdensest.kernels.numbering import fast_isin
 from netdensest.pipeline import Analysis
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
@@ -80,6 +81,7 @@ def warm_up_analysis(windows: Iterable[Window] = ()) -> None:
     BlockSummary.of(block.sources, resolution=1)
     prefix_set(SETTINGS.ignore).contains(block.sources.keys, block.sources.keys)  # for an episode's filter
     block.thinned(1)  # as in a flood, whose blocks are sampled
+    fast_isin(block.sources.keys, block.sources.keys)
     analysis = Analysis(SETTINGS)
     for window in windows or map(_window, range(FIRST_TICK, 2 * FIRST_TICK), _traffic()):
         analysis.process(window, Query(window.sources))

@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # parameter numbers of mallopt(3), from malloc.h
-MMAP_THRESHOLD_BYTES = 8 << 20  # smaller arrays come from the heap
+MMAP_THRESHOLD_BYTES = 16 << 20  # smaller arrays come from the heap
 TRIM_THRESHOLD_BYTES = 32 << 20  # this much free heap is kept for the next batch
 SMALL_THRESHOLD_BYTES = 256 << 10  # replaces both under a limit of at most the next
 MAX_SMALL_LIMIT_BYTES = 256 << 20

@@ -15,7 +15,7 @@ from netdensest.detect.floods.counting import answered_rows
 from netdensest.detect.floods.detector import Rates
 from netdensest.detect.floods.keys import ANY_ICMP, FIRST_REPLY, PLAIN_TCP, TCP_RST, TCP_SYN, vectors_of
 from netdensest.kernels.hashing import GOLDEN
-from netdensest.kernels.ordered import fast_isin
+from netdensest.kernels.numbering import fast_isin
 
 MIN_ANSWERED_SHARE = 0.5  # of the packets, between hosts that are seen to answer each other
 MIN_ANSWER_GROWTH = 0.1  # more packets from the target's service, for each added one that it receives

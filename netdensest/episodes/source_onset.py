@@ -84,7 +84,7 @@ def _came_with_a_crowd(missing: SourceCounts, episodes: Sequence[Episode], table
     for episode in episodes:
         if episode.selector.has_new_sources:
             is_theirs |= np.abs(since - episode.selector.began) <= SAME_ONSET_SECONDS
-    return 2 * np.count_nonzero(is_theirs) > len(missing)
+    return 2 * int(is_theirs.sum()) > len(missing)
 
 
 def _same_event(

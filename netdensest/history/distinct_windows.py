@@ -1,8 +1,8 @@
 """The long history keeps a varied few of the windows that leave the rolling history.
 
 The *separation* of two windows is their distance less the larger of their noises, where a window's noise is
-its distance to its closer neighbour in time. The windows of a spoofed flood are far from each other, but just
-as far from their neighbours, so they are not separated and cannot crowd out the rest.
+its distance to the next window in time. The windows of a spoofed flood are far from each other, but just
+as far from the next, so they are not separated and cannot crowd out the rest.
 """
 
 import numpy as np
@@ -26,18 +26,19 @@ class DistinctWindows:
         # When a window is refused, this becomes the kept window that is most like it.
         self._last_similar: int | None = None
 
-    def is_distinct(self, number: int) -> bool:
-        """Return whether a window is separated from all that are kept.
+    def is_distinct(self, number: int, next_number: int) -> bool:
+        """Return whether a window is separated from all that are kept. If so, it gets its noise.
 
-        A window that does not even resemble its neighbours is refused, because nothing would ever match it.
+        A window that does not even resemble the next is refused, because nothing would ever match it.
         """
-        noise, similar = self._noise.item(number), self._last_similar
-        if 1 - noise < MIN_SEPARATION:
-            return False
+        similar, distance = self._last_similar, 1.0
         if similar is not None:  # consecutive windows are alike, so this comparison is usually enough
             distance = self._store.distance_between(number, similar)
-            if distance - max(noise, self._noise.item(similar)) < MIN_SEPARATION:
+            if distance - self._noise.item(similar) < MIN_SEPARATION:
                 return False
+        noise = self._noise[number] = self._store.distance_between(number, next_number)
+        if distance - noise < MIN_SEPARATION:
+            return False
         separations = self._separations_of(number)
         if separations.min(initial=1) >= MIN_SEPARATION:
             self._last_measured = number, separations

@@ -38,13 +38,12 @@ WindowEntry = np.dtype(
         ("start", "i8"),
         ("clock", "i8"),  # nanoseconds; ages are measured on it because, unlike `start`, it never steps back
         ("sources", "i8"),
-        ("noise", "f8"),  # the estimated distance to the closer of its neighbours in time
+        ("noise", "f8"),  # of a window of the long history; see `distinct_windows.py`
         ("role", "u1"),
         ("normal", "?"),
         ("pinned", "?"),
     ]
 )
-_FREE_ENTRY = np.zeros(1, WindowEntry)[0]
 
 
 @dataclass
@@ -75,7 +74,7 @@ class History:
             capacity, rows_per_slab=min(max(size // SLABS_PER_HISTORY, MIN_SLAB_ROWS), MAX_SLAB_ROWS)
         )
         self.entries = np.zeros(capacity, WindowEntry)
-        self._noise, self.clocks = self.entries["noise"], self.entries["clock"]
+        self.clocks, self._roles, self._sizes = (self.entries[name] for name in ("clock", "role", "sources"))
         self._sources = 0  # the sum over all windows
         self._is_normal, self._is_pinned = self.entries["normal"], self.entries["pinned"]
         self.distinct_windows = DistinctWindows(self.store, self.entries, long_size)
@@ -123,7 +122,7 @@ class History:
         The result is valid until the history next changes.
         """
         numbers = self._order.until(now - self.age_limit(now, min_age))
-        return numbers[self.entries["role"][numbers] != PINNED_ONLY] if self._has_pinned_only else numbers
+        return numbers[self._roles[numbers] != PINNED_ONLY] if self._has_pinned_only else numbers
 
     def normal(self, until: int) -> np.ndarray:
         """Return the numbers of the normal windows up to a time, newest first and pinned ones included."""
@@ -150,25 +149,11 @@ class History:
 
     def add(self, window: Window, query: Query) -> None:
         """Store a window, and evict what no longer fits. The window is not normal until it is marked so."""
-        clock, noise = self.clock(window), 1.0
-        number = self.store.put(query)
-        if self._rolling:
-            previous = self._rolling[-1]
-            noise = self.store.distance_between(number, previous)
-            self._noise[previous] = min(self._noise.item(previous), noise)
-        else:
+        clock, number, size = self.clock(window), self.store.put(query), len(window.sources.keys)
+        if not self._rolling:
             self._first_clock = clock
-        self.entries[number] = (
-            window.tick,
-            window.start,
-            clock,
-            len(window.sources.keys),
-            noise,
-            ROLLING,
-            False,
-            False,
-        )
-        self._sources += len(window.sources.keys)
+        self.entries[number] = window.tick, window.start, clock, size, 1.0, ROLLING, False, False
+        self._sources += size
         self._rolling.append(number)
         self._order.add(number, clock)
         self._last_clock, self._last_start, self._last_end = (
@@ -205,15 +190,13 @@ class History:
     def pin_normal(self, until: int) -> None:
         """Protect the last normal windows from eviction, so that a long episode can still be compared with them."""
         numbers = self.normal(until)[:MAX_PINNED]
-        affordable = (
-            np.cumsum(self.entries["sources"][numbers]) <= self._max_long_history_sources() * PINNED_SHARE
-        )
+        affordable = np.cumsum(self._sizes[numbers]) <= self._max_long_history_sources() * PINNED_SHARE
         self._is_pinned[numbers[: max(1, affordable.sum())]] = True
 
     def unpin(self) -> None:
         """Remove all pins, and evict the windows that were held only for a pin."""
         self._is_pinned[:] = self._has_pinned_only = False
-        for number in np.flatnonzero(self.entries["role"] == PINNED_ONLY).tolist():
+        for number in np.flatnonzero(self._roles == PINNED_ONLY).tolist():
             self._release(number)
 
     def snapshot(self) -> HistoryState:
@@ -236,12 +219,12 @@ class History:
         )
         self.store.restore(saved.store, which, saved.entries["sources"][which])
         self.entries[: len(which)] = saved.entries[which]
-        self._rolling = deque(np.flatnonzero(self.entries["role"] == ROLLING).tolist())
-        for number in np.flatnonzero(self.entries["role"] == LONG).tolist():
+        self._rolling = deque(np.flatnonzero(self._roles == ROLLING).tolist())
+        for number in np.flatnonzero(self._roles == LONG).tolist():
             self.distinct_windows.add(number)
         for number in np.argsort(self.clocks[: len(which)], kind="stable").tolist():
             self._order.add(number, self.clocks.item(number))
-        self._has_pinned_only, self._sources = PINNED_ONLY in roles, int(self.entries["sources"].sum())
+        self._has_pinned_only, self._sources = PINNED_ONLY in roles, int(self._sizes.sum())
         if self._rolling:
             self._first_clock = self.clocks.item(self._rolling[0])
             self._last_start, self._last_clock = self.entries[["start", "clock"]].item(self._rolling[-1])
@@ -253,26 +236,26 @@ class History:
         """Move the oldest rolling window to the long history if it is distinct, and release it otherwise."""
         number, long_history = self._rolling.popleft(), self.distinct_windows
         self._first_clock = self.clocks.item(self._rolling[0])
-        is_kept = self.long_size > 0 and long_history.is_distinct(number)
+        is_kept = self.long_size > 0 and long_history.is_distinct(number, self._rolling[0])
         if is_kept or self._is_pinned.item(number):
             self.store.move_to_long_term(number)
         if not is_kept:
             self._release(number)
             return
-        self.entries["role"][number] = LONG
+        self._roles[number] = LONG
         long_history.add(number)
         while (
             len(long_history.numbers) > self.long_size
-            or self.entries["sources"][long_history.numbers].sum() > self._max_long_history_sources()
+            or self._sizes[long_history.numbers].sum() > self._max_long_history_sources()
         ):
             self._release(long_history.pop_most_redundant())
 
     def _release(self, number: int) -> None:
         """Free a window and its number, unless it is pinned."""
         if self._is_pinned.item(number):
-            self.entries["role"][number], self._has_pinned_only = PINNED_ONLY, True
+            self._roles[number], self._has_pinned_only = PINNED_ONLY, True
         else:
             self._order.remove(number)
-            self._sources -= self.entries["sources"].item(number)
-            self.entries[number] = _FREE_ENTRY
+            self._sources -= self._sizes.item(number)
+            self._roles[number], self._is_normal[number] = FREE, False
             self.store.drop(number)

@@ -26,6 +26,7 @@ GROWTH = 1.5  # the room that a rebuilt index has, as a multiple of what it hold
 MIN_SPARE_WINDOWS = 8  # for which it has room in any case
 ENTRY_BYTES = 28  # for a source of a window: in the log and the postings, with their spare room
 SOURCE_BYTES = 48  # for a distinct source: its key, its slots and the place of its postings, likewise
+MIN_HUGE_PAGE_ENTRIES = 1 << 20  # an index with room for so many is read quicker in huge pages
 PREFETCH_ENTRIES = 16  # the end of a source's postings is prefetched this many sources before it is written
 
 Entry = np.dtype([("index", "u4"), ("share", "f4")])
@@ -167,7 +168,8 @@ class WindowIndex:
             int(GROWTH * size) + spare for size in (self._used, min(len(old.keys), self._used))
         )
         self._sources = KeyNumbers(sources)
-        self._log, self._by_source = reserve(entries, Entry), reserve(sources, np.float32)
+        is_large = entries >= MIN_HUGE_PAGE_ENTRIES
+        self._log, self._by_source = reserve(entries, Entry, huge_pages=is_large), reserve(sources, np.float32)
         self._bounds = np.zeros(int(GROWTH * self._rows) + MIN_SPARE_WINDOWS + 1, np.int64)
         self._by_row = np.empty(len(self._bounds))
         # This lets go of the old postings before the new ones take memory. Lists that move need the second half.
@@ -175,7 +177,7 @@ class WindowIndex:
             self._sources.slots,
             self._sources.keys,
             reserve(sources, PostingList),
-            reserve(2 * entries + sources, Entry),
+            reserve(2 * entries + sources, Entry, huge_pages=is_large),
             self.row_of,
         )
         new_numbers = np.zeros(len(old.keys), np.uint32)

@@ -65,9 +65,6 @@ class SlabSet:
         self._open = {False: NO_SLAB, True: NO_SLAB}
         self._latest_keys = NO_SOURCES.keys  # of the last window that went into a short-term slab
 
-    def __bool__(self) -> bool:
-        return bool(self._slabs)
-
     def put(self, number: int, keys: np.ndarray, counts: np.ndarray, *, long_term: bool = False) -> None:
         if counts[:FIRST_CHECKED_COUNTS].min() > 1 and counts.min() > 1:
             counts = counts // np.gcd.reduce(counts)  # sampled counts are multiples of the rate

@@ -58,7 +58,7 @@ class WindowStore:
 
     @property
     def has_slabs(self) -> bool:
-        return bool(self._slabs)
+        return self._slabs.nbytes > 0
 
     def fit(self, memory_limit: int) -> None:
         """From now on, index only windows of a size of which a whole history fits well within this many bytes."""
@@ -149,7 +149,7 @@ class WindowStore:
 
     def distances(self, numbers: np.ndarray, query: Query) -> np.ndarray:
         """Return the exact distance from the query to each of these windows."""
-        if not self._slabs:
+        if not self.has_slabs:
             return self._index.distances(self._entries_of(query), numbers)
         in_slabs = ~self.is_indexed(numbers)
         if in_slabs.all():
@@ -167,7 +167,7 @@ class WindowStore:
         if not self._index.row_of.item(number):
             return self.masses(np.full_like(others, number), others).distance
         distances = self._index.distances_from(number, others)
-        if self._slabs and len(in_slabs := np.flatnonzero(~self.is_indexed(others))):
+        if self.has_slabs and len(in_slabs := np.flatnonzero(~self.is_indexed(others))):
             distances[in_slabs] = self.masses(np.full_like(in_slabs, number), others[in_slabs]).distance
         return distances
 
@@ -175,7 +175,10 @@ class WindowStore:
         return self.distances_between(number, np.array([other])).item()
 
     def _as_candidates(self) -> StoredCandidates:
-        slabs, rows = self._slabs.directory if self._slabs else None, max(self._index.rows, len(self.serials))
+        slabs, rows = (
+            self._slabs.directory if self.has_slabs else None,
+            max(self._index.rows, len(self.serials)),
+        )
         return StoredCandidates(
             self._sketches, self.serials, self._midpoints, self._index.arrays, slabs, None, rows
         )

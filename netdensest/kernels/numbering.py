@@ -5,6 +5,8 @@ import numpy as np
 from netdensest.kernels.hashing import mix64, slot_of
 from netdensest.kernels.jit import as_int64, inline, kernel
 
+SLOTS_PER_SOUGHT_KEY = 8  # in the table of `fast_isin`
+
 
 class KeyNumbers:
     """A hash table that numbers up to `capacity` 64-bit keys from 0, in the order in which they first come.
@@ -21,6 +23,14 @@ class KeyNumbers:
     def assign(self, keys: np.ndarray, numbers: np.ndarray) -> None:
         """Write each key's number to `numbers`, an array of uint32. The table must have room for the new keys."""
         self.count = assign_numbers(keys, self.slots, self.keys, self.count, numbers)
+
+
+def fast_isin(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return the same as `np.isin` for two lines of integers. That sorts them, and has a high fixed cost."""
+    table, found = KeyNumbers(len(among), SLOTS_PER_SOUGHT_KEY), np.empty(len(values), bool)
+    table.assign(np.ascontiguousarray(among, np.uint64), np.empty(len(among), np.uint32))
+    _mark_known(np.ascontiguousarray(values, np.uint64), table.slots, table.keys, found)
+    return found
 
 
 @inline
@@ -47,3 +57,9 @@ def assign_numbers(
             count += 1
         numbers[i] = slots[slot] - 1
     return count
+
+
+@kernel
+def _mark_known(keys: np.ndarray, slots: np.ndarray, known: np.ndarray, found: np.ndarray) -> None:
+    for i in range(len(keys)):
+        found[i] = slots[find_slot(slots, known, keys[i])] != 0

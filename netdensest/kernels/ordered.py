@@ -14,14 +14,6 @@ def indices_in(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return indices
 
 
-def fast_isin(values: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Return the same as `np.isin`, whose fixed cost is too high for short arrays."""
-    if not len(among):
-        return np.zeros(len(values), bool)
-    among = np.sort(among)
-    return among.take(among.searchsorted(values), mode="clip") == values
-
-
 @kernel
 def _find_all(keys: np.ndarray, wanted: np.ndarray, indices: np.ndarray) -> None:
     if len(wanted) * MIN_KEYS_PER_SEARCH < len(keys):

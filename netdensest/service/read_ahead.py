@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 WINDOWS_AHEAD = 2  # enough to keep both threads busy
 STOP_TIMEOUT_SECONDS = 1  # after a stop, a producer that yields nothing for so long is given up
-MAX_SINGLE_THREAD_SOURCES = 1024  # the first window with more sources starts the reader thread
+MAX_SINGLE_THREAD_SOURCES = 4096  # the first window with more sources starts the reader thread
 
 
 def with_queries(

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_network
 import numpy as np
 import pytest
 
-from netdensest.kernels.ordered import fast_isin
+from netdensest.kernels.numbering import fast_isin
 from netdensest.settings.addresses import Prefix
 from netdensest.windows.counts import NO_SOURCES, SourceCounts, largest
 from netdensest.windows.distinct import count_distinct

@@ -46,13 +46,29 @@ Reading = np.dtype(
     ],
     align=True,
 )
-_Pair = np.dtype([("key", "u8"), ("packets", "f4"), ("answers", "f4"), ("part", "i8")])
+_Pair = np.dtype([("key", "u8"), ("packets", "f4"), ("answers", "f4"), ("latest_run", "i8")])
+_Run = np.dtype(
+    [
+        ("packets", "f8"),
+        ("bytes", "f8"),
+        ("example", "i4"),  # the index of its first row
+        ("rows", "i4"),
+        ("vector", "i4"),
+        ("pair", "i4"),  # the slot of its pair
+        ("is_new_pair", "?"),  # it is the first of its pair in its part
+        ("is_answered", "?"),
+    ],
+    align=True,
+)
+"""The rows of one pair of hosts in one part, for as long as they have one vector. They all have the same keys."""
+
 _Sums = np.dtype([("key", "u8"), ("sums", "f4", (SPAN_PARTS, MEASURE_COUNT)), ("rows", "i4")])
 
 
 def answered_rows(sample: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Return for each row whether its target sends enough of the same protocol back to its source."""
-    return _pair_up(sample, vectors, np.array([len(sample)]))[0]
+    runs, _, run_of_row = _find_runs(sample, vectors, np.array([len(sample)]))
+    return runs["is_answered"].take(run_of_row)
 
 
 def read_keys(
@@ -63,31 +79,21 @@ def read_keys(
     The parts end at the indices `ends` and last `seconds`. With `with_host_totals`, each host also gets keys for
     all its traffic. The whole link always has one.
     """
-    is_answered, is_new_pair = _pair_up(sample, vectors, ends)
+    runs, ends, _ = _find_runs(sample, vectors, ends)
     # A key must be in every part, so the smallest part decides which keys there are.
     size, first = min((end - begin, part) for part, (begin, end) in enumerate(pairwise([0, *ends.tolist()])))
     most = size * (SCOPE_COUNT + 2 * with_host_totals) + 1
     slots, sums, readings = np.zeros(2 * most, np.int32), np.empty(most, _Sums), np.empty(most, Reading)
-    count = _read(
-        sample,
-        vectors,
-        is_answered,
-        is_new_pair,
-        ends,
-        seconds,
-        first,
-        with_host_totals,
-        slots,
-        sums,
-        readings,
-    )
-    return readings[:count]
+    return readings[: _read(sample, runs, ends, seconds, first, with_host_totals, slots, sums, readings)]
 
 
-def _pair_up(sample: np.ndarray, vectors: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    flags = np.empty((2, len(sample)), np.bool_)
-    _count_pairs(sample, vectors, ends, np.zeros(len(sample) * 3 // 2 + 1, _Pair), flags[0], flags[1])
-    return flags
+def _find_runs(
+    sample: np.ndarray, vectors: np.ndarray, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the sample's runs, the index of the run at which each part ends, and the run of each row."""
+    runs, ends, run_of_row = np.empty(len(sample), _Run), ends.copy(), np.empty(len(sample), np.int32)
+    _count_pairs(sample, vectors, ends, np.zeros(len(sample) * 3 // 2 + 1, _Pair), runs, run_of_row)
+    return runs[: ends.item(-1)], ends, run_of_row
 
 
 @inline
@@ -120,31 +126,45 @@ def _count_pairs(
     vectors: np.ndarray,
     ends: np.ndarray,
     pairs: np.ndarray,
-    is_answered: np.ndarray,
-    is_new_pair: np.ndarray,
+    runs: np.ndarray,
+    run_of_row: np.ndarray,
 ) -> None:
-    """Mark the rows that are answered, and those that are the first of their pair in their part.
+    """Do the work of `_find_runs`, and overwrite `ends`.
 
     A reset is no answer. SYNs and ICMP count as unanswered, because a flood of them is answered too.
     """
-    part = 0
-    for i in range(len(sample)):
-        while i >= ends[part]:
-            part += 1
-        key = _pair_hash(sample[i], False)
-        pair = pairs[_pair_slot(pairs, key)]
-        is_new_pair[i] = pair["key"] == 0 or pair["part"] != part
-        pair["key"], pair["part"] = key, part
-        pair["packets"] += sample[i]["packets"]
-        pair["answers"] += sample[i]["packets"] * (vectors[i] != TCP_RST)
-    for i in range(len(sample)):
-        key, opposite_key = _pair_hash(sample[i], False), _pair_hash(sample[i], True)
-        answers = pairs[_pair_slot(pairs, opposite_key)]["answers"]
-        is_answered[i] = (
+    count = begin = as_int64(0)
+    for part in range(len(ends)):
+        first_run = count
+        for i in range(begin, ends[part]):
+            row, key = sample[i], _pair_hash(sample[i], False)
+            slot = _pair_slot(pairs, key)
+            pair = pairs[slot]
+            is_new_pair = pair["key"] == 0 or pair["latest_run"] < first_run
+            if is_new_pair or runs[pair["latest_run"]]["vector"] != vectors[i]:
+                run, pair["key"], pair["latest_run"] = runs[count], key, count
+                run["packets"] = run["bytes"] = run["rows"] = 0
+                run["example"], run["vector"], run["pair"], run["is_new_pair"] = (
+                    i,
+                    vectors[i],
+                    slot,
+                    is_new_pair,
+                )
+                count += 1
+            run, run_of_row[i] = runs[pair["latest_run"]], pair["latest_run"]
+            run["packets"] += row["packets"]
+            run["bytes"] += row["packets"] * row["size"]
+            run["rows"] += 1
+            pair["packets"] += row["packets"]
+            pair["answers"] += row["packets"] * (vectors[i] != TCP_RST)
+        begin, ends[part] = ends[part], count
+    for run in runs[:count]:
+        answers = pairs[_pair_slot(pairs, _pair_hash(sample[run["example"]], True))]["answers"]
+        run["is_answered"] = (
             answers > 0
-            and vectors[i] != TCP_SYN
-            and vectors[i] != ANY_ICMP
-            and answers >= MIN_ANSWER_RATIO * pairs[_pair_slot(pairs, key)]["packets"]
+            and run["vector"] != TCP_SYN
+            and run["vector"] != ANY_ICMP
+            and answers >= MIN_ANSWER_RATIO * pairs[run["pair"]]["packets"]
         )
 
 
@@ -160,9 +180,7 @@ def _index_slot(slots: np.ndarray, sums: np.ndarray, key: np.uint64) -> int:
 @kernel
 def _read(
     sample: np.ndarray,
-    vectors: np.ndarray,
-    is_answered: np.ndarray,
-    is_new_pair: np.ndarray,
+    runs: np.ndarray,
     ends: np.ndarray,
     seconds: np.ndarray,
     first: int,
@@ -171,15 +189,16 @@ def _read(
     sums: np.ndarray,
     readings: np.ndarray,
 ) -> int:
-    """Sum the rows by key, starting with the part `first`, which alone adds keys. Return the number of readings."""
+    """Sum the runs by key, starting with the part `first`, which alone adds keys. Return the number of readings."""
     size = 0
     for turn in range(len(ends)):
         part = (first + turn) % len(ends)
-        for i in range(ends[part - 1] if part else 0, ends[part]):
+        for run in runs[ends[part - 1] if part else 0 : ends[part]]:
+            i, is_answered = as_int64(run["example"]), run["is_answered"]
             row = sample[i]
             has_target = row["to_high"] != 0 or row["to_low"] != 0
-            is_transfer = is_answered[i] and vectors[i] < FIRST_REPLY
-            packets, bits = row["packets"] / seconds[part], 8 * row["packets"] * row["size"] / seconds[part]
+            is_transfer = is_answered and run["vector"] < FIRST_REPLY
+            packets, bits = run["packets"] / seconds[part], 8 * run["bytes"] / seconds[part]
             for each in range(2 * SCOPE_COUNT):
                 scope, is_total = each % SCOPE_COUNT, each >= SCOPE_COUNT
                 is_host = is_among(scope, (TO_HOST, FROM_HOST))
@@ -187,7 +206,7 @@ def _read(
                     continue
                 if (scope < FROM_HOST and not has_target) or (is_transfer and not is_total):
                     continue
-                vector, answered = (ANY, False) if is_total else (as_int64(vectors[i]), is_answered[i])
+                vector, answered = (ANY, False) if is_total else (as_int64(run["vector"]), is_answered)
                 high, low = key_address(row, scope)
                 key = key_hash(scope, high, low, vector, answered)
                 slot = _index_slot(slots, sums, key)
@@ -200,8 +219,8 @@ def _read(
                 entry = sums[slots[slot] - 1]
                 entry["sums"][part, PACKETS] += packets
                 entry["sums"][part, BITS] += bits
-                entry["sums"][part, PEERS] += is_new_pair[i]
-                entry["rows"] += 1
+                entry["sums"][part, PEERS] += run["is_new_pair"]
+                entry["rows"] += run["rows"]
     return _keep_sustained(sums[:size], len(ends), readings)
 
 

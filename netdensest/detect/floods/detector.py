@@ -50,7 +50,7 @@ from netdensest.detect.floods.keys import (
     vectors_of,
 )
 from netdensest.detect.floods.peaks import KeyPeaks
-from netdensest.kernels.ordered import fast_isin
+from netdensest.kernels.numbering import fast_isin
 from netdensest.settings import Settings
 from netdensest.settings.units import format_rates
 from netdensest.windows.windower import Window
