@@ -54,7 +54,8 @@ def main(file: Path | None, queries: int, paper: bool, seed: int) -> None:
                 history.add(last[0], Query(last.popleft().sources))
     results, previous_finalists = defaultdict(list), [PreviousFinalists() for _ in VARIANTS]
     for window in last:
-        query, candidates = Query(window.sources), history.candidates(history.clock(window), settings.min_age)
+        until = history.newest_candidate(history.clock(window), settings.min_age)
+        query, candidates = Query(window.sources), history.candidates(until)
         for number, variant in enumerate(VARIANTS):
             chosen, started = loading.load(None, {}, common | variant), time.perf_counter()
             if match := find_nearest(history, candidates, window, query, chosen, previous_finalists[number]):

@@ -263,8 +263,10 @@ class Analysis:
     def _match(self, window: Window, query: Query) -> tuple[WindowRecord, Distance | None]:
         """Return the window's record with its nearest past window, and its distance to the nearest normal one."""
         history, settings, now = self.history, self.settings, self.history.clock(window)
-        candidates = history.candidates(now, settings.min_age)
-        match = find_nearest(history, candidates, window, query, settings, history.previous_finalists)
+        until = history.newest_candidate(now, settings.min_age)
+        match = find_nearest(
+            history, history.candidates(until), window, query, settings, history.previous_finalists
+        )
         nearest = None
         if match:
             tick, start, clock, *_ = history.entries.item(match.number)
@@ -282,16 +284,16 @@ class Analysis:
             bytes=window.bytes,
             watch=self.watch,
         )
-        unjudged = self._step.length + 1 if self._step else 0
-        return record, distance_to_normal(history, match, window, query, settings, unjudged)
+        if self._step and until >= now - self._step.length:  # its windows are not marked normal yet
+            until = now - self._step.length - 1
+        return record, distance_to_normal(history, match, window, query, settings, until)
 
     def _rolled_up(self, window: Window, distance: Distance | None) -> StepWindow:
         block = Block.of(window)
         if window.is_partial:
             return StepWindow(window, distance, block, [], [])
-        return StepWindow(
-            window, distance, block, self._roll_up.close_before(block.end), self._roll_up.add(block)
-        )
+        closed = self._roll_up.close_before(block.end)
+        return StepWindow(window, distance, block, closed, self._roll_up.add(block))
 
     def _judge(self, step: Step) -> list[EpisodeSnapshot]:
         """Give the step to the detector, and its alarms to the tracker. Return what became of episodes."""

@@ -101,32 +101,33 @@ class Detector:
         and the open episodes take each window by itself, so an episode's times are right to a window.
         """
         link, windows, settings = self._link, step.windows, self.settings
-        clock, budget_share, ends = link.clock, self._history.budget_share, list[float]()
+        clock, ends, is_open = link.clock, list[float](), reported.is_open
         self._was_silent = False
         for each in windows:
-            window, earlier, is_open = each.window, clock.now, reported.is_open
+            window, earlier = each.window, clock.now
             had_gap = link.advance(window, settings.window, is_calm=not is_open)
             for block in each.closed_before:
                 yield from self._source_alarms(block, reported)
                 is_open = reported.is_open
             if is_open or not ends:
                 reported.pass_time(clock.now - window.duration / SECOND, each.block.end if had_gap else None)
-            is_calm = not is_open or reported.is_calm
-            stats = link.add(
-                window, each.block, clock.now - earlier, each.novelty, budget_share, is_calm=is_calm
-            )
+            stats = link.add(each, clock.now - earlier, not is_open or reported.is_calm)
             ends.append(clock.now)
-            unexplained = reported.follow(stats) if is_open else (stats.new_sources, stats.repeating_sources)
-            link.signals.count_new_sources(*unexplained)
+            if is_open or stats.new_sources or stats.repeating_sources:
+                link.signals.count_new_sources(*reported.follow(stats))
             if span := link.floods.add(window, stats.seconds, settings):
                 yield from self._flood_alarms(span, reported)
             if each is windows[-1]:
-                was_open = reported.is_open
-                block = joined([each.block for each in windows], scale=0)
-                yield from self._source_alarms(block, reported, None if was_open else self._distance(windows))
+                distance = None if (was_open := reported.is_open) else self._distance(windows)
+                yield from self._source_alarms(
+                    joined([each.block for each in windows], 0), reported, distance
+                )
             for block in each.completed:
                 yield from self._source_alarms(block, reported)
+            if is_open or span or each.completed:
+                is_open = reported.is_open
         reported.pass_time(clock.now)
+        link.trim(windows, self._history.budget_share)
         self._learn_windows(windows, bisect_right(ends, reported.active_until), was_open=was_open)
 
     def wait(self, since: int, until: int, *, may_alarm: bool) -> SilenceAlarm | None:

@@ -7,7 +7,6 @@ from itertools import takewhile
 import numpy as np
 
 from netdensest.capture.headers import thin_sample
-from netdensest.settings.units import SECOND
 from netdensest.windows.windower import Window
 
 MAX_WINDOWS, FULL_WINDOWS = 512, 24
@@ -41,16 +40,15 @@ class HeaderBuffer:
 
     samples: list[HeaderSample] = field(default_factory=list)
 
-    def add(
-        self, window: Window, now: float, seconds: float, *, is_calm: bool, budget_share: float = 1
-    ) -> None:
-        """Append a window. However long an episode lasts, half of the buffer stays from before it."""
-        samples, (young, rows, most) = self.samples, _limits(budget_share, window.duration < SECOND)
-        samples.append(
+    def add(self, window: Window, now: float, seconds: float, is_calm: bool) -> None:
+        self.samples.append(
             HeaderSample(now, seconds, window.sources.packets, window.bytes, window.headers, is_calm)
         )
-        if len(samples) > young:
-            sample = samples[-young - 1]
+
+    def trim(self, added: int, budget_share: float, *, is_narrow: bool) -> None:
+        """Thin and drop samples after so many were added. Half of the buffer stays from before an episode."""
+        samples, (young, rows, most) = self.samples, _limits(budget_share, is_narrow)
+        for sample in samples[-young - added : -young]:
             if len(sample.headers) > rows:
                 sample.headers = thin_sample(sample.headers, sample.packets, rows)
         while len(samples) > most:

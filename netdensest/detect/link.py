@@ -13,9 +13,9 @@ from netdensest.detect.recent import RecentWindows, WindowStats
 from netdensest.detect.sampling_rate import SamplingRate
 from netdensest.detect.source_signals import SourceSignals
 from netdensest.detect.source_table import MAX_SLOTS, MIN_SLOTS
+from netdensest.detect.step import StepWindow
 from netdensest.records import Kind, Readiness
 from netdensest.settings.units import SECOND
-from netdensest.windows.blocks import Block
 from netdensest.windows.windower import Window
 
 
@@ -78,20 +78,16 @@ class LinkModel:
         self.signals.forget_usual_readings()
         self.novelty = Novelty(self.novelty.windows)
 
-    def add(
-        self,
-        window: Window,
-        block: Block,
-        seconds: float,
-        novelty: float,
-        budget_share: float,
-        *,
-        is_calm: bool,
-    ) -> WindowStats:
+    def add(self, each: StepWindow, seconds: float, is_calm: bool) -> WindowStats:
         """Enter a window that ends `seconds` after the last in the source table and the buffers."""
-        table, now = self.signals.source_table, self.clock.now
-        table.max_slots = max(int(MAX_SLOTS * min(2 * budget_share, 1)), 2 * MIN_SLOTS)
-        stats = WindowStats(block, now, seconds, *table.add(window.sources, now), novelty)
-        self.recent.add(stats, budget_share)
-        self.header_buffer.add(window, now, seconds, is_calm=is_calm, budget_share=budget_share)
+        now = self.clock.now
+        since, new, repeating = self.signals.source_table.add(each.window.sources, now)
+        self.recent.add(stats := WindowStats(each.block, now, seconds, since, new, repeating, each.novelty))
+        self.header_buffer.add(each.window, now, seconds, is_calm)
         return stats
+
+    def trim(self, step: list[StepWindow], budget_share: float) -> None:
+        """Bring the source table and the buffers within a watch's share of the memory, once they hold this step."""
+        self.signals.source_table.max_slots = max(int(MAX_SLOTS * min(2 * budget_share, 1)), 2 * MIN_SLOTS)
+        self.recent.trim(budget_share)
+        self.header_buffer.trim(len(step), budget_share, is_narrow=step[-1].window.duration < SECOND)

@@ -27,15 +27,12 @@ class Distance(Struct, frozen=True):
 
 
 def distance_to_normal(
-    history: History, match: Match | None, window: Window, query: Query, settings: Settings, unjudged: int = 0
+    history: History, match: Match | None, window: Window, query: Query, settings: Settings, until: int
 ) -> Distance | None:
-    """Find the nearest window that is marked normal. Call this before the window joins the history.
+    """Find the nearest window up to the clock `until` that is marked normal. Call this before the window is stored.
 
-    Most often the window's `match` is normal, and no second search is needed. The history's last `unjudged`
-    nanoseconds are the step that is being gathered, and none of them is marked yet.
+    Most often the window's `match` is normal, and no second search is needed.
     """
-    now = history.clock(window)
-    until = now - max(history.age_limit(now, settings.min_age), unjudged)
     if match and not history.is_normal(match.number):
         match = find_nearest(
             history, history.normal(until), window, query, settings, history.previous_normal_finalists

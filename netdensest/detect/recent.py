@@ -34,12 +34,16 @@ class RecentWindows:
     windows: list[WindowStats] = field(default_factory=list)
     sources: int = 0  # the sum over the windows
 
-    def add(self, stats: WindowStats, budget_share: float = 1) -> None:
+    def add(self, stats: WindowStats) -> None:
         self.windows.append(stats)
         self.sources += len(stats.since)
+
+    def trim(self, budget_share: float) -> None:
+        """Drop the oldest windows that are beyond the limits."""
         most = min(MAX_WINDOWS, max(MAX_WINDOWS * budget_share / FULL_LENGTH_BUDGET_SHARE, MIN_WINDOW_LIMIT))
-        while len(self.windows) > (MIN_WINDOWS if self.sources > MAX_SOURCES * budget_share else most):
-            self.sources -= len(self.windows.pop(0).since)
+        windows, most_sources = self.windows, MAX_SOURCES * budget_share
+        while len(windows) > (MIN_WINDOWS if self.sources > most_sources else most):
+            self.sources -= len(windows.pop(0).since)
 
     def reaches(self, time: float) -> bool:
         """Whether the windows go back as far as this traffic time."""

@@ -61,7 +61,7 @@ class SourceSignals:
 
     def count_new_sources(self, new: int, repeating: int) -> None:
         """Add a window's new and repeating sources to the block that is filling at each scale."""
-        for scale in self.scales if new or repeating else ():
+        for scale in self.scales:
             scale.new_count += new
             scale.repeating_count += repeating
 

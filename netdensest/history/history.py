@@ -112,16 +112,16 @@ class History:
         elapsed = window.start - self._last_start
         return self._last_clock + (elapsed if elapsed > 0 else window.duration)
 
-    def age_limit(self, now: int, min_age: int) -> int:
-        """Return the age that a window needs to be a candidate: `min_age`, or half the span of a short history."""
-        return min(min_age, (now - self._first_clock) // 2) if self._rolling else 0
+    def newest_candidate(self, now: int, min_age: int) -> int:
+        """Return the latest clock of a candidate. It must be `min_age` old, or half the span of a short history."""
+        return now - min(min_age, (now - self._first_clock) // 2) if self._rolling else now
 
-    def candidates(self, now: int, min_age: int) -> np.ndarray:
-        """Return the numbers of the windows that a new one may be matched to, newest first.
+    def candidates(self, until: int) -> np.ndarray:
+        """Return the numbers of the windows up to a time that a new one may be matched to, newest first.
 
         The result is valid until the history next changes.
         """
-        numbers = self._order.until(now - self.age_limit(now, min_age))
+        numbers = self._order.until(until)
         return numbers[self._roles[numbers] != PINNED_ONLY] if self._has_pinned_only else numbers
 
     def normal(self, until: int) -> np.ndarray:

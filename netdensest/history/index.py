@@ -169,7 +169,10 @@ class WindowIndex:
         )
         self._sources = KeyNumbers(sources)
         is_large = entries >= MIN_HUGE_PAGE_ENTRIES
-        self._log, self._by_source = reserve(entries, Entry, huge_pages=is_large), reserve(sources, np.float32)
+        self._log, self._by_source = (
+            reserve(entries, Entry, huge_pages=is_large),
+            reserve(sources, np.float32),
+        )
         self._bounds = np.zeros(int(GROWTH * self._rows) + MIN_SPARE_WINDOWS + 1, np.int64)
         self._by_row = np.empty(len(self._bounds))
         # This lets go of the old postings before the new ones take memory. Lists that move need the second half.

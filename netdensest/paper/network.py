@@ -78,7 +78,7 @@ def run(
     # The last axis is (operations, distance).
     results = np.empty((len(SETUPS), len(query_windows), trials, 2))
     for number, window in enumerate(query_windows):
-        query, rows = Query(window.sources), history.candidates(history.clock(window), min_age=0)
+        query, rows = Query(window.sources), history.candidates(until=history.clock(window))
         distances = dict(zip(rows, history.store.distances(rows, query), strict=True))
         references.append((min(distances.values()), np.mean(list(distances.values()))))
         draws = rng.choice(window.sources.keys, (trials, MAX_SAMPLES), p=window.sources.shares)

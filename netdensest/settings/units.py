@@ -150,6 +150,7 @@ class HostLimit(Rate):
         return super().__str__() if self else "off"
 
 
+@lru_cache(4096)  # a window's time is wanted again when it is the nearest
 def rfc3339(time: int) -> str:
     """Formats nanoseconds since the epoch in UTC: to the millisecond, or to the microsecond if that is needed."""
     minute, microseconds = divmod(time // 1000, 60_000_000)

@@ -6,6 +6,7 @@ bit set, so those keys sort last, and the addresses are stored beside them in th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 
 import numpy as np
@@ -29,7 +30,6 @@ class SourceCounts:
     keys: np.ndarray  # uint64, ascending
     counts: np.ndarray  # int64, positive
     ipv6: np.ndarray  # uint64 rows of (high, low), one for each IPv6 key
-    _packets = -1  # until they have been added up
 
     @classmethod
     def of(cls, batches: Sequence[Batch]) -> "SourceCounts":
@@ -43,7 +43,7 @@ class SourceCounts:
             else:
                 keys, counts = count_distinct(addresses)
                 found = cls(keys, counts * weight if weight > 1 else counts, NO_SOURCES.ipv6)
-                found._packets = len(addresses) * weight
+                found.packets = len(addresses) * weight
                 return found
         return cls._by_sorting(Batch.join(batches))
 
@@ -60,8 +60,10 @@ class SourceCounts:
     @classmethod
     def sum(cls, parts: Sequence["SourceCounts"]) -> "SourceCounts":
         """Add up the parts' counts, source by source."""
-        if len(parts) >= MIN_POOLED_PARTS and sum([len(p.keys) for p in parts]) <= MAX_POOLED_SOURCES * len(
-            parts
+        count = len(parts)
+        if (
+            count >= MIN_POOLED_PARTS
+            and sum([len(part.keys) for part in parts]) <= MAX_POOLED_SOURCES * count
         ):
             return cls._pooled(parts)
         while len(parts) > 1:  # in pairs, so that each source is moved few times
@@ -99,11 +101,9 @@ class SourceCounts:
     def __len__(self) -> int:
         return len(self.keys)
 
-    @property
+    @cached_property
     def packets(self) -> int:
-        if self._packets < 0:
-            self._packets = _sum(self.counts)
-        return self._packets
+        return _sum(self.counts)
 
     @property
     def nbytes(self) -> int:

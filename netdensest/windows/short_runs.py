@@ -4,6 +4,7 @@ A thin link has hundreds of runs in each batch.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -49,8 +50,11 @@ def _count_runs(batch: Batch, edges: np.ndarray) -> Iterator[SourceCounts]:
     ipv6_starts = starts[keys >= FIRST_IPV6_KEY]
     ipv6 = np.column_stack([batch.high[order[ipv6_starts]], batch.low[order[ipv6_starts]]])
     bounds, ipv6_bounds = starts.searchsorted(edges).tolist(), ipv6_starts.searchsorted(edges).tolist()
-    for begin, end, ipv6_begin, ipv6_end in zip(
-        bounds, bounds[1:], ipv6_bounds, ipv6_bounds[1:], strict=False
+    totals = np.add.reduceat(counts, bounds[:-1]).tolist()
+    for (begin, end), (ipv6_begin, ipv6_end), packets in zip(
+        pairwise(bounds), pairwise(ipv6_bounds), totals, strict=True
     ):
         addresses = ipv6[ipv6_begin:ipv6_end].copy() if ipv6_end > ipv6_begin else NO_SOURCES.ipv6
-        yield SourceCounts(keys[begin:end].copy(), counts[begin:end].copy(), addresses)
+        sources = SourceCounts(keys[begin:end].copy(), counts[begin:end].copy(), addresses)
+        sources.packets = packets
+        yield sources

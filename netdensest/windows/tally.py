@@ -116,9 +116,8 @@ class Tally:
         )
 
     def counts(self) -> SourceCounts:
-        return SourceCounts.sum(
-            [*self._counted, SourceCounts.of(self._batches)] if self._batches else self._counted
-        )
+        parts = [*self._counted, SourceCounts.of(self._batches)] if self._batches else self._counted
+        return parts[0] if len(parts) == 1 else SourceCounts.sum(parts)
 
     def headers(self, counts: SourceCounts, rows: int = ROWS_PER_WINDOW) -> np.ndarray:
         """Return one window's sample of headers.

@@ -23,7 +23,7 @@ def filled(indices, size=2048, limit=1 << 30, sources=lambda _: [1, 2]):
 
 
 def candidates(history, index, min_age):
-    numbers = history.candidates(history.clock(window(index, [1])), min_age)
+    numbers = history.candidates(history.newest_candidate(history.clock(window(index, [1])), min_age))
     return (history.entries["tick"][numbers] - TICK).tolist()
 
 
