@@ -106,8 +106,9 @@ class Scale:
         for signal in self.signals:
             if alarm := signal.judge(stats, sensitivity):
                 alarms.append(alarm)
-        if alarms:
-            return alarms  # nothing is learned until their episode says which sources to leave out
+        if alarms:  # nothing is learned until their episode says which sources to leave out
+            # Another alarm explains a shift, whose own guess at the sources would add bystanders.
+            return [alarm for alarm in alarms if alarm.kind != "shift"] or alarms
         self.surprise_share = self.heavy.pop_calm_surprise()
         while len(self.unlearned) > LEARNING_DELAY_BLOCKS and not (
             self.heavy.exceedance or self.loss.exceedance

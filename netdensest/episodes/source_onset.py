@@ -27,7 +27,7 @@ from netdensest.episodes.selector import RATE_SECONDS, rates
 from netdensest.episodes.source_selector import SourceSelector
 from netdensest.settings.units import SECOND
 from netdensest.windows.blocks import Block
-from netdensest.windows.counts import NO_SOURCES, SourceCounts
+from netdensest.windows.counts import SourceCounts
 
 
 def episode_for(
@@ -143,7 +143,7 @@ def _with_sources(alarm: SourceAlarm, evidence: Sequence[WindowStats], usual: Bl
     gainers, missing = far_above(present, due), far_above(due, present)
     kind = alarm.kind
     if missing.packets > SHIFT_ONE_SIDED_FACTOR * gainers.packets:
-        kind, gainers = "loss", NO_SOURCES  # those are bystanders, which would keep the episode open
+        kind = "loss"
     elif gainers.packets > SHIFT_ONE_SIDED_FACTOR * missing.packets and len(gainers) < MAX_HEAVY_SOURCES:
         kind = "heavy"
     allowed = due.with_counts(2 * due.counts)

@@ -27,7 +27,7 @@ from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.storage.checkpoint import InputState
 from netdensest.windows.intake import Intake
 from tests import needs
-from tests.builders import START, WIDTH, batch, pcap, pcapng, traffic
+from tests.builders import START, WIDTH, batch, ethernet, pcap, pcapng, traffic
 from tests.forked import Forked
 from tests.running import eventually
 
@@ -213,3 +213,18 @@ def test_a_stopped_daemon_prints_the_totals_of_its_run(write, tmp_path):
         daemon.terminate()
     assert daemon.wait(60) == 0
     assert "Top sources" in out.read_text()
+
+
+@pytest.mark.parametrize("after", range(6))
+def test_an_alarm_comes_although_no_more_windows_complete_its_step(follow, write, after):
+    calm = [f"10.0.0.{host}" for host in range(1, 10)] * 3
+    onset, heavy = 160 + after, ["203.0.113.2"] * 300
+    frames = (
+        (START + index * WIDTH + place * 10**5, ethernet(source))
+        for index in range(onset + 5)
+        for place, source in enumerate(calm + heavy * (index >= onset))
+    )
+    write(pcap(frames), "in/a")
+    daemon = follow()
+    assert eventually(lambda: daemon.records("episode_start"), seconds=20)
+    daemon.stop()
