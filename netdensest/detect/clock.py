@@ -48,6 +48,11 @@ class TrafficClock:
         self.quiet_seconds = max(seconds, self.quiet_seconds)
 
     @property
+    def is_regular(self) -> bool:
+        """Whether nine windows in ten follow the last at the same interval, or sooner."""
+        return self.intervals.p90 <= self.intervals.median
+
+    @property
     def is_silent(self) -> bool:
         """Whether the link has sent nothing for far longer than it usually pauses."""
         longest = max(SILENCE_FACTOR * self._longest_usual_pause(), MIN_SILENCE_SECONDS)

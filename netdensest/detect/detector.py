@@ -76,12 +76,14 @@ class Detector:
     def new_step(self, first: Window) -> Step:
         """Return an empty step for this window. It ends with the flood signal's part, so that no flood waits for it.
 
-        It is a single window until the finest scale has all the readings that it needs.
+        It is a single window until the finest scale has all the readings that it needs. So it is on a link that often
+        has too few packets for a window in each tick: its windows are gathered already, and its steps would be so
+        unequal that no threshold would suit them all.
         """
         link = self._link
-        is_young = link.novelty.is_learning or not link.signals.scales[0].is_trusted
-        pause = abs(first.start - (link.clock.last_end or 0))
-        return Step(0 if is_young else link.floods.seconds_left * SECOND - pause)
+        if link.novelty.is_learning or not link.signals.scales[0].is_trusted or not link.clock.is_regular:
+            return Step(0)
+        return Step(link.floods.seconds_left * SECOND - abs(first.start - (link.clock.last_end or 0)))
 
     def score(self, each: StepWindow) -> None:
         """Give a new window its novelty."""

@@ -50,6 +50,15 @@ def test_each_window_is_a_step_while_the_signals_learn():
     assert set(step_lengths(Analysis(Settings()), [steady(index, 100) for index in range(100)])) == {1}
 
 
+def test_each_window_is_a_step_on_a_link_that_often_pauses():
+    analysis, windows = (
+        Analysis(Settings(history=64)),
+        [steady(index, 100) for index in range(600) if index % 5],
+    )
+    step_lengths(analysis, windows[:400])
+    assert len(step_lengths(analysis, windows[400:])) == len(windows[400:]) - 1
+
+
 def test_a_window_after_a_pause_waits_for_no_other():
     analysis, late = learned(100), steady(LEARNED + 20, 100)
     step_lengths(analysis, [steady(LEARNED, 100), late])
