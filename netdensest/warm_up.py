@@ -15,11 +15,12 @@ from netdensest.capture.reader import Reader
 from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed, write_pcap
 from netdensest.detect.constants import LEARNING_WINDOWS
 from netdensest.detect.floods.detector import FloodDetector, Span
+from netdensest.detect.floods.keys import ANY, TO_HOST, FloodKey
 from netdensest.detect.persistent_sources import PersistentSources, SourceSpan
 from netdensest.detect.source_peaks import SourcePeaks
-from netdensest.detect.source_table import SourceTable
 from netdensest.history.archive.summary import BlockSummary
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
+from netdensest.history.index import WindowIndex
 from netdensest.history.knockout import Subsample, knock_out, tier_candidates
 from netdensest.history.query import MAX_INDEXED_SOURCES, Query
 from netdensest.history.store import WindowStore
@@ -34,6 +35,7 @@ from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
 SETTINGS = Settings(finalists=2, history=8, ignore=(Prefix("0.0.0.0/8"),))
+SUMMARY = BlockSummary(np.ones(1, np.uint32), np.ones(1, np.int64))
 
 
 @cache
@@ -57,9 +59,11 @@ def warm_up(*, watches: bool = False) -> None:
 
 
 def warm_up_signals() -> None:
-    """Run the kernels of the signals, beginning with those that a replay needs last."""
+    """Run the kernels that a replay needs after its first few windows. On a first run, a second process does this."""
     block = Block.of(_window(FIRST_TICK, np.arange(2)))
-    sources, peaks = block.sources, SourcePeaks()
+    sources, peaks, index = block.sources, SourcePeaks(), WindowIndex(1)
+    index.put(0, sources)
+    WindowIndex(1).restore(index.snapshot(), np.zeros(1, np.int64), index.row_of)
     peaks.excess(sources, 1.0, 1.0)
     persistent = PersistentSources(SourceSpan(sources, 1, WIDTH))
     persistent.compare(block)
@@ -72,13 +76,15 @@ def warm_up_signals() -> None:
     for _ in range(2):
         persistent.learn(block, sources)
     peaks.learn(sources)
-    SourceTable().add(sources, 0.0)
+    span.without([FloodKey.of(span.sample[:1], TO_HOST, ANY)])
+    detector.discard_pending(span.sample)
+    BlockSummary.of(sources, resolution=1)
+    _tier().distances(np.zeros(1, np.int64), SUMMARY)
 
 
 def warm_up_analysis(windows: Iterable[Window] = ()) -> None:
     """Run the kernels of the analysis. Without `windows` it makes its own, and needs none of the reader's kernels."""
     block = Block.of(_window(FIRST_TICK, np.arange(2)))
-    BlockSummary.of(block.sources, resolution=1)
     prefix_set(SETTINGS.ignore).contains(block.sources.keys, block.sources.keys)  # for an episode's filter
     block.thinned(1)  # as in a flood, whose blocks are sampled
     fast_isin(block.sources.keys, block.sources.keys)
@@ -98,12 +104,14 @@ def _warm_up_tournaments() -> None:
         rows = np.array([store.put(Query(_window(FIRST_TICK, np.arange(sources)).sources))])
         store.probabilities(rows, subsample.sources.keys[:1])
         knock_out(store.candidates(), rows, subsample, 1, 1, SETTINGS.test)
-    tier, rows = Tier(1), np.zeros(1, np.int64)
-    summary = BlockSummary(np.ones(1, np.uint32), np.ones(1, np.int64))
-    tier.add(StoredBlock.of(np.ones((), BlockHead), summary))
+    tier, rows = _tier(), np.zeros(1, np.int64)
     knock_out(tier_candidates(tier, rows), rows, subsample, 1, 1, SETTINGS.test)
-    tier.distances(rows, summary)
     tier.drop(rows)
+
+
+def _tier() -> Tier:
+    (tier := Tier(1)).add(StoredBlock.of(np.ones((), BlockHead), SUMMARY))
+    return tier
 
 
 def _traffic() -> Iterator[np.ndarray]:

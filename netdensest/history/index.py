@@ -183,10 +183,11 @@ class WindowIndex:
             reserve(2 * entries + sources, Entry, huge_pages=is_large),
             self.row_of,
         )
-        new_numbers = np.zeros(len(old.keys), np.uint32)
-        self._sources.count, self._posted = _copy_rows(
-            old.keys, old.log, old.bounds, rows, new_numbers, self.arrays, self._log, self._bounds
-        )
+        self._posted, new_numbers = 0, np.zeros(len(old.keys), np.uint32)
+        if len(rows):
+            self._sources.count, self._posted = _copy_rows(
+                old.keys, old.log, old.bounds, rows, new_numbers, self.arrays, self._log, self._bounds
+            )
 
 
 @inline
