@@ -117,8 +117,9 @@ class Analysis:
         self.settings = settings
 
     @property
-    def has_open_step(self) -> bool:
-        return self._step is not None
+    def waiting_windows(self) -> int:
+        """The number of windows in the step that is being gathered."""
+        return len(self._step_records)
 
     def process(self, window: Window, query: Query) -> Results:
         """Match the next window and add it to the step. If that is complete, or ends before it, judge the step."""

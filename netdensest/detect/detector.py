@@ -76,9 +76,8 @@ class Detector:
     def new_step(self, first: Window) -> Step:
         """Return an empty step for this window. It ends with the flood signal's part, so that no flood waits for it.
 
-        It is a single window until the finest scale has all the readings that it needs. So it is on a link that often
-        has too few packets for a window in each tick: its windows are gathered already, and its steps would be so
-        unequal that no threshold would suit them all.
+        It is a single window until the finest scale has all the readings that it needs, and on a link whose windows
+        are irregular. There the steps would be so unequal that no threshold would suit them all.
         """
         link = self._link
         if link.novelty.is_learning or not link.signals.scales[0].is_trusted or not link.clock.is_regular:

@@ -44,7 +44,7 @@ class Step:
 
     @property
     def is_complete(self) -> bool:
-        """Whether to judge it now. One of several windows goes on if it would leave only a short rest of its time."""
+        """Whether to judge it now. It takes more than enough samples rather than leave a very short next step."""
         left = self._max_length - self.length
         is_even = len(self.windows) == 1 or 3 * left > self.length
         return left <= 0 or (self._samples >= STEP_SAMPLES and is_even)

@@ -2,6 +2,9 @@
 
 A record's `severity_reason` is the reason of the row in `RULES` that decided. Below the table are the facts that the
 rows test, and above it their thresholds. docs/verdicts.md gives the same rules in words.
+
+A flood alarm is graded on the facts of "gain" alone. Added traffic that the source signals found is graded on "gain"
+and "size", and lost traffic on "loss". "past" applies to all. An episode that has been announced as major stays so.
 """
 
 from collections.abc import Callable
@@ -196,6 +199,7 @@ class GainFacts:
 
     @property
     def name(self) -> str:
+        """Such as "UDP". The vectors from `FIRST_REPLY` on are replies of abused services, such as "NTP replies"."""
         return vector_name(self.vector)
 
     @property
@@ -217,6 +221,7 @@ class GainFacts:
 
     @cached_property
     def is_answered(self) -> bool:
+        """Whether its receivers send packets back to most of it, or their service's answers have grown with it."""
         before = None if self.is_early else self.before
         return conversations.is_answered(self.own, self.rates.packets, self.link, self.seconds, before)
 

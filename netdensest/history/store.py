@@ -193,6 +193,6 @@ class WindowStore:
             number = self._unsketched.pop()
             self._set_sketch(number, sketch(*self._index.window(number)))
 
-    def _set_sketch(self, number: int, times: np.ndarray) -> None:
+    def _set_sketch(self, number: int, made: np.ndarray) -> None:
         """Give a window its sketch, and forget the midpoints of the window that had its number before."""
-        self._sketches[number], self._midpoints[number] = times, 0
+        self._sketches[number], self._midpoints[number] = made, 0

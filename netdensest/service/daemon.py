@@ -116,6 +116,7 @@ class Daemon:
         except queue.Empty:
             return True
         if isinstance(item, BaseException):
+            self._write_records(self.session.close_steps())
             raise item
         if isinstance(item, InputPosition):
             self._write_records(self.session.close_steps())

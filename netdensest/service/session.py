@@ -285,10 +285,10 @@ class Session:
 
     def _publish(self, runner: WatchRunner, results: Results, started: float) -> list[Record]:
         """Record first, so that the commands which an alert or a hook runs find the episode."""
-        if not runner.analysis.has_open_step:
+        if (waiting := runner.analysis.waiting_windows) <= 1:
             self._open_steps.pop(runner, None)
-        elif runner not in self._open_steps:
-            self._open_steps[runner] = self._latest_at
+            if waiting:
+                self._open_steps[runner] = self._latest_at
         if self.recorder:
             self.recorder.sync(results.snapshots)
         records = results.records

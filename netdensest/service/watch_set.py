@@ -213,7 +213,7 @@ class WatchSet:
             self._checkpoint = None
             self._finish_checkpoint(checkpoint.input)
             return
-        runner = next((each for each in checkpoint.unsaved if not each.analysis.has_open_step), None)
+        runner = next((each for each in checkpoint.unsaved if not each.analysis.waiting_windows), None)
         if not runner:
             return
         is_ahead = checkpoint.unsaved.pop(runner) != runner.latest

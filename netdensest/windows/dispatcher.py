@@ -1,7 +1,7 @@
 """Distributes the entries of one input among its watches.
 
-Entries are buffered for one step of the input's clock, which is the narrowest watch's window, and then dispatched.
-At each step every watch learns the time, so that one whose traffic has stopped still closes its windows and reports
+Entries are buffered for one interval of the input's clock, which is the narrowest watch's window, and then dispatched.
+At each interval every watch learns the time, so that one whose traffic has stopped still closes its windows and reports
 its silence.
 """
 
@@ -32,7 +32,7 @@ MIN_HEADER_ROWS = 2  # sampled from each class in a tick, however many watches t
 TOTAL_HEADER_ROWS = 2 * ROWS_PER_WINDOW  # sampled in a tick, shared among the watches
 MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back
 # A pause of the whole input that is longer than both of these is a gap in the capture, and no watch's silence.
-MAX_QUIET_STEPS = 30
+MAX_QUIET_INTERVALS = 30
 MAX_QUIET_TIME = 10 * SECOND
 
 
@@ -54,8 +54,8 @@ class WatchDispatcher:
         self.record_ticks = 1  # the ticks per window that flow records need
         self._buffered: list[Batch] = []
         self._entries = self._disorder = 0
-        self._step = int(settings.window)
-        self._now = 0  # the start of the step that is being gathered
+        self._interval = int(settings.window)
+        self._now = 0  # the start of the interval that is being gathered
         self._settings, self._widths_set_for = settings, (0, 0, 0)
         self.reconfigure(settings)
 
@@ -109,9 +109,9 @@ class WatchDispatcher:
         events: list[Event] = []
         begin = 0
         self._update_widths()
-        for end, now in self._step_changes(batch.time):
+        for end, now in self._interval_changes(batch.time):
             self._buffer(batch[begin:end])
-            events, begin = events + self._begin_step(now), end
+            events, begin = events + self._begin_interval(now), end
         self._buffer(batch[begin:])
         if self._entries > self._budget.buffered_entries:
             events += self._dispatch(is_early=True)
@@ -127,10 +127,10 @@ class WatchDispatcher:
                 event for cutter in self.cutters.values() for event in cutter.advance(0)
             ]
         self._update_widths()
-        start = now - self._settings.grace - (now - self._settings.grace) % self._step
+        start = now - self._settings.grace - (now - self._settings.grace) % self._interval
         return (
-            self._begin_step(start, now)
-            if start > self._now or start < self._now - MIN_BACKWARD_STEP - self._step
+            self._begin_interval(start, now)
+            if start > self._now or start < self._now - MIN_BACKWARD_STEP - self._interval
             else []
         )
 
@@ -146,7 +146,7 @@ class WatchDispatcher:
             self.cutters[name].restore(saved[name])
 
     def _update_widths(self) -> None:
-        """Update the watches' window widths and the step, if anything that they depend on has changed."""
+        """Update the watches' window widths and the interval, if anything that they depend on has changed."""
         if (state := (len(self.cutters), self.record_ticks, self._disorder)) == self._widths_set_for:
             return
         self._widths_set_for, ticks = state, max(ticks_per_window(len(self.cutters)), self.record_ticks)
@@ -156,38 +156,40 @@ class WatchDispatcher:
                 cutter.widen(ticks)
             if len(self.cutters) > MAX_NARROW_WATCHES:
                 cutter.windower.max_rows = min(self.rows * ticks, ROWS_PER_WINDOW)
-        self._step = min((cutter.spreader.interval for cutter in self.cutters.values()), default=self._step)
+        self._interval = min(
+            (cutter.spreader.interval for cutter in self.cutters.values()), default=self._interval
+        )
 
-    def _step_changes(self, time: np.ndarray) -> Iterable[tuple[int, int]]:
-        """Yield each index at which the clock reaches another step, and that step's start.
+    def _interval_changes(self, time: np.ndarray) -> Iterable[tuple[int, int]]:
+        """Yield each index at which the clock reaches another interval, and that interval's start.
 
         Outliers and reordered times do not count. The caller must move `_now` before it takes the next item.
         """
-        if not len(time) or self._now <= time.min() <= time.max() < self._now + self._step:
+        if not len(time) or self._now <= time.min() <= time.max() < self._now + self._interval:
             return
-        steps, lag = time // self._step, max(MIN_BACKWARD_STEP, 2 * self._disorder)
-        for at in np.flatnonzero(np.diff(steps, prepend=self._now // self._step)).tolist():
-            if self._now - lag <= time.item(at) < self._now + self._step:
+        intervals, lag = time // self._interval, max(MIN_BACKWARD_STEP, 2 * self._disorder)
+        for at in np.flatnonzero(np.diff(intervals, prepend=self._now // self._interval)).tolist():
+            if self._now - lag <= time.item(at) < self._now + self._interval:
                 continue
             lookahead = sorted(time[at : at + LOOKAHEAD_PACKETS].tolist())
             now = lookahead[(len(lookahead) - 1) // 2]
             now = now if now < self._now - lag else min(now, max(time.item(at), self._now))
-            if not self._now - lag <= now < self._now + self._step:
-                yield at, now - now % self._step
+            if not self._now - lag <= now < self._now + self._interval:
+                yield at, now - now % self._interval
 
     def _buffer(self, batch: Batch) -> None:
         if len(batch):
             self._buffered.append(batch)
             self._entries += len(batch)
 
-    def _begin_step(self, start: int, now: int | None = None) -> list[Event]:
-        """Dispatch the buffered entries, begin the step at `start`, and tell every watch the time.
+    def _begin_interval(self, start: int, now: int | None = None) -> list[Event]:
+        """Dispatch the buffered entries, begin the interval at `start`, and tell every watch the time.
 
-        Unless `now` is given, a watch counts as silent only up to the end of the step that was dispatched.
+        Unless `now` is given, a watch counts as silent only up to the end of the interval that was dispatched.
         """
         events = self._dispatch()
-        observed_until = self._now + self._step
-        is_gap = not 0 <= start - self._now <= max(MAX_QUIET_STEPS * self._step, MAX_QUIET_TIME)
+        observed_until = self._now + self._interval
+        is_gap = not 0 <= start - self._now <= max(MAX_QUIET_INTERVALS * self._interval, MAX_QUIET_TIME)
         self._now = start
         for cutter in self.cutters.values():
             events += cutter.advance(now or start)
@@ -197,7 +199,7 @@ class WatchDispatcher:
     def _dispatch(self, *, is_early: bool = False) -> list[Event]:
         """Give the buffered entries to their watches, and count those that are in none as skipped.
 
-        With `is_early`, the step has not ended, and each watch gets a copy. A quiet watch holds its entries until
+        With `is_early`, the interval has not ended, and each watch gets a copy. A quiet watch holds its entries until
         its window closes, and a view would keep those of all the others in memory for as long.
         """
         batches, self._buffered, self._entries = self._buffered, [], 0

@@ -62,7 +62,7 @@ def test_each_window_is_a_step_on_a_link_that_often_pauses():
 def test_a_window_after_a_pause_waits_for_no_other():
     analysis, late = learned(100), steady(LEARNED + 20, 100)
     step_lengths(analysis, [steady(LEARNED, 100), late])
-    assert not analysis.has_open_step
+    assert not analysis.waiting_windows
     assert analysis.status().judged_until == late.start + late.duration
 
 

@@ -13,6 +13,9 @@ evidence` on the first 50 s of `floods`, with a request to accept episode 1 and 
 folder `alerts` has format 1 of `incidents` and format 2 of the outbox: a daemon's start of `alerting.attack()`,
 which a webhook and a notifier have not taken yet. fixtures/resumed has the records that release 8fecb75 gave when
 it went on from the first two.
+
+fixtures/format-4 has format 4 of the checkpoint, from the same replay as format-3 but without the request and the
+silence. Its `alerts` has format 2 of `incidents`: that of format-3, after episodes 2 and 3 began and episode 2 ended.
 """
 
 import json
@@ -38,6 +41,7 @@ from netdensest.storage import schema
 from netdensest.storage.encoding import from_stored, stored_fields, to_stored
 from netdensest.storage.episode_store import EpisodeStore
 from netdensest.storage.migrations import upgraded_checkpoint
+from netdensest.storage.open_alerts import OpenAlertsFile
 from netdensest.storage.outbox import Outbox
 from netdensest.storage.statefile import read_state
 from netdensest.windows.counts import SourceCounts
@@ -179,6 +183,23 @@ def test_format_3_goes_on_with_its_open_flood_its_peaks_and_its_request(tmp_path
     assert not any("flood" in record.get("blind", {}) for record in records)
 
 
+def test_format_4_goes_on_with_its_open_flood_and_its_history(tmp_path):
+    state = shutil.copytree(STORED.with_name("format-4") / "state", tmp_path / "state")
+    records = list(netdensest.replay(floods(tmp_path / "rest.pcap", 50, 90), state_dir=state, history=8))
+    assert records[0]["episodes"] == [2]
+    assert records[0]["nearest"]["distance"] < 0.9
+    [ntp], [udp] = ([r for r in records if r["type"] == kind] for kind in ("episode_end", "episode_start"))
+    assert (ntp["episode"], ntp["seconds"]) == (2, pytest.approx(15, abs=1))
+    assert udp["resembles"]["episode"] == 1
+    assert not any(record.get("learning") for record in records)
+
+
+def test_format_2_of_the_incidents_gives_what_is_still_open(tmp_path):
+    folder = shutil.copytree(STORED.with_name("format-4") / "alerts", tmp_path / "state")
+    still_open = OpenAlertsFile(folder, is_replay=False).open
+    assert (list(still_open.episodes), list(still_open.incidents)) == ([1, 3], [1])
+
+
 def test_format_3_has_its_silence(tmp_path):
     state = shutil.copytree(STORED.with_name("format-3") / "state", tmp_path / "state")
     with closing(EpisodeStore.open(state, create=False)) as store:
@@ -207,8 +228,9 @@ def structure(value, path=""):
     return {(path, str(value.dtype) if isinstance(value, np.ndarray) else None)}
 
 
-def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with():
-    with (STORED.with_name("format-3") / "state" / "checkpoint").open("rb") as file:
+@pytest.mark.parametrize("folder", ["format-3", "format-4"])
+def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with(folder):
+    with (STORED.with_name(folder) / "state" / "checkpoint").open("rb") as file:
         stored = upgraded_checkpoint(*read_state(file), Settings())["analysis"]
     written = to_stored(from_stored(AnalysisState, stored))
     for episode in written["tracker"]["episodes"]:
