@@ -97,7 +97,7 @@ def nearest_block(
             settings.test,
         )
         rows = rows[np.isin(rows, finalists)]
-    distances = tier.distances(rows, query).round(LOOKBACK_DECIMALS)
+    distances = tier.distances(rows, query, within=10.0**-LOOKBACK_DECIMALS).round(LOOKBACK_DECIMALS)
     return int(rows[distances.argmin()]), float(distances.min())
 
 

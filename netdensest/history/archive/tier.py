@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.history.archive.summary import NO_NAMES, RESOLUTION, BlockSummary
+from netdensest.kernels.hashing import GOLDEN
 from netdensest.kernels.jit import as_int64, inline, kernel, summing_kernel
-from netdensest.kernels.numbering import KeyNumbers, find_slot
+from netdensest.kernels.numbering import find_slot
 from netdensest.kernels.ordered import insertion_index
 from netdensest.kernels.pages import reserve
 from netdensest.selection.sketch import sketch
@@ -20,10 +21,8 @@ ENTRY_BYTES = 5  # a 32-bit key and an 8-bit count
 BUCKETS = 512  # in a block's sketch, which is made when a tournament first needs it
 INITIAL_ROWS = 8192  # reserved at first; they take address space, but no memory until they are used
 INITIAL_ROWS_PER_WATCH = 256  # the same where there may be many watches
-SLOTS_PER_QUERY_SOURCE = 16  # in the table of a query's sources, which every entry is looked up in
-MAX_ENTRIES_PER_SEARCH = (
-    8  # with more entries than this for each wanted source, binary search beats reading them all
-)
+SLOTS_PER_QUERY_SOURCE = 16  # at least, in the table of a query's sources, which every entry is looked up in
+MAX_ENTRIES_PER_SEARCH = 8  # with more entries for each wanted source, binary search beats reading them all
 ROWS_PER_DEAD_ROW = 32  # a tier is repacked when more than one row in this many has been dropped
 
 BlockHead = np.dtype(
@@ -186,11 +185,22 @@ class Tier:
     def arrays(self) -> TierArrays:
         return TierArrays(self._keys, self._counts, self._bounds, self._totals)
 
-    def distances(self, rows: np.ndarray, query: BlockSummary) -> np.ndarray:
-        """Return the total variation distance of each row's summary to the query."""
-        distances, sources = np.empty(len(rows)), KeyNumbers(len(query.keys), SLOTS_PER_QUERY_SOURCE)
-        sources.assign(query.keys.astype(np.uint64), np.empty(len(query.keys), np.uint32))
-        _measure(self.arrays, rows, sources.slots, sources.keys, np.append(0, query.shares), distances)
+    def distances(self, rows: np.ndarray, query: BlockSummary, within: float = 1.0) -> np.ndarray:
+        """Return the total variation distance of each row's summary to the query.
+
+        A row is given up once it is farther than an earlier one by more than `within`. It gets what it has reached.
+        """
+        distances, size = np.empty(len(rows)), 1 << (SLOTS_PER_QUERY_SOURCE * len(query.keys)).bit_length()
+        _measure(
+            self.arrays,
+            rows,
+            query.keys,
+            query.shares,
+            within,
+            np.zeros(size, np.uint32),
+            np.zeros(size),
+            distances,
+        )
         return distances
 
     def sketches(self, rows: np.ndarray) -> np.ndarray:
@@ -245,29 +255,44 @@ def _compact(keys: np.ndarray, counts: np.ndarray, bounds: np.ndarray, live: np.
     bounds[len(live)] = used
 
 
+@inline
+def _share_slot(known: np.ndarray, shares: np.ndarray, key: np.uint32) -> np.uint64:
+    """Return the key's slot in a table whose size is a power of two, or else a free one, which has the share 0."""
+    mask = np.uint64(len(known) - 1)
+    slot = np.uint64(key) * GOLDEN >> np.uint64(40) & mask
+    while (known[slot] != key) & (shares[slot] != 0):
+        slot = slot + np.uint64(1) & mask
+    return slot
+
+
 @summing_kernel
 def _measure(
     tier: TierArrays,
     rows: np.ndarray,
-    slots: np.ndarray,
     keys: np.ndarray,
+    query_shares: np.ndarray,
+    within: float,
+    known: np.ndarray,
     shares: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write 1 − Σ min(query, row) for each row to `out`.
-
-    `slots` and `keys` are the query's `KeyNumbers`, and `shares` holds a 0 and then its shares. `before` is the
-    count of the earlier entries with the same key, which have used up a part of the query's share.
-    """
+    """Write Σ max(row − query, 0) for each row to `out`. `known` and `shares` hold zeros, and get the query."""
+    for i in range(len(keys)):
+        slot = _share_slot(known, shares, keys[i])
+        known[slot], shares[slot] = keys[i], query_shares[i]
+    least = 1.0
     for i in range(len(rows)):
-        overlap, unit, before, last = 0.0, 1 / tier.totals[rows[i]], 0, np.uint64(0)
-        for entry in range(np.uint64(tier.bounds[rows[i]]), np.uint64(tier.bounds[rows[i] + 1])):
-            key, count = np.uint64(tier.keys[entry]), as_int64(tier.counts[entry])
-            before *= key == last
-            left = shares[slots[find_slot(slots, keys, key)]] - before * unit
-            overlap += max(min(count * unit, left), 0.0)
-            before, last = before + count, key
-        out[i] = max(1 - overlap, 0.0)
+        entry, end = np.uint64(tier.bounds[rows[i]]), np.uint64(tier.bounds[rows[i] + 1])
+        excess, total, one = 0.0, tier.totals[rows[i]], np.uint64(1)
+        limit = (least + within) * total
+        while entry < end and excess <= limit:
+            key, count = tier.keys[entry], as_int64(tier.counts[entry])
+            entry += one
+            while tier.counts[entry - one] == MAX_ENTRY_COUNT and entry < end and tier.keys[entry] == key:
+                count, entry = count + tier.counts[entry], entry + one
+            excess += max(count - shares[_share_slot(known, shares, key)] * total, 0.0)
+        out[i] = min(excess / total, 1.0)
+        least = min(least, out[i])
 
 
 @inline
