@@ -60,9 +60,6 @@ def test_a_tier_answers_like_a_list_of_dictionaries(seed):
     np.testing.assert_allclose(
         rows.distances(live, query), [naive.distance(e, counts) for e in expected], atol=1e-9
     )
-    exact, bounded = rows.distances(live, query), rows.distances(live, query, within=1e-4)
-    assert (bounded.argmin(), bounded.min()) == (exact.argmin(), exact.min())
-    assert (bounded <= exact).all()
     shares = [[naive.shares(e).get(point, 0) for point in range(40)] for e in expected]
     candidates = tier_candidates(rows, live)
     np.testing.assert_allclose(shares_at(candidates, live, points), shares, rtol=1e-6)

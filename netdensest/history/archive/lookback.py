@@ -19,7 +19,7 @@ AGES = {"1m": (MINUTE, 0), "1h": (HOUR, 1), "1d": (DAY, 2), "7d": (7 * DAY, 2)}
 """By name, each minimum age in nanoseconds and the first tier that is searched for it."""
 
 # Up to so many entries in all candidates together, measuring all is quicker than a tournament.
-MAX_SOURCES_WITHOUT_TOURNAMENT = 500_000
+MAX_SOURCES_WITHOUT_TOURNAMENT = 2_000_000
 LOOKBACK_DECIMALS = 4  # of a distance; summaries are not accurate to more
 ALWAYS_SIMILAR_DISTANCE = 0.25  # traffic with three quarters in common is alike, however constant the link is
 MAX_UNRELATED_BLOCKS = 16  # that are measured to see how far unrelated traffic is
@@ -97,7 +97,7 @@ def nearest_block(
             settings.test,
         )
         rows = rows[np.isin(rows, finalists)]
-    distances = tier.distances(rows, query, within=10.0**-LOOKBACK_DECIMALS).round(LOOKBACK_DECIMALS)
+    distances = tier.distances(rows, query).round(LOOKBACK_DECIMALS)
     return int(rows[distances.argmin()]), float(distances.min())
 
 

@@ -21,7 +21,8 @@ ENTRY_BYTES = 5  # a 32-bit key and an 8-bit count
 BUCKETS = 512  # in a block's sketch, which is made when a tournament first needs it
 INITIAL_ROWS = 8192  # reserved at first; they take address space, but no memory until they are used
 INITIAL_ROWS_PER_WATCH = 256  # the same where there may be many watches
-SLOTS_PER_QUERY_SOURCE = 16  # at least, in the table of a query's sources, which every entry is looked up in
+SLOTS_PER_QUERY_SOURCE = 4  # at least, in the hash table of a query's sources
+FILTER_SLOTS_PER_SLOT = 8  # in the filter before that table, which about 2% of the other keys pass
 MAX_ENTRIES_PER_SEARCH = 8  # with more entries for each wanted source, binary search beats reading them all
 ROWS_PER_DEAD_ROW = 32  # a tier is repacked when more than one row in this many has been dropped
 
@@ -103,6 +104,7 @@ class Tier:
         self._names: dict[int, np.ndarray] = {}  # by serial
         self._talkers: dict[int, bytes] = {}  # likewise
         self._latest_slot = self._dead = 0
+        self._longest = 0  # the most entries that a row has had
         self._extra_bytes = 0  # of the names and the talkers
         self._allocate(rows)
 
@@ -147,7 +149,7 @@ class Tier:
         self._totals[row] = entry.counts.sum()
         self._is_live[row] = True
         self._is_sketched[row] = False
-        self.rows += 1
+        self.rows, self._longest = row + 1, max(self._longest, end - start)
         self._extra_bytes += entry.names.nbytes + len(entry.talkers)
         if len(entry.names):
             self._names[int(entry.head["serial"])] = entry.names
@@ -185,21 +187,12 @@ class Tier:
     def arrays(self) -> TierArrays:
         return TierArrays(self._keys, self._counts, self._bounds, self._totals)
 
-    def distances(self, rows: np.ndarray, query: BlockSummary, within: float = 1.0) -> np.ndarray:
-        """Return the total variation distance of each row's summary to the query.
-
-        A row is given up once it is farther than an earlier one by more than `within`. It gets what it has reached.
-        """
+    def distances(self, rows: np.ndarray, query: BlockSummary) -> np.ndarray:
+        """Return the total variation distance of each row's summary to the query."""
         distances, size = np.empty(len(rows)), 1 << (SLOTS_PER_QUERY_SOURCE * len(query.keys)).bit_length()
+        table = np.zeros(size, np.uint32), np.zeros(size), np.zeros(size * FILTER_SLOTS_PER_SLOT, np.uint8)
         _measure(
-            self.arrays,
-            rows,
-            query.keys,
-            query.shares,
-            within,
-            np.zeros(size, np.uint32),
-            np.zeros(size),
-            distances,
+            self.arrays, rows, query.keys, query.shares, *table, np.empty(self._longest, np.uint64), distances
         )
         return distances
 
@@ -256,10 +249,14 @@ def _compact(keys: np.ndarray, counts: np.ndarray, bounds: np.ndarray, live: np.
 
 
 @inline
+def _home(key: np.uint32, size: int) -> np.uint64:
+    return np.uint64(key) * GOLDEN >> np.uint64(40) & np.uint64(size - 1)
+
+
+@inline
 def _share_slot(known: np.ndarray, shares: np.ndarray, key: np.uint32) -> np.uint64:
     """Return the key's slot in a table whose size is a power of two, or else a free one, which has the share 0."""
-    mask = np.uint64(len(known) - 1)
-    slot = np.uint64(key) * GOLDEN >> np.uint64(40) & mask
+    slot, mask = _home(key, len(known)), np.uint64(len(known) - 1)
     while (known[slot] != key) & (shares[slot] != 0):
         slot = slot + np.uint64(1) & mask
     return slot
@@ -271,28 +268,35 @@ def _measure(
     rows: np.ndarray,
     keys: np.ndarray,
     query_shares: np.ndarray,
-    within: float,
     known: np.ndarray,
     shares: np.ndarray,
+    may_be_known: np.ndarray,
+    passed: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write Σ max(row − query, 0) for each row to `out`. `known` and `shares` hold zeros, and get the query."""
+    """Write 1 − Σ min(query, row) for each row to `out`. The three tables hold zeros, and get the query.
+
+    Most of a row's sources are not in the query, so a loop without branches first lists those that pass a filter.
+    """
     for i in range(len(keys)):
         slot = _share_slot(known, shares, keys[i])
-        known[slot], shares[slot] = keys[i], query_shares[i]
-    least = 1.0
+        known[slot], shares[slot], may_be_known[_home(keys[i], len(may_be_known))] = (
+            keys[i],
+            query_shares[i],
+            1,
+        )
     for i in range(len(rows)):
-        entry, end = np.uint64(tier.bounds[rows[i]]), np.uint64(tier.bounds[rows[i] + 1])
-        excess, total, one = 0.0, tier.totals[rows[i]], np.uint64(1)
-        limit = (least + within) * total
-        while entry < end and excess <= limit:
+        found, overlap, total = np.uint64(0), 0.0, tier.totals[rows[i]]
+        for entry in range(np.uint64(tier.bounds[rows[i]]), np.uint64(tier.bounds[rows[i] + 1])):
+            passed[found] = entry
+            found += np.uint64(may_be_known[_home(tier.keys[entry], len(may_be_known))])
+        before, last = 0, np.uint32(0)  # the count of the earlier entries with the same key, and that key
+        for entry in passed[:found]:
             key, count = tier.keys[entry], as_int64(tier.counts[entry])
-            entry += one
-            while tier.counts[entry - one] == MAX_ENTRY_COUNT and entry < end and tier.keys[entry] == key:
-                count, entry = count + tier.counts[entry], entry + one
-            excess += max(count - shares[_share_slot(known, shares, key)] * total, 0.0)
-        out[i] = min(excess / total, 1.0)
-        least = min(least, out[i])
+            before *= key == last
+            overlap += max(min(shares[_share_slot(known, shares, key)] * total - before, count), 0.0)
+            before, last = before + count, key
+        out[i] = max(1 - overlap / total, 0.0)
 
 
 @inline
