@@ -151,7 +151,7 @@ class Analysis:
         if self._has_new_lookbacks:
             record.lookback, self._has_new_lookbacks = self.lookbacks.latest or msgspec.UNSET, False
         results.records.append(record)
-        return results.add(snapshots) if snapshots else results
+        return results.add(snapshots)
 
     def close_step(self) -> Results:
         """Judge the windows that wait, however few they are. Call this at the end, and before a snapshot."""

@@ -90,7 +90,7 @@ class Detector:
             each.novelty = self._link.novelty.score(each.distance.value, each.window.samples)
 
     def shown_novelty(self, each: StepWindow, reported: ReportedTraffic) -> float:
-        """Return a window's novelty, or 0 if that may only show that the normal windows are old."""
+        """Return a record's novelty. It is 0 in an episode's pauses, and where no recent window is normal."""
         if reported.is_open:
             return each.novelty if reported.active_until == self._link.clock.now else 0.0
         return each.novelty if each.distance and each.distance.is_fresh else 0.0
@@ -155,9 +155,8 @@ class Detector:
         for each in windows[unusual:]:
             if each.distance and each.distance.is_fresh:
                 novelty.learn(each.distance.value, each.window.samples)
-                is_normal.append(
-                    was_open or each.novelty < novel_from
-                )  # a burst must not hide an attack like it
+                # A novel window is not normal, or a short burst would hide a later attack like it.
+                is_normal.append(was_open or each.novelty < novel_from)
             else:
                 is_normal.append(True)
         self._history.mark_newest(is_normal)

@@ -11,6 +11,9 @@ from netdensest.detect.novelty import Distance
 from netdensest.windows.blocks import Block
 from netdensest.windows.windower import Window
 
+MAX_JOINING_LENGTH_FACTOR = 2  # times the step's length so far; a longer window begins a new step
+MAX_STEP_TO_REST_RATIO = 3  # a step goes on if it is so many times as long as the time that it would leave
+
 
 class StepWindow(Struct):
     """A window of a step, with what the match and the roll-up have found."""
@@ -32,9 +35,10 @@ class Step:
         self._samples = self.length = self._end = 0
 
     def continues_with(self, window: Window) -> bool:
-        """Whether a window may join. It must follow the last one directly, and be about as wide as the others."""
+        """Whether a window may join. It must follow the last one directly, and not be much longer than the step."""
         is_ordinary = window.is_judged and not (window.is_partial or window.resets_baseline)
-        return is_ordinary and window.start == self._end and window.duration <= 2 * self.length
+        is_short = window.duration <= MAX_JOINING_LENGTH_FACTOR * self.length
+        return is_ordinary and window.start == self._end and is_short
 
     def add(self, each: StepWindow) -> None:
         self.windows.append(each)
@@ -46,5 +50,5 @@ class Step:
     def is_complete(self) -> bool:
         """Whether to judge it now. It takes more than enough samples rather than leave a very short next step."""
         left = self._max_length - self.length
-        is_even = len(self.windows) == 1 or 3 * left > self.length
-        return left <= 0 or (self._samples >= STEP_SAMPLES and is_even)
+        may_end_early = len(self.windows) == 1 or MAX_STEP_TO_REST_RATIO * left > self.length
+        return left <= 0 or (self._samples >= STEP_SAMPLES and may_end_early)

@@ -70,7 +70,8 @@ class Heavy(Signal):
         self.source_peaks.excess(sources, *self._allowance(stats), allowed)
         excesses = ((sources.counts - allowed) * (allowed > 0)).astype(np.int64)
         largest = excesses.max(initial=0)
-        routine = min(self.threshold.p99 * stats.windows, largest / 2)  # some source has it in many blocks
+        # This is an excess that some source has in many normal blocks.
+        routine = min(self.threshold.p99 * stats.windows, largest / 2)
         gainers = sources.with_counts(excesses * (excesses > max(MIN_GAINER_SHARE * largest, routine)))
         if gainers.packets <= MIN_NAMED_EXCESS_SHARE * reading * stats.windows:
             return None

@@ -28,10 +28,10 @@ class BlockStats(Struct):
     """A block, and what the signals need to know about it."""
 
     block: Block
-    windows: int  # its `step_windows`; `sources` and `persistence` are of all, and the rest of the mean one
+    windows: int  # in a step, and otherwise 1; the new, repeating and usual counts are for one of them
     sources: SourceCounts  # without those that an episode accounts for
     persistence: PersistenceStats
-    new_sources: float  # likewise
+    new_sources: float  # without those that an episode accounts for
     repeating_sources: float
     distance: float | None  # to the nearest normal window, if that can be judged
     usual_packets: float  # of a normal block
@@ -45,7 +45,7 @@ class BlockStats(Struct):
 
     @property
     def readings(self) -> float:
-        """How many times the block has as many windows as a reading. A floor against chance is that much lower."""
+        """The block's length in readings, and at least 1. A floor on a count applies to all of them together."""
         return max(self.windows / BLOCKS_PER_READING, 1)
 
     def compared_with_usual(self, seen: str, reading: float, limit: float, seconds: float) -> str:
@@ -167,8 +167,8 @@ class Signal(ABC):
         run = self.exceedance or Exceedance(0.0, 0, (reading, limit, seconds))
         run.surplus = run.surplus + reading - limit
         run.windows += stats.block.windows
-        is_own_run = stats.windows >= CONFIRM_WINDOWS and reading > limit
-        run.peak = (reading, limit, seconds) if is_own_run else max(run.peak, (reading, limit, seconds))
+        confirms_alone = stats.windows >= CONFIRM_WINDOWS and reading > limit
+        run.peak = (reading, limit, seconds) if confirms_alone else max(run.peak, (reading, limit, seconds))
         is_above, is_long_enough = run.surplus > 0, run.windows >= CONFIRM_WINDOWS
         self.exceedance = run if is_above and not is_long_enough else None
         return self.alarm(stats, *run.peak) if is_above and is_long_enough else None

@@ -249,14 +249,15 @@ def _compact(keys: np.ndarray, counts: np.ndarray, bounds: np.ndarray, live: np.
 
 
 @inline
-def _home(key: np.uint32, size: int) -> np.uint64:
+def _hashed_index(key: np.uint32, size: int) -> np.uint64:
+    """Hash a key to an index below a power of two. This takes one multiplication less than `slot_of`."""
     return np.uint64(key) * GOLDEN >> np.uint64(40) & np.uint64(size - 1)
 
 
 @inline
 def _share_slot(known: np.ndarray, shares: np.ndarray, key: np.uint32) -> np.uint64:
     """Return the key's slot in a table whose size is a power of two, or else a free one, which has the share 0."""
-    slot, mask = _home(key, len(known)), np.uint64(len(known) - 1)
+    slot, mask = _hashed_index(key, len(known)), np.uint64(len(known) - 1)
     while (known[slot] != key) & (shares[slot] != 0):
         slot = slot + np.uint64(1) & mask
     return slot
@@ -280,7 +281,7 @@ def _measure(
     """
     for i in range(len(keys)):
         slot = _share_slot(known, shares, keys[i])
-        known[slot], shares[slot], may_be_known[_home(keys[i], len(may_be_known))] = (
+        known[slot], shares[slot], may_be_known[_hashed_index(keys[i], len(may_be_known))] = (
             keys[i],
             query_shares[i],
             1,
@@ -289,7 +290,7 @@ def _measure(
         found, overlap, total = np.uint64(0), 0.0, tier.totals[rows[i]]
         for entry in range(np.uint64(tier.bounds[rows[i]]), np.uint64(tier.bounds[rows[i] + 1])):
             passed[found] = entry
-            found += np.uint64(may_be_known[_home(tier.keys[entry], len(may_be_known))])
+            found += np.uint64(may_be_known[_hashed_index(tier.keys[entry], len(may_be_known))])
         before, last = 0, np.uint32(0)  # the count of the earlier entries with the same key, and that key
         for entry in passed[:found]:
             key, count = tier.keys[entry], as_int64(tier.counts[entry])
