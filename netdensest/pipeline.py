@@ -169,6 +169,7 @@ class Analysis:
             if alarm := self._detector.wait(since, until, may_alarm=self.recovery.may_be_loss(seconds)):
                 tracker.take(alarm)
             tracker.wait(until)
+            tracker.update_present_rates()
         return results.add(self.recovery.pop_snapshots())
 
     def retire(self) -> Results:
@@ -300,11 +301,12 @@ class Analysis:
         """Give the step to the detector, and its alarms to the tracker. Return what became of episodes."""
         tracker, last = self._tracker, step.windows[-1].window
         self.recovery.before_step(step.windows[0].window, last)
-        tracker.begin(last.tick, last.start)
+        tracker.begin(last.tick, last.start, last.input_sample)
         if (self._relearning_wanted or self._acceptances_wanted) and not self.recovery.is_catching_up:
             self._take_requests()
         for alarm in self._detector.judge(step, tracker):
             tracker.take(alarm)
+        tracker.update_present_rates()
         return self.recovery.pop_snapshots()
 
     def _take_requests(self) -> None:

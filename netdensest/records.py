@@ -11,6 +11,7 @@ Kind = Literal["crowd", "heavy", "loss", "shift", "flood"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 Direction = Literal["in", "out"]
 Severity = Literal["major", "minor"]
+Answers = Literal["seen", "missing", "unknown"]
 Readiness = Literal[
     "ready", "learning", "too_few_packets", "no_room"
 ]  # whether a signal can fire, or why not
@@ -204,6 +205,9 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     silenced: bool = False
     is_attack: bool | None = None  # whether it was graded as an attack
     rules: list[FilterRule] = field(default_factory=list)  # the filter as data
+    answers: Answers = "unknown"  # to its packets; they are unknown where the input would not show them
+    present_packets_per_second: float | None = None  # in the last few seconds; None once it has ended
+    present_bits_per_second: float | None = None
 
     def __post_init__(self) -> None:
         if self.is_attack is None:  # an earlier release recorded it

@@ -69,8 +69,8 @@ def warm_up_signals() -> None:
     persistent.compare(block)
     detector = FloodDetector(age=1)
     span = Span(np.ones(2, Header), np.array([1, 2]), np.ones(2))
-    detector.learn(span, readings := span.readings(), 1)
-    list(detector.alarms(span, readings, SETTINGS))
+    detector.learn(span, readings := span.readings(), readings, 1)
+    detector.alarms(span, readings, SETTINGS)
     sources.counts_of(sources.keys)
     SourceCounts.sum([sources, sources]).busiest(1)
     for _ in range(2):

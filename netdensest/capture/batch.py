@@ -152,6 +152,19 @@ class Batch:
             part.picked, part.headers = self._headers_of(which)
         return part
 
+    def sampled(self) -> "Batch":
+        """Return the entries that have a header, each with the weight that its header stands for."""
+        which, rows = self.picked, copy_samples([self.headers])
+        return Batch(
+            self.time[which],
+            self.high[which],
+            self.low[which],
+            rows["packets"].round().astype(np.int64),
+            picked=np.arange(len(which)),
+            headers=rows,
+            columns={name: column[which] for name, column in self.columns.items()},
+        )
+
     def copy(self) -> "Batch":
         """Return the entries and their headers in arrays of their own."""
         return Batch(

@@ -15,6 +15,7 @@ from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, select_ip_header
 from netdensest.capture.octets import u8, u16, u32, u64
 from netdensest.capture.sampler import Sampler
+from netdensest.capture.tcp_flags import RecordFlags
 from netdensest.kernels.jit import as_int64, kernel, parser
 from netdensest.kernels.machine import is_among, prefetch
 
@@ -46,6 +47,7 @@ class FrameDecoder:
     labels: frozenset[str] = frozenset()  # the columns that `classify` needs
     # It adds the column "class", which says who watches an entry.
     classify: Callable[[Batch], None] | None = None
+    record_flags: RecordFlags = field(default_factory=RecordFlags)
 
     def __call__(
         self,

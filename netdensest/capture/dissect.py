@@ -60,7 +60,7 @@ def dissect(
         stripped_tags = frames.interface_info[i] >> VLAN_SHIFT != 0  # a capture of the link would have it
         tags = _wrapping(frame, frames.link[i], ip_at) + stripped_tags
         row["wrapping"] = ENCAPSULATED if locations.depth[i] else min(tags, ENCAPSULATED)
-        row["source_port"] = row["destination_port"] = row["flags"] = UNKNOWN
+        row["source_port"] = row["destination_port"] = row["flags"] = row["icmp_type"] = UNKNOWN
         end = _read_ip(frame, ip_at, row)
         if row["fragment"] != LATER_FRAGMENT:
             end = _read_transport(frame, end, row)
@@ -96,13 +96,15 @@ def _read_ip(frame: np.ndarray, at: int, row: np.ndarray) -> int:
 
 @inline_parser
 def _read_transport(frame: np.ndarray, at: int, row: np.ndarray) -> int:
-    """Copy the ports and TCP flags to `row`, and return the offset at which the transport header ends.
+    """Copy the ports, the TCP flags and the ICMP type to `row`, and return the offset at which their header ends.
 
     For an unknown protocol that is `at` itself, so that no payload is ever stored.
     """
     protocol = as_int64(row["protocol"])
     if is_among(protocol, PROTOCOLS_WITH_PORTS) and at + 4 <= len(frame):
         row["source_port"], row["destination_port"] = u16(frame, at), u16(frame, at + 2)
+    if is_among(protocol, (ICMP, ICMP6)) and at < len(frame):
+        row["icmp_type"] = u8(frame, at)
     if protocol == TCP and at + TCP_FLAGS_AT < len(frame):
         row["flags"] = u8(frame, at + TCP_FLAGS_AT) & TCP_FLAGS_MASK
         return at + max(4 * (u8(frame, at + TCP_DATA_OFFSET_AT) >> 4), MIN_TCP_HEADER)

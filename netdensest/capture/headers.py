@@ -4,6 +4,9 @@ Every entry draws a `priority` once: the packets that it stands for, divided by 
 sample consists of the entries whose priority is above some threshold, and each then stands for at least that many
 packets (Duffield, Lund and Thorup, "Priority sampling", 2007). So sums over a sample are unbiased, samples can be
 joined and thinned again in any order, and the result does not depend on how the input was split into batches.
+
+Doubt comes from sampling, not from the number of rows. A flow record that was sure to be picked is as good as all the
+packets that its exporter observed, and `samples` says how many those are.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,6 +23,7 @@ ICMP, TCP, UDP, ICMP6, SCTP = 1, 6, 17, 58, 132
 PROTOCOLS_WITH_PORTS = TCP, UDP, SCTP
 TCP_FLAGS_MASK = 0x3F  # the mask of the flags that are kept: all but ECN's two
 MAX_STORED_BYTES = 128  # of a frame's headers, in each row
+THRESHOLD_PASSES = 3  # in which a threshold is lowered, because entries above it take only one row each
 
 Header = np.dtype(
     [
@@ -30,6 +34,8 @@ Header = np.dtype(
         ("to_low", "u8"),
         ("priority", "f8"),
         ("packets", "f8"),  # the number that the row stands for
+        ("samples", "f4"),  # the independent observations behind that number; at least 1
+        ("record_packets", "f4"),  # that the exporter observed for its whole flow record; 1 for a packet
         ("size", "f4"),  # one packet's bytes on the wire; 0 if it is unknown
         ("ip_length", "i4"),  # as the IP header states it
         ("source_port", "i4"),
@@ -41,7 +47,8 @@ Header = np.dtype(
         ("is_extended", "u1"),  # whether there are IPv6 extension headers
         ("wrapping", "u1"),  # what lies between Ethernet and IP
         ("ip_at", "u1"),  # the IP header's offset in "frame"
-        ("stored", "i4"),  # the bytes of "frame" that are in use
+        ("icmp_type", "i2"),
+        ("stored", "i2"),  # the bytes of "frame" that are in use
         ("frame", "u1", (MAX_STORED_BYTES,)),  # up to the end of the transport header
     ]
 )
@@ -69,10 +76,28 @@ def thin_sample(sample: np.ndarray, packets: float, size: int) -> np.ndarray:
     """Reduce a sample that stands for `packets` packets to at most about `size` rows."""
     if packets <= size:
         return sample
-    threshold = packets / size
+    threshold, weights = packets / size, sample["packets"]
+    for _ in range(THRESHOLD_PASSES - 1):
+        if not (large := np.count_nonzero(is_large := weights > threshold)):
+            break
+        threshold = (packets - weights @ is_large) / max(size - large, 1)
     kept = take_rows(sample, sample["priority"] > threshold)
+    kept["samples"][kept["packets"] < threshold] = 1
     kept["packets"] = np.maximum(kept["packets"], threshold)
     return kept
+
+
+def scale_rows(rows: np.ndarray, factors: np.ndarray) -> None:
+    """Let each row stand for only this part of its packets."""
+    rows["packets"] *= factors
+    rows["priority"] *= factors
+    rows["samples"] = np.maximum(rows["samples"] * factors, 1)
+
+
+def effective_samples(sample: np.ndarray) -> float:
+    """Return the number of independent observations of equal weight that would be as informative as the sample."""
+    packets = sample["packets"]
+    return float(packets.sum() ** 2 / (packets @ (packets / sample["samples"]))) if len(sample) else 0.0
 
 
 def merge_samples(samples: Iterable[np.ndarray], size: int) -> np.ndarray:

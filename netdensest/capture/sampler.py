@@ -9,16 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import Batch
-from netdensest.capture.headers import Header
+from netdensest.capture.headers import THRESHOLD_PASSES, Header
 from netdensest.kernels.hashing import GOLDEN, mix64
 from netdensest.kernels.jit import as_int64, inline, kernel
 
-ROWS_PER_WINDOW = 512  # the intended size of a window's header sample
+ROWS_PER_WINDOW = 512  # the intended size of the header sample of a window of `NARROW_WINDOW`
+NARROW_WINDOW = 170_000_000  # nanoseconds
+MAX_ROWS_PER_WINDOW = 8 * ROWS_PER_WINDOW  # a wider window has more, up to so many
 THRESHOLD_SLACK = 0.95  # lowers a run's threshold, as its total may include a few packets of other ticks
 NO_WEIGHTS = np.empty(0, np.int64)  # tells the kernel that every entry is one packet
 NO_CLASSES = np.empty(0, np.uint16)  # tells the kernel that every entry is in class 0
 DRAW_BITS = 40
 DRAW_RANGE = 2.0**DRAW_BITS  # a random draw is an integer below this
+
+
+def window_rows(width: int) -> int:
+    """Return the intended size of the header sample of a window that is so many nanoseconds wide."""
+    return min(ROWS_PER_WINDOW * max(width // NARROW_WINDOW, 1), MAX_ROWS_PER_WINDOW)
+
+
+_Class = np.dtype(
+    [("rows", "f8"), ("threshold", "f8"), ("draw_limit", "u8"), ("small", "f8"), ("large", "f8")]
+)
+"""A class of entries in one run. `small` is the packets of those below the threshold, and `large` counts the others."""
 
 
 class _Picks(NamedTuple):
@@ -41,7 +54,8 @@ class Sampler:
         self.keeps_frames = True  # whether rows also store the bytes of their headers
         # Returns a mask of the entries that may be picked, or None for all.
         self.wants: Callable[[Batch], np.ndarray | None] = lambda _: None
-        self.rows = ROWS_PER_WINDOW  # from each class of entries
+        self.rows = window_rows(tick)  # from the entries that are in no watch, which are class 0
+        self.watch_rows = self.rows  # from each other class
         self._tick = int(tick)
         # The last packet's time, and a salt that counts the packets with that time.
         self._hash_state = np.zeros(2, np.uint64)
@@ -52,20 +66,10 @@ class Sampler:
         if (wanted := self.wants(batch)) is not None:
             weight = batch.weights() * wanted
         classes = batch.columns.get("class", NO_CLASSES)
-        class_count = classes.max(initial=0) + 1
-        thresholds, draw_limits = np.empty(class_count), np.empty(class_count, np.uint64)
+        by_class = np.empty(int(classes.max(initial=0)) + 1, _Class)
+        by_class["rows"], by_class["rows"][0] = self.watch_rows, self.rows
         picks = _Picks(np.empty(len(batch), np.int64), np.empty(len(batch)), np.empty(len(batch)))
-        count = _pick(
-            batch.time,
-            weight,
-            classes,
-            self._tick,
-            self.rows,
-            thresholds,
-            draw_limits,
-            self._hash_state,
-            picks,
-        )
+        count = _pick(batch.time, weight, classes, self._tick, by_class, self._hash_state, picks)
         batch.picked, batch.headers = picks.indices[:count].copy(), np.zeros(count, Header)
         _fill_rows(batch.time, batch.high, batch.low, picks, batch.headers)
 
@@ -76,9 +80,7 @@ def _pick(
     weight: np.ndarray,
     classes: np.ndarray,
     tick: int,
-    rows: int,
-    thresholds: np.ndarray,
-    draw_limits: np.ndarray,
+    by_class: np.ndarray,
     hash_state: np.ndarray,
     picks: _Picks,
 ) -> int:
@@ -86,30 +88,24 @@ def _pick(
 
     A packet's random draw is a hash of its time and of how many packets just before it had the same time, so it
     does not depend on how the input was split. Each class of entries (see `windows/classifier.py`) has its own
-    threshold, so that a small watch beside a large one gets its sample too. `thresholds` and `draw_limits` are
-    scratch space, with one entry per class.
+    threshold, so that a small watch beside a large one gets its sample too.
     """
     count = begin = as_int64(0)
     last, salt = np.uint64(hash_state[0]), np.uint64(hash_state[1])
     while begin < len(time):
         end = _end_of_run(time, begin, tick)
-        _sum_by_class(weight, classes, begin, end, thresholds)
-        for each in range(len(thresholds)):
-            thresholds[each] *= THRESHOLD_SLACK / rows
-            draw_limits[each] = (
-                DRAW_RANGE if len(weight) or thresholds[each] < 1 else DRAW_RANGE / thresholds[each] + 1
-            )
+        _set_thresholds(weight, classes, begin, end, by_class)
         for i in range(np.uint64(begin), np.uint64(end)):
             salt = salt + GOLDEN if np.uint64(time[i]) == last else GOLDEN
             last = np.uint64(time[i])
-            entry_class = np.uint32(classes[i] if len(classes) else 0)
+            own = by_class[np.uint32(classes[i] if len(classes) else 0)]
             draw = mix64(last + salt) >> np.uint64(64 - DRAW_BITS)
-            if draw < draw_limits[entry_class]:  # a cheap test that rules out most unweighted packets
+            if draw < own["draw_limit"]:  # a cheap test that rules out most unweighted packets
                 packets = float(weight[i]) if len(weight) else 1.0
                 priority = packets * DRAW_RANGE / (np.int64(draw) + 0.5)
-                if priority > thresholds[entry_class]:
+                if priority > own["threshold"]:
                     picks.indices[count], picks.priority[count] = i, priority
-                    picks.packets[count] = max(packets, thresholds[entry_class])
+                    picks.packets[count] = max(packets, own["threshold"])
                     count += 1
         begin = end
     hash_state[0], hash_state[1] = last, salt
@@ -117,15 +113,32 @@ def _pick(
 
 
 @inline
-def _sum_by_class(weight: np.ndarray, classes: np.ndarray, begin: int, end: int, totals: np.ndarray) -> None:
-    """Set `totals` to the packets of each class among the entries from `begin` to `end`."""
-    for each in range(len(totals)):
-        totals[each] = 0
-    if not len(weight) and not len(classes):
-        totals[0] = end - begin
-        return
-    for i in range(np.uint64(begin), np.uint64(end)):
-        totals[np.uint32(classes[i] if len(classes) else 0)] += weight[i] if len(weight) else 1
+def _set_thresholds(
+    weight: np.ndarray, classes: np.ndarray, begin: int, end: int, by_class: np.ndarray
+) -> None:
+    """Give each class the threshold at which its entries from `begin` to `end` yield about its rows."""
+    for own in by_class:
+        own["threshold"] = np.inf
+    for _ in range(THRESHOLD_PASSES if len(weight) else 1):
+        for own in by_class:
+            own["small"] = own["large"] = 0
+        if not len(weight) and not len(classes):
+            by_class[0]["small"] = end - begin
+        else:
+            for i in range(np.uint64(begin), np.uint64(end)):
+                own, packets = (
+                    by_class[np.uint32(classes[i] if len(classes) else 0)],
+                    weight[i] if len(weight) else 1,
+                )
+                own["large"] += packets > own["threshold"]
+                own["small"] += packets * (packets <= own["threshold"])
+        for own in by_class:
+            own["threshold"] = own["small"] / max(own["rows"] - own["large"], 1)
+    for own in by_class:
+        own["threshold"] *= THRESHOLD_SLACK
+        own["draw_limit"] = (
+            DRAW_RANGE if len(weight) or own["threshold"] < 1 else DRAW_RANGE / own["threshold"] + 1
+        )
 
 
 @inline
@@ -155,3 +168,4 @@ def _fill_rows(
         row, i = rows[k], picks.indices[k]
         row["time"], row["high"], row["low"] = time[i], high[i], low[i]
         row["priority"], row["packets"] = picks.priority[k], picks.packets[k]
+        row["samples"] = row["record_packets"] = 1

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netdensest.capture.batch import Batch
-from netdensest.capture.headers import NO_HEADERS, join_samples, merge_samples, take_rows
-from netdensest.detect.floods.detector import Rates
+from netdensest.capture.headers import NO_HEADERS, effective_samples, join_samples, merge_samples, take_rows
 from netdensest.detect.header_buffer import FULL_WINDOWS, HeaderBuffer
 from netdensest.windows.counts import NO_SOURCES, SourceCounts, keys_of
+from netdensest.windows.input_sample import TimedSample
 from netdensest.windows.prefixes import Grouping
 
 MAX_ROWS = 4096  # of an episode's own packets
 USUAL_ROWS = 8192
+USUAL_SOURCE_ROWS = 6 * USUAL_ROWS  # of the latest calm windows, from which those are drawn
 MIN_ROWS = 128  # of each of the two, however many watches share the memory
 FULL_SAMPLE_BUDGET_SHARE = 1 / 16  # a watch with less of a lone one's memory keeps fewer rows
 MIN_DEVIATIONS = 3  # standard deviations, by which a feature must be more common than the bystanders explain
@@ -35,6 +36,8 @@ class EpisodeHeaders:
         """Start with the normal traffic before `began`, less the last window, in which the episode may have begun."""
         if not (calm := buffer.calm_before(began)[:-1]):
             return cls(until=began)
+        rows = np.cumsum([len(sample.headers) for sample in reversed(calm)])
+        calm = calm[-1 - int(rows.searchsorted(USUAL_SOURCE_ROWS)) :]
         seconds = sum(sample.seconds for sample in calm)
         return cls(
             until=began,
@@ -44,8 +47,8 @@ class EpisodeHeaders:
         )
 
     @property
-    def usual_rates(self) -> Rates:
-        return Rates(self.usual_packets or 0, 8 * (self.usual_bytes or 0))
+    def usual_sample(self) -> TimedSample:
+        return TimedSample(self.usual, self.usual_seconds)
 
     @property
     def usual_seconds(self) -> float:
@@ -122,7 +125,7 @@ def without_background(sample: np.ndarray, bystander_share: float, usual: np.nda
         due = (
             bystander_share * np.bincount(there, usual["packets"], len(which))[here] / usual["packets"].sum()
         )
-        is_clear = seen - due > MIN_DEVIATIONS * np.sqrt(due * (1 - due) / len(sample))
+        is_clear = seen - due > MIN_DEVIATIONS * np.sqrt(due * (1 - due) / effective_samples(sample))
         own_part = np.minimum(own_part, (1 - due / seen) * is_clear)
     if not own_part.any():  # it is just like the usual traffic
         return sample

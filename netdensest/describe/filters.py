@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from netdensest.capture.batch import IPV4
-from netdensest.capture.headers import ENCAPSULATED, UNKNOWN, take_rows
+from netdensest.capture.headers import ENCAPSULATED, UNKNOWN, effective_samples, take_rows
 from netdensest.capture.prefix_set import PrefixSet
+from netdensest.describe.groups import End, share
 from netdensest.describe.rule import Rule, tcpdump_expression
 from netdensest.describe.services import Vector, vectors
 from netdensest.describe.targets import Network, dominant_prefixes
@@ -27,10 +28,10 @@ MIN_BENEFIT = 2  # packets of an attack that any other filter must take for each
 COVERAGES = 0.98, 0.94  # of the packets, by each part of a rule; the second leaves more strays aside
 MIN_TERM_SHARE = 0.01  # of the packets, for a term of a rule
 MIN_TARGET_SHARE = 0.002  # of the packets, for one of many targets
-MIN_CHECKING_ROWS = 12
-MAX_ROW_WEIGHT_FACTOR = 30  # times the median; see `_effective_size`
+MIN_CHECKING_SAMPLES = 12
 MAX_TERMS = 12  # vectors or sources in a rule
 MAX_TARGET_TERMS = 64
+MIN_PREFIX_LENGTH = 8  # of an address in a rule
 MAX_ALWAYS_NAMED_SOURCES = 8  # sources, which a rule then always names
 
 
@@ -53,37 +54,47 @@ class Filter:
 
 
 def find_filter(
-    own: np.ndarray, usual: np.ndarray, never_block: Sequence[Network], attack_size: float
+    own: np.ndarray,
+    usual: np.ndarray,
+    never_block: Sequence[Network],
+    attack_size: float,
+    victims: Sequence[Network] = (),
 ) -> Filter:
     """Return the plainest clean filter. Failing that, an attack gets the one that costs its targets least.
 
-    `attack_size` is an attack's rate over the link's usual rate, and 0 for other traffic.
+    `attack_size` is an attack's rate over the link's usual rate, and 0 for other traffic. If `victims` cover
+    its packets, they are the filter's targets, however small some of their shares are.
     """
-    fitting, checking = own[::2], own[1::2]
-    if len(checking) < MIN_CHECKING_ROWS:
+    # A row that stands for several observations serves for both halves.
+    is_even, is_several = np.arange(len(own)) % 2 == 0, own["samples"] > 1
+    fitting, checking = take_rows(own, is_even | is_several), take_rows(own, ~is_even | is_several)
+    if checking["samples"].sum() < MIN_CHECKING_SAMPLES:
         return Filter("too few of its packets were sampled to check a filter on")
-    if _share(own, own["wrapping"] == ENCAPSULATED) > 1 - MIN_MATCHED_SHARE:
+    if share(own, own["wrapping"] == ENCAPSULATED) > 1 - MIN_MATCHED_SHARE:
         return Filter("its packets are inside a tunnel, MPLS or PPPoE, where a plain filter does not reach")
     is_ipv4 = fitting["high"] == IPV4
     families = [(4, is_ipv4), (6, ~is_ipv4)]
     candidates_by_version = [
         chain.from_iterable(
-            map(partial(_candidate_rules, version, take_rows(fitting, has_it), never_block), COVERAGES)
+            map(
+                partial(_candidate_rules, version, take_rows(fitting, has_it), never_block, victims),
+                COVERAGES,
+            )
         )
         for version, has_it in families
-        if _share(fitting, has_it) >= MIN_TERM_SHARE
+        if share(fitting, has_it) >= MIN_TERM_SHARE
     ]
     tags = int(own["wrapping"][own["wrapping"] < ENCAPSULATED].max())
     at_targets = take_rows(usual, _is_at_targets(usual, own))
-    is_checkable = _effective_size(usual) >= 1 / MAX_LINK_SHARE
+    is_checkable = effective_samples(usual) >= 1 / MAX_LINK_SHARE
     costly: list[tuple[float, Filter]] = []
     lowest_cost = np.inf
     for rules in zip(*candidates_by_version, strict=True):
         if _lower_bound(checking, _matched(rules, checking)) < MIN_MATCHED_SHARE:
             continue
         is_dropped = _matched(rules, usual)
-        cost = _share(usual, is_dropped) if len(usual) else 0
-        collateral = round(_share(at_targets, _matched(rules, at_targets)), 4) if len(at_targets) else None
+        cost = share(usual, is_dropped) if len(usual) else 0
+        collateral = round(share(at_targets, _matched(rules, at_targets)), 4) if len(at_targets) else None
         if collateral is None and is_checkable:
             collateral = 0.0  # they had no traffic to lose
         found = Filter(None, rules, tags, collateral)
@@ -105,21 +116,31 @@ def find_filter(
 
 
 def _is_at_targets(usual: np.ndarray, own: np.ndarray) -> np.ndarray:
-    found = dominant_prefixes(own["to_high"], own["to_low"], own["packets"], MIN_TARGET_SHARE)
+    found = dominant_prefixes(own, "target", MIN_TARGET_SHARE)
     return PrefixSet([network for network, _ in found]).contains(
         usual["to_high"].copy(), usual["to_low"].copy()
     )
 
 
 def _candidate_rules(
-    version: int, sample: np.ndarray, never_block: Sequence[Network], enough: float
+    version: int,
+    sample: np.ndarray,
+    never_block: Sequence[Network],
+    victims: Sequence[Network],
+    enough: float,
 ) -> Iterator[Rule]:
     """Yield rules that cover `enough` of the sample, from the plainest to the narrowest."""
     spared = _collapsed([network for network in never_block if network.version == version])
     targets, sources = (
-        _networks(sample, "to_high", "to_low", enough),
-        _networks(sample, "high", "low", enough),
+        _collapsed([each for each in victims if each.version == version]),
+        _networks(sample, "source", enough),
     )
+    is_covered = PrefixSet(targets).contains(sample["to_high"].copy(), sample["to_low"].copy())
+    if (
+        share(sample, is_covered) < min(COVERAGES)
+        or min(each.prefixlen for each in targets) < MIN_PREFIX_LENGTH
+    ):
+        targets = _networks(sample, "target", enough)
     has_few_sources = len(np.unique(sample["low"])) <= MAX_ALWAYS_NAMED_SOURCES
     rule = Rule(version, targets, _vectors(sample, enough), sources if has_few_sources else (), spared=spared)
     yield rule
@@ -135,13 +156,15 @@ def _candidate_rules(
     yield replace(rule, sources=sources)
 
 
-def _networks(sample: np.ndarray, high: str, low: str, enough: float) -> list[Network]:
+def _networks(sample: np.ndarray, end: End, enough: float) -> list[Network]:
     """Return a short list of prefixes that covers the addresses, or nothing if there is no useful one."""
-    min_share, most = (MIN_TARGET_SHARE, MAX_TARGET_TERMS) if low == "to_low" else (MIN_TERM_SHARE, MAX_TERMS)
-    found = dominant_prefixes(sample[high], sample[low], sample["packets"], min_share)[:most]
-    shares = np.cumsum([share for _, share in found])
+    min_share, most = (MIN_TARGET_SHARE, MAX_TARGET_TERMS) if end == "target" else (MIN_TERM_SHARE, MAX_TERMS)
+    found = dominant_prefixes(sample, end, min_share)[:most]
+    shares = np.cumsum([part for _, part in found])
     networks = [network for network, _ in found[: np.searchsorted(shares, enough) + 1]]
-    is_useful = found and shares[-1] >= min(COVERAGES) and min(n.prefixlen for n in networks) >= 8
+    is_useful = (
+        found and shares[-1] >= min(COVERAGES) and min(n.prefixlen for n in networks) >= MIN_PREFIX_LENGTH
+    )
     return _collapsed(networks) if is_useful else []
 
 
@@ -174,27 +197,10 @@ def _matched(rules: Sequence[Rule], sample: np.ndarray) -> np.ndarray:
     return np.any([rule.matches(sample) for rule in rules], axis=0)
 
 
-def _share(sample: np.ndarray, which: np.ndarray) -> float:
-    return float(sample["packets"] @ which / sample["packets"].sum())
-
-
-def _effective_size(sample: np.ndarray) -> float:
-    """Return the number of rows of equal weight that would be as informative.
-
-    A huge flow record was sure to be sampled, so it adds no more variance than a large one.
-    """
-    packets = sample["packets"]
-    if not len(packets):
-        return 0
-    return float(
-        packets.sum() ** 2 / (packets @ np.minimum(packets, np.median(packets) * MAX_ROW_WEIGHT_FACTOR))
-    )
-
-
 def _upper_bound(sample: np.ndarray, which: np.ndarray) -> float:
     """Return the share of these rows plus about one standard error. It is above 0 even if there are none."""
-    share, size = min(_share(sample, which), 1), _effective_size(sample)
-    return min(share + (1 + np.sqrt(share * (1 - share) * size)) / size, 1)
+    part, size = min(share(sample, which), 1), effective_samples(sample)
+    return min(part + (1 + np.sqrt(part * (1 - part) * size)) / size, 1)
 
 
 def _lower_bound(sample: np.ndarray, which: np.ndarray) -> float:

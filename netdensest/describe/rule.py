@@ -9,7 +9,6 @@ import numpy as np
 from netdensest.capture.batch import IPV4
 from netdensest.capture.headers import (
     FIRST_FRAGMENT,
-    FLOW_RECORD_LINK,
     LATER_FRAGMENT,
     SCTP,
     TCP,
@@ -18,6 +17,7 @@ from netdensest.capture.headers import (
     UNKNOWN,
 )
 from netdensest.capture.prefix_set import PrefixSet
+from netdensest.capture.protocols import SYN
 from netdensest.describe.services import Vector
 from netdensest.describe.targets import Network, format_network
 
@@ -67,11 +67,10 @@ class Rule:
         ):
             if port != UNKNOWN:
                 fits &= sample[column] == port
-        if vector.flags != UNKNOWN:  # a flow with these flags among others may hold a packet with just these
-            seen = np.where(
-                sample["link"] == FLOW_RECORD_LINK, sample["flags"] & vector.flags, sample["flags"]
+        if vector.flags != UNKNOWN:  # the packets of a record with mixed flags may have any but SYN
+            fits &= (sample["flags"] == vector.flags) | (
+                (sample["flags"] == UNKNOWN) & (not vector.flags & SYN)
             )
-            fits &= seen == vector.flags
         return fits
 
     def _takes_first_fragments(self, vector: Vector) -> bool:

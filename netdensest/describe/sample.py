@@ -2,19 +2,23 @@
 
 import numpy as np
 
-from netdensest.capture.headers import UDP, UNKNOWN, take_rows
+from netdensest.capture.headers import UDP, UNKNOWN, effective_samples, take_rows
 from netdensest.capture.protocols import REFLECTORS, SYN, flag_names, protocol_name
 from netdensest.describe import names
-from netdensest.describe.conversations import effective_count, handshakes_complete, is_answered
+from netdensest.describe.answers import is_answered
+from netdensest.describe.groups import effective_count
 from netdensest.describe.services import Vector, vectors
+from netdensest.describe.shape import handshakes_complete
 from netdensest.describe.targets import dominant_prefixes, format_network
 from netdensest.records import Service, Target
+from netdensest.windows.input_sample import TimedSample
 
 MIN_LISTED_SHARE = 0.03  # of the packets
 MIN_ATTACK_SHARE = 0.1  # of an attack's packets or bits, for a service to be named as a part of it
 MAX_LISTED = 10
 MIN_SCATTERED_SHARE = 0.002  # for one of many prefixes, if no target is large
 MAX_SCATTERED = 64
+MIN_VICTIM_SAMPLES = 8  # for a flood's target to be listed, however small its share
 MIN_REFLECTION_SOURCES = 10  # for traffic outside an episode to look like an attack
 MIN_REFLECTION_BYTES = {
     "DNS": 512,
@@ -23,15 +27,27 @@ MIN_REFLECTION_BYTES = {
 }  # likewise; ordinary replies of these are smaller
 
 
-def targets_of(sample: np.ndarray) -> list[Target]:
-    """Return the main targets or, if those have under half of the packets, the many small ones."""
+def targets_of(sample: np.ndarray, *, is_flood: bool = False) -> list[Target]:
+    """Return the main targets or, if those have under half of the packets, the many small ones.
+
+    A flood's sample holds nothing else, so each target is listed that has enough samples not to be a stray.
+    """
     if not len(sample):
         return []
-    found = dominant_prefixes(sample["to_high"], sample["to_low"], sample["packets"], MIN_SCATTERED_SHARE)
-    main = [(network, share) for network, share in found[:MAX_LISTED] if share >= MIN_LISTED_SHARE]
-    is_scattered = sum(share for _, share in main) < 0.5 < sum(share for _, share in found[:MAX_SCATTERED])
-    listed = found[:MAX_SCATTERED] if is_scattered else main
-    return [Target(format_network(network), round(share, 4)) for network, share in listed]
+    found = dominant_prefixes(sample, "target", MIN_SCATTERED_SHARE)[:MAX_SCATTERED]
+    least = (
+        min(MIN_VICTIM_SAMPLES / effective_samples(sample), MIN_LISTED_SHARE)
+        if is_flood
+        else MIN_LISTED_SHARE
+    )
+    main = [
+        (network, share) for network, share in (found if is_flood else found[:MAX_LISTED]) if share >= least
+    ]
+    is_scattered = sum(share for _, share in main) < 0.5 < sum(share for _, share in found)
+    return [
+        Target(format_network(network), round(share, 4))
+        for network, share in (found if is_scattered else main)
+    ]
 
 
 def services_of(sample: np.ndarray, *, is_attack: bool | None) -> list[Service]:
@@ -76,9 +92,10 @@ def _looks_like_attack(vector: Vector, own: np.ndarray, link: np.ndarray) -> boo
     targets = effective_count(own["to_low"], own["packets"])
     if len(np.unique(own["low"])) < MIN_REFLECTION_SOURCES * targets:
         return False
+    packets, whole = own["packets"].sum(), TimedSample(link, 1)
     if vector.flags == SYN:
-        return not handshakes_complete(own, link)
+        return not handshakes_complete(own, packets, whole, None)
     if vector.protocol != UDP or vector.source_port not in REFLECTORS:
         return False
     min_size = MIN_REFLECTION_BYTES.get(REFLECTORS[vector.source_port], 0)
-    return (mean_size(own) or 0) >= min_size and not is_answered(own, own["packets"].sum(), link, 1, None)
+    return (mean_size(own) or 0) >= min_size and not is_answered(own, packets, whole, None)

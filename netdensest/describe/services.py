@@ -9,7 +9,7 @@ from netdensest.capture.headers import LATER_FRAGMENT, UNKNOWN
 
 PORTS = "source_port", "destination_port"
 MIN_CONSTANT_SHARE = 0.95
-MIN_PORT_ROWS = 3  # that must share a port; fewer may do so by chance
+MIN_PORT_SAMPLES = 3  # that must share a port; fewer may do so by chance
 MIN_PORT_SOURCES = 3  # sources that must share a second port; those of one source are merely its connections
 
 
@@ -49,6 +49,7 @@ class _ServiceGrouper:
         self.packets = sample["packets"] / sample["packets"].sum()
         self._bytes = self.packets * sample["size"] / max(self.packets @ sample["size"], 1)
         self._columns = {name: sample[name].copy() for name in (*PORTS, "flags")}
+        self._samples = sample["samples"]
         self._sources, self._least = sample["high"] ^ sample["low"], min_share
 
     def weigh(self, indices: np.ndarray) -> float:
@@ -69,7 +70,9 @@ class _ServiceGrouper:
         while len(indices):
             leaders = [(*self._commonest(column, indices), column) for column in PORTS]
             port, among, column = max(leaders, key=lambda leader: self.weigh(leader[1]))
-            if self.weigh(among) < self._least or len(among) < min(MIN_PORT_ROWS, len(indices)):
+            if self.weigh(among) < self._least or self._samples[among].sum() < min(
+                MIN_PORT_SAMPLES, len(indices)
+            ):
                 break
             yield from self._by_other_port(vector.with_port(column, port), among)
             indices = np.setdiff1d(indices, among, assume_unique=True)

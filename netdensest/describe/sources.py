@@ -26,8 +26,12 @@ FIRST_DRAW = (
 Changes = tuple[list[SourceChange], list[PrefixChange]]
 
 
-def gained_sources(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping) -> Changes:
-    """Return the sources and prefixes whose share rose most. `present` is a part of the `packets` seen."""
+def gained_sources(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping, usual_weight: float) -> Changes:
+    """Return the sources and prefixes that gained most. `present` is a part of the `packets` seen.
+
+    A usual share counts `usual_weight` times against a source. With the ratio of the link's rates, this compares each
+    source's rates, so one that sent most of the link before can still gain.
+    """
 
     def at(level: Grouping) -> Iterator[tuple[str, float, float]]:
         sources = _regrouped(present, grouping, level)
@@ -36,6 +40,7 @@ def gained_sources(present: SourceCounts, packets: int, usual: SourceCounts, gro
             sources.counts / packets,
             _regrouped(usual, grouping, level).shares_of(sources.keys),
             level,
+            usual_weight,
         )
 
     return [SourceChange(*c) for c in at(grouping)], [PrefixChange(*c) for c in at(_prefixes(grouping))]
@@ -75,9 +80,9 @@ def new_source_share(present: SourceCounts, history: History, until: int) -> flo
 
 
 def _changes(
-    sources: SourceCounts, high: np.ndarray, low: np.ndarray, grouping: Grouping
+    sources: SourceCounts, high: np.ndarray, low: np.ndarray, grouping: Grouping, low_weight: float = 1
 ) -> Iterator[tuple[str, float, float]]:
-    changes = (high - low) * (high >= MIN_CHANGE_FACTOR * low)
+    changes = (high - low_weight * low) * (high >= MIN_CHANGE_FACTOR * low_weight * low)
     for i in largest(changes, TOP):
         if changes[i] > MIN_CHANGE_SHARE * changes.max():
             yield grouping.name(sources.address(i)), round(float(high[i]), 6), round(float(low[i]), 6)

@@ -4,10 +4,12 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from ipaddress import IPv4Network, IPv6Network
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from netdensest.capture.batch import IPV4
+from netdensest.describe.groups import End
 
 Network = IPv4Network | IPv6Network
 
@@ -15,24 +17,34 @@ MIN_HOST_SHARE = 0.15  # of the packets: such an address is named by itself, wha
 MIN_QUARTER_SHARE = 0.05  # of a prefix's packets, in a quarter of it
 BLOCK_BITS = {32: 8, 128: 80}  # the host bits of a /24 and a /48, by the length of an address
 MIN_USED_BLOCK_SHARE = 0.5  # of the blocks in a wider prefix, as far as the sample can show them
+MIN_PREFIX_HOSTS = 12  # that must have been sampled in a prefix, for it to be named
+MAX_NAMED_HOSTS = 64  # in a prefix; with more, it is named however large it is
 
 
-def dominant_prefixes(
-    high: np.ndarray, low: np.ndarray, weight: np.ndarray, min_share: float
-) -> list[tuple[Network, float]]:
-    """Return the hosts and prefixes with at least this share of the weight, largest first. Address 0 is unknown."""
-    is_ipv4, shares = (high == IPV4) & (low < 2**32), weight / weight.sum()
+class _Addresses(NamedTuple):
+    """The distinct addresses of a sample that have one IP version."""
+
+    ascending: list[int]
+    share_before: list[float]  # the share of the packets below each, and then of all
+    samples: np.ndarray  # of each
+    block_bits: int
+
+
+def dominant_prefixes(sample: np.ndarray, end: End, min_share: float) -> list[tuple[Network, float]]:
+    """Return the hosts and prefixes at one end with this share of the packets, largest first. Address 0 is unknown."""
+    high, low = (sample["high"], sample["low"]) if end == "source" else (sample["to_high"], sample["to_low"])
+    is_ipv4, shares = (high == IPV4) & (low < 2**32), sample["packets"] / sample["packets"].sum()
     found: list[tuple[Network, float]] = []
     for kind, bits, is_of_kind in (
         (IPv4Network, 32, is_ipv4),
         (IPv6Network, 128, ~is_ipv4 & (high | low > 0)),
     ):
-        addresses, sums = _distinct(high[is_of_kind] * (bits == 128), low[is_of_kind], shares[is_of_kind])
+        addresses, which = _distinct(high[is_of_kind] * (bits == 128), low[is_of_kind])
+        sums, samples = (np.bincount(which, each[is_of_kind]) for each in (shares, sample["samples"]))
         found += [(kind(addresses[i]), float(sums[i])) for i in np.flatnonzero(sums >= MIN_HOST_SHARE)]
         before = [0.0, *np.cumsum(sums * (sums < MIN_HOST_SHARE)).tolist()]
-        for first, free_bits, share in _descend(
-            addresses, before, 0, len(addresses), min_share, BLOCK_BITS[bits]
-        ):
+        seen = _Addresses(addresses, before, samples, BLOCK_BITS[bits])
+        for first, free_bits, share in _descend(seen, 0, len(addresses), min_share):
             found.append((kind((first, bits - free_bits)), share))
     return sorted(found, key=lambda each: -each[1])
 
@@ -41,24 +53,22 @@ def format_network(network: Network) -> str:
     return str(network if network.num_addresses > 1 else network.network_address)
 
 
-def _distinct(high: np.ndarray, low: np.ndarray, shares: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The addresses in ascending order, and the share of each."""
+def _distinct(high: np.ndarray, low: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return the addresses in ascending order, and the index among them of each entry."""
     order = np.lexsort((low, high))
-    high, low, is_first = high[order], low[order], np.ones(len(order), bool)
+    high, low, is_first, which = high[order], low[order], np.ones(len(order), bool), np.empty_like(order)
     is_first[1:] = (high[1:] != high[:-1]) | (low[1:] != low[:-1])
+    which[order] = is_first.cumsum() - 1
     halves = zip(high[is_first].tolist(), low[is_first].tolist(), strict=True)
-    return [upper << 64 | lower for upper, lower in halves], np.bincount(is_first.cumsum() - 1, shares[order])
+    return [upper << 64 | lower for upper, lower in halves], which
 
 
-def _descend(
-    addresses: list[int], before: list[float], begin: int, end: int, min_share: float, block_bits: int
-) -> Iterator[tuple[int, int, float]]:
-    """Traffic is spread over the prefix that these addresses share if three of its quarters are in use.
+def _descend(seen: _Addresses, begin: int, end: int, min_share: float) -> Iterator[tuple[int, int, float]]:
+    """Yield the first address, the free bits and the share of each host or prefix among these addresses.
 
-    A prefix wider than a /24 or /48 must also be densely used, so that it is not named for a few blocks in it.
-
-    `before` is the share below each address. Yields a prefix's first address, its free bits and its share.
+    Their common prefix stands for them only if three of its quarters are in use, and much of it is hit.
     """
+    addresses, before = seen.ascending, seen.share_before
     share = before[end] - before[begin]
     if share < min_share:
         return
@@ -72,12 +82,22 @@ def _descend(
     used_quarters = sum(
         before[right] - before[left] >= MIN_QUARTER_SHARE * share for left, right in pairwise(edges)
     )
-    is_spread = used_quarters >= 3 and end - begin > 1 / MIN_HOST_SHARE
-    if is_spread and free_bits > block_bits:
-        blocks = len({address >> block_bits for address in addresses[begin:end]})
-        is_spread = blocks >= MIN_USED_BLOCK_SHARE * min(end - begin, 1 << free_bits - block_bits)
-    if not free_bits or is_spread:
+    if not free_bits or (used_quarters >= 3 and _is_much_of_prefix(seen, begin, end, free_bits)):
         yield first, free_bits, share
     else:
-        yield from _descend(addresses, before, begin, edges[2], min_share, block_bits)
-        yield from _descend(addresses, before, edges[2], end, min_share, block_bits)
+        yield from _descend(seen, begin, edges[2], min_share)
+        yield from _descend(seen, edges[2], end, min_share)
+
+
+def _is_much_of_prefix(seen: _Addresses, begin: int, end: int, free_bits: int) -> bool:
+    """Whether these hosts are too many to name, or half of their prefix. A wide one must have most blocks in use.
+
+    The hosts that the sample has missed are estimated from those that it has once and twice (Chao, 1984).
+    """
+    if end - begin < MIN_PREFIX_HOSTS:
+        return False
+    once, twice = (np.count_nonzero(seen.samples[begin:end].round() == count) for count in (1, 2))
+    if end - begin + once * (once - 1) / (2 * twice + 2) < min(MAX_NAMED_HOSTS, 1 << free_bits - 1):
+        return False
+    blocks = len({address >> seen.block_bits for address in seen.ascending[begin:end]})
+    return blocks >= MIN_USED_BLOCK_SHARE * min(end - begin, 1 << max(free_bits - seen.block_bits, 0))

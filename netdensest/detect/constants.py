@@ -80,13 +80,17 @@ OWN_PEAK_FACTOR = 2  # times its own peak, that a key may reach without an exces
 GROUP_EXCESS_FACTOR = 3  # times the largest normal excess in its group, at which a key alarms
 MAX_THRESHOLD_LINK_FACTOR = 4  # times the link's usual packet rate; such an excess alarms in any group
 LINK_AVERAGE_SECONDS = 600.0  # over which that rate is averaged
-LINK_PEAK_SECONDS = 3600.0  # for which the link must have been seen before its peak means something
-MIN_FLOOD_DEVIATIONS = 3.4  # of the sampling noise, that an excess must reach; a new key needs 12 rows for it
+MIN_FLOOD_DEVIATIONS = (
+    3.4  # of the sampling noise, that an excess must reach; a new key needs 12 samples for it
+)
 MIN_FLOOD_PEERS = 10  # pairs of hosts, for their number to raise an alarm
 MIN_ANSWER_RATIO = 0.02  # packets back for each one sent; a fast download has one acknowledgement in 10 to 40
 FLOOD_HALF_LIFE_SECONDS = 86_400  # of the peaks
 MAX_ROUND_SECONDS = 150.0  # a reading is learned a round or two late, so that a ramp shows
 ROUND_AGE_SHARE = 0.5  # of the time since the start, that a round lasts at most
-# The share of an excess that a host, a prefix, a sender or the link must hold to stand for it.
-MIN_SCOPE_SHARES = 0.3, 0.7, 0.7, 0.0
-MAX_ALARMS_PER_SPAN = 8  # the others wait for the next
+MIN_SCOPE_SHARE = 0.7  # of an excess, that the alarming hosts, prefixes or senders must hold to stand for it
+MIN_LONE_HOST_SHARE = 0.3  # likewise, for one host
+MAX_KEYS_PER_SCOPE = 32  # with more alarming hosts or prefixes, the next wider scope stands for them
+MAX_ALARMS_PER_SPAN = 8  # for different vectors or scopes; the others wait for the next
+MAX_HARMLESS_SECONDS = 8.0  # after which an alarm that came out harmless is graded again
+MAX_HARMLESS_GROWTH = 1.5  # of its rate, likewise

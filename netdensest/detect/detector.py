@@ -29,7 +29,14 @@ class SilenceAlarm(NamedTuple):
     usual: Block  # from before it
 
 
-Alarm = SourceAlarm | FloodAlarm | SilenceAlarm
+class FloodAlarms(NamedTuple):
+    """The flood alarms of one span. They are given together, since one attack may have several targets."""
+
+    alarms: list[FloodAlarm]
+    span: Span  # with the floods that are open already
+
+
+Alarm = SourceAlarm | FloodAlarms | SilenceAlarm
 
 
 class ReportedTraffic(Protocol):
@@ -179,13 +186,18 @@ class Detector:
         sensitivity = None if self._link.novelty.is_learning else self.settings.sensitivity
         return self._link.signals.judge(block, reported.exclusions(), distance, sensitivity)
 
-    def _flood_alarms(self, whole: Span, reported: ReportedTraffic) -> Iterator[FloodAlarm]:
+    def _flood_alarms(self, whole: Span, reported: ReportedTraffic) -> Iterator[FloodAlarms]:
         """Yield the alarms of the part of a span that is not reported yet, and then learn what is left of it."""
         floods, taken = self._link.floods, reported.flood_keys()
         span = whole.without(taken)
         readings = span.readings(with_host_totals=self.settings.has_host_limits)
-        yield from floods.alarms(span, readings, self.settings)
+        alarms, calm_readings = floods.alarms(span, readings, self.settings)
+        if due := floods.due(alarms):
+            yield FloodAlarms(due, whole)
         if reported.flood_keys() != taken:
             span = whole.without(reported.flood_keys())
-            readings = span.readings()
-        floods.learn(span, readings, self._history.budget_share)
+            readings, calm_readings = (
+                span.readings(),
+                span.without([alarm.key for alarm in alarms]).readings(),
+            )
+        floods.learn(span, readings, calm_readings, self._history.budget_share)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from netdensest.describe.conversations import main_vector
+from netdensest.describe.shape import main_vector
 from netdensest.detect.floods.keys import TO_HOST, FloodKey
 from netdensest.episodes.constants import ACCEPTED_RATE_FACTOR, MAX_PAST_EPISODES
 from netdensest.episodes.same_traffic import has_keys

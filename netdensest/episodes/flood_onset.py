@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from netdensest.capture.headers import take_rows
+from netdensest.describe.answers import Surroundings, rate_no_longer_answered
 from netdensest.describe.attribution import EARLY_ARRIVAL_SECONDS, BackgroundArrivals
-from netdensest.describe.conversations import effective_count, rate_no_longer_answered, rates_of
 from netdensest.describe.episode_headers import EpisodeHeaders, source_counts
-from netdensest.detect.floods.detector import FloodAlarm, Rates
-from netdensest.detect.floods.keys import ANY, SELECTED, FloodKey, relations
+from netdensest.describe.groups import effective_count
+from netdensest.describe.shape import rates_of
+from netdensest.detect.floods.detector import FloodAlarm, Rates, Span
+from netdensest.detect.floods.keys import ANY, PLAIN_TCP, SELECTED, TCP_SYN, FloodKey, relations
 from netdensest.detect.header_buffer import HeaderSample
 from netdensest.detect.link import LinkModel
 from netdensest.detect.recent import change_point
@@ -25,18 +27,23 @@ from netdensest.episodes.constants import (
     MIN_RAMP_SHARE,
 )
 from netdensest.episodes.episode import Episode
+from netdensest.episodes.facts import GainFacts
 from netdensest.episodes.flood_selector import FloodSelector
+from netdensest.episodes.grading import whole_input
 from netdensest.episodes.selector import RATE_SECONDS, SourceLookup
-from netdensest.episodes.severity import GainFacts, grade
+from netdensest.episodes.severity import grade
 from netdensest.records import Kind
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
 from netdensest.windows.counts import NO_SOURCES
+from netdensest.windows.input_sample import InputSample, TimedSample
 
 
 def flood_episode(
     alarm: FloodAlarm,
+    span: Span,
     link: LinkModel,
+    input_sample: InputSample | None,
     taken: Sequence[FloodKey],
     lookup: SourceLookup,
     settings: Settings,
@@ -44,47 +51,45 @@ def flood_episode(
     """Return an episode for the alarm, counted up to the latest window, or None if its traffic is harmless."""
     windows, latest = _from_onset(alarm, link), link.recent.windows[-1].block
     now, began = link.clock.now, windows[0].now - windows[0].seconds * (1 - 1e-6)
+    began_at = latest.end - round((now - began) * 1000) * SECOND // 1000
     headers = EpisodeHeaders.before(link.header_buffer, began)
-    is_selected, usual_seconds = relations(headers.usual, [alarm.key]) == SELECTED, headers.usual_seconds
-    usual_rate = float(headers.usual["packets"] @ is_selected) / usual_seconds
-    levels = _baseline_and_margin(alarm, usual_rate, headers)
-    if not levels:
+    keys, seconds = [alarm.key], float(alarm.span.seconds.sum())
+    if not (levels := _baseline_and_margin(alarm, keys, headers)):
         return None
-    baseline, margin = levels
-    if baseline < usual_rate / 2:  # most of those packets were the flood's own, before it alarmed
-        headers.discount(is_selected, baseline / usual_rate)
 
-    seconds, kind = float(alarm.span.seconds.sum()), _kind(alarm.own, began, lookup)
-    seen = rates_of(alarm.own, seconds)
-    part = 1 - min(baseline, alarm.peak.packets) / seen.packets
+    kind, seen = _kind(alarm.own, began, lookup), rates_of(alarm.own, seconds)
+    part = 1 - min(levels[0], alarm.peak.packets) / seen.packets
     rates = Rates(part * seen.packets, part * seen.bits)
+    watch = Surroundings(TimedSample(alarm.span.sample, seconds), headers.usual_sample)
     gain = GainFacts(
         own=alarm.own,
         rates=rates,
         lasting_rates=rates,
         senders=effective_count(lookup.keys(alarm.own), alarm.own["packets"]),
         has_usual_senders=kind == "flood",
-        link=alarm.span.sample,
-        seconds=seconds,
-        before=headers,
-        link_peak=link.floods.link_peak,
-        surprise_share=link.signals.largest_surprise_share,
+        watch=watch,
+        whole=whole_input(watch._replace(present=TimedSample(span.sample, seconds)), input_sample, began_at, latest.end),
         settings=settings,
+        has_baseline=alarm.has_baseline,
     )
     verdict = grade(gain=gain)
     if not verdict.is_major:
         return None
+    if verdict.is_whole_connections:
+        keys = [replace(alarm.key, vector=vector) for vector in (TCP_SYN, PLAIN_TCP)]
+        levels = _baseline_and_margin(alarm, keys, headers) or levels
+    baseline, margin = levels
 
     link_rate = headers.usual_packets or rates_of(alarm.span.sample, seconds).packets
     background = BackgroundArrivals.before(began, lookup.table, link.signals.new_sources_per_second)
     share = min(baseline / link_rate, 1)
     senders = source_counts(
-        take_rows(headers.usual, relations(headers.usual, [alarm.key]) == SELECTED), lookup.grouping
+        take_rows(headers.usual, relations(headers.usual, keys) == SELECTED), lookup.grouping
     )
     selector = FloodSelector(
         began=began,
         ended=began,
-        keys=[alarm.key],
+        keys=keys,
         baseline=baseline,
         margin=margin,
         background=replace(background, rate=background.rate * share, rate_each=background.rate_each * share),
@@ -100,7 +105,6 @@ def flood_episode(
         s.new_sources - usual_new * s.seconds for s in link.recent.last(seconds)
     )
 
-    began_at = latest.end - round((now - began) * 1000) * SECOND // 1000
     block = link.signals.usual_block(began_at)
     sources = block.sources if block and block.start < began_at else NO_SOURCES
     why = f"{alarm.key} at {alarm.rates}; {_usual_words(alarm)}"
@@ -118,35 +122,44 @@ def _from_onset(alarm: FloodAlarm, link: LinkModel) -> list[HeaderSample]:
     packets = np.array(
         [s.headers["packets"] @ (relations(s.headers, [alarm.key]) == SELECTED) for s in windows]
     )
-    return windows[change_point(packets - (alarm.peak.packets + _answered_rate(alarm)) * seconds, seconds) :]
+    return windows[
+        change_point(packets - (alarm.peak.packets + _answered_rate(alarm, [alarm.key])) * seconds, seconds) :
+    ]
 
 
-def _answered_rate(alarm: FloodAlarm) -> float:
-    """Return the packets a second that the key selects, but that are answered and so not part of the alarm."""
+def _answered_rate(alarm: FloodAlarm, keys: list[FloodKey]) -> float:
+    """Return the packets a second that the keys select, but that are answered and so not part of the alarm."""
     sample = alarm.span.sample
-    selected = sample["packets"] @ (relations(sample, [alarm.key]) == SELECTED)
+    selected = sample["packets"] @ (relations(sample, keys) == SELECTED)
     return float((selected - alarm.own["packets"].sum()) / alarm.span.seconds.sum())
 
 
 def _baseline_and_margin(
-    alarm: FloodAlarm, usual_rate: float, before: EpisodeHeaders
+    alarm: FloodAlarm, keys: list[FloodKey], before: EpisodeHeaders
 ) -> tuple[float, float] | None:
-    """Return the usual rate of the key's packets, and the rate above that at which the flood is over.
+    """Return the usual rate of the keys' packets, and the rate above that at which the flood is over.
 
-    Return None if the flood is too small a part of those packets for its end to be seen.
+    Return None if the flood is too small a part of those packets for its end to be seen. If most of them in `before`
+    were the flood's own, from before it alarmed, those are taken out.
     """
     rates, threshold = alarm.rates, alarm.threshold
     if alarm.key.vector == ANY:  # a host's limit applies to all its traffic
         by_bits = rates.packets * threshold.bits / rates.bits if rates.bits else np.inf
         return 0.0, HOST_LIMIT_END_SHARE * min(threshold.packets, by_bits)
-    seconds, answered = float(alarm.span.seconds.sum()), _answered_rate(alarm)
+    is_selected = relations(before.usual, keys) == SELECTED
+    usual_rate = float(before.usual["packets"] @ is_selected) / before.usual_seconds
+    seconds, answered = float(alarm.span.seconds.sum()), _answered_rate(alarm, keys)
     present, baseline = answered + rates_of(alarm.own, seconds).packets, usual_rate
     # The usual rate may include the start of a slow ramp. The peak does not, but it lacks the answered packets.
     if usual_rate >= MIN_RAMP_SHARE * rates.packets:
-        answered += rate_no_longer_answered(alarm.own, alarm.span.sample, seconds, before)
+        answered += rate_no_longer_answered(
+            alarm.own, TimedSample(alarm.span.sample, seconds), before.usual_sample
+        )
         baseline = min(usual_rate, alarm.peak.packets + answered)
     if present < MIN_BASELINE_FACTOR * baseline:
         return None
+    if baseline < usual_rate / 2:
+        before.discount(is_selected, baseline / usual_rate)
     excess = present - baseline
     margin = np.clip(
         max(threshold.packets, baseline), MIN_END_MARGIN_SHARE * excess, MAX_END_MARGIN_SHARE * excess
@@ -158,7 +171,7 @@ def _kind(own: np.ndarray, began: float, lookup: SourceLookup) -> Kind:
     """Say whether few sources send these packets, or many new ones, or the link's usual ones."""
     keys = lookup.keys(own)
     counts = np.sort(source_counts(own, lookup.grouping).counts)
-    is_undersampled = 2 * len(counts) > len(own)
+    is_undersampled = 2 * len(counts) > own["samples"].sum()
     if counts[-MAX_HEAVY_SOURCES + 1 :].sum() >= HEAVY_KIND_SHARE * counts.sum() and not is_undersampled:
         return "heavy"
     entries = lookup.table.entries_of(keys)
@@ -169,4 +182,6 @@ def _kind(own: np.ndarray, began: float, lookup: SourceLookup) -> Kind:
 def _usual_words(alarm: FloodAlarm) -> str:
     if alarm.key.vector == ANY:
         return "that is over the limit for a host"
+    if not alarm.has_baseline:
+        return "what is usual is still being learned"
     return f"usually {alarm.peak} at most" if alarm.peak.packets else "usually next to none"

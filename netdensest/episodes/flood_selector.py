@@ -63,7 +63,7 @@ class FloodSelector(TrafficSelector):
         self.latest_new_sources = max(new_sources, NEW_SOURCE_DECAY * self.latest_new_sources)
 
         surplus = senders.packets - (self.baseline + self.margin) * sample.seconds
-        row_packets = sample.packets / max(len(sample.headers), 1)
+        row_packets = sample.packets / max(sample.headers["samples"].sum(), 1)
         return self.activity.is_active(
             surplus, max(FLOOD_RETURN_ROWS * row_packets, FLOOD_RETURN_SECONDS * self.margin)
         )
@@ -100,12 +100,22 @@ class FloodSelector(TrafficSelector):
             (sources.counts[is_new] / np.maximum(entries["packets"][is_new], self.packets_per_sample)).sum()
         )
 
-    def add_keys(self, other: "FloodSelector") -> None:
-        """Select another vector's packets too, from now on."""
+    def absorb(self, other: "FloodSelector", table: SourceTable) -> None:
+        """Select the packets of a flood that has just been found too, and add what has been counted of those."""
         self.keys += other.keys
-        self.selected_packets += other.baseline * self.seconds  # so that the rate so far stays what it was
         self.baseline += other.baseline
         self.margin = max(min(self.margin, other.margin), self.baseline)
+        self.usual_senders = SourceCounts.sum([self.usual_senders, other.usual_senders])
+        self.evidence.sources = SourceCounts.sum([self.candidates, other.candidates])
+        self.selected_packets += other.selected_packets + other.baseline * (
+            self.reviewed_seconds - other.seconds
+        )
+        self.new_sources += other.new_sources
+        self.present_rate.absorb(other.present_rate)
+        self._attribute([], table, is_over=False)
+
+    def own_packets_in(self, totals: SourceTotals) -> float:
+        return totals.sources.packets - self.baseline * totals.seconds
 
     def explained_new_sources(self, count: int) -> int:
         return min(count, round(2 * self.latest_new_sources))
@@ -133,7 +143,6 @@ class FloodSelector(TrafficSelector):
         """Hold responsible the few that send much more than before, and the new sources that are no bystanders."""
         for totals in reviewed:
             self.selected_packets += totals.sources.packets
-            self.peak_rate.add(totals.sources.packets - self.baseline * totals.seconds, totals.seconds)
         senders, own_share = self.candidates, 1 - self._baseline_share
         excess = senders.counts - 2 * self.usual_senders.counts_of(senders.keys) * self.reviewed_seconds
         heavy = senders.take(excess >= MIN_HEAVY_SENDER_SHARE * self.selected_packets)

@@ -5,7 +5,7 @@ import numpy as np
 from netdensest.describe.episode_headers import COLLECT_EVERY_WINDOWS, EpisodeHeaders
 from netdensest.detect.floods.keys import UNRELATED, FloodKey, relations
 from netdensest.detect.link import LinkModel
-from netdensest.episodes.constants import MAX_OPEN_FLOODS, MIN_TAKEOVER_SHARE
+from netdensest.episodes.constants import MAX_OPEN_FLOODS, MIN_TAKEOVER_SHARE, SAME_ONSET_SECONDS
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_selector import FloodSelector
 from netdensest.episodes.same_traffic import has_sources
@@ -49,19 +49,23 @@ class FollowedEpisodes:
         if self._link.novelty.windows % COLLECT_EVERY_WINDOWS == 0:
             self.collect_headers(episode)
 
+    def merged_by_attack(self, floods: list[Episode]) -> list[Episode]:
+        """Make one of those new floods that are the same attack, so that its first record has all its targets."""
+        merged: list[Episode] = []
+        for flood in floods:
+            if same := next((other for other in merged if _is_same_attack(flood, other)), None):
+                self._absorb(same, flood)
+            else:
+                merged.append(flood)
+        return merged
+
     def join_open_flood(self, flood: Episode) -> Episode | None:
-        """Add a new flood's vector to the open flood that is the same attack, and return that if there is one."""
+        """Add a new flood's packets to the open flood that is the same attack, and return that if there is one."""
         floods = [episode for episode in self.open if episode.flood_keys]
         for episode in reversed(floods):
             if _is_same_attack(flood, episode) or len(floods) >= MAX_OPEN_FLOODS:
-                assert isinstance(episode.selector, FloodSelector) and isinstance(
-                    flood.selector, FloodSelector
-                )
-                headers = self.collect_headers(episode)
-                headers.fade()
-                headers.collect(self.collect_headers(flood).selected)
-                episode.selector.add_keys(flood.selector)
-                episode.verdict = episode.verdict if episode.verdict.is_major else flood.verdict
+                self.collect_headers(episode).fade()
+                self._absorb(episode, flood)
                 return episode
         return None
 
@@ -81,6 +85,12 @@ class FollowedEpisodes:
                 episode.selector.release(flood.selector.claimed_keys)
         return same or flood
 
+    def _absorb(self, episode: Episode, flood: Episode) -> None:
+        assert isinstance(episode.selector, FloodSelector) and isinstance(flood.selector, FloodSelector)
+        self.collect_headers(episode).collect(self.collect_headers(flood).selected)
+        episode.selector.absorb(flood.selector, self.lookup.table)
+        episode.verdict = episode.verdict if episode.verdict.is_major else flood.verdict
+
     def _is_about(self, episode: Episode, flood: Episode) -> bool:
         """Whether it is an episode of the source signals with many of the flood's packets, or answers to those."""
         if episode.flood_keys or not episode.headers:
@@ -93,8 +103,14 @@ class FollowedEpisodes:
 
 
 def _is_same_attack(flood: Episode, other: Episode) -> bool:
-    """Whether a new flood is another vector at an open one's target, or the same few senders at another target."""
-    if any(key.place == flood.flood_keys[0].place for key in other.flood_keys):
+    """Whether a new flood has another's target, or has its vector and began with it, or has its few senders."""
+    first, windows = flood.flood_keys[0], flood.selector.evidence.windows
+    leeway = max(SAME_ONSET_SECONDS, 1.5 * flood.selector.seconds / windows)
+    began_together = abs(flood.selector.began - other.selector.began) <= leeway
+    if any(
+        key.place == first.place or (began_together and key.vector == first.vector)
+        for key in other.flood_keys
+    ):
         return True
     senders, known = flood.selector.attribution.followed, other.selector.attribution.followed
     return flood.kind == other.kind == "heavy" and has_sources(senders, known)

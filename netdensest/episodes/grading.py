@@ -2,24 +2,29 @@
 
 import numpy as np
 
-from netdensest.capture.headers import join_samples
-from netdensest.describe.episode_headers import EpisodeHeaders
+from netdensest.capture.headers import join_samples, merge_samples
+from netdensest.describe.answers import Surroundings
+from netdensest.describe.episode_headers import USUAL_ROWS
 from netdensest.describe.sample import mean_size
 from netdensest.detect.constants import PART_SECONDS, SPAN_PARTS
 from netdensest.detect.floods.detector import Rates
-from netdensest.detect.header_buffer import FULL_WINDOWS, HeaderSample
+from netdensest.detect.header_buffer import FULL_WINDOWS
 from netdensest.detect.link import LinkModel
 from netdensest.episodes.acceptance import Acceptances
 from netdensest.episodes.episode import Episode
-from netdensest.episodes.severity import GainFacts, LossFacts, PastFacts, SizeFacts, Verdict, grade
+from netdensest.episodes.facts import GainFacts, LossFacts, PastFacts, SizeFacts
+from netdensest.episodes.severity import Verdict, grade
 from netdensest.episodes.signatures import SignatureIndex
 from netdensest.settings import Settings
+from netdensest.settings.units import SECOND
+from netdensest.windows.input_sample import InputSample, TimedSample
 
 
 def current_verdict(
     episode: Episode,
     own: np.ndarray,
     link: LinkModel,
+    input_sample: InputSample | None,
     acceptances: Acceptances,
     signatures: SignatureIndex,
     settings: Settings,
@@ -39,8 +44,28 @@ def current_verdict(
     windows = link.header_buffer.between(selector.began, selector.ended)[-FULL_WINDOWS:]
     if episode.flood_keys or not windows or not episode.headers:  # a flood was graded when its alarm came
         return grade(episode.verdict, past=past)
-    gain = _gain(episode, own, windows, episode.headers, link, settings)
+    present = TimedSample(
+        join_samples(each.headers for each in windows), sum(each.seconds for each in windows)
+    )
+    watch = Surroundings(present, episode.headers.usual_sample)
+    gain = _gain(
+        episode, own, watch, whole_input(watch, input_sample, episode.began_at, episode.ended_at), settings
+    )
     return grade(gain=gain, size=_size(episode, link), past=past)
+
+
+def whole_input(watch: Surroundings, sample: InputSample | None, began: int, until: int) -> Surroundings:
+    """Return the whole input's traffic at the same times as a watch's, for traffic between `began` and `until`.
+
+    Without watches, or if the input's sample does not cover the time, that is the watch's own.
+    """
+    if not sample:
+        return watch
+    present = sample.between(until - round(watch.present.seconds * SECOND), until)
+    if 2 * present.seconds < min(watch.present.seconds, (until - began) / SECOND) or not len(present.rows):
+        return watch
+    usual = sample.between(0, began)
+    return Surroundings(present, usual._replace(rows=merge_samples([usual.rows], USUAL_ROWS)))
 
 
 def may_become_major(episode: Episode, link: LinkModel) -> bool:
@@ -59,12 +84,7 @@ def _size(episode: Episode, link: LinkModel) -> SizeFacts:
 
 
 def _gain(
-    episode: Episode,
-    own: np.ndarray,
-    windows: list[HeaderSample],
-    before: EpisodeHeaders,
-    link: LinkModel,
-    settings: Settings,
+    episode: Episode, own: np.ndarray, watch: Surroundings, whole: Surroundings, settings: Settings
 ) -> GainFacts:
     selector, packet_bits = episode.selector, 8 * (mean_size(own) or 0)
     rate = selector.packets_per_second
@@ -77,11 +97,8 @@ def _gain(
         lasting_rates=Rates(lasting_rate, packet_bits * lasting_rate),
         senders=selector.attribution.sources,
         has_usual_senders=False,
-        link=join_samples(window.headers for window in windows),
-        seconds=sum(window.seconds for window in windows),
-        before=before,
-        link_peak=Rates(0, 0),
-        surprise_share=link.signals.largest_surprise_share,
+        watch=watch,
+        whole=whole,
         settings=settings,
         is_early=True,
     )

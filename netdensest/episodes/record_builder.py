@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from ipaddress import IPv4Network, IPv6Network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
 
 import msgspec
@@ -27,6 +27,7 @@ from netdensest.records import (
     EpisodeUpdate,
     Network,
     Reason,
+    Target,
     incident_number,
 )
 from netdensest.settings import Settings
@@ -145,6 +146,8 @@ class RecordBuilder:
             "lookback": episode.lookback,
             "recurs": episode.recurs,
             "is_attack": episode.verdict.is_attack,
+            "answers": episode.verdict.answers,
+            **_present_rates(episode, episode.selector.present_rate.packets_per_second),
             **self._source_fields(episode, number),
             **self._traffic_fields(episode, own),
         }
@@ -153,8 +156,10 @@ class RecordBuilder:
         selector, attribution = episode.selector, episode.selector.attribution
         packets, signature = max(selector.evidence.packets, 1), busiest(attribution.followed)
         samples = signature.packets / selector.packets_per_sample
+        # A flood's sources were found by its own packets, so whatever else they usually send does not matter.
+        usual_weight = 0 if episode.flood_keys else min(episode.usual_packets_per_second * selector.reviewed_seconds / packets, 1)
         top_sources, top_prefixes = sources.gained_sources(
-            attribution.named, packets, episode.usual, self.grouping
+            attribution.named, packets, episode.usual, self.grouping, usual_weight
         )
         lost_sources, lost_prefixes = sources.lost_sources(
             selector.missing, episode.usual_rate, selector.evidence.returned, packets, self.grouping
@@ -175,9 +180,13 @@ class RecordBuilder:
     def _traffic_fields(self, episode: Episode, own: np.ndarray) -> dict[str, Any]:
         rate = episode.selector.packets_per_second
         peak, size = episode.selector.peak_packets_per_second, mean_size(own) if rate else 0
-        usual_bytes, found = episode.headers and episode.headers.usual_bytes, self._filter(episode, own)
+        targets = targets_of(own, is_flood=bool(episode.flood_keys))
+        usual_bytes, found = (
+            episode.headers and episode.headers.usual_bytes,
+            self._filter(episode, own, targets),
+        )
         return {
-            "targets": targets_of(own),
+            "targets": targets,
             "services": services_of(own, is_attack=episode.verdict.is_attack),
             "direction": sources.direction(own, self.settings.own_networks),
             "networks": self.asn_lookup(own) if self.asn_lookup else [],
@@ -194,14 +203,31 @@ class RecordBuilder:
             "filter_collateral": found.collateral,
         }
 
-    def _filter(self, episode: Episode, own: np.ndarray) -> Filter:
+    def _filter(self, episode: Episode, own: np.ndarray, targets: list[Target]) -> Filter:
         if not episode.selector.attribution.packets or not episode.headers:
             return Filter("no source gained, so there is nothing to filter")
         if episode.verdict.is_usual_mix or episode.verdict.is_answered:
             return Filter("it is ordinary traffic, which a filter would cut off")
         never_block = _networks(self.settings.never_block)
         size = episode.selector.packets_per_second / episode.usual_packets_per_second
-        return find_filter(own, episode.headers.usual, never_block, size if episode.verdict.is_major else 0)
+        victims = [ip_network(each.target) for each in targets]
+        return find_filter(
+            own, episode.headers.usual, never_block, size if episode.verdict.is_major else 0, victims
+        )
+
+
+def with_present_rates(record: EpisodeStart, episode: Episode, is_link_silent: bool) -> EpisodeStart:
+    rate = 0 if is_link_silent else episode.selector.present_rate.packets_per_second
+    return msgspec.structs.replace(record, **_present_rates(episode, rate))
+
+
+def _present_rates(episode: Episode, rate: float) -> dict[str, Any]:
+    headers = episode.headers
+    size = rate and headers and (mean_size(headers.latest) or mean_size(headers.selected))
+    return {
+        "present_packets_per_second": round(rate, 2),
+        "present_bits_per_second": size and round(8 * size * rate),
+    }
 
 
 def has_changed(old: EpisodeRecord, new: EpisodeRecord) -> bool:
@@ -215,7 +241,7 @@ def has_new_traffic(old: EpisodeRecord, new: EpisodeRecord) -> bool:
     """Whether `new` has a target or a vector that `old` lacks, or ten times its rate."""
     return (
         has_grown(old, new.peak_packets_per_second or 0)
-        or has_new_target(old.targets, new.targets)
+        or has_new_target(old.targets, new.targets, is_attack=bool(new.is_attack))
         or has_new_vector(old.services, new.services)
     )
 
@@ -227,6 +253,7 @@ def has_grown(old: EpisodeRecord, packets_per_second: float) -> bool:
 def end_record(last: EpisodeRecord, ended: str, seconds: float, peak: float, reason: Reason) -> EpisodeEnd:
     """Return the end record that follows from an episode's last record."""
     fields: dict[str, Any] = msgspec.structs.asdict(last)
+    fields["present_packets_per_second"] = fields["present_bits_per_second"] = None
     return EpisodeEnd(
         **fields, ended=ended, seconds=round(seconds, 3), peak_novelty=round(peak, 2), reason=reason
     )

@@ -15,7 +15,8 @@ def review(episode: Episode, link: LinkModel) -> bool:
     assert told
     stage = _stage(selector.evidence.windows)
     selector.review(link.signals.source_table, leave=UNREVIEWED_WINDOWS)
-    if episode.flood_keys and headers and has_new_target(told.targets, targets_of(headers.latest)):
+    latest = targets_of(headers.latest, is_flood=True) if episode.flood_keys and headers else []
+    if headers and has_new_target(told.targets, latest, is_attack=True):
         headers.fade()
         return True
     if stage < _stage(selector.evidence.windows) or has_grown(told, selector.peak_rate.highest):

@@ -11,11 +11,12 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 
 import numpy as np
 
-from netdensest.detect.floods.keys import ANY, SELECTED, WHOLE_LINK, FloodKey, relations
+from netdensest.detect.floods.keys import ANY, SELECTED, UNRELATED, WHOLE_LINK, FloodKey, relations
 from netdensest.records import EpisodeRecord, Service, Target
 from netdensest.windows.counts import SourceCounts
 
 MIN_MAIN_SHARE = 0.25  # of an episode's packets, for a target or a service to be a main one
+MIN_LISTED_SHARE = 0.97  # of an attack's packets, for its listed targets to be all its victims
 MIN_LEADING_RATIO = 0.75  # of the largest one's share, for it to lead too; chance may have put that one first
 MIN_SPECIFIC_PREFIX_LENGTH = 8  # a wider target only means that there are many
 
@@ -32,8 +33,13 @@ def has_keys(sample: np.ndarray, keys: Sequence[FloodKey]) -> bool:
     return is_mostly(sample["packets"], relations(sample, keys) == SELECTED)
 
 
+def is_related(sample: np.ndarray, keys: Sequence[FloodKey]) -> bool:
+    """The same, where packets count too that may answer those, as a victim's resets do."""
+    return is_mostly(sample["packets"], relations(sample, keys) != UNRELATED)
+
+
 def has_targets(sample: np.ndarray, keys: Sequence[FloodKey]) -> bool:
-    """The same for any vector. It holds for an empty sample too, since floods take their packets out of samples."""
+    """Whether most have the target of one of the keys, or the sample is empty because floods have taken its packets."""
     places = [replace(key, vector=ANY) for key in keys if key.scope != WHOLE_LINK]
     return bool(places) and (not len(sample) or has_keys(sample, places))
 
@@ -91,10 +97,16 @@ def is_specific(target: Target) -> bool:
     return ip_network(target.target).prefixlen >= MIN_SPECIFIC_PREFIX_LENGTH
 
 
-def has_new_target(old: Sequence[Target], new: Sequence[Target]) -> bool:
-    """Whether a main one of the `new` targets overlaps none of the `old`."""
+def has_new_target(old: Sequence[Target], new: Sequence[Target], *, is_attack: bool) -> bool:
+    """Whether a main one of the `new` targets overlaps none of the `old`.
+
+    In an attack, any victim counts. That needs lists that cover it, since those of a scattered one differ by chance.
+    """
     known = [ip_network(target.target) for target in old]
-    main = (ip_network(target.target) for target in new if target.share >= MIN_MAIN_SHARE)
+    is_listed = is_attack and all(
+        sum(target.share for target in each) >= MIN_LISTED_SHARE for each in (old, new)
+    )
+    main = (ip_network(target.target) for target in new if is_listed or target.share >= MIN_MAIN_SHARE)
     return any(not any(map(target.overlaps, known)) for target in main)
 
 

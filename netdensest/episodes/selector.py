@@ -25,6 +25,7 @@ from netdensest.episodes.constants import (
     MAX_REVIEW_WINDOWS,
     MIN_REVIEW_WINDOWS,
     PEAK_SPAN_SECONDS,
+    PRESENT_SECONDS,
     SPOOFED_SAMPLES_PER_SOURCE,
     UNREVIEWED_WINDOWS,
 )
@@ -95,6 +96,29 @@ class PeakRate:
             self.packets = self.seconds = 0.0
 
 
+@dataclass
+class PresentRate:
+    """The packet rate of the last few seconds."""
+
+    packets: list[float] = field(default_factory=list)  # of each window, the latest last
+    seconds: list[float] = field(default_factory=list)
+
+    def add(self, packets: float, seconds: float) -> None:
+        self.packets.append(packets)
+        self.seconds.append(seconds)
+        while sum(self.seconds[1:]) >= PRESENT_SECONDS:
+            del self.packets[0], self.seconds[0]
+
+    def absorb(self, other: "PresentRate") -> None:
+        """Add other packets of the same windows."""
+        for age, packets in enumerate(other.packets[::-1][: len(self.packets)], 1):
+            self.packets[-age] += packets
+
+    @property
+    def packets_per_second(self) -> float:
+        return max(sum(self.packets) / sum(self.seconds), 0.0) if self.seconds else 0.0
+
+
 @dataclass(eq=False)
 class TrafficSelector(ABC):
     """The time that an episode covers, and what has been counted in it."""
@@ -109,6 +133,7 @@ class TrafficSelector(ABC):
     quiet_period: list[SourceTotals] = field(default_factory=list)
     attribution: Attribution = field(default_factory=Attribution)
     peak_rate: PeakRate = field(default_factory=PeakRate)
+    present_rate: PresentRate = field(default_factory=PresentRate)
     missing: SourceCounts = NO_SOURCES  # that went quiet, with their usual packets per RATE_SECONDS
 
     @abstractmethod
@@ -128,12 +153,16 @@ class TrafficSelector(ABC):
         """Return the selected packets less what normal traffic, of which `usual` is a sample, explains."""
 
     @abstractmethod
+    def own_packets_in(self, totals: SourceTotals) -> float:
+        """Return the packets that the episode has added to one window."""
+
+    @abstractmethod
     def exclusion(self, until: int | None) -> Exclusion:
         """Return the sources that the source signals are to leave out."""
 
     @abstractmethod
     def _attribute(self, reviewed: Sequence[SourceTotals], table: SourceTable, *, is_over: bool) -> None:
-        """Update `attribution` and `peak_rate`, now that these windows have joined the evidence."""
+        """Update `attribution`, now that these windows have joined the evidence."""
 
     @property
     @abstractmethod
@@ -208,6 +237,11 @@ class TrafficSelector(ABC):
         self.evidence = SourceTotals.sum([self.evidence, *reviewed])
         self.limit_candidates(MAX_CANDIDATES)
         self._attribute(reviewed, table, is_over=is_over)
+        is_first = not self.present_rate.seconds
+        for totals in reviewed:
+            self.peak_rate.add(packets := self.own_packets_in(totals), totals.seconds)
+            if is_first:
+                self.present_rate.add(packets, totals.seconds)
 
     def limit_candidates(self, most: int) -> None:
         kept = busiest(self.candidates, most)

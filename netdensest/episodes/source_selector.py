@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netdensest.capture.headers import NO_HEADERS, take_rows
+from netdensest.describe.answers import without_refusals
 from netdensest.describe.attribution import (
     Attribution,
     BackgroundArrivals,
@@ -13,7 +14,6 @@ from netdensest.describe.attribution import (
     attribute_crowd,
     attribute_to_gainers,
 )
-from netdensest.describe.conversations import without_refusals
 from netdensest.describe.episode_headers import is_among, without_background
 from netdensest.detect.recent import WindowStats
 from netdensest.detect.scale import Exclusion
@@ -192,15 +192,11 @@ class SourceSelector(TrafficSelector):
             self.attribution = new
         else:
             self.attribution = attribute_to_gainers(candidates)
-        self._update_peak_rate(reviewed)
 
-    def _update_peak_rate(self, reviewed: Sequence[SourceTotals]) -> None:
+    def own_packets_in(self, totals: SourceTotals) -> float:
         """The candidates that are not followed are all taken to be equally responsible."""
         followed = self.attribution.followed
         others = self.candidates.packets + self.unlisted * self.packets_per_sample - followed.packets
         responsible_share = min((self.attribution.packets - followed.packets) / max(others, 1), 1)
-        for totals in reviewed:
-            certain = int(totals.sources.counts @ (indices_in(followed.keys, totals.sources.keys) >= 0))
-            self.peak_rate.add(
-                float(certain + responsible_share * (totals.sources.packets - certain)), totals.seconds
-            )
+        certain = int(totals.sources.counts @ (indices_in(followed.keys, totals.sources.keys) >= 0))
+        return float(certain + responsible_share * (totals.sources.packets - certain))

@@ -15,8 +15,8 @@ from dataclasses import dataclass, field
 
 from netdensest.describe.sources import new_source_share
 from netdensest.detect.constants import SCALE_TICKS
-from netdensest.detect.detector import Alarm, SilenceAlarm
-from netdensest.detect.floods.detector import FloodAlarm
+from netdensest.detect.detector import Alarm, FloodAlarms, SilenceAlarm
+from netdensest.detect.floods.detector import FloodAlarm, Span
 from netdensest.detect.floods.keys import FloodKey
 from netdensest.detect.link import LinkModel
 from netdensest.detect.recent import WindowStats
@@ -28,9 +28,9 @@ from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_onset import flood_episode
 from netdensest.episodes.followed import FollowedEpisodes
 from netdensest.episodes.grading import current_verdict
-from netdensest.episodes.record_builder import EpisodeSnapshot, RecordBuilder
+from netdensest.episodes.record_builder import EpisodeSnapshot, RecordBuilder, with_present_rates
 from netdensest.episodes.review import learn_from_ended, review
-from netdensest.episodes.same_traffic import has_targets
+from netdensest.episodes.same_traffic import has_targets, is_related
 from netdensest.episodes.selector import Observation, TrafficSelector
 from netdensest.episodes.silences import Silence
 from netdensest.episodes.source_onset import episode_for, silence_episode
@@ -38,6 +38,7 @@ from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.history import History
 from netdensest.records import Reason
 from netdensest.settings.units import SECOND, AcceptAfter
+from netdensest.windows.input_sample import InputSample
 
 
 @dataclass
@@ -65,6 +66,7 @@ class Tracker:
         self.next_number = 1
         self._link, self._history, self._archive, self._records = link, history, archive, records
         self._is_live = is_live
+        self._input_sample: InputSample | None = None  # that came with the latest window
         self._acceptances = Acceptances()
         self._snapshots: list[EpisodeSnapshot] = []
         self._silences: list[Silence] | None = None  # that were in force at the last step
@@ -81,9 +83,9 @@ class Tracker:
 
     # What the pipeline calls
 
-    def begin(self, tick: int, time: int) -> None:
+    def begin(self, tick: int, time: int, input_sample: InputSample | None = None) -> None:
         """Date the following records. If a silence has begun or ended, the open episodes' records follow."""
-        self._records.tick, self._records.time = tick, time
+        self._records.tick, self._records.time, self._input_sample = tick, time, input_sample
         if self._silences != (silences := self._records.silences):
             self._silences = silences
             for episode in self.episodes.open:
@@ -92,8 +94,8 @@ class Tracker:
 
     def take(self, alarm: Alarm) -> None:
         """Open an episode for an alarm, or add the alarm to the episode that it is about."""
-        if isinstance(alarm, FloodAlarm):
-            self._take_flood(alarm)
+        if isinstance(alarm, FloodAlarms):
+            self._take_floods(*alarm)
         elif isinstance(alarm, SilenceAlarm):
             # A link that had only an attack's traffic has lost nothing.
             if not any(e.is_silence or (e.flood_keys and not len(e.usual)) for e in self.episodes.open):
@@ -142,6 +144,12 @@ class Tracker:
         snapshots, self._snapshots = self._snapshots, []
         return snapshots
 
+    def update_present_rates(self) -> None:
+        """Bring those rates in the open episodes' records up to date. Nobody is told of that."""
+        for episode in self.episodes.open:
+            if episode.record:
+                episode.record = with_present_rates(episode.record, episode, self._link.clock.is_silent)
+
     # What the detector calls
 
     @property
@@ -187,7 +195,9 @@ class Tracker:
             selector, sample = episode.selector, self._link.header_buffer.samples[-1]
             explained = selector.explained_new_sources(new_sources)
             seen = Observation(stats, sample, new_sources, later, episodes.taken(episode))
-            if selector.observe(seen, episodes.lookup):
+            is_active = selector.observe(seen, episodes.lookup)
+            selector.present_rate.add(selector.own_packets_in(selector.quiet_period[-1]), stats.seconds)
+            if is_active:
                 episode.note_activity(stats.now, stats.block.end, is_live=self._is_live)
                 episode.peak_novelty = max(episode.peak_novelty, stats.novelty)
             episodes.maintain(episode)
@@ -202,13 +212,21 @@ class Tracker:
 
     # The transitions
 
-    def _take_flood(self, alarm: FloodAlarm) -> None:
-        """Make a harmful flood another vector of an open one, or the selector of an open episode, or a new episode."""
-        link, episodes = self._link, self.episodes
-        if self._acceptances.covering(alarm.own, alarm.rates.packets, link.clock.now):
-            return
-        if flood := flood_episode(alarm, link, episodes.taken(), episodes.lookup, self._records.settings):
-            link.discard_flood(alarm.own)
+    def _take_floods(self, alarms: list[FloodAlarm], span: Span) -> None:
+        """Make each harmful attack a part of an open flood, or the selector of an open episode, or a new episode."""
+        link, episodes, floods = self._link, self.episodes, list[Episode]()
+        for alarm in alarms:
+            taken = episodes.taken() + [key for flood in floods for key in flood.flood_keys]
+            if is_related(alarm.own, taken) or self._acceptances.covering(
+                alarm.own, alarm.rates.packets, link.clock.now
+            ):
+                continue
+            if flood := flood_episode(
+                alarm, span, link, self._input_sample, taken, episodes.lookup, self._records.settings
+            ):
+                link.discard_flood(alarm.own)
+                floods.append(flood)
+        for flood in episodes.merged_by_attack(floods):
             if joined := episodes.join_open_flood(flood):
                 self._report(joined, must_announce=True)
             else:
@@ -219,7 +237,14 @@ class Tracker:
         own, link, records = self.episodes.own_packets(episode), self._link, self._records
         compare_with_past(episode, link.recent, records.signatures, self._archive)
         episode.verdict = current_verdict(
-            episode, own, link, self._acceptances, records.signatures, records.settings, is_live=self._is_live
+            episode,
+            own,
+            link,
+            self._input_sample,
+            self._acceptances,
+            records.signatures,
+            records.settings,
+            is_live=self._is_live,
         )
         if episode.record:
             self._snapshots.append(records.update(episode, own, must_announce=must_announce))

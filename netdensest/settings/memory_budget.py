@@ -21,6 +21,11 @@ USABLE_SHARE = 0.75  # of the host's or the cgroup's memory, for the default lim
 FIXED_WATCH_BYTES = 650 << 10  # that a watch takes, however little it is given
 MIN_WATCH_BYTES = 816 << 10  # with less, a watch could not work
 FULL_TABLE_BYTES = 96 * MIB  # the most that a lone watch's baselines, buffers and timeline take
+FULL_WINDOW_ROWS, MIN_WINDOW_ROWS = (
+    4096,
+    512,
+)  # the sampled headers of a wide window, with those tables and with the least
+INPUT_SAMPLE_BYTES = 8 * MIB  # the sampled headers of the whole input, which are kept if there are watches
 WINDOW_SOURCE_BYTES = 600  # for each source of a window, in the latest windows and while they are worked on
 # Those bytes also have room for so many packets or flow records that wait to be sorted into watches.
 BUFFERED_ENTRIES_PER_SOURCE = 5
@@ -58,6 +63,11 @@ class MemoryBudget:
         return int(WINDOW_SHARE * self._divisible / WINDOW_SOURCE_BYTES)
 
     @property
+    def window_rows(self) -> int:
+        """The most sampled headers that one wide window of a watch may keep."""
+        return max(int(FULL_WINDOW_ROWS * self.table_share), MIN_WINDOW_ROWS)
+
+    @property
     def buffered_entries(self) -> int:
         """The most packets or flow records that wait to be sorted into watches."""
         return min(BUFFERED_ENTRIES_PER_SOURCE * self.window_sources, MAX_BUFFERED_ENTRIES)
@@ -85,7 +95,8 @@ class MemoryBudget:
 
     @property
     def _divisible(self) -> int:
-        return max(self.limit + SPARE_BASE_BYTES - self.watches * FIXED_WATCH_BYTES, MIB)
+        fixed = self.watches * FIXED_WATCH_BYTES + INPUT_SAMPLE_BYTES * (self.watches > 1)
+        return max(self.limit + SPARE_BASE_BYTES - fixed, MIB)
 
 
 def with_fitting_limit(settings: Settings) -> Settings:

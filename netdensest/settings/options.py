@@ -143,8 +143,11 @@ def option_named(name: str, origin: str) -> Option:
 
 def settings_of(settings: Settings, name: str | None) -> Settings:
     """Returns the settings in force for the watch `name`: the general ones with its overrides applied."""
-    overrides = next((watch.overrides for watch in settings.watches if watch.name == name), ())
-    return msgspec.structs.replace(settings, **dict(overrides)) if overrides else settings
+    watch = next((watch for watch in settings.watches if watch.name == name), None)
+    overrides = dict(watch.overrides) if watch else {}
+    if watch and watch.networks:
+        overrides["own_networks"] = (*overrides.get("own_networks", settings.own_networks), *watch.networks)
+    return msgspec.structs.replace(settings, **overrides) if overrides else settings
 
 
 def _read_watches(given: Any, origin: str) -> tuple[Watch, ...]:

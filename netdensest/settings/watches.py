@@ -21,12 +21,18 @@ class Watch(Struct, frozen=True):
     exporter: tuple[Prefix, ...] = ()
     interface: tuple[int, ...] = ()
     direction: Literal["both", "in", "out"] = "both"
+    networks: tuple[Prefix, ...] = ()  # that its packets come from or go to; they count as own networks
     overrides: tuple[tuple[str, Any], ...] = ()  # (name, value) of the settings that differ for this watch
 
     @property
     def criteria(self) -> dict[str, Any]:
         """The criteria that were given, by name."""
         return {key: value for key in CRITERIA if (value := getattr(self, key)) not in ((), "both")}
+
+    @property
+    def selects_by_address(self) -> bool:
+        """Whether its criteria are only addresses. Its packets then come from wherever the other watches' do."""
+        return bool(self.criteria) and self.criteria.keys() <= {"source", "destination", "networks"}
 
 
 CRITERIA = Watch.__struct_fields__[1:-1]  # the criteria: every field but `name` and `overrides`

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import msgspec
 import numpy as np
 
+from netdensest.capture.headers import FLOW_RECORD_LINK, UNKNOWN, Header
 from netdensest.storage.schema import COLUMNS, FIELDS
 
 T = TypeVar("T")
@@ -36,7 +37,13 @@ def _decoded(kind: Any, stored: Any) -> Any:
     if stored is None or is_dataclass(stored):  # a migration may have built the value already
         return stored
     if isinstance(stored, np.ndarray):
-        return stored.view(_MEMORY_DTYPES[stored.dtype]) if stored.dtype.names else stored
+        if not stored.dtype.names:
+            return stored
+        return (
+            stored.view(_MEMORY_DTYPES[stored.dtype])
+            if stored.dtype in _MEMORY_DTYPES
+            else _upgraded_headers(stored)
+        )
     if origin is UnionType:
         return _decoded(next(option for option in arguments if _fits(option, stored)), stored)
     if origin is list:
@@ -47,6 +54,19 @@ def _decoded(kind: Any, stored: Any) -> Any:
         present = ((field, stored[name]) for name, field in _FIELDS[kind].items() if name in stored)
         return kind(**{field: _decoded(_field_types(kind)[field], item) for field, item in present})
     return msgspec.convert(stored, kind)
+
+
+def _upgraded_headers(stored: np.ndarray) -> np.ndarray:
+    """Convert sampled headers from before format 5. Each counts as one observation, as it did then.
+
+    The row of a flow record had the union of its packets' flags, which says nothing of any one packet.
+    """
+    rows = np.ones(len(stored), Header)
+    for name in stored.dtype.names or ():
+        rows[name] = stored[name]
+    rows["icmp_type"] = UNKNOWN
+    rows["flags"][(rows["link"] == FLOW_RECORD_LINK) & (np.bitwise_count(rows["flags"]) > 1)] = UNKNOWN
+    return rows
 
 
 def _fits(option: Any, stored: Any) -> bool:

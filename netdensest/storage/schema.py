@@ -13,7 +13,7 @@ from netdensest.capture.logs.records import FlowRecord
 from netdensest.describe.attribution import Attribution, BackgroundArrivals
 from netdensest.describe.episode_headers import EpisodeHeaders
 from netdensest.detect.clock import TrafficClock
-from netdensest.detect.floods.detector import FloodDetector, Part
+from netdensest.detect.floods.detector import FloodDetector, HarmlessAlarm, Part
 from netdensest.detect.floods.keys import FloodKey
 from netdensest.detect.floods.peaks import KeyPeaks, PeakEntry
 from netdensest.detect.header_buffer import HeaderBuffer, HeaderSample
@@ -37,7 +37,7 @@ from netdensest.episodes.acceptance import Acceptances, PastTraffic
 from netdensest.episodes.activity import Cusum, NewSourceActivity, SourceActivity
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_selector import FloodSelector
-from netdensest.episodes.selector import PeakRate, SourceTotals, TrafficSelector
+from netdensest.episodes.selector import PeakRate, PresentRate, SourceTotals, TrafficSelector
 from netdensest.episodes.severity import Verdict
 from netdensest.episodes.source_selector import SourceSelector
 from netdensest.episodes.tracker import TrackerState
@@ -167,8 +167,9 @@ FIELDS: dict[type, dict[str, str]] = {
         "part_count": "part_count",
         "round_began": "round_began",
         "usual_packets": "usual_packets",
-        "link_key": "link_key",
+        "harmless": "harmless",
     },
+    HarmlessAlarm: {"key": "key", "packets": "packets", "graded_at": "graded_at", "wait": "wait"},
     KeyPeaks: {"slots": "slots"},
     Part: {"samples": "samples", "seconds": "seconds", "packets": "packets", "bytes": "bytes"},
     FloodKey: {"scope": "scope", "high": "high", "low": "low", "vector": "vector"},
@@ -293,6 +294,8 @@ FIELDS: dict[type, dict[str, str]] = {
         "is_answered": "is_answered",
         "is_usual_mix": "is_usual_mix",
         "is_backscatter": "is_backscatter",
+        "is_whole_connections": "is_whole_connections",
+        "answers": "answers",
     },
     TrafficSelector: {
         "began": "began",
@@ -304,6 +307,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "lull": "quiet_period",
         "blame": "attribution",
         "crest": "peak_rate",
+        "present_rate": "present_rate",
     },
     SourceSelector: {
         "alarmed": "alarmed",
@@ -359,6 +363,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "packets": "packets",
     },
     PeakRate: {"highest": "highest", "packets": "packets", "seconds": "seconds"},
+    PresentRate: {"packets": "packets", "seconds": "seconds"},
     EpisodeHeaders: {
         "suspects": "selected",
         "latest": "latest",
@@ -378,6 +383,8 @@ COLUMNS: dict[np.dtype, dict[str, str]] = {
         "to_low": "to_low",
         "priority": "priority",
         "packets": "packets",
+        "samples": "samples",
+        "record_packets": "record_packets",
         "size": "size",
         "ip_length": "ip_length",
         "source_port": "source_port",
@@ -389,6 +396,7 @@ COLUMNS: dict[np.dtype, dict[str, str]] = {
         "is_extended": "is_extended",
         "wrapping": "wrapping",
         "ip_at": "ip_at",
+        "icmp_type": "icmp_type",
         "stored": "stored",
         "frame": "frame",
     },

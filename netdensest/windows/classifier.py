@@ -28,10 +28,17 @@ EMPTY = -1  # the class in a slot without a key
 COARSE_BITS = 12  # the top bits of an IPv4 address, which a table resolves before the binary search
 CRITERION_COLUMNS = {  # the columns of a batch that each criterion of a watch reads
     "destination": DESTINATION,
+    "networks": DESTINATION,
     "exporter": (*EXPORTER, *EXPORTER_ALIAS),
     "vlan": ("vlan",),
     "interface": ("ingress", "egress"),
     "direction": ("is_outgoing",),
+}
+CRITERION_ADDRESSES = {  # the addresses of an entry, of which one must be in the prefixes of a criterion
+    "source": ("source",),
+    "destination": ("destination",),
+    "networks": ("source", "destination"),
+    "exporter": ("exporter", "alias"),
 }
 # The columns that each value of the setting `split` reads.
 SPLIT_COLUMNS = {"none": (), "exporter": EXPORTER, "interface": (*EXPORTER, "ingress"), "vlan": ("vlan",)}
@@ -53,14 +60,14 @@ class WatchClassifier:
         )
         networks = {
             key: [[prefix.network for prefix in getattr(watch, key)] for watch in self._watches]
-            for key in ("source", "destination", "exporter")
+            for key in CRITERION_ADDRESSES
         }
         self._indices = {key: PrefixIndex(lists) for key, lists in networks.items()}
         self._names_with_criteria = {watch.name for watch in self._watches if watch.criteria}
         self._bounds = {
-            columns: _bounds(networks[key])
+            columns: _bounds(networks[key] + networks["networks"])
             for key, columns in (("source", ("high", "low")), ("destination", DESTINATION))
-            if key in keys
+            if keys & {key, "networks"}
         }
         self.names: list[tuple[str, ...]] = [()]  # of each class's watches
         self._numbers = {self.names[0]: 0}
@@ -121,9 +128,12 @@ class WatchClassifier:
                 ("alias", EXPORTER_ALIAS),
             )
         }
-        found = {key: index.holding(addresses[key]) for key, index in self._indices.items()}
-        found["exporter"] |= self._indices["exporter"].holding(addresses["alias"])
-        holding = set.intersection(*found.values())
+        holding = set.intersection(
+            *(
+                set().union(*(index.holding(addresses[name]) for name in CRITERION_ADDRESSES[key]))
+                for key, index in self._indices.items()
+            )
+        )
         names = [
             watch.name
             for watch in (self._watches[index] for index in sorted(holding))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from netdensest.capture.batch import Batch
+from netdensest.capture.sampler import MAX_ROWS_PER_WINDOW, window_rows
 from netdensest.settings import Settings
 from netdensest.settings.units import MILLISECOND, SECOND, Automatic
 from netdensest.windows.prefixes import Grouping, SourceFilter
@@ -32,6 +33,7 @@ class Cutter:
         self.grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
         self.windower = Windower(settings.window, settings.min_packets, settings.grace, warns=watch is None)
         self.spreader = FlowSpreader(settings.window)
+        self.max_rows = MAX_ROWS_PER_WINDOW  # of a window's header sample, from the next `widen` on
         self._watch = watch
         self._tick = settings.window
         self._may_widen = isinstance(settings.window, Automatic)
@@ -50,6 +52,7 @@ class Cutter:
         """Make each window an aligned run of so many ticks, unless the user has chosen the width."""
         if self._may_widen:
             self.windower.fixed_ticks, self.spreader.interval = ticks, ticks * self._tick
+        self.windower.max_rows = min(window_rows(self.spreader.interval), self.max_rows)
 
     def keep_width(self, ticks: int) -> None:
         """Give the windows the width that the watch has learned with, and keep it."""

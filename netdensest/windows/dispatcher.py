@@ -2,17 +2,18 @@
 
 Entries are buffered for one interval of the input's clock, which is the narrowest watch's window, and then dispatched.
 At each interval every watch learns the time, so that one whose traffic has stopped still closes its windows and reports
-its silence.
+its silence. Each window comes with a sample of the whole input, since a watch may not hold the answers to its packets.
 """
 
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+import msgspec
 import numpy as np
 
 from netdensest.capture.batch import Batch
-from netdensest.capture.sampler import ROWS_PER_WINDOW
+from netdensest.capture.sampler import ROWS_PER_WINDOW, window_rows
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.options import settings_of
@@ -21,8 +22,9 @@ from netdensest.settings.watches import MAX_WATCHES
 from netdensest.windows.classifier import WatchClassifier
 from netdensest.windows.clock import LOOKAHEAD_PACKETS
 from netdensest.windows.cutter import Cutter, Event
+from netdensest.windows.input_sample import InputSample
 from netdensest.windows.partition import Partition
-from netdensest.windows.windower import WindowerState
+from netdensest.windows.windower import Window, WindowerState
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +59,13 @@ class WatchDispatcher:
         self._interval = int(settings.window)
         self._now = 0  # the start of the interval that is being gathered
         self._settings, self._widths_set_for = settings, (0, 0, 0)
+        # This cuts the sampled entries of the whole input into windows. Its name keeps it from repeating warnings.
+        self._whole = Cutter(msgspec.structs.replace(settings, min_packets=1, keep=(), ignore=()), "input")
+        self._sample = InputSample()
+        self._busy_seconds = 0.0  # for which the input has had traffic
+        self._watched_from: dict[
+            str, float
+        ] = {}  # that number, when each watch that selects by address began
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> list[Event]:
@@ -75,7 +84,12 @@ class WatchDispatcher:
         for watch in settings.watches:
             if watch.name not in self.cutters:
                 self.cutters[watch.name] = Cutter(settings_of(settings, watch.name), watch.name)
-        return events
+        self._watched_from = {
+            watch.name: self._watched_from.get(watch.name, self._busy_seconds)
+            for watch in settings.watches
+            if watch.selects_by_address
+        }
+        return self._with_sample(events)
 
     def admit(self, name: str) -> bool:
         """Create the watch if it is new and the limit allows, and return whether it exists.
@@ -100,8 +114,9 @@ class WatchDispatcher:
 
     @property
     def rows(self) -> int:
-        """The number of headers to sample from each class in a tick."""
-        return min(max(TOTAL_HEADER_ROWS // max(len(self.cutters), 1), MIN_HEADER_ROWS), ROWS_PER_WINDOW)
+        """The number of headers to sample in a tick, from each class of entries that is in some watch."""
+        rows = min(max(TOTAL_HEADER_ROWS // max(len(self.cutters), 1), MIN_HEADER_ROWS), ROWS_PER_WINDOW)
+        return rows * window_rows(self._settings.window) // ROWS_PER_WINDOW
 
     def add(self, batch: Batch) -> list[Event]:
         self.skipped.update(batch.skipped)
@@ -115,7 +130,7 @@ class WatchDispatcher:
         self._buffer(batch[begin:])
         if self._entries > self._budget.buffered_entries:
             events += self._dispatch(is_early=True)
-        return events
+        return self._with_sample(events)
 
     def advance(self, now: int) -> list[Event]:
         """Return the events that are due while the input pauses.
@@ -123,19 +138,22 @@ class WatchDispatcher:
         It holds nothing from before `now`, unless that is 0.
         """
         if not now:
-            return self._dispatch() + [
-                event for cutter in self.cutters.values() for event in cutter.advance(0)
-            ]
+            events = self._dispatch()
+            self._add_to_sample(self._whole.advance(0))
+            return self._with_sample(
+                events + [e for cutter in self.cutters.values() for e in cutter.advance(0)]
+            )
         self._update_widths()
         start = now - self._settings.grace - (now - self._settings.grace) % self._interval
-        return (
-            self._begin_interval(start, now)
-            if start > self._now or start < self._now - MIN_BACKWARD_STEP - self._interval
-            else []
-        )
+        has_moved = start > self._now or start < self._now - MIN_BACKWARD_STEP - self._interval
+        return self._begin_interval(start, now) if has_moved else []
 
     def finish(self) -> list[Event]:
-        return self._dispatch() + [event for cutter in self.cutters.values() for event in cutter.finish()]
+        events = self._dispatch()
+        self._add_to_sample(self._whole.finish())
+        return self._with_sample(
+            events + [event for cutter in self.cutters.values() for event in cutter.finish()]
+        )
 
     def snapshot(self) -> dict[str, WindowerState]:
         """Return each watch's open windows. Call `advance(0)` first, since buffered entries are not included."""
@@ -150,12 +168,14 @@ class WatchDispatcher:
         if (state := (len(self.cutters), self.record_ticks, self._disorder)) == self._widths_set_for:
             return
         self._widths_set_for, ticks = state, max(ticks_per_window(len(self.cutters)), self.record_ticks)
+        self._whole.windower.allow_disorder(self._disorder)
+        self._whole.widen(self.record_ticks)
         for cutter in self.cutters.values():
             cutter.windower.allow_disorder(self._disorder)
-            if cutter.can_change_width or self.record_ticks > 1:
-                cutter.widen(ticks)
-            if len(self.cutters) > MAX_NARROW_WATCHES:
-                cutter.windower.max_rows = min(self.rows * ticks, ROWS_PER_WINDOW)
+            cutter.max_rows = min(self.rows * ticks, max(self._budget.window_rows, self.rows))
+            cutter.widen(
+                ticks if cutter.can_change_width or self.record_ticks > 1 else cutter.windower.fixed_ticks
+            )
         self._interval = min(
             (cutter.spreader.interval for cutter in self.cutters.values()), default=self._interval
         )
@@ -191,10 +211,39 @@ class WatchDispatcher:
         observed_until = self._now + self._interval
         is_gap = not 0 <= start - self._now <= max(MAX_QUIET_INTERVALS * self._interval, MAX_QUIET_TIME)
         self._now = start
+        self._add_to_sample(self._whole.advance(now or start))
         for cutter in self.cutters.values():
             events += cutter.advance(now or start)
             events += cutter.report_silence(now or (start if is_gap else observed_until), restart=is_gap)
-        return events
+        return self._with_sample(events)
+
+    def _add_to_sample(self, events: list[Event]) -> None:
+        for window in events:
+            if isinstance(window, Window):
+                self._sample = self._sample.with_window(
+                    window.start, window.start + window.duration, window.headers
+                )
+                self._busy_seconds += window.duration / SECOND * (not window.is_partial)
+
+    def _with_sample(self, events: list[Event]) -> list[Event]:
+        """Give the input's present sample to the windows that have none yet."""
+        return [
+            event._replace(
+                input_sample=self._sample,
+                watched_seconds=self._busy_seconds
+                - self._watched_from.get(event.watch or "", self._busy_seconds),
+            )
+            if isinstance(event, Window) and event.input_sample is None
+            else event
+            for event in events
+        ]
+
+    def _sample_entries(self, batches: list[Batch]) -> None:
+        """Add the entries that have headers to the windows of the whole input."""
+        self._add_to_sample(self._whole.add(Batch.join([batch.sampled() for batch in batches])))
+        # Flows that were going on at the start are all exported by one time, however late a watch gets its first.
+        for name in self._watched_from if self._whole.spreader.first else ():
+            self.cutters[name].spreader.first = self._whole.spreader.first
 
     def _dispatch(self, *, is_early: bool = False) -> list[Event]:
         """Give the buffered entries to their watches, and count those that are in none as skipped.
@@ -206,6 +255,7 @@ class WatchDispatcher:
         if not batches:
             return []
         partition, events = Partition(batches, len(self.classifier.names)), []
+        self._sample_entries(batches)
         classes_by_watch: defaultdict[str | None, list[int]] = defaultdict(list)
         for number in partition.present:
             for name in self.classifier.names[number] or [None]:

@@ -15,7 +15,7 @@ from netdensest.capture.input_warnings import InputWarnings
 from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, tunnel_ports
 from netdensest.capture.logs.playback import Playback
 from netdensest.capture.reader import BUFFER_BYTES
-from netdensest.capture.sampler import ROWS_PER_WINDOW, Sampler
+from netdensest.capture.sampler import Sampler
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.units import SECOND, Automatic
@@ -79,7 +79,8 @@ class Intake:
             )
         self.cutter.reconfigure(settings)
         if self._uses_watches:
-            self.cutter.windower.max_sources = MemoryBudget(settings.memory_limit).window_sources
+            budget = MemoryBudget(settings.memory_limit)
+            self.cutter.windower.max_sources, self.cutter.max_rows = budget.window_sources, budget.window_rows
         classifier = self.dispatcher.classifier if self.dispatcher else None
         self._frames.classify, self._frames.labels = (
             classifier,
@@ -163,8 +164,8 @@ class Intake:
         """
         self.input_warnings.note(batch.input_warnings)
         self.cutter.windower.allow_disorder(batch.disorder)
-        if self._frames.sampler:
-            self._frames.sampler.rows = self.dispatcher.rows if self.dispatcher else ROWS_PER_WINDOW
+        if self._frames.sampler and self.dispatcher:
+            self._frames.sampler.watch_rows = self.dispatcher.rows
         if self.flows:
             self._adapt_to_exporters(self.flows)
         if batch.complete_between:

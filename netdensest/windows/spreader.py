@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from netdensest.capture.batch import Batch
+from netdensest.capture.headers import scale_rows
 from netdensest.kernels.hashing import GOLDEN
 from netdensest.settings.units import SECOND
 
@@ -28,7 +29,7 @@ class FlowSpreader:
         self.last_end = 0  # when the last held record ends
         self.unspread = 0  # records that counted at once because too many were held
         self.complete_from = 0  # before this time, flows that are going on may not have been exported yet
-        self._first = 0  # when the first record that was ever held began
+        self.first = 0  # when the first record that was ever held began
         self._latest = 0  # the most recent time that it was given
         # Here `time` is when a record begins and `weight` is all its packets. The column "length" is its span, and
         # "emitted" counts the packets that it has emitted.
@@ -76,9 +77,9 @@ class FlowSpreader:
         span = np.maximum(batch.columns.pop("span"), 1)
         batch.time = batch.time + batch.columns.pop("lead")
         batch.columns |= {"length": span, "emitted": np.zeros(len(batch), np.int64)}
-        self._first = self._first or int(batch.time[0])
-        is_early = batch.time <= self._first + span
-        self.complete_from = max(self.complete_from, self._first + int(span[is_early].max(initial=0)))
+        self.first = self.first or int(batch.time[0])
+        is_early = batch.time <= self.first + span
+        self.complete_from = max(self.complete_from, self.first + int(span[is_early].max(initial=0)))
         self._held.append(batch)
         self._count, self.packets = self._count + len(batch), self.packets + batch.packets
         self.last_end = max(self.last_end, int((batch.time + span).max()))
@@ -104,11 +105,7 @@ class FlowSpreader:
             sent = (held.octets * (emitted / whole)).round() - (held.octets * (before / whole)).round()
             pieces.octets = sent[has_more].astype(np.int64)
         del pieces.columns["length"], pieces.columns["emitted"]
-        fractions = ((emitted - before) / whole)[has_more][
-            pieces.picked
-        ]  # each piece has its part of the header
-        pieces.headers["packets"] *= fractions
-        pieces.headers["priority"] *= fractions
+        scale_rows(pieces.headers, ((emitted - before) / whole)[has_more][pieces.picked])
         held.columns["emitted"] = emitted
         held = held[emitted < whole]
         self._held = [held, *later] if len(held) else later

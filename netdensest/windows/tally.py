@@ -9,7 +9,7 @@ import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.headers import NO_HEADERS, copy_samples, thin_sample
-from netdensest.capture.sampler import ROWS_PER_WINDOW
+from netdensest.capture.sampler import MAX_ROWS_PER_WINDOW
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.thinning import thinned
 
@@ -78,7 +78,7 @@ class Tally:
         """An upper bound on the sources that it holds."""
         return self.sources + self._work
 
-    def thin(self, max_sources: int) -> None:
+    def thin(self, max_sources: int, max_rows: int = MAX_ROWS_PER_WINDOW) -> None:
         """Count what is waiting, and sample the sources if they are more than this. The packets stay as many."""
         counts = self.counts()
         if len(counts) > max_sources:
@@ -92,7 +92,7 @@ class Tally:
                     self.thinnings + 1,
                 )
         self._counted, self._batches, self._work = [counts], [], 0
-        self.sources, self._headers = len(counts), [self.headers(counts)]
+        self.sources, self._headers = len(counts), [self.headers(counts, max_rows)]
 
     def snapshot(self) -> TallyState:
         counts = self.counts()
@@ -119,7 +119,7 @@ class Tally:
         parts = [*self._counted, SourceCounts.of(self._batches)] if self._batches else self._counted
         return parts[0] if len(parts) == 1 else SourceCounts.sum(parts)
 
-    def headers(self, counts: SourceCounts, rows: int = ROWS_PER_WINDOW) -> np.ndarray:
+    def headers(self, counts: SourceCounts, rows: int = MAX_ROWS_PER_WINDOW) -> np.ndarray:
         """Return one window's sample of headers.
 
         It is a copy, so it does not keep a whole batch's headers alive.

@@ -15,10 +15,12 @@ import numpy as np
 
 from netdensest.capture.batch import NO_INDICES, Batch
 from netdensest.capture.headers import NO_HEADERS
-from netdensest.capture.sampler import ROWS_PER_WINDOW
+from netdensest.capture.sampler import window_rows
+from netdensest.capture.tcp_flags import with_syns_apart
 from netdensest.settings.units import SECOND, format_duration, rfc3339
 from netdensest.windows.clock import AHEAD, END, LATE, MORE, PAUSE, ClockRules, assign_ticks
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.input_sample import InputSample
 from netdensest.windows.short_runs import has_short_runs, tally_runs
 from netdensest.windows.tally import Tally, TallyState
 
@@ -47,6 +49,10 @@ class Window(NamedTuple):
     watch: str | None = None
     # A window at the edge of a flow log is not judged; unlike a partial one, it is remembered.
     is_judged: bool = True
+    input_sample: InputSample | None = None  # of all the input, if this is a window of a watch
+    watched_seconds: float = (
+        0.0  # for which the input has had traffic since the watch began, if that says anything of it
+    )
 
 
 @dataclass
@@ -81,7 +87,7 @@ class Windower:
         self.min_packets = min_packets
         self.fixed_ticks = 1  # if more, each window is an aligned run of exactly so many
         self.max_sources = sys.maxsize  # a window with more is sampled
-        self.max_rows = ROWS_PER_WINDOW  # of a window's header sample
+        self.max_rows = window_rows(width)  # of a window's header sample
         self.thinned_windows = 0
         self.latest_sources = 0  # that the last window had, or `max_sources` if it was sampled
         self.packets = 0  # in closed or open windows
@@ -206,7 +212,7 @@ class Windower:
     def _limit(self, tally: Tally) -> None:
         """Thin a tally that has grown to twice the limit. Waiting for that keeps the total time linear."""
         if tally.size > 2 * self.max_sources:
-            tally.thin(self.max_sources)
+            tally.thin(self.max_sources, self.max_rows)
 
     def _close_all(self) -> list[Window]:
         return self._close_before(max([self._first_open, *self._open]) + self._max_ticks + 1)
@@ -250,7 +256,7 @@ class Windower:
             self._warn(f"the clock jumped ahead, or the link was silent, for {gap} until {rfc3339(start)}")
         self._last_start = start
         if tally.size > self.max_sources:
-            tally.thin(self.max_sources)
+            tally.thin(self.max_sources, self.max_rows)
         counts = tally.counts()
         self.thinned_windows += tally.thinnings > 0
         self.latest_sources = self.max_sources if tally.thinnings else len(counts.keys)
@@ -261,7 +267,7 @@ class Windower:
             counts,
             tally.samples,
             tally.bytes,
-            tally.headers(counts, self.max_rows),
+            with_syns_apart(tally.headers(counts, self.max_rows)),
         )
 
     def _warn(self, message: str) -> None:

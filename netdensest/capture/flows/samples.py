@@ -9,6 +9,8 @@ from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.headers import (
     FLOW_RECORD_LINK,
+    ICMP,
+    ICMP6,
     LATER_FRAGMENT,
     PROTOCOLS_WITH_PORTS,
     TCP,
@@ -16,6 +18,7 @@ from netdensest.capture.headers import (
     UNKNOWN,
 )
 from netdensest.capture.layers.kinds import LINK
+from netdensest.capture.protocols import ECHO_REQUESTS
 
 # `Frames.link` also says what a sample consists of.
 SAMPLED = -LINK  # from here up, it is the link type of a sampled packet header
@@ -46,7 +49,8 @@ class FlowFields(NamedTuple):
         """Fill the `Header` rows in `rows` from the records at `indices`.
 
         Routers report later fragments with both ports 0, and ICMP's type as a port; neither is kept as a port.
-        A later fragment has no TCP header, so a record with TCP flags really has the ports 0.
+        A later fragment has no TCP header, so a record with TCP flags really has the ports 0. The ICMP type is the
+        high byte of the destination port in NetFlow, and a whole port in Zeek's logs and from some routers.
         """
         rows["to_high"] = self.to_high[indices]
         rows["to_low"] = self.to_low[indices]
@@ -59,6 +63,12 @@ class FlowFields(NamedTuple):
         for name, port in (("source_port", source), ("destination_port", destination)):
             rows[name] = np.where(has_ports & ~is_later & (port < 2**16), port, UNKNOWN)
         rows["flags"] = np.where(has_flags, flags & TCP_FLAGS_MASK, UNKNOWN)
+        icmp_type = np.where(
+            np.isin(source, ECHO_REQUESTS), source, np.where(destination > 255, destination >> 8, destination)
+        )
+        rows["icmp_type"] = np.where(
+            (protocol == ICMP) | (protocol == ICMP6), icmp_type.clip(UNKNOWN, 255), UNKNOWN
+        )
         rows["link"], rows["ip_length"] = FLOW_RECORD_LINK, UNKNOWN
 
 
@@ -69,6 +79,7 @@ class Samples(NamedTuple):
     fields: FlowFields
     weight: np.ndarray  # the packets that each stands for; float64, so that absurd counts cannot overflow
     columns: dict[str, np.ndarray]  # passed on as `Batch.columns`
+    record_packets: np.ndarray | None = None  # of each whole record, if `weight` is only a part of that
 
     def to_batch(self, data: np.ndarray, decoder: FrameDecoder) -> Batch:
         """Make an entry of each sample that has a source and a weight. Unusable samples are counted as skipped."""
@@ -103,5 +114,16 @@ class Samples(NamedTuple):
             batch = batch[indices]
         decoder.classify_and_sample(batch)
         if len(batch.picked):
-            fields.fill_headers(batch.headers, indices[batch.picked])
+            rows, indices = batch.headers, indices[batch.picked]
+            fields.fill_headers(rows, indices)
+            if "rate" in self.columns:  # otherwise each is one sampled packet
+                rate, whole = (
+                    self.columns["rate"][indices].clip(1),
+                    weight if self.record_packets is None else self.record_packets,
+                )
+                rows["samples"] = np.where(
+                    rows["packets"] > weight[indices], 1, (weight[indices] / rate).clip(1)
+                )
+                rows["record_packets"] = (whole[indices] / rate).round().clip(1)
+                decoder.record_flags.interpret(rows)
         return batch

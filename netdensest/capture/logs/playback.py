@@ -123,7 +123,9 @@ class Playback:
                 time > stop, packets, np.floor(packets * progress.clip(0, 1) + phase).clip(0, packets)
             )
 
-        weight, time = sent_before(opens + self._interval) - sent_before(opens), np.maximum(opens, start)
+        weight = sent_before(opens + self._interval) - sent_before(opens)
+        # Headers are sampled by tick, so the entries of long flows must not all lie in an interval's first tick.
+        time = np.clip(opens + (phase * self._interval).astype(np.int64), start, stop)
         order = np.flatnonzero(weight > 0)
         order = order[np.argsort(time[order], kind="stable")]
         rows, frames = take_records(records, which[order]), Frames.allocate(len(order))
@@ -137,4 +139,5 @@ class Playback:
         if self._decoder.labels:
             columns |= {name: rows[name].copy() for name in EXPORTER}
             columns |= {name: rows[name].astype(np.int64) for name in LINK_LABELS}
-        return Samples(frames, fields, weight[order], columns).to_batch(np.empty(0, np.uint8), self._decoder)
+        samples = Samples(frames, fields, weight[order], columns, rows["packets"])
+        return samples.to_batch(np.empty(0, np.uint8), self._decoder)

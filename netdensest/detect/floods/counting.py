@@ -1,7 +1,7 @@
 """Counts a few seconds of sampled headers by key, and finds the rate that each key sustained throughout.
 
 The seconds are divided into up to three parts, and a key's reading is that of its quietest part. So a short burst,
-a scan that moves on and a spoofed source have no reading at all. Packets between two hosts that answer each other
+a scan that moves on and a spoofed source have no reading at all. Conversations between two hosts that answer each other
 are left out, which keeps downloads from raising the thresholds for floods. Only replies that may be amplified are
 counted then too, apart from the unanswered ones.
 """
@@ -21,7 +21,6 @@ from netdensest.detect.floods.keys import (
     TCP_RST,
     TCP_SYN,
     TO_HOST,
-    WHOLE_LINK,
     key_address,
 )
 from netdensest.kernels.hashing import GOLDEN, mix64, slot_of
@@ -38,21 +37,23 @@ Reading = np.dtype(
         ("group", "u8"),  # the same without the address
         ("measures", "f4", (MEASURE_COUNT,)),
         ("highest", "f4"),  # the packets a second of the busiest part
-        ("rows", "i4"),  # of the sample, in all parts
-        ("example", "i4"),  # the index of one of them
+        ("samples", "f4"),  # the effective number of its observations, in all parts
+        ("example", "i4"),  # the index of one of its rows
         ("vector", "i4"),
         ("scope", "u1"),
         ("is_answered", "?"),
     ],
     align=True,
 )
-_Pair = np.dtype([("key", "u8"), ("packets", "f4"), ("answers", "f4"), ("latest_run", "i8")])
+_Pair = np.dtype(
+    [("key", "u8"), ("packets", "f4"), ("answers", "f4"), ("observed", "f4"), ("latest_run", "i4")]
+)
 _Run = np.dtype(
     [
         ("packets", "f8"),
         ("bytes", "f8"),
+        ("variance", "f8"),  # of `packets`
         ("example", "i4"),  # the index of its first row
-        ("rows", "i4"),
         ("vector", "i4"),
         ("pair", "i4"),  # the slot of its pair
         ("is_new_pair", "?"),  # it is the first of its pair in its part
@@ -62,7 +63,10 @@ _Run = np.dtype(
 )
 """The rows of one pair of hosts in one part, for as long as they have one vector. They all have the same keys."""
 
-_Sums = np.dtype([("key", "u8"), ("sums", "f4", (SPAN_PARTS, MEASURE_COUNT)), ("rows", "i4")])
+_Sums = np.dtype(
+    [("key", "u8"), ("sums", "f4", (SPAN_PARTS, MEASURE_COUNT)), ("packets", "f8"), ("variance", "f8")],
+    align=True,
+)
 
 
 def answered_rows(sample: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -77,7 +81,7 @@ def read_keys(
     """Return a `Reading` for each key that has packets in every part.
 
     The parts end at the indices `ends` and last `seconds`. With `with_host_totals`, each host also gets keys for
-    all its traffic. The whole link always has one.
+    all its traffic.
     """
     runs, ends, _ = _find_runs(sample, vectors, ends)
     # A key must be in every part, so the smallest part decides which keys there are.
@@ -131,7 +135,7 @@ def _count_pairs(
 ) -> None:
     """Do the work of `_find_runs`, and overwrite `ends`.
 
-    A reset is no answer. SYNs and ICMP count as unanswered, because a flood of them is answered too.
+    A reset is no answer. SYNs, ICMP and a lone packet count as unanswered, because a flood of them is answered too.
     """
     count = begin = as_int64(0)
     for part in range(len(ends)):
@@ -143,7 +147,7 @@ def _count_pairs(
             is_new_pair = pair["key"] == 0 or pair["latest_run"] < first_run
             if is_new_pair or runs[pair["latest_run"]]["vector"] != vectors[i]:
                 run, pair["key"], pair["latest_run"] = runs[count], key, count
-                run["packets"] = run["bytes"] = run["rows"] = 0
+                run["packets"] = run["bytes"] = run["variance"] = 0
                 run["example"], run["vector"], run["pair"], run["is_new_pair"] = (
                     i,
                     vectors[i],
@@ -154,7 +158,8 @@ def _count_pairs(
             run, run_of_row[i] = runs[pair["latest_run"]], pair["latest_run"]
             run["packets"] += row["packets"]
             run["bytes"] += row["packets"] * row["size"]
-            run["rows"] += 1
+            run["variance"] += row["packets"] * row["packets"] / row["samples"]
+            pair["observed"] += max(row["samples"], row["record_packets"])
             pair["packets"] += row["packets"]
             pair["answers"] += row["packets"] * (vectors[i] != TCP_RST)
         begin, ends[part] = ends[part], count
@@ -162,6 +167,7 @@ def _count_pairs(
         answers = pairs[_pair_slot(pairs, _pair_hash(sample[run["example"]], True))]["answers"]
         run["is_answered"] = (
             answers > 0
+            and pairs[run["pair"]]["observed"] > 1
             and run["vector"] != TCP_SYN
             and run["vector"] != ANY_ICMP
             and answers >= MIN_ANSWER_RATIO * pairs[run["pair"]]["packets"]
@@ -199,10 +205,9 @@ def _read(
             has_target = row["to_high"] != 0 or row["to_low"] != 0
             is_transfer = is_answered and run["vector"] < FIRST_REPLY
             packets, bits = run["packets"] / seconds[part], 8 * run["bytes"] / seconds[part]
-            for each in range(2 * SCOPE_COUNT):
+            for each in range((1 + with_host_totals) * SCOPE_COUNT):
                 scope, is_total = each % SCOPE_COUNT, each >= SCOPE_COUNT
-                is_host = is_among(scope, (TO_HOST, FROM_HOST))
-                if is_total and not (scope == WHOLE_LINK or (is_host and with_host_totals)):
+                if is_total and not is_among(scope, (TO_HOST, FROM_HOST)):
                     continue
                 if (scope < FROM_HOST and not has_target) or (is_transfer and not is_total):
                     continue
@@ -220,7 +225,8 @@ def _read(
                 entry["sums"][part, PACKETS] += packets
                 entry["sums"][part, BITS] += bits
                 entry["sums"][part, PEERS] += run["is_new_pair"]
-                entry["rows"] += run["rows"]
+                entry["packets"] += run["packets"]
+                entry["variance"] += run["variance"]
     return _keep_sustained(sums[:size], len(ends), readings)
 
 
@@ -228,7 +234,7 @@ def _read(
 def _start_key(
     entry: np.void, reading: np.void, key: np.uint64, scope: int, vector: int, is_answered: bool, example: int
 ) -> None:
-    entry["key"], entry["rows"] = key, 0
+    entry["key"], entry["packets"], entry["variance"] = key, 0, 0
     for part in range(SPAN_PARTS):
         for measure in range(MEASURE_COUNT):
             entry["sums"][part, measure] = 0
@@ -243,7 +249,7 @@ def _keep_sustained(sums: np.ndarray, parts: int, readings: np.ndarray) -> int:
     count = 0
     for index in range(len(sums)):
         reading = readings[index]
-        reading["rows"], reading["highest"] = sums[index]["rows"], 0
+        reading["samples"], reading["highest"] = sums[index]["packets"] ** 2 / sums[index]["variance"], 0
         for part in range(parts):
             reading["highest"] = max(reading["highest"], sums[index]["sums"][part, PACKETS])
         for measure in range(MEASURE_COUNT):

@@ -5,10 +5,13 @@ key of its group has shown. Bursty traffic makes that threshold high for TCP, an
 
 A *part* is about one second of traffic, and a *span* is the last three parts, or two long ones. A *group* is all the
 keys with one scope and vector. New peaks are pending at first, and move a step towards use at the end of each *round*.
+
+An alarm that comes out harmless raises only its own key's peak. So a surge of visitors at one host does not hide a
+later flood at another.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import NamedTuple
@@ -24,15 +27,18 @@ from netdensest.detect.constants import (
     GROUP_EXCESS_FACTOR,
     IDLE_FLOOR_SHARE,
     LINK_AVERAGE_SECONDS,
-    LINK_PEAK_SECONDS,
     LONG_SPAN_SECONDS,
     MAX_ALARMS_PER_SPAN,
+    MAX_HARMLESS_GROWTH,
+    MAX_HARMLESS_SECONDS,
     MAX_IDLE_PARTS,
+    MAX_KEYS_PER_SCOPE,
     MAX_ROUND_SECONDS,
     MAX_THRESHOLD_LINK_FACTOR,
     MIN_FLOOD_DEVIATIONS,
     MIN_FLOOD_PEERS,
-    MIN_SCOPE_SHARES,
+    MIN_LONE_HOST_SHARE,
+    MIN_SCOPE_SHARE,
     MIN_STEADINESS,
     OWN_PEAK_FACTOR,
     PART_SECONDS,
@@ -42,7 +48,10 @@ from netdensest.detect.constants import (
 from netdensest.detect.floods.counting import BITS, PACKETS, PEERS, RATES, answered_rows, read_keys
 from netdensest.detect.floods.keys import (
     ANY,
+    FIRST_REPLY,
     SELECTED,
+    TCP_SYN,
+    TO_HOST,
     UNRELATED,
     WHOLE_LINK,
     FloodKey,
@@ -52,7 +61,7 @@ from netdensest.detect.floods.keys import (
 from netdensest.detect.floods.peaks import KeyPeaks
 from netdensest.kernels.numbering import fast_isin
 from netdensest.settings import Settings
-from netdensest.settings.units import format_rates
+from netdensest.settings.units import SECOND, format_rates
 from netdensest.windows.windower import Window
 
 
@@ -73,11 +82,12 @@ class Span(NamedTuple):
     ends: np.ndarray  # the index at which each part ends
     seconds: np.ndarray  # of each part
 
-    def without(self, keys: Sequence[FloodKey]) -> "Span":
+    def without(self, keys: Sequence[FloodKey], *, keeps_answers: bool = False) -> "Span":
         """Return the span less the rows that the keys select, and less the answers to those."""
         if not keys:
             return self
-        kept = np.flatnonzero(relations(self.sample, keys) == UNRELATED)
+        found = relations(self.sample, keys)
+        kept = np.flatnonzero(found != SELECTED if keeps_answers else found == UNRELATED)
         return Span(take_rows(self.sample, kept), kept.searchsorted(self.ends), self.seconds)
 
     def readings(self, *, with_host_totals: bool = False) -> np.ndarray:
@@ -93,7 +103,18 @@ class FloodAlarm(NamedTuple):
     peak: Rates  # of its normal traffic
     threshold: Rates  # up to which it would not have alarmed
     own: np.ndarray  # its rows of the span
-    span: Span
+    span: Span  # less the floods that were open
+    has_baseline: bool = True  # otherwise it came while the peaks were first being learned
+
+
+@dataclass
+class HarmlessAlarm:
+    """A key whose alarm was found harmless. It is graded less and less often, unless its rate grows."""
+
+    key: FloodKey
+    packets: float  # a second, when it was last graded
+    graded_at: float  # the detector's age
+    wait: float  # the seconds until it is graded again
 
 
 @dataclass
@@ -120,7 +141,7 @@ class FloodDetector:
     part_count: int = 0  # that it has completed; a long idle one counts as several
     round_began: float = 0.0  # the age at which the pending peaks last moved on
     usual_packets: float = 0.0  # a second, on the whole link: a moving average without floods
-    link_key: int = 0  # the hash of the key for all traffic, once that has had a reading
+    harmless: list[HarmlessAlarm] = field(default_factory=list)  # of the latest span
 
     @property
     def is_learning(self) -> bool:
@@ -130,13 +151,6 @@ class FloodDetector:
     def seconds_left(self) -> float:
         """The time until the part that is filling is complete."""
         return PART_SECONDS - self.parts[-1].seconds
-
-    @property
-    def link_peak(self) -> Rates:
-        """The highest rates that the whole link has sustained in normal traffic, or 0 if that is not yet known."""
-        if self.age < LINK_PEAK_SECONDS:
-            return Rates(0, 0)
-        return Rates(*self.peaks.look_up(np.array([self.link_key], np.uint64))[0, RATES].tolist())
 
     def interrupt(self) -> None:
         """Drop the parts from before a gap."""
@@ -159,6 +173,9 @@ class FloodDetector:
         self.part_count += (
             int(min(part.seconds / PART_SECONDS, MAX_IDLE_PARTS)) if part.is_idle(settings) else 1
         )
+        if self.is_learning:  # a watch that had no traffic while the input had some has learned just that
+            watched_parts = int(window.watched_seconds / max(window.duration / SECOND, PART_SECONDS))
+            self.part_count = max(self.part_count, watched_parts)
         parts = self.parts[-SPAN_PARTS:]
         self.parts = [*parts[1 - SPAN_PARTS :], Part()]
         if len(parts) > 1 and parts[-1].seconds + parts[-2].seconds >= LONG_SPAN_SECONDS:
@@ -174,49 +191,72 @@ class FloodDetector:
         ends = np.array([*accumulate(map(len, samples))])
         return Span(join_samples(samples), ends, np.array([each.seconds for each in parts]))
 
-    def alarms(self, span: Span, readings: np.ndarray, settings: Settings) -> Iterator[FloodAlarm]:
-        """Yield the span's alarms, the largest first. No two are about the same packets."""
-        whole = span
+    def alarms(
+        self, span: Span, readings: np.ndarray, settings: Settings
+    ) -> tuple[list[FloodAlarm], np.ndarray]:
+        """Return the span's alarms, the largest first, and the readings of the rest. No two have the same packets."""
+        whole, found = span, list[FloodAlarm]()
         for _ in range(MAX_ALARMS_PER_SPAN):
-            allowed = OWN_PEAK_FACTOR * self.peaks.look_up(readings["key"])
-            if not settings.has_host_limits and not np.count_nonzero(readings["measures"] > allowed):
-                return
-            thresholds, is_over = self._judge(readings, allowed, settings)
+            peaks = self.peaks.look_up(readings["key"])
+            # A flood that begins while the peaks are first learned is among them.
+            peaks *= not self.is_learning
+            if not settings.has_host_limits and not np.count_nonzero(
+                readings["measures"] > OWN_PEAK_FACTOR * peaks
+            ):
+                break
+            thresholds, is_over = self._judge(readings, OWN_PEAK_FACTOR * peaks, settings)
             if not is_over.any():
-                return
+                break
             is_steady = readings["measures"][:, PACKETS] >= MIN_STEADINESS * readings["highest"]
             is_steady |= readings["vector"] == ANY
             # A wider key seems steady sooner, for its normal traffic. The narrower ones must be among the choices.
             is_over &= fast_isin(readings["vector"], readings["vector"][is_over & is_steady])
             if not is_over.any():
-                return
-            index = _most_specific(readings, np.flatnonzero(is_over))
-            reading = readings[index]
-            example = span.sample[reading["example"] :][:1]
-            key = FloodKey.of(example, int(reading["scope"]), int(reading["vector"]))
-            is_own = relations(span.sample, [key]) == SELECTED
-            if key.vector != ANY:
-                is_own &= answered_rows(span.sample, vectors_of(span.sample)) == reading["is_answered"]
-            rates, threshold = (
-                Rates(*reading["measures"][RATES].tolist()),
-                Rates(*thresholds[index].tolist()),
-            )
-            peak = Rates(*self.peaks.look_up(readings["key"][index:][:1])[0, RATES].tolist())
-            yield FloodAlarm(key, rates, peak, threshold, take_rows(span.sample, is_own), whole)
-            span = span.without([key])
+                break
+            keys, is_answered = [], answered_rows(span.sample, vectors_of(span.sample))
+            for index in _most_specific(readings, np.flatnonzero(is_over)):
+                reading = readings[index]
+                key = FloodKey.of(
+                    span.sample[reading["example"] :][:1], int(reading["scope"]), int(reading["vector"])
+                )
+                is_own = relations(span.sample, [key]) == SELECTED
+                if key.vector != ANY:
+                    is_own &= is_answered == reading["is_answered"]
+                rates = (
+                    Rates(*each[index, RATES].tolist()) for each in (readings["measures"], peaks, thresholds)
+                )
+                if key not in keys:
+                    keys.append(key)
+                    own = take_rows(span.sample, is_own)
+                    found.append(
+                        FloodAlarm(
+                            key, next(rates), next(rates), next(rates), own, whole, not self.is_learning
+                        )
+                    )
+            span = span.without(keys, keeps_answers=True)
             readings = span.readings(with_host_totals=settings.has_host_limits)
+        return found, readings
 
-    def learn(self, span: Span, readings: np.ndarray, budget_share: float) -> None:
-        """Learn a span from which the open floods have been taken out."""
+    def due(self, alarms: list[FloodAlarm]) -> list[FloodAlarm]:
+        """Return the alarms that are to be graded. Each counts as harmless from now on, unless it is taken away."""
+        earlier, self.harmless, due = {each.key: each for each in self.harmless}, [], []
+        for alarm in alarms:
+            last = earlier.get(alarm.key)
+            has_grown = not last or alarm.rates.packets > MAX_HARMLESS_GROWTH * last.packets
+            if not last or has_grown or self.age >= last.graded_at + last.wait:
+                wait = PART_SECONDS if not last or has_grown else min(2 * last.wait, MAX_HARMLESS_SECONDS)
+                last = HarmlessAlarm(alarm.key, alarm.rates.packets, self.age, wait)
+                due.append(alarm)
+            self.harmless.append(last)
+        return due
+
+    def learn(self, span: Span, readings: np.ndarray, calm_readings: np.ndarray, budget_share: float) -> None:
+        """Learn a span from which the open floods have been taken out. `calm_readings` lack its alarms too."""
         self.peaks.resize(budget_share)
-        is_total = readings["vector"] == ANY
-        if len(link := readings["key"][is_total & (readings["scope"] == WHOLE_LINK)]):
-            self.link_key = link.item()
-        if np.count_nonzero(is_total) > len(link):  # the limits for hosts are set, not learned
-            readings = readings[~is_total | (readings["scope"] == WHOLE_LINK)]
-        self.peaks.learn(
-            readings, with_groups=self.part_count >= FLOOD_UNTYPICAL_PARTS, at_once=self.is_learning
-        )
+        with_groups = self.part_count >= FLOOD_UNTYPICAL_PARTS
+        self.peaks.learn(_learnable(calm_readings), with_groups=with_groups, at_once=self.is_learning)
+        if readings is not calm_readings:
+            self.peaks.learn(_learnable(readings), with_groups=False, at_once=self.is_learning)
         self._average(float(span.sample["packets"][span.ends[-2] :].sum()), span.seconds.item(-1))
         elapsed = self.age - self.round_began
         if elapsed >= min(ROUND_AGE_SHARE * self.age, MAX_ROUND_SECONDS):
@@ -243,14 +283,20 @@ class FloodDetector:
         excess = measures - allowed
         is_over = settings.is_above_floor(excess[:, PACKETS], excess[:, BITS])
         excess_share = (excess[:, RATES] / np.maximum(measures[:, RATES], 1)).max(axis=1)
-        deviations = excess_share * np.sqrt(readings["rows"])
-        is_over &= (deviations >= MIN_FLOOD_DEVIATIONS) & (readings["vector"] != ANY) & (not self.is_learning)
+        deviations = excess_share * np.sqrt(readings["samples"])
+        is_over &= (deviations >= MIN_FLOOD_DEVIATIONS) & (readings["vector"] != ANY)
+        if (
+            self.is_learning
+        ):  # only SYNs or replies from many senders to one host can be told without a baseline
+            is_over &= (readings["scope"] == TO_HOST) & (measures[:, PEERS] >= MIN_FLOOD_PEERS)
+            is_over &= (readings["vector"] == TCP_SYN) | (readings["vector"] >= FIRST_REPLY)
         if not is_over.any() and not settings.has_host_limits:
             return allowed, is_over
         widening = max(math.sqrt(FLOOD_TRUSTED_PARTS / self.part_count), 1)
         margins = (
             GROUP_EXCESS_FACTOR * widening / settings.sensitivity * self.peaks.look_up(readings["group"])
         )
+        margins *= not self.is_learning
         margins[:, PEERS] = np.maximum(margins[:, PEERS], MIN_FLOOD_PEERS)
         highest = MAX_THRESHOLD_LINK_FACTOR * self.usual_packets
         margins[:, PACKETS] = margins[:, PACKETS].clip(0, highest)
@@ -259,25 +305,35 @@ class FloodDetector:
             :, RATES
         ]
         if settings.has_host_limits:
-            is_host = (readings["vector"] == ANY) & (readings["scope"] != WHOLE_LINK)
+            is_host = readings["vector"] == ANY
             limits = settings.max_host_packet_rate or np.inf, settings.max_host_bit_rate or np.inf
             thresholds[is_host] = limits
             is_over |= is_host & (measures[:, RATES] > thresholds).any(axis=1)
         return thresholds, is_over
 
 
-def _most_specific(readings: np.ndarray, over: np.ndarray) -> int:
-    """Of the keys that alarm, take the largest one's vector, and the narrowest scope that holds much of it.
+def _learnable(readings: np.ndarray) -> np.ndarray:
+    """Leave out the totals of hosts, whose limits are set and not learned."""
+    is_total = readings["vector"] == ANY
+    return readings[~is_total] if is_total.any() else readings
+
+
+def _most_specific(readings: np.ndarray, over: np.ndarray) -> list[int]:
+    """Of the keys that alarm, take the largest one's vector, and the keys of the narrowest scope that holds much of it.
 
     A host's total is taken only if no vector alarms.
     """
     has_vector = readings["vector"][over] != ANY
     over = over[has_vector] if has_vector.any() else over
     rates = readings["measures"][:, RATES]
-    sizes = (rates[over] / np.maximum(rates.max(axis=0), 1)).sum(axis=1)
-    scopes, vectors = readings["scope"][over], readings["vector"][over]
-    is_eligible = (vectors == vectors[sizes.argmax()]) & (
-        sizes >= np.take(MIN_SCOPE_SHARES, scopes) * sizes.max()
-    )
-    is_eligible &= scopes == scopes[is_eligible].min()
-    return int(over[np.argmax(sizes * is_eligible)])
+    sizes = (rates / np.maximum(rates.max(axis=0), 1)).sum(axis=1)
+    over = over[np.argsort(-sizes[over], kind="stable")]
+    over = over[readings["vector"][over] == readings["vector"][over[0]]]
+    for scope in range(WHOLE_LINK):
+        keys = over[readings["scope"][over] == scope]
+        shares = sizes[keys] / sizes[over[0]]
+        if len(keys) <= MAX_KEYS_PER_SCOPE and shares.sum() >= MIN_SCOPE_SHARE:
+            return list(keys)
+        if scope == TO_HOST and shares.max(initial=0) >= MIN_LONE_HOST_SHARE:
+            return list(keys[:1])
+    return list(over[:1])

@@ -10,7 +10,7 @@ from ipaddress import ip_network
 import numpy as np
 
 from netdensest.capture.batch import IPV4, address
-from netdensest.capture.headers import FLOW_RECORD_LINK, ICMP, ICMP6, LATER_FRAGMENT, TCP, UDP, take_rows
+from netdensest.capture.headers import ICMP, ICMP6, LATER_FRAGMENT, TCP, UDP, take_rows
 from netdensest.capture.protocols import ACK, QUIC_PORT, REFLECTORS, RST, SYN, protocol_name
 from netdensest.kernels.jit import inline, kernel
 
@@ -102,7 +102,7 @@ def _vector(row: np.void, is_reflector_port: np.ndarray) -> int:
     if protocol == TCP:
         if flags == SYN:
             return TCP_SYN
-        if flags == SYN | ACK and row["link"] != FLOW_RECORD_LINK:  # a record has the flags of a whole flow
+        if flags == SYN | ACK:
             return TCP_SYN_ACK
         return TCP_RST if flags | ACK == RST | ACK else PLAIN_TCP
     if protocol == UDP:
