@@ -145,7 +145,9 @@ def without_refusals(own: np.ndarray) -> np.ndarray:
     of most other packets send is left out too.
     """
     vectors = vectors_of(own)
-    is_refusal = np.isin(vectors, (TCP_RST, ANY_ICMP, TCP_SYN_ACK)) & ~np.isin(own["icmp_type"], ECHO_REQUESTS)
+    is_refusal = np.isin(vectors, (TCP_RST, ANY_ICMP, TCP_SYN_ACK)) & ~np.isin(
+        own["icmp_type"], ECHO_REQUESTS
+    )
     if is_refusal.all():
         is_refusal = vectors != TCP_SYN_ACK  # resets refuse SYN-ACKs too
     provoking = take_rows(own, ~is_refusal)

@@ -13,7 +13,7 @@ from netdensest.windows.prefixes import Grouping
 
 MAX_ROWS = 4096  # of an episode's own packets
 USUAL_ROWS = 8192
-USUAL_SOURCE_ROWS = 6 * USUAL_ROWS  # of the latest calm windows, from which those are drawn
+USUAL_SECONDS = 90.0  # of the latest normal traffic, from which those are drawn; more if that has too few
 MIN_ROWS = 128  # of each of the two, however many watches share the memory
 FULL_SAMPLE_BUDGET_SHARE = 1 / 16  # a watch with less of a lone one's memory keeps fewer rows
 MIN_DEVIATIONS = 3  # standard deviations, by which a feature must be more common than the bystanders explain
@@ -36,8 +36,7 @@ class EpisodeHeaders:
         """Start with the normal traffic before `began`, less the last window, in which the episode may have begun."""
         if not (calm := buffer.calm_before(began)[:-1]):
             return cls(until=began)
-        rows = np.cumsum([len(sample.headers) for sample in reversed(calm)])
-        calm = calm[-1 - int(rows.searchsorted(USUAL_SOURCE_ROWS)) :]
+        calm = calm[-windows_for_usual([(len(sample.headers), sample.seconds) for sample in calm]) :]
         seconds = sum(sample.seconds for sample in calm)
         return cls(
             until=began,
@@ -88,6 +87,12 @@ class EpisodeHeaders:
             earlier["packets"] *= factor
             earlier["priority"] *= factor
             self.selected = merge_samples([earlier, self.latest], MAX_ROWS)
+
+
+def windows_for_usual(sizes: list[tuple[int, float]]) -> int:
+    """Return how many of the latest windows make a sample of normal traffic, given the rows and seconds of each."""
+    rows, seconds = np.cumsum(sizes[::-1], axis=0).T
+    return 1 + int(max(rows.searchsorted(USUAL_ROWS), seconds.searchsorted(USUAL_SECONDS)))
 
 
 def is_among(keys: np.ndarray, ascending: np.ndarray) -> np.ndarray:

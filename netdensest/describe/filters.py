@@ -19,7 +19,7 @@ from netdensest.capture.prefix_set import PrefixSet
 from netdensest.describe.groups import End, share
 from netdensest.describe.rule import Rule, tcpdump_expression
 from netdensest.describe.services import Vector, vectors
-from netdensest.describe.targets import Network, dominant_prefixes
+from netdensest.describe.targets import MIN_SPECIFIC_PREFIX_LENGTH, Network, dominant_prefixes
 
 MIN_MATCHED_SHARE = 0.9  # of the episode's packets
 MAX_LINK_SHARE = 0.001  # of the link's usual packets, that a clean filter takes
@@ -31,7 +31,6 @@ MIN_TARGET_SHARE = 0.002  # of the packets, for one of many targets
 MIN_CHECKING_SAMPLES = 12
 MAX_TERMS = 12  # vectors or sources in a rule
 MAX_TARGET_TERMS = 64
-MIN_PREFIX_LENGTH = 8  # of an address in a rule
 MAX_ALWAYS_NAMED_SOURCES = 8  # sources, which a rule then always names
 
 
@@ -138,7 +137,7 @@ def _candidate_rules(
     is_covered = PrefixSet(targets).contains(sample["to_high"].copy(), sample["to_low"].copy())
     if (
         share(sample, is_covered) < min(COVERAGES)
-        or min(each.prefixlen for each in targets) < MIN_PREFIX_LENGTH
+        or min(each.prefixlen for each in targets) < MIN_SPECIFIC_PREFIX_LENGTH
     ):
         targets = _networks(sample, "target", enough)
     has_few_sources = len(np.unique(sample["low"])) <= MAX_ALWAYS_NAMED_SOURCES
@@ -163,7 +162,9 @@ def _networks(sample: np.ndarray, end: End, enough: float) -> list[Network]:
     shares = np.cumsum([part for _, part in found])
     networks = [network for network, _ in found[: np.searchsorted(shares, enough) + 1]]
     is_useful = (
-        found and shares[-1] >= min(COVERAGES) and min(n.prefixlen for n in networks) >= MIN_PREFIX_LENGTH
+        found
+        and shares[-1] >= min(COVERAGES)
+        and min(n.prefixlen for n in networks) >= MIN_SPECIFIC_PREFIX_LENGTH
     )
     return _collapsed(networks) if is_useful else []
 

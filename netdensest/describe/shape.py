@@ -140,9 +140,10 @@ def opens_many_connections(syns: np.ndarray, usual: np.ndarray) -> bool:
 
 
 def has_forged_senders(own: np.ndarray, rate: float, usual: TimedSample) -> bool:
-    """Whether each new sender sends once, where the target's usual senders of such packets stay."""
+    """Whether each new sender sends once, where the usual senders to the same hosts and ports stay."""
     rows = usual.rows
-    earlier = take_rows(rows, fast_isin(*(combined(hosts(s, "target"), s["protocol"]) for s in (rows, own))))
+    services = (combined(hosts(s, "target"), s["protocol"], s["destination_port"]) for s in (rows, own))
+    earlier = take_rows(rows, fast_isin(*services))
     new = take_rows(own, ~has_same(own, earlier, "source"))
     return (
         further_packets(earlier, hosts(earlier, "source")).low >= MIN_STAYING_PACKETS

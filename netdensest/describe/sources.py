@@ -26,7 +26,9 @@ FIRST_DRAW = (
 Changes = tuple[list[SourceChange], list[PrefixChange]]
 
 
-def gained_sources(present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping, usual_weight: float) -> Changes:
+def gained_sources(
+    present: SourceCounts, packets: int, usual: SourceCounts, grouping: Grouping, usual_weight: float
+) -> Changes:
     """Return the sources and prefixes that gained most. `present` is a part of the `packets` seen.
 
     A usual share counts `usual_weight` times against a source. With the ratio of the link's rates, this compares each

@@ -16,7 +16,8 @@ Network = IPv4Network | IPv6Network
 MIN_HOST_SHARE = 0.15  # of the packets: such an address is named by itself, whatever goes on around it
 MIN_QUARTER_SHARE = 0.05  # of a prefix's packets, in a quarter of it
 BLOCK_BITS = {32: 8, 128: 80}  # the host bits of a /24 and a /48, by the length of an address
-MIN_USED_BLOCK_SHARE = 0.5  # of the blocks in a wider prefix, as far as the sample can show them
+MIN_USED_BLOCK_SHARE = 0.5  # of the blocks in a wider prefix
+MIN_SPECIFIC_PREFIX_LENGTH = 8  # a wider prefix only means that there are many, and no rule names it
 MIN_PREFIX_HOSTS = 12  # that must have been sampled in a prefix, for it to be named
 MAX_NAMED_HOSTS = 64  # in a prefix; with more, it is named however large it is
 
@@ -27,7 +28,11 @@ class _Addresses(NamedTuple):
     ascending: list[int]
     share_before: list[float]  # the share of the packets below each, and then of all
     samples: np.ndarray  # of each
-    block_bits: int
+    bits: int  # of an address
+
+    @property
+    def block_bits(self) -> int:
+        return BLOCK_BITS[self.bits]
 
 
 def dominant_prefixes(sample: np.ndarray, end: End, min_share: float) -> list[tuple[Network, float]]:
@@ -43,7 +48,7 @@ def dominant_prefixes(sample: np.ndarray, end: End, min_share: float) -> list[tu
         sums, samples = (np.bincount(which, each[is_of_kind]) for each in (shares, sample["samples"]))
         found += [(kind(addresses[i]), float(sums[i])) for i in np.flatnonzero(sums >= MIN_HOST_SHARE)]
         before = [0.0, *np.cumsum(sums * (sums < MIN_HOST_SHARE)).tolist()]
-        seen = _Addresses(addresses, before, samples, BLOCK_BITS[bits])
+        seen = _Addresses(addresses, before, samples, bits)
         for first, free_bits, share in _descend(seen, 0, len(addresses), min_share):
             found.append((kind((first, bits - free_bits)), share))
     return sorted(found, key=lambda each: -each[1])
@@ -97,7 +102,12 @@ def _is_much_of_prefix(seen: _Addresses, begin: int, end: int, free_bits: int) -
     if end - begin < MIN_PREFIX_HOSTS:
         return False
     once, twice = (np.count_nonzero(seen.samples[begin:end].round() == count) for count in (1, 2))
-    if end - begin + once * (once - 1) / (2 * twice + 2) < min(MAX_NAMED_HOSTS, 1 << free_bits - 1):
+    hosts = end - begin + once * (once - 1) / (2 * twice + 2)
+    if hosts < min(MAX_NAMED_HOSTS, 1 << free_bits - 1):
         return False
-    blocks = len({address >> seen.block_bits for address in seen.ascending[begin:end]})
-    return blocks >= MIN_USED_BLOCK_SHARE * min(end - begin, 1 << max(free_bits - seen.block_bits, 0))
+    blocks = (
+        len({address >> seen.block_bits for address in seen.ascending[begin:end]}) * hosts / (end - begin)
+    )
+    all_blocks = 1 << max(free_bits - seen.block_bits, 0)
+    is_specific = seen.bits - free_bits >= MIN_SPECIFIC_PREFIX_LENGTH
+    return bool(blocks >= MIN_USED_BLOCK_SHARE * (all_blocks if is_specific else min(hosts, all_blocks)))

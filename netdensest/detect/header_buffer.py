@@ -7,6 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from netdensest.capture.headers import thin_sample
+from netdensest.capture.sampler import ROWS_PER_WINDOW
 from netdensest.windows.windower import Window
 
 MAX_WINDOWS, FULL_WINDOWS = 512, 24
@@ -48,6 +49,10 @@ class HeaderBuffer:
     def trim(self, added: int, budget_share: float, *, is_narrow: bool) -> None:
         """Thin and drop samples after so many were added. Half of the buffer stays from before an episode."""
         samples, (young, rows, most) = self.samples, _limits(budget_share, is_narrow)
+        widening = max(
+            len(samples[-1].headers) // ROWS_PER_WINDOW, 1
+        )  # wide windows are fewer, and keep more rows
+        rows, most = rows * widening, max(most // widening, 2 * young)
         for sample in samples[-young - added : -young]:
             if len(sample.headers) > rows:
                 sample.headers = thin_sample(sample.headers, sample.packets, rows)

@@ -68,7 +68,9 @@ def flood_episode(
         senders=effective_count(lookup.keys(alarm.own), alarm.own["packets"]),
         has_usual_senders=kind == "flood",
         watch=watch,
-        whole=whole_input(watch._replace(present=TimedSample(span.sample, seconds)), input_sample, began_at, latest.end),
+        whole=whole_input(
+            watch._replace(present=TimedSample(span.sample, seconds)), input_sample, began_at, latest.end
+        ),
         settings=settings,
         has_baseline=alarm.has_baseline,
     )

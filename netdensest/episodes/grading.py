@@ -4,7 +4,7 @@ import numpy as np
 
 from netdensest.capture.headers import join_samples, merge_samples
 from netdensest.describe.answers import Surroundings
-from netdensest.describe.episode_headers import USUAL_ROWS
+from netdensest.describe.episode_headers import USUAL_ROWS, windows_for_usual
 from netdensest.describe.sample import mean_size
 from netdensest.detect.constants import PART_SECONDS, SPAN_PARTS
 from netdensest.detect.floods.detector import Rates
@@ -61,10 +61,12 @@ def whole_input(watch: Surroundings, sample: InputSample | None, began: int, unt
     """
     if not sample:
         return watch
-    present = sample.between(until - round(watch.present.seconds * SECOND), until)
+    present = TimedSample.join(sample.between(until - round(watch.present.seconds * SECOND), until))
     if 2 * present.seconds < min(watch.present.seconds, (until - began) / SECOND) or not len(present.rows):
         return watch
-    usual = sample.between(0, began)
+    if earlier := sample.between(0, began)[:-1]:  # the last may hold its first packets
+        earlier = earlier[-windows_for_usual([(len(rows), seconds) for rows, seconds in earlier]) :]
+    usual = TimedSample.join(earlier)
     return Surroundings(present, usual._replace(rows=merge_samples([usual.rows], USUAL_ROWS)))
 
 

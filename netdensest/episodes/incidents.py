@@ -1,13 +1,17 @@
-"""Finds the earlier episodes with the same traffic. Those that follow each other closely are one incident."""
+"""Finds the earlier episodes with the same traffic. Those that follow each other closely are one incident.
 
-from collections.abc import Iterator
+So are the episodes that several watches have of one attack.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from netdensest.episodes.same_traffic import TrafficProfile
 from netdensest.records import EpisodeEnd, EpisodeRecord, incident_number
-from netdensest.settings.units import parse_time
+from netdensest.settings.units import SECOND, parse_time
 
 MAX_EPISODES = 1000  # the latest so many are remembered
+MAX_ONSET_DIFFERENCE = 12 * SECOND  # between two watches' episodes of one attack; a window may last 10 s
 
 
 class _Known(NamedTuple):
@@ -18,7 +22,8 @@ class _Known(NamedTuple):
     profile: TrafficProfile
     incident: int
     began: str
-    ended: int | None  # nanoseconds since the epoch
+    began_at: int  # nanoseconds since the epoch, as is `ended`
+    ended: int | None
 
 
 class IncidentIndex:
@@ -35,16 +40,19 @@ class IncidentIndex:
             profile.after(earlier.profile) if earlier else profile,
             incident_number(record),
             record.began,
+            parse_time(record.began),
             parse_time(record.ended) if isinstance(record, EpisodeEnd) else None,
         )
         if len(self._episodes) > MAX_EPISODES:
             del self._episodes[min(self._episodes)]
 
-    def incident_of(self, record: EpisodeRecord, resolve_after: int) -> int:
+    def incident_of(self, record: EpisodeRecord, resolve_after: int, elsewhere: set[int]) -> int:
         """Return the incident of a like episode that is open or ended within `resolve_after`, or else a new one.
 
-        All outages of a watch are alike.
+        All outages of a watch are alike. The episodes that it was seen as `elsewhere` come first.
         """
+        if elsewhere:
+            return min(self._episodes[number].incident for number in elsewhere)
         profile, began, is_loss = TrafficProfile.of(record), parse_time(record.began), record.kind == "loss"
         for _, other in self._before(record):
             is_recent = other.ended is None or abs(began - other.ended) <= resolve_after
@@ -53,14 +61,44 @@ class IncidentIndex:
                 return other.incident
         return record.episode
 
-    def last_with_same_vector(self, record: EpisodeRecord) -> tuple[int, str] | tuple[None, None]:
+    def seen_elsewhere(self, record: EpisodeRecord, share_sources: Callable[[int], bool]) -> set[int]:
+        """Return the episodes that other watches have of the same attack.
+
+        They go on at the same time, and have a target in common, or began together with one vector and with
+        common sources. `share_sources` says whether an episode has those.
+        """
+        if not record.watch or record.kind == "loss":
+            return set()
+        profile, began, found = TrafficProfile.of(record), parse_time(record.began), set()
+        for number, other in self._episodes.items():
+            if (
+                other.watch == record.watch
+                or other.is_loss
+                or (other.ended is not None and other.ended <= began)
+            ):
+                continue
+            began_together = abs(other.began_at - began) <= MAX_ONSET_DIFFERENCE
+            is_spread = began_together and not profile.vectors.isdisjoint(other.profile.vectors)
+            if (
+                other.incident == record.incident
+                or profile.shares_target(other.profile)
+                or (is_spread and share_sources(number))
+            ):
+                found.add(number)
+        return found
+
+    def last_with_same_vector(
+        self, record: EpisodeRecord, left_out: set[int]
+    ) -> tuple[int, str] | tuple[None, None]:
         """Return the number and the start of the latest earlier episode with the same largest target and vector.
 
         That is all that spoofed floods have in common.
         """
         leading = TrafficProfile.of(record).leading
         alike = [
-            (number, other.began) for number, other in self._before(record) if leading & other.profile.leading
+            (number, other.began)
+            for number, other in self._before(record)
+            if leading & other.profile.leading and number not in left_out
         ]
         return max(alike) if alike else (None, None)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
 
@@ -65,11 +65,10 @@ class RecordBuilder:
     def start(
         self, episode: Episode, own: np.ndarray, number: int, new_source_share: float
     ) -> EpisodeSnapshot:
-        record = EpisodeStart(**self._fields(episode, own, number), new_source_share=new_source_share)
-        record.same_vector_as, record.same_vector_time = self.signatures.incidents.last_with_same_vector(
-            record
+        record = EpisodeStart(
+            **self._fields(episode, own, number), new_source_share=new_source_share, resembles=None
         )
-        record.incident = self.signatures.incidents.incident_of(record, self.settings.resolve_after)
+        self._relate(record, episode, finds_incident=True)
         record.silenced = is_silenced(record, own, self.silences)
         episode.record = episode.announced = record
         return self._snapshot(episode, own, record, is_announced=True)
@@ -120,15 +119,23 @@ class RecordBuilder:
         last = episode.record
         assert last
         fields = self._fields(episode, own, last.episode)
-        fields["resembles"] = fields["resembles"] or last.resembles
         fields["expected"] &= last.expected  # whoever was told of its start must hear of its end
         record = msgspec.structs.replace(last, **fields, incident=incident_number(last))
-        record.same_vector_as, record.same_vector_time = self.signatures.incidents.last_with_same_vector(
-            record
-        )
-        if (last.severity, record.severity) == ("minor", "major"):  # only now may its vector be known
-            record.incident = self.signatures.incidents.incident_of(record, self.settings.resolve_after)
+        # Only once it is major may its vector be known.
+        self._relate(record, episode, finds_incident=(last.severity, record.severity) == ("minor", "major"))
         return record
+
+    def _relate(self, record: EpisodeStart, episode: Episode, *, finds_incident: bool) -> None:
+        """Note in the record what it is like. Another watch's episode of the same attack does not count for that."""
+        signatures, incidents = self.signatures, self.signatures.incidents
+        signature = busiest(episode.selector.attribution.followed)
+        elsewhere = incidents.seen_elsewhere(record, partial(signatures.shares_sources, signature))
+        if finds_incident:
+            record.incident = incidents.incident_of(record, self.settings.resolve_after, elsewhere)
+        record.same_vector_as, record.same_vector_time = incidents.last_with_same_vector(record, elsewhere)
+        earlier = None if record.resembles and record.resembles.episode in elsewhere else record.resembles
+        samples = signature.packets / episode.selector.packets_per_sample
+        record.resembles = signatures.resemblance(signature, samples, elsewhere | {record.episode}) or earlier
 
     def _fields(self, episode: Episode, own: np.ndarray, number: int) -> dict[str, Any]:
         """Return the fields of a record that follow from the evidence so far."""
@@ -148,16 +155,20 @@ class RecordBuilder:
             "is_attack": episode.verdict.is_attack,
             "answers": episode.verdict.answers,
             **_present_rates(episode, episode.selector.present_rate.packets_per_second),
-            **self._source_fields(episode, number),
+            **self._source_fields(episode),
             **self._traffic_fields(episode, own),
         }
 
-    def _source_fields(self, episode: Episode, number: int) -> dict[str, Any]:
+    def _source_fields(self, episode: Episode) -> dict[str, Any]:
         selector, attribution = episode.selector, episode.selector.attribution
         packets, signature = max(selector.evidence.packets, 1), busiest(attribution.followed)
         samples = signature.packets / selector.packets_per_sample
         # A flood's sources were found by its own packets, so whatever else they usually send does not matter.
-        usual_weight = 0 if episode.flood_keys else min(episode.usual_packets_per_second * selector.reviewed_seconds / packets, 1)
+        usual_weight = (
+            0
+            if episode.flood_keys
+            else min(episode.usual_packets_per_second * selector.reviewed_seconds / packets, 1)
+        )
         top_sources, top_prefixes = sources.gained_sources(
             attribution.named, packets, episode.usual, self.grouping, usual_weight
         )
@@ -173,7 +184,6 @@ class RecordBuilder:
             "top_prefixes": top_prefixes,
             "lost_sources": lost_sources,
             "lost_prefixes": lost_prefixes,
-            "resembles": self.signatures.resemblance(signature, samples, number),
             "expected": self.signatures.expects(signature, samples, attribution.packets),
         }
 

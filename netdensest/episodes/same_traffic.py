@@ -11,6 +11,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 
 import numpy as np
 
+from netdensest.describe.targets import MIN_SPECIFIC_PREFIX_LENGTH
 from netdensest.detect.floods.keys import ANY, SELECTED, UNRELATED, WHOLE_LINK, FloodKey, relations
 from netdensest.records import EpisodeRecord, Service, Target
 from netdensest.windows.counts import SourceCounts
@@ -18,7 +19,6 @@ from netdensest.windows.counts import SourceCounts
 MIN_MAIN_SHARE = 0.25  # of an episode's packets, for a target or a service to be a main one
 MIN_LISTED_SHARE = 0.97  # of an attack's packets, for its listed targets to be all its victims
 MIN_LEADING_RATIO = 0.75  # of the largest one's share, for it to lead too; chance may have put that one first
-MIN_SPECIFIC_PREFIX_LENGTH = 8  # a wider target only means that there are many
 
 VectorKey = tuple[object, ...]
 
@@ -89,8 +89,11 @@ class TrafficProfile:
         if not _share_something(self.vectors, other.vectors):
             return False
         if self.targets or other.targets:
-            return any(a.overlaps(b) for a in self.targets for b in other.targets)
+            return self.shares_target(other)
         return _share_something(self.sources, other.sources)
+
+    def shares_target(self, other: "TrafficProfile") -> bool:
+        return any(a.overlaps(b) for a in self.targets for b in other.targets)
 
 
 def is_specific(target: Target) -> bool:

@@ -85,7 +85,7 @@ RULES = (
                  MINOR, "It answers another host's packets", ("is_answered", "is_backscatter")),
     SeverityRule("gain", lambda g: g.is_answered and g.is_amplified,
                  MAJOR, "{0.name} that are many times larger than the requests", ATTACK),
-    SeverityRule("gain", lambda g: g.is_from_forged_senders,
+    SeverityRule("gain", lambda g: g.is_answered and g.is_from_forged_senders,
                  MAJOR, "Each sender sends once, as forged addresses do, where the usual ones stay", ATTACK),
     SeverityRule("gain", lambda g: g.is_answered,
                  MINOR, ANSWERED, ("is_answered",)),

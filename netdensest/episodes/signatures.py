@@ -89,14 +89,20 @@ class SignatureIndex:
         while size > min(self.max_sources, MAX_REMEMBERED_SOURCES) and len(self.episodes) > 1:
             size -= len(self.episodes.pop(0).sources) + SIGNATURE_OVERHEAD_SOURCES
 
-    def resemblance(self, present: SourceCounts, samples: float, episode: int) -> Resemblance | None:
-        others = [known for known in self.patterns + self.episodes if known.episode != episode]
+    def resemblance(self, present: SourceCounts, samples: float, left_out: set[int]) -> Resemblance | None:
+        others = [known for known in self.patterns + self.episodes if known.episode not in left_out]
         scores = [similarity(present, samples, known.sources) for known in others]
         bar = max(MIN_SIMILARITY, max(scores, default=0) - SIMILARITY_TOLERANCE)
         for known, score in zip(others, scores, strict=True):
             if score >= bar:
                 return Resemblance(known.episode, known.name, known.time, round(score, 3))
         return None
+
+    def shares_sources(self, sources: SourceCounts, episode: int) -> bool:
+        """Whether any of the sources is in this episode too."""
+        return any(
+            known.episode == episode and len(sources.among(known.sources.keys)) for known in self.episodes
+        )
 
     def episode_of(self, sources: SourceCounts) -> int | None:
         """Return the number of the latest past episode whose sources send most of these packets."""

@@ -1,5 +1,6 @@
 """A sample of the whole input's latest headers, in which a watch looks for the answers to its packets."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,10 @@ class TimedSample(NamedTuple):
 
     rows: np.ndarray
     seconds: float
+
+    @classmethod
+    def join(cls, parts: Sequence["TimedSample"]) -> "TimedSample":
+        return cls(join_samples(part.rows for part in parts), sum(part.seconds for part in parts))
 
 
 class _Part(NamedTuple):
@@ -54,8 +59,11 @@ class InputSample(NamedTuple):
             old, old_rows = old[1:], old_rows - len(old[0].rows)
         return InputSample(old, young, old_rows, young_rows)
 
-    def between(self, since: int, until: int) -> TimedSample:
-        """Return the headers of the windows that lie mostly between these times."""
+    def between(self, since: int, until: int) -> list[TimedSample]:
+        """Return the windows that lie mostly between these times. Each counts from the end of the one before."""
         parts = [part for part in self.old + self.young if 2 * since <= part.start + part.end < 2 * until]
-        seconds = (parts[-1].end - parts[0].start) / SECOND if parts else 0.0
-        return TimedSample(join_samples(part.rows for part in parts), seconds)
+        starts = [part.start for part in parts[:1]] + [part.end for part in parts]
+        return [
+            TimedSample(part.rows, (part.end - start) / SECOND)
+            for part, start in zip(parts, starts, strict=False)
+        ]

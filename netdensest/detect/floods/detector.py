@@ -49,6 +49,7 @@ from netdensest.detect.floods.counting import BITS, PACKETS, PEERS, RATES, answe
 from netdensest.detect.floods.keys import (
     ANY,
     FIRST_REPLY,
+    FROM_HOST,
     SELECTED,
     TCP_SYN,
     TO_HOST,
@@ -56,6 +57,7 @@ from netdensest.detect.floods.keys import (
     WHOLE_LINK,
     FloodKey,
     relations,
+    target_keys,
     vectors_of,
 )
 from netdensest.detect.floods.peaks import KeyPeaks
@@ -197,43 +199,32 @@ class FloodDetector:
         """Return the span's alarms, the largest first, and the readings of the rest. No two have the same packets."""
         whole, found = span, list[FloodAlarm]()
         for _ in range(MAX_ALARMS_PER_SPAN):
-            peaks = self.peaks.look_up(readings["key"])
-            # A flood that begins while the peaks are first learned is among them.
-            peaks *= not self.is_learning
-            if not settings.has_host_limits and not np.count_nonzero(
-                readings["measures"] > OWN_PEAK_FACTOR * peaks
-            ):
+            # A flood that begins while the peaks are first learned would be among them.
+            peaks = self.peaks.look_up(readings["key"]) * (not self.is_learning)
+            allowed = OWN_PEAK_FACTOR * peaks
+            if not settings.has_host_limits and not np.count_nonzero(readings["measures"] > allowed):
                 break
-            thresholds, is_over = self._judge(readings, OWN_PEAK_FACTOR * peaks, settings)
-            if not is_over.any():
+            thresholds, is_over = self._judge(readings, allowed, settings)
+            if not is_over.any() or not len(over := _candidates(span, readings, allowed, is_over)):
                 break
-            is_steady = readings["measures"][:, PACKETS] >= MIN_STEADINESS * readings["highest"]
-            is_steady |= readings["vector"] == ANY
-            # A wider key seems steady sooner, for its normal traffic. The narrower ones must be among the choices.
-            is_over &= fast_isin(readings["vector"], readings["vector"][is_over & is_steady])
-            if not is_over.any():
-                break
-            keys, is_answered = [], answered_rows(span.sample, vectors_of(span.sample))
-            for index in _most_specific(readings, np.flatnonzero(is_over)):
-                reading = readings[index]
-                key = FloodKey.of(
-                    span.sample[reading["example"] :][:1], int(reading["scope"]), int(reading["vector"])
-                )
+            is_answered, by_key = (
+                answered_rows(span.sample, vectors_of(span.sample)),
+                dict[FloodKey, FloodAlarm](),
+            )
+            for index in _most_specific(readings, over):
+                key = _key_of(span, readings[index])
                 is_own = relations(span.sample, [key]) == SELECTED
                 if key.vector != ANY:
-                    is_own &= is_answered == reading["is_answered"]
-                rates = (
+                    is_own &= is_answered == readings["is_answered"][index]
+                rates, peak, threshold = (
                     Rates(*each[index, RATES].tolist()) for each in (readings["measures"], peaks, thresholds)
                 )
-                if key not in keys:
-                    keys.append(key)
-                    own = take_rows(span.sample, is_own)
-                    found.append(
-                        FloodAlarm(
-                            key, next(rates), next(rates), next(rates), own, whole, not self.is_learning
-                        )
-                    )
-            span = span.without(keys, keeps_answers=True)
+                own = take_rows(span.sample, is_own)
+                by_key.setdefault(
+                    key, FloodAlarm(key, rates, peak, threshold, own, whole, not self.is_learning)
+                )
+            found += by_key.values()
+            span = span.without(list(by_key), keeps_answers=True)
             readings = span.readings(with_host_totals=settings.has_host_limits)
         return found, readings
 
@@ -266,7 +257,8 @@ class FloodDetector:
     def discard_pending(self, sample: np.ndarray) -> None:
         """Keep the start of a flood, of which this is a sample, from being learned."""
         if len(self.peaks.slots):
-            self.peaks.discard_pending(Span(sample, np.array([len(sample)]), np.ones(1)).readings())
+            readings = Span(sample, np.array([len(sample)]), np.ones(1)).readings()
+            self.peaks.discard_pending(readings, at_once=self.is_learning)
 
     def _average(self, packets: float, seconds: float) -> None:
         weight = min(seconds / min(self.age, LINK_AVERAGE_SECONDS), 1) if self.usual_packets else 1
@@ -316,6 +308,30 @@ def _learnable(readings: np.ndarray) -> np.ndarray:
     """Leave out the totals of hosts, whose limits are set and not learned."""
     is_total = readings["vector"] == ANY
     return readings[~is_total] if is_total.any() else readings
+
+
+def _key_of(span: Span, reading: np.void) -> FloodKey:
+    return FloodKey.of(span.sample[reading["example"] :][:1], int(reading["scope"]), int(reading["vector"]))
+
+
+def _candidates(span: Span, readings: np.ndarray, allowed: np.ndarray, is_over: np.ndarray) -> np.ndarray:
+    """Return the indices of the readings that are over their thresholds, and may be floods.
+
+    A new sender is none if its packets go to hosts that have had as much before.
+    """
+    is_host, is_total = readings["scope"] == TO_HOST, readings["vector"] == ANY
+    senders = np.flatnonzero(is_over & (readings["scope"] == FROM_HOST) & ~is_total)
+    if len(senders):
+        usual = readings[is_host & (readings["measures"][:, RATES] <= allowed[:, RATES]).all(axis=1)]
+        is_usual = fast_isin(target_keys(span.sample), target_keys(take_rows(span.sample, usual["example"])))
+        for index in senders[:MAX_KEYS_PER_SCOPE]:
+            packets = span.sample["packets"] * (
+                relations(span.sample, [_key_of(span, readings[index])]) == SELECTED
+            )
+            is_over[index] = 2 * (packets @ is_usual) < packets.sum()
+    is_steady = (readings["measures"][:, PACKETS] >= MIN_STEADINESS * readings["highest"]) | is_total
+    # A wider key seems steady sooner, for its normal traffic. The narrower ones must be among the choices.
+    return np.flatnonzero(is_over & fast_isin(readings["vector"], readings["vector"][is_over & is_steady]))
 
 
 def _most_specific(readings: np.ndarray, over: np.ndarray) -> list[int]:

@@ -12,6 +12,7 @@ import numpy as np
 from netdensest.capture.batch import IPV4, address
 from netdensest.capture.headers import ICMP, ICMP6, LATER_FRAGMENT, TCP, UDP, take_rows
 from netdensest.capture.protocols import ACK, QUIC_PORT, REFLECTORS, RST, SYN, protocol_name
+from netdensest.kernels.hashing import GOLDEN
 from netdensest.kernels.jit import inline, kernel
 
 # Scopes. A prefix is a /24 or a /48. An IPv6 sender is a /64, because one host may use all of it.
@@ -79,6 +80,11 @@ def vectors_of(sample: np.ndarray) -> np.ndarray:
     vectors = np.empty(len(sample), np.int32)
     _classify(sample, _IS_REFLECTOR_PORT, vectors)
     return vectors
+
+
+def target_keys(sample: np.ndarray) -> np.ndarray:
+    """Return a number for each row's target and vector."""
+    return (sample["to_high"] * GOLDEN + sample["to_low"]) * GOLDEN + vectors_of(sample).astype(np.uint64)
 
 
 def relations(sample: np.ndarray, keys: Sequence[FloodKey]) -> np.ndarray:

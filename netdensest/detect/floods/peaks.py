@@ -53,9 +53,9 @@ class KeyPeaks:
         """Raise the pending peaks, or with `at_once` the established ones."""
         _learn(self.slots, readings, with_groups, ESTABLISHED if at_once else PENDING)
 
-    def discard_pending(self, readings: np.ndarray) -> None:
-        """Drop what these keys and their groups have pending, because it was the start of a flood."""
-        _discard_pending(self.slots, readings)
+    def discard_pending(self, readings: np.ndarray, *, at_once: bool) -> None:
+        """Drop what these keys and their groups have pending or have learned `at_once`, as it began a flood."""
+        _discard_pending(self.slots, readings, ESTABLISHED if at_once else OLDER_PENDING)
 
     def end_round(self, decay: float) -> None:
         """Multiply the established peaks by `decay`, and move the pending ones a step toward them."""
@@ -122,13 +122,14 @@ def _learn(slots: np.ndarray, readings: np.ndarray, with_groups: bool, stage: in
 
 
 @kernel
-def _discard_pending(slots: np.ndarray, readings: np.ndarray) -> None:
+def _discard_pending(slots: np.ndarray, readings: np.ndarray, first_stage: int) -> None:
     for reading in readings:
         for key in (reading["key"], reading["group"]):
             entry = slots[_find(slots, key)]
             if entry["key"] == key:
-                for measure in range(MEASURE_COUNT):
-                    entry["peaks"][OLDER_PENDING, measure] = entry["peaks"][PENDING, measure] = 0
+                for stage in range(first_stage, PENDING + 1):
+                    for measure in range(MEASURE_COUNT):
+                        entry["peaks"][stage, measure] = 0
 
 
 @kernel
