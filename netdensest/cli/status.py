@@ -68,6 +68,8 @@ def status(watch: str | None, output_format: str, **flags: Any) -> None:
         check_watch_is_known(flags, watch)
     watches = [each for each in (said.watches if said else []) if watch in (None, each.watch)]
     state, sentence = _overall(folder, said, watches, is_running=is_running)
+    is_current = state not in ("no_daemon", "stalled")
+    worst = next((each for each in watches if each.open_episodes and is_current), None)
     answer = {
         "state": state,
         "sentence": printable(sentence),
@@ -75,6 +77,8 @@ def status(watch: str | None, output_format: str, **flags: Any) -> None:
         "input": said and said.input,
         "latest": rfc3339(said.latest) if said and said.latest else None,
         "open_episodes": [number for each in watches for number in each.open_episodes],
+        "present_packets_per_second": worst and worst.present_packets_per_second,
+        "present_bits_per_second": worst and worst.present_bits_per_second,
         "watches": [msgspec.structs.asdict(each) for each in watches if each.watch],
         "warnings": said.warnings if said else [],
     }
@@ -87,7 +91,7 @@ def status(watch: str | None, output_format: str, **flags: Any) -> None:
         ]
         echo_csv(("watch", "state", "sentence"), rows, said.warnings if said else [])
     else:
-        _print(answer, watches, is_current=state not in ("no_daemon", "stalled"))
+        _print(answer, watches, is_current=is_current)
     raise click.exceptions.Exit(EXIT_STATUSES[state])
 
 

@@ -18,7 +18,7 @@ MIN_TOP_SOURCE_SHARE = 0.001  # a smaller source does not stand out
 MAX_WEEKDAY_AGE = 6 * DAY  # further back, a weekday is ambiguous
 
 
-def headline(record: EpisodeRecord) -> str:
+def headline(record: EpisodeRecord, *, with_present_rates: bool = False) -> str:
     """Says in one sentence what an episode's traffic is, whom it hits, how large it is and what it is like.
 
     The result is empty if no traffic was added, or if nothing is known of its headers.
@@ -26,6 +26,8 @@ def headline(record: EpisodeRecord) -> str:
     if not record.packets_per_second or not (record.services or record.targets):
         return ""
     size = format_rates(record.packets_per_second, record.bits_per_second)
+    if with_present_rates and record.present_packets_per_second is not None:
+        size = f"now {format_rates(record.present_packets_per_second, record.present_bits_per_second)}"
     sources = format_count(record.gained_sources, "source")
     if record.gained_sources == len(record.top_sources) == 1:
         sources = record.top_sources[0].source
@@ -72,6 +74,7 @@ def traffic_tables(record: EpisodeRecord) -> list[list[list[str]]]:
     Each table is a list of rows of cells, the headings first. Empty tables are left out.
     """
     speeds = [
+        ("Now", record.present_packets_per_second, record.present_bits_per_second),
         ("Mean", record.packets_per_second, record.bits_per_second),
         ("Peak", record.peak_packets_per_second, record.peak_bits_per_second),
         ("The link before", record.usual_packets_per_second, record.usual_bits_per_second),

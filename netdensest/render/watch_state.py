@@ -63,7 +63,11 @@ def watch_status(
         )
     if recent and state != "normal":
         sentence += f" Before this, there {'was' if recent == 1 else 'were'} {recent_phrase(recent)}."
-    return WatchStatus(watch, state, printable(sentence), [record.episode for record in ranked])
+    status = WatchStatus(watch, state, printable(sentence), [record.episode for record in ranked])
+    if ranked:
+        status.present_packets_per_second = ranked[0].present_packets_per_second
+        status.present_bits_per_second = ranked[0].present_bits_per_second
+    return status
 
 
 def recent_phrase(count: int) -> str:
@@ -76,7 +80,7 @@ def open_episode_state(ranked: Sequence[EpisodeRecord]) -> tuple[State, str]:
     others = f", and {len(ranked) - 1} more" if len(ranked) > 1 else ""
     kind = worst.kind + episode_text.muting_phrase(worst)
     since = f"{worst.severity} episode ({kind}) since {time_of_day(worst.began)}"
-    what = traffic.headline(worst)
+    what = traffic.headline(worst, with_present_rates=True)
     details = f"{what}." if what else f"{worst.why}. {episode_text.resemblance_sentence(worst)}"
     return "minor" if worst.expected else worst.severity, f"In a {since}{others}: {details}"
 

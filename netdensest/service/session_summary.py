@@ -3,9 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from msgspec.structs import replace
 from rich.console import Console
 
-from netdensest.records import KINDS, EpisodeRecord
+from netdensest.records import KINDS, EpisodeEnd, EpisodeRecord
 from netdensest.render import summary, watchlist
 from netdensest.render.overview import RunTotals
 from netdensest.render.run_stats import RunStats
@@ -168,6 +169,13 @@ class SessionSummary:
         records = {record.episode: record for record in (session.recorder.past if session.recorder else [])}
         for runner in session.watch_set.by_name.values():
             records |= runner.stats.episodes
+            for latest in runner.status().open_episodes:
+                if (told := records.get(latest.episode)) and not isinstance(told, EpisodeEnd):
+                    records[latest.episode] = replace(
+                        told,
+                        present_packets_per_second=latest.present_packets_per_second,
+                        present_bits_per_second=latest.present_bits_per_second,
+                    )
         for _, record in sorted(records.items()):
             found[record.watch].append(record)
         return found

@@ -16,7 +16,7 @@ from netdensest.storage.checked_json import read_checked, write_checked
 from netdensest.storage.ownership import chown_to_owner, open_private
 
 FILE_NAME, LOCK_NAME = "status", "status.lock"
-VERSION = 1
+VERSION = 2  # it adds the present rates
 MAX_UNCHANGED_SECONDS = 5  # the file is written at least so often, to show that the daemon is at work
 
 State = Literal["major", "minor", "waiting", "learning", "normal"]
@@ -30,6 +30,8 @@ class WatchStatus(Struct):
     state: State
     sentence: str
     open_episodes: list[int]  # the worst first
+    present_packets_per_second: float | None = None  # of the worst open episode
+    present_bits_per_second: float | None = None
 
 
 class Status(Struct):

@@ -30,6 +30,8 @@ def headline(status: WatchStatus, recent: int) -> dict[str, Any]:
         "sentence": status.sentence,
         "severity": status.state if is_open else None,
         "open_episodes": status.open_episodes,
+        "present_packets_per_second": status.present_packets_per_second,
+        "present_bits_per_second": status.present_bits_per_second,
         "recent_major_episodes": recent,
     }
 
