@@ -150,12 +150,15 @@ def attribute_crowd(
     is_new = (entries["since"] > span.began - EARLY_ARRIVAL_SECONDS) | (entries["packets"] == 0)
     candidates, entries = candidates.take(is_new), entries[is_new]
     lasts = np.minimum(entries["last"], span.began + span.seconds)
-    is_known = entries["packets"] > 0
+    is_known, arrived = entries["packets"] > 0, span.began
     if is_known.any():  # a few bystanders may have drawn the episode out at either end
         weights, (early, late) = candidates.counts[is_known], BULK_QUANTILES
         since = np.quantile(entries["since"][is_known], early, weights=weights, method="inverted_cdf")
         until = np.quantile(lasts[is_known], late, weights=weights, method="inverted_cdf")
         span = replace(span, bulk_seconds=max(float(until - since), span.seconds / 2))
+        arrived = min(arrived, float(since))
+    # One that came before both the episode and the bulk of the crowd is likely a usual sender.
+    is_early = is_known & (entries["since"] < arrived - SPREAD_SLACK_WINDOWS * span.window_seconds)
     classes = span.classes(
         np.maximum(entries["packets"], candidates.counts), np.maximum(lasts - entries["since"], 0)
     )
@@ -172,7 +175,7 @@ def attribute_crowd(
     responsible_shares = (1 - bystander_shares) * (is_likely | (np.arange(CLASS_COUNT) == SEEN_ONCE))
     return Attribution(
         followed=candidates.take(is_followed),
-        named=candidates.take(is_named[classes]),
+        named=candidates.take(is_named[classes] & ~is_early),
         bystander_share=float(bystanders[is_likely].sum() / max(seen[is_likely].sum(), 1)),
         sources=max(float(seen @ responsible_shares), int(is_followed.sum())),
         packets=max(float(packets @ responsible_shares), candidates.counts[is_followed].sum().item()),

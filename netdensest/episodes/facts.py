@@ -190,7 +190,8 @@ class GainFacts:
         if self._is_unicast and (self.has_many_senders or flows > MAX_FEW_FLOWS):
             return False
         if self.answers == "missing":
-            return packets <= MAX_CALL_RATES.packets and bits <= MAX_CALL_RATES.bits
+            is_slow = packets <= MAX_CALL_RATES.packets and bits <= MAX_CALL_RATES.bits
+            return is_slow and self.vector != PLAIN_TCP  # TCP cannot go on without answers
         is_full = bits >= 8 * MIN_FULL_PACKET_BYTES * packets
         return bits <= MAX_STREAM_BIT_RATE and (is_full or packets <= MAX_STREAM_PACKET_RATE * flows)
 

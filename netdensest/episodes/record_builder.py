@@ -163,10 +163,10 @@ class RecordBuilder:
         selector, attribution = episode.selector, episode.selector.attribution
         packets, signature = max(selector.evidence.packets, 1), busiest(attribution.followed)
         samples = signature.packets / selector.packets_per_sample
-        # A flood's sources were found by its own packets, so whatever else they usually send does not matter.
+        # The few senders of a flood were found by its own packets, so whatever else they send does not matter.
         usual_weight = (
             0
-            if episode.flood_keys
+            if episode.flood_keys and episode.kind == "heavy"
             else min(episode.usual_packets_per_second * selector.reviewed_seconds / packets, 1)
         )
         top_sources, top_prefixes = sources.gained_sources(
