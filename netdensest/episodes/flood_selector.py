@@ -15,6 +15,7 @@ from netdensest.detect.scale import Exclusion
 from netdensest.detect.source_table import SourceTable
 from netdensest.episodes.activity import Cusum
 from netdensest.episodes.constants import (
+    CLEARING_SHARE_IN_CROWD,
     FLOOD_RETURN_ROWS,
     FLOOD_RETURN_SECONDS,
     MAX_FLOOD_REVIEW_WINDOWS,
@@ -147,10 +148,13 @@ class FloodSelector(TrafficSelector):
         excess = senders.counts - 2 * self.usual_senders.counts_of(senders.keys) * self.reviewed_seconds
         heavy = senders.take(excess >= MIN_HEAVY_SENDER_SHARE * self.selected_packets)
         others = senders.without(heavy.keys)
-        exact = np.maximum(table.entries_of(others.keys)["packets"], self.packets_per_sample).astype(np.int64)
+        stopped = self._stopped_candidates(CLEARING_SHARE_IN_CROWD).without(heavy.keys) if is_over else others
+        exact = np.maximum(table.entries_of(stopped.keys)["packets"], self.packets_per_sample).astype(
+            np.int64
+        )
         window_seconds = self.reviewed_seconds / max(self.evidence.windows, 1)
         span = EpisodeSpan(self.began, self.seconds, window_seconds, self.packets_per_sample, 0)
-        crowd = attribute_crowd(others.with_counts(exact), 0, NO_SOURCES.keys, table, self.background, span)
+        crowd = attribute_crowd(stopped.with_counts(exact), 0, NO_SOURCES.keys, table, self.background, span)
         packets = own_share * self.selected_packets
         is_from_few = heavy.packets >= (1 - MIN_HEAVY_SENDER_SHARE) * packets
         light = 0 if is_from_few else own_share * max(len(others) + self.unlisted, self.new_sources)

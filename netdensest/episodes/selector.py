@@ -26,6 +26,7 @@ from netdensest.episodes.constants import (
     MIN_REVIEW_WINDOWS,
     PEAK_SPAN_SECONDS,
     PRESENT_SECONDS,
+    QUIET_SETTLING_WINDOWS,
     SPOOFED_SAMPLES_PER_SOURCE,
     UNREVIEWED_WINDOWS,
 )
@@ -215,6 +216,20 @@ class TrafficSelector(ABC):
         samples = self.attribution.packets / self.packets_per_sample
         by_chance = END_AFTER_MISSED_SAMPLES * self.seconds / samples if samples else 0
         return max(END_AFTER_QUIET_SECONDS, min(by_chance, MAX_END_AFTER_QUIET_SECONDS))
+
+    @property
+    def _windows_after(self) -> list[SourceTotals]:
+        """Those since its end, once its sources have had time to stop."""
+        return self.quiet_period[QUIET_SETTLING_WINDOWS:] if self.evidence.packets else []
+
+    def _stopped_candidates(self, clearing_share: float) -> SourceCounts:
+        """Leave out those that go on sending after the end, at that part of their share or more. They are bystanders."""
+        candidates = self.candidates
+        if not self._windows_after:
+            return candidates
+        after = SourceTotals.sum(self._windows_after)
+        shares = after.sources.counts_of(candidates.keys) / after.packets
+        return candidates.take(shares <= candidates.counts * (clearing_share / self.evidence.packets))
 
     @property
     def is_due_for_review(self) -> bool:

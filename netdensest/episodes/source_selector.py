@@ -25,7 +25,6 @@ from netdensest.episodes.constants import (
     END_AFTER_QUIET_SECONDS,
     MIN_DISTURBING_LOST_SOURCES,
     MIN_SPOOFED_SHARE,
-    QUIET_SETTLING_WINDOWS,
     SPOOFED_SAMPLES_PER_SOURCE,
 )
 from netdensest.episodes.selector import (
@@ -171,16 +170,14 @@ class SourceSelector(TrafficSelector):
         return is_active
 
     def _attribute(self, reviewed: Sequence[SourceTotals], table: SourceTable, *, is_over: bool) -> None:
-        candidates, evidence = self.candidates, self.evidence
-        after = self.quiet_period[QUIET_SETTLING_WINDOWS:] if is_over and evidence.packets else []
-        if after:  # a source that goes on sending after the end is a bystander
-            totals = SourceTotals.sum(after)
-            shares = totals.sources.counts_of(candidates.keys) / totals.packets
-            clearing = CLEARING_SHARE_IN_CROWD if self.background else CLEARING_SHARE
-            candidates = candidates.take(shares <= candidates.counts * (clearing / evidence.packets))
+        clearing = CLEARING_SHARE_IN_CROWD if self.background else CLEARING_SHARE
+        candidates, evidence = (
+            self._stopped_candidates(clearing) if is_over else self.candidates,
+            self.evidence,
+        )
         if self.background:
             window_seconds = self.seconds / (evidence.windows + len(self.unreviewed))
-            seconds_after = END_AFTER_QUIET_SECONDS if after else 0
+            seconds_after = END_AFTER_QUIET_SECONDS if is_over and self._windows_after else 0
             span = EpisodeSpan(
                 self.began, self.seconds, window_seconds, self.packets_per_sample, seconds_after
             )
