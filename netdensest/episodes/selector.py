@@ -223,7 +223,7 @@ class TrafficSelector(ABC):
         return self.quiet_period[QUIET_SETTLING_WINDOWS:] if self.evidence.packets else []
 
     def _stopped_candidates(self, clearing_share: float) -> SourceCounts:
-        """Leave out those that go on sending after the end, at that part of their share or more. They are bystanders."""
+        """Leave out the bystanders: those that go on sending after the end, with this part of their share or more."""
         candidates = self.candidates
         if not self._windows_after:
             return candidates

@@ -59,6 +59,11 @@ class InputSample(NamedTuple):
             old, old_rows = old[1:], old_rows - len(old[0].rows)
         return InputSample(old, young, old_rows, young_rows)
 
+    @property
+    def latest_seconds(self) -> float:
+        """The width of the latest window."""
+        return (self.young[-1].end - self.young[-1].start) / SECOND if self.young else 0.0
+
     def between(self, since: int, until: int) -> list[TimedSample]:
         """Return the windows that lie mostly between these times. Each counts from the end of the one before."""
         parts = [part for part in self.old + self.young if 2 * since <= part.start + part.end < 2 * until]

@@ -29,9 +29,9 @@ from netdensest.detect.constants import (
     LINK_AVERAGE_SECONDS,
     LONG_SPAN_SECONDS,
     MAX_ALARMS_PER_SPAN,
+    MAX_COUNTED_PARTS,
     MAX_HARMLESS_GROWTH,
     MAX_HARMLESS_SECONDS,
-    MAX_IDLE_PARTS,
     MAX_KEYS_PER_SCOPE,
     MAX_ROUND_SECONDS,
     MAX_THRESHOLD_LINK_FACTOR,
@@ -173,10 +173,12 @@ class FloodDetector:
         if part.seconds < PART_SECONDS:
             return None
         self.part_count += (
-            int(min(part.seconds / PART_SECONDS, MAX_IDLE_PARTS)) if part.is_idle(settings) else 1
+            int(min(part.seconds / PART_SECONDS, MAX_COUNTED_PARTS)) if part.is_idle(settings) else 1
         )
-        if self.is_learning:  # a watch that had no traffic while the input had some has learned just that
-            watched_parts = int(window.watched_seconds / max(window.duration / SECOND, PART_SECONDS))
+        if self.is_learning and window.input_sample:
+            # A watch learns about as fast as its input would, though it has wider windows or no traffic at all.
+            each_seconds = window.input_sample.latest_seconds, window.duration / SECOND / MAX_COUNTED_PARTS
+            watched_parts = int(window.watched_seconds / max(*each_seconds, PART_SECONDS))
             self.part_count = max(self.part_count, watched_parts)
         parts = self.parts[-SPAN_PARTS:]
         self.parts = [*parts[1 - SPAN_PARTS :], Part()]
@@ -243,8 +245,8 @@ class FloodDetector:
 
     def learn(self, span: Span, readings: np.ndarray, calm_readings: np.ndarray, budget_share: float) -> None:
         """Learn a span from which the open floods have been taken out. `calm_readings` lack its alarms too."""
+        with_groups = self.part_count >= FLOOD_UNTYPICAL_PARTS and len(self.peaks.slots) > 0
         self.peaks.resize(budget_share)
-        with_groups = self.part_count >= FLOOD_UNTYPICAL_PARTS
         self.peaks.learn(_learnable(calm_readings), with_groups=with_groups, at_once=self.is_learning)
         if readings is not calm_readings:
             self.peaks.learn(_learnable(readings), with_groups=False, at_once=self.is_learning)
