@@ -85,7 +85,10 @@ def test_picking_agrees_with_its_definition():
             mix64((t + (i - times.index(t) + 1) * 0x9E3779B97F4A7C15) % 2**64) / 2**64
             for i, t in enumerate(times)
         ]
-        threshold = sum(each) / ROWS_PER_WINDOW
+        threshold = np.inf
+        for _ in range(headers.THRESHOLD_PASSES):
+            small = [w for w in each if w <= threshold]
+            threshold = sum(small) / (ROWS_PER_WINDOW - len(each) + len(small))
         naive = [
             (t, max(w, threshold))
             for t, w, draw in zip(times, each, draws, strict=True)

@@ -18,6 +18,7 @@ def syns(sources, sampling=1):
         "protocol": TCP,
         "flags": SYN,
         "packets": sampling,
+        "samples": 1,
     }.items():
         sample[name] = value
     sample["low"], sample["to_low"] = sources, np.arange(1, len(sample) + 1) << 8
@@ -32,7 +33,7 @@ def test_a_scan_that_is_steady_only_with_the_links_other_syns_is_still_its_sende
     span = Span(syns(sources), np.cumsum(np.add(scanned, 100)), np.ones(3))
     detector = FloodDetector(part_count=1000, usual_packets=1000)
     detector.peaks.resize(1)
-    alarms = detector.alarms(span, span.readings(), Settings(min_packet_rate=150))
+    alarms, _ = detector.alarms(span, span.readings(), Settings(min_packet_rate=150))
     assert [str(alarm.key) for alarm in alarms] == expected
 
 
@@ -46,4 +47,12 @@ def test_an_excess_within_the_noise_of_sampling_is_no_alarm(sampling, alarms):
     detector.peaks.resize(1)
     detector.peaks.learn(span(300).readings(), with_groups=False, at_once=True)
     detector.part_count = 1000
-    assert len(list(detector.alarms(span(900), span(900).readings(), Settings()))) == alarms
+    assert len(detector.alarms(span(900), span(900).readings(), Settings())[0]) == alarms
+
+
+@pytest.mark.parametrize(("samples", "alarms"), [(1, 0), (5000, 1)])
+def test_one_exact_flow_record_is_enough_for_an_alarm(samples, alarms):
+    sample = syns(np.ones(3), 5000)
+    sample["to_low"], sample["samples"] = 1, samples
+    span, detector = Span(sample, np.arange(1, 4), np.ones(3)), FloodDetector(part_count=1000)
+    assert len(detector.alarms(span, span.readings(), Settings())[0]) == alarms

@@ -22,7 +22,7 @@ def random_sample(seed, size=600):
     for name, values in {
         "low": [1, 2, 257], "to_low": [1, 2, 257, 513], "protocol": [1, 6, 6, 17, 17, 47], "flags": [2, 4, 16, 18, 20],
         "source_port": [123, 443, 5000], "destination_port": [123, 443, 80], "fragment": [0] * 9 + [LATER_FRAGMENT],
-        "packets": [1, 1, 90], "size": [60, 1500],
+        "packets": [1, 1, 90], "size": [60, 1500], "samples": [1, 1, 3], "record_packets": [1],
     }.items():  # fmt: skip
         sample[name] = rng.choice(values, size)
     return sample
@@ -59,12 +59,14 @@ def pair(row, *, opposite=False):
 
 
 def plain_answered(sample):
-    packets, answers = Counter(), Counter()
+    packets, answers, observed = Counter(), Counter(), Counter()
     for row in sample:
+        observed[pair(row)] += max(row["samples"], row["record_packets"])
         packets[pair(row)] += row["packets"]
         answers[pair(row)] += row["packets"] * (plain_vector(row) != keys.TCP_RST)
     return [
         answers[pair(row, opposite=True)] >= 0.02 * packets[pair(row)]
+        and observed[pair(row)] > 1
         and plain_vector(row) not in (keys.TCP_SYN, keys.ANY_ICMP)
         for row in sample
     ]
@@ -83,7 +85,7 @@ def test_readings_are_the_sums_of_the_quietest_part(seed):
         owners = [
             (FloodKey(s, *plain_place(row, s), vector), is_answered[index]) for s in range(4) if is_counted
         ]
-        owners += [(FloodKey(s, *plain_place(row, s), keys.ANY), False) for s in (0, 2, 3)]
+        owners += [(FloodKey(s, *plain_place(row, s), keys.ANY), False) for s in (0, 2)]
         for owner in owners:
             rate = row["packets"] / seconds[part]
             sums[owner][part] += rate, 8 * rate * row["size"], (part, pair(row)) not in seen
@@ -140,7 +142,7 @@ def test_peaks_are_learned_two_rounds_late_like_a_dictionary(seed):
         for key, value in zip(batch["key"].tolist(), batch["measures"][:, 0].tolist(), strict=True):
             rounds[1] |= {key: value, 10**9: value - 2 * established[key]}
         if turn % 7 == 0:
-            table.discard_pending(batch[:1])
+            table.discard_pending(batch[:1], at_once=False)
             for pending in rounds:
                 del pending[batch["key"].item(0)], pending[10**9]
         if turn % 3 == 0:

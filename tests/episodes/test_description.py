@@ -13,6 +13,7 @@ from netaddr import IPSet
 import netdensest
 from benchmarks import exports
 from netdensest.capture.batch import IPV4
+from netdensest.capture.headers import Header
 from netdensest.capture.streams import zstd
 from netdensest.describe.targets import dominant_prefixes, format_network
 from netdensest.storage.episode_store import EpisodeStore
@@ -284,6 +285,7 @@ def test_a_bad_asn_database_is_refused(write, asn_database):
         ["10.0.0.0/24", "10.9.0.0/24"],
         ["192.0.2.0/24", "192.0.2.5"],
         [f"10.0.0.{i}" for i in range(5)],
+        [f"10.{i}.0.1" for i in range(8)],
     ],
 )
 def test_targets_are_the_prefixes_that_were_hit(networks):
@@ -291,8 +293,9 @@ def test_targets_are_the_prefixes_that_were_hit(networks):
     low = np.concatenate(
         [int(n[0]) + rng.integers(n.num_addresses, size=200) for n in map(ip_network, networks)]
     )
-    low = np.append(low, rng.integers(2**32, size=4)).astype(np.uint64)
-    found = dominant_prefixes(np.full(len(low), IPV4), low, np.ones(len(low)), 0.03)
+    sample = np.ones(len(low) + 4, Header)
+    sample["to_high"], sample["to_low"] = IPV4, np.append(low, rng.integers(2**32, size=4))
+    found = dominant_prefixes(sample, "target", 0.03)
     assert sorted(format_network(network) for network, _ in found) == networks
 
 
