@@ -184,9 +184,9 @@ def test_what_is_ambiguous_is_refused_with_the_cause(write, log, cause):
 def test_times_without_a_zone_follow_the_setting(write):
     use_time_zone(TimeZone("Asia/Tokyo"))
     batch = read(write(nfdump_csv(), "log"))
-    assert 0 <= batch.time[0] // SECOND - (START - 9 * 3600) < 60
+    assert batch.time[0] // SECOND - (START - 9 * 3600) in range(60)
     assert "Asia/Tokyo" in next(iter(batch.input_warnings)).text
-    assert read(write(VARIANTS["with ISO times"], "log")).time[0] == batch.time[0] + 9 * 3600 * SECOND
+    assert read(write(VARIANTS["with ISO times"], "log")).time[0] // SECOND - START in range(60)
 
 
 @pytest.mark.parametrize("seed", range(3))

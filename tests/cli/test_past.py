@@ -229,6 +229,9 @@ def test_status_follows_the_daemon_and_loads_no_kernel(cli, start, tmp_path):
         packets.write_capture(tmp_path / "in" / f"{since:03}.pcap", *parts)
         said = wait_for(wanted, status)
     assert BACKUP in said
+    present = json.loads(cli("status", "--format", "json", *state, status=2).out)
+    assert present["present_packets_per_second"] == pytest.approx(2000, rel=0.3)
+    assert present["present_bits_per_second"] == pytest.approx(2000 * 482 * 8, rel=0.3)
     assert "no watch x" in cli("status", "--watch", "x", *state, status=3).err
     daemon.process.kill()
     wait_for("no_daemon", 3)

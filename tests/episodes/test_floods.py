@@ -117,7 +117,7 @@ def test_a_download_is_not_major_and_has_no_attacks_name(scene, protocol, two_wa
 def test_a_video_call_on_a_one_way_link_is_not_major(scene):
     [end] = scene.replay(scene.calm(), scene.flood("UDP", 1, RATE, source_port=16_550, size=1000))
     assert scene.majors == []
-    assert "stream" in end["severity_reason"] or "shown before" in end["severity_reason"]
+    assert end["answers"] == "unknown"
 
 
 @pytest.mark.parametrize("two_way", [False, True])
@@ -326,3 +326,75 @@ def test_large_replies_to_an_own_client_are_not_reflection(scene, server, port, 
     scene.replay(scene.calm(two_way=True), asks, answers(asks, size=size))
     assert scene.records
     assert not scene.majors
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_eight_victims_are_eight_hosts_and_a_small_ninth_is_announced(scene, ipv6):
+    victims, senders = OWN + 300 * np.arange(1, 9), outsiders(scene.rng, 200)
+    ninth = scene.flood("NTP", senders, 200, ONSET + 8, seconds=10, target=VICTIM + 1)
+    scene.replay(
+        scene.calm(), scene.flood("NTP", senders, 4000, seconds=18, target=victims), ninth, ipv6=ipv6
+    )
+    named_at = {}
+    for record in scene.majors:
+        named_at = {target["target"]: at(record["time"]) for target in record["targets"]} | named_at
+    assert named_at.keys() == {address(host, ipv6) for host in [*victims, VICTIM + 1]}
+    assert named_at[address(VICTIM + 1, ipv6)] < ONSET + 8 + 6
+
+
+def test_an_own_host_that_sends_most_of_the_link_is_named_when_it_floods(scene):
+    usual = scene.flood("ACK", SERVERS[:1], 5 * RATE, 0, 50, target=outsiders(scene.rng, 20))
+    flood = scene.flood("UDP", SERVERS[:1], 3 * RATE, target=11 << 24)
+    [end] = scene.replay(scene.calm(), usual, flood, own_networks="198.18.0.0/22")
+    assert (end["severity"], end["direction"]) == ("major", "out")
+    assert [each["source"] for each in end["top_sources"]] == [address(SERVERS[0])]
+
+
+def test_a_syn_flood_pages_while_the_link_is_being_learned(scene):
+    [end] = scene.replay(scene.calm(32, two_way=True), scene.flood("SYN", 10**5, start=9, seconds=11))
+    assert at(scene.majors[0]["time"]) < 14
+    assert at(end["ended"]) == pytest.approx(20, abs=1)
+
+
+def test_the_present_rate_follows_a_flood_that_grows(scene):
+    senders = outsiders(scene.rng, 100)
+    more = scene.flood("NTP", senders, 4000, start=ONSET + 12, seconds=12)
+    [end] = scene.replay(scene.calm(62), scene.flood("NTP", senders, 200, seconds=24), more)
+    first, *_, last = (record for record in scene.majors if record is not end)
+    assert first["present_packets_per_second"] == pytest.approx(200, rel=0.3)
+    assert last["present_packets_per_second"] > 2 * last["packets_per_second"]
+    assert last["present_bits_per_second"] == pytest.approx(
+        8 * 482 * last["present_packets_per_second"], rel=0.1
+    )
+
+
+def test_a_destination_watch_finds_the_answers_in_the_whole_input(scene):
+    asks = scene.flood("UDP", np.array([VICTIM]), 1000, target=outsiders(scene.rng, 200), destination_port=53)
+    watches = {"customer": {"destination": ["198.18.0.0/22"]}}
+    scene.replay(scene.calm(two_way=True), asks, answers(asks, size=170), watches=watches)
+    assert (scene.majors, scene.records[-1]["answers"]) == ([], "seen")
+    scene.replay(scene.calm(two_way=True), answers(asks, size=170), watches=watches)
+    assert scene.majors[-1]["answers"] == "missing"
+
+
+def test_an_attack_is_one_incident_in_all_watches_and_networks_give_a_direction(scene):
+    own = ["198.18.0.0/22"]
+    inward, outward = scene.flood("NTP", 200), scene.flood("UDP", SERVERS[:1], 2000, 52, 6, target=11 << 24)
+    watches = {"all": {}, "to": {"destination": own}, "both": {"networks": own}}
+    ends = scene.replay(scene.calm(70, two_way=True), inward, outward, watches=watches)
+    incidents = {}
+    for end in ends:
+        incidents.setdefault(end["incident"], {})[end["watch"]] = end["direction"]
+    assert list(incidents.values()) == [{"all": None, "to": None, "both": "in"}, {"all": None, "both": "out"}]
+    assert not any(record["resembles"] for record in scene.records)
+
+
+def test_each_of_many_flooded_watches_has_its_filter(scene):
+    hosts = OWN + np.arange(300)
+    watches = {address(host): {"destination": [address(host)]} for host in hosts}
+    calm = visitors(scene.rng, ZERO, 52, 10_000, hosts)
+    scene.replay(calm, scene.flood("NTP", 3000, 200 * len(hosts), 34, 18, target=hosts), watches=watches)
+    with_filters = {
+        record["watch"] for record in scene.majors if f"host {record['watch']} " in record["filter"]
+    }
+    assert with_filters == watches.keys()

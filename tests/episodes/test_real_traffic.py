@@ -147,3 +147,27 @@ def test_the_factorys_events_start_episodes(captures, path_of, name, kind, least
     events = [span for of, *span in events_of(captures / "long" / name) if kind in of]
     assert sum(((starts >= began) & (starts <= ended + LATE)).any() for began, ended in events) >= least
     assert len({record["episode"] for record in records if record["severity"] == "major"}) == majors
+
+
+@pytest.mark.parametrize(("name", "after"), [("atm-link", 25), ("atm-link", 45), ("home-p2p", 790)])
+def test_the_usual_senders_to_a_flooded_target_are_not_among_its_top_sources(path_of, senders, name, after):
+    attackers = senders("isakmp-reflection")
+    link = Link.after(Traffic.read(path_of(name)), after).attacked(attackers, 0.7, 15, then=12)
+    assert len(link.ends[-1].top_sources) == 10
+    assert np.isin(addresses(link.ends[-1].top_sources), attackers).all()
+
+
+@pytest.mark.parametrize(
+    ("path", "floods"),
+    [
+        ("archives/zeek-quiet-then-flood.log", ["UDP flood"]),
+        ("archives/answered-download.csv.gz", []),
+        ("scenes/flood-in-bursts*", ["NTP reflection"]),
+        ("scenes/calm-in-bursts*", []),
+    ],
+)
+def test_the_reference_cases_page_for_floods_alone(captures, path, floods):
+    [path] = (captures.parent / "cases").glob(path)
+    majors = {r["episode"]: r for r in episode_records(path) if r["severity"] == "major"}.values()
+    assert [record["services"][0]["name"] for record in majors] == floods
+    assert all(record["filter"] for record in majors)
