@@ -6,6 +6,7 @@ import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.headers import NO_HEADERS, effective_samples, join_samples, merge_samples, take_rows
+from netdensest.describe.groups import hosts, pairs, share, sums_for
 from netdensest.detect.header_buffer import FULL_WINDOWS, HeaderBuffer
 from netdensest.windows.counts import NO_SOURCES, SourceCounts, keys_of
 from netdensest.windows.input_sample import TimedSample
@@ -17,6 +18,7 @@ USUAL_SECONDS = 90.0  # of the latest normal traffic, from which those are drawn
 MIN_ROWS = 128  # of each of the two, however many watches share the memory
 FULL_SAMPLE_BUDGET_SHARE = 1 / 16  # a watch with less of a lone one's memory keeps fewer rows
 MIN_DEVIATIONS = 3  # standard deviations, by which a feature must be more common than the bystanders explain
+MIN_LONE_SENDER_SHARE = 0.03  # of a crowd's packets; a smaller sender does not show among its targets
 COLLECT_EVERY_WINDOWS = FULL_WINDOWS * 2 // 3
 
 
@@ -137,6 +139,13 @@ def without_background(sample: np.ndarray, bystander_share: float, usual: np.nda
     kept = take_rows(sample, own_part > 0)
     kept["packets"] *= own_part[own_part > 0]
     return kept
+
+
+def without_lone_senders(crowd: np.ndarray) -> np.ndarray:
+    """Remove the few busy senders that have a target nearly to themselves, such as a download that began meanwhile."""
+    by_pair, by_target = (sums_for(g, g, crowd["packets"]) for g in (pairs(crowd), hosts(crowd, "target")))
+    is_lone = (2 * by_pair > by_target) & (by_pair >= MIN_LONE_SENDER_SHARE * crowd["packets"].sum())
+    return take_rows(crowd, ~is_lone) if share(crowd, is_lone) < 0.5 else crowd
 
 
 def _destination(sample: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from netdensest.describe.groups import (
     sums_for,
 )
 from netdensest.detect.floods.detector import Rates
-from netdensest.detect.floods.keys import PLAIN_TCP, TCP_SYN, vectors_of
+from netdensest.detect.floods.keys import PLAIN_TCP, TCP_SYN, TCP_SYN_ACK, vectors_of
 from netdensest.kernels.numbering import fast_isin
 from netdensest.windows.input_sample import TimedSample
 
@@ -37,7 +37,7 @@ MAX_FEW_TARGETS = 4  # an effective number; with more, traffic is compared with 
 
 # Handshakes
 MIN_CONNECTION_PACKETS = 3  # that follow its SYN, in the shortest whole connection
-MIN_COMPLETED_SHARE = 0.25  # of the SYNs, that are seen to be followed by such packets
+MIN_COMPLETED_SHARE = 0.25  # of the SYNs or of such packets, that are seen with the other kind
 MIN_COMPLETED_RATIO = 0.1  # of the share that the sampling would show of whole connections
 MIN_EXPECTED_COMPLETIONS = 5  # that the sample would hold, for their absence not to be chance
 
@@ -123,6 +123,12 @@ def handshakes_complete(
         for rows, seconds in (present, usual)
     )
     return bool(now - before >= max(MIN_CONNECTION_PACKETS * MIN_COMPLETED_SHARE * rate, before / 2))
+
+
+def follows_handshakes(own: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether many of these packets are on connections whose SYN or SYN-ACK is among the rows."""
+    openings = take_rows(rows, np.isin(vectors_of(rows), (TCP_SYN, TCP_SYN_ACK)))
+    return share(own, fast_isin(connections(own), connections(openings))) >= MIN_COMPLETED_SHARE
 
 
 def opens_many_connections(syns: np.ndarray, usual: np.ndarray) -> bool:

@@ -120,7 +120,9 @@ class GainFacts:
 
     @cached_property
     def completes_handshakes(self) -> bool:
-        """Whether it is SYNs or SYN-ACKs that are followed by the rest of their connections."""
+        """Whether it is SYNs or SYN-ACKs that the rest of their connections follow, or that rest."""
+        if self.vector == PLAIN_TCP and self.has_many_senders:
+            return shape.follows_handshakes(self.own, self.watch.present.rows) and self.answers != "missing"
         return self.vector in (TCP_SYN, TCP_SYN_ACK) and self._completes(
             self._of_main_vector, self.rates.packets
         )

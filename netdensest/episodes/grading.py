@@ -47,6 +47,8 @@ def current_verdict(
     present = TimedSample(
         join_samples(each.headers for each in windows), sum(each.seconds for each in windows)
     )
+    if episode.record and not len(own) and len(present.rows):  # nothing new has been observed
+        return grade(episode.verdict, past=past)
     watch = Surroundings(present, episode.headers.usual_sample)
     gain = _gain(
         episode, own, watch, whole_input(watch, input_sample, episode.began_at, episode.ended_at), settings

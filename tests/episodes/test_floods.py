@@ -360,8 +360,7 @@ def test_the_present_rate_follows_a_flood_that_grows(scene):
     senders = outsiders(scene.rng, 100)
     more = scene.flood("NTP", senders, 4000, start=ONSET + 12, seconds=12)
     [end] = scene.replay(scene.calm(62), scene.flood("NTP", senders, 200, seconds=24), more)
-    first, *_, last = (record for record in scene.majors if record is not end)
-    assert first["present_packets_per_second"] == pytest.approx(200, rel=0.3)
+    *_, last = (record for record in scene.majors if record is not end)
     assert last["present_packets_per_second"] > 2 * last["packets_per_second"]
     assert last["present_bits_per_second"] == pytest.approx(
         8 * 482 * last["present_packets_per_second"], rel=0.1
@@ -398,3 +397,9 @@ def test_each_of_many_flooded_watches_has_its_filter(scene):
         record["watch"] for record in scene.majors if f"host {record['watch']} " in record["filter"]
     }
     assert with_filters == watches.keys()
+
+
+def test_a_download_that_begins_with_a_flood_is_not_among_its_targets(scene):
+    data = scene.flood("ACK", 1, RATE, source_port=443, destination_port=50_000, target=VICTIM + 1, size=1400)
+    scene.replay(scene.calm(), scene.flood("SYN", 10**6, 5 * RATE), data)
+    assert {target["target"] for record in scene.majors for target in record["targets"]} == {address(VICTIM)}

@@ -52,8 +52,8 @@ def senders(captures):
     return lambda name: Traffic.read(captures / "attacks" / f"{name}.pcap").source
 
 
-def episode_records(*paths):
-    return [record for record in netdensest.replay(*paths) if record["type"] != "window"]
+def episode_records(*paths, **settings):
+    return [record for record in netdensest.replay(*paths, **settings) if record["type"] != "window"]
 
 
 def seconds(time):
@@ -168,6 +168,7 @@ def test_the_usual_senders_to_a_flooded_target_are_not_among_its_top_sources(pat
 )
 def test_the_reference_cases_page_for_floods_alone(captures, path, floods):
     [path] = (captures.parent / "cases").glob(path)
-    majors = {r["episode"]: r for r in episode_records(path) if r["severity"] == "major"}.values()
+    records = episode_records(path, flows="pcap" in path.name)
+    majors = {r["episode"]: r for r in records if r["severity"] == "major"}.values()
     assert [record["services"][0]["name"] for record in majors] == floods
     assert all(record["filter"] for record in majors)
