@@ -18,7 +18,7 @@ USUAL_SECONDS = 90.0  # of the latest normal traffic, from which those are drawn
 MIN_ROWS = 128  # of each of the two, however many watches share the memory
 FULL_SAMPLE_BUDGET_SHARE = 1 / 16  # a watch with less of a lone one's memory keeps fewer rows
 MIN_DEVIATIONS = 3  # standard deviations, by which a feature must be more common than the bystanders explain
-MIN_LONE_SENDER_SHARE = 0.03  # of a crowd's packets; a smaller sender does not show among its targets
+MIN_TARGET_SENDERS = 8  # an effective number, for a target to be that of a crowd
 COLLECT_EVERY_WINDOWS = FULL_WINDOWS * 2 // 3
 
 
@@ -141,11 +141,15 @@ def without_background(sample: np.ndarray, bystander_share: float, usual: np.nda
     return kept
 
 
-def without_lone_senders(crowd: np.ndarray) -> np.ndarray:
-    """Remove the few busy senders that have a target nearly to themselves, such as a download that began meanwhile."""
-    by_pair, by_target = (sums_for(g, g, crowd["packets"]) for g in (pairs(crowd), hosts(crowd, "target")))
-    is_lone = (2 * by_pair > by_target) & (by_pair >= MIN_LONE_SENDER_SHARE * crowd["packets"].sum())
-    return take_rows(crowd, ~is_lone) if share(crowd, is_lone) < 0.5 else crowd
+def without_stray_targets(crowd: np.ndarray) -> np.ndarray:
+    """Remove the targets that only a few senders of a crowd have, unless the crowd is spread over such targets.
+
+    They are those of bystanders, such as a download that began meanwhile.
+    """
+    packets, targets = crowd["packets"], hosts(crowd, "target")
+    by_pair, by_target = (sums_for(groups, groups, packets) for groups in (pairs(crowd), targets))
+    is_stray = by_target**2 < MIN_TARGET_SENDERS * sums_for(targets, targets, packets * by_pair)
+    return take_rows(crowd, ~is_stray) if share(crowd, is_stray) < 0.5 else crowd
 
 
 def _destination(sample: np.ndarray) -> np.ndarray:

@@ -51,7 +51,6 @@ MIN_USUAL_SYN_SAMPLES = 20  # at a target, for its own senders to show what is u
 # The usual mix
 MIN_TARGET_SAMPLES = 50  # of normal traffic to a target, for its own mix to be known
 MIN_COMPANION_SAMPLES = 10  # that the usual mix would bring, for their absence to mean something
-MIN_COMPANION_SHARE = 0.3  # of those, that must be there
 MAX_USUAL_RARITY = 100  # other packets for each of a shape, in a mix that it is part of
 MAX_REMAINING_SHARE = 0.1  # of its usual packets, at which a prefix's traffic has vanished
 
@@ -60,7 +59,7 @@ class MixComparison(NamedTuple):
     """How added traffic compares with the usual mix at its targets, or on the link if those had no traffic."""
 
     can_tell: bool  # the usual mix has enough packets of other shapes
-    has_companions: bool  # those have grown along with it
+    companion_share: float  # by how much those have grown, as a share of what the usual mix would bring
     growth: float  # its rate, as a multiple of that mix's usual rate
 
 
@@ -167,6 +166,13 @@ def count_flows(own: np.ndarray) -> float:
     return effective_count(groups, own["packets"]) if share(own, is_repeated) >= 0.5 else np.inf
 
 
+def is_standing(own: np.ndarray, usual: TimedSample) -> bool:
+    """Whether most of these packets are on connections that the older half of the normal traffic has too."""
+    rows = usual.rows
+    older = take_rows(rows, rows["time"] <= np.median(rows["time"])) if len(rows) else rows
+    return share(own, fast_isin(connections(own), connections(older))) >= 0.5
+
+
 def compare_mix(own: np.ndarray, rate: float, present: TimedSample, usual: TimedSample) -> MixComparison:
     """Compare added traffic of `rate` packets a second with the usual mix.
 
@@ -183,13 +189,13 @@ def compare_mix(own: np.ndarray, rate: float, present: TimedSample, usual: Timed
     reference = earlier if effective_samples(earlier) >= MIN_TARGET_SAMPLES else usual.rows
     usual_share = share(reference, _shapes(reference) == shape)
     if usual_share * MAX_USUAL_RARITY < 1:
-        return MixComparison(can_tell=True, has_companions=False, growth=np.inf)
+        return MixComparison(can_tell=True, companion_share=0, growth=np.inf)
     expected = main_rate * (1 - usual_share) / usual_share
     others = now["packets"] @ (_shapes(now) != shape) / present.seconds
     others -= earlier["packets"] @ (_shapes(earlier) != shape) / usual.seconds
     return MixComparison(
         can_tell=bool(expected * present.seconds >= MIN_COMPANION_SAMPLES * sampling_interval(present.rows)),
-        has_companions=bool(others >= MIN_COMPANION_SHARE * expected),
+        companion_share=float(others / expected) if expected else 0,
         growth=rate / rates_of(reference, usual.seconds).packets,
     )
 

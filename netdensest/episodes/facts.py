@@ -13,10 +13,7 @@ from netdensest.describe.answers import Surroundings
 from netdensest.describe.groups import (
     Bounds,
     connections,
-    effective_count,
     further_packets,
-    has_same,
-    hosts,
     pairs,
     share,
 )
@@ -40,11 +37,15 @@ MIN_MANY_SENDERS = 10
 MAX_FEW_FLOWS = 20  # an effective number
 MAX_CALL_RATES = Rates(500, 5e6)  # that a few steady flows may have, though their answers are missing
 MAX_STREAM_BIT_RATE = 50e6  # the same where answers are unknown
-MAX_STREAM_PACKET_RATE = 1000  # of each flow of those, unless its packets are nearly full
+MAX_STREAM_PACKET_RATE = (
+    1000  # of each flow of those, unless it is long-standing or its packets are nearly full
+)
 MIN_FULL_PACKET_BYTES = 1000
 MAX_MONITOR_PACKET_RATE = 10  # of ICMP between two hosts
 MIN_REQUEST_SHARE = 0.25  # of ICMP, for it to be pings, possibly with their replies
 MIN_REPEATED_PACKETS = 1  # further ones on a typical connection, for it to be a real one
+MIN_COMPANION_SHARE = 0.3  # of the packets of other shapes that the usual mix would bring, that must be there
+MIN_CONNECTED_COMPANION_SHARE = 0.1  # the same with real connections, which are evidence themselves
 MAX_SAME_MIX_FACTOR = 6  # times its usual rate, that the usual mix may add unless it has real connections
 MIN_TAKEN_OVER_SHARE = 0.5  # of a tunnel's packets, that must have vanished elsewhere
 
@@ -123,22 +124,18 @@ class GainFacts:
         """Whether it is SYNs or SYN-ACKs that the rest of their connections follow, or that rest."""
         if self.vector == PLAIN_TCP and self.has_many_senders:
             return shape.follows_handshakes(self.own, self.watch.present.rows) and self.answers != "missing"
-        return self.vector in (TCP_SYN, TCP_SYN_ACK) and self._completes(
-            self._of_main_vector, self.rates.packets
+        return self.vector in (TCP_SYN, TCP_SYN_ACK) and shape.handshakes_complete(
+            take_rows(self.own, vectors_of(self.own) == self.vector), self.rates.packets, *self.watch
         )
 
     @property
     def is_from_bots(self) -> bool:
         """Whether many senders each make many times as many whole connections to its targets as usual ones do."""
-        if self.is_early or self.vector not in (TCP_SYN, PLAIN_TCP) or not self.has_many_senders:
+        if self.is_early or self.vector != TCP_SYN or not self.has_many_senders:
             return False
-        rows, seconds = self.watch.present
-        syns = take_rows(rows, has_same(rows, self.own, "target") & (vectors_of(rows) == TCP_SYN))
+        usual = self.watch.usual.rows, self.whole.usual.rows
         return (
-            len(syns) > 0
-            and effective_count(hosts(syns, "source"), syns["packets"]) >= MIN_MANY_SENDERS
-            and any(shape.opens_many_connections(syns, each.usual.rows) for each in (self.watch, self.whole))
-            and self._completes(syns, syns["packets"].sum() / seconds)
+            any(shape.opens_many_connections(self.own, rows) for rows in usual) and self.completes_handshakes
         )
 
     @property
@@ -169,11 +166,15 @@ class GainFacts:
     def is_usual_mix(self) -> bool:
         """Whether it has the shapes of the usual packets, and has real connections or is not many times as much."""
         mix = shape.compare_mix(self.own, self.rates.packets, self.watch.present, self._usual)
-        is_usual_kind = mix.has_companions if mix.can_tell else self._is_connection or self.has_usual_senders
-        if not is_usual_kind or mix.growth <= MAX_SAME_MIX_FACTOR:
-            return is_usual_kind
         repeats = self._packets_per_connection(doubtful_share=1 / (1 + mix.growth))
-        return self._is_connection and repeats.low >= MIN_REPEATED_PACKETS and self.answers != "missing"
+        has_real_connections = self._is_connection and repeats.low >= MIN_REPEATED_PACKETS
+        if mix.can_tell:
+            least = MIN_CONNECTED_COMPANION_SHARE if has_real_connections else MIN_COMPANION_SHARE
+            is_usual_kind = mix.companion_share >= least
+        else:
+            is_usual_kind = self._is_connection or self.has_usual_senders
+        is_moderate = mix.growth <= MAX_SAME_MIX_FACTOR
+        return is_usual_kind and (is_moderate or (has_real_connections and self.answers != "missing"))
 
     @property
     def is_transfer(self) -> bool:
@@ -195,7 +196,9 @@ class GainFacts:
             is_slow = packets <= MAX_CALL_RATES.packets and bits <= MAX_CALL_RATES.bits
             return is_slow and self.vector != PLAIN_TCP  # TCP cannot go on without answers
         is_full = bits >= 8 * MIN_FULL_PACKET_BYTES * packets
-        return bits <= MAX_STREAM_BIT_RATE and (is_full or packets <= MAX_STREAM_PACKET_RATE * flows)
+        return bits <= MAX_STREAM_BIT_RATE and (
+            is_full or packets <= MAX_STREAM_PACKET_RATE * flows or shape.is_standing(self.own, self._usual)
+        )
 
     @property
     def takes_over_traffic(self) -> bool:
@@ -221,10 +224,6 @@ class GainFacts:
         return self.watch.usual if len(self.watch.usual.rows) else self.whole.usual
 
     @property
-    def _of_main_vector(self) -> np.ndarray:
-        return take_rows(self.own, vectors_of(self.own) == self.vector)
-
-    @property
     def _is_connection(self) -> bool:
         return self.vector in (PLAIN_TCP, QUIC)
 
@@ -243,9 +242,6 @@ class GainFacts:
     @property
     def _would_sample_answers(self) -> bool:
         return answers.would_sample_answers(self.own, self.rates.packets, self.whole.present)
-
-    def _completes(self, openings: np.ndarray, rate: float) -> bool:
-        return shape.handshakes_complete(openings, rate, *self.watch)
 
     def _packets_per_connection(self, doubtful_share: float = 0) -> Bounds:
         return further_packets(self.own, connections(self.own), doubtful_share)

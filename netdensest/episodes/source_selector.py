@@ -14,7 +14,7 @@ from netdensest.describe.attribution import (
     attribute_crowd,
     attribute_to_gainers,
 )
-from netdensest.describe.episode_headers import is_among, without_background, without_lone_senders
+from netdensest.describe.episode_headers import is_among, without_background, without_stray_targets
 from netdensest.detect.recent import WindowStats
 from netdensest.detect.scale import Exclusion
 from netdensest.detect.source_table import SourceTable
@@ -106,7 +106,7 @@ class SourceSelector(TrafficSelector):
         own = without_background(
             take_rows(selected, is_own) if is_own.any() else selected, bystander_share, usual
         )
-        return without_lone_senders(own) if self.background else own
+        return without_stray_targets(own) if self.background else own
 
     def recount(
         self, windows: Sequence[WindowStats], later: Sequence[TrafficSelector], table: SourceTable

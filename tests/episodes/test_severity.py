@@ -54,7 +54,7 @@ def usual_traffic(seconds, interval, *, two_way):
         [
             sample(0.85 * LINK_RATE, 50 * seconds, **same | ACKS | AT_SERVER),
             sample(0.05 * LINK_RATE, 50 * seconds, **same | SYNS | AT_SERVER),
-            sample(0.1 * LINK_RATE, 5, **same | QUERIES),
+            sample(0.1 * LINK_RATE, 5, **same | STREAM | QUERIES),
         ]
     )
     return join_samples([rows, answers(rows, flags=ACK)]) if two_way else rows
@@ -130,6 +130,7 @@ CASES = {
     "a faster one": (gain(4500, 1, STREAM | FULL), "major", UNLIKE),
     "a stream of small packets": (gain(990, 1, STREAM), "minor", SHAPE),
     "more of those": (gain(1010, 1, STREAM), "major", UNLIKE),
+    "more on a standing flow": (gain(1500, 1, STREAM | {"first": 99 << 24} | QUERIES), "minor", SHAPE),
     "a few senders on ever new ports": (gain(300, 3), "major", UNLIKE),
     "an unanswered call": (gain(490, 2, STREAM, two_way=True), "minor", SHAPE),
     "a faster call": (gain(510, 2, STREAM, two_way=True), "major", "UDP that the target does not answer"),
