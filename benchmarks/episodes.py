@@ -13,6 +13,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from benchmarks import vantage_points
 from benchmarks.floods import GROUPS, Bench
 from benchmarks.measure import print_table
 from benchmarks.releases import PEER, ROOT, Found, Release, checkout
@@ -174,7 +175,8 @@ def _told(episode: Found, onset: float) -> str:
 @click.option(
     "--group", "groups", multiple=True, type=click.Choice(GROUPS), help="Only these parts of that table."
 )
-@click.option("--fastnetmon", is_flag=True, help="Run FastNetMon too, which takes 15 minutes.")
+@click.option("--vantages", is_flag=True, help="Print the table of vantage points, which is the default.")
+@click.option("--fastnetmon", is_flag=True, help="Run FastNetMon too, which takes up to 15 minutes.")
 def main(
     folders: tuple[Path, ...],
     attacks: Path | None,
@@ -183,16 +185,24 @@ def main(
     seed: int,
     floods: bool,
     groups: tuple[str, ...],
+    vantages: bool,
     fastnetmon: bool,
 ) -> None:
-    if not attacks and not floods:
-        raise click.UsageError(
-            "give --attacks for the tables of sources, or --floods for the table of floods"
-        )
+    if vantages or not (attacks or floods):
+        print_vantages(peer, seed, with_fastnetmon=fastnetmon)
     if floods:
         print_floods(folders, peer, seed, groups or GROUPS, with_fastnetmon=fastnetmon)
     if attacks:
         print_sources(folders, attacks, peer, packets, seed)
+
+
+def print_vantages(peer: str, seed: int, *, with_fastnetmon: bool) -> None:
+    with ExitStack() as resources:
+        scratch = Path(resources.enter_context(tempfile.TemporaryDirectory()))
+        homes = [ROOT, *([resources.enter_context(checkout(peer))] if peer else [])]
+        print("Each cell has the floods that were reported rightly, and the harmless events that paged.\n")
+        columns = ["vantage point", "netdensest", *filter(None, [peer]), "FastNetMon"]
+        print_table(columns, vantage_points.rows(homes, scratch, seed, with_fastnetmon=with_fastnetmon))
 
 
 def print_floods(

@@ -47,7 +47,7 @@ class Bench:
         scene = "isp", "all", "--seed", self.seed
         truths = list(map(json.loads, self._generated(*scene, "--truth").read_text().splitlines()))
         path = self._generated(*scene, "--sflow-pcap", "-")
-        results = [self._replay(home, path, "--flows") for home in self.homes]
+        results = [episode_records(home, path, "--flows") for home in self.homes]
         reference = self._reference(self._generated(*scene, "--pcap", "-"), 100)
         bans = (
             fastnetmon.bans(["-m", "benchmarks.generators.isp", *scene[1:]], self.scratch)
@@ -70,7 +70,7 @@ class Bench:
             path = self._generated("isp", "calm", "--lead", 900, "--seed", seed, "--sflow-pcap", "-")
             yield [
                 f"calm, seed {seed}",
-                *(_counts(self._replay(home, path, "--flows")) for home in self.homes),
+                *(_counts(episode_records(home, path, "--flows")) for home in self.homes),
                 "",
                 "",
             ]
@@ -78,7 +78,7 @@ class Bench:
     def scenes(self) -> Iterator[list[str]]:
         for name in SCENES:
             path = self._generated("scenes", name, "--seed", self.seed)
-            cells = [_described(self._replay(home, path)) for home in self.homes]
+            cells = [_described(episode_records(home, path)) for home in self.homes]
             yield [name, *cells, f"{len(self._reference(path))} alarms", ""]
 
     def senders(self) -> Iterator[list[str]]:
@@ -107,12 +107,12 @@ class Bench:
     def real(self) -> Iterator[list[str]]:
         for path in self.captures:
             if ".pcap" in path.name:
-                yield [_name(path), *(_counts(self._replay(home, path)) for home in self.homes), "", ""]
+                yield [_name(path), *(_counts(episode_records(home, path)) for home in self.homes), "", ""]
 
     def branch(self) -> Iterator[list[str]]:
         for table in (path for path in self.captures if path.name.endswith(".csv.xz")):
             path = self._generated("expand", table)
-            yield [_name(table), *(_counts(self._replay(home, path)) for home in self.homes), "", ""]
+            yield [_name(table), *(_counts(episode_records(home, path)) for home in self.homes), "", ""]
 
     def _links(self) -> Iterator[tuple[Path, Traffic, float]]:
         """Yield each capture on which a flood of 90% is above the floor, with the middle of its time."""
@@ -132,7 +132,7 @@ class Bench:
         for home in self.homes:
             majors = [
                 r
-                for r in self._replay(home, link, path)
+                for r in episode_records(home, link, path)
                 if r["severity"] == "major" and _names(r, str(ip_address(VICTIM)))
             ]
             count = len({record["episode"] for record in majors})
@@ -146,13 +146,6 @@ class Bench:
             subprocess.run(command, stdout=file, check=True)
         return path
 
-    def _replay(self, home: Path, *arguments: object) -> list[Record]:
-        command = [sys.executable, "-m", "netdensest", "replay", "--format", "jsonl", *map(str, arguments)]
-        done = subprocess.run(
-            command, cwd=home, env=os.environ | {"PYTHONPATH": str(home)}, capture_output=True, check=True
-        )
-        return [json.loads(line) for line in done.stdout.splitlines() if b'"episode_' in line[:30]]
-
     def _reference(self, path: Path, sampling: int = 1) -> list[tuple[float, str]]:
         """Return the second and the address of each alarm of `reference_floods.py`."""
         command = [sys.executable, "-m", "benchmarks.reference_floods", str(path), str(sampling)]
@@ -160,6 +153,15 @@ class Bench:
         return [
             (float(time), host) for time, host in re.findall(r"([\d.]+) to +[\d.]+ s .* ([\d.]+): ", text)
         ]
+
+
+def episode_records(home: Path, *arguments: object) -> list[Record]:
+    """Return the episode records of a replay by the version of the package that is in `home`."""
+    command = [sys.executable, "-m", "netdensest", "replay", "--format", "jsonl", *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=home, env=os.environ | {"PYTHONPATH": str(home)}, capture_output=True, check=True
+    )
+    return [json.loads(line) for line in done.stdout.splitlines() if b'"episode_' in line[:30]]
 
 
 def _name(path: Path) -> str:

@@ -557,6 +557,11 @@ def _named(record: dict) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
     return [ipaddress.ip_network(target["target"]) for target in record["targets"]]
 
 
+def seen_hosts(name: str, hosts: list[int]) -> set[int]:
+    """Return the addresses that these hosts have at a vantage point."""
+    return {NAT_ADDRESS if name == "nat" and _within(host, SUBSCRIBERS, 256) else host for host in hosts}
+
+
 def judge(name: str, events: list[Event], rows: list[dict]) -> dict[str, str]:
     """Return what is wrong for each event, and for the calm times. An empty text means that all is right."""
     vantage, faults = VANTAGES[name], {}
@@ -569,10 +574,7 @@ def judge(name: str, events: list[Event], rows: list[dict]) -> dict[str, str]:
     for event in events:
         own = [(time, r) for time, r in pages if event.start - 15 <= time < event.start + LENGTH + GAP - 35]
         pages = [page for page in pages if page not in own]
-        hosts = {
-            NAT_ADDRESS if name == "nat" and _within(host, SUBSCRIBERS, 256) else host for host in event.hosts
-        }
-        networks = {ipaddress.ip_network(host) for host in hosts}
+        networks = {ipaddress.ip_network(host) for host in seen_hosts(name, event.hosts)}
         early = {network for time, r in own if time <= event.start + vantage.within for network in _named(r)}
         if event.name in vantage.undecidable:
             faults[event.name] = ""

@@ -11,9 +11,9 @@ from netdensest.capture.protocols import ECHO_REQUESTS, TUNNEL_PROTOCOLS
 from netdensest.describe import answers, shape
 from netdensest.describe.answers import Surroundings
 from netdensest.describe.groups import (
-    Bounds,
     connections,
     further_packets,
+    has_same,
     pairs,
     share,
 )
@@ -166,7 +166,9 @@ class GainFacts:
     def is_usual_mix(self) -> bool:
         """Whether it has the shapes of the usual packets, and has real connections or is not many times as much."""
         mix = shape.compare_mix(self.own, self.rates.packets, self.watch.present, self._usual)
-        repeats = self._packets_per_connection(doubtful_share=1 / (1 + mix.growth))
+        rows = self.watch.present.rows  # `own` may hold only the senders that were seen once
+        alike = take_rows(rows, has_same(rows, self.own, "target") & (vectors_of(rows) == self.vector))
+        repeats = further_packets(alike, connections(alike), doubtful_share=1 / (1 + mix.growth))
         has_real_connections = self._is_connection and repeats.low >= MIN_REPEATED_PACKETS
         if mix.can_tell:
             least = MIN_CONNECTED_COMPANION_SHARE if has_real_connections else MIN_COMPANION_SHARE
@@ -181,7 +183,10 @@ class GainFacts:
         """Whether it may be TCP or QUIC whose acknowledgements take another way."""
         if not self._is_connection or (self.answers == "missing" and self.vector == QUIC):
             return False
-        is_download, repeats = shape.is_from_servers(self.own), self._packets_per_connection()
+        is_download, repeats = (
+            shape.is_from_servers(self.own),
+            further_packets(self.own, connections(self.own)),
+        )
         if self.has_many_senders:
             return is_download and repeats.low >= MIN_REPEATED_PACKETS
         return repeats.high >= MIN_REPEATED_PACKETS and (is_download or self.answers != "missing")
@@ -242,9 +247,6 @@ class GainFacts:
     @property
     def _would_sample_answers(self) -> bool:
         return answers.would_sample_answers(self.own, self.rates.packets, self.whole.present)
-
-    def _packets_per_connection(self, doubtful_share: float = 0) -> Bounds:
-        return further_packets(self.own, connections(self.own), doubtful_share)
 
 
 class LossFacts(NamedTuple):
