@@ -9,7 +9,7 @@ from netdensest.capture.headers import take_rows
 from netdensest.describe.answers import Surroundings, rate_no_longer_answered
 from netdensest.describe.attribution import EARLY_ARRIVAL_SECONDS, BackgroundArrivals
 from netdensest.describe.episode_headers import EpisodeHeaders, source_counts
-from netdensest.describe.groups import effective_count
+from netdensest.describe.groups import effective_count, hosts, sums_for
 from netdensest.describe.shape import rates_of
 from netdensest.detect.floods.detector import FloodAlarm, Rates, Span
 from netdensest.detect.floods.keys import ANY, PLAIN_TCP, SELECTED, TCP_SYN, FloodKey, relations
@@ -136,6 +136,21 @@ def _answered_rate(alarm: FloodAlarm, keys: list[FloodKey]) -> float:
     return float((selected - alarm.own["packets"].sum()) / alarm.span.seconds.sum())
 
 
+def _rate_within_usual(alarm: FloodAlarm, keys: list[FloodKey], usual: TimedSample) -> float:
+    """Return the keys' answered packets a second, with no more for any target than it usually gets.
+
+    A download thins the sample of all other traffic, so that more of that seems unanswered. It must not count as well.
+    """
+    now, before = (
+        take_rows(rows, relations(rows, keys) == SELECTED) for rows in (alarm.span.sample, usual.rows)
+    )
+    targets = np.unique(hosts(now, "target"))
+    selected, own, allowed = (
+        sums_for(targets, hosts(s, "target"), s["packets"]) for s in (now, alarm.own, before)
+    )
+    return float(np.minimum((selected - own) / alarm.span.seconds.sum(), allowed / usual.seconds).sum())
+
+
 def _baseline_and_margin(
     alarm: FloodAlarm, keys: list[FloodKey], before: EpisodeHeaders
 ) -> tuple[float, float] | None:
@@ -151,7 +166,9 @@ def _baseline_and_margin(
     is_selected = relations(before.usual, keys) == SELECTED
     usual_rate = float(before.usual["packets"] @ is_selected) / before.usual_seconds
     seconds, answered = float(alarm.span.seconds.sum()), _answered_rate(alarm, keys)
-    present, baseline = answered + rates_of(alarm.own, seconds).packets, usual_rate
+    present, baseline = rates_of(alarm.own, seconds).packets, usual_rate
+    # The rest of a bot's connections is answered, but belongs to its flood.
+    present += answered if len(keys) > 1 else _rate_within_usual(alarm, keys, before.usual_sample)
     # The usual rate may include the start of a slow ramp. The peak does not, but it lacks the answered packets.
     if usual_rate >= MIN_RAMP_SHARE * rates.packets:
         answered += rate_no_longer_answered(

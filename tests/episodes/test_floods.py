@@ -403,3 +403,13 @@ def test_a_download_that_begins_with_a_flood_is_not_among_its_targets(scene):
     data = scene.flood("ACK", 1, RATE, source_port=443, destination_port=50_000, target=VICTIM + 1, size=1400)
     scene.replay(scene.calm(), scene.flood("SYN", 10**6, 5 * RATE), data)
     assert {target["target"] for record in scene.majors for target in record["targets"]} == {address(VICTIM)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_download_that_thins_the_sample_makes_no_flood_of_the_other_traffic(scene, seed):
+    scene.rng = np.random.default_rng(seed)
+    calm = with_answers(visitors(scene.rng, ZERO, 45, RATE, OWN + np.arange(1000)))
+    data = scene.flood("ACK", 1, 50 * RATE, source_port=443, destination_port=50_000, size=1400)
+    scene.replay(calm, data, answers(data[::6], size=74))
+    assert scene.records
+    assert not scene.majors

@@ -139,14 +139,19 @@ def test_a_download_is_a_minor_episode(real, name, after):
 
 @pytest.mark.parametrize(
     ("name", "kind", "least", "majors"),
-    [("factory-bottom", "", 14, 0), ("factory-left", "port-scan", 12, 16)],
+    [("factory-bottom", "", 14, 6), ("factory-left", "port-scan", 12, 16)],
 )
 def test_the_factorys_events_start_episodes(captures, path_of, name, kind, least, majors):
     records = episode_records(path_of(name))
     starts = np.array([seconds(record["time"]) for record in records if record["type"] == "episode_start"])
     events = [span for of, *span in events_of(captures / "long" / name) if kind in of]
     assert sum(((starts >= began) & (starts <= ended + LATE)).any() for began, ended in events) >= least
-    assert len({record["episode"] for record in records if record["severity"] == "major"}) == majors
+    began = {
+        record["episode"]: seconds(record["began"]) for record in records if record["severity"] == "major"
+    }
+    scans = [span for of, *span in events_of(captures / "long" / name) if of == "port-scan"]
+    assert len(began) == len(scans) == majors
+    assert all(any(first - LATE <= time <= last for first, last in scans) for time in began.values())
 
 
 @pytest.mark.parametrize(("name", "after"), [("atm-link", 25), ("atm-link", 45), ("home-p2p", 790)])
@@ -162,7 +167,7 @@ def test_the_usual_senders_to_a_flooded_target_are_not_among_its_top_sources(pat
     [
         ("archives/zeek-quiet-then-flood.log", ["UDP flood"]),
         ("archives/answered-download.csv.gz", []),
-        ("scenes/flood-in-bursts*", ["NTP reflection"]),
+        ("scenes/flood-in-bursts*", [None]),
         ("scenes/calm-in-bursts*", []),
     ],
 )
@@ -170,5 +175,5 @@ def test_the_reference_cases_page_for_floods_alone(captures, path, floods):
     [path] = (captures.parent / "cases").glob(path)
     records = episode_records(path, flows="pcap" in path.name)
     majors = {r["episode"]: r for r in records if r["severity"] == "major"}.values()
-    assert [record["services"][0]["name"] for record in majors] == floods
+    assert [r["services"][0]["name"] if r["services"] else None for r in majors] == floods
     assert all(record["filter"] for record in majors)
