@@ -16,8 +16,11 @@ it went on from the first two.
 
 fixtures/format-4 has format 4 of the checkpoint, from the same replay as format-3 but without the request and the
 silence. Its `alerts` has format 2 of `incidents`: that of format-3, after episodes 2 and 3 began and episode 2 ended.
+
+fixtures/format-5 has format 5 of the checkpoint and format 2 of `status`, from the same replay as format-4.
 """
 
+import io
 import json
 import lzma
 import os
@@ -33,6 +36,7 @@ import netdensest
 from benchmarks import packets
 from benchmarks.exports import capture, data_set, message
 from benchmarks.regression import differences
+from netdensest.episodes.episode import Episode
 from netdensest.episodes.silences import Silence
 from netdensest.pipeline import AnalysisState
 from netdensest.search.index import IndexEntry
@@ -44,6 +48,7 @@ from netdensest.storage.migrations import upgraded_checkpoint
 from netdensest.storage.open_alerts import OpenAlertsFile
 from netdensest.storage.outbox import Outbox
 from netdensest.storage.statefile import read_state
+from netdensest.storage.status_file import read_status
 from netdensest.windows.counts import SourceCounts
 from tests.alerting import dispatcher
 from tests.builders import START, TICK, WIDTH, ethernet, pcap
@@ -183,8 +188,9 @@ def test_format_3_goes_on_with_its_open_flood_its_peaks_and_its_request(tmp_path
     assert not any("flood" in record.get("blind", {}) for record in records)
 
 
-def test_format_4_goes_on_with_its_open_flood_and_its_history(tmp_path):
-    state = shutil.copytree(STORED.with_name("format-4") / "state", tmp_path / "state")
+@pytest.mark.parametrize("folder", ["format-4", "format-5"])
+def test_a_checkpoint_goes_on_with_its_open_flood_and_its_history(tmp_path, folder):
+    state = shutil.copytree(STORED.with_name(folder) / "state", tmp_path / "state")
     records = list(netdensest.replay(floods(tmp_path / "rest.pcap", 50, 90), state_dir=state, history=8))
     assert records[0]["episodes"] == [2]
     assert records[0]["nearest"]["distance"] < 0.9
@@ -228,14 +234,33 @@ def structure(value, path=""):
     return {(path, str(value.dtype) if isinstance(value, np.ndarray) else None)}
 
 
-@pytest.mark.parametrize("folder", ["format-3", "format-4"])
+@pytest.mark.parametrize("folder", ["format-3", "format-4", "format-5"])
 def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with(folder):
     with (STORED.with_name(folder) / "state" / "checkpoint").open("rb") as file:
         stored = upgraded_checkpoint(*read_state(file), Settings())["analysis"]
     written = to_stored(from_stored(AnalysisState, stored))
     for episode in written["tracker"]["episodes"]:
         episode |= {name: msgspec.to_builtins(episode[name]) for name in ("record", "announced")}
-    assert structure(written) >= structure(stored)
+    changed = structure(stored) - structure(written)
+    if folder != "format-5":  # which has no key for the whole link's total, and more columns in its headers
+        changed = {path for path, kind in changed if "'frame'" not in (kind or "")} - {
+            "/link/floods/link_key"
+        }
+    assert changed == set()
+
+
+@pytest.mark.parametrize(("folder", "rate"), [("format-4", None), ("format-5", 134.97)])
+def test_each_format_of_the_status_is_read(folder, rate):
+    [watch] = read_status(STORED.with_name(folder) / "state").watches
+    assert (watch.open_episodes, watch.present_packets_per_second) == ([2], rate)
+
+
+@pytest.mark.parametrize("folder", ["format-3", "format-4", "format-5"])
+def test_an_open_episode_in_the_store_keeps_its_headers(folder, tmp_path):
+    state = shutil.copytree(STORED.with_name(folder) / "state", tmp_path / "state")
+    with closing(EpisodeStore.open(state, create=False)) as store:
+        episode = from_stored(Episode, read_state(io.BytesIO(store.open_state(2)[0]))[0])
+    assert set(episode.headers.usual["samples"]) == {1}
 
 
 def test_a_field_that_the_schema_does_not_list_is_refused(monkeypatch):
