@@ -49,9 +49,8 @@ class HeaderBuffer:
     def trim(self, added: int, budget_share: float, *, is_narrow: bool) -> None:
         """Thin and drop samples after so many were added. Half of the buffer stays from before an episode."""
         samples, (young, rows, most) = self.samples, _limits(budget_share, is_narrow)
-        widening = max(
-            len(samples[-1].headers) // ROWS_PER_WINDOW, 1
-        )  # wide windows are fewer, and keep more rows
+        # Wide windows are fewer, and keep more rows.
+        widening = max(len(samples[-1].headers) // ROWS_PER_WINDOW, 1)
         rows, most = rows * widening, max(most // widening, 2 * young)
         for sample in samples[-young - added : -young]:
             if len(sample.headers) > rows:

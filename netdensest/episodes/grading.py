@@ -92,9 +92,8 @@ def _gain(
 ) -> GainFacts:
     selector, packet_bits = episode.selector, 8 * (mean_size(own) or 0)
     rate = selector.packets_per_second
-    lasting_rate = rate * min(
-        selector.seconds / (SPAN_PARTS * PART_SECONDS), 1
-    )  # as the flood signal reads it
+    # This is the rate as the flood signal reads it.
+    lasting_rate = rate * min(selector.seconds / (SPAN_PARTS * PART_SECONDS), 1)
     return GainFacts(
         own=own,
         rates=Rates(rate, packet_bits * rate),

@@ -63,9 +63,8 @@ class WatchDispatcher:
         self._whole = Cutter(msgspec.structs.replace(settings, min_packets=1, keep=(), ignore=()), "input")
         self._sample = InputSample()
         self._busy_seconds = 0.0  # for which the input has had traffic
-        self._watched_from: dict[
-            str, float
-        ] = {}  # that number, when each watch that selects by address began
+        # That number, when each watch that selects by address began.
+        self._watched_from: dict[str, float] = {}
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> list[Event]:

@@ -50,9 +50,8 @@ class Window(NamedTuple):
     # A window at the edge of a flow log is not judged; unlike a partial one, it is remembered.
     is_judged: bool = True
     input_sample: InputSample | None = None  # of all the input, if this is a window of a watch
-    watched_seconds: float = (
-        0.0  # for which the input has had traffic since the watch began, if that says anything of it
-    )
+    # The time for which the input has had traffic since this window's watch began, if that selects by address.
+    watched_seconds: float = 0.0
 
 
 @dataclass

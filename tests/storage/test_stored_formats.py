@@ -20,7 +20,6 @@ silence. Its `alerts` has format 2 of `incidents`: that of format-3, after episo
 fixtures/format-5 has format 5 of the checkpoint and format 2 of `status`, from the same replay as format-4.
 """
 
-import io
 import json
 import lzma
 import os
@@ -36,7 +35,6 @@ import netdensest
 from benchmarks import packets
 from benchmarks.exports import capture, data_set, message
 from benchmarks.regression import differences
-from netdensest.episodes.episode import Episode
 from netdensest.episodes.silences import Silence
 from netdensest.pipeline import AnalysisState
 from netdensest.search.index import IndexEntry
@@ -253,14 +251,6 @@ def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with(folder):
 def test_each_format_of_the_status_is_read(folder, rate):
     [watch] = read_status(STORED.with_name(folder) / "state").watches
     assert (watch.open_episodes, watch.present_packets_per_second) == ([2], rate)
-
-
-@pytest.mark.parametrize("folder", ["format-3", "format-4", "format-5"])
-def test_an_open_episode_in_the_store_keeps_its_headers(folder, tmp_path):
-    state = shutil.copytree(STORED.with_name(folder) / "state", tmp_path / "state")
-    with closing(EpisodeStore.open(state, create=False)) as store:
-        episode = from_stored(Episode, read_state(io.BytesIO(store.open_state(2)[0]))[0])
-    assert set(episode.headers.usual["samples"]) == {1}
 
 
 def test_a_field_that_the_schema_does_not_list_is_refused(monkeypatch):

@@ -279,9 +279,8 @@ class FloodDetector:
         excess_share = (excess[:, RATES] / np.maximum(measures[:, RATES], 1)).max(axis=1)
         deviations = excess_share * np.sqrt(readings["samples"])
         is_over &= (deviations >= MIN_FLOOD_DEVIATIONS) & (readings["vector"] != ANY)
-        if (
-            self.is_learning
-        ):  # only SYNs or replies from many senders to one host can be told without a baseline
+        # Only SYNs or replies from many senders to one host can be told without a baseline.
+        if self.is_learning:
             is_over &= (readings["scope"] == TO_HOST) & (measures[:, PEERS] >= MIN_FLOOD_PEERS)
             is_over &= (readings["vector"] == TCP_SYN) | (readings["vector"] >= FIRST_REPLY)
         if not is_over.any() and not settings.has_host_limits:
