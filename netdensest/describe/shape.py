@@ -157,13 +157,13 @@ def has_forged_senders(own: np.ndarray, rate: float, usual: TimedSample) -> bool
     )
 
 
-def count_flows(own: np.ndarray) -> float:
-    """Return the effective number of connections. It is infinite unless most were observed several times."""
+def flow_shares(own: np.ndarray) -> np.ndarray:
+    """Return the shares of the packets that those connections have that were observed several times, largest first."""
     groups = connections(own)
-    is_repeated = (
-        np.maximum(sums_for(groups, groups, own["samples"]), own["record_packets"]) > MIN_CONNECTION_PACKETS
-    )
-    return effective_count(groups, own["packets"]) if share(own, is_repeated) >= 0.5 else np.inf
+    distinct, first = np.unique(groups, return_index=True)
+    packets, samples = (sums_for(distinct, groups, own[column]) for column in ("packets", "samples"))
+    is_repeated = np.maximum(samples, own["record_packets"][first]) > MIN_CONNECTION_PACKETS
+    return np.sort(packets[is_repeated])[::-1] / packets.sum()
 
 
 def is_standing(own: np.ndarray, usual: TimedSample) -> bool:

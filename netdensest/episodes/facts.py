@@ -34,7 +34,8 @@ from netdensest.windows.input_sample import TimedSample
 
 # Added traffic. No threshold is a share of the link, which would depend on where the traffic is seen from.
 MIN_MANY_SENDERS = 10
-MAX_FEW_FLOWS = 20  # an effective number
+MAX_FEW_FLOWS = 20
+MIN_FEW_FLOWS_SHARE = 0.7  # of the packets, that so many must have
 MAX_CALL_RATES = Rates(500, 5e6)  # that a few steady flows may have, though their answers are missing
 MAX_STREAM_BIT_RATE = 50e6  # the same where answers are unknown
 MAX_STREAM_PACKET_RATE = (
@@ -194,15 +195,16 @@ class GainFacts:
     @property
     def is_stream(self) -> bool:
         """Whether it is multicast or a few steady flows, at the rates of calls and streams."""
-        flows, (packets, bits) = shape.count_flows(self.own), self.rates
-        if self._is_unicast and (self.has_many_senders or flows > MAX_FEW_FLOWS):
+        flows, (packets, bits) = shape.flow_shares(self.own)[:MAX_FEW_FLOWS], self.rates
+        if self._is_unicast and (self.has_many_senders or flows.sum() < MIN_FEW_FLOWS_SHARE):
             return False
         if self.answers == "missing":
             is_slow = packets <= MAX_CALL_RATES.packets and bits <= MAX_CALL_RATES.bits
             return is_slow and self.vector != PLAIN_TCP  # TCP cannot go on without answers
+        is_slow = packets * flows.max(initial=0) <= MAX_STREAM_PACKET_RATE
         is_full = bits >= 8 * MIN_FULL_PACKET_BYTES * packets
         return bits <= MAX_STREAM_BIT_RATE and (
-            is_full or packets <= MAX_STREAM_PACKET_RATE * flows or shape.is_standing(self.own, self._usual)
+            is_full or is_slow or shape.is_standing(self.own, self._usual)
         )
 
     @property

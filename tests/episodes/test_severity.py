@@ -99,6 +99,7 @@ FLOOD, LIMIT = gain(1000, 100), Settings(max_host_packet_rate=5000)
 NOTHING = Surroundings(TimedSample(NO_HEADERS, SECONDS), TimedSample(NO_HEADERS, USUAL_SECONDS))
 ROUTINE, ACCEPTED = {"past": PastFacts(is_daily_routine=True)}, {"past": PastFacts(accepted_episode=7)}
 SHAPE, UNLIKE, UNANSWERED, FEW = "has the shape of", "cannot show whether", "does not answer", "few sources"
+SKEWED = (11 << 24) + np.maximum(np.arange(2000 * SECONDS) % 20, 11)
 WHOLE, FULL = [(5, ACKS | AT_SERVER)], {"size": 1400}
 
 # fmt: off
@@ -130,6 +131,8 @@ CASES = {
     "a faster one": (gain(4500, 1, STREAM | FULL), "major", UNLIKE),
     "a stream of small packets": (gain(990, 1, STREAM), "minor", SHAPE),
     "more of those": (gain(1010, 1, STREAM), "major", UNLIKE),
+    "one fast flow among slow ones": (gain(2000, 9, STREAM | {"low": SKEWED}), "major", UNLIKE),
+    "nine slow ones": (gain(2000, 9, STREAM), "minor", SHAPE),
     "more on a standing flow": (gain(1500, 1, STREAM | {"first": 99 << 24} | QUERIES), "minor", SHAPE),
     "a few senders on ever new ports": (gain(300, 3), "major", UNLIKE),
     "an unanswered call": (gain(490, 2, STREAM, two_way=True), "minor", SHAPE),
