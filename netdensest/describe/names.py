@@ -1,6 +1,6 @@
 """What operators call services and attacks."""
 
-from netdensest.capture.headers import ICMP, ICMP6, UDP
+from netdensest.capture.headers import ICMP, ICMP6
 from netdensest.capture.protocols import ACK, PSH, REFLECTORS, RST, SERVICES, SYN, protocol_name
 from netdensest.describe.services import Vector
 
@@ -10,11 +10,11 @@ TCP_FLOODS = {
 }  # fmt: skip
 
 
-def attack_name(vector: Vector) -> str:
-    """Return what an attack with this vector is called."""
+def attack_name(vector: Vector, *, is_replies: bool) -> str:
+    """Return what an attack with this vector is called. `is_replies` says whether its packets are a reflector's."""
     if vector.is_fragment:
         return "Fragment flood"
-    if vector.protocol == UDP and vector.source_port in REFLECTORS:
+    if is_replies and vector.source_port in REFLECTORS:
         return f"{REFLECTORS[vector.source_port]} reflection"
     if vector.protocol in (ICMP, ICMP6):
         return "ICMP flood"

@@ -8,8 +8,9 @@ from netdensest.describe import names
 from netdensest.describe.answers import is_answered
 from netdensest.describe.groups import effective_count
 from netdensest.describe.services import Vector, vectors
-from netdensest.describe.shape import handshakes_complete
+from netdensest.describe.shape import handshakes_complete, main_vector
 from netdensest.describe.targets import dominant_prefixes, format_network
+from netdensest.detect.floods.keys import FIRST_REPLY
 from netdensest.records import Service, Target
 from netdensest.windows.input_sample import TimedSample
 
@@ -57,8 +58,10 @@ def services_of(sample: np.ndarray, *, is_attack: bool | None) -> list[Service]:
     for vector, indices in vectors(sample, MIN_LISTED_SHARE)[:MAX_LISTED]:
         share = float(packets[indices].sum() / packets.sum())
         bits_share = float(octets[indices].sum() / octets.sum()) if octets.any() else None
+        own = take_rows(sample, indices)
+        is_replies = main_vector(own) >= FIRST_REPLY
         if is_attack is None:
-            is_named = _looks_like_attack(vector, take_rows(sample, indices), sample)
+            is_named = _looks_like_attack(vector, own, sample)
         else:
             is_named = is_attack and max(share, bits_share or 0) >= MIN_ATTACK_SHARE
         service = Service(
@@ -69,7 +72,7 @@ def services_of(sample: np.ndarray, *, is_attack: bool | None) -> list[Service]:
             bits_share=bits_share and round(bits_share, 4),
             tcp_flags=flag_names(vector.flags),
             fragments=vector.is_fragment,
-            name=names.attack_name(vector) if is_named else names.service_name(vector),
+            name=names.attack_name(vector, is_replies=is_replies) if is_named else names.service_name(vector),
             is_attack=bool(is_named),
         )
         if vector.protocol != UNKNOWN:

@@ -37,7 +37,7 @@ def plain_vector(row):
         )
     if row["protocol"] != 17:
         return keys.ANY_ICMP if row["protocol"] == 1 else keys.FIRST_PROTOCOL + row["protocol"]
-    if row["source_port"] == 123:
+    if row["source_port"] == 123 and (row["destination_port"] != 123 or row["size"] > 127):
         return keys.FIRST_REPLY + 123
     return keys.QUIC if 443 in (row["source_port"], row["destination_port"]) else keys.PLAIN_UDP
 

@@ -413,3 +413,9 @@ def test_a_download_that_thins_the_sample_makes_no_flood_of_the_other_traffic(sc
     scene.replay(calm, data, answers(data[::6], size=74))
     assert scene.records
     assert not scene.majors
+
+
+@pytest.mark.parametrize(("size", "name"), [(90, "UDP flood"), (482, "NTP reflection")])
+def test_small_packets_between_time_servers_are_no_reflection(scene, size, name):
+    scene.replay(scene.calm(), scene.flood("NTP", 300, destination_port=123, size=size))
+    assert {service["name"] for record in scene.majors for service in record["services"]} == {name}

@@ -24,6 +24,9 @@ PREFIX_V4, PREFIX_V6, SENDER_V6 = 24, 48, 64
 ANY, PLAIN_TCP, TCP_SYN, TCP_SYN_ACK, TCP_RST, PLAIN_UDP, QUIC, ANY_ICMP, FRAGMENTS = range(9)
 FIRST_PROTOCOL = 16  # plus the number of any other IP protocol; one less if that is unknown
 FIRST_REPLY = 512  # plus the source port of UDP from a service that can be abused for reflection
+MAX_REQUEST_BYTES = (
+    128  # a smaller packet from a service's port to the same port is no reply, as between NTP servers
+)
 
 # How a row relates to a list of keys
 UNRELATED, SELECTED, ANSWER = range(3)
@@ -112,7 +115,8 @@ def _vector(row: np.void, is_reflector_port: np.ndarray) -> int:
             return TCP_SYN_ACK
         return TCP_RST if flags | ACK == RST | ACK else PLAIN_TCP
     if protocol == UDP:
-        if source_port >= 0 and is_reflector_port[source_port]:
+        is_request = source_port == row["destination_port"] and 0 < row["size"] < MAX_REQUEST_BYTES
+        if source_port >= 0 and is_reflector_port[source_port] and not is_request:
             return FIRST_REPLY + source_port
         return QUIC if source_port == QUIC_PORT or row["destination_port"] == QUIC_PORT else PLAIN_UDP
     return ANY_ICMP if protocol == ICMP or protocol == ICMP6 else FIRST_PROTOCOL + protocol  # noqa: SIM109
