@@ -13,17 +13,18 @@ from netdensest.capture.protocols import ACK, RST, SYN
 MAX_SYN_BYTES_V4, MAX_SYN_BYTES_V6 = 80, 100  # an IP header, and a TCP header with the most options
 TYPICAL_SYN_BYTES = 60
 MAX_ATTEMPTS = 7  # packets of a handshake that fails; Linux sends a SYN and repeats it six times
-MIN_FIRST_FLAGS_SHARE = (
-    0.1  # of the records of whole connections, that show a bare SYN if only first flags are sent
-)
+# If more of the records of whole connections show a bare SYN, the exporter sends only first flags.
+MIN_FIRST_FLAGS_SHARE = 0.1
+MAX_TYPICAL_PACKETS = 100  # of the records that are counted for that share; a padded SYN flood has more
+HALF_LIFE_RECORDS = 10_000  # of those counts
 
 
 class RecordFlags:
     """Interprets the flags of one input's records. It learns whether they are only those of the first packet."""
 
     def __init__(self) -> None:
-        self._connections = 0  # records with the SYN flag, whose packets are too large to be all SYNs
-        self._bare = 0  # those of them that have no other flag
+        self._connections = 0.0  # records with the SYN flag, whose packets are too large to be all SYNs
+        self._bare = 0.0  # those of them that have no other flag
 
     def interpret(self, rows: np.ndarray) -> None:
         """Give each row the flags of all its packets, or UNKNOWN if those differ.
@@ -37,8 +38,10 @@ class RecordFlags:
             return
         has_syn, is_bare = is_union & (flags & SYN > 0), flags == SYN
         is_small = rows["size"] <= np.where(rows["high"] == IPV4, MAX_SYN_BYTES_V4, MAX_SYN_BYTES_V6)
-        self._connections += int((has_syn & ~is_small).sum())
-        self._bare += int((has_syn & ~is_small & is_bare).sum())
+        is_counted = has_syn & ~is_small & (count <= MAX_TYPICAL_PACKETS)
+        decay = 0.5 ** (is_counted.sum() / HALF_LIFE_RECORDS)
+        self._connections = decay * self._connections + is_counted.sum()
+        self._bare = decay * self._bare + (is_counted & is_bare).sum()
 
         is_from_client = is_bare | (rows["source_port"] > rows["destination_port"])
         is_attempt = (count <= MAX_ATTEMPTS) & (

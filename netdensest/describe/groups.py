@@ -82,7 +82,8 @@ def further_packets(sample: np.ndarray, groups: np.ndarray, doubtful_share: floa
     """Return how many more packets the group of a typical packet has. It is 0 if each sender sends once.
 
     If most groups were observed only once, the share of the others gives the mean of a Poisson distribution. The
-    lower bound allows for `doubtful_share` of the packets to be other traffic.
+    lower bound allows for `doubtful_share` of the packets to be other traffic. The upper bound allows for three
+    repeats that were missed by chance (the rule of three).
     """
     if not len(sample):
         return Bounds(0, np.inf)

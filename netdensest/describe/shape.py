@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import IPV4
-from netdensest.capture.headers import effective_samples, take_rows
+from netdensest.capture.headers import UNKNOWN, effective_samples, take_rows
 from netdensest.describe.groups import (
     BLOCK,
     HOST,
@@ -108,7 +108,9 @@ def handshakes_complete(
     """
     rest = take_rows(present.rows, vectors_of(present.rows) == PLAIN_TCP)
     completed = share(openings, fast_isin(pairs(openings), pairs(rest)))
-    if completed >= MIN_COMPLETED_SHARE:
+    least_rate = MIN_CONNECTION_PACKETS * MIN_COMPLETED_SHARE * rate
+    following = rest["packets"] @ fast_isin(pairs(rest), pairs(openings))
+    if completed >= MIN_COMPLETED_SHARE and following >= least_rate * present.seconds:
         return True
     expected = -np.expm1(-MIN_CONNECTION_PACKETS / sampling_interval(present.rows))
     is_conclusive = expected * effective_samples(openings) >= MIN_EXPECTED_COMPLETIONS
@@ -121,13 +123,17 @@ def handshakes_complete(
         / max(seconds, 1e-9)
         for rows, seconds in (present, usual)
     )
-    return bool(now - before >= max(MIN_CONNECTION_PACKETS * MIN_COMPLETED_SHARE * rate, before / 2))
+    return bool(now - before >= max(least_rate, before / 2))
 
 
 def follows_handshakes(own: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether many of these packets are on connections whose SYN or SYN-ACK is among the rows."""
+    """Whether many of these packets are on connections whose SYN or SYN-ACK is among the rows.
+
+    The rest of a flow record does not count, since its SYN was only inferred from the same record.
+    """
     openings = take_rows(rows, np.isin(vectors_of(rows), (TCP_SYN, TCP_SYN_ACK)))
-    return share(own, fast_isin(connections(own), connections(openings))) >= MIN_COMPLETED_SHARE
+    follows = fast_isin(connections(own), connections(openings)) & (own["flags"] != UNKNOWN)
+    return share(own, follows) >= MIN_COMPLETED_SHARE
 
 
 def opens_many_connections(syns: np.ndarray, usual: np.ndarray) -> bool:
@@ -214,11 +220,17 @@ def vanished_rate(present: TimedSample, usual: TimedSample) -> float:
 def busiest_host_rates(own: np.ndarray, present: TimedSample) -> Rates:
     """Return the highest rates at which one of the hosts in `own` receives or sends, over all its traffic."""
     rows = present.rows
+    ends = (hosts(own, "target"), hosts(rows, "target")), (_senders(own), _senders(rows))
     packets, bits = (
-        max(sums_for(hosts(own, end), hosts(rows, end), values).max(initial=0) for end in OPPOSITE)
+        max(sums_for(*groups, values).max(initial=0) for groups in ends)
         for values in (rows["packets"], 8 * rows["packets"] * rows["size"])
     )
     return Rates(packets / present.seconds, bits / present.seconds)
+
+
+def _senders(sample: np.ndarray) -> np.ndarray:
+    """Group by an IPv4 source or by the /64 of an IPv6 one, as the flood signal does."""
+    return np.where(sample["high"] == IPV4, sample["low"], sample["high"])
 
 
 def _shapes(sample: np.ndarray) -> np.ndarray:

@@ -38,11 +38,11 @@ MAX_FEW_FLOWS = 20
 MIN_FEW_FLOWS_SHARE = 0.7  # of the packets, that so many must have
 MAX_CALL_RATES = Rates(500, 5e6)  # that a few steady flows may have, though their answers are missing
 MAX_STREAM_BIT_RATE = 50e6  # the same where answers are unknown
-MAX_STREAM_PACKET_RATE = (
-    1000  # of each flow of those, unless it is long-standing or its packets are nearly full
-)
+# The busiest of those flows may have so many packets a second, unless it is long-standing or they are nearly full.
+MAX_STREAM_PACKET_RATE = 1000
 MIN_FULL_PACKET_BYTES = 1000
 MAX_MONITOR_PACKET_RATE = 10  # of ICMP between two hosts
+MAX_MONITOR_BIT_RATE = 5e6  # of all of it together
 MIN_REQUEST_SHARE = 0.25  # of ICMP, for it to be pings, possibly with their replies
 MIN_REPEATED_PACKETS = 1  # further ones on a typical connection, for it to be a real one
 MIN_COMPANION_SHARE = 0.3  # of the packets of other shapes that the usual mix would bring, that must be there
@@ -122,7 +122,7 @@ class GainFacts:
 
     @cached_property
     def completes_handshakes(self) -> bool:
-        """Whether it is SYNs or SYN-ACKs that the rest of their connections follow, or that rest."""
+        """Whether its connections are seen both to open and to go on. It may be either part of them."""
         if self.vector == PLAIN_TCP and self.has_many_senders:
             return shape.follows_handshakes(self.own, self.watch.present.rows) and self.answers != "missing"
         return self.vector in (TCP_SYN, TCP_SYN_ACK) and shape.handshakes_complete(
@@ -152,8 +152,10 @@ class GainFacts:
     @property
     def is_icmp_flood(self) -> bool:
         """Whether it is ICMP, and neither a monitor's pings nor the replies to those."""
-        if self.vector != ANY_ICMP or not self._is_unicast:
+        if self.vector != ANY_ICMP:
             return False
+        if self.rates.bits > MAX_MONITOR_BIT_RATE or not self._is_unicast:
+            return self.rates.bits > MAX_MONITOR_BIT_RATE
         own = self.own
         each = further_packets(own, pairs(own)).low * self.rates.packets / own["packets"].sum()
         is_request = np.isin(own["icmp_type"], ECHO_REQUESTS)
@@ -208,8 +210,15 @@ class GainFacts:
         )
 
     @property
+    def harmless_shape(self) -> str | None:
+        """What it looks like, if that is ordinary traffic whose answers may not be seen."""
+        if self.vector == ANY_ICMP:
+            return None if self.is_icmp_flood else "a monitor's pings"
+        return "a transfer" if self.is_transfer else "a call or a stream" if self.is_stream else None
+
+    @property
     def takes_over_traffic(self) -> bool:
-        """Whether it is a few tunnels that carry about as much as has just vanished elsewhere."""
+        """Whether it is a few tunnels, and at least half as much has just vanished elsewhere."""
         is_tunnel = self.vector - FIRST_PROTOCOL in TUNNEL_PROTOCOLS and not self.has_many_senders
         return is_tunnel and shape.vanished_rate(*self.whole) >= MIN_TAKEN_OVER_SHARE * self.rates.packets
 
@@ -227,8 +236,11 @@ class GainFacts:
 
     @property
     def _usual(self) -> TimedSample:
-        """The normal traffic of its watch or, if that had none, of the whole input."""
-        return self.watch.usual if len(self.watch.usual.rows) else self.whole.usual
+        """The normal traffic of its watch or, if that had none, the earlier traffic to other targets."""
+        if len(self.watch.usual.rows):
+            return self.watch.usual
+        rows, seconds = self.whole.usual
+        return TimedSample(take_rows(rows, ~has_same(rows, self.own, "target")), seconds)
 
     @property
     def _is_connection(self) -> bool:
@@ -271,9 +283,12 @@ class LossFacts(NamedTuple):
         return not self.settings.is_above_floor(self.share * self.usual.packets, self.share * self.usual.bits)
 
     @property
-    def is_outage(self) -> bool:
-        is_wide = self.share >= MIN_OUTAGE_SHARE and self.sources >= MIN_OUTAGE_SOURCES
-        return is_wide and self.seconds >= MIN_OUTAGE_SECONDS
+    def why_no_outage(self) -> str | None:
+        if self.share < MIN_OUTAGE_SHARE:
+            return f"The link has lost only {self.share:.0%} of its packets"
+        if self.sources < MIN_OUTAGE_SOURCES:
+            return "Too few sources have stopped for an outage"
+        return "It has lasted too briefly for an outage" if self.seconds < MIN_OUTAGE_SECONDS else None
 
 
 class SizeFacts(NamedTuple):

@@ -139,7 +139,8 @@ def _answered_rate(alarm: FloodAlarm, keys: list[FloodKey]) -> float:
 def _rate_within_usual(alarm: FloodAlarm, keys: list[FloodKey], usual: TimedSample) -> float:
     """Return the keys' answered packets a second, with no more for any target than it usually gets.
 
-    A download thins the sample of all other traffic, so that more of that seems unanswered. It must not count as well.
+    During a download, the sample holds fewer answers to all other traffic, so more of that traffic seems unanswered.
+    Without the download, the total has not grown, which shows that there is no flood.
     """
     now, before = (
         take_rows(rows, relations(rows, keys) == SELECTED) for rows in (alarm.span.sample, usual.rows)

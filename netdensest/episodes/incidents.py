@@ -44,7 +44,8 @@ class IncidentIndex:
             parse_time(record.ended) if isinstance(record, EpisodeEnd) else None,
         )
         if len(self._episodes) > MAX_EPISODES:
-            del self._episodes[min(self._episodes)]
+            ended = [number for number, known in self._episodes.items() if known.ended is not None]
+            del self._episodes[min(ended or self._episodes)]
 
     def incident_of(self, record: EpisodeRecord, resolve_after: int, elsewhere: set[int]) -> int:
         """Return the incident of a like episode that is open or ended within `resolve_after`, or else a new one.

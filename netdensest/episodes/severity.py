@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from netdensest.detect.floods.keys import ANY_ICMP, FIRST_REPLY, TCP_RST, TCP_SYN, TCP_SYN_ACK
+from netdensest.detect.floods.keys import FIRST_REPLY, TCP_RST, TCP_SYN, TCP_SYN_ACK
 from netdensest.episodes.facts import MIN_OUTAGE_SHARE, GainFacts, LossFacts, PastFacts, SizeFacts
 from netdensest.records import Answers
 
@@ -74,13 +74,13 @@ RULES = (
                  MAJOR, "Each sender opens many times as many connections as the usual ones do",
                  ("is_attack", "is_whole_connections")),
     SeverityRule("gain", lambda g: g.completes_handshakes,
-                 MINOR, "Its connections are completed", ("is_answered",)),
+                 MINOR, "Its connections are seen to go on after their handshakes", ("is_answered",)),
     SeverityRule("gain", lambda g: g.vector == TCP_SYN,
-                 MAJOR, "TCP SYNs without the rest of the handshake", ATTACK),
+                 MAJOR, "TCP SYNs whose handshakes are not seen to complete", ATTACK),
     SeverityRule("gain", lambda g: not g.has_baseline and g.answers != "missing",
                  MINOR, "What is normal here is still being learned"),
     SeverityRule("gain", lambda g: g.is_icmp_flood,
-                 MAJOR, "ICMP that is neither a monitor's pings nor seen to answer those", ATTACK),
+                 MAJOR, "ICMP that is unlike a monitor's pings, and unlike the replies to those", ATTACK),
     SeverityRule("gain", lambda g: g.is_answered and g.vector in (TCP_RST, TCP_SYN_ACK),
                  MINOR, "It answers another host's packets", ("is_answered", "is_backscatter")),
     SeverityRule("gain", lambda g: g.is_answered and g.is_amplified,
@@ -91,10 +91,11 @@ RULES = (
                  MINOR, ANSWERED, ("is_answered",)),
     SeverityRule("gain", lambda g: g.has_many_senders and g.is_usual_mix,
                  MINOR, "It is more of the usual mix of traffic", ("is_usual_mix",)),
-    SeverityRule("gain", lambda g: g.vector == ANY_ICMP or g.is_transfer or g.is_stream,
-                 MINOR, "It has the shape of a transfer, a stream or a monitor's pings"),
+    SeverityRule("gain", lambda g: g.harmless_shape,
+                 MINOR, "It has the shape of {0.harmless_shape}"),
     SeverityRule("gain", lambda g: g.takes_over_traffic,
-                 MINOR, "It is a tunnel that carries as much as has just vanished elsewhere", ("is_usual_mix",)),
+                 MINOR, "It is a tunnel, and at least half as much traffic has just vanished elsewhere",
+                 ("is_usual_mix",)),
     SeverityRule("gain", lambda g: g.answers == "missing" and g.vector >= FIRST_REPLY,
                  MAJOR, "{0.name} that the target did not ask for", ATTACK),
     SeverityRule("gain", lambda g: g.answers == "missing",
@@ -111,10 +112,10 @@ RULES = (
                  MINOR, BELOW_FLOOR),
     SeverityRule("loss", lambda loss: not loss.present_packets,
                  MAJOR, SILENT),
-    SeverityRule("loss", lambda loss: loss.is_outage,
+    SeverityRule("loss", lambda loss: not loss.why_no_outage,
                  MAJOR, "Many sources have stopped, and the link has lost {0.share:.0%} of its packets"),
     SeverityRule("loss", lambda loss: True,
-                 MINOR, "Too few sources have stopped, or too briefly, for an outage"),
+                 MINOR, "{0.why_no_outage}"),
 
     # Exceptions. Each row that fits replaces the verdict so far, so the last one decides.
     SeverityRule("gain", lambda g: g.is_below_floor and not g.is_over_host_limit,
@@ -124,8 +125,8 @@ RULES = (
     SeverityRule("size", lambda size: not size.is_unprecedented,
                  MINOR, "It has few sources, and has raised no flood alarm", replaces=_if_major),
     SeverityRule("past", lambda past: past.is_daily_routine,
-                 MINOR, "The same sources do this at this hour every day", replaces=_unless_over_host_limit,
-                 keeps=("is_answered", "is_usual_mix", "is_backscatter")),
+                 MINOR, "The same sources had an episode at this hour on earlier days",
+                 replaces=_unless_over_host_limit, keeps=("is_answered", "is_usual_mix", "is_backscatter")),
     SeverityRule("past", lambda past: past.accepted_episode,
                  MINOR, "It is like episode {0.accepted_episode}, which was accepted as normal", replaces=_always),
 )

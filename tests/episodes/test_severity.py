@@ -100,6 +100,7 @@ NOTHING = Surroundings(TimedSample(NO_HEADERS, SECONDS), TimedSample(NO_HEADERS,
 ROUTINE, ACCEPTED = {"past": PastFacts(is_daily_routine=True)}, {"past": PastFacts(accepted_episode=7)}
 SHAPE, UNLIKE, UNANSWERED, FEW = "has the shape of", "cannot show whether", "does not answer", "few sources"
 SKEWED = (11 << 24) + np.maximum(np.arange(2000 * SECONDS) % 20, 11)
+ON_ONE_PORT = {"source_port": 5000}
 WHOLE, FULL = [(5, ACKS | AT_SERVER)], {"size": 1400}
 
 # fmt: off
@@ -107,15 +108,18 @@ CASES = {
     "an input without headers": (gain(1000, 100, own=NO_HEADERS, watch=NOTHING), "major", "only its size"),
     "too small to be sampled": (gain(1000, 100, own=NO_HEADERS), "minor", "only its size"),
     "bots": (gain(500, 100, SYNS | AT_SERVER, also=WHOLE), "major", "many times as many connections"),
-    "visitors' connections": (gain(500, 750, SYNS | AT_SERVER, also=WHOLE), "minor", "connections are completed"),
-    "a crawler": (gain(500, 9, SYNS | AT_SERVER, also=WHOLE), "minor", "connections are completed"),
-    "a SYN flood that is answered": (gain(1000, FORGED, SYNS, answered={"flags": SYN | ACK}), "major", "SYNs without"),
-    "a SYN flood while learning": (gain(1000, FORGED, SYNS, has_baseline=False), "major", "SYNs without"),
+    "visitors' connections": (gain(500, 750, SYNS | AT_SERVER, also=WHOLE), "minor", "seen to go on"),
+    "a crawler": (gain(500, 9, SYNS | AT_SERVER, also=WHOLE), "minor", "seen to go on"),
+    "an answered SYN flood": (gain(1000, FORGED, SYNS, answered={"flags": SYN | ACK}), "major", "not seen to complete"),
+    "a SYN flood while learning": (gain(1000, FORGED, SYNS, has_baseline=False), "major", "not seen to complete"),
     "replies while learning": (gain(1000, 100, NTP, has_baseline=False), "minor", "still being learned"),
     "the same, two ways": (gain(1000, 100, NTP, has_baseline=False, two_way=True), "major", "did not ask for"),
-    "pings from many": (gain(1000, 500, PINGS, answered={"icmp_type": 0}), "major", "ICMP that is neither"),
+    "pings from many": (gain(1000, 500, PINGS, answered={"icmp_type": 0}), "major", "ICMP that is unlike"),
     "a monitor's pings": (gain(400, 1, PINGS | {"target": VICTIM + np.arange(400)}), "minor", SHAPE),
-    "fast pings at a few": (gain(400, 1, PINGS | {"target": VICTIM + np.arange(30)}), "major", "ICMP that is neither"),
+    "large pings": (gain(500, 1, PINGS | FULL | {"target": VICTIM + np.arange(500)}), "major", "ICMP that is unlike"),
+    "SYNs with a few other packets": (gain(500, 9, SYNS, also=[(0.2, ACKS)]), "major", "not seen to complete"),
+    "connections, one way": (gain(500, 50, ACKS | ON_ONE_PORT, also=[(0.1, SYNS | ON_ONE_PORT)]), "minor", "go on"),
+    "fast pings at a few": (gain(400, 1, PINGS | {"target": VICTIM + np.arange(30)}), "major", "ICMP that is unlike"),
     "resets to a scan": (gain(1000, 100, RESETS, answered={"flags": SYN}), "minor", "answers another host"),
     "an own reflector": (gain(1000, 1, DNS, answered={"size": 45}), "major", "DNS replies that are many times larger"),
     "large replies that were asked for": (gain(1000, 1, DNS, answered={"size": 55}), "minor", "receiver answers"),
@@ -157,7 +161,7 @@ CASES = {
     "two with a large share": (FLOOD | size(2, 0.9), "minor", FEW),
     "three in one window": (FLOOD | size(3, 0.9, windows=1), "minor", FEW),
     "three on a bursty link": (FLOOD | size(3, 0.59, surprise_share=0.2), "minor", FEW),
-    "a nightly job": (FLOOD | ROUTINE, "minor", "every day"),
+    "a nightly job": (FLOOD | ROUTINE, "minor", "on earlier days"),
     "a nightly job over a host's limit": (gain(6000, 1, settings=LIMIT) | ROUTINE, "major", "A host is over"),
     "accepted, though over a host's limit": (gain(6000, 1, settings=LIMIT) | ACCEPTED, "minor", "like episode 7"),
     "a silent live link": (loss(1, usual=1, is_live_silence=True), "major", "silent"),
@@ -165,7 +169,7 @@ CASES = {
     "a thin link's loss": (loss(1, usual=99), "minor", "below min_packet_rate"),
     "a silent watch": (loss(1, sources=1), "major", "silent"),
     "an outage": (loss(0.26), "major", "lost 26% of its packets"),
-    "a smaller loss": (loss(0.24), "minor", "Too few sources"),
+    "a smaller loss": (loss(0.24), "minor", "lost only 24%"),
     "a loss of nineteen sources": (loss(0.9, sources=19), "minor", "Too few sources"),
     "a brief loss": (loss(0.9, seconds=2.9), "minor", "too briefly"),
 }
