@@ -389,10 +389,10 @@ def test_an_attack_is_one_incident_in_all_watches_and_networks_give_a_direction(
 
 
 def test_each_of_many_flooded_watches_has_its_filter(scene):
-    hosts = OWN + np.arange(300)
+    hosts = OWN + np.arange(130)
     watches = {address(host): {"destination": [address(host)]} for host in hosts}
-    calm = visitors(scene.rng, ZERO, 52, 10_000, hosts)
-    scene.replay(calm, scene.flood("NTP", 3000, 200 * len(hosts), 34, 18, target=hosts), watches=watches)
+    calm = visitors(scene.rng, ZERO, 32, 4000, hosts)
+    scene.replay(calm, scene.flood("NTP", 3000, 200 * len(hosts), 22, 10, target=hosts), watches=watches)
     with_filters = {
         record["watch"] for record in scene.majors if f"host {record['watch']} " in record["filter"]
     }

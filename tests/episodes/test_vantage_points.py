@@ -9,8 +9,9 @@ import netdensest
 from benchmarks.generators import vantage
 from benchmarks.generators.vantage import FLOODS, HARMLESS, OWN, SUBSCRIBERS
 from netdensest.settings.units import SECOND, parse_time
+from tests.needs import ROUNDS
 
-LEAD, LENGTH, GAP, TAIL = 240, 30, 20, 40  # seconds
+LEAD, LENGTH, GAP, TAIL = 210, 30, 15, 60  # seconds; the last minute of a flow log is not judged
 WATCHES = {f"c{n}": {"networks": [f"198.18.{n}.0/24"]} for n in range(4)}
 ALWAYS_DECIDABLE = vantage.download, vantage.visitors, vantage.crawler
 
@@ -45,14 +46,15 @@ def pages(write, flows, folder, lead=LEAD, **settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2 * ROUNDS))
 def test_records_watches_and_an_earlier_start_change_no_major_verdict(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    flows, floods = series(rng, [*rng.choice(FLOODS, 2, replace=False), rng.choice(HARMLESS)])
-    late = vantage.clipped(flows, LEAD - rng.uniform(30, 60), np.inf)
+    flows, floods = series(rng, [rng.choice(FLOODS), rng.choice(HARMLESS)])
+    until = flows["start"].max() - TAIL
+    late = vantage.clipped(flows, LEAD - rng.uniform(30, 60), until)
     views = {
         "packets": pages(vantage.as_pcap, late, tmp_path),
-        "an earlier start": pages(vantage.as_pcap, vantage.clipped(flows, LEAD - 130, np.inf), tmp_path),
+        "an earlier start": pages(vantage.as_pcap, vantage.clipped(flows, LEAD - 100, until), tmp_path),
         "watches": pages(vantage.as_pcap, late, tmp_path, watches=WATCHES),
         "flow records": pages(vantage.as_log, flows, tmp_path),
     }
@@ -60,11 +62,12 @@ def test_records_watches_and_an_earlier_start_change_no_major_verdict(seed, tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(3 * ROUNDS))
 def test_hiding_one_direction_makes_no_calm_traffic_major(seed, tmp_path):
     rng = np.random.default_rng(seed)
     flows, _ = series(rng, ALWAYS_DECIDABLE, lead=60)
-    first, count = [(OWN, 1024), (SUBSCRIBERS, 256), (OWN, 256)][seed]
+    flows = vantage.clipped(flows, 0, flows["start"].max() - TAIL)
+    first, count = [(OWN, 1024), (SUBSCRIBERS, 256), (OWN, 256)][seed % 3]
     for end in ("src", "dst"):
         is_hidden = (flows[end] >= first) & (flows[end] < first + count)
         assert pages(vantage.as_pcap, flows[~is_hidden], tmp_path, lead=60) == {}
