@@ -164,7 +164,7 @@ def has_forged_senders(own: np.ndarray, rate: float, usual: TimedSample) -> bool
 
 
 def flow_shares(own: np.ndarray) -> np.ndarray:
-    """Return the shares of the packets that those connections have that were observed several times, largest first."""
+    """Return each connection's share of the packets, largest first. Those seen only a few times are left out."""
     groups = connections(own)
     distinct, first = np.unique(groups, return_index=True)
     packets, samples = (sums_for(distinct, groups, own[column]) for column in ("packets", "samples"))

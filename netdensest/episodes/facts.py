@@ -35,14 +35,14 @@ from netdensest.windows.input_sample import TimedSample
 # Added traffic. No threshold is a share of the link, which would depend on where the traffic is seen from.
 MIN_MANY_SENDERS = 10
 MAX_FEW_FLOWS = 20
-MIN_FEW_FLOWS_SHARE = 0.7  # of the packets, that so many must have
+MIN_FEW_FLOWS_SHARE = 0.7  # of the packets, that the busiest MAX_FEW_FLOWS flows must have
 MAX_CALL_RATES = Rates(500, 5e6)  # that a few steady flows may have, though their answers are missing
 MAX_STREAM_BIT_RATE = 50e6  # the same where answers are unknown
 # The busiest of those flows may have so many packets a second, unless it is long-standing or they are nearly full.
 MAX_STREAM_PACKET_RATE = 1000
 MIN_FULL_PACKET_BYTES = 1000
 MAX_MONITOR_PACKET_RATE = 10  # of ICMP between two hosts
-MAX_MONITOR_BIT_RATE = 5e6  # of all of it together
+MAX_MONITOR_BIT_RATE = 5e6  # of all a monitor's pings together
 MIN_REQUEST_SHARE = 0.25  # of ICMP, for it to be pings, possibly with their replies
 MIN_REPEATED_PACKETS = 1  # further ones on a typical connection, for it to be a real one
 MIN_COMPANION_SHARE = 0.3  # of the packets of other shapes that the usual mix would bring, that must be there
@@ -154,8 +154,10 @@ class GainFacts:
         """Whether it is ICMP, and neither a monitor's pings nor the replies to those."""
         if self.vector != ANY_ICMP:
             return False
-        if self.rates.bits > MAX_MONITOR_BIT_RATE or not self._is_unicast:
-            return self.rates.bits > MAX_MONITOR_BIT_RATE
+        if self.rates.bits > MAX_MONITOR_BIT_RATE:
+            return True
+        if not self._is_unicast:
+            return False
         own = self.own
         each = further_packets(own, pairs(own)).low * self.rates.packets / own["packets"].sum()
         is_request = np.isin(own["icmp_type"], ECHO_REQUESTS)
@@ -186,10 +188,8 @@ class GainFacts:
         """Whether it may be TCP or QUIC whose acknowledgements take another way."""
         if not self._is_connection or (self.answers == "missing" and self.vector == QUIC):
             return False
-        is_download, repeats = (
-            shape.is_from_servers(self.own),
-            further_packets(self.own, connections(self.own)),
-        )
+        is_download = shape.is_from_servers(self.own)
+        repeats = further_packets(self.own, connections(self.own))
         if self.has_many_senders:
             return is_download and repeats.low >= MIN_REPEATED_PACKETS
         return repeats.high >= MIN_REPEATED_PACKETS and (is_download or self.answers != "missing")
@@ -214,7 +214,9 @@ class GainFacts:
         """What it looks like, if that is ordinary traffic whose answers may not be seen."""
         if self.vector == ANY_ICMP:
             return None if self.is_icmp_flood else "a monitor's pings"
-        return "a transfer" if self.is_transfer else "a call or a stream" if self.is_stream else None
+        if self.is_transfer:
+            return "a transfer"
+        return "a call or a stream" if self.is_stream else None
 
     @property
     def takes_over_traffic(self) -> bool:

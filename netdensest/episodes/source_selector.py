@@ -172,10 +172,8 @@ class SourceSelector(TrafficSelector):
 
     def _attribute(self, reviewed: Sequence[SourceTotals], table: SourceTable, *, is_over: bool) -> None:
         clearing = CLEARING_SHARE_IN_CROWD if self.background else CLEARING_SHARE
-        candidates, evidence = (
-            self._stopped_candidates(clearing) if is_over else self.candidates,
-            self.evidence,
-        )
+        candidates = self._stopped_candidates(clearing) if is_over else self.candidates
+        evidence = self.evidence
         if self.background:
             window_seconds = self.seconds / (evidence.windows + len(self.unreviewed))
             seconds_after = END_AFTER_QUIET_SECONDS if is_over and self._windows_after else 0

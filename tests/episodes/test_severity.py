@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 from netdensest.capture.batch import IPV4
-from netdensest.capture.headers import ICMP, LATER_FRAGMENT, NO_HEADERS, TCP, UDP, Header, join_samples
+from netdensest.capture.headers import (
+    ICMP,
+    LATER_FRAGMENT,
+    NO_HEADERS,
+    TCP,
+    UDP,
+    UNKNOWN,
+    Header,
+    join_samples,
+)
 from netdensest.capture.protocols import ACK, RST, SYN
 from netdensest.describe.answers import Surroundings
 from netdensest.detect.floods.detector import Rates
@@ -227,6 +236,18 @@ def test_no_reason_speaks_of_absent_answers_that_are_unknown():
     verdicts = [grade(**facts) for facts, _, _ in CASES.values()]
     claims = [each for each in verdicts if UNANSWERED in each.reason or "did not ask" in each.reason]
     assert {each.answers for each in claims} == {"missing"}
+
+
+@pytest.mark.parametrize(("flags", "expected"), [(ACK, True), (UNKNOWN, False)])
+def test_the_rest_of_a_flow_record_is_no_evidence_of_its_own_handshake(flags, expected):
+    facts = gain(500, 50, ACKS | ON_ONE_PORT | {"flags": flags}, also=[(0.1, SYNS | ON_ONE_PORT)])
+    assert facts["gain"].completes_handshakes == expected
+
+
+def test_real_connections_need_fewer_of_the_usual_mixs_other_packets():
+    few_syns = [(0.012, SYNS | AT_SERVER | {"first": 50 << 24})]
+    assert gain(3000, 100, ACKS | AT_SERVER | ON_ONE_PORT, also=few_syns)["gain"].is_usual_mix
+    assert not gain(3000, 100, ACKS | AT_SERVER, also=few_syns)["gain"].is_usual_mix
 
 
 def test_a_flood_keeps_its_verdict_unless_its_past_overrules_it():
