@@ -160,6 +160,12 @@
 # The least severity that people are told of. One of major, minor.
 #notify_severity: major
 
+# In a watch: tell these Apprise URLs too, and only of attacks on its addresses.
+#notify_customer: []
+
+# Post major incidents to these Alertmanagers; or file:PATH, or credential:NAME.
+#alertmanager: []
+
 # Post each episode record here, as JSON; or file:PATH, or credential:NAME.
 #webhook: ''
 
@@ -171,6 +177,9 @@
 
 # A hook that takes longer is killed.
 #hook_timeout: 30s
+
+# The hook's end waits until the incident's traffic has stayed away for this long.
+#hook_hold: 0s
 
 # An incident is resolved once its traffic has stayed away for this long.
 #resolve_after: 5m

@@ -63,6 +63,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} could not notify people; see its log, or `netdensest alert test`."
 
+      - alert: NetdensestAlertmanagerFailing
+        expr: increase(netdensest_alertmanager_failures_total[30m]) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not post to an Alertmanager; see its log, or `netdensest alert test`."
+
       - alert: NetdensestDown
         expr: up{job="netdensest"} == 0
         for: 2m
@@ -91,7 +97,9 @@ groups:
           summary: "{{ $labels.instance }} has lost stored data; `netdensest status` says what, and where the rest is."
 
       - alert: NetdensestNoTraffic
-        expr: rate(netdensest_packets_total[5m]) == 0 and ignoring (watch) netdensest_input_up == 1
+        expr: >
+          rate(netdensest_packets_total[5m]) == 0 and ignoring (watch) netdensest_input_up == 1
+          unless on (job, instance) netdensest_input_fault{kind=~"exporter_stopped|no_input"} == 1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -111,10 +119,17 @@ groups:
           summary: "{{ $labels.instance }} drops flow datagrams; raise net.core.rmem_max."
 
       - alert: NetdensestExporterSilent
-        expr: time() - netdensest_exporter_last_heard_timestamp_seconds > 600 < 86400
+        expr: netdensest_exporter_stopped == 1 or time() - netdensest_exporter_last_heard_timestamp_seconds > 600 < 86400
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has not heard from the exporter {{ $labels.exporter }} for ten minutes."
+          summary: "{{ $labels.instance }} no longer hears from the exporter {{ $labels.exporter }}."
+
+      # The other kinds have the three rules above.
+      - alert: NetdensestInputFault
+        expr: netdensest_input_fault{kind=~"no_input|lost_exports|unwatched"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The input of {{ $labels.instance }} has the fault {{ $labels.kind }}; `netdensest status` gives the cure."
 
       - alert: NetdensestFlowsUnusable
         expr: rate(netdensest_skipped_packets_total{reason=~"missing_template|malformed_flow"}[5m]) > 0

@@ -166,7 +166,8 @@ class Analysis:
         results, tracker, seconds = self.close_step(), self._tracker, (until - since) / SECOND
         if self.recovery.counts_silence(seconds):
             tracker.begin(until // self.settings.window, until)
-            if alarm := self._detector.wait(since, until, may_alarm=self.recovery.may_be_loss(seconds)):
+            may_alarm = self.recovery.may_be_loss(seconds) and not self._records.is_loss_unseen(since)
+            if alarm := self._detector.wait(since, until, may_alarm=may_alarm):
                 tracker.take(alarm)
             tracker.wait(until)
             tracker.update_present_rates()

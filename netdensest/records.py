@@ -1,6 +1,6 @@
 """What the pipeline reports. These structures, field for field, are the JSON records."""
 
-from typing import Literal, get_args
+from typing import ClassVar, Literal, get_args
 
 from msgspec import UNSET, Struct, UnsetType, convert, field
 
@@ -15,6 +15,15 @@ Answers = Literal["seen", "missing", "unknown"]
 Readiness = Literal[
     "ready", "learning", "too_few_packets", "no_room"
 ]  # whether a signal can fire, or why not
+FaultKind = Literal[
+    "exporter_stopped",
+    "no_input",
+    "dropped_datagrams",
+    "lost_exports",
+    "dropped_packets",
+    "unwatched",
+    "hook",
+]
 MAX_SIMILAR_DISTANCE = 0.9  # traffic with less than a tenth in common is never called alike
 
 
@@ -149,6 +158,7 @@ class FilterRule(Struct):
     vectors: list[FilterVector]
     lengths: tuple[int, int] | None  # the least and the greatest, as IP headers state them
     vlan_tags: int  # the most that its packets had
+    spared_targets: list[str] = field(default_factory=list)  # only if it has no `targets`
 
 
 class Network(Struct):
@@ -208,11 +218,15 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     answers: Answers = "unknown"  # to its packets; they are unknown where the input would not show them
     present_packets_per_second: float | None = None  # in the last few seconds; None once it has ended
     present_bits_per_second: float | None = None
+    # This is `filter_collateral` with the packets of the TCP connections that the filter would break.
+    filter_cost_share: float | None = None
 
     def __post_init__(self) -> None:
         if self.is_attack is None:  # an earlier release recorded it
             self.is_attack = any(service.is_attack for service in self.services)
             self.rules = convert(earlier_records.rules(self.filter_nftables, self.filter), list[FilterRule])
+        if self.filter_cost_share is None and not any(v.tcp_flags for r in self.rules for v in r.vectors):
+            self.filter_cost_share = self.filter_collateral  # likewise
 
     @property
     def is_muted(self) -> bool:
@@ -237,6 +251,20 @@ class EpisodeEnd(EpisodeRecord, tag="episode_end", kw_only=True):
     seconds: float
     peak_novelty: float
     reason: Reason
+
+
+class Fault(Struct, tag_field="type", tag="fault"):
+    """Something that keeps the daemon from seeing traffic or from acting on it. Only the operator is told."""
+
+    kind: FaultKind
+    summary: str  # a sentence without its full stop, as is the next
+    cure: str
+    began: str
+    exporters: list[str] = field(default_factory=list)
+    ended: str | None = None
+
+    watch: ClassVar[None] = None
+    severity: ClassVar[Severity] = "major"
 
 
 AnyEpisodeRecord = EpisodeStart | EpisodeUpdate | EpisodeEnd

@@ -10,6 +10,8 @@ from netdensest.settings import loading
 from tests.builders import episode_start
 from tests.running import eventually
 
+LATER = 2**62  # a time of the traffic at which everything is due
+
 
 def dispatcher(state=None, **settings):
     alerts = AlertDispatcher(state, "eth0", is_replay=False)

@@ -5,7 +5,7 @@ by the watch's name and criteria together, because either one can pass to anothe
 goes to another's receiver.
 
 since the alert was addressed                                 it goes to
-nothing has changed, or it is for a hook that still runs      the same destination
+nothing has changed                                           the same destination
 its owner is gone                                             the same destination, if that still runs
 its owner has the same URL with other headers                 that one
 its owner has other destinations of that kind                 those, unless they were told too or are inherited
@@ -60,8 +60,8 @@ class AddressBook:
         key, is_running = address.key, address.key in self._running
         if address.owner is None or address.owner not in self._keys:
             return [key] if is_running else []
-        if key in self._keys[address.owner] or (kind_of(key) == "hook" and is_running):
-            return [key]  # only the hook that got a start can undo it
+        if key in self._keys[address.owner]:
+            return [key]
         if replacements := self._replacements(address, address.owner):
             return replacements
         return [key] if self.may_still_receive(address) else []

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from itertools import filterfalse
 
 from netdensest.alerts.destination import Destination
-from netdensest.records import incident_number
+from netdensest.records import Fault
 from netdensest.settings.units import DAY, MINUTE, SECOND, format_count, parse_time
 from netdensest.storage.outbox import Outbox, QueuedAlert
 
@@ -37,6 +37,7 @@ class DeliveryWorker:
         self.failures = 0
         self.waiting: list[QueuedAlert] = []
         self._outbox = outbox
+        self._repeats: list[QueuedAlert] = []  # that are sent once more if nothing is waiting
         self._failed_tries = 0  # in a row
         self._suspect: QueuedAlert | None = None  # that was the oldest at the last unexpected error
         self._is_closing = False
@@ -53,10 +54,17 @@ class DeliveryWorker:
         """Queue an alert that the caller has already put in the outbox."""
         with self._condition:
             self.waiting.append(alert)
+            self._repeats = [each for each in self._repeats if each.topic != alert.topic]
             if len(self.waiting) > MAX_QUEUED_ALERTS:  # an end may close something, so it is kept longest
                 index = next((i for i, each in enumerate(self.waiting) if each.step != "end"), 0)
                 self._outbox.remove(self.waiting.pop(index))
                 self.failures += 1
+            self._condition.notify()
+
+    def repeat(self, alerts: list[QueuedAlert]) -> None:
+        """Send these as one message once nothing is waiting. There is no retry, since later ones replace them."""
+        with self._condition:
+            self._repeats = alerts
             self._condition.notify()
 
     def take(self, is_wanted: Callable[[QueuedAlert], bool]) -> list[QueuedAlert]:
@@ -81,7 +89,6 @@ class DeliveryWorker:
             remaining = max(since, self._delivered_at * while_progressing) + patience - time.monotonic()
             if remaining <= 0:
                 self._is_aborted = True
-                self.destination.abort()
                 break
             self._thread.join(remaining)
         if self.waiting:
@@ -103,6 +110,9 @@ class DeliveryWorker:
         """Wait for a message and try to send it. Return False when the thread is to end."""
         if not (alerts := self._next_batch()):
             return False
+        if not alerts[0].written:
+            self.failures += bool(self.destination.deliver(alerts))
+            return True
         was_closing = self._is_closing
         is_done = self._deliver(alerts)
         return not self._is_aborted and not (
@@ -130,6 +140,9 @@ class DeliveryWorker:
         """Wait until a message is due, and return its alerts. Returns none once the worker is closed and empty."""
         with self._condition:
             while self.waiting or not self._is_closing:
+                if self._repeats and not self.waiting:
+                    repeats, self._repeats = self._repeats, []
+                    return repeats
                 now = time.monotonic()
                 due, alerts = self._next_message(now) if self.waiting else (None, [])
                 if due is not None:
@@ -146,13 +159,12 @@ class DeliveryWorker:
         major incident needs no token. The rest goes as one digest if there are too few tokens to send it separately.
         """
         if not self.destination.is_rate_limited:
-            return now, self.waiting[:1]
+            return now, self.waiting[: None if self.destination.takes_all_at_once else 1]
         urgent = [
             alert for alert in self.waiting if alert.step == "start" and alert.record.severity == "major"
         ]
         if urgent:  # anything older about the same incident must not arrive after it
-            incident = incident_number(urgent[0].record)
-            first = next(alert for alert in self.waiting if incident_number(alert.record) == incident)
+            first = next(alert for alert in self.waiting if alert.topic == urgent[0].topic)
             return now + _grouping_wait(first), [first, *(a for a in urgent if _is_same_event(first, a))]
         first = self.waiting[0]
         event = [first, *(alert for alert in self.waiting if _is_same_event(first, alert))]
@@ -169,10 +181,8 @@ class DeliveryWorker:
         if failure and not failure.is_permanent and time.time_ns() - alerts[-1].written < MAX_ALERT_AGE_NS:
             if not self._failed_tries:
                 log.warning("%s did not take an alert, which will be tried again: %s", name, failure.reason)
-            self._retry_at = (
-                time.monotonic()
-                + RETRY_DELAYS_SECONDS[min(self._failed_tries, len(RETRY_DELAYS_SECONDS) - 1)]
-            )
+            delay = RETRY_DELAYS_SECONDS[min(self._failed_tries, len(RETRY_DELAYS_SECONDS) - 1)]
+            self._retry_at = time.monotonic() + min(delay, self.destination.max_retry_seconds)
             self._not_before = time.monotonic() + failure.retry_after
             self._failed_tries += 1
             if self._failed_tries >= len(RETRY_DELAYS_SECONDS):
@@ -180,10 +190,10 @@ class DeliveryWorker:
             return False
         if failure:
             log.error(
-                "%s did not take the %s of episode %d, which is dropped: %s",
+                "%s did not take the %s of %s, which is dropped: %s",
                 name,
                 alerts[0].step,
-                alerts[0].record.episode,
+                alerts[0].subject,
                 failure.reason,
             )
             self.failures += 1
@@ -203,7 +213,7 @@ class DeliveryWorker:
 
 def _grouping_wait(alert: QueuedAlert) -> float:
     """Return the seconds for which an alert should still wait for other watches' alerts of its event."""
-    if not alert.record.watch:
+    if isinstance(alert.record, Fault) or not alert.record.watch:
         return 0
     wait = min(max(alert.record.seconds_so_far / 2, MIN_GROUPING_SECONDS), MAX_GROUPING_SECONDS)
     return min(wait - (time.time_ns() - alert.written) / SECOND, wait)
@@ -212,5 +222,7 @@ def _grouping_wait(alert: QueuedAlert) -> float:
 def _is_same_event(first: QueuedAlert, other: QueuedAlert) -> bool:
     """Whether these are episodes of different watches that began together, and are both open or both over."""
     a, b = first.record, other.record
+    if isinstance(a, Fault) or isinstance(b, Fault):
+        return False
     is_alike = a.watch != b.watch and (first.step == "end") == (other.step == "end")
     return is_alike and abs(parse_time(a.began) - parse_time(b.began)) <= SAME_EVENT_NS

@@ -1,6 +1,7 @@
 """The interface that every destination of alerts implements, and how it reports a failure."""
 
 import hashlib
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from netdensest.render.text import printable
 from netdensest.settings.secrets import Secret
 from netdensest.storage.outbox import QueuedAlert
 
+CUSTOMER = "notify_customer"  # the kind of the destinations that are not the operator's
 TIMEOUT_SECONDS = 30  # for each step of a request; a receiver that is given up on may still page somebody
 MAX_REASON_CHARS = 300  # of a receiver's answer, in the log
 RETRYABLE_STATUSES = 408, 425, 429  # Request Timeout, Too Early and Too Many Requests; 5xx is retried too
@@ -35,12 +37,18 @@ class Destination(ABC):
 
     kind: str  # the name of its setting
     is_rate_limited = False  # if so, it may get several alerts as one digest
+    takes_all_at_once = False  # whether one message can hold all the alerts that wait
+    max_retry_seconds = math.inf  # between two tries
 
     def __init__(self, name: str, url: str, variant: str = "", secrets: Sequence[Secret] = ()) -> None:
         """`variant` tells apart the destinations of one URL, such as a webhook with different headers."""
         self.name = name
-        self.key = f"{self.kind}-{short_hash(url)}" + (f".{short_hash(variant)}" if variant else "")
+        self._hashes = short_hash(url) + (f".{short_hash(variant)}" if variant else "")
         self._secrets = secrets
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}-{self._hashes}"
 
     @abstractmethod
     def deliver(self, alerts: Sequence[QueuedAlert]) -> Failure | None:
@@ -49,9 +57,6 @@ class Destination(ABC):
     @abstractmethod
     def send_test(self, instance: str) -> Failure | None:
         """Send a test message from the named instance, and return None on success."""
-
-    def abort(self) -> None:  # noqa: B027
-        """Stop any process that a delivery has started, because netdensest is about to exit."""
 
     def safe(self, text: str) -> str:
         """Return a text for the log: short, printable, and without this destination's secrets."""

@@ -1,19 +1,29 @@
-"""Writes the text of alerts for people: one line, a message about one episode, or a digest of several."""
+"""Writes the text of alerts for people: a few labelled facts, the same in one line, or a digest of several alerts.
+
+A customer's text has only the traffic itself. It names no host, watch, path, command, source or other episode.
+"""
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from netdensest.records import EpisodeEnd, EpisodeRecord, incident_number
-from netdensest.render import episode_text
+import msgspec
+
+from netdensest.alerts.destination import CUSTOMER
+from netdensest.records import AnyEpisodeRecord, EpisodeEnd, EpisodeRecord, Fault
+from netdensest.render import episode_text, traffic
+from netdensest.render.filter_text import filter_cost
 from netdensest.render.text import printable
-from netdensest.render.traffic import headline
 from netdensest.settings.declarations import SERVICE_STATE
-from netdensest.settings.time_words import with_zone, zone_name
-from netdensest.settings.units import format_count, format_duration
+from netdensest.settings.time_words import with_zone
+from netdensest.settings.units import SECOND, format_count, format_duration, format_rates, parse_time
 from netdensest.storage.outbox import QueuedAlert
 
+LABEL_CHARS = 9  # of a fact's label with the space after it
+DIGEST_LABELS = "Now", "Peak", "Since", "Watch", "Episode", "Do"
+MAX_NAMED_WATCHES = 10
+MAX_FILTER_CHARS = 400  # a longer one is left to the command that prints it
 MAX_INSTANCE_CHARS = 100  # so that a long name leaves space for the rest of a title
 ZERO_WIDTH_SPACE = "\u200b"
 _MARKUP_ESCAPES = str.maketrans(
@@ -33,6 +43,15 @@ END_PHRASES = {
     "reset": "is no longer followed",
     "interrupted": "is no longer followed",
 }
+FAULT_SUBJECTS = {
+    "exporter_stopped": "No flows from {}",
+    "no_input": "No traffic on the input",
+    "dropped_datagrams": "Flow datagrams are being dropped",
+    "lost_exports": "Flow exports are being lost",
+    "dropped_packets": "Packets are being dropped",
+    "unwatched": "Much traffic is in no watch",
+    "hook": "The hook has declined or failed",
+}
 
 Tone = Literal["info", "success", "warning", "failure"]  # Apprise's types of notification
 
@@ -44,7 +63,6 @@ class Message(NamedTuple):
     lines: list[str]  # the most important first
     link: str | None = None
     tone: Tone = "info"
-    has_escalated: bool = False  # its incident was opened as a minor one
 
     def body(self, max_chars: int) -> str:
         """Return as many lines as fit in `max_chars`, and then the link, which is never cut."""
@@ -65,54 +83,127 @@ def instance_label(instance: str) -> str:
     return escape_markup(instance[:MAX_INSTANCE_CHARS])
 
 
-def _sender(alert: QueuedAlert) -> str:
-    return ("[replay] " if alert.is_replay else "") + instance_label(alert.instance)
-
-
 def one_line(alert: QueuedAlert) -> str:
     """Describe an alert in one line, for the `text` field of a webhook."""
-    text = f"{_sender(alert)}: {escape_markup(episode_text.episode_text(alert.record))}"
-    return f"{text} Times are in {zone_name()}. {alert.link or ''}".rstrip()
+    facts = (f"{label}: {text.rstrip('.')}." for label, text in labelled_facts(alert) if label != "Rule")
+    return " ".join([f"{_title(alert)}.", escape_markup(" ".join(facts)), alert.link or ""]).rstrip()
 
 
 def compose_message(alerts: Sequence[QueuedAlert]) -> Message:
-    """Describe a single alert in full, or several in a digest."""
-    return _single(alerts[0]) if len(alerts) == 1 else _digest(alerts)
-
-
-def _single(alert: QueuedAlert) -> Message:
-    record, incident = alert.record, alert.incident
-    began = f"It began at {with_zone(record.began)}"
+    """Describe the alerts of one incident by the latest of them, and those of several in a digest."""
+    latest = list({alert.topic: alert for alert in alerts}.values())
+    if len(latest) > 1:
+        return _digest(latest)
+    [alert] = latest
+    if alert.step == "update" and alerts[0].step == "start":
+        alert = msgspec.structs.replace(alert, told_as="start")
     lines = [
-        f"{_description(record)}.",
-        f"{began} and lasted {format_duration(record.seconds)}{episode_text.ENDINGS[record.reason]}."
-        if isinstance(record, EpisodeEnd)
-        else f"{began}.",
+        f"{label:<{LABEL_CHARS}}{text if label == 'Rule' else escape_markup(text)}"
+        for label, text in labelled_facts(alert)
     ]
-    if incident and incident.episodes > 1:
-        since = f"{incident.episodes} episodes since {with_zone(incident.began)}"
-        lines.append(f"The incident has had {since}.")
-    lines += [
-        episode_text.severity_sentence(record),
-        episode_text.sources_sentence(record) + episode_text.networks_sentence(record),
-        episode_text.resemblance_sentence(record) + episode_text.recurrence_sentence(record),
-    ]
-    if lookback := episode_text.most_informative_lookback(record.lookback):
-        lines.append(f"The link's past: {episode_text.lookback_phrase(lookback)}.")
-    if headline(record):
-        lines.append(f"Seen: {record.why}.")
-    lines = list(map(escape_markup, lines))
-    if record.filter and alert.step != "end":
-        lines.append(f"For a rule: netdensest episodes filter {record.episode}{_state_flag(alert.state_dir)}")
-    of_incident = f" of incident {record.incident}" if incident and incident.episodes > 1 else ""
-    about = escape_markup(f"episode {record.episode}{of_incident}{episode_text.watch_phrase(record)}")
-    title = f"{_sender(alert)}: {record.severity} {about} ({record.kind}) {_state_phrase(alert)}"
-    return Message(title, lines, alert.link, _tone([alert]), bool(incident and incident.has_escalated))
+    return Message(_title(alert), lines, None if _is_for_customer(alert) else alert.link, _tone([alert]))
 
 
-def _state_flag(state_dir: str | None) -> str:
+def subject(record: AnyEpisodeRecord | Fault) -> str:
+    """Name what an alert is about, such as "NTP reflection at 192.0.2.5"."""
+    if isinstance(record, Fault):
+        return FAULT_SUBJECTS[record.kind].format(", ".join(record.exporters[:MAX_NAMED_WATCHES]))
+    if record.kind == "loss":
+        return "Outage" if record.severity == "major" else "Loss of traffic"
+    return traffic.services_at_targets(record.services, record.targets, is_brief=True)
+
+
+def labelled_facts(alert: QueuedAlert) -> Iterator[tuple[str, str]]:
+    """Yield the facts that the reader can act on, each with its label, the most important first."""
+    record, incident = alert.record, alert.incident
+    if isinstance(record, Fault):
+        yield "Was" if alert.step == "end" else "What", record.summary
+        yield "Since", with_zone(record.began)
+        if alert.step != "end":
+            yield "Do", record.cure
+        return
+    yield from _size(alert, record)
+    began, until = incident.began if incident else record.began, getattr(record, "ended", record.time)
+    seconds = max((parse_time(until) - parse_time(began)) / SECOND, record.seconds_so_far)
+    yield "Since", f"{with_zone(began)}, {format_duration(max(round(seconds), 1))}"
+    if _is_for_customer(alert):
+        return
+    if alert.step != "end":
+        yield "Why", record.severity_reason
+        if before := traffic.precedent(record):
+            yield "Before", before
+        yield from _remedy(alert, record)
+    watches = incident.watches if incident and incident.watches else [record.watch] if record.watch else []
+    if more := watches[MAX_NAMED_WATCHES:]:
+        yield "Watch", f"{', '.join(watches[:MAX_NAMED_WATCHES])} and {len(more):,} more"
+    elif watches:
+        yield "Watch", ", ".join(watches)
+    count = incident.episodes if incident else 1
+    yield "Episode", f"{record.episode}, {record.severity}" + f"; the incident has had {count}" * (count > 1)
+
+
+def _size(alert: QueuedAlert, record: AnyEpisodeRecord) -> Iterator[tuple[str, str]]:
+    if record.kind == "loss":
+        if lost := [each.source for each in record.lost_sources[: episode_text.MAX_NAMED]]:
+            yield "Quiet", ", ".join(lost) + " and others" * (len(record.lost_sources) > len(lost))
+        return
+    sources = format_count(record.gained_sources, "source")
+    if not _is_for_customer(alert):
+        if 0 < record.gained_sources == len(record.top_sources) <= episode_text.MAX_NAMED:
+            sources = ", ".join(each.source for each in record.top_sources)
+        elif record.networks:
+            sources += f", led by {traffic.network_words(record.networks[0])}"
+    if isinstance(record, EpisodeEnd):
+        label, rates = "Peak", (record.peak_packets_per_second, record.peak_bits_per_second)
+    elif record.present_packets_per_second is not None:
+        label, rates = "Now", (record.present_packets_per_second, record.present_bits_per_second)
+    else:
+        label, rates = "Now", (record.packets_per_second, record.bits_per_second)
+    if rates[0] is not None:
+        yield label, f"{format_rates(*rates)}, from {sources}"
+
+
+def _remedy(alert: QueuedAlert, record: EpisodeRecord) -> Iterator[tuple[str, str]]:
+    if not record.filter:
+        if record.is_attack:
+            yield "Filter", f"None so far: {record.filter_reason}"
+        return
+    yield "Filter", record.filter if len(record.filter) <= MAX_FILTER_CHARS else "Too long to show"
+    if record.filter_cost_share != 0:
+        yield "Cost", filter_cost(record)
+    if alert.state_dir:
+        yield "Rule", f"netdensest episodes filter {record.episode}{_state_flag(alert.state_dir)}"
+
+
+def _is_for_customer(alert: QueuedAlert) -> bool:
+    return alert.destination.startswith(CUSTOMER)
+
+
+def _sender(alert: QueuedAlert) -> str:
+    name = "" if _is_for_customer(alert) else f"{instance_label(alert.instance)}: "
+    return "[replay] " * alert.is_replay + name
+
+
+def _title(alert: QueuedAlert) -> str:
+    return _sender(alert) + _headline(alert)
+
+
+def _headline(alert: QueuedAlert) -> str:
+    record = alert.record
+    if isinstance(record, Fault):
+        is_over = alert.step == "end"
+        return ("Resolved: " if record.ended else "No longer followed: ") * is_over + escape_markup(
+            subject(record)
+        )
+    place = episode_text.watch_phrase(record) if record.kind == "loss" else ""
+    return escape_markup(
+        f"{subject(record)}{place}{' (minor)' * (record.severity == 'minor')} {_state_phrase(alert)}"
+    )
+
+
+def _state_flag(state_dir: str) -> str:
     """Return the flag that a command needs. Empty quotes break up any markup, and a shell drops them."""
-    if not state_dir or state_dir == SERVICE_STATE:
+    if state_dir == SERVICE_STATE:
         return ""
     return " --state-dir " + re.sub(r"[<@&\]]", r"\g<0>''", shlex.quote(printable(state_dir)))
 
@@ -123,29 +214,19 @@ def _tone(alerts: Sequence[QueuedAlert]) -> Tone:
 
 
 def _digest(alerts: Sequence[QueuedAlert]) -> Message:
-    """List the latest record of each incident: open ones first, then major ones, then large ones."""
-    latest = sorted(
-        {incident_number(alert.record): alert for alert in alerts}.values(),
-        key=lambda alert: (alert.step == "end", alert.record.severity != "major", -alert.record.share),
-    )
-    records, still_open = [alert.record for alert in latest], sum(alert.step != "end" for alert in latest)
-    last = alerts[-1]
-    title = f"{_sender(last)}: {format_count(len(records), 'episode')}, {still_open} still open"
-    watches = list(dict.fromkeys(record.watch for record in records if record.watch))
-    lines = [f"On {', '.join(watches)}."] if watches else []
-    lines += [
-        f"Episode {r.episode}{episode_text.watch_phrase(r)} ({r.severity}, {r.kind}) "
-        f"of {with_zone(r.began)} {_state_phrase(alert)}: "
-        f"{_description(r)}."
-        for alert, r in zip(latest, records, strict=True)
-    ]
-    return Message(
-        title, list(map(escape_markup, lines)), last.link and last.link.partition("#")[0], _tone(latest)
-    )
+    """List the latest alert of each incident: open ones first, then major ones, then large ones."""
 
+    def rank(alert: QueuedAlert) -> tuple[bool, bool, float]:
+        return alert.step == "end", alert.record.severity != "major", -getattr(alert.record, "share", 1)
 
-def _description(record: EpisodeRecord) -> str:
-    return headline(record) or record.why[0].upper() + record.why[1:]
+    last, lines = alerts[-1], []
+    for alert in sorted(alerts, key=rank):
+        facts = [f"{label.lower()} {text}" for label, text in labelled_facts(alert) if label in DIGEST_LABELS]
+        lines.append(f"{_headline(alert)}: {escape_markup('; '.join(facts))}")
+    still_open = sum(alert.step != "end" for alert in alerts)
+    title = f"{_sender(last)}{format_count(len(alerts), 'incident')}, {still_open} still open"
+    link = last.link.partition("#")[0] if last.link and not _is_for_customer(last) else None
+    return Message(title, lines, link, _tone(alerts))
 
 
 def _state_phrase(alert: QueuedAlert) -> str:

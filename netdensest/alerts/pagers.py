@@ -1,4 +1,7 @@
-"""Opens one incident at a pager for each of ours, and closes it. The pager knows it by a key that stays the same."""
+"""Opens one incident at a pager for each of ours, and closes it. The pager knows it by a key.
+
+No pager promises to page again for a key that it has. So an incident that turns major gets a new one.
+"""
 
 import time
 from abc import abstractmethod
@@ -8,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from netdensest.alerts.destination import Failure, incident_key
 from netdensest.alerts.message import Message, compose_message
 from netdensest.alerts.notify import MAX_BODY_CHARS, Notifier, test_message
+from netdensest.records import Fault
 from netdensest.settings.secrets import NotifyUrl
 from netdensest.storage.outbox import QueuedAlert, Step
 
@@ -29,11 +33,18 @@ class Pager(Notifier):
 
     def deliver(self, alerts: Sequence[QueuedAlert]) -> Failure | None:
         [alert] = alerts
-        key = alert.incident.key if alert.incident else incident_key(alert.record)
-        return self._page(key, alert.step, compose_message(alerts))
+        incident, message = alert.incident, compose_message(alerts)
+        if not incident:
+            assert not isinstance(alert.record, Fault)
+            return self._page(incident_key(alert.record), alert.step, message)
+        failure = self._page(incident.key, alert.step, message)
+        if failure or alert.step != "start" or not incident.replaces:
+            return failure
+        note = Message(message.title, ["It has turned major, and goes on as a new alert."], tone="success")
+        return self._page(incident.replaces, "end", note)
 
     def send_test(self, instance: str) -> Failure | None:
-        """Open an incident of the lowest severity, and close it."""
+        """Send an alert of the lowest severity, and close it."""
         key, message = f"netdensest-test-{time.time_ns()}", test_message(instance)
         return self._page(key, "start", message) or self._page(key, "end", message._replace(tone="success"))
 
@@ -55,7 +66,7 @@ class SplunkOnCall(Pager):
 
     def _page(self, key: str, step: Step, message: Message) -> Failure | None:
         self._service.entity_id, self._service.action = key, "map"
-        self._service.title_maxlen = 250  # Apprise would cut the episode's number off
+        self._service.title_maxlen = 250  # Apprise would cut the target off
         return self._send(message)
 
     def _is_success(self, response: "Response") -> bool:
@@ -72,27 +83,23 @@ class Opsgenie(Pager):
         if step != "start":
             note = f"{message.title}\n{message.body(MAX_BODY_CHARS)}"
             body = {"source": "netdensest", "note": note}
-            return self._request("POST", f"{key}/{'close' if step == 'end' else 'notes'}", body)
+            return self._post(f"{key}/{'close' if step == 'end' else 'notes'}", body)
         service = self._service
         service.alias, service.action, service.batch_size = key, "new", OPSGENIE_MAX_RESPONDERS
         if "priority" not in self._options:
             service.priority = OPSGENIE_PRIORITIES[message.tone]
-        failure = self._send(message)
-        if failure or not message.has_escalated:
-            return failure
-        return self._request("PUT", f"{key}/priority", {"priority": f"P{service.priority}"})
+        return self._send(message)
 
     def _alerts_url(self) -> str:
         from apprise.plugins.opsgenie import OPSGENIE_API_LOOKUP
 
         return OPSGENIE_API_LOOKUP[self._service.region_name]
 
-    def _request(self, method: str, path: str, body: dict[str, Any]) -> Failure | None:
+    def _post(self, path: str, body: dict[str, Any]) -> Failure | None:
         import requests
 
         try:
-            response = requests.request(
-                method,
+            response = requests.post(
                 f"{self._alerts_url()}/{path}?identifierType=alias",
                 json=body,
                 headers={"Authorization": f"GenieKey {self._service.apikey}", "User-Agent": "netdensest"},

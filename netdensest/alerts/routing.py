@@ -3,11 +3,11 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 
-from netdensest.alerts.address_book import AddressBook, kind_of, url_of
+from netdensest.alerts.address_book import AddressBook, url_of
 from netdensest.alerts.delivery import MAX_ALERT_AGE_NS, DeliveryWorker
 from netdensest.alerts.destinations import Routes
 from netdensest.settings import Settings
@@ -20,12 +20,13 @@ log = logging.getLogger(__name__)
 class Router:
     """Has a `DeliveryWorker` for each destination, and queues alerts for them. Call `configure` first."""
 
-    def __init__(self, outbox: Outbox, *, is_replay: bool) -> None:
+    def __init__(self, outbox: Outbox, waiting: list[QueuedAlert], *, is_replay: bool) -> None:
+        """`waiting` has the alerts that the last run has left in the outbox."""
         self.workers: dict[str, DeliveryWorker] = {}  # by key; also removed ones that are still owed an end
         self.book = AddressBook(Settings(), {None: []}, self.workers)
         self._outbox, self._is_replay = outbox, is_replay
         self._past_failures: Counter[str] = Counter()  # by kind, of the workers that are gone
-        self._held = outbox.read()  # alerts that have no receiver at present
+        self._held = waiting  # alerts that have no receiver at present
         self._last_written = max((alert.written for alert in self._held), default=0)
 
     def configure(self, settings: Settings, routes: Routes, owed: Collection[str]) -> None:
@@ -58,10 +59,17 @@ class Router:
             self.workers[key].enqueue(self._stored(alert, address, key, self._next_time()))
         for key, address in unreachable.items():
             log.warning(
-                "a receiver of episode %d is no longer configured, so it gets no further alerts",
-                alert.record.episode,
+                "a receiver of %s is no longer configured, so it gets no further alerts", alert.subject
             )
             self._held.append(self._stored(alert, address, key, self._next_time()))
+
+    def repeat(self, alerts: Sequence[tuple[QueuedAlert, Sequence[Address]]], kind: str) -> None:
+        """Offer alerts that were sent before to their destinations of one kind again. They are not stored."""
+        for key, worker in self.workers.items():
+            if worker.destination.kind == kind:
+                worker.repeat(
+                    [alert for alert, to in alerts if any(key in self.book.receivers(a) for a in to)]
+                )
 
     def failures(self, kind: str) -> int:
         workers = [worker for worker in list(self.workers.values()) if worker.destination.kind == kind]
@@ -91,7 +99,7 @@ class Router:
             if not keys and time.time_ns() - alert.written < MAX_ALERT_AGE_NS:
                 self._held.append(alert)
                 continue
-            message = alert.record.episode, alert.record.time, alert.step
+            message = msgspec.json.encode(alert.record), alert.step
             keys = [key for key in keys if key == alert.destination or (key, *message) not in forwarded]
             forwarded.update((key, *message) for key in keys)
             if not keys:
@@ -106,11 +114,11 @@ class Router:
             )
 
     def _receivers_of_stored(self, alert: QueuedAlert, address: Address) -> list[str]:
-        """A replay and the daemon never redirect each other's alerts, nor run each other's hooks."""
+        """A replay and the daemon never redirect each other's alerts."""
         keys = self.book.receivers(address)
         if alert.is_replay == self._is_replay:
             return keys
-        return [key for key in keys if url_of(key) == url_of(address.key) and kind_of(key) != "hook"]
+        return [key for key in keys if url_of(key) == url_of(address.key)]
 
     def _next_time(self) -> int:
         """Return the present time, made unique because it names an alert's file."""

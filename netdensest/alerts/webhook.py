@@ -3,7 +3,7 @@
 import http.client
 import urllib.error
 import urllib.request
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -22,16 +22,36 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
         return None  # following one would turn the POST into a GET, and lose the record
 
 
-class Webhook(Destination):
-    """A destination of the `webhook` setting. It gets one HTTP POST for each record."""
+class HttpDestination(Destination):
+    """A destination that takes JSON by HTTP POST."""
+
+    def _post(
+        self, url: str, body: object, headers: Mapping[str, str], timeout_seconds: float
+    ) -> Failure | None:
+        usual = {"Content-Type": "application/json", "User-Agent": "netdensest"}
+        request = urllib.request.Request(url, msgspec.json.encode(body), {**usual, **headers})
+        try:
+            urllib.request.build_opener(_NoRedirects).open(request, timeout=timeout_seconds).close()
+        except urllib.error.HTTPError as error:
+            answer = b""
+            with error, suppress(OSError, http.client.HTTPException):
+                answer = error.read(MAX_ANSWER_BYTES)
+            text = f"{error.reason}: {answer.decode(errors='replace')}"
+            return self._http_failure(error.code, text, error.headers["Retry-After"])
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            return self._failure(str(getattr(error, "reason", error)))
+        return None
+
+
+class Webhook(HttpDestination):
+    """A destination of the `webhook` setting. It gets one HTTP POST for each record and fault."""
 
     kind = "webhook"
 
     def __init__(self, url: WebhookUrl, headers: Sequence[HttpHeader], label: str) -> None:
         super().__init__(f"{label} ({url.origin})", url, "\n".join(headers), [url, *headers])
-        self._url = url
-        self._headers = {"Content-Type": "application/json", "User-Agent": "netdensest"}
-        self._headers |= {name: value.strip() for name, _, value in (line.partition(":") for line in headers)}
+        self._url = str(url)
+        self._headers = {name: value.strip() for name, _, value in (line.partition(":") for line in headers)}
 
     def deliver(self, alerts: Sequence[QueuedAlert]) -> Failure | None:
         """Post the record, with a one-line description as `text`, which is the field that Slack shows."""
@@ -42,28 +62,12 @@ class Webhook(Destination):
             "replay": alert.is_replay,
             "url": alert.link,
         }
-        return self._post(msgspec.to_builtins(alert.record) | extras)
+        return self._post(
+            self._url, msgspec.to_builtins(alert.record) | extras, self._headers, TIMEOUT_SECONDS
+        )
 
     def send_test(self, instance: str) -> Failure | None:
         """Post a message of the type "test". It is no made-up episode, since a program might act on one."""
-        return self._post(
-            {
-                "type": "test",
-                "text": f"{instance_label(instance)}: a test of netdensest's alerts.",
-                "instance": instance,
-            }
-        )
-
-    def _post(self, body: dict[str, Any]) -> Failure | None:
-        request = urllib.request.Request(str(self._url), msgspec.json.encode(body), self._headers)
-        try:
-            urllib.request.build_opener(_NoRedirects).open(request, timeout=TIMEOUT_SECONDS).close()
-        except urllib.error.HTTPError as error:
-            answer = b""
-            with error, suppress(OSError, http.client.HTTPException):
-                answer = error.read(MAX_ANSWER_BYTES)
-            text = f"{error.reason}: {answer.decode(errors='replace')}"
-            return self._http_failure(error.code, text, error.headers["Retry-After"])
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            return self._failure(str(getattr(error, "reason", error)))
-        return None
+        text = f"{instance_label(instance)}: a test of netdensest's alerts."
+        body = {"type": "test", "text": text, "instance": instance}
+        return self._post(self._url, body, self._headers, TIMEOUT_SECONDS)

@@ -16,6 +16,7 @@ from netdensest.cli.compare import compare
 from netdensest.cli.config import config
 from netdensest.cli.episodes import episodes
 from netdensest.cli.inspect import inspect
+from netdensest.cli.mitigation import mitigation
 from netdensest.cli.paper import paper
 from netdensest.cli.past import host, top
 from netdensest.cli.pattern import pattern
@@ -45,6 +46,7 @@ EXIT_INTERRUPTED = 130  # the shell's exit status for SIGINT
         config,
         alert,
         silence,
+        mitigation,
         episodes,
         pattern,
         relearn,

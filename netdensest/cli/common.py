@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+FILE_ONLY = "watches", "notify_customer"  # these settings have no flag
 _METAVARS = {
     "int": "N",
     "float": "X",
@@ -35,6 +36,7 @@ _METAVARS = {
     "NotifyUrl": "URL",
     "HttpHeader": "'NAME: VALUE'",
     "WebhookUrl": "URL",
+    "AlertmanagerUrl": "URL",
 }
 
 
@@ -43,7 +45,9 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
 
     def decorate(command: F) -> F:
         for option in reversed(OPTIONS.values()):
-            if option.name != "watches" and (not wanted or option.section in wanted or option.name in wanted):
+            if option.name not in FILE_ONLY and (
+                not wanted or option.section in wanted or option.name in wanted
+            ):
                 command = _flag(option)(command)
         return click.option(
             "--config",

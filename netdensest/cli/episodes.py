@@ -207,7 +207,7 @@ def sources(number: int, least: int, **flags: Any) -> None:
 @watch_flag
 @state_flags
 def accept(number: int, **flags: Any) -> None:
-    """Take an episode's traffic as normal from now on. If it is open, it ends."""
+    """Take an episode's traffic as normal from now on. Its incident ends, with any mitigation."""
     with store_for_episode(number, flags) as store:
         store.episode(number)
         store.request_acceptance(number)

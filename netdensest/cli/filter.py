@@ -1,28 +1,43 @@
 """`netdensest episodes filter`: prints an episode's filter for a capture tool, a firewall or a router."""
 
 import logging
-from ipaddress import ip_network
+import math
+import re
+import sys
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
+import msgspec
 
 from netdensest.cli.common import load_settings, setting_flags
-from netdensest.cli.stored import number_argument, store_for_episode, watch_flag
-from netdensest.errors import InputError, UsageError
+from netdensest.cli.stored import (
+    EPISODE_NUMBER,
+    open_episode_store,
+    state_folder,
+    store_for_episode,
+    watch_flag,
+)
+from netdensest.errors import InputError, NetdensestError, UsageError
+from netdensest.records import AnyEpisodeRecord, EpisodeRecord
+from netdensest.render.text import percent
 from netdensest.settings.options import settings_of
+from netdensest.settings.units import Rate
 
 if TYPE_CHECKING:
-    from netdensest.describe.targets import Network
-    from netdensest.records import EpisodeRecord
+    from netdensest.describe.limits import Limits
+    from netdensest.describe.rule import Rule
 
 log = logging.getLogger(__name__)
 
 ROUTERS = "gobgp", "exabgp", "bird"
 UNDOABLE = "nftables", "gobgp", "exabgp"
+MIN_LIMIT_BIT_RATE = Rate.parse("80k")  # ExaBGP warns of less than 9,600 bytes a second
+MAX_LIMIT_BIT_RATE = Rate.parse("100G")  # the kernel's limit in nftables overflows soon above it
 
 
 @click.command("filter")
-@number_argument
+@click.argument("number")
 @watch_flag
 @click.option(
     "--syntax",
@@ -31,74 +46,163 @@ UNDOABLE = "nftables", "gobgp", "exabgp"
     show_default=True,
     help="The last three give BGP FlowSpec rules.",
 )
+@click.option(
+    "--max-collateral",
+    metavar="SHARE",
+    help="Print no rule if it costs more of the target's usual packets, such as 0.05 or 5%, or if that is unknown.",
+)
+@click.option(
+    "--rate-limit", metavar="RATE", help="Let so many bits a second through each rule, such as 10M."
+)
 @click.option("--blackhole", is_flag=True, help="Print a host route that cuts the target off, for a router.")
 @click.option("--undo", is_flag=True, help="Print what removes the rules again.")
 @setting_flags("state_dir", "never_block", "own_networks")
-def filter_(number: int, syntax: str, blackhole: bool, undo: bool, **flags: Any) -> None:
-    """Print a filter that takes an episode's traffic. It is never applied."""
+def filter_(
+    number: str,
+    syntax: str,
+    max_collateral: str | None,
+    rate_limit: str | None,
+    blackhole: bool,
+    undo: bool,
+    **flags: Any,
+) -> None:
+    """Print a filter that takes an episode's traffic. It is never applied.
+
+    With - as its NUMBER, the episode's record is read from standard input, where a hook gets it.
+    """
     if blackhole and syntax not in ROUTERS:
         raise UsageError(f"--blackhole is for routers; add --syntax {'|'.join(ROUTERS)}")
     if undo and syntax not in UNDOABLE:
         raise UsageError(
             f"--undo needs --syntax {'|'.join(UNDOABLE)}; for bird, delete the lines and reconfigure"
         )
-    with store_for_episode(number, flags) as store:
-        record = store.episode(number).record
-        stored = store.network_lists(record.watch)
-    settings = settings_of(load_settings(flags), record.watch)
-    never_block = [ip_network(each) for each in (*settings.never_block, *stored.never_block)]
+    if rate_limit is not None and (blackhole or syntax == "tcpdump"):
+        raise UsageError(f"--rate-limit needs --syntax nftables|{'|'.join(ROUTERS)}, and no --blackhole")
+    max_cost = None if max_collateral is None else _share(max_collateral)
+    bytes_per_second = 0 if rate_limit is None else _bytes_per_second(rate_limit)
+    record = _record(number, flags)
+    limits = _limits(record, flags)
+    cost: float | None
     if blackhole:
-        own_networks = [ip_network(each) for each in settings.own_networks or stored.own_networks]
-        click.echo(_blackhole(record, syntax, never_block, own_networks, undo=undo))
+        text, cost = _blackhole(record, syntax, limits, undo=undo), 1.0
+        warning = "a blackhole route drops all traffic to its host, so it cuts the target off"
     else:
-        click.echo(_filter(record, syntax, never_block, undo=undo))
+        from netdensest.render.filter_text import filter_cost
+
+        text = _filter(record, syntax, limits, bytes_per_second, undo=undo)
+        cost, warning = record.filter_cost_share, filter_cost(record)
+    if max_cost is not None and not undo and (cost is None or cost > max_cost):
+        raise InputError(f"episode {record.episode} gets no rule within {percent(max_cost)}: {warning}")
+    if not undo:
+        log.log(logging.INFO if cost == 0 else logging.WARNING, "%s", warning)
+    click.echo(text)
 
 
-def _blackhole(
-    record: "EpisodeRecord",
-    syntax: str,
-    never_block: list["Network"],
-    own_networks: list["Network"],
-    *,
-    undo: bool,
-) -> str:
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        share = float(text.strip().removesuffix("%")) / (100 if "%" in text else 1)
+        if 0 <= share <= 1:
+            return share
+    raise UsageError(f"--max-collateral: {text!r} is no share from 0 to 1; write 0.05 or 5%")
+
+
+def _bytes_per_second(text: str) -> int:
+    """A rate in packets or bytes is refused, because `Rate` would read it as bits."""
+    with suppress(ValueError):
+        if MIN_LIMIT_BIT_RATE <= (bits := Rate.parse(text)) <= MAX_LIMIT_BIT_RATE and not re.search(
+            "pps|p/s", text
+        ):
+            return math.ceil(bits / 8)
+    raise UsageError(
+        f"--rate-limit: {text!r} is not from {MIN_LIMIT_BIT_RATE} to {MAX_LIMIT_BIT_RATE} bits a second; write 10M"
+    )
+
+
+def _record(number: str, flags: dict[str, Any]) -> EpisodeRecord:
+    """Return the episode's record. If the hook holds rules for it, that is the record which the hook was given."""
+    if number == "-":
+        del flags["watch"]
+        try:
+            return msgspec.json.decode(sys.stdin.buffer.read(), type=AnyEpisodeRecord)
+        except msgspec.DecodeError as error:
+            raise InputError(
+                f"standard input holds no episode record ({error}); give it what a hook gets, or name a number"
+            ) from None
+
+    from netdensest.storage.open_alerts import announced_mitigations
+
+    wanted = int(EPISODE_NUMBER(number))
+    with suppress(InputError):
+        for each in announced_mitigations(state_folder(flags)):
+            if (
+                each.told
+                and each.told.filter
+                and each.episode == wanted
+                and flags["watch"] in (None, each.told.watch)
+            ):
+                del flags["watch"]
+                return each.told
+    with store_for_episode(wanted, flags) as store:
+        return store.episode(wanted).record
+
+
+def _limits(record: EpisodeRecord, flags: dict[str, Any]) -> "Limits":
+    """Return the limits of the settings together with those of the latest run, if its store can be read."""
+    from netdensest.describe.limits import Limits
+
+    settings = settings_of(load_settings(flags), record.watch)
+    never_block, own_networks = list[str](settings.never_block), list[str](settings.own_networks)
+    with suppress(NetdensestError), open_episode_store(flags) as store:
+        stored = store.network_lists(record.watch)
+        never_block, own_networks = never_block + stored.never_block, own_networks or stored.own_networks
+    return Limits.of(never_block, own_networks)
+
+
+def _blackhole(record: EpisodeRecord, syntax: str, limits: "Limits", *, undo: bool) -> str:
     from netdensest.describe.flowspec import blackhole_hosts
+    from netdensest.describe.limits import Limits
     from netdensest.render.routers import ROUTER_SYNTAXES
 
     try:
-        hosts = blackhole_hosts(record, *(([], []) if undo else (never_block, own_networks)))
+        hosts = blackhole_hosts(record, Limits() if undo else limits)
     except InputError as error:
         raise InputError(f"episode {record.episode} gets no blackhole route: {error}; try a filter") from None
-    if not undo:
-        listed = ", ".join(str(host.network_address) for host in hosts)
-        log.warning("a blackhole route drops all traffic to %s, so it cuts the target off", listed)
     return "\n".join(map(ROUTER_SYNTAXES[syntax](undo=undo).blackhole, hosts))
 
 
-def _filter(record: "EpisodeRecord", syntax: str, never_block: list["Network"], *, undo: bool) -> str:
+def _filter(
+    record: EpisodeRecord, syntax: str, limits: "Limits", bytes_per_second: int, *, undo: bool
+) -> str:
     from netdensest.describe.flowspec import flow_rules
     from netdensest.describe.rule import tcpdump_expression
-    from netdensest.describe.stored_rules import rules_of
-    from netdensest.render.episode_text import filter_cost
     from netdensest.render.nftables import nftables_file, nftables_undo
     from netdensest.render.routers import ROUTER_SYNTAXES
 
     number = record.episode
     if undo and syntax == "nftables":
         return nftables_undo(number)
-    if not record.filter:
-        raise InputError(
-            f"episode {number} has no filter: {record.filter_reason}; `episodes sources` lists its sources instead"
-        )
-    if not (rules := rules_of(record, never_block)):
-        raise InputError(f"episode {number} has no filter: all its sources are in never_block")
-    if (cost := filter_cost(record)) and not undo:
-        log.warning("%s", cost)
+    rules = _rules(record, limits)
     if syntax == "tcpdump":
         return tcpdump_expression(rules, record.rules[0].vlan_tags)
     if syntax == "nftables":
-        return nftables_file(number, rules)
+        return nftables_file(number, rules, bytes_per_second)
     try:
-        return "\n".join(map(ROUTER_SYNTAXES[syntax](undo=undo).flow, flow_rules(rules)))
+        found = flow_rules(rules)
     except InputError as error:
         raise InputError(f"episode {number} gets no FlowSpec rule: {error}; try --syntax nftables") from None
+    if not undo and not all(rule.targets for rule in rules):
+        log.warning(
+            "this filter has no target, so a router that validates FlowSpec (RFC 8955, section 6) ignores it"
+        )
+    return "\n".join(map(ROUTER_SYNTAXES[syntax](undo=undo, bytes_per_second=bytes_per_second).flow, found))
+
+
+def _rules(record: EpisodeRecord, limits: "Limits") -> list["Rule"]:
+    from netdensest.describe.stored_rules import rules_of
+
+    problem = f"episode {record.episode} has no filter"
+    if not record.filter:
+        raise InputError(f"{problem}: {record.filter_reason}; `episodes sources` lists its sources instead")
+    if not (rules := list(filter(None, map(limits.applied_to, rules_of(record))))):
+        raise InputError(f"{problem}: all its sources or targets are in never_block, or outside own_networks")
+    return rules

@@ -19,7 +19,7 @@ from netdensest.errors import UsageError
 from netdensest.settings import Settings
 
 # A replay uses these only from its command line. The service's configuration must not page or mitigate for the past.
-COMMAND_LINE_ONLY = "notify", "hook"
+COMMAND_LINE_ONLY = "notify", "notify_customer", "alertmanager", "hook", "hook_hold"
 
 
 def _without_actions(settings: Settings, flags: dict[str, Any]) -> Settings:
@@ -29,7 +29,7 @@ def _without_actions(settings: Settings, flags: dict[str, Any]) -> Settings:
         )
         for watch in settings.watches
     )
-    defaults = {name: getattr(Settings(), name) for name in COMMAND_LINE_ONLY if not flags[name]}
+    defaults = {name: getattr(Settings(), name) for name in COMMAND_LINE_ONLY if not flags.get(name)}
     return msgspec.structs.replace(settings, watches=watches, **defaults)
 
 

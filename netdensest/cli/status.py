@@ -19,6 +19,7 @@ from netdensest.storage.status_file import Status, WatchStatus, is_daemon_runnin
 EXIT_STATUSES = {
     "normal": 0,
     "learning": 1,
+    "degraded": 1,
     "minor": 1,
     "major": 2,
     "no_input": 3,
@@ -54,8 +55,8 @@ class _Command(click.Command):
 def status(watch: str | None, output_format: str, **flags: Any) -> None:
     """Say whether the daemon is alive and the traffic normal.
 
-    The exit status is 0 for normal, 1 for learning or a minor episode, 2 for a major episode, and 3 for no input,
-    no daemon or an error.
+    The exit status is 0 for normal, 1 for learning, a minor episode or a fault of the input, 2 for a major episode,
+    and 3 for no input, no daemon or an error.
     """
     folder = state_folder(flags, "the daemon's status is in its state folder")
     try:
@@ -120,7 +121,8 @@ def _overall(
         worst = active[0]
         if worst.watch and len(watches) > 1 and worst.state == "normal":
             return "normal", f"Normal on all {len(active):,} watches that have traffic."
-        return worst.state, (f"On {worst.watch}: " if worst.watch else "") + worst.sentence
+        is_own = worst.watch and worst.state != "degraded"
+        return worst.state, (f"On {worst.watch}: " if is_own else "") + worst.sentence
     return "no_input", f"No input: {said.problem}." if said.problem else (
         f"No input. {watches[0].sentence}" if watches else "No input: no traffic has been seen."
     )

@@ -30,7 +30,8 @@ RANGE_HELP = (
 )
 
 state_flags = setting_flags("state_dir", "timezone")
-number_argument = click.argument("number", type=click.IntRange(1, 2**62))
+EPISODE_NUMBER = click.IntRange(1, 2**62)
+number_argument = click.argument("number", type=EPISODE_NUMBER)
 watch_flag = click.option("--watch", metavar="NAME", help="Which watch, if there are any.")
 
 

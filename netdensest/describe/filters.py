@@ -6,20 +6,25 @@ traffic, which shaped nothing, choose among them.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from ipaddress import collapse_addresses
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from netdensest.capture.batch import IPV4
-from netdensest.capture.headers import ENCAPSULATED, UNKNOWN, effective_samples, take_rows
+from netdensest.capture.headers import ENCAPSULATED, TCP, UNKNOWN, effective_samples, take_rows
 from netdensest.capture.prefix_set import PrefixSet
-from netdensest.describe.groups import End, share
-from netdensest.describe.rule import Rule, tcpdump_expression
+from netdensest.capture.protocols import ACK, SYN
+from netdensest.describe.groups import share
+from netdensest.describe.limits import Limits, collapsed
+from netdensest.describe.rule import Rule
 from netdensest.describe.services import Vector, vectors
-from netdensest.describe.targets import MIN_SPECIFIC_PREFIX_LENGTH, Network, dominant_prefixes
+from netdensest.describe.targets import (
+    MIN_SPECIFIC_PREFIX_LENGTH,
+    Network,
+    dominant_prefixes,
+    least_target_count,
+    victims,
+)
 
 MIN_MATCHED_SHARE = 0.9  # of the episode's packets
 MAX_LINK_SHARE = 0.001  # of the link's usual packets, that a clean filter takes
@@ -30,8 +35,12 @@ MIN_TERM_SHARE = 0.01  # of the packets, for a term of a rule
 MIN_TARGET_SHARE = 0.002  # of the packets, for one of many targets
 MIN_CHECKING_SAMPLES = 12
 MAX_TERMS = 12  # vectors or sources in a rule
-MAX_TARGET_TERMS = 64
+MAX_TARGET_TERMS = 256
+MIN_SCAN_SAMPLES = 512  # before targets that are too many to list count as a scan's, and not as a prefix
 MAX_ALWAYS_NAMED_SOURCES = 8  # sources, which a rule then always names
+# The bytes that TCP's header may have in the packets without data that every connection needs, by their flags
+ESSENTIAL_TCP_BYTES = {SYN: (24, 44), SYN | ACK: (24, 44), ACK: (20, 32)}
+IPV4_HEADER_BYTES = 20
 
 
 @dataclass(frozen=True)
@@ -42,27 +51,22 @@ class Filter:
     rules: Sequence[Rule] = ()
     vlan_tags: int = 0  # the most that its packets had
     collateral: float | None = None  # the share of the targets' usual packets that it takes
-
-    @property
-    def tcpdump(self) -> str | None:
-        return tcpdump_expression(self.rules, self.vlan_tags) if self.rules else None
-
-    @property
-    def nftables(self) -> list[str]:
-        return [line for rule in self.rules for line in rule.nftables()]
+    cost: float | None = None  # that share with the packets of the connections that it breaks
 
 
 def find_filter(
     own: np.ndarray,
     usual: np.ndarray,
-    never_block: Sequence[Network],
-    attack_size: float,
-    victims: Sequence[Network] = (),
+    limits: Limits,
+    size: float,
+    *,
+    is_attack: bool,
+    listed: Sequence[Network] = (),
 ) -> Filter:
-    """Return the plainest clean filter. Failing that, an attack gets the one that costs its targets least.
+    """Return the plainest clean filter. Failing that, an attack gets the one that costs least.
 
-    `attack_size` is an attack's rate over the link's usual rate, and 0 for other traffic. If `victims` cover
-    its packets, they are the filter's targets, however small some of their shares are.
+    `size` is the traffic's rate over the link's usual rate. A victim that is `listed` stays in the filter, however
+    small its share is.
     """
     # A row that stands for several observations serves for both halves.
     is_even, is_several = np.arange(len(own)) % 2 == 0, own["samples"] > 1
@@ -71,77 +75,134 @@ def find_filter(
         return Filter("too few of its packets were sampled to check a filter on")
     if share(own, own["wrapping"] == ENCAPSULATED) > 1 - MIN_MATCHED_SHARE:
         return Filter("its packets are inside a tunnel, MPLS or PPPoE, where a plain filter does not reach")
+    is_from_own, is_to_own = (_is_within_networks(own, end, limits.own_networks) for end in ("", "to_"))
+    if limits.own_networks and share(own, is_from_own | is_to_own) < MIN_MATCHED_SHARE:
+        return Filter("its packets neither come from own_networks nor go there")
     is_ipv4 = fitting["high"] == IPV4
-    families = [(4, is_ipv4), (6, ~is_ipv4)]
-    candidates_by_version = [
-        chain.from_iterable(
-            map(
-                partial(_candidate_rules, version, take_rows(fitting, has_it), never_block, victims),
-                COVERAGES,
-            )
-        )
-        for version, has_it in families
+    shapes_by_version = [
+        chain.from_iterable(_shapes(version, take_rows(fitting, has_it), enough) for enough in COVERAGES)
+        for version, has_it in ((4, is_ipv4), (6, ~is_ipv4))
         if share(fitting, has_it) >= MIN_TERM_SHARE
     ]
+    aim = _Aim(own, usual, limits, size, listed, is_outbound=share(own, is_from_own & ~is_to_own) > 0.5)
     tags = int(own["wrapping"][own["wrapping"] < ENCAPSULATED].max())
-    at_targets = take_rows(usual, _is_at_targets(usual, own))
     is_checkable = effective_samples(usual) >= 1 / MAX_LINK_SHARE
     costly: list[tuple[float, Filter]] = []
-    lowest_cost = np.inf
-    for rules in zip(*candidates_by_version, strict=True):
-        if _lower_bound(checking, _matched(rules, checking)) < MIN_MATCHED_SHARE:
+    lowest_share, has_shape = np.inf, False
+    for shapes in zip(*shapes_by_version, strict=True):
+        if _lower_bound(checking, _matched(shapes, checking)) < MIN_MATCHED_SHARE:
             continue
-        is_dropped = _matched(rules, usual)
-        cost = share(usual, is_dropped) if len(usual) else 0
-        collateral = round(share(at_targets, _matched(rules, at_targets)), 4) if len(at_targets) else None
-        if collateral is None and is_checkable:
-            collateral = 0.0  # they had no traffic to lose
-        found = Filter(None, rules, tags, collateral)
+        has_shape, rules = True, list(filter(None, map(aim.at_victims, shapes)))
+        if not rules or _lower_bound(checking, _matched(rules, checking)) < MIN_MATCHED_SHARE:
+            continue
+        is_dropped, is_at_targets = _matched(rules, usual), _is_at_targets(usual, own, rules)
+        is_lost = is_dropped | _is_of_broken_connection(rules, usual)
+        found = Filter(None, rules, tags)
+        if len(at_targets := take_rows(usual, is_at_targets)):
+            collateral, cost = (
+                round(share(at_targets, each[is_at_targets]), 4) for each in (is_dropped, is_lost)
+            )
+            found = replace(found, collateral=collateral, cost=cost)
+        elif is_checkable:  # they had no traffic to lose
+            found = replace(found, collateral=0.0, cost=0.0)
         is_clean = is_checkable and _upper_bound(usual, is_dropped) <= MAX_LINK_SHARE
-        if is_clean and (collateral or 0) <= MAX_COLLATERAL:
+        if is_clean and (found.cost or 0) <= MAX_COLLATERAL:
             return found
-        if attack_size > MIN_BENEFIT * cost and (
-            is_clean or all(rule.targets or rule.sources for rule in rules)
-        ):
-            costly.append((cost, found))
-        lowest_cost = min(lowest_cost, cost)
+        dropped_share, lost_share = (
+            share(usual, each) if len(usual) else 0 for each in (is_dropped, is_lost)
+        )
+        if is_attack and size > MIN_BENEFIT * dropped_share:
+            costly.append((lost_share, found))
+        lowest_share = min(lowest_share, dropped_share)
     if costly:
         return min(costly, key=lambda each: each[0])[1]
-    if lowest_cost == np.inf:
+    if not has_shape:
         return Filter("no short rule takes nine in ten of its packets")
+    if lowest_share == np.inf:
+        return Filter("its victims are not known for sure, are in never_block, or usually get such packets")
     if not is_checkable:
         return Filter("too little usual traffic was sampled to check a filter on")
-    return Filter(f"it looks like usual traffic, of which the best rule would take {lowest_cost:.1%}")
+    return Filter(f"it looks like usual traffic, of which the best rule would take {lowest_share:.1%}")
 
 
-def _is_at_targets(usual: np.ndarray, own: np.ndarray) -> np.ndarray:
-    found = dominant_prefixes(own, "target", MIN_TARGET_SHARE)
-    return PrefixSet([network for network, _ in found]).contains(
-        usual["to_high"].copy(), usual["to_low"].copy()
-    )
+@dataclass(frozen=True)
+class _Aim:
+    """Gives a rule its targets. The fields are the arguments of `find_filter`."""
+
+    own: np.ndarray
+    usual: np.ndarray
+    limits: Limits
+    size: float
+    listed: Sequence[Network]
+    is_outbound: bool
+
+    def at_victims(self, shape: Rule) -> Rule | None:
+        """Return a rule for the victims of the packets that `shape` takes, or None if they are not known yet.
+
+        Only a few senders whose targets are unknown, or are surely too many to list, get a rule without targets.
+        """
+        own, usual = (take_rows(each, shape.matches(each)) for each in (self.own, self.usual))
+        # What the usual traffic would add to a target's share, at the rate that a victim must exceed
+        scale = MIN_BENEFIT * self.own["packets"].sum() / max(self.size * self.usual["packets"].sum(), 1e-9)
+        targets, covered = [], 0.0
+        for network, part in victims(own)[:MAX_TARGET_TERMS]:
+            if covered >= max(COVERAGES) and network not in self.listed:
+                continue
+            expected = usual["packets"] @ _is_within_networks(usual, "to_", [network]) if len(usual) else 0
+            if part * own["packets"].sum() > scale * expected:
+                targets.append(network)
+            covered += part
+        if covered < MIN_MATCHED_SHARE:
+            hosts = least_target_count(own)
+            is_scan = hosts > MAX_TARGET_TERMS and effective_samples(own) >= MIN_SCAN_SAMPLES
+            if not shape.sources or (hosts and not is_scan):
+                return None
+            targets = []
+        elif not targets:
+            return None
+        if self.is_outbound and not shape.sources:
+            senders = collapsed([each for each in self.limits.own_networks if each.version == shape.version])
+            shape = replace(shape, sources=senders)
+        return self.limits.applied_to(replace(shape, targets=targets))
 
 
-def _candidate_rules(
-    version: int,
-    sample: np.ndarray,
-    never_block: Sequence[Network],
-    victims: Sequence[Network],
-    enough: float,
-) -> Iterator[Rule]:
-    """Yield rules that cover `enough` of the sample, from the plainest to the narrowest."""
-    spared = _collapsed([network for network in never_block if network.version == version])
-    targets, sources = (
-        _collapsed([each for each in victims if each.version == version]),
-        _networks(sample, "source", enough),
-    )
-    is_covered = PrefixSet(targets).contains(sample["to_high"].copy(), sample["to_low"].copy())
-    if (
-        share(sample, is_covered) < min(COVERAGES)
-        or min(each.prefixlen for each in targets) < MIN_SPECIFIC_PREFIX_LENGTH
-    ):
-        targets = _networks(sample, "target", enough)
+def _is_within_networks(sample: np.ndarray, end: str, networks: Sequence[Network]) -> np.ndarray:
+    """`end` is "" for the source, and "to_" for the target."""
+    return PrefixSet(networks).contains(sample[f"{end}high"].copy(), sample[f"{end}low"].copy())
+
+
+def _is_at_targets(usual: np.ndarray, own: np.ndarray, rules: Sequence[Rule]) -> np.ndarray:
+    """Return which usual rows go to the rules' targets. For rules without any, the episode's targets serve."""
+    targets = [each for rule in rules for each in rule.targets]
+    if not all(rule.targets for rule in rules):
+        targets += [network for network, _ in dominant_prefixes(own, "target", MIN_TARGET_SHARE)]
+    return _is_within_networks(usual, "to_", targets)
+
+
+def _is_of_broken_connection(rules: Sequence[Rule], usual: np.ndarray) -> np.ndarray:
+    """Return which usual rows belong to TCP connections whose handshakes or acknowledgements the rules drop."""
+    is_broken = np.zeros(len(usual), bool)
+    is_to_server = usual["destination_port"] <= usual["source_port"]
+    for rule in rules:
+        for flags in {
+            each.flags for each in rule.vectors if each.protocol == TCP
+        } & ESSENTIAL_TCP_BYTES.keys():
+            least, most = (n + IPV4_HEADER_BYTES * (rule.version == 4) for n in ESSENTIAL_TCP_BYTES[flags])
+            has_other_lengths = rule.lengths and (rule.lengths[1] < least or rule.lengths[0] > most)
+            if has_other_lengths and not rule.matches(take_rows(usual, usual["flags"] == flags)).any():
+                continue
+            essential = usual.copy()
+            essential["flags"] = flags
+            is_sent = is_to_server == (flags == SYN) if flags & SYN else True
+            is_broken |= replace(rule, lengths=None).matches(essential) & (usual["protocol"] == TCP) & is_sent
+    return is_broken
+
+
+def _shapes(version: int, sample: np.ndarray, enough: float) -> Iterator[Rule]:
+    """Yield rules without targets that cover `enough` of the sample, from the plainest to the narrowest."""
+    sources = _sources(sample, enough)
     has_few_sources = len(np.unique(sample["low"])) <= MAX_ALWAYS_NAMED_SOURCES
-    rule = Rule(version, targets, _vectors(sample, enough), sources if has_few_sources else (), spared=spared)
+    rule = Rule(version, (), _vectors(sample, enough), sources if has_few_sources else ())
     yield rule
     yield replace(rule, sources=sources)
     shortest, longest = np.quantile(
@@ -155,10 +216,9 @@ def _candidate_rules(
     yield replace(rule, sources=sources)
 
 
-def _networks(sample: np.ndarray, end: End, enough: float) -> list[Network]:
-    """Return a short list of prefixes that covers the addresses, or nothing if there is no useful one."""
-    min_share, most = (MIN_TARGET_SHARE, MAX_TARGET_TERMS) if end == "target" else (MIN_TERM_SHARE, MAX_TERMS)
-    found = dominant_prefixes(sample, end, min_share)[:most]
+def _sources(sample: np.ndarray, enough: float) -> list[Network]:
+    """Return a short list of prefixes that covers the sources, or nothing if there is no useful one."""
+    found = dominant_prefixes(sample, "source", MIN_TERM_SHARE)[:MAX_TERMS]
     shares = np.cumsum([part for _, part in found])
     networks = [network for network, _ in found[: np.searchsorted(shares, enough) + 1]]
     is_useful = (
@@ -166,7 +226,7 @@ def _networks(sample: np.ndarray, end: End, enough: float) -> list[Network]:
         and shares[-1] >= min(COVERAGES)
         and min(n.prefixlen for n in networks) >= MIN_SPECIFIC_PREFIX_LENGTH
     )
-    return _collapsed(networks) if is_useful else []
+    return collapsed(networks) if is_useful else []
 
 
 def _vectors(sample: np.ndarray, enough: float) -> list[Vector]:
@@ -188,10 +248,6 @@ def _is_within(narrow: Vector, wide: Vector) -> bool:
     )
     is_alike = narrow != wide and (narrow.protocol, narrow.is_fragment) == (wide.protocol, wide.is_fragment)
     return is_alike and all(wanted in (UNKNOWN, value) for value, wanted in parts)
-
-
-def _collapsed(networks: list[Any]) -> list[Network]:
-    return list(collapse_addresses(networks))
 
 
 def _matched(rules: Sequence[Rule], sample: np.ndarray) -> np.ndarray:

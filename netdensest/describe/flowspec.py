@@ -8,9 +8,10 @@ from ipaddress import ip_network
 from itertools import product
 from typing import NamedTuple
 
+from netdensest.capture.headers import SCTP
+from netdensest.describe.limits import Limits, without
 from netdensest.describe.rule import Rule
 from netdensest.describe.services import Vector
-from netdensest.describe.stored_rules import without
 from netdensest.describe.targets import Network
 from netdensest.errors import InputError
 from netdensest.records import EpisodeRecord
@@ -37,7 +38,9 @@ def flow_rules(rules: Sequence[Rule]) -> list[FlowRule]:
     for rule in rules:
         if not rule.targets and not rule.sources:
             raise InputError("its filter names no address, so a router would apply it to all traffic")
-        targets, sources = _unprotected(rule, rule.targets), _unprotected(rule, rule.sources)
+        if any(v.protocol == SCTP and v != Vector(SCTP, v.is_fragment) for v in rule.vectors):
+            raise InputError("it names SCTP ports, and FlowSpec matches only those of TCP and UDP")
+        targets, sources = rule.targets or _unprotected(rule, ()), _unprotected(rule, rule.sources)
         vectors: Sequence[Vector | None] = rule.vectors or [None]
         if (count := len(found) + len(targets) * len(sources) * len(vectors)) > MAX_FLOW_RULES:
             why = ", because FlowSpec cannot leave out never_block" if rule.spared else ""
@@ -45,8 +48,6 @@ def flow_rules(rules: Sequence[Rule]) -> list[FlowRule]:
         header = IPV6_HEADER_BYTES * (rule.version == 6)
         lengths = rule.lengths and (rule.lengths[0] + header, rule.lengths[1] + header)
         found += [FlowRule(rule.version, *parts, lengths) for parts in product(targets, sources, vectors)]
-    if not found:
-        raise InputError("its target is in never_block")
     return found
 
 
@@ -56,9 +57,7 @@ def _unprotected(rule: Rule, networks: Sequence[Network]) -> Sequence[Network | 
     return without(networks or [ip_network("0.0.0.0/0" if rule.version == 4 else "::/0")], rule.spared)
 
 
-def blackhole_hosts(
-    record: EpisodeRecord, never_block: Sequence[Network], own_networks: Sequence[Network]
-) -> list[Network]:
+def blackhole_hosts(record: EpisodeRecord, limits: Limits) -> list[Network]:
     """Return the single hosts that receive most of the episode's packets, if all of them may be cut off."""
     targets = [(ip_network(each.target), each.share) for each in record.targets]
     hosts = {
@@ -67,8 +66,8 @@ def blackhole_hosts(
     if sum(hosts.values()) < MIN_BLACKHOLED_SHARE:
         raise InputError("its target is no single host, and only those are blackholed")
     for host in hosts:
-        if any(map(host.overlaps, never_block)):
+        if any(map(host.overlaps, limits.never_block)):
             raise InputError(f"its target {host.network_address} is in never_block")
-        if own_networks and not any(map(host.overlaps, own_networks)):
+        if limits.own_networks and not any(map(host.overlaps, limits.own_networks)):
             raise InputError(f"its target {host.network_address} is outside own_networks")
     return list(hosts)

@@ -1,5 +1,6 @@
 """A firewall rule for one IP version: which sampled packets it takes, and how tcpdump and nftables spell it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,14 +34,18 @@ class Rule:
     vectors: Sequence[Vector]
     sources: Sequence[Network] = ()
     lengths: tuple[int, int] | None = None  # as IP headers state them
-    spared: Sequence[Network] = ()
+    spared: Sequence[Network] = ()  # as sources, and as targets too if it names none
+
+    @property
+    def spared_targets(self) -> Sequence[Network]:
+        return () if self.targets else self.spared
 
     def matches(self, sample: np.ndarray) -> np.ndarray:
         """Return which rows tcpdump would match. It does not look past IPv6's extension headers."""
         source, (targets, sources, spared) = (sample["high"].copy(), sample["low"].copy()), self._prefix_sets
         is_matched = (source[0] == IPV4) == (self.version == 4)
-        if self.targets:
-            is_matched &= targets.contains(sample["to_high"].copy(), sample["to_low"].copy())
+        target = sample["to_high"].copy(), sample["to_low"].copy()
+        is_matched &= targets.contains(*target) if self.targets else ~spared.contains(*target)
         if self.sources:
             is_matched &= sources.contains(*source)
         if self.spared:
@@ -50,6 +55,18 @@ class Rule:
         if self.vectors:
             is_matched &= np.any([self._fits(vector, sample) for vector in self.vectors], axis=0)
         return is_matched
+
+    def covers(self, other: "Rule") -> bool:
+        """Whether it is sure to take every packet that the other rule takes, apart from those that it spares."""
+        if self.version != other.version:
+            return False
+        for own, others in ((self.targets, other.targets), (self.sources, other.sources)):
+            if own and not (others and all(any(a[0] in b and a[-1] in b for b in own) for a in others)):
+                return False
+        if self.vectors and not (other.vectors and set(other.vectors) <= set(self.vectors)):
+            return False
+        (least, most), (shortest, longest) = (each.lengths or (0, math.inf) for each in (self, other))
+        return least <= shortest and longest <= most
 
     @cached_property
     def _prefix_sets(self) -> tuple[PrefixSet, PrefixSet, PrefixSet]:
@@ -88,7 +105,7 @@ class Rule:
         parts.append(_either([" and ".join(each) for each in terms]))
         if self.lengths:
             parts.append(f"{length} >= {self.lengths[0]} and {length} <= {self.lengths[1]}")
-        parts += [f"not {term}" for term in _hosts("src", self.spared)]
+        parts += [f"not {term}" for term in _hosts("src", self.spared) + _hosts("dst", self.spared_targets)]
         return " and ".join(filter(None, parts if self.targets or self.sources else [ip, *parts]))
 
     def _terms(self, vector: Vector) -> Iterator[str]:
@@ -111,7 +128,12 @@ class Rule:
         ip = "ip" if self.version == 4 else "ip6"
         any_address = f"meta nfproto ipv{self.version}" if family == "inet" else f"meta protocol {ip}"
         parts = [] if self.targets or self.sources else [any_address]
-        for key, networks in (("daddr", self.targets), ("saddr", self.sources), ("saddr !=", self.spared)):
+        for key, networks in (
+            ("daddr", self.targets),
+            ("saddr", self.sources),
+            ("saddr !=", self.spared),
+            ("daddr !=", self.spared_targets),
+        ):
             if networks:
                 listed = ", ".join(map(format_network, networks))
                 parts.append(f"{ip} {key} " + (f"{{ {listed} }}" if len(networks) > 1 else listed))

@@ -1,14 +1,22 @@
-"""Converts rules to the form in which records hold them, and back, narrowed by the prefixes that are protected now."""
+"""Converts rules to the form in which records hold them, and back."""
 
 from collections.abc import Sequence
-from ipaddress import collapse_addresses, ip_network
+from ipaddress import ip_network
 from typing import Any
 
 from netdensest.capture.headers import UNKNOWN
-from netdensest.describe.rule import Rule
+from netdensest.describe.rule import Rule, tcpdump_expression
 from netdensest.describe.services import Vector
-from netdensest.describe.targets import Network
 from netdensest.records import EpisodeRecord, FilterRule, FilterVector
+
+
+def filter_fields(rules: Sequence[Rule], vlan_tags: int) -> dict[str, Any]:
+    """Return the fields of a record that spell these rules."""
+    return {
+        "filter": tcpdump_expression(rules, vlan_tags) if rules else None,
+        "filter_nftables": [line for rule in rules for line in rule.nftables()],
+        "rules": [as_recorded(rule, vlan_tags) for rule in rules],
+    }
 
 
 def as_recorded(rule: Rule, vlan_tags: int) -> FilterRule:
@@ -28,38 +36,22 @@ def as_recorded(rule: Rule, vlan_tags: int) -> FilterRule:
         ],
         lengths=rule.lengths,
         vlan_tags=vlan_tags,
+        spared_targets=list(map(str, rule.spared_targets)),
     )
 
 
-def rules_of(record: EpisodeRecord, never_block: Sequence[Network]) -> list[Rule]:
-    """Return the record's rules, which spare `never_block` as well as what they spared when they were made."""
-    rules = []
-    for each in record.rules:
-        targets, sources = list(map(ip_network, each.targets)), list(map(ip_network, each.sources))
-        spared: list[Any] = list(map(ip_network, each.spared_sources))
-        spared += (network for network in never_block if network.version == each.ip_version)
-        if not sources or without(sources, spared):
-            vectors = list(map(_vector, each.vectors))
-            rules.append(
-                Rule(
-                    each.ip_version, targets, vectors, sources, each.lengths, list(collapse_addresses(spared))
-                )
-            )
-    return rules
-
-
-def without(networks: Sequence[Any], excluded: Sequence[Any]) -> list[Network]:
-    """Return the prefixes that cover `networks` except for `excluded`."""
-    parts = list(networks)
-    for gap in excluded:
-        parts = [piece for part in parts for piece in _without_one(part, gap)]
-    return parts
-
-
-def _without_one(network: Any, excluded: Any) -> list[Any]:
-    if network.version != excluded.version or not network.overlaps(excluded):
-        return [network]
-    return [] if network.subnet_of(excluded) else sorted(network.address_exclude(excluded))
+def rules_of(record: EpisodeRecord) -> list[Rule]:
+    return [
+        Rule(
+            each.ip_version,
+            list(map(ip_network, each.targets)),
+            list(map(_vector, each.vectors)),
+            list(map(ip_network, each.sources)),
+            each.lengths,
+            list(map(ip_network, each.spared_sources)),
+        )
+        for each in record.rules
+    ]
 
 
 def _vector(recorded: FilterVector) -> Vector:

@@ -43,6 +43,7 @@ MAX_REVIEW_WINDOWS = 64  # and later
 MAX_FLOOD_REVIEW_WINDOWS = 24  # of a flood, whose targets may change
 RECORD_EVERY_WINDOWS = 256  # between two renewals of a long episode's stored record
 PEAK_SPAN_SECONDS = 1.0  # over which a peak rate is taken; that of single windows would mostly be chance
+MAX_PEAK_ERROR = 0.04  # the relative standard error that sampling may give it; with more, the span is longer
 PRESENT_SECONDS = 3.0  # over which the present rate is taken
 RECURRENCE_WINDOWS = 30  # of a crowd, during which its recurrence is looked for again
 LOOKBACK_WINDOWS = 64  # of an episode, during which its lookback is renewed

@@ -40,6 +40,7 @@ class Episode:
     headers: EpisodeHeaders | None = None
     is_unconfirmed: bool = False  # it was active when the last run stopped, and has not been seen since
     unobserved_seconds: float = 0.0  # for which it went on while no run was looking
+    described_share: float = 1.0  # of its packets, that its record is about; silences cover the others
 
     @property
     def seconds(self) -> float:

@@ -274,6 +274,7 @@ class LossFacts(NamedTuple):
     seconds: float
     settings: Settings
     is_live_silence: bool = False  # no packet at all has come from a live input
+    is_unseen: bool = False  # a part of the input stopped when it began
     earlier_episode: int | None = None  # whose sources are the ones that have stopped
 
     @property

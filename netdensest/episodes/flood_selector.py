@@ -64,9 +64,8 @@ class FloodSelector(TrafficSelector):
         self.latest_new_sources = max(new_sources, NEW_SOURCE_DECAY * self.latest_new_sources)
 
         surplus = senders.packets - (self.baseline + self.margin) * sample.seconds
-        row_packets = sample.packets / max(sample.headers["samples"].sum(), 1)
         return self.activity.is_active(
-            surplus, max(FLOOD_RETURN_ROWS * row_packets, FLOOD_RETURN_SECONDS * self.margin)
+            surplus, max(FLOOD_RETURN_ROWS * _packets_per_row(sample), FLOOD_RETURN_SECONDS * self.margin)
         )
 
     def count(
@@ -84,7 +83,9 @@ class FloodSelector(TrafficSelector):
             self.responders = both.take(both.counts >= MIN_HEAVY_SENDER_SHARE * both.packets)
         samples = max(round(sample.packets / packets_per_sample), 1)
         self.quiet_period.append(
-            SourceTotals(senders, NO_SOURCES, sample.packets, samples, 1, sample.seconds)
+            SourceTotals(
+                senders, NO_SOURCES, sample.packets, samples, 1, sample.seconds, _packets_per_row(sample)
+            )
         )
         return senders, responders
 
@@ -165,3 +166,7 @@ class FloodSelector(TrafficSelector):
         )
         self.attribution.followed = SourceCounts.sum([heavy, self.attribution.followed])
         self.attribution.named = SourceCounts.sum([heavy, self.attribution.named])
+
+
+def _packets_per_row(sample: HeaderSample) -> float:
+    return float(sample.packets / max(sample.headers["samples"].sum(), 1))

@@ -1,10 +1,13 @@
 """Gathers the facts about an episode that the rules of severity test."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from netdensest.capture.headers import join_samples, merge_samples
 from netdensest.describe.answers import Surroundings
 from netdensest.describe.episode_headers import USUAL_ROWS, windows_for_usual
+from netdensest.describe.groups import effective_count, has_same, hosts, share
 from netdensest.describe.sample import mean_size
 from netdensest.detect.constants import PART_SECONDS, SPAN_PARTS
 from netdensest.detect.floods.detector import Rates
@@ -13,8 +16,9 @@ from netdensest.detect.link import LinkModel
 from netdensest.episodes.acceptance import Acceptances
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.facts import GainFacts, LossFacts, PastFacts, SizeFacts
+from netdensest.episodes.record_builder import RecordBuilder
 from netdensest.episodes.severity import Verdict, grade
-from netdensest.episodes.signatures import SignatureIndex
+from netdensest.episodes.silences import MIN_SILENCED_SHARE, OwnPackets, covered_rows, uncovered_victims
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
 from netdensest.windows.input_sample import InputSample, TimedSample
@@ -26,21 +30,20 @@ def current_verdict(
     link: LinkModel,
     input_sample: InputSample | None,
     acceptances: Acceptances,
-    signatures: SignatureIndex,
-    settings: Settings,
+    records: RecordBuilder,
     *,
     is_live: bool,
 ) -> Verdict:
     """Return the verdict on an episode, of whose packets `own` is a sample. Once announced as major, it stays so."""
     if episode.record and episode.record.severity == "major":
         return episode.verdict
-    selector = episode.selector
+    selector, settings = episode.selector, records.settings
     past = PastFacts(
         is_daily_routine=episode.kind == "heavy" and episode.recurs is not None,
         accepted_episode=acceptances.covering(own, selector.peak_packets_per_second, link.clock.now),
     )
     if episode.kind == "loss":
-        return grade(loss=_loss(episode, link, signatures, settings, is_live=is_live), past=past)
+        return grade(loss=_loss(episode, link, records, is_live=is_live), past=past)
     windows = link.header_buffer.between(selector.began, selector.ended)[-FULL_WINDOWS:]
     if episode.flood_keys or not windows or not episode.headers:  # a flood was graded when its alarm came
         return grade(episode.verdict, past=past)
@@ -54,6 +57,46 @@ def current_verdict(
         episode, own, watch, whole_input(watch, input_sample, episode.began_at, episode.ended_at), settings
     )
     return grade(gain=gain, size=_size(episode, link), past=past)
+
+
+def beyond_silences(
+    episode: Episode,
+    own: np.ndarray,
+    link: LinkModel,
+    input_sample: InputSample | None,
+    records: RecordBuilder,
+) -> OwnPackets:
+    """Return the packets that the episode's record is to describe. `own` is a sample of all of them.
+
+    If silences cover some, and the rest would be major by itself, the record is about that rest.
+    """
+    silences, headers, selector = records.silences, episode.headers, episode.selector
+    if any(not each.target and not each.source for each in silences):
+        return OwnPackets(own, is_silenced=True)
+    if not silences or not len(own) or not (is_covered := covered_rows(own, silences)).any():
+        return OwnPackets(own)
+    whole = OwnPackets(own, is_silenced=share(own, is_covered) >= MIN_SILENCED_SHARE)
+    windows = link.header_buffer.between(selector.began, selector.ended)[-FULL_WINDOWS:]
+    if not headers or not windows or not len(rest := uncovered_victims(own, silences)):
+        return whole
+    part = rest["packets"].sum() / own["packets"].sum()
+    if len(headers.latest):
+        part = max(part, share(headers.latest, has_same(headers.latest, rest, "target")))
+    present = TimedSample(
+        join_samples(each.headers for each in windows), sum(each.seconds for each in windows)
+    )
+    watch = Surroundings(present, headers.usual_sample)
+    gain = _gain(
+        episode,
+        rest,
+        watch,
+        whole_input(watch, input_sample, episode.began_at, episode.ended_at),
+        records.settings,
+    )
+    rates = Rates(part * gain.rates.packets, part * gain.rates.bits)
+    senders = effective_count(hosts(rest, "source"), rest["packets"])
+    verdict = grade(gain=replace(gain, rates=rates, lasting_rates=rates, senders=senders))
+    return OwnPackets(rest, float(part)) if verdict.is_major else whole
 
 
 def whole_input(watch: Surroundings, sample: InputSample | None, began: int, until: int) -> Surroundings:
@@ -107,9 +150,7 @@ def _gain(
     )
 
 
-def _loss(
-    episode: Episode, link: LinkModel, signatures: SignatureIndex, settings: Settings, *, is_live: bool
-) -> LossFacts:
+def _loss(episode: Episode, link: LinkModel, records: RecordBuilder, *, is_live: bool) -> LossFacts:
     selector = episode.selector
     usual = min(episode.usual_packets_per_second, link.floods.usual_packets or np.inf)
     size = mean_size(episode.headers.usual) if episode.headers else None
@@ -118,7 +159,8 @@ def _loss(
         present_packets=selector.evidence.packets / max(selector.reviewed_seconds, 1e-9),
         sources=len(selector.missing),
         seconds=selector.reviewed_seconds,
-        settings=settings,
+        settings=records.settings,
+        is_unseen=records.is_loss_unseen(episode.began_at),
         is_live_silence=episode.is_silence and is_live,
-        earlier_episode=None if episode.is_silence else signatures.episode_of(selector.missing),
+        earlier_episode=None if episode.is_silence else records.signatures.episode_of(selector.missing),
     )

@@ -31,6 +31,17 @@ class IncidentIndex:
 
     def __init__(self) -> None:
         self._episodes: dict[int, _Known] = {}
+        self.held: frozenset[int] = frozenset()  # the incidents whose traffic a rule may be hiding
+
+    def __contains__(self, episode: int) -> bool:
+        return episode in self._episodes
+
+    def episodes_like(self, episode: int) -> tuple[int, list[int]]:
+        """Return the incident of an episode, and all the episodes of that incident."""
+        incident = known.incident if (known := self._episodes.get(episode)) else episode
+        return incident, sorted(
+            {episode, *(n for n, each in self._episodes.items() if each.incident == incident)}
+        )
 
     def note(self, record: EpisodeRecord) -> None:
         profile, earlier = TrafficProfile.of(record), self._episodes.get(record.episode)
@@ -48,7 +59,7 @@ class IncidentIndex:
             del self._episodes[min(ended or self._episodes)]
 
     def incident_of(self, record: EpisodeRecord, resolve_after: int, elsewhere: set[int]) -> int:
-        """Return the incident of a like episode that is open or ended within `resolve_after`, or else a new one.
+        """Return the incident of a like episode that is open, held or ended within `resolve_after`, or a new one.
 
         All outages of a watch are alike. The episodes that it was seen as `elsewhere` come first.
         """
@@ -56,7 +67,11 @@ class IncidentIndex:
             return min(self._episodes[number].incident for number in elsewhere)
         profile, began, is_loss = TrafficProfile.of(record), parse_time(record.began), record.kind == "loss"
         for _, other in self._before(record):
-            is_recent = other.ended is None or abs(began - other.ended) <= resolve_after
+            is_recent = (
+                other.ended is None
+                or other.incident in self.held
+                or abs(began - other.ended) <= resolve_after
+            )
             is_comparable = is_recent and (other.watch, other.is_loss) == (record.watch, is_loss)
             if is_comparable and (is_loss or profile.is_same(other.profile)):
                 return other.incident

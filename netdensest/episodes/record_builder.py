@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import ip_network
 from typing import Any
 
 import msgspec
@@ -12,13 +12,14 @@ import numpy as np
 from netdensest.capture.prefix_set import CACHED_SETS
 from netdensest.describe import sources
 from netdensest.describe.filters import Filter, find_filter
+from netdensest.describe.limits import Limits
 from netdensest.describe.sample import mean_size, services_of, targets_of
-from netdensest.describe.stored_rules import as_recorded
+from netdensest.describe.stored_rules import filter_fields
 from netdensest.episodes.constants import RATE_GROWTH_FACTOR
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.same_traffic import has_new_target, has_new_vector
 from netdensest.episodes.signatures import Signature, SignatureIndex, busiest
-from netdensest.episodes.silences import Silence, is_silenced
+from netdensest.episodes.silences import OwnPackets, Silence, has_silenced_sources
 from netdensest.records import (
     AnyEpisodeRecord,
     EpisodeEnd,
@@ -31,12 +32,12 @@ from netdensest.records import (
     incident_number,
 )
 from netdensest.settings import Settings
-from netdensest.settings.addresses import Prefix
 from netdensest.settings.units import SECOND, parse_time, rfc3339
 from netdensest.windows.counts import NO_SOURCES, SourceCounts
 from netdensest.windows.prefixes import Grouping
 
 AsnLookup = Callable[[np.ndarray], list[Network]]
+_limits = lru_cache(CACHED_SETS)(Limits.of)
 
 
 @dataclass(frozen=True)
@@ -63,20 +64,20 @@ class RecordBuilder:
     time: int = 0
 
     def start(
-        self, episode: Episode, own: np.ndarray, number: int, new_source_share: float
+        self, episode: Episode, own: OwnPackets, number: int, new_source_share: float
     ) -> EpisodeSnapshot:
         record = EpisodeStart(
             **self._fields(episode, own, number), new_source_share=new_source_share, resembles=None
         )
         self._relate(record, episode, finds_incident=True)
-        record.silenced = is_silenced(record, own, self.silences)
+        self._note_silences(record, own)
         episode.record = episode.announced = record
         return self._snapshot(episode, own, record, is_announced=True)
 
-    def update(self, episode: Episode, own: np.ndarray, *, must_announce: bool = False) -> EpisodeSnapshot:
+    def update(self, episode: Episode, own: OwnPackets, *, must_announce: bool = False) -> EpisodeSnapshot:
         """Bring the record up to date, and announce it if it has changed in a way that matters."""
         record = episode.record = self._revised(episode, own)
-        record.silenced = is_silenced(record, own, self.silences)
+        self._note_silences(record, own)
         if not must_announce and not has_changed(episode.announced or record, record):
             return self._snapshot(episode, own, record, is_announced=False)
         episode.announced = record
@@ -84,7 +85,7 @@ class RecordBuilder:
             episode, own, EpisodeUpdate(**msgspec.structs.asdict(record)), is_announced=True
         )
 
-    def end(self, episode: Episode, own: np.ndarray, reason: Reason) -> EpisodeSnapshot:
+    def end(self, episode: Episode, own: OwnPackets, reason: Reason) -> EpisodeSnapshot:
         last, seconds = self._revised(episode, own), episode.seconds
         record = end_record(last, rfc3339(episode.ended_at), seconds, episode.peak_novelty, reason)
         return self._snapshot(episode, own, record, is_announced=True)
@@ -96,26 +97,43 @@ class RecordBuilder:
             s for s in self.signatures.silences if s.watch in (None, self.watch) and s.is_active(self.time)
         ]
 
+    def is_loss_unseen(self, began: int) -> bool:
+        """Whether a stop of the input explains a loss in this watch. It is an outage only of the input itself."""
+        criteria = next((each.criteria for each in self.settings.watches if each.name == self.watch), {})
+        is_of_exporter = criteria.keys() == {"exporter"} or (
+            not criteria and self.settings.split == "exporter"
+        )
+        return bool(self.watch) and not is_of_exporter and self.signatures.is_unseen(began)
+
     @property
     def grouping(self) -> Grouping:
         return Grouping(self.settings.prefix_v4, self.settings.prefix_v6)
 
+    def _note_silences(self, record: EpisodeStart, own: OwnPackets) -> None:
+        record.silenced = own.is_silenced or (
+            not len(own.rows) and has_silenced_sources(record, self.silences)
+        )
+
     def _snapshot(
-        self, episode: Episode, own: np.ndarray, record: AnyEpisodeRecord, *, is_announced: bool
+        self, episode: Episode, own: OwnPackets, record: AnyEpisodeRecord, *, is_announced: bool
     ) -> EpisodeSnapshot:
-        attribution, verdict = episode.selector.attribution, episode.verdict
+        attribution, verdict, episode.described_share = (
+            episode.selector.attribution,
+            episode.verdict,
+            own.share,
+        )
         signature = busiest(attribution.followed)
         listed = NO_SOURCES if verdict.is_usual_mix else busiest(attribution.named)
         if verdict.is_answered:
-            listed = sources.without_receivers(listed, own, self.grouping)
+            listed = sources.without_receivers(listed, own.rows, self.grouping)
         if record.direction == "in":
             listed = sources.outside(listed, self.settings.own_networks)
         self.signatures.incidents.note(record)
         if isinstance(record, EpisodeEnd) or self.watch:  # another watch may meet its sources while it lasts
             self.signatures.remember(Signature(signature, None, record.episode, record.began))
-        return EpisodeSnapshot(record, signature, listed, own, is_announced, episode)
+        return EpisodeSnapshot(record, signature, listed, own.rows, is_announced, episode)
 
-    def _revised(self, episode: Episode, own: np.ndarray) -> EpisodeStart:
+    def _revised(self, episode: Episode, own: OwnPackets) -> EpisodeStart:
         last = episode.record
         assert last
         fields = self._fields(episode, own, last.episode)
@@ -137,7 +155,7 @@ class RecordBuilder:
         samples = signature.packets / episode.selector.packets_per_sample
         record.resembles = signatures.resemblance(signature, samples, elsewhere | {record.episode}) or earlier
 
-    def _fields(self, episode: Episode, own: np.ndarray, number: int) -> dict[str, Any]:
+    def _fields(self, episode: Episode, own: OwnPackets, number: int) -> dict[str, Any]:
         """Return the fields of a record that follow from the evidence so far."""
         return {
             "episode": number,
@@ -154,7 +172,7 @@ class RecordBuilder:
             "recurs": episode.recurs,
             "is_attack": episode.verdict.is_attack,
             "answers": episode.verdict.answers,
-            **_present_rates(episode, episode.selector.present_rate.packets_per_second),
+            **_present_rates(episode, own.share * episode.selector.present_rate.packets_per_second),
             **self._source_fields(episode),
             **self._traffic_fields(episode, own),
         }
@@ -187,13 +205,13 @@ class RecordBuilder:
             "expected": self.signatures.expects(signature, samples, attribution.packets),
         }
 
-    def _traffic_fields(self, episode: Episode, own: np.ndarray) -> dict[str, Any]:
-        rate = episode.selector.packets_per_second
-        peak, size = episode.selector.peak_packets_per_second, mean_size(own) if rate else 0
+    def _traffic_fields(self, episode: Episode, described: OwnPackets) -> dict[str, Any]:
+        own, rate = described.rows, described.share * episode.selector.packets_per_second
+        peak, size = described.share * episode.selector.peak_packets_per_second, mean_size(own) if rate else 0
         targets = targets_of(own, is_flood=bool(episode.flood_keys))
         usual_bytes, found = (
             episode.headers and episode.headers.usual_bytes,
-            self._filter(episode, own, targets),
+            self._filter(episode, own, rate, targets),
         )
         return {
             "targets": targets,
@@ -206,28 +224,29 @@ class RecordBuilder:
             "bits_per_second": size and round(8 * size * rate),
             "peak_bits_per_second": size and round(8 * size * peak),
             "usual_bits_per_second": usual_bytes and round(8 * usual_bytes),
-            "filter": found.tcpdump,
-            "filter_nftables": found.nftables,
-            "rules": [as_recorded(rule, found.vlan_tags) for rule in found.rules],
+            **filter_fields(found.rules, found.vlan_tags),
+            "filter_cost_share": found.cost,
             "filter_reason": found.reason,
             "filter_collateral": found.collateral,
         }
 
-    def _filter(self, episode: Episode, own: np.ndarray, targets: list[Target]) -> Filter:
+    def _filter(self, episode: Episode, own: np.ndarray, rate: float, targets: list[Target]) -> Filter:
         if not episode.selector.attribution.packets or not episode.headers:
             return Filter("no source gained, so there is nothing to filter")
         if episode.verdict.is_usual_mix or episode.verdict.is_answered:
             return Filter("it is ordinary traffic, which a filter would cut off")
-        never_block = _networks(self.settings.never_block)
-        size = episode.selector.packets_per_second / episode.usual_packets_per_second
-        victims = [ip_network(each.target) for each in targets]
         return find_filter(
-            own, episode.headers.usual, never_block, size if episode.verdict.is_major else 0, victims
+            own,
+            episode.headers.usual,
+            _limits(self.settings.never_block, self.settings.own_networks),
+            rate / episode.usual_packets_per_second,
+            is_attack=episode.verdict.is_major,
+            listed=[ip_network(each.target) for each in targets],
         )
 
 
 def with_present_rates(record: EpisodeStart, episode: Episode, is_link_silent: bool) -> EpisodeStart:
-    rate = 0 if is_link_silent else episode.selector.present_rate.packets_per_second
+    rate = 0 if is_link_silent else episode.selector.present_rate.packets_per_second * episode.described_share
     return msgspec.structs.replace(record, **_present_rates(episode, rate))
 
 
@@ -242,9 +261,17 @@ def _present_rates(episode: Episode, rate: float) -> dict[str, Any]:
 
 def has_changed(old: EpisodeRecord, new: EpisodeRecord) -> bool:
     """Whether someone who was told of `old` should be told of `new`."""
-    if new.severity != old.severity or (old.is_muted and not new.is_muted) or (new.filter and not old.filter):
+    if new.severity != old.severity or (old.is_muted and not new.is_muted):
         return True
-    return has_new_traffic(old, new)
+    return has_other_filter(old, new) or has_new_traffic(old, new)
+
+
+def has_other_filter(old: EpisodeRecord, new: EpisodeRecord) -> bool:
+    """Whether `new` has a first filter or, in a major episode, one for other targets or whose cost is first known."""
+    if not new.filter or not old.filter or new.severity != "major":
+        return bool(new.filter and not old.filter)
+    before, now = ({target for rule in each.rules for target in rule.targets} for each in (old, new))
+    return before != now or (old.filter_cost_share is None and new.filter_cost_share is not None)
 
 
 def has_new_traffic(old: EpisodeRecord, new: EpisodeRecord) -> bool:
@@ -276,8 +303,3 @@ def interrupted(record: EpisodeRecord) -> EpisodeEnd:
     """
     seconds = record.seconds_so_far or max(0, parse_time(record.time) - parse_time(record.began)) / SECOND
     return end_record(record, record.time, seconds, 0, "interrupted")
-
-
-@lru_cache(CACHED_SETS)
-def _networks(prefixes: tuple[Prefix, ...]) -> list[IPv4Network | IPv6Network]:
-    return [prefix.network for prefix in prefixes]

@@ -1,5 +1,8 @@
 """Reviews an episode: which sources are responsible, whether its record is out of date, and what its end teaches."""
 
+from collections.abc import Sequence
+
+from netdensest.describe.groups import has_same, share
 from netdensest.describe.sample import targets_of
 from netdensest.detect.link import LinkModel
 from netdensest.episodes.constants import FILTER_WAIT_SECONDS, RECORD_EVERY_WINDOWS, UNREVIEWED_WINDOWS
@@ -7,14 +10,28 @@ from netdensest.episodes.episode import Episode
 from netdensest.episodes.grading import may_become_major
 from netdensest.episodes.record_builder import has_grown
 from netdensest.episodes.same_traffic import has_new_target
+from netdensest.episodes.silences import Silence, uncovered_victims
 
 
-def review(episode: Episode, link: LinkModel) -> bool:
+def review(episode: Episode, link: LinkModel, silences: Sequence[Silence]) -> bool:
     """Attribute an episode anew, and return whether its record is worth renewing."""
     selector, told, headers = episode.selector, episode.announced or episode.record, episode.headers
     assert told
     stage = _stage(selector.evidence.windows)
     selector.review(link.signals.source_table, leave=UNREVIEWED_WINDOWS)
+    is_silenced = silences and episode.record and episode.record.silenced
+    if (
+        is_silenced
+        and headers
+        and len(headers.latest)
+        and len(rest := uncovered_victims(headers.latest, silences))
+    ):
+        now, so_far = (
+            share(each, has_same(each, rest, "target")) for each in (headers.latest, headers.selected)
+        )
+        if now > 2 * so_far:  # it is new, and would be lost among the earlier packets
+            headers.fade()
+        return True
     latest = targets_of(headers.latest, is_flood=True) if episode.flood_keys and headers else []
     if headers and has_new_target(told.targets, latest, is_attack=True):
         headers.fade()

@@ -22,6 +22,7 @@ from netdensest.episodes.constants import (
     END_AFTER_MISSED_SAMPLES,
     END_AFTER_QUIET_SECONDS,
     MAX_END_AFTER_QUIET_SECONDS,
+    MAX_PEAK_ERROR,
     MAX_REVIEW_WINDOWS,
     MIN_REVIEW_WINDOWS,
     PEAK_SPAN_SECONDS,
@@ -68,7 +69,8 @@ class SourceTotals:
     packets: int  # of the whole windows
     samples: int
     windows: int = 1
-    seconds: float = 0.0  # kept for single windows only
+    seconds: float = 0.0  # kept for single windows only, as is the next
+    packets_per_sample: float = 1.0  # that each observation behind `sources` stands for
 
     @classmethod
     def sum(cls, parts: Sequence["SourceTotals"]) -> "SourceTotals":
@@ -83,16 +85,18 @@ class SourceTotals:
 
 @dataclass
 class PeakRate:
-    """The highest packet rate over consecutive spans of a second."""
+    """The highest packet rate over consecutive spans of a second, or longer ones where sampling makes that chance."""
 
     highest: float = 0.0
     packets: float = 0.0  # of the span that is being gathered
     seconds: float = 0.0
 
-    def add(self, packets: float, seconds: float) -> None:
+    def add(self, packets: float, seconds: float, packets_per_sample: float) -> None:
+        """Sampling gives a count the variance `packets` times `packets_per_sample` less one."""
         self.packets += packets
         self.seconds += seconds
-        if self.seconds >= PEAK_SPAN_SECONDS:
+        is_precise = packets_per_sample - 1 <= MAX_PEAK_ERROR**2 * self.packets
+        if self.seconds >= PEAK_SPAN_SECONDS and (is_precise or self.packets <= 0):
             self.highest = max(self.highest, self.packets / self.seconds)
             self.packets = self.seconds = 0.0
 
@@ -254,7 +258,9 @@ class TrafficSelector(ABC):
         self._attribute(reviewed, table, is_over=is_over)
         is_first = not self.present_rate.seconds
         for totals in reviewed:
-            self.peak_rate.add(packets := self.own_packets_in(totals), totals.seconds)
+            self.peak_rate.add(
+                packets := self.own_packets_in(totals), totals.seconds, totals.packets_per_sample
+            )
             if is_first:
                 self.present_rate.add(packets, totals.seconds)
 

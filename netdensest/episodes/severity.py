@@ -104,6 +104,8 @@ RULES = (
                  MAJOR, "{0.name} unlike a transfer, a stream or the usual traffic. {0.why_unknown}", ATTACK),
 
     # Lost traffic. The first row that fits decides.
+    SeverityRule("loss", lambda loss: loss.is_unseen,
+                 MINOR, "An exporter or the whole input stopped at the same time"),
     SeverityRule("loss", lambda loss: loss.is_live_silence,
                  MAJOR, SILENT),
     SeverityRule("loss", lambda loss: loss.earlier_episode,

@@ -80,8 +80,13 @@ class SignatureIndex:
         self.episodes: list[Signature] = []  # oldest first
         self.incidents = IncidentIndex()
         self.silences: list[Silence] = []
+        self.unseen_onsets: list[tuple[int, int]] = []  # of the losses that a stop of the input explains
         self.next_number = 1
         self.max_sources = MAX_REMEMBERED_SOURCES  # lower under a small limit on memory
+
+    def is_unseen(self, time: int) -> bool:
+        """Whether traffic that vanished at this time may go on, because a part of the input stopped about then."""
+        return any(since <= time <= until for since, until in self.unseen_onsets)
 
     def remember(self, episode: Signature) -> None:
         self.episodes = [*(known for known in self.episodes if known.episode != episode.episode), episode]

@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from ipaddress import ip_network
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
+from netdensest.capture.headers import take_rows
 from netdensest.capture.prefix_set import PrefixSet
+from netdensest.describe.targets import victims
 from netdensest.records import EpisodeRecord
 from netdensest.settings.units import MINUTE
 
 MAX_WATCH_LAG = MINUTE  # by which one watch's time may be behind the time at which a silence began
 MIN_SILENCED_SHARE = 0.8  # of an episode's packets, that silences must select or that must answer those
+MIN_UNCOVERED_SAMPLES = 12  # of a victim outside the silences, for it to be more than chance
 
 
 class Silence(Struct, frozen=True):
@@ -33,22 +37,33 @@ class Silence(Struct, frozen=True):
         return self.since is None or self.since - MAX_WATCH_LAG <= time < self.since + self.duration
 
 
-def is_silenced(record: EpisodeRecord, own: np.ndarray, silences: Sequence[Silence]) -> bool:
-    """Whether these silences of its watch cover nearly all of an episode, of whose packets `own` is a sample.
+class OwnPackets(NamedTuple):
+    """A sample of the packets that an episode's record describes."""
 
-    An attack that also hits something else is not silenced.
-    """
-    if any(not silence.target and not silence.source for silence in silences):
-        return True
-    if not silences or not len(own):
-        return _has_silenced_sources(record, silences)
-    sources, targets = (own["high"], own["low"]), (own["to_high"], own["to_low"])
+    rows: np.ndarray
+    share: float = 1.0  # of the episode's packets; it is less if silences cover the others
+    is_silenced: bool = False
+
+
+def covered_rows(sample: np.ndarray, silences: Sequence[Silence]) -> np.ndarray:
+    """Return which rows the silences select, or are answers to those. Answers are never far more than the selected."""
+    sources, targets = (sample["high"], sample["low"]), (sample["to_high"], sample["to_low"])
     forward, backward = (
         np.any([_within(s.source, *first) & _within(s.target, *second) for s in silences], axis=0)
         for first, second in ((sources, targets), (targets, sources))
     )
-    least = MIN_SILENCED_SHARE * own["packets"].sum()
-    return bool(own["packets"] @ (forward | backward) >= least and 2 * own["packets"] @ forward >= least)
+    are_answers = 2 * sample["packets"] @ forward >= MIN_SILENCED_SHARE * sample["packets"] @ (
+        forward | backward
+    )
+    return forward | backward if are_answers else forward
+
+
+def uncovered_victims(sample: np.ndarray, silences: Sequence[Silence]) -> np.ndarray:
+    """Return the rows that no silence covers, as far as they go to targets that stand out among those."""
+    rest = take_rows(sample, ~covered_rows(sample, silences))
+    least = MIN_UNCOVERED_SAMPLES / max(rest["samples"].sum(), 1)
+    targets = PrefixSet([network for network, part in victims(rest) if part >= least] if len(rest) else [])
+    return take_rows(rest, targets.contains(rest["to_high"].copy(), rest["to_low"].copy()))
 
 
 def _within(prefix: str | None, high: np.ndarray, low: np.ndarray) -> np.ndarray:
@@ -57,7 +72,7 @@ def _within(prefix: str | None, high: np.ndarray, low: np.ndarray) -> np.ndarray
     return PrefixSet([ip_network(prefix)]).contains(high.copy(), low.copy())
 
 
-def _has_silenced_sources(record: EpisodeRecord, silences: Sequence[Silence]) -> bool:
+def has_silenced_sources(record: EpisodeRecord, silences: Sequence[Silence]) -> bool:
     """Judge an episode that has no packets, such as a loss, by the sources that its record lists."""
     prefixes = [ip_network(silence.source) for silence in silences if silence.source and not silence.target]
     listed = [ip_network(each.source) for each in record.top_sources or record.lost_sources]

@@ -147,7 +147,15 @@ class SourceSelector(TrafficSelector):
             sources = sources.without(other.claimed_keys)
         returned = self.missing.with_counts(block.sources.counts_of(self.missing.keys))
         self.quiet_period.append(
-            SourceTotals(sources, returned, block.packets, block.samples, 1, stats.seconds)
+            SourceTotals(
+                sources,
+                returned,
+                block.packets,
+                block.samples,
+                1,
+                stats.seconds,
+                block.packets / block.samples,
+            )
         )
 
     def _is_active_in(self, stats: WindowStats, new_sources: int) -> bool:

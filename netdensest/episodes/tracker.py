@@ -6,12 +6,14 @@ open    its selector counts more than its baseline        open         episode_u
 open    a flood alarm about the same packets              open         likewise; the flood's selector takes over
 open    its selector has been quiet for 10 s              closed       episode_end, calm
 open    accept_after has passed, or a user accepts it     none         episode_end, accepted
-open    it is not seen again after a restart              closed       episode_end, interrupted
+open    it is not seen after a restart, or input stops    closed       episode_end, interrupted
 closed  no block that holds it can be judged any more     none
 """
 
 import math
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from netdensest.describe.sources import new_source_share
 from netdensest.detect.constants import SCALE_TICKS
@@ -27,12 +29,12 @@ from netdensest.episodes.constants import AUTOMATIC_ACCEPTANCE_SECONDS, RETAINED
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_onset import flood_episode
 from netdensest.episodes.followed import FollowedEpisodes
-from netdensest.episodes.grading import current_verdict
+from netdensest.episodes.grading import beyond_silences, current_verdict
 from netdensest.episodes.record_builder import EpisodeSnapshot, RecordBuilder, with_present_rates
 from netdensest.episodes.review import learn_from_ended, review
 from netdensest.episodes.same_traffic import has_targets, is_related
 from netdensest.episodes.selector import Observation, TrafficSelector
-from netdensest.episodes.silences import Silence
+from netdensest.episodes.silences import OwnPackets, Silence
 from netdensest.episodes.source_onset import episode_for, silence_episode
 from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.history import History
@@ -129,7 +131,9 @@ class Tracker:
         self.begin(self._records.tick, self._records.time)
         for episode in self.episodes.open:
             self._snapshots.append(
-                self._records.end(episode, self.episodes.own_packets(episode), "interrupted")
+                self._records.end(
+                    episode, self._described(episode, self.episodes.own_packets(episode)), "interrupted"
+                )
             )
             self.close(episode)
 
@@ -201,7 +205,7 @@ class Tracker:
                 episode.note_activity(stats.now, stats.block.end, is_live=self._is_live)
                 episode.peak_novelty = max(episode.peak_novelty, stats.novelty)
             episodes.maintain(episode)
-            if selector.is_due_for_review and review(episode, self._link):
+            if selector.is_due_for_review and review(episode, self._link, self._records.silences):
                 self._report(episode)
             if self._history.budget_share < 1:
                 episode.shrink(self._history.budget_share)
@@ -242,12 +246,13 @@ class Tracker:
             link,
             self._input_sample,
             self._acceptances,
-            records.signatures,
-            records.settings,
+            records,
             is_live=self._is_live,
         )
         if episode.record:
-            self._snapshots.append(records.update(episode, own, must_announce=must_announce))
+            self._snapshots.append(
+                records.update(episode, self._described(episode, own), must_announce=must_announce)
+            )
             return
         if episode.verdict.is_backscatter:  # the packets that provoke it make the episode
             return
@@ -263,16 +268,24 @@ class Tracker:
             newness = new_source_share(link.recent.windows[-1].block.sources, self._history, last_normal)
         number = max(self.next_number, records.signatures.next_number)
         self.next_number = records.signatures.next_number = number + 1
-        self._snapshots.append(records.start(episode, own, number, newness))
+        self._snapshots.append(records.start(episode, self._described(episode, own), number, newness))
         self.episodes.all.append(episode)
+
+    def _described(self, episode: Episode, own: np.ndarray) -> OwnPackets:
+        return beyond_silences(episode, own, self._link, self._input_sample, self._records)
 
     def _end(self, episode: Episode, reason: Reason) -> None:
         link, selector, records = self._link, episode.selector, self._records
         selector.review(link.signals.source_table, is_over=reason == "calm")
         own = self.episodes.own_packets(episode)
         compare_with_past(episode, link.recent, records.signatures, self._archive)
+        is_unseen = episode.is_unconfirmed or (
+            episode.kind != "loss" and records.signatures.is_unseen(episode.ended_at)
+        )
         snapshot = records.end(
-            episode, own, "interrupted" if reason == "calm" and episode.is_unconfirmed else reason
+            episode,
+            self._described(episode, own),
+            "interrupted" if reason == "calm" and is_unseen else reason,
         )
         self._snapshots.append(snapshot)
         number = snapshot.record.episode

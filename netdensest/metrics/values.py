@@ -57,6 +57,12 @@ class ServiceMetrics:
         "Messages to people that were refused, and tries from the fourth on."
     )
     hook_failures_total: float = _metric("Calls of the hook that failed or took too long.")
+    alertmanager_failures_total: float = _metric(
+        "Posts that an Alertmanager refused, failed repeats, and tries from the fourth on."
+    )
+    mitigations: float = _metric("Starts that the hook has had no end for.")
+    input_fault: Mapping[str, bool] = _metric("1 while the input has a fault of this kind.", "kind")
+    exporter_stopped: Mapping[str, bool] = _metric("1 for each exporter that has stopped.", "exporter")
     silences: float = _metric("Silences that are in force.")
     alerts_waiting: float = _metric("Alerts that have not been delivered yet.")
     record_failures_total: float = _metric("Times that episodes.sqlite could not be used.")

@@ -9,15 +9,15 @@ from msgspec.structs import astuple
 from rich.console import Console
 from rich.table import Table
 
-from netdensest.describe.stored_rules import without
+from netdensest.describe.limits import without
 from netdensest.records import EpisodeEnd, EpisodeRecord
 from netdensest.render.episode_text import (
     episode_text,
-    filter_cost,
     lookback_lines,
     muting_phrase,
     watch_phrase,
 )
+from netdensest.render.filter_text import filter_cost
 from netdensest.render.text import compact
 from netdensest.render.traffic import main_target, main_vector, traffic_tables
 from netdensest.settings.addresses import Prefix

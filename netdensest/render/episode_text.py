@@ -163,12 +163,3 @@ def episode_text(record: EpisodeRecord) -> str:
 def severity_sentence(record: EpisodeRecord) -> str:
     reason = record.severity_reason
     return f"Why {record.severity}: {reason if reason[1:2].isupper() else reason[:1].lower() + reason[1:]}."
-
-
-def filter_cost(record: EpisodeRecord) -> str:
-    """Returns a warning if the episode's filter would, or might, drop its targets' usual packets too."""
-    if not record.filter or record.filter_collateral == 0:
-        return ""
-    if record.filter_collateral is None:
-        return "It is not known how much of the target's usual traffic this filter would drop."
-    return f"This filter would also drop {percent(record.filter_collateral)} of the target's usual packets."

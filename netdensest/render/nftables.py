@@ -12,8 +12,12 @@ FAMILIES = "inet", "bridge"
 HOOK = "type filter hook prerouting priority -450; policy accept;"
 
 
-def nftables_file(episode: int, rules: Sequence[Rule]) -> str:
-    """Return a file that can be applied again, since it first empties the episode's chains."""
+def nftables_file(episode: int, rules: Sequence[Rule], bytes_per_second: int = 0) -> str:
+    """Return a file that can be applied again, since it first empties the episode's chains.
+
+    Each line of it lets `bytes_per_second` through.
+    """
+    action = f"limit rate over {bytes_per_second} bytes/second " * bool(bytes_per_second) + "counter drop"
     lines = [f"# To undo this: netdensest episodes filter {episode} --syntax nftables --undo | nft -f -"]
     for family in FAMILIES:
         lines += [
@@ -21,7 +25,7 @@ def nftables_file(episode: int, rules: Sequence[Rule]) -> str:
             f"table {family} netdensest {{",
             f"\tchain episode_{episode} {{",
         ]
-        lines += [f"\t\t{matches} counter drop" for rule in rules for matches in rule.nftables(family)]
+        lines += [f"\t\t{matches} {action}" for rule in rules for matches in rule.nftables(family)]
         lines += ["\t}", "}"]
     return "\n".join(lines)
 

@@ -1,6 +1,5 @@
 """Totals a whole run's traffic in bounded memory: its rates and its top sources, targets and services."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +7,9 @@ import numpy as np
 from netdensest.capture.batch import LATEST_TIME
 from netdensest.capture.headers import FLOW_RECORD_LINK, NO_HEADERS, join_samples, thin_sample
 from netdensest.describe.filters import find_filter
+from netdensest.describe.limits import Limits
 from netdensest.describe.sample import services_of, targets_of
-from netdensest.describe.targets import Network
+from netdensest.describe.stored_rules import filter_fields
 from netdensest.records import Service, Target
 from netdensest.settings.units import HOUR, SECOND
 from netdensest.windows.counts import NO_SOURCES, SourceCounts, largest
@@ -77,12 +77,13 @@ class Overview:
         if self._pending_sources > MAX_EXACT_SOURCES or len(self._sources) > MAX_PENDING_WINDOWS:
             self._add_up_sources()
 
-    def totals(self, never_block: Sequence[Network] = ()) -> RunTotals:
+    def totals(self, limits: Limits) -> RunTotals:
         """Returns the totals so far. It may be called while another thread calls `add`."""
         sample, sources = self._sample(), SourceCounts.sum(self._sources[:])
         seconds = max(int(np.ptp(sample["time"])) - self._gaps, 0) / SECOND if len(sample) else 0
         if (sample["link"] == FLOW_RECORD_LINK).any():  # a record's time is that of its export
             seconds = max(seconds, (self._end - self._start - self._gaps) / SECOND)
+        found = find_filter(sample, NO_HEADERS, limits, 1, is_attack=True)
         return RunTotals(
             self._packets / seconds if seconds else None,
             8 * self._bytes / seconds if seconds and self._bytes else None,
@@ -93,7 +94,7 @@ class Overview:
             ],
             targets_of(sample),
             services_of(sample, is_attack=None),
-            find_filter(sample, NO_HEADERS, never_block, attack_size=1).tcpdump,
+            filter_fields(found.rules, found.vlan_tags)["filter"],
         )
 
     def _sample(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Spells FlowSpec rules and blackhole routes for GoBGP, ExaBGP and BIRD. Each takes one line."""
 
 import shlex
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -16,12 +17,18 @@ IPV6_DISCARD_NEXT_HOP = "100::1"
 class RouterSyntax(ABC):
     """The words of one BGP daemon. With `undo`, its lines withdraw what they would otherwise announce."""
 
-    def __init__(self, *, undo: bool) -> None:
-        self.undo = undo
+    def __init__(self, *, undo: bool, bytes_per_second: int = 0) -> None:
+        """Each FlowSpec rule lets `bytes_per_second` through."""
+        self.undo, self.bytes_per_second = undo, bytes_per_second
+
+    @property
+    def action(self) -> list[str]:
+        """What a rule does, in the words of GoBGP and ExaBGP."""
+        return ["rate-limit", str(self.bytes_per_second)] if self.bytes_per_second else ["discard"]
 
     @abstractmethod
     def flow(self, rule: FlowRule) -> str:
-        """Return a line for a rule that discards the packets."""
+        """Return a line for a rule that discards or limits the packets."""
 
     @abstractmethod
     def blackhole(self, host: Network) -> str:
@@ -37,7 +44,7 @@ class GoBgp(RouterSyntax):
         words = ["match"]
         for name, value in _components(rule, "==", self.FLAG_NAMES):
             words += [name, value]
-        return self._command(f"ipv{rule.version}-flowspec", [*words, "then", "discard"])
+        return self._command(f"ipv{rule.version}-flowspec", [*words, "then", *self.action])
 
     def blackhole(self, host: Network) -> str:
         next_hop = ["nexthop", IPV6_DISCARD_NEXT_HOP] if host.version == 6 else []
@@ -60,7 +67,7 @@ class ExaBgp(RouterSyntax):
                 ("next-header" if name == "protocol" else name, value) for name, value in components
             )
         matches = " ".join(f"{name} {value};" for name, value in components)
-        return f"{self._verb} flow route {{ match {{ {matches} }} then {{ discard; }} }}"
+        return f"{self._verb} flow route {{ match {{ {matches} }} then {{ {' '.join(self.action)}; }} }}"
 
     def blackhole(self, host: Network) -> str:
         next_hop = IPV6_DISCARD_NEXT_HOP if host.version == 6 else "self"
@@ -74,8 +81,8 @@ class ExaBgp(RouterSyntax):
 class Bird(RouterSyntax):
     """Routes for a static protocol of BIRD 2. They are withdrawn by deleting them from its configuration."""
 
-    DISCARD = (
-        "bgp_ext_community.add((generic, 0x80060000, 0x0));"  # the action traffic-rate, with a rate of 0
+    TRAFFIC_RATE = (
+        0x8006_0000  # the first half of that extended community; the second is the rate, as a float
     )
 
     def flow(self, rule: FlowRule) -> str:
@@ -93,7 +100,9 @@ class Bird(RouterSyntax):
             parts.append("length {}..{}".format(*rule.lengths))
         if vector and vector.is_fragment:
             parts.append("fragment is_fragment")
-        return f"route flow{rule.version} {{ {'; '.join(parts)}; }} {{ {self.DISCARD} }};"
+        rate = int.from_bytes(struct.pack("!f", self.bytes_per_second))
+        action = f"bgp_ext_community.add((generic, {self.TRAFFIC_RATE:#x}, {rate:#x}));"
+        return f"route flow{rule.version} {{ {'; '.join(parts)}; }} {{ {action} }};"
 
     def blackhole(self, host: Network) -> str:
         return f"route {host} blackhole {{ bgp_community.add({BLACKHOLE_COMMUNITY}); }};"

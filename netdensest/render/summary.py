@@ -8,7 +8,8 @@ from rich.text import Text
 from netdensest.detect.constants import LEARNING_WINDOWS
 from netdensest.records import MAX_SIMILAR_DISTANCE, EpisodeRecord
 from netdensest.render.chart import MARGIN, chart
-from netdensest.render.episode_text import episode_text, filter_cost, lookback_lines
+from netdensest.render.episode_text import episode_text, lookback_lines
+from netdensest.render.filter_text import filter_cost
 from netdensest.render.overview import RunTotals
 from netdensest.render.readiness_text import blind_spots, mostly_blind
 from netdensest.render.run_stats import RunStats

@@ -31,7 +31,7 @@ def headline(record: EpisodeRecord, *, with_present_rates: bool = False) -> str:
     sources = format_count(record.gained_sources, "source")
     if record.gained_sources == len(record.top_sources) == 1:
         sources = record.top_sources[0].source
-    sentence = f"{_services_at_targets(record.services, record.targets)}: {size}, from {sources}"
+    sentence = f"{services_at_targets(record.services, record.targets)}: {size}, from {sources}"
     return sentence + _resemblance_clause(record)
 
 
@@ -108,7 +108,7 @@ def overview_lines(totals: RunTotals) -> Iterator[str]:
         filter(None, [size, f"from {format_count(totals.sources, 'source')}" if totals.sources else ""])
     )
     if attacks := attack_services(totals):
-        yield f"As a whole it looks like {_services_at_targets(attacks, totals.targets)}{': ' if size else ''}{size}."
+        yield f"As a whole it looks like {services_at_targets(attacks, totals.targets)}{': ' if size else ''}{size}."
     elif size:
         yield f"In all: {size}."
     for title, entries in (
@@ -140,13 +140,18 @@ def _joint_share(services: Sequence[Service]) -> float:
     return max(sum(s.share for s in services), sum(s.bits_share or 0 for s in services))
 
 
-def _services_at_targets(services: Sequence[Service], targets: Sequence[Target]) -> str:
-    """Returns "SERVICES at TARGETS" for the main ones of each. Attacks come first, and fragments last."""
+def services_at_targets(
+    services: Sequence[Service], targets: Sequence[Target], *, is_brief: bool = False
+) -> str:
+    """Returns "SERVICES at TARGETS" for the main ones of each. Attacks come first, and fragments last.
+
+    If it `is_brief`, a service with a name is given by that alone.
+    """
     notable = [service for service in services if _joint_share([service]) >= MIN_HEADLINE_SHARE] or services[
         :1
     ]
     named = sorted(notable, key=lambda service: (not service.is_attack, service.fragments))[:MAX_IN_HEADLINE]
-    service_names = [service_words(service) for service in named]
+    service_names = list(dict.fromkeys((is_brief and each.name) or service_words(each) for each in named))
     if _joint_share(named) < MAJORITY_SHARE:
         service_names.append("more")
     what = _listed(service_names) if named else "Traffic"
@@ -167,6 +172,13 @@ def _services_at_targets(services: Sequence[Service], targets: Sequence[Target])
 
 def target_words(target: Target) -> str:
     return target.target if is_specific(target) else MANY
+
+
+def precedent(record: EpisodeRecord) -> str:
+    """Says when the same sources or, failing that, the same vector came before. It is empty if neither did."""
+    if not (like := _resemblance_clause(record).removeprefix("; like ")):
+        return ""
+    return f"The same sources as {like}" if record.resembles else f"The same target and vector as {like}"
 
 
 def _resemblance_clause(record: EpisodeRecord) -> str:

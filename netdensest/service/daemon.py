@@ -44,6 +44,7 @@ BUSY_QUEUE_WAIT_SECONDS = 0.25  # the same just after a window, since those task
 CHECKPOINT_WAIT_SECONDS = 0.005  # the same while a checkpoint is being taken, one watch at a time
 MAX_STEP_WAIT_SECONDS = 1.0  # from a step's first window; it is then judged with the windows that it has
 STATUS_CHECK_SECONDS = 1  # between two checks whether the file `status` is out of date
+REQUEST_CHECK_SECONDS = 0.5  # between two checks for withdrawals and for dropped input
 CAPTURE_STALL_SECONDS = 10  # if the capture loop has not run for so long, heartbeats stop
 
 
@@ -70,7 +71,7 @@ class Daemon:
         self._saved_age = math.inf  # the seconds of traffic that the last checkpoint had learned from
         # These times are monotonic, in seconds.
         self._started = self._last_heartbeat = self._last_status = time.monotonic()
-        self._last_checkpoint = self._next_status_check = -math.inf
+        self._last_checkpoint = self._next_status_check = self._next_request_check = -math.inf
         self._next_checkpoint = math.inf
 
     def run(self) -> None:
@@ -88,6 +89,8 @@ class Daemon:
                 self._status_file.claim(resources)
             self._web.serve(resources, self._metrics)
             self.session.open(resources)
+            if self.session.alerts and self.session.alerts.mitigations.workers and not self.session.state:
+                log.warning("without a state_dir, a crash would leave the hook's rules in place; set one")
             warm_up(watches=self.session.settings.has_watches)
             self._source.open()
             self.session.name = self._source.name
@@ -180,8 +183,12 @@ class Daemon:
             self._check_output(self._records)
         if session.recorder:
             session.recorder.sync()
-        if session.alerts:
-            session.alerts.resolve_due(session.now())
+        session.pass_time(session.now())
+        if now >= self._next_request_check and session.alerts:
+            self._next_request_check = now + REQUEST_CHECK_SECONDS
+            session.alerts.take_withdrawals()
+            session.input_monitor.check_shares(session.now(), self._metrics.dropped_packets_total)
+            session.report_faults()
         interval = session.settings.checkpoint_interval / SECOND
         self._next_checkpoint = min(self._next_checkpoint, now + interval)
         if now >= self._next_status_check:

@@ -4,8 +4,10 @@ This runs on an HTTP thread, and only reads what the capture and matching thread
 """
 
 from dataclasses import replace
+from typing import get_args
 
-from netdensest.metrics.values import ServiceMetrics, WatchMetrics
+from netdensest.metrics.values import MAX_LABELLED_EXPORTERS, ServiceMetrics, WatchMetrics
+from netdensest.records import FaultKind
 from netdensest.render.text import SKIP_REASON_WORDS
 from netdensest.service.session import Session
 
@@ -24,6 +26,11 @@ def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_inpu
         session.settings.memory_limit,
         bool(session.memory_notice()),
     )
+    faults = list(session.input_monitor.faults.values())
+    kinds = [kind for kind in get_args(FaultKind) if kind != "hook"]
+    metrics.input_fault = {kind: any(each.kind == kind for each in faults) for kind in kinds}
+    stopped = [name for each in faults for name in each.exporters]
+    metrics.exporter_stopped = dict.fromkeys(stopped[:MAX_LABELLED_EXPORTERS], True)
     metrics.silences = len(session.silences)
     metrics.watches = len(cutters) if intake.dispatcher else 0
     metrics.watches_refused = len(intake.dispatcher.refused) if intake.dispatcher else 0
@@ -31,6 +38,8 @@ def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_inpu
         metrics.webhook_failures_total = alerts.failures("webhook")
         metrics.notify_failures_total = alerts.failures("notify")
         metrics.hook_failures_total = alerts.failures("hook")
+        metrics.alertmanager_failures_total = alerts.failures("alertmanager")
+        metrics.mitigations = alerts.mitigations.announced
         metrics.alerts_waiting = alerts.waiting
     if flows := intake.flows:
         unspread = sum(cutter.spreader.unspread for cutter in cutters.values())

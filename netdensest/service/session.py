@@ -8,20 +8,22 @@ from itertools import takewhile
 
 from netdensest.alerts.destinations import routes
 from netdensest.alerts.dispatch import AlertDispatcher
-from netdensest.episodes.silences import Silence
+from netdensest.episodes.record_builder import interrupted
+from netdensest.episodes.silences import MAX_WATCH_LAG, Silence
 from netdensest.errors import InputError
 from netdensest.history.query import Query
 from netdensest.pipeline import Analysis, Results
-from netdensest.records import EpisodeStart, Record, WindowRecord
+from netdensest.records import EpisodeEnd, EpisodeRecord, EpisodeStart, Record, WindowRecord
 from netdensest.render.episode_text import episode_text
 from netdensest.render.overview import Overview
+from netdensest.service.input_faults import InputMonitor
 from netdensest.service.watch_runner import WatchRunner
 from netdensest.service.watch_set import WatchSet
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import with_fitting_limit
 from netdensest.settings.time_words import with_zone
 from netdensest.settings.time_zones import use_time_zone
-from netdensest.settings.units import SECOND, rfc3339
+from netdensest.settings.units import SECOND, parse_time, rfc3339
 from netdensest.storage.checkpoint import InputState
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.recorder import Recorder
@@ -31,6 +33,7 @@ from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
 
+STOP_CHECK_INTERVAL = SECOND // 2  # of the traffic's time, between two checks for exporters that have stopped
 REBALANCE_STEPS = 16  # the memory is divided anew when the windows have grown by this part of their limit
 MIN_REBALANCE_WINDOWS = 128  # of all watches together
 REBALANCE_EVERY_WINDOWS = 4  # for each watch, between two divisions of `memory_limit` among the watches
@@ -62,6 +65,8 @@ class Session:
         self.intake = Intake(settings, flows=flows, headers=True, watches=True, logs_width=True)
         self.watch_set = WatchSet(settings, timeline_age, is_live=is_live, is_shown=is_shown)
         self.overview = Overview(self.intake.cutter.grouping)
+        self.input_monitor = InputMonitor(self.intake, is_real_time=is_live and not settings.follow)
+        self._stops_checked_at = 0
         self.state: StateFolder | None = None
         self.recorder: Recorder | None = None
         self.alerts: AlertDispatcher | None = None
@@ -118,15 +123,49 @@ class Session:
         alerts = AlertDispatcher(folder, "" if self.is_live else self.name, is_replay=not self.is_live)
         self.alerts = resources.enter_context(closing(alerts))
         alerts.configure(self.settings, self._routes)
+        self.input_monitor.restore(alerts.open)
+        signatures = watch_set.signatures
+        for record in alerts.noted_records():
+            signatures.next_number = max(signatures.next_number, record.episode + 1)
+            if record.episode not in signatures.incidents:
+                signatures.incidents.note(record if isinstance(record, EpisodeEnd) else interrupted(record))
         if self.recorder:
             for end in self.recorder.interrupted:
                 log.info("%s", episode_text(end))
             still_open = self.open_episodes()
             alerts.resume(still_open, self.recorder.interrupted, self.recorder.past)
+        signatures.incidents.held = alerts.mitigations.held_incidents
+
+    def pass_time(self, now: int) -> None:
+        """Let the alerts do what is due at this time of the traffic, and what users have asked for."""
+        if not (alerts := self.alerts):
+            return
+        while self.recorder and self.recorder.accepted_incidents:
+            alerts.accept(self.recorder.accepted_incidents.pop())
+        alerts.pass_time(now, self._is_explained_loss)
+        self.watch_set.signatures.incidents.held = alerts.mitigations.held_incidents
+        alerts.repeat_if_due(self.open_episodes)
+
+    def report_faults(self) -> None:
+        """Give the alerts the present faults. The first windows of a run must have shown what the time is."""
+        if self.alerts and self._stops_checked_at:
+            self.alerts.report_faults(self.input_monitor.faults, self.now())
+            self.alerts.expect_exporters(self.input_monitor.usual_pauses)
+
+    def _check_stops(self) -> None:
+        if not -MAX_WATCH_LAG < self.latest - self._stops_checked_at < STOP_CHECK_INTERVAL:
+            self._stops_checked_at = self.latest
+            self.input_monitor.check_stops(self.latest)
+            self.watch_set.signatures.unseen_onsets = self.input_monitor.unseen_onsets
+            self.report_faults()
+
+    def _is_explained_loss(self, record: EpisodeRecord) -> bool:
+        return record.kind == "loss" and self.watch_set.signatures.is_unseen(parse_time(record.began))
 
     def interrupt(self) -> list[Record]:
         """Close the steps, and take the time before each watch's next window as a gap, as when the clock jumps."""
         records = self.close_steps()
+        self.input_monitor.note_clock_step()
         for analysis in self._analyses().values():
             analysis.interrupt()
         return records
@@ -162,6 +201,7 @@ class Session:
         self.latest = event.start + event.duration if isinstance(event, Window) else event.until
         if is_first and self.recorder:  # silences that had no stored time to begin at begin now
             self.recorder.sync(at_once=True)
+        self._check_stops()
         if isinstance(event, Window):
             self.latest_traffic = self.latest
             if not self._has_had_window:
@@ -296,9 +336,8 @@ class Session:
             if self.observe:
                 self.observe(runner, record, time.perf_counter() - started)
             if not isinstance(record, WindowRecord) and self.alerts:
-                self.alerts.send(record)
-        if self.alerts:
-            self.alerts.resolve_due(self.latest)
+                self.alerts.send(record, is_deferred=self._is_explained_loss(record))
+        self.pass_time(self.latest)
         return records
 
     def _analyses(self) -> dict[str | None, Analysis]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from msgspec.structs import replace
 from rich.console import Console
 
+from netdensest.describe.limits import Limits
 from netdensest.records import KINDS, EpisodeEnd, EpisodeRecord
 from netdensest.render import summary, watchlist
 from netdensest.render.overview import RunTotals
@@ -13,6 +14,7 @@ from netdensest.render.run_stats import RunStats
 from netdensest.render.text import printable
 from netdensest.render.traffic import overview_lines
 from netdensest.render.watch_state import recent_majors, watch_status, worst_first
+from netdensest.service.input_faults import sentence
 from netdensest.service.session import Session
 from netdensest.service.watch_runner import WatchRunner
 from netdensest.storage.status_file import STATES, Status, StatusWriter, WatchStatus
@@ -77,13 +79,18 @@ class SessionSummary:
         open_episodes = ", ".join(
             f"in {record.severity} episode {record.episode}" for record in records[:MAX_STATUS_EPISODES]
         )
-        state = problem or open_episodes or ("learning" if is_learning else "normal")
+        faults = "; ".join(each.summary for each in session.input_monitor.faults.values())
+        state = (
+            problem
+            or "; ".join(filter(None, [open_episodes, faults]))
+            or ("learning" if is_learning else "normal")
+        )
         return printable("; ".join([state, *figures]))
 
     def totals(self) -> RunTotals:
         """Return the traffic as a whole. Configured watches may overlap, so with those the rates are left out."""
         settings = self._session.settings
-        totals = self._session.overview.totals([prefix.network for prefix in settings.never_block])
+        totals = self._session.overview.totals(Limits.of(settings.never_block, settings.own_networks))
         if settings.watches:
             totals.packets_per_second = totals.bits_per_second = None
         return totals
@@ -105,6 +112,7 @@ class SessionSummary:
 
     def status(self, problem: str | None) -> Status:
         session, watches = self._session, self.watch_statuses()
+        problem = problem or self.input_stop()
         return Status(
             printable(session.name),
             problem and printable(problem),
@@ -113,21 +121,29 @@ class SessionSummary:
             session.latest_traffic,
         )
 
+    def input_stop(self) -> str | None:
+        """Say which senders have stopped, if that leaves no input at all."""
+        monitor = self._session.input_monitor
+        stops = [
+            each.summary for each in monitor.faults.values() if each.kind in ("exporter_stopped", "no_input")
+        ]
+        return "; ".join(each[0].lower() + each[1:] for each in stops) if monitor.is_input_stopped else None
+
     def save_status(self) -> None:
         """Leave the final state of a replay in the state folder, if there is one."""
         if self._session.state:
             StatusWriter(self._session.state.path).write(self.status(None))
 
     def warnings(self) -> list[str]:
-        """Return what the user should know of the state folder, the input and the memory."""
+        """Return what the user should know of the input, the hook, the state folder and the memory."""
         session = self._session
         losses = session.state.losses.messages() if session.state else []
-        return list(
-            map(
-                printable,
-                filter(None, [*losses, *session.intake.input_warnings.messages(), session.memory_notice()]),
-            )
-        )
+        faults = [
+            *session.input_monitor.faults.values(),
+            session.alerts.mitigations.fault() if session.alerts else None,
+        ]
+        messages = [*map(sentence, filter(None, faults)), *losses, *session.intake.input_warnings.messages()]
+        return list(map(printable, filter(None, [*messages, session.memory_notice()])))
 
     def watch_statuses(self) -> list[WatchStatus]:
         """Return the state of each watch, the worst first."""
@@ -154,6 +170,8 @@ class SessionSummary:
             recent,
             silent_seconds,
         )
+        if status.state == "normal" and (faults := list(self._session.input_monitor.faults.values())):
+            status.state, status.sentence = "degraded", f"No episode in what is seen. {faults[0].summary}."
         is_whole_replay = not self._session.is_live and not runner.name
         if (
             status.state == "normal"

@@ -96,7 +96,7 @@ class WebInterface:
         return {
             "input": printable(session.name),
             "verdict": watchlist.verdict(rows) if rows else "",
-            "problem": self.problem and printable(self.problem),
+            "problem": printable(self.problem) if self.problem else self._summary.input_stop(),
             "silences": list(map(silence_sentence, session.silences)),
             "warnings": self._summary.warnings(),
             "timezone": zone_name(),
@@ -139,7 +139,7 @@ class WebInterface:
 
     def _status(self, runner: WatchRunner, episodes: Sequence[EpisodeRecord]) -> dict[str, Any]:
         session, status = self._session, self._summary.watch_status(runner, episodes)
-        if (problem := self.problem) and status.state != "major":
+        if (problem := self.problem or self._summary.input_stop()) and status.state != "major":
             status.state, status.sentence = "waiting", printable(f"{problem[0].upper()}{problem[1:]}.")
         totals = None if session.is_live or runner.name else self._summary.totals()
         return {

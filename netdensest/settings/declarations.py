@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from netdensest.settings.addresses import Endpoint, Endpoints, ExporterRate, Prefix, TunnelPort, Url
-from netdensest.settings.secrets import HttpHeader, NotifyUrl, WebhookUrl
+from netdensest.settings.secrets import AlertmanagerUrl, HttpHeader, NotifyUrl, WebhookUrl
 from netdensest.settings.time_zones import TimeZone
 from netdensest.settings.units import (
     AcceptAfter,
@@ -143,6 +143,10 @@ class Settings(Struct, frozen=True, kw_only=True):
         "alerts", "Tell people through these Apprise URLs; or file:PATH, or credential:NAME.")] = ()
     notify_severity: Annotated[Literal["major", "minor"], _about(
         "alerts", "The least severity that people are told of.")] = "major"
+    notify_customer: Annotated[tuple[NotifyUrl, ...], _about(
+        "alerts", "In a watch: tell these Apprise URLs too, and only of attacks on its addresses.")] = ()
+    alertmanager: Annotated[tuple[AlertmanagerUrl, ...], _about(
+        "alerts", "Post major incidents to these Alertmanagers; or file:PATH, or credential:NAME.")] = ()
     webhook: Annotated[WebhookUrl, _about(
         "alerts", "Post each episode record here, as JSON; or file:PATH, or credential:NAME.")] = WebhookUrl("")
     webhook_headers: Annotated[tuple[HttpHeader, ...], _about(
@@ -151,6 +155,9 @@ class Settings(Struct, frozen=True, kw_only=True):
         "alerts", "Run this program for each record of a major episode, with start, update or end.")] = ""
     hook_timeout: Annotated[Duration, _about(
         "alerts", "A hook that takes longer is killed.", "100ms", "1h")] = Duration.parse("30s")
+    hook_hold: Annotated[Duration, _about(
+        "alerts", "The hook's end waits until the incident's traffic has stayed away for this long.", "0s", "1d",
+    )] = Duration.parse("0s")
     resolve_after: Annotated[Duration, _about(
         "alerts", "An incident is resolved once its traffic has stayed away for this long.", "0s", "7d",
     )] = Duration.parse("5m")

@@ -90,6 +90,27 @@ class WebhookUrl(Secret):
         Url.parse(text)
 
 
+class AlertmanagerUrl(Secret):
+    """The base URL of an Alertmanager, with a user name and a password if it asks for those."""
+
+    __slots__ = ()
+    SEPARATOR = r"[\s,]+"
+
+    @classmethod
+    def check(cls, text: str) -> None:
+        parts = re.fullmatch(
+            r"https?://(?:[^\s/@]+@)?(?:[\w-][\w.-]*|\[[\da-f:.]+\])(?::(\d{1,5}))?(/[\w.~%/-]*)?",
+            text,
+            re.ASCII | re.IGNORECASE,
+        )
+        if not parts or int(parts[1] or 0) > 65535:
+            raise ValueError("write its base URL with http:// or https://, such as http://127.0.0.1:9093")
+        if re.search(r"/api/v\d", parts[2] or ""):
+            raise ValueError(
+                "leave out /api/v2/alerts, and write the base URL, such as http://127.0.0.1:9093"
+            )
+
+
 class NotifyUrl(Secret):
     """An Apprise URL through which people are notified."""
 

@@ -30,6 +30,11 @@ class Watch(Struct, frozen=True):
         return {key: value for key in CRITERIA if (value := getattr(self, key)) not in ((), "both")}
 
     @property
+    def addresses(self) -> tuple[Prefix, ...]:
+        """The prefixes that belong to it: those that its packets go to, or else the own networks that it sets."""
+        return self.networks + self.destination or dict(self.overrides).get("own_networks", ())
+
+    @property
     def selects_by_address(self) -> bool:
         """Whether its criteria are only addresses. Its packets then come from wherever the other watches' do."""
         return bool(self.criteria) and self.criteria.keys() <= {"source", "destination", "networks"}

@@ -37,7 +37,8 @@ INPUT = "input"  # the folder of the checkpoint that holds the position in the i
 # These are the entries of a state folder that must be writable.
 CONTENTS = (
     "checkpoint", "checkpoint.partial", "memory", "outbox", "incidents", "incidents.partial", WATCHES,
-    "status", "status.partial", "status.lock", "inventory", "inventory.partial", INPUT,
+    "incidents.spare", "hook-notes", "status.spare", "status", "status.partial",
+    "status.lock", "inventory", "inventory.partial", INPUT,
     *(f"episodes.sqlite{suffix}" for suffix in ("", "-wal", "-shm", "-journal", ".partial")),
 )  # fmt: skip
 

@@ -1,28 +1,35 @@
 """Remembers who was told of which start, in the file `incidents`, so that each gets the end after a restart too.
 
 The file is a journal, so that a change to one of many open alerts writes only that one. Each entry has the form of
-`checked_json.py`, and is followed by a newline. It holds the `_Changes` of "daemon", of "replay" or of both. Format 1
-had one entry and no newline. The names of the fields are part of the stored format.
+`checked_json.py`, and is followed by a newline. It holds the `_Changes` of "daemon", of "replay" or of both. After the
+last one comes the padding of `reserved.py`. Format 1 had one entry and no newline, and format 2 had no mitigations,
+faults or padding. The names of the fields are part of the stored format.
 """
 
 import logging
-import os
+import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from msgspec import Raw, Struct, json
 
-from netdensest.records import AnyEpisodeRecord
+from netdensest.errors import InputError
+from netdensest.records import AnyEpisodeRecord, Fault, incident_number
 from netdensest.storage.checked_json import decode_checked, encode_checked
 from netdensest.storage.losses import report_loss
-from netdensest.storage.outbox import Address, IncidentSummary
-from netdensest.storage.ownership import aside_name, open_private
+from netdensest.storage.outbox import Address, IncidentSummary, QueuedAlert, Step
+from netdensest.storage.ownership import aside_name, chown_to_owner
+from netdensest.storage.reserved import read_reserved, replace_reserved, write_at
 
 log = logging.getLogger(__name__)
 
 FILE_NAME = "incidents"
-VERSION = 2
+VERSION = 3
 MAX_JOURNAL_FACTOR = 4  # times the size of what is open; a longer journal is written anew
+RESERVED_BYTES = 1 << 20  # by a daemon, which is enough for about 40 attacks at once
+READ_TRIES = 3  # by a command; a file that is being read may become the spare one, and be overwritten
+WITHDRAWAL_PREFIX = "withdraw-"  # of an empty file, which needs no space; an incident's number follows
 
 
 class OpenEpisode(Struct):
@@ -31,45 +38,95 @@ class OpenEpisode(Struct):
     record: AnyEpisodeRecord  # the latest that was announced
     owner: str  # of its watch's destinations when it began
     webhooks: list[Address] = []
-    hooks: list[Address] = []
+    hooks: list[Address] = []  # only up to format 2
+    is_deferred: bool = False  # it is a loss that people were not told of, because the input had stopped
 
 
 class OpenIncident(Struct):
-    """An incident that people were told of, and that is not resolved yet."""
+    """An incident that a receiver was told of, and that is not resolved yet."""
 
     summary: IncidentSummary
-    people: list[Address]
-    told: AnyEpisodeRecord  # the latest that they got
+    people: list[Address]  # one; up to format 2 there could be more
+    told: AnyEpisodeRecord  # with all the targets and services that they know of, and the highest peak
     latest: AnyEpisodeRecord
     open_episodes: set[int]
-    owner: str = ""  # of its watch's destinations
     resolve_at: int = 0  # the traffic's time in nanoseconds, once no episode is open
+    follow_up: AnyEpisodeRecord | None = None  # that waits, since further watches may see the incident soon
+    follow_up_at: int = 0  # the traffic's time before which it is not sent
+    customer_networks: list[str] = []  # if the receiver is a customer
+
+
+class HookCall(Struct):
+    """A call of the hook that has not been completed."""
+
+    queued: int  # Unix nanoseconds; it is unique
+    step: Step
+    record: AnyEpisodeRecord
+
+
+class Mitigation(Struct):
+    """One start of the hook, from the decision to call it until its end is long past. Times are in nanoseconds."""
+
+    episode: int  # the number that the hook knows it by
+    incident: int
+    hook: str  # the key of its destination
+    record: AnyEpisodeRecord  # the latest, with all the rules that are to hold
+    open_episodes: set[int]
+    hold: int = 0
+    held_rules: int = 0  # so many of the first rules are those of episodes that have ended
+    due_at: int = 0  # the traffic's time at which it ends or, if it has, at which it is forgotten
+    has_ended: bool = False  # its end has been queued
+    is_withdrawn: bool = False  # by the operator, so its incident gets no further start
+    calls: list[HookCall] = []
+    told: AnyEpisodeRecord | None = None  # what the hook got last; None before its start and after its end
+    problem: str | None = None  # why the hook's latest call failed
+
+
+class OpenFault(Struct):
+    """A fault that the operator was told of, and that is not resolved yet."""
+
+    fault: Fault
+    summary: IncidentSummary
+    people: list[Address]
 
 
 class OpenAlerts(Struct):
-    """The open episodes and incidents, each by the number of the episode that was announced first."""
+    """All that is open. Episodes and mitigations are under their numbers."""
 
     episodes: dict[int, OpenEpisode] = {}
-    incidents: dict[int, OpenIncident] = {}
+    incidents: dict[str, OpenIncident] = {}
+    mitigations: dict[int, Mitigation] = {}
+    faults: dict[str, OpenFault] = {}
+    exporters: dict[
+        str, int
+    ] = {}  # that are expected to send, with their longest usual pauses in nanoseconds
 
 
 class _Changes(Struct):
-    """The episodes and incidents that have changed. One that is no longer open is None."""
+    """What has changed. Whatever is no longer open is None."""
 
     episodes: dict[int, OpenEpisode | None] = {}
-    incidents: dict[int, OpenIncident | None] = {}
+    incidents: dict[str, OpenIncident | None] = {}
+    mitigations: dict[int, Mitigation | None] = {}
+    faults: dict[str, OpenFault | None] = {}
+    exporters: dict[str, int | None] = {}
 
 
-_Place = tuple[str, str, int]  # "daemon" or "replay", a field of `OpenAlerts`, and a number
+_Place = tuple[str, str, int | str]  # "daemon" or "replay", a field of `OpenAlerts`, and a key
 
 
 class OpenAlertsFile:
-    """Holds the daemon's open alerts apart from a replay's, so that neither ends the other's."""
+    """Holds the daemon's open alerts apart from a replay's, so that neither ends the other's.
+
+    Hooks have threads of their own, so `lock` must be held while `open` is changed or saved.
+    """
 
     def __init__(self, state_dir: Path | None, *, is_replay: bool) -> None:
+        self.lock = threading.RLock()
+        self.is_failing = False
         self._path = state_dir and state_dir / FILE_NAME
+        self._reserved_bytes = 0 if is_replay else RESERVED_BYTES
         self._parts: dict[str, OpenAlerts] = {}
-        self._is_failing = False
         self._written: dict[_Place, bytes] = {}  # the JSON of what the journal has as open
         self._journal_bytes = 0  # 0 until this run has written the whole file, and after a failure
         if self._path and self._path.exists():
@@ -84,62 +141,123 @@ class OpenAlertsFile:
                     self._path.rename(aside_name(self._path))
         self.open = self._parts.setdefault("replay" if is_replay else "daemon", OpenAlerts())
 
+    def adopt_hook_calls(self, alerts: Sequence[QueuedAlert]) -> None:
+        """Take over the calls of the hook that an earlier release has left in the outbox."""
+        for alert in alerts:
+            if isinstance(record := alert.record, Fault):
+                continue
+            each = self.open.mitigations.setdefault(
+                record.episode, _earlier_mitigation(record, alert.address)
+            )
+            if all(call.queued != alert.written for call in each.calls):
+                each.calls.append(HookCall(alert.written, alert.step, record))
+            each.told = None if alert.step == "start" else each.told
+            if alert.step == "end":
+                each.has_ended, each.open_episodes = True, set()
+
     def save(self) -> None:
         if not self._path:
             return
         try:
             self._write(self._path)
-            self._is_failing = False
+            self.is_failing = False
         except OSError as error:
-            if not self._is_failing:
+            if not self.is_failing:
                 log.warning(
-                    "cannot write %s: %s; a restart would forget the open incidents",
+                    "cannot write %s: %s; a crash would forget the open incidents and mitigations",
                     self._path,
                     error.strerror,
                 )
-            self._is_failing, self._journal_bytes = True, 0
+            self.is_failing, self._journal_bytes = True, 0
 
     def _write(self, path: Path) -> None:
-        present = {
-            (name, field, number): json.encode(value)
+        present: dict[_Place, bytes] = {
+            (name, field, key): json.encode(value)
             for name, part in self._parts.items()
             for field in OpenAlerts.__struct_fields__
-            for number, value in getattr(part, field).items()
+            for key, value in getattr(part, field).items()
         }
-        if not present:
-            path.unlink(missing_ok=True)
-            self._journal_bytes = 0
-        elif not 0 < self._journal_bytes <= MAX_JOURNAL_FACTOR * sum(map(len, present.values())):
-            partial = path.with_suffix(".partial")
-            self._journal_bytes = _write_entry(partial, "wb", present)
-            partial.replace(path)
-        else:
-            changes = dict.fromkeys(self._written.keys() - present.keys(), b"null")
-            changes |= {place: text for place, text in present.items() if text != self._written.get(place)}
-            self._journal_bytes += _write_entry(path, "ab", changes) if changes else 0
+        size = MAX_JOURNAL_FACTOR * sum(map(len, present.values()))
+        changes = dict.fromkeys(self._written.keys() - present.keys(), b"null")
+        changes |= {place: text for place, text in present.items() if text != self._written.get(place)}
+        if self._journal_bytes and not changes:
+            return
+        entry, offset = _entry(changes), self._journal_bytes
+        self._journal_bytes = 0
+        if 0 < offset <= max(size, self._reserved_bytes) - len(entry):
+            with suppress(OSError):  # the whole may still fit where one more entry does not
+                write_at(path, offset, entry, is_durable=True)
+                self._journal_bytes = offset + len(entry)
+        if not self._journal_bytes:
+            replace_reserved(path, entry := _entry(present), self._reserved_bytes, is_durable=True)
+            self._journal_bytes = len(entry)
         self._written = present
 
 
-def _write_entry(path: Path, mode: str, changes: dict[_Place, bytes]) -> int:
-    """Write an entry so that it survives a power loss, and return its size."""
-    entry: dict[str, dict[str, dict[int, Raw]]] = {}
-    for (name, field, number), text in changes.items():
-        entry.setdefault(name, {}).setdefault(field, {})[number] = Raw(text)
-    with open(path, mode, opener=open_private) as file:
-        size = file.write(encode_checked(FILE_NAME, VERSION, entry) + b"\n")
-        file.flush()
-        os.fsync(file.fileno())
-    return size
+def announced_mitigations(state_dir: Path) -> list[Mitigation]:
+    """Return each start that the hook has had no end for, oldest first."""
+    return [each for each in stored_mitigations(state_dir) if each.told]
+
+
+def stored_mitigations(state_dir: Path) -> list[Mitigation]:
+    path, problem = state_dir / FILE_NAME, ""
+    for _ in range(READ_TRIES):
+        try:
+            found = [each for part in _read(path).values() for each in part.mitigations.values()]
+            return sorted(found, key=lambda each: each.episode)
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            problem = f"{error.strerror}; try sudo, or another --state-dir"
+        except ValueError as error:
+            problem = f"{error}; look at the routers for rules that are left"
+    raise InputError(f"cannot read {path}: {problem}")
+
+
+def request_withdrawal(state_dir: Path, incident: int) -> Path:
+    """Leave a request for the daemon, which deletes the file when it has taken it."""
+    path = state_dir / f"{WITHDRAWAL_PREFIX}{incident}"
+    with suppress(FileExistsError):
+        path.touch(0o600, exist_ok=False)
+    chown_to_owner(state_dir, [path])
+    return path
+
+
+def withdrawal_requests(state_dir: Path) -> dict[int, Path]:
+    names = {
+        path.name.removeprefix(WITHDRAWAL_PREFIX): path for path in state_dir.glob(f"{WITHDRAWAL_PREFIX}*")
+    }
+    return {int(name): path for name, path in names.items() if name.isdecimal()}
+
+
+def _earlier_mitigation(record: AnyEpisodeRecord, hook: Address) -> Mitigation:
+    return Mitigation(
+        record.episode, incident_number(record), hook.key, record, {record.episode}, told=record
+    )
+
+
+def _entry(changes: dict[_Place, bytes]) -> bytes:
+    entry: dict[str, dict[str, dict[str, Raw]]] = {}
+    for (name, field, key), text in changes.items():
+        entry.setdefault(name, {}).setdefault(field, {})[str(key)] = Raw(text)
+    return encode_checked(FILE_NAME, VERSION, entry) + b"\n"
 
 
 def _read(path: Path) -> dict[str, OpenAlerts]:
     """Apply the journal's entries in order. A later one that a crash has cut short is left out."""
-    lines, parts = path.read_bytes().split(b"\n"), dict[str, OpenAlerts]()
+    lines, parts = read_reserved(path).split(b"\n"), dict[str, OpenAlerts]()
     for start in range(0, max(len(lines) - 2, 1), 2):
         entry = decode_checked(b"\n".join(lines[start : start + 2]), FILE_NAME, VERSION, dict[str, _Changes])
         for name, changes in entry.items():
             part = parts.setdefault(name, OpenAlerts())
             for field in OpenAlerts.__struct_fields__:
                 merged = getattr(part, field) | getattr(changes, field)
-                setattr(part, field, {number: value for number, value in merged.items() if value})
+                setattr(part, field, {key: value for key, value in merged.items() if value is not None})
+    for part in parts.values():
+        for number, episode in part.episodes.items():
+            if episode.hooks:
+                part.mitigations[number], episode.hooks = (
+                    _earlier_mitigation(episode.record, episode.hooks[0]),
+                    [],
+                )
     return parts

@@ -1,6 +1,6 @@
 """Keeps undelivered alerts across restarts, each in a `.letter` file in the folder `outbox`, which holds:
 
-"netdensest letter 2 CRC\\n"    the format's version, and the CRC-32 of the rest in hexadecimal
+"netdensest letter 3 CRC\\n"    the format's version, and the CRC-32 of the rest in hexadecimal
 the `QueuedAlert` as JSON
 """
 
@@ -11,7 +11,14 @@ from typing import Literal
 
 import msgspec
 
-from netdensest.records import AnyEpisodeRecord, EpisodeEnd, EpisodeStart, EpisodeUpdate
+from netdensest.records import (
+    AnyEpisodeRecord,
+    EpisodeEnd,
+    EpisodeStart,
+    EpisodeUpdate,
+    Fault,
+    incident_number,
+)
 from netdensest.storage.checked_json import read_checked, write_checked
 from netdensest.storage.losses import report_loss
 from netdensest.storage.ownership import aside_name
@@ -19,7 +26,7 @@ from netdensest.storage.ownership import aside_name
 log = logging.getLogger(__name__)
 
 FOLDER = "outbox"
-VERSION = 2
+VERSION = 3  # it adds faults, and has no calls of the hook
 
 Step = Literal["start", "update", "end"]
 STEPS: dict[type, Step] = {EpisodeStart: "start", EpisodeUpdate: "update", EpisodeEnd: "end"}
@@ -39,18 +46,20 @@ class IncidentSummary(msgspec.Struct, frozen=True):
     key: str  # identifies it at a pager
     began: str
     episodes: int
-    has_escalated: bool = False  # people were first told of it as a minor one
+    replaces: str | None = None  # the key under which a pager has had it as a minor one
+    watches: tuple[str, ...] = ()  # that have seen it
+    labels: dict[str, str] = {}  # that identify it at an Alertmanager
 
 
 class QueuedAlert(msgspec.Struct):
-    """An episode record on its way to one destination. The names of the fields are part of the stored format.
+    """A record or a fault on its way to one destination. The names of the fields are part of the stored format.
 
     Format 1 lacks the fields that have defaults.
     """
 
     written: int  # when it was queued, in Unix nanoseconds; it is unique, and names the file
     destination: str  # the destination's key: its kind and a hash of its URL
-    record: AnyEpisodeRecord
+    record: AnyEpisodeRecord | Fault
     instance: str  # the sender's name
     link: str | None  # the episode's URL on the web page
     is_replay: bool
@@ -67,6 +76,18 @@ class QueuedAlert(msgspec.Struct):
     @property
     def step(self) -> Step:
         return self.told_as or STEPS[type(self.record)]
+
+    @property
+    def subject(self) -> str:
+        """What it is about, for the log."""
+        record = self.record
+        return f"the fault {record.kind}" if isinstance(record, Fault) else f"episode {record.episode}"
+
+    @property
+    def topic(self) -> int | str:
+        """What the alerts of one incident or fault have in common."""
+        record = self.record
+        return record.kind + record.began if isinstance(record, Fault) else incident_number(record)
 
 
 class Outbox:

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
+from itertools import product
 from typing import NamedTuple
 
 import msgspec
@@ -84,6 +85,7 @@ class Recorder:
         """
         self.past: list[EpisodeRecord] = []  # the episodes of earlier runs
         self.interrupted: list[EpisodeEnd] = []  # the ends just given to those that a crash left open
+        self.accepted_incidents: list[int] = []  # that users have accepted; the caller empties it
         self.failures = 0
         self.settings, self.retention_clock = settings, retention_clock
         folder, self._inventory_file, self._rereads_input = state.path, state.inventory_file, rereads_input
@@ -301,7 +303,9 @@ class Recorder:
         if settings is self._listed_settings:
             return
         names = [
-            w.name for w in settings.watches if dict(w.overrides).keys() & NetworkLists.__struct_fields__
+            w.name
+            for w in settings.watches
+            if w.networks or dict(w.overrides).keys() & NetworkLists.__struct_fields__
         ]
         lists: dict[str | None, NetworkLists | None] = {
             w.name: None for w in settings.watches if self._is_live
@@ -333,8 +337,10 @@ class Recorder:
         for action, wanted in store.take_requests():
             if action == "accept":
                 log.info("accepting the traffic of episode %s as normal, as requested", wanted)
-                for analysis in self._analyses().values():
-                    analysis.request_acceptance(int(wanted))
+                incident, numbers = self._signatures.incidents.episodes_like(int(wanted))
+                self.accepted_incidents.append(incident)
+                for analysis, number in product(self._analyses().values(), numbers):
+                    analysis.request_acceptance(number)
                 continue
             log.info("learning what is normal afresh%s, as requested", wanted and f" on {wanted}")
             for name, analysis in self._analyses().items():

@@ -286,6 +286,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "dossier": "headers",
         "is_unconfirmed": "is_unconfirmed",
         "unobserved_seconds": "unobserved_seconds",
+        "described_share": "described_share",
     },
     Verdict: {
         "is_major": "is_major",
@@ -339,6 +340,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "samples": "samples",
         "windows": "windows",
         "seconds": "seconds",
+        "packets_per_sample": "packets_per_sample",
     },
     BackgroundArrivals: {
         "rate": "rate",

@@ -18,7 +18,7 @@ from numpy.lib.format import dtype_to_descr
 
 from netdensest.capture.streams import zstd
 
-VERSION = 5
+VERSION = 6
 DIGEST_BYTES = 32  # of SHA-256
 CHUNK_BYTES = 1 << 20  # data is processed in pieces of this size, so that no large array is copied
 

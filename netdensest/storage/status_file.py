@@ -1,4 +1,4 @@
-"""The file `status`, in which a run says how it is. `checked_json.py` describes its form.
+"""The file `status`, in which a run says how it is. `checked_json.py` and `reserved.py` describe its form.
 
 A daemon also holds a lock on `status.lock`, so that a reader can tell whether it is still there.
 """
@@ -12,14 +12,18 @@ from typing import Literal, get_args
 
 from msgspec import Struct
 
-from netdensest.storage.checked_json import read_checked, write_checked
+from netdensest.storage.checked_json import decode_checked, encode_checked
 from netdensest.storage.ownership import chown_to_owner, open_private
+from netdensest.storage.reserved import overwrite, read_reserved, replace_reserved
 
 FILE_NAME, LOCK_NAME = "status", "status.lock"
-VERSION = 2  # it adds the present rates
+VERSION = 3  # it adds the state "degraded" and the padding
+MIN_RESERVED_BYTES = 8 << 10
+RESERVE_FACTOR = 3  # times its present size, since an attack makes the sentences longer
+READ_TRIES = 3  # a file that is being read may become the spare one, and be overwritten
 MAX_UNCHANGED_SECONDS = 5  # the file is written at least so often, to show that the daemon is at work
 
-State = Literal["major", "minor", "waiting", "learning", "normal"]
+State = Literal["major", "minor", "waiting", "learning", "degraded", "normal"]
 STATES: tuple[State, ...] = get_args(State)  # the worst first
 
 
@@ -46,7 +50,7 @@ class Status(Struct):
 
 
 class StatusWriter:
-    """Writes the file. An error is ignored: readers see that the file is old, and other writers report the cause."""
+    """Writes the file. After an error it is emptied, so that it says nothing outdated."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -55,8 +59,8 @@ class StatusWriter:
 
     def claim(self, resources: ExitStack) -> None:
         """Show that a daemon is running, until `resources` is closed or the process dies."""
+        self._empty()
         with suppress(OSError):
-            (self._folder / FILE_NAME).unlink(missing_ok=True)
             descriptor = open_private(str(self._folder / LOCK_NAME), os.O_RDWR | os.O_CREAT)
             resources.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -75,19 +79,27 @@ class StatusWriter:
         ):
             return
         self._last, self._written_at, status.written = essence, time.monotonic(), time.time()
-        partial = self._folder / f"{FILE_NAME}.partial"
-        with suppress(OSError):
-            write_checked(partial, FILE_NAME, VERSION, status, is_durable=False)
-            chown_to_owner(self._folder, [partial])
-            partial.replace(self._folder / FILE_NAME)
+        data = encode_checked(FILE_NAME, VERSION, status)
+        try:
+            size = MIN_RESERVED_BYTES + RESERVE_FACTOR * len(data)
+            replace_reserved(self._folder / FILE_NAME, data, size, is_durable=False)
+        except OSError:
+            self._empty()
+
+    def _empty(self) -> None:
+        try:
+            overwrite(self._folder / FILE_NAME, b"", MIN_RESERVED_BYTES, is_durable=False)
+        except OSError:
+            with suppress(OSError):
+                (self._folder / FILE_NAME).unlink()
 
 
 def read_status(folder: Path) -> Status | None:
     """Return what the latest run said, or None if that is missing or damaged."""
-    try:
-        return read_checked(folder / FILE_NAME, FILE_NAME, VERSION, Status)
-    except (FileNotFoundError, ValueError):
-        return None
+    for _ in range(READ_TRIES):
+        with suppress(FileNotFoundError, ValueError):
+            return decode_checked(read_reserved(folder / FILE_NAME), FILE_NAME, VERSION, Status)
+    return None
 
 
 def is_daemon_running(folder: Path) -> bool:

@@ -9,6 +9,7 @@ from netdensest.episodes.signatures import Signature
 from netdensest.pipeline import AnalysisStatus
 from netdensest.records import EpisodeRecord
 from netdensest.render import episode_text, traffic
+from netdensest.render.filter_text import filter_cost
 from netdensest.render.overview import RunTotals
 from netdensest.render.readiness_text import blind_spots
 from netdensest.render.run_stats import RunStats
@@ -70,7 +71,7 @@ def episodes(
             | {
                 "name": names.get(record.episode),
                 "text": episode_text.episode_text(record),
-                "filter_cost": episode_text.filter_cost(record),
+                "filter_cost": filter_cost(record),
                 "headline": traffic.headline(record),
                 "vector": traffic.main_vector(record),
                 "target": traffic.main_target(record),

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from netdensest.capture.batch import Batch
+from netdensest.capture.pauses import Pauses
 from netdensest.capture.sampler import ROWS_PER_WINDOW, window_rows
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
@@ -52,6 +53,8 @@ class WatchDispatcher:
     def __init__(self, settings: Settings) -> None:
         self.cutters: dict[str, Cutter] = {}
         self.skipped: Counter[str] = Counter()
+        self.packets = 0  # that were dispatched, whether or not a watch took them
+        self.pauses = Pauses()  # between batches, which are those of the traffic only on a live input
         self.refused: set[str] = set()  # some of the watches that the limit kept out
         self.record_ticks = 1  # the ticks per window that flow records need
         self._buffered: list[Batch] = []
@@ -119,6 +122,8 @@ class WatchDispatcher:
 
     def add(self, batch: Batch) -> list[Event]:
         self.skipped.update(batch.skipped)
+        if len(batch):
+            self.pauses.note(batch.time.item(-1))
         self._disorder = max(self._disorder, batch.disorder)
         events: list[Event] = []
         begin = 0
@@ -254,6 +259,7 @@ class WatchDispatcher:
         if not batches:
             return []
         partition, events = Partition(batches, len(self.classifier.names)), []
+        self.packets += sum(batch.packets for batch in batches)
         self._sample_entries(batches)
         classes_by_watch: defaultdict[str | None, list[int]] = defaultdict(list)
         for number in partition.present:

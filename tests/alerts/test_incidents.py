@@ -104,13 +104,13 @@ def test_people_hear_of_changes_and_of_one_resolution_across_a_restart(receiver,
     first, second, now = attack(), attack(2, incident=1), parse_time(attack().time)
     with dispatcher(tmp_path, notify=receiver.notify) as alerts:
         send(alerts, first, attack(filter="udp"), end_of(first))
-        alerts.resolve_due(now + 4 * MINUTE)
+        alerts.pass_time(now + 4 * MINUTE)
     with dispatcher(tmp_path, notify=receiver.notify) as alerts:
         send(alerts, second, attack(2, incident=1, targets=[Target("192.0.2.6", 1)]))
-        alerts.resolve_due(now + 10 * MINUTE)
+        alerts.pass_time(now + 10 * MINUTE)
         send(alerts, end_of(second))
         for _ in range(2):
-            alerts.resolve_due(now + 10 * MINUTE)
+            alerts.pass_time(now + 10 * MINUTE)
     assert [title.partition(") ")[2] for title in receiver.titles] == ["has begun", "has changed", "is over"]
     assert not (tmp_path / "incidents").exists()
 
@@ -118,7 +118,7 @@ def test_people_hear_of_changes_and_of_one_resolution_across_a_restart(receiver,
 def test_an_accepted_episode_is_resolved_at_once_and_is_not_called_over(receiver, tmp_path):
     with dispatcher(tmp_path, notify=receiver.notify) as alerts:
         send(alerts, attack(), end_of(attack(), "accepted"))
-        alerts.resolve_due(parse_time(attack().time))
+        alerts.pass_time(parse_time(attack().time))
     assert receiver.titles[1] == "major episode 1 (crowd) is accepted as normal"
 
 

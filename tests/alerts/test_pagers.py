@@ -8,7 +8,7 @@ import pytest
 
 from netdensest.alerts.destinations import routes
 from netdensest.settings import loading
-from tests.alerting import attack, dispatcher, end_of, send
+from tests.alerting import LATER, attack, dispatcher, end_of, send
 from tests.receiver import MailServer
 
 
@@ -88,7 +88,7 @@ def test_a_pager_opens_one_incident_and_closes_it_after_a_restart(pager, service
         send(alerts, attack(severity="minor"), attack(), attack(peak_packets_per_second=50_000))
     with dispatcher(tmp_path, notify=pager.url) as alerts:
         send(alerts, end_of(attack()))
-        alerts.resolve_due(None)
+        alerts.pass_time(LATER)
     assert (pager.history[0], pager.history[-2:]) == ([minor], [[major], []])
     assert alerts.failures("notify") == 0
 

@@ -11,7 +11,7 @@ from netdensest.alerts import dispatch
 from netdensest.alerts.destination import short_hash
 from netdensest.storage.checked_json import write_checked
 from netdensest.storage.outbox import Outbox
-from tests.alerting import attack, dispatcher, end_of, reload, send
+from tests.alerting import LATER, attack, dispatcher, end_of, reload, send
 from tests.needs import ROOT
 
 A, B, START = "192.0.2.0/24", "198.51.100.0/24", attack(watch="a")
@@ -123,7 +123,7 @@ def test_a_new_customer_under_an_old_name_gets_a_page_of_their_own(service, tmp_
         send(alerts, START, end_of(START))
         reload(alerts, **settings(B, "new"))
         send(alerts, attack(2, incident=1, watch="a", began="2023-11-14T22:15:00.000Z"))
-        alerts.resolve_due(None)
+        alerts.pass_time(LATER)
     assert [
         (body["routing_key"], body["event_action"])
         for body in sorted(service.bodies, key=itemgetter("routing_key"))

@@ -88,7 +88,7 @@ def test_the_rules_are_read_from_a_record_and_from_the_text_of_an_earlier_releas
             for v in (4, 6)
         ]
         record = record_with(rules)
-        assert rules_of(record, []) == rules
+        assert rules_of(record) == rules
         earlier = {
             name: value for name, value in msgspec.to_builtins(record).items() if name not in NEW_FIELDS
         }

@@ -48,7 +48,7 @@ from netdensest.storage.outbox import Outbox
 from netdensest.storage.statefile import read_state
 from netdensest.storage.status_file import read_status
 from netdensest.windows.counts import SourceCounts
-from tests.alerting import dispatcher
+from tests.alerting import LATER, dispatcher
 from tests.builders import START, TICK, WIDTH, ethernet, pcap
 from tests.needs import ROOT
 
@@ -214,7 +214,7 @@ def test_stored_alerts_are_delivered_and_their_incident_is_resolved(receiver, tm
     state = shutil.copytree(STORED.with_name("format-3") / "alerts", tmp_path / "state")
     with dispatcher(state, webhook=receiver.url, notify=receiver.notify) as alerts:
         alerts.resume([], [], [])
-        alerts.resolve_due(None)
+        alerts.pass_time(LATER)
     assert sorted(body["type"] for body in receiver.bodies) == [
         "episode_end",
         "episode_start",

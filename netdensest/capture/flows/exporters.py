@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from netdensest.capture.batch import address
+from netdensest.capture.pauses import Pauses
 from netdensest.settings.units import SECOND
 
 MAX_EXPORTERS = 1024  # senders can be forged, so the table is bounded
@@ -26,7 +27,7 @@ class Exporter:
     high: int  # with `low`, the two halves of its address
     low: int
     alias: tuple[int, int] = (0, 0)  # its other address: its sFlow agent's, or that of a relay
-    last_heard: int = 0
+    pauses: Pauses = field(default_factory=Pauses)
     datagrams: int = 0
     records: int = 0  # flow records or sFlow samples
     lost: int = 0  # datagrams or records, as its protocol numbers them
@@ -41,6 +42,10 @@ class Exporter:
     _burst_at: int = 0  # when the current burst began
     _interval: int = 0  # between the starts of the last two bursts; 0 if they were not distinct
     _timed_at: int = 0  # when `timeout` was last updated
+
+    @property
+    def last_heard(self) -> int:
+        return self.pauses.last_heard
 
     @property
     def name(self) -> str:
@@ -74,14 +79,14 @@ class Exporter:
             self._burst_at = time
         elif interval > self.period:
             self.period = 0
-        self.last_heard = time
+        self.pauses.note(time)
         self.datagrams += 1
 
     def note_continued(self, datagrams: int, until: int) -> None:
         """Note that so many more datagrams followed the last without a pause, until this time."""
         if datagrams and until - self._burst_at > self.period:
             self.period = 0
-        self.last_heard = until
+        self.pauses.last_heard = until
         self.datagrams += datagrams
 
 

@@ -1,7 +1,7 @@
 // The overview of many watches, worst first, and the exporters' health.
 
 const chosenWatch = new URLSearchParams(location.hash.slice(1)).get("watch");
-const WATCH_STATES = { major: "major episode", minor: "minor episode", waiting: "no traffic", learning: "learning", normal: "normal" };
+const WATCH_STATES = { major: "major episode", minor: "minor episode", waiting: "no traffic", learning: "learning", degraded: "input degraded", normal: "normal" };
 
 // Each watch has its own charts, which start afresh.
 addEventListener("hashchange", () => location.reload());
@@ -19,12 +19,12 @@ function showWatches({ input, verdict, problem, silences, timezone, warnings, wo
   const troubled = watches.filter(({ state }) => state === "major" || state === "minor");
   document.title = `${input} · netdensest`;
   const isIn = (wanted) => watches.some(({ state }) => state === wanted);
-  const calm = watches.some((each) => each.major_episodes) ? "recent" : isIn("normal") ? "normal" : isIn("learning") ? "learning" : "waiting";
+  const calm = isIn("degraded") ? "degraded" : watches.some((each) => each.major_episodes) ? "recent" : isIn("normal") ? "normal" : isIn("learning") ? "learning" : "waiting";
   const all = `${whole(watches.length)} ${watches.length === 1 ? "watch" : "watches"}`;
   const open = worst && `On ${worst.watch}: ${worst.sentence} An episode is open on ${troubled.length} of ${all}.`;
   $("state").dataset.state = troubled[0]?.state ?? (problem ? "waiting" : calm);
   setText("input", input);
-  setText("sentence", [open, problem].filter((text) => text).join(" ") || (calm === "waiting" ? `No input: there is no traffic on ${all}.` : `No episode is open on ${all}.`));
+  setText("sentence", [open, problem].filter((text) => text).join(" ") || (calm === "waiting" ? `No input: there is no traffic on ${all}.` : `${calm === "degraded" ? "The input has a fault. " : ""}No episode is open on ${all}.`));
   setText("verdict", verdict);
   setText("advice", warnings.join(" "));
   const row = ({ watch, description, state, major_episodes: major, minor_episodes: minor, packets }) => [
