@@ -108,6 +108,8 @@ class AlertDispatcher:
             episode = self.open.episodes[record.episode] = episode or OpenEpisode(
                 record, book.owner_of(record.watch)
             )
+            if self._settings.follow and not self._is_replay:
+                self.open.recorded_until[record.watch or ""] = parse_time(record.time)
             self.mitigations.follow(record)
             if record.is_muted and not is_end:
                 self._file.save()

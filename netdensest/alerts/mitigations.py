@@ -206,7 +206,8 @@ class Mitigations:
         before = mitigation.record
         if mitigation.hold:
             fields = msgspec.structs.asdict(record) | _held_filter(mitigation, record)
-            mitigation.record = EpisodeUpdate(**fields | {"episode": before.episode, "watch": before.watch})
+            fields["episode"], fields["watch"] = before.episode, before.watch
+            mitigation.record = EpisodeUpdate(**fields)
         else:
             mitigation.record = record if record.filter else _with_filter_of(before, record)
         if record.episode == mitigation.episode or mitigation.record.rules != before.rules:

@@ -80,7 +80,7 @@ def find_filter(
         return Filter("its packets neither come from own_networks nor go there")
     is_ipv4 = fitting["high"] == IPV4
     shapes_by_version = [
-        chain.from_iterable(_shapes(version, take_rows(fitting, has_it), enough) for enough in COVERAGES)
+        chain(*[_shapes(version, take_rows(fitting, has_it), enough) for enough in COVERAGES])
         for version, has_it in ((4, is_ipv4), (6, ~is_ipv4))
         if share(fitting, has_it) >= MIN_TERM_SHARE
     ]

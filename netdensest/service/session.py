@@ -107,6 +107,7 @@ class Session:
         folder = self.state.path if self.state else None
         self.latest = max([watch_set.retention_clock.last, *(r.latest for r in watch_set.by_name.values())])
         self.latest_traffic = self.latest
+        alerts = AlertDispatcher(folder, "" if self.is_live else self.name, is_replay=not self.is_live)
         if self.state:
             recorder = Recorder(
                 self.state,
@@ -117,10 +118,10 @@ class Session:
                 self.now,
                 is_live=self.is_live,
                 rereads_input=rereads_input,
+                announced_until=alerts.open.recorded_until,
             )
             self.recorder = resources.enter_context(closing(recorder))
             recorder.sync()
-        alerts = AlertDispatcher(folder, "" if self.is_live else self.name, is_replay=not self.is_live)
         self.alerts = resources.enter_context(closing(alerts))
         alerts.configure(self.settings, self._routes)
         self.input_monitor.restore(alerts.open)

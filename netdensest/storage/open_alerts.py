@@ -100,6 +100,7 @@ class OpenAlerts(Struct):
     exporters: dict[
         str, int
     ] = {}  # that are expected to send, with their longest usual pauses in nanoseconds
+    recorded_until: dict[str, int] = {}  # by watch, or under "", the time of the latest record in nanoseconds
 
 
 class _Changes(Struct):
@@ -110,6 +111,7 @@ class _Changes(Struct):
     mitigations: dict[int, Mitigation | None] = {}
     faults: dict[str, OpenFault | None] = {}
     exporters: dict[str, int | None] = {}
+    recorded_until: dict[str, int | None] = {}
 
 
 _Place = tuple[str, str, int | str]  # "daemon" or "replay", a field of `OpenAlerts`, and a key

@@ -77,12 +77,16 @@ class Recorder:
         *,
         is_live: bool,
         rereads_input: bool,
+        announced_until: Mapping[str, int],
     ) -> None:
         """Open the store and load its episodes, patterns and silences.
 
         `analyses` returns the analysis of each running watch, and `clock` the traffic's latest time or 0. With
         `rereads_input`, the input goes on from the checkpoint, even if later traffic was analysed before a crash.
+        Nothing is then reported again up to each watch's `announced_until`, which a full disk may have kept from the
+        store.
         """
+        self._announced_until = announced_until
         self.past: list[EpisodeRecord] = []  # the episodes of earlier runs
         self.interrupted: list[EpisodeEnd] = []  # the ends just given to those that a crash left open
         self.accepted_incidents: list[int] = []  # that users have accepted; the caller empties it
@@ -245,7 +249,8 @@ class Recorder:
             unstored = [
                 OpenOnRecord(r, None, 0, 0) for r in recovery.open_records if r.episode not in numbers
             ]
-            recovery.resume(on_record[name] + unstored, recorded_until[name] if self._rereads_input else 0)
+            until = max(recorded_until[name], self._announced_until.get(name or "", -1) + 1)
+            recovery.resume(on_record[name] + unstored, until if self._rereads_input else 0)
 
     def _resumable(
         self, store: EpisodeStore, record: EpisodeRecord, analysis: Analysis | None
