@@ -1,6 +1,7 @@
 """Servers on loopback that stand in for a webhook, a chat service, a pager or a mail server."""
 
 import json
+import re
 import socketserver
 import threading
 import time
@@ -31,7 +32,12 @@ class Receiver(ThreadingHTTPServer):
 
     @property
     def titles(self):
-        return [body["title"].partition(": ")[2] for body in self.accepted]
+        """Without the sender's name."""
+        return [re.sub(r"^.*?: ", "", body["title"]) for body in self.accepted]
+
+    @property
+    def states(self):
+        return [re.search("has begun|has changed|is [a-z ]+$|$", title)[0] for title in self.titles]
 
 
 class _Handler(BaseHTTPRequestHandler):

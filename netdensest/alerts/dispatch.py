@@ -11,6 +11,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 import msgspec
+from msgspec.structs import replace
 
 from netdensest.alerts.address_book import kind_of
 from netdensest.alerts.alertmanager import REPEAT_SECONDS, fault_labels
@@ -19,7 +20,8 @@ from netdensest.alerts.destinations import Routes, instance_name
 from netdensest.alerts.incidents import MIN_CLOCK_STEP_BACK, Incidents, Notice
 from netdensest.alerts.mitigations import Mitigations
 from netdensest.alerts.routing import Router
-from netdensest.episodes.record_builder import has_changed, interrupted
+from netdensest.episodes.record_builder import end_record, has_changed, interrupted
+from netdensest.episodes.same_traffic import TrafficProfile
 from netdensest.records import AnyEpisodeRecord, EpisodeEnd, EpisodeRecord, EpisodeStart, EpisodeUpdate, Fault
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
@@ -112,6 +114,7 @@ class AlertDispatcher:
                 self.open.recorded_until[record.watch or ""] = parse_time(record.time)
             self.mitigations.follow(record)
             if record.is_muted and not is_end:
+                self._end_unsilenced_part(episode, record)
                 self._file.save()
                 return
             episode.record, episode.is_deferred = record, is_deferred and not is_end
@@ -228,6 +231,19 @@ class AlertDispatcher:
     def _has_receivers(self) -> bool:
         return bool(self._router.workers or self.mitigations.workers)
 
+    def _end_unsilenced_part(self, episode: OpenEpisode, muted: AnyEpisodeRecord) -> None:
+        """If only silenced traffic is left of an episode, what people and the hook were told of is over."""
+        told = episode.record
+        if (
+            not told.is_muted
+            and told.targets
+            and not TrafficProfile.of(told).shares_target(TrafficProfile.of(muted))
+        ):
+            end = end_record(replace(told, time=muted.time), muted.time, muted.seconds_so_far, 0, "calm")
+            self.mitigations.follow(end)
+            self._incidents.follow(end, self._sender(end))
+            episode.record = muted
+
     def _end_all(self) -> None:
         """A daemon leaves its alerts at the Alertmanagers to expire, since it or another daemon may go on with them."""
         if not any(msgspec.structs.astuple(self.open)):
@@ -265,7 +281,7 @@ class AlertDispatcher:
 
     def _report_fault(self, key: str, fault: Fault) -> None:
         if told := self.open.faults.get(key):
-            before, told.fault = told.fault, msgspec.structs.replace(fault, began=told.fault.began)
+            before, told.fault = told.fault, replace(fault, began=told.fault.began)
             is_news = not set(fault.exporters) <= set(before.exporters)
             if is_news or (fault.kind == "hook" and fault.summary != before.summary):
                 self._file.save()
@@ -284,7 +300,7 @@ class AlertDispatcher:
 
     def _resolve_fault(self, key: str, told: OpenFault, now: int | None) -> None:
         if now is not None and not told.fault.ended:
-            told.fault = msgspec.structs.replace(told.fault, ended=rfc3339(now))
+            told.fault = replace(told.fault, ended=rfc3339(now))
             self._file.save()
         absent_time = now - parse_time(told.fault.ended) if now and told.fault.ended else 0
         if now is None or not -MIN_CLOCK_STEP_BACK < absent_time < self._settings.resolve_after:

@@ -21,22 +21,23 @@ from netdensest.describe.services import Vector, vectors
 from netdensest.describe.targets import (
     MIN_SPECIFIC_PREFIX_LENGTH,
     Network,
+    are_targets_scattered,
     dominant_prefixes,
-    least_target_count,
     victims,
 )
 
 MIN_MATCHED_SHARE = 0.9  # of the episode's packets
 MAX_LINK_SHARE = 0.001  # of the link's usual packets, that a clean filter takes
 MAX_COLLATERAL = 0.01  # of the targets' usual packets, likewise
+MIN_IDLE_PROOF_SAMPLES = 100  # of usual traffic without any to the targets, for them to have none to lose
 MIN_BENEFIT = 2  # packets of an attack that any other filter must take for each usual one
 COVERAGES = 0.98, 0.94  # of the packets, by each part of a rule; the second leaves more strays aside
 MIN_TERM_SHARE = 0.01  # of the packets, for a term of a rule
 MIN_TARGET_SHARE = 0.002  # of the packets, for one of many targets
 MIN_CHECKING_SAMPLES = 12
+MIN_VECTOR_SAMPLES = 4  # for a vector to be in a rule; fewer may be a bystander's
 MAX_TERMS = 12  # vectors or sources in a rule
 MAX_TARGET_TERMS = 256
-MIN_SCAN_SAMPLES = 512  # before targets that are too many to list count as a scan's, and not as a prefix
 MAX_ALWAYS_NAMED_SOURCES = 8  # sources, which a rule then always names
 # The bytes that TCP's header may have in the packets without data that every connection needs, by their flags
 ESSENTIAL_TCP_BYTES = {SYN: (24, 44), SYN | ACK: (24, 44), ACK: (20, 32)}
@@ -103,7 +104,7 @@ def find_filter(
                 round(share(at_targets, each[is_at_targets]), 4) for each in (is_dropped, is_lost)
             )
             found = replace(found, collateral=collateral, cost=cost)
-        elif is_checkable:  # they had no traffic to lose
+        elif effective_samples(usual) >= MIN_IDLE_PROOF_SAMPLES:
             found = replace(found, collateral=0.0, cost=0.0)
         is_clean = is_checkable and _upper_bound(usual, is_dropped) <= MAX_LINK_SHARE
         if is_clean and (found.cost or 0) <= MAX_COLLATERAL:
@@ -119,7 +120,9 @@ def find_filter(
     if not has_shape:
         return Filter("no short rule takes nine in ten of its packets")
     if lowest_share == np.inf:
-        return Filter("its victims are not known for sure, are in never_block, or usually get such packets")
+        return Filter(
+            "it looks like usual traffic at its targets, or they are uncertain or in never_block"
+        )
     if not is_checkable:
         return Filter("too little usual traffic was sampled to check a filter on")
     return Filter(f"it looks like usual traffic, of which the best rule would take {lowest_share:.1%}")
@@ -153,9 +156,7 @@ class _Aim:
                 targets.append(network)
             covered += part
         if covered < MIN_MATCHED_SHARE:
-            hosts = least_target_count(own)
-            is_scan = hosts > MAX_TARGET_TERMS and effective_samples(own) >= MIN_SCAN_SAMPLES
-            if not shape.sources or (hosts and not is_scan):
+            if not shape.sources or not are_targets_scattered(own, MAX_TARGET_TERMS):
                 return None
             targets = []
         elif not targets:
@@ -233,7 +234,7 @@ def _vectors(sample: np.ndarray, enough: float) -> list[Vector]:
     found: list[Vector] = []
     missing = sample["packets"].sum() * enough
     for vector, indices in vectors(sample, MIN_TERM_SHARE):
-        if missing > 0:
+        if missing > 0 and sample["samples"][indices].sum() >= MIN_VECTOR_SAMPLES:
             found.append(vector)
             missing -= sample["packets"][indices].sum()
     found = [vector for vector in found if not any(_is_within(vector, other) for other in found)]

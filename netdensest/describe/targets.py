@@ -24,6 +24,10 @@ MAX_NAMED_HOSTS = 64  # in a prefix; with more, it is named however large it is
 MIN_VICTIM_SAMPLES = 4  # of a host, for a rule to name it by itself
 MIN_HIT_SHARE = 0.5  # of the hosts in a prefix, for a rule to name the prefix
 SUBNET_BITS = {32: 0, 128: 64}  # an IPv6 /64 counts as one host of a wider prefix
+PREFIX_PROOF_FACTOR = (
+    32  # times a prefix's hosts is the square of the samples that show it to be hit all over
+)
+MAX_AWAITED_PREFIX_HOSTS = 1 << 18  # a wider prefix would take more samples than an episode keeps
 GAP_SURPRISE = 5  # a gap between hosts is no chance if its probability is below e to the minus this
 
 
@@ -67,9 +71,14 @@ def victims(sample: np.ndarray) -> list[tuple[Network, float]]:
     return sorted(found, key=lambda each: -each[1])
 
 
-def least_target_count(sample: np.ndarray) -> float:
-    """Return a lower bound on the number of hosts that the sampled traffic goes to. It is 0 if they are unknown."""
-    return sum(_least_hosts(samples) for *_, samples in _by_version(sample, "target"))
+def are_targets_scattered(sample: np.ndarray, most: int) -> bool:
+    """Whether the targets are unknown, or are surely more than `most` and no prefix that more samples would show."""
+    for _, _, addresses, _, samples in _by_version(sample, "target"):
+        if addresses:
+            size = 1 << (addresses[0] ^ addresses[-1]).bit_length()
+            needed = (PREFIX_PROOF_FACTOR * size) ** 0.5 if size <= MAX_AWAITED_PREFIX_HOSTS else 2 * most
+            return _least_hosts(samples) > most and samples.sum() >= needed
+    return True
 
 
 def format_network(network: Network) -> str:

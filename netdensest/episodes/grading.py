@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from netdensest.capture.headers import join_samples, merge_samples
+from netdensest.capture.headers import join_samples, merge_samples, take_rows
 from netdensest.describe.answers import Surroundings
 from netdensest.describe.episode_headers import USUAL_ROWS, windows_for_usual
-from netdensest.describe.groups import effective_count, has_same, hosts, share
+from netdensest.describe.groups import effective_count, hosts, share
 from netdensest.describe.sample import mean_size
 from netdensest.detect.constants import PART_SECONDS, SPAN_PARTS
 from netdensest.detect.floods.detector import Rates
+from netdensest.detect.floods.keys import target_keys
 from netdensest.detect.header_buffer import FULL_WINDOWS
 from netdensest.detect.link import LinkModel
 from netdensest.episodes.acceptance import Acceptances
+from netdensest.episodes.constants import END_AFTER_QUIET_SECONDS
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.facts import GainFacts, LossFacts, PastFacts, SizeFacts
 from netdensest.episodes.record_builder import RecordBuilder
@@ -76,15 +78,14 @@ def beyond_silences(
     if not silences or not len(own) or not (is_covered := covered_rows(own, silences)).any():
         return OwnPackets(own)
     whole = OwnPackets(own, is_silenced=share(own, is_covered) >= MIN_SILENCED_SHARE)
-    windows = link.header_buffer.between(selector.began, selector.ended)[-FULL_WINDOWS:]
-    if not headers or not windows or not len(rest := uncovered_victims(own, silences)):
+    if not headers or not selector.packets_per_second or not len(rest := uncovered_victims(own, silences)):
         return whole
-    part = rest["packets"].sum() / own["packets"].sum()
-    if len(headers.latest):
-        part = max(part, share(headers.latest, has_same(headers.latest, rest, "target")))
-    present = TimedSample(
-        join_samples(each.headers for each in windows), sum(each.seconds for each in windows)
-    )
+    seconds = min((episode.ended_at - rest["time"].min()) / SECOND, END_AFTER_QUIET_SECONDS)
+    if not (windows := link.header_buffer.between(selector.ended - seconds, selector.ended)):
+        return whole
+    present = TimedSample(join_samples(w.headers for w in windows), sum(w.seconds for w in windows))
+    is_of_rest = np.isin(target_keys(present.rows), target_keys(rest))
+    part = min(present.rows["packets"] @ is_of_rest / present.seconds / selector.packets_per_second, 1)
     watch = Surroundings(present, headers.usual_sample)
     gain = _gain(
         episode,
@@ -96,7 +97,10 @@ def beyond_silences(
     rates = Rates(part * gain.rates.packets, part * gain.rates.bits)
     senders = effective_count(hosts(rest, "source"), rest["packets"])
     verdict = grade(gain=replace(gain, rates=rates, lasting_rates=rates, senders=senders))
-    return OwnPackets(rest, float(part)) if verdict.is_major else whole
+    if part and verdict.is_major:
+        return OwnPackets(rest, float(part))
+    is_covered_now = part <= 1 - MIN_SILENCED_SHARE
+    return OwnPackets(take_rows(own, is_covered), is_silenced=True) if is_covered_now else whole
 
 
 def whole_input(watch: Surroundings, sample: InputSample | None, began: int, until: int) -> Surroundings:

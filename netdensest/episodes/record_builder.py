@@ -1,5 +1,6 @@
 """Makes the records of episodes, and decides which changes are worth announcing."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -11,7 +12,7 @@ import numpy as np
 
 from netdensest.capture.prefix_set import CACHED_SETS
 from netdensest.describe import sources
-from netdensest.describe.filters import Filter, find_filter
+from netdensest.describe.filters import MAX_COLLATERAL, Filter, find_filter
 from netdensest.describe.limits import Limits
 from netdensest.describe.sample import mean_size, services_of, targets_of
 from netdensest.describe.stored_rules import filter_fields
@@ -267,11 +268,14 @@ def has_changed(old: EpisodeRecord, new: EpisodeRecord) -> bool:
 
 
 def has_other_filter(old: EpisodeRecord, new: EpisodeRecord) -> bool:
-    """Whether `new` has a first filter or, in a major episode, one for other targets or whose cost is first known."""
+    """Whether `new` has a first filter or, if it is major, one with other targets or vectors or a far lower cost."""
     if not new.filter or not old.filter or new.severity != "major":
         return bool(new.filter and not old.filter)
-    before, now = ({target for rule in each.rules for target in rule.targets} for each in (old, new))
-    return before != now or (old.filter_cost_share is None and new.filter_cost_share is not None)
+    before, now = (
+        {str(part) for rule in each.rules for part in (*rule.targets, *rule.vectors)} for each in (old, new)
+    )
+    old_cost, cost = (math.inf if r.filter_cost_share is None else r.filter_cost_share for r in (old, new))
+    return before != now or (old_cost > MAX_COLLATERAL and 2 * cost < old_cost)
 
 
 def has_new_traffic(old: EpisodeRecord, new: EpisodeRecord) -> bool:

@@ -19,6 +19,8 @@ def review(episode: Episode, link: LinkModel, silences: Sequence[Silence]) -> bo
     assert told
     stage = _stage(selector.evidence.windows)
     selector.review(link.signals.source_table, leave=UNREVIEWED_WINDOWS)
+    if episode.described_share < 1:  # the traffic outside the silences may have stopped
+        return True
     is_silenced = silences and episode.record and episode.record.silenced
     if (
         is_silenced

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from netdensest.capture.headers import NO_HEADERS
 from netdensest.describe.attribution import BackgroundArrivals
 from netdensest.detect.recent import RecentWindows, WindowStats, change_point
 from netdensest.detect.signals.signal import SourceAlarm
@@ -59,6 +60,8 @@ def episode_for(
         later = [other.selector for other in others if other.selector.began > selector.began]
         windows = [stats for stats in recent.windows if stats.now > selector.began]
         episode.ended_at = windows[selector.recount(windows, later, signals.source_table)].block.end
+        if headers := episode.headers:  # the packets of the added sources are collected from the start too
+            headers.selected, headers.until = NO_HEADERS, selector.began
         episode.peak_novelty = max(episode.peak_novelty, *(stats.novelty for stats in windows))
     for other in others:
         if isinstance(other.selector, SourceSelector) and other.selector.began < selector.began:

@@ -37,7 +37,7 @@ def test_a_replay_posts_each_record_and_marks_it(receiver):
     assert receiver.bodies == [record for record in records if record["type"] != "window"]
     assert extras[0]["instance"] == f"{socket.gethostname()} demo.pcap.xz"
     assert extras[0]["replay"]
-    assert re.match(r"\[replay\] .*It began at 2023-11-14 02:09:25.*UTC", extras[0]["text"])
+    assert re.match(r"\[replay\] .*Since: 2023-11-14 02:09:25 UTC", extras[0]["text"])
     assert receiver.headers[0]["Authorization"] == "Bearer a, b"
 
 
@@ -101,7 +101,7 @@ def test_people_are_notified_of_major_episodes_and_a_burst_becomes_a_digest(rece
         for number in range(2, 102):
             alerts.send(episode_start(episode=number, severity="minor"))
             eventually(lambda number=number: number > 3 or not alerts.waiting)
-    counts = [int((re.findall(r"(\d+) episodes", body["title"]) or [1])[0]) for body in receiver.bodies]
+    counts = [int((re.findall(r"(\d+) incidents", body["title"]) or [1])[0]) for body in receiver.bodies]
     assert (counts[0], sum(counts)) == (1, 100)
     assert len(counts) <= delivery.MAX_BURST_MESSAGES + 1
 
@@ -156,7 +156,7 @@ def test_chat_services_take_the_messages_and_nobody_is_pinged(service, url, vali
     assert receiver.accepted == receiver.bodies
     first = json.dumps(receiver.accepted[0], ensure_ascii=False).replace("\\", "")
     for fact in (
-        "NTP reflection (UDP from 123) at 192.0.2.5",
+        "NTP reflection at 192.0.2.5",
         "38 Mbit/s",
         "2023-11-14 22:13:20 UTC",
         "noc.test/link#episode-1",

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import socket
 import sys
@@ -20,6 +21,7 @@ from netdensest.errors import UsageError
 from netdensest.records import Target
 from netdensest.settings.units import MINUTE, SECOND, parse_time
 from tests.alerting import attack, dispatcher, end_of, reload, send
+from tests.alerts.story import HookScript
 from tests.bgp import routers
 from tests.needs import ROOT
 from tests.receiver import Receiver
@@ -61,33 +63,18 @@ def silence(tmp_path):
     return silence
 
 
-class HookScript:
-    """A hook that logs its argument and its record's number, and then runs `more`."""
-
-    def __init__(self, folder, more=""):
-        self.path, self._log = folder / "my hook; true", folder / "calls"
-        self.path.write_text(f'#!/bin/sh\necho "$* $(cat)" >> {self._log}\n{more}\n')
-        self.path.chmod(0o755)
-        self._log.touch()
-
-    @property
-    def calls(self):
-        lines = (line.partition(" ") for line in self._log.read_text().split("\n")[:-1])
-        return [(step, json.loads(record)["episode"]) for step, _, record in lines]
-
-
 def test_pulses_are_one_incident_and_another_target_is_another(replay, receiver, tmp_path):
     hook = HookScript(tmp_path, 'test -f "$NETDENSEST_STATE_DIR/episodes.sqlite"')
     scene = traffic((20, 5, 2), (40, 5, 2), (60, 5, 2), (80, 20, 3))
     records = replay(scene, notify=receiver.notify, hook=hook.path)
     assert {record["episode"]: record["incident"] for record in records} == {1: 1, 2: 1, 3: 1, 4: 4}
-    assert [title.replace(" (crowd)", "").replace(" (flood)", "") for title in receiver.titles[:2]] == [
-        "major episode 1 has begun",
-        "major episode 4 has begun",
+    assert receiver.titles == [
+        f"NTP reflection at {VICTIM} has begun",
+        f"NTP reflection at {OTHER} has begun",
+        f"NTP reflection at {VICTIM} is over",
+        f"NTP reflection at {OTHER} is no longer followed",
     ]
-    assert "episode 3 of incident 1" in receiver.titles[2]
-    assert "has had 3 episodes" in receiver.accepted[2]["message"]
-    assert [title.partition(") ")[2] for title in receiver.titles[2:]] == ["is over", "is no longer followed"]
+    assert "the incident has had 3" in receiver.accepted[2]["message"]
     assert [call for call in hook.calls if call[0] != "update"] == [
         (s, n) for n in (1, 2, 3, 4) for s in ("start", "end")
     ]
@@ -111,15 +98,15 @@ def test_people_hear_of_changes_and_of_one_resolution_across_a_restart(receiver,
         send(alerts, end_of(second))
         for _ in range(2):
             alerts.pass_time(now + 10 * MINUTE)
-    assert [title.partition(") ")[2] for title in receiver.titles] == ["has begun", "has changed", "is over"]
-    assert not (tmp_path / "incidents").exists()
+    assert receiver.states == ["has begun", "has changed", "is over"]
+    assert not alerts.open.incidents
 
 
 def test_an_accepted_episode_is_resolved_at_once_and_is_not_called_over(receiver, tmp_path):
     with dispatcher(tmp_path, notify=receiver.notify) as alerts:
         send(alerts, attack(), end_of(attack(), "accepted"))
         alerts.pass_time(parse_time(attack().time))
-    assert receiver.titles[1] == "major episode 1 (crowd) is accepted as normal"
+    assert receiver.titles[1] == "NTP reflection at 192.0.2.5 is accepted as normal"
 
 
 def test_a_major_start_does_not_wait_for_the_rate_limit(receiver, tmp_path):
@@ -131,10 +118,11 @@ def test_a_major_start_does_not_wait_for_the_rate_limit(receiver, tmp_path):
         for record in (attack(20, severity="minor"), attack(21, severity="minor"), attack(22), attack(23)):
             alerts.send(record)
         eventually(lambda: alerts.waiting == 2)
-    assert receiver.titles[-3:] == [
-        *(f"major episode {n} (crowd) has begun" for n in (22, 23)),
-        "2 episodes, 2 still open",
+    assert [re.findall(r"Episode  (\d+)", body["message"]) for body in receiver.accepted[-3:-1]] == [
+        ["22"],
+        ["23"],
     ]
+    assert receiver.titles[-1] == "2 incidents, 2 still open"
 
 
 def test_names_are_no_links_and_the_command_can_be_pasted(receiver, tmp_path):
@@ -146,7 +134,7 @@ def test_names_are_no_links_and_the_command_can_be_pasted(receiver, tmp_path):
     assert "://" not in body["title"]
     assert "a.test" not in body["title"]
     assert "@here" not in body["message"]
-    assert shlex.split(body["message"].partition("For a rule: ")[2])[-3:] == ["1", "--state-dir", str(state)]
+    assert shlex.split(re.findall("Rule +(.*)", body["message"])[0])[-3:] == ["1", "--state-dir", str(state)]
 
 
 @pytest.mark.parametrize(
@@ -178,7 +166,7 @@ def test_an_episode_that_outlasts_its_silence_is_announced_then(replay, silence,
     assert "\x1b" not in silence("list")
     [update, _] = replay(scene, 30, notify=receiver.notify, hook=hook.path)
     assert parse_time(update["time"]) / SECOND == pytest.approx(ZERO + 35, abs=1)
-    assert [title.partition(") ")[2] for title in receiver.titles] == ["has begun", "is over"]
+    assert receiver.states == ["has begun", "is over"]
     assert hook.calls == [("start", 1), ("end", 1)]
     assert silence("list") == "There are no silences.\n"
 
@@ -231,25 +219,24 @@ def test_a_replay_runs_no_hook_of_the_configuration(cli, write, tmp_path):
 
 @pytest.mark.parametrize("is_during_call", [False, True])
 def test_a_killed_daemon_ends_its_hooks_start_and_shows_a_silence(start, silence, tmp_path, is_during_call):
-    """A call that the kill interrupts is repeated, and one that had finished is not."""
-    wait_for_the_kill = f"until [ -e {tmp_path}/killed ] || ! kill -0 $PPID; do sleep 0.02; done"
+    """A call that outlives the daemon is waited for, and is not repeated."""
+    wait_for_the_kill = f"until [ -e {tmp_path}/killed ]; do sleep 0.02; done"
     hook, folder = HookScript(tmp_path, wait_for_the_kill if is_during_call else ""), tmp_path / "in"
     folder.mkdir()
     packets.write_capture(folder / "1.pcap", traffic((20, 10, 2), seconds=30))
     arguments = "run", "--follow", folder, "--state-dir", tmp_path / "state", "--hook", hook.path
     daemon = start(*arguments)
     eventually(lambda: hook.calls)
-    eventually(lambda: is_during_call or not list((tmp_path / "state").glob("outbox/*.letter")))
     daemon.process.kill()
     daemon.process.wait()
-    (tmp_path / "killed").touch()
     packets.write_capture(
         folder / "2.pcap", (calm := traffic(seconds=60))[calm["time"] > calm["time"].min() + 40]
     )
-    daemon = start(*arguments)
+    daemon = start(*arguments).until_logged("reading")
+    assert not is_during_call or len(hook.calls) == 1
+    (tmp_path / "killed").touch()
     eventually(lambda: hook.calls[-1] == ("end", 1))
-    starts = [("start", 1)] * (2 if is_during_call else 1)
-    assert [call for call in hook.calls if call[0] != "update"] == [*starts, ("end", 1)]
+    assert [call for call in hook.calls if call[0] != "update"] == [("start", 1), ("end", 1)]
     silence("add", "--for", "1h", "--reason", "tonight")
     daemon.until("silences", 1)
     assert "tonight" in daemon.get("/api/watches")
@@ -290,15 +277,15 @@ def test_an_attack_is_paged_and_filtered_and_both_are_withdrawn(start, tmp_path,
         ).until_logged("reading")
         with lab.peer.call(lambda: socket.socket(type=socket.SOCK_DGRAM)) as exporter:
             zero, tables = time.monotonic(), []
-            for second, datagram in sflow_datagrams(traffic((3, 6, 2), seconds=40)):
+            for second, datagram in sflow_datagrams(traffic((5, 6, 2), seconds=40)):
                 time.sleep(max(zero + second - time.monotonic(), 0))
                 exporter.sendto(datagram, ("10.99.0.1", 6343))
-                if second > 9 and second % 1 == 0 and not any(tables):
+                if second > 11 and second % 1 == 0 and not any(tables):
                     tables.append(list(lab.table()))
                 if len(pager.titles) > 1:
                     break
         assert tables[-1] == [f"[destination: {VICTIM}/32][protocol: ==udp][source-port: ==123]"], daemon.log
-        assert [title.partition(") ")[2] for title in pager.titles] == ["has begun", "is over"]
+        assert pager.states == ["has begun", "is over"]
         eventually(lambda: not lab.table())
         assert daemon.metrics()["hook_failures_total"] == 0
         daemon.stop()

@@ -51,9 +51,7 @@ class Opsgenie:
             assert len(body["message"]) <= 130
             assert len(body["responders"]) == 2
             return "create", body["alias"], body["priority"]
-        key, action = re.fullmatch(
-            rf"{cls.base}/(.*)/(close|notes|priority)\?identifierType=alias", path
-        ).groups()
+        key, action = re.fullmatch(rf"{cls.base}/(.*)/(close|notes)\?identifierType=alias", path).groups()
         return action, key, body.get("priority")
 
 
@@ -89,7 +87,7 @@ def test_a_pager_opens_one_incident_and_closes_it_after_a_restart(pager, service
     with dispatcher(tmp_path, notify=pager.url) as alerts:
         send(alerts, end_of(attack()))
         alerts.pass_time(LATER)
-    assert (pager.history[0], pager.history[-2:]) == ([minor], [[major], []])
+    assert pager.history == [[minor], [minor, major], [major], [major], []]
     assert alerts.failures("notify") == 0
 
 

@@ -87,8 +87,8 @@ def test_the_rules_are_read_from_a_record_and_from_the_text_of_an_earlier_releas
             Rule(v, some(networks[v]), some(vectors), some(networks[v]), lengths, some(spared[v]))
             for v in (4, 6)
         ]
-        record = record_with(rules)
-        assert rules_of(record) == rules
+        assert rules_of(record_with(rules)) == rules
+        record = record_with([rule for rule in rules if not rule.spared_targets] or [Rule(4, [HOST], [])])
         earlier = {
             name: value for name, value in msgspec.to_builtins(record).items() if name not in NEW_FIELDS
         }
@@ -149,7 +149,7 @@ def test_the_lists_of_the_latest_run_apply_without_its_configuration(printed, tm
         )
     )
     next(netdensest.replay(calm, state_dir=tmp_path / "state"))
-    assert "not src host 10.0.0.1" in printed([Rule(4, [HOST], [NTP])])
+    assert "not src host 10.0.0.1" in printed([Rule(4, [ip_network("10.0.0.2")], [NTP])])
     with pytest.raises(InputError, match="outside own_networks"):
         printed([Rule(4, [HOST], [NTP])], "--syntax", "bird", "--blackhole")
 
@@ -158,7 +158,15 @@ def test_the_lists_of_the_latest_run_apply_without_its_configuration(printed, tm
     ("rule", "flags", "reason"),
     [
         (Rule(4, [], [NTP]), [], "names no address"),
-        (Rule(4, [HOST], [NTP]), ["--never-block", "192.0.2.0/24"], "target is in never_block"),
+        (Rule(4, [HOST], [NTP]), ["--own-networks", "10.0.0.0/8"], "outside own_networks"),
+        (Rule(4, [SENDERS], [NTP]), ["--never-block", "198.51.0.0/16"], "in never_block"),
+        (Rule(4, [HOST], [Vector(132, destination_port=9)]), [], "SCTP ports"),
+        (
+            Rule(4, [HOST], [SYN]),
+            ["--max-collateral", "50%"],
+            "all new connections to port 443. It is not known",
+        ),
+        (Rule(4, [HOST], [NTP]), ["--blackhole", "--max-collateral", "0.9"], "cuts the target off"),
         (Rule(4, [HOST], [NTP], [SENDERS]), ["--never-block", "198.51.0.0/16"], "all its sources"),
         (Rule(6, [HOST6], [NTP, SYN]), ["--never-block", "2001:db8:1::1"], "cannot leave out never_block"),
         (Rule(4, [SENDERS], [NTP]), ["--blackhole"], "no single host"),

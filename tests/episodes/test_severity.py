@@ -174,6 +174,7 @@ CASES = {
     "a nightly job over a host's limit": (gain(6000, 1, settings=LIMIT) | ROUTINE, "major", "A host is over"),
     "accepted, though over a host's limit": (gain(6000, 1, settings=LIMIT) | ACCEPTED, "minor", "like episode 7"),
     "a silent live link": (loss(1, usual=1, is_live_silence=True), "major", "silent"),
+    "a watch whose exporter stopped": (loss(1, is_unseen=True), "minor", "exporter"),
     "the end of an attack": (loss(0.9, earlier_episode=3), "minor", "episode 3 have stopped"),
     "a thin link's loss": (loss(1, usual=99), "minor", "below min_packet_rate"),
     "a silent watch": (loss(1, sources=1), "major", "silent"),

@@ -82,6 +82,7 @@ def test_every_shipped_query_runs_against_a_real_prometheus(replay, write, tmp_p
                 assert any([query(target["expr"]) for target in panel["targets"]]), panel["title"]  # noqa: C419
             for name in set(re.findall(r"netdensest_\w+", " ".join(QUERIES))) - {
                 "netdensest_flow_problems_total",
+                "netdensest_exporter_stopped",
                 "netdensest_exporter_last_heard_timestamp_seconds",
             }:
                 assert query(name), name

@@ -5,6 +5,7 @@ import pytest
 
 from netdensest.storage import open_alerts
 from netdensest.storage.open_alerts import OpenAlertsFile, OpenEpisode
+from netdensest.storage.reserved import read_reserved
 from tests.alerting import attack
 
 
@@ -16,14 +17,20 @@ def opened(folder):
 def test_the_journal_gives_what_was_saved_also_if_its_last_entry_is_cut_short(tmp_path, seed):
     rng, file, path = np.random.default_rng(seed), opened(tmp_path), tmp_path / "incidents"
     for turn in range(120):
-        before, data = dict(file.open.episodes), path.read_bytes() if path.exists() else b""
+        before, data = dict(file.open.episodes), read_reserved(path) if path.exists() else b""
         if (number := int(rng.integers(1, 9))) in before and rng.random() < 0.4:
             del file.open.episodes[number]
         else:
             file.open.episodes[number] = OpenEpisode(attack(number, window=turn), "")
         file.save()
         assert opened(tmp_path).open.episodes == file.open.episodes
-        if data and path.exists() and (now := path.read_bytes()).startswith(data) and rng.random() < 0.3:
+        if (
+            data
+            and path.exists()
+            and (now := read_reserved(path)).startswith(data)
+            and now != data
+            and rng.random() < 0.3
+        ):
             path.write_bytes(now[: rng.integers(len(data), len(now))])
             file = opened(tmp_path)
             assert file.open.episodes == before
@@ -34,19 +41,22 @@ def test_a_damaged_entry_is_reported(tmp_path, caplog):
     for number in (1, 2):
         file.open.episodes[number] = OpenEpisode(attack(number), "")
         file.save()
-    path.write_bytes(path.read_bytes()[:-9] + b"x" * 8 + b"\n")
+    path.write_bytes(read_reserved(path)[:-9] + b"x" * 8 + b"\n")
     assert opened(tmp_path).open.episodes == {}
     assert "set aside" in caplog.text
 
 
 def test_the_writes_grow_with_the_records_and_not_with_their_square(tmp_path, monkeypatch):
-    sizes, write = [], open_alerts._write_entry
-    monkeypatch.setattr(
-        open_alerts, "_write_entry", lambda *arguments: sizes.append(write(*arguments)) or sizes[-1]
-    )
+    sizes = []
+    for name, place in ("write_at", 2), ("replace_reserved", 1):
+        write = getattr(open_alerts, name)
+        counted = lambda *a, write=write, place=place, **more: (
+            sizes.append(len(a[place])) or write(*a, **more)
+        )  # noqa: E731
+        monkeypatch.setattr(open_alerts, name, counted)
     file = opened(tmp_path)
     for turn in range(1000):
         file.open.episodes[turn % 100] = OpenEpisode(attack(turn % 100, window=turn), "")
         file.save()
     assert sum(sizes) < 2 * 1000 * sizes[0]
-    assert (tmp_path / "incidents").stat().st_size < 5 * 100 * sizes[0]
+    assert (tmp_path / "incidents").stat().st_size <= max(5 * 100 * sizes[0], open_alerts.RESERVED_BYTES)

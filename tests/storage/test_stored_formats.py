@@ -201,7 +201,7 @@ def test_a_checkpoint_goes_on_with_its_open_flood_and_its_history(tmp_path, fold
 def test_format_2_of_the_incidents_gives_what_is_still_open(tmp_path):
     folder = shutil.copytree(STORED.with_name("format-4") / "alerts", tmp_path / "state")
     still_open = OpenAlertsFile(folder, is_replay=False).open
-    assert (list(still_open.episodes), list(still_open.incidents)) == ([1, 3], [1])
+    assert (list(still_open.episodes), list(still_open.incidents)) == ([1, 3], ["1"])
 
 
 def test_format_3_has_its_silence(tmp_path):
