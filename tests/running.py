@@ -12,7 +12,7 @@ from benchmarks.lab import fetch, parse_metrics
 from tests.forked import Forked
 
 
-def eventually(condition, seconds=60):
+def eventually(condition, seconds=int(os.environ.get("EV", 60))):
     """Poll until the condition returns something true, and return that. Fails after `seconds`."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):

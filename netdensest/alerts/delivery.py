@@ -124,8 +124,9 @@ class DeliveryWorker:
         with self._condition:
             oldest = next(iter(self.waiting), None)
             is_repeated, self._suspect = oldest is self._suspect, oldest
-            if oldest and is_repeated:
-                self._outbox.remove(self.waiting.pop(0))
+            del self.waiting[: bool(is_repeated)]
+        if oldest and is_repeated:
+            self._outbox.remove(oldest)
         self.failures += 1
         log.error(
             "an alert for %s met an unexpected error, and is %s: %s; please report it",

@@ -40,8 +40,8 @@ class AlertDispatcher:
     def __init__(self, state_dir: Path | None, input_name: str, *, is_replay: bool) -> None:
         self._state_dir, self._input_name, self._is_replay = state_dir, input_name, is_replay
         self._file = file = OpenAlertsFile(state_dir, is_replay=is_replay)
-        self.open, outbox = file.open, Outbox(state_dir)
-        waiting = outbox.read()
+        self.open, outbox = file.open, Outbox(state_dir, file.keep_letter)
+        waiting = list(({alert.written: alert for alert in outbox.read()} | file.open.letters).values())
         if calls := [a for a in waiting if kind_of(a.destination) == "hook" and a.is_replay == is_replay]:
             file.adopt_hook_calls(calls)
             file.save()
@@ -83,7 +83,14 @@ class AlertDispatcher:
                         self._file.save()
         for record in still_open:  # the last run may have died between recording and announcing it
             noted = self.open.episodes.get(record.episode)
-            if record.incident and not self._is_replay and (not noted or has_changed(noted.record, record)):
+            # On a full disk, the store may have missed its end.
+            is_recent = parse_time(record.time) >= self.open.recorded_until.get(record.watch or "", 0)
+            if (
+                record.incident
+                and not self._is_replay
+                and is_recent
+                and (not noted or has_changed(noted.record, record))
+            ):
                 update = EpisodeUpdate(**msgspec.structs.asdict(record))
                 self.send(update if noted else record, is_deferred=bool(noted and noted.is_deferred))
         ends = {record.episode: record for record in past if isinstance(record, EpisodeEnd)}
@@ -110,7 +117,7 @@ class AlertDispatcher:
             episode = self.open.episodes[record.episode] = episode or OpenEpisode(
                 record, book.owner_of(record.watch)
             )
-            if self._settings.follow and not self._is_replay:
+            if not self._is_replay:
                 self.open.recorded_until[record.watch or ""] = parse_time(record.time)
             self.mitigations.follow(record)
             if record.is_muted and not is_end:

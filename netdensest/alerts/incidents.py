@@ -4,7 +4,7 @@ Each receiver gets a page when an incident begins or turns major, a follow-up wh
 however many episodes and watches the incident has. A customer is told only of attacks on its own addresses.
 """
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from ipaddress import ip_network
 from typing import NamedTuple, TypeVar
 
@@ -15,7 +15,7 @@ from netdensest.alerts.alertmanager import incident_labels
 from netdensest.alerts.destination import CUSTOMER, incident_key
 from netdensest.describe.limits import within
 from netdensest.episodes.record_builder import has_new_traffic
-from netdensest.episodes.same_traffic import vector_key
+from netdensest.episodes.same_traffic import is_same_traffic, vector_key
 from netdensest.records import AnyEpisodeRecord, EpisodeEnd, EpisodeRecord, Target, incident_number
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
@@ -58,6 +58,11 @@ class Incidents:
             for each in self.all.values()
             if record.episode in each.open_episodes or each.told.incident == incident_number(record)
         ]
+        related += [
+            each
+            for each in self.all.values()
+            if not each.open_episodes and is_same_traffic(each.told, record)
+        ]
         notices, followed = [], set()
         for address, networks in self._receivers(record):
             shown = _for_customer(record, networks) if networks else record
@@ -69,7 +74,7 @@ class Incidents:
                 notices += self._join(own, shown)
         return notices
 
-    def due(self, now: int | None, held: Container[int]) -> list[tuple[str, Notice]]:
+    def due(self, now: int | None, held: frozenset[int]) -> list[tuple[str, Notice]]:
         """Return the follow-ups and resolutions that are due at this time of the traffic, or all without one.
 
         Each comes with its incident's key in `all`. An incident that is `held` is not over.
@@ -84,7 +89,9 @@ class Incidents:
                 continue
             wait = 0 if now is None else incident.resolve_at - now
             is_due = wait <= 0 or (now and wait > self.settings.resolve_after + MIN_CLOCK_STEP_BACK)
-            if is_due and (now is None or incident_number(incident.told) not in held):
+            if is_due and (
+                now is None or not held & set(map(incident_number, (incident.told, incident.latest)))
+            ):
                 found.append((key, Notice(incident, incident.latest, "end")))
         return found
 
@@ -101,7 +108,9 @@ class Incidents:
         if record.severity == "major":
             yield from ((address, []) for address in book.addresses(watch, "alertmanager"))
         if record.severity == "major" and record.is_attack and (customers := book.addresses(watch, CUSTOMER)):
-            networks = next(list[str](each.addresses) for each in self.settings.watches if each.name == watch)
+            networks = next(
+                list(map(str, each.addresses)) for each in self.settings.watches if each.name == watch
+            )
             if sum(each.share for each in _for_customer(record, networks).targets) >= MIN_CUSTOMER_SHARE:
                 yield from ((address, networks) for address in customers)
 

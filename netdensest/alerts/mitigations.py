@@ -74,7 +74,10 @@ class Mitigations:
         self._file, self._state_dir, self._all = file, state_dir, file.open.mitigations
         self._settings = Settings()
         self._keys: dict[str | None, str | None] = {}  # of the general hook, and of those that watches set
-        self._now = 0  # the traffic's time
+        self._now = 0  # the traffic's time; 0 until this run knows it
+        self._interrupted: list[
+            Mitigation
+        ] = []  # by the last run's end, so that their holds begin when it does
         self._last_queued = max(
             (call.queued for each in self._all.values() for call in each.calls), default=0
         )
@@ -160,6 +163,9 @@ class Mitigations:
     def pass_time(self, now: int) -> bool:
         """End and forget the mitigations that are due at this time of the traffic. Return whether there were any."""
         self._now, has_changed = now, False
+        while now and self._interrupted:
+            each = self._interrupted.pop()
+            each.due_at = max(each.due_at, now + each.hold)
         for each in list(self._all.values()):
             wait = each.due_at - now
             longest = each.hold + self._settings.resolve_after + MIN_CLOCK_STEP_BACK
@@ -227,6 +233,8 @@ class Mitigations:
         mitigation.record, mitigation.held_rules = _with_filter_of(before, same), len(before.rules)
         if mitigation.hold:
             mitigation.due_at = max(mitigation.due_at, seen_at + mitigation.hold)
+            if not self._now and end.reason == "interrupted":
+                self._interrupted.append(mitigation)
         elif not mitigation.open_episodes:
             self._end(mitigation)
 

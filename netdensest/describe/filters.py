@@ -120,9 +120,7 @@ def find_filter(
     if not has_shape:
         return Filter("no short rule takes nine in ten of its packets")
     if lowest_share == np.inf:
-        return Filter(
-            "it looks like usual traffic at its targets, or they are uncertain or in never_block"
-        )
+        return Filter("it looks like usual traffic at its targets, or they are uncertain or in never_block")
     if not is_checkable:
         return Filter("too little usual traffic was sampled to check a filter on")
     return Filter(f"it looks like usual traffic, of which the best rule would take {lowest_share:.1%}")

@@ -20,7 +20,13 @@ from netdensest.episodes.episode import Episode
 from netdensest.episodes.facts import GainFacts, LossFacts, PastFacts, SizeFacts
 from netdensest.episodes.record_builder import RecordBuilder
 from netdensest.episodes.severity import Verdict, grade
-from netdensest.episodes.silences import MIN_SILENCED_SHARE, OwnPackets, covered_rows, uncovered_victims
+from netdensest.episodes.silences import (
+    MIN_COVERED_SHARE,
+    MIN_SILENCED_SHARE,
+    OwnPackets,
+    covered_rows,
+    uncovered_victims,
+)
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
 from netdensest.windows.input_sample import InputSample, TimedSample
@@ -70,37 +76,46 @@ def beyond_silences(
 ) -> OwnPackets:
     """Return the packets that the episode's record is to describe. `own` is a sample of all of them.
 
-    If silences cover some, and the rest would be major by itself, the record is about that rest.
+    If silences cover some, the record is about the rest, or it is silenced and about the covered ones. It is about
+    the rest if that would be major by itself, or is most of the traffic now.
     """
     silences, headers, selector = records.silences, episode.headers, episode.selector
     if any(not each.target and not each.source for each in silences):
         return OwnPackets(own, is_silenced=True)
-    if not silences or not len(own) or not (is_covered := covered_rows(own, silences)).any():
+    if not silences or not len(own):
         return OwnPackets(own)
-    whole = OwnPackets(own, is_silenced=share(own, is_covered) >= MIN_SILENCED_SHARE)
-    if not headers or not selector.packets_per_second or not len(rest := uncovered_victims(own, silences)):
-        return whole
-    seconds = min((episode.ended_at - rest["time"].min()) / SECOND, END_AFTER_QUIET_SECONDS)
-    if not (windows := link.header_buffer.between(selector.ended - seconds, selector.ended)):
-        return whole
-    present = TimedSample(join_samples(w.headers for w in windows), sum(w.seconds for w in windows))
-    is_of_rest = np.isin(target_keys(present.rows), target_keys(rest))
-    part = min(present.rows["packets"] @ is_of_rest / present.seconds / selector.packets_per_second, 1)
-    watch = Surroundings(present, headers.usual_sample)
-    gain = _gain(
-        episode,
-        rest,
-        watch,
-        whole_input(watch, input_sample, episode.began_at, episode.ended_at),
-        records.settings,
+    covered_share = share(own, is_covered := covered_rows(own, silences))
+    if covered_share < MIN_COVERED_SHARE:
+        return OwnPackets(own)
+    covered, rest = take_rows(own, is_covered), uncovered_victims(own, silences)
+    seconds = (
+        min((episode.ended_at - rest["time"].min()) / SECOND, END_AFTER_QUIET_SECONDS) if len(rest) else 0
     )
-    rates = Rates(part * gain.rates.packets, part * gain.rates.bits)
+    windows = link.header_buffer.between(selector.ended - seconds, selector.ended)
+    if not headers or not windows or not selector.packets_per_second:
+        if covered_share >= MIN_SILENCED_SHARE:
+            return OwnPackets(covered, is_silenced=True)
+        return OwnPackets(take_rows(own, ~is_covered), 1 - covered_share)
+    present = TimedSample(join_samples(w.headers for w in windows), sum(w.seconds for w in windows))
+    rest_rate, covered_rate = (
+        float(
+            present.rows["packets"] @ np.isin(target_keys(present.rows), target_keys(each)) / present.seconds
+        )
+        for each in (rest, covered)
+    )
+    watch = Surroundings(present, headers.usual_sample)
+    whole = whole_input(watch, input_sample, episode.began_at, episode.ended_at)
+    rates = Rates(rest_rate, 8 * (mean_size(rest) or 0) * rest_rate)
     senders = effective_count(hosts(rest, "source"), rest["packets"])
-    verdict = grade(gain=replace(gain, rates=rates, lasting_rates=rates, senders=senders))
-    if part and verdict.is_major:
-        return OwnPackets(rest, float(part))
-    is_covered_now = part <= 1 - MIN_SILENCED_SHARE
-    return OwnPackets(take_rows(own, is_covered), is_silenced=True) if is_covered_now else whole
+    gain = replace(
+        _gain(episode, rest, watch, whole, records.settings),
+        rates=rates,
+        lasting_rates=rates,
+        senders=senders,
+    )
+    if rest_rate > covered_rate or (rest_rate and grade(gain=gain).is_major):
+        return OwnPackets(rest, min(rest_rate / selector.packets_per_second, 1 - MIN_COVERED_SHARE))
+    return OwnPackets(covered, is_silenced=True)
 
 
 def whole_input(watch: Surroundings, sample: InputSample | None, began: int, until: int) -> Surroundings:

@@ -61,10 +61,9 @@ class IncidentIndex:
     def incident_of(self, record: EpisodeRecord, resolve_after: int, elsewhere: set[int]) -> int:
         """Return the incident of a like episode that is open, held or ended within `resolve_after`, or a new one.
 
-        All outages of a watch are alike. The episodes that it was seen as `elsewhere` come first.
+        All outages of a watch are alike. If it was seen `elsewhere` too, the earliest of those incidents counts.
         """
-        if elsewhere:
-            return min(self._episodes[number].incident for number in elsewhere)
+        incidents = [self._episodes[number].incident for number in elsewhere]
         profile, began, is_loss = TrafficProfile.of(record), parse_time(record.began), record.kind == "loss"
         for _, other in self._before(record):
             is_recent = (
@@ -74,8 +73,9 @@ class IncidentIndex:
             )
             is_comparable = is_recent and (other.watch, other.is_loss) == (record.watch, is_loss)
             if is_comparable and (is_loss or profile.is_same(other.profile)):
-                return other.incident
-        return record.episode
+                incidents.append(other.incident)
+                break
+        return min(incidents, default=record.episode)
 
     def seen_elsewhere(self, record: EpisodeRecord, share_sources: Callable[[int], bool]) -> set[int]:
         """Return the episodes that other watches have of the same attack.

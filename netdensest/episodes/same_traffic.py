@@ -96,6 +96,12 @@ class TrafficProfile:
         return any(a.overlaps(b) for a in self.targets for b in other.targets)
 
 
+def is_same_traffic(first: EpisodeRecord, second: EpisodeRecord) -> bool:
+    """Whether two records of one watch add the same traffic. Where attacks overlap, their incidents may differ."""
+    is_comparable = first.watch == second.watch and "loss" not in (first.kind, second.kind) and first.targets
+    return bool(is_comparable) and TrafficProfile.of(first).is_same(TrafficProfile.of(second))
+
+
 def is_specific(target: Target) -> bool:
     return ip_network(target.target).prefixlen >= MIN_SPECIFIC_PREFIX_LENGTH
 

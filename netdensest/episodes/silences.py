@@ -14,7 +14,8 @@ from netdensest.records import EpisodeRecord
 from netdensest.settings.units import MINUTE
 
 MAX_WATCH_LAG = MINUTE  # by which one watch's time may be behind the time at which a silence began
-MIN_SILENCED_SHARE = 0.8  # of an episode's packets, that silences must select or that must answer those
+MIN_COVERED_SHARE = 0.03  # of an episode's packets; if silences cover less, they make no difference
+MIN_SILENCED_SHARE = 0.8  # that they must cover, if no victim stands out among the other packets
 MIN_UNCOVERED_SAMPLES = 12  # of a victim outside the silences, for it to be more than chance
 
 

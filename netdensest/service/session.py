@@ -118,7 +118,7 @@ class Session:
                 self.now,
                 is_live=self.is_live,
                 rereads_input=rereads_input,
-                announced_until=alerts.open.recorded_until,
+                announced=alerts.open,
             )
             self.recorder = resources.enter_context(closing(recorder))
             recorder.sync()
@@ -143,6 +143,10 @@ class Session:
             return
         while self.recorder and self.recorder.accepted_incidents:
             alerts.accept(self.recorder.accepted_incidents.pop())
+        if (
+            self.is_live and not self.settings.follow
+        ):  # until its first event, a run has only the checkpoint's time
+            now = max(now, 0 if self._stops_checked_at else time.time_ns())
         alerts.pass_time(now, self._is_explained_loss)
         self.watch_set.signatures.incidents.held = alerts.mitigations.held_incidents
         alerts.repeat_if_due(self.open_episodes)

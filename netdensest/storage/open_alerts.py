@@ -28,6 +28,7 @@ FILE_NAME = "incidents"
 VERSION = 3
 MAX_JOURNAL_FACTOR = 4  # times the size of what is open; a longer journal is written anew
 RESERVED_BYTES = 1 << 20  # by a daemon, which is enough for about 40 attacks at once
+MAX_LETTERS = 64  # so that they leave room for the mitigations
 READ_TRIES = 3  # by a command; a file that is being read may become the spare one, and be overwritten
 WITHDRAWAL_PREFIX = "withdraw-"  # of an empty file, which needs no space; an incident's number follows
 
@@ -100,6 +101,7 @@ class OpenAlerts(Struct):
     exporters: dict[
         str, int
     ] = {}  # that are expected to send, with their longest usual pauses in nanoseconds
+    letters: dict[int, QueuedAlert] = {}  # that the outbox had no room for
     recorded_until: dict[str, int] = {}  # by watch, or under "", the time of the latest record in nanoseconds
 
 
@@ -111,6 +113,7 @@ class _Changes(Struct):
     mitigations: dict[int, Mitigation | None] = {}
     faults: dict[str, OpenFault | None] = {}
     exporters: dict[str, int | None] = {}
+    letters: dict[int, QueuedAlert | None] = {}
     recorded_until: dict[str, int | None] = {}
 
 
@@ -156,6 +159,16 @@ class OpenAlertsFile:
             each.told = None if alert.step == "start" else each.told
             if alert.step == "end":
                 each.has_ended, each.open_episodes = True, set()
+
+    def keep_letter(self, written: int, alert: QueuedAlert | None) -> None:
+        """Store an alert that the outbox has no room for or, given None, forget it."""
+        if alert is None and written not in self.open.letters:
+            return
+        with self.lock:
+            self.open.letters.pop(written, None)
+            if alert and len(self.open.letters) < MAX_LETTERS:
+                self.open.letters[written] = alert
+            self.save()
 
     def save(self) -> None:
         if not self._path:

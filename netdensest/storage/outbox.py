@@ -5,6 +5,7 @@ the `QueuedAlert` as JSON
 """
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -93,11 +94,16 @@ class QueuedAlert(msgspec.Struct):
 class Outbox:
     """The files of the queued alerts.
 
-    Without a state folder, or if it is full, alerts last only as long as the process.
+    Without a state folder, alerts last only as long as the process.
     """
 
-    def __init__(self, state_dir: Path | None) -> None:
-        self._folder = state_dir and state_dir / FOLDER
+    def __init__(
+        self,
+        state_dir: Path | None,
+        keep_elsewhere: Callable[[int, QueuedAlert | None], None] = lambda *_: None,
+    ) -> None:
+        """`keep_elsewhere` gets the number of each alert with the alert if the disk is full, and later with None."""
+        self._folder, self._keep_elsewhere = state_dir and state_dir / FOLDER, keep_elsewhere
 
     def read(self) -> list[QueuedAlert]:
         """Return the stored alerts, oldest first. Files that cannot be read are set aside."""
@@ -120,11 +126,15 @@ class Outbox:
             write_checked(self._path(self._folder, alert), "letter", VERSION, alert)
         except OSError:
             self.remove(alert)
+            self._keep_elsewhere(alert.written, alert)
+        else:
+            self._keep_elsewhere(alert.written, None)
 
     def remove(self, alert: QueuedAlert) -> None:
         if self._folder:
             with suppress(OSError):
                 self._path(self._folder, alert).unlink()
+            self._keep_elsewhere(alert.written, None)
 
     @staticmethod
     def _path(folder: Path, alert: QueuedAlert) -> Path:

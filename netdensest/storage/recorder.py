@@ -35,6 +35,7 @@ from netdensest.storage.evidence import evidence_of
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.inventory import missing_episodes
 from netdensest.storage.losses import report_loss
+from netdensest.storage.open_alerts import OpenAlerts
 from netdensest.storage.salvage import repair, salvaged
 from netdensest.storage.statefile import UnusableCheckpoint, read_state, write_state
 from netdensest.windows.prefixes import Grouping
@@ -77,16 +78,15 @@ class Recorder:
         *,
         is_live: bool,
         rereads_input: bool,
-        announced_until: Mapping[str, int],
+        announced: OpenAlerts,
     ) -> None:
         """Open the store and load its episodes, patterns and silences.
 
         `analyses` returns the analysis of each running watch, and `clock` the traffic's latest time or 0. With
         `rereads_input`, the input goes on from the checkpoint, even if later traffic was analysed before a crash.
-        Nothing is then reported again up to each watch's `announced_until`, which a full disk may have kept from the
-        store.
+        What has been `announced` then counts as on record too, since a full disk may have kept it from the store.
         """
-        self._announced_until = announced_until
+        self._announced = announced if rereads_input else OpenAlerts()
         self.past: list[EpisodeRecord] = []  # the episodes of earlier runs
         self.interrupted: list[EpisodeEnd] = []  # the ends just given to those that a crash left open
         self.accepted_incidents: list[int] = []  # that users have accepted; the caller empties it
@@ -246,10 +246,14 @@ class Recorder:
         for name, analysis in analyses.items():
             recovery = analysis.recovery
             # An episode that the store has lost, or could never take, goes on from the checkpoint.
+            noted = [each.record for each in self._announced.episodes.values() if each.record.watch == name]
+            known = {r.episode: r for r in (*noted, *recovery.open_records) if not isinstance(r, EpisodeEnd)}
             unstored = [
-                OpenOnRecord(r, None, 0, 0) for r in recovery.open_records if r.episode not in numbers
+                OpenOnRecord(EpisodeStart(**msgspec.structs.asdict(record)), None, 0, 0)
+                for number, record in known.items()
+                if number not in numbers
             ]
-            until = max(recorded_until[name], self._announced_until.get(name or "", -1) + 1)
+            until = max(recorded_until[name], self._announced.recorded_until.get(name or "", -1) + 1)
             recovery.resume(on_record[name] + unstored, until if self._rereads_input else 0)
 
     def _resumable(

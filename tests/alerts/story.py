@@ -67,7 +67,10 @@ def random_attack(rng, vector, pulses, hosts):
             [int(n[host]) for n in networks for host in hosts], 1 if shape == "host" else 8, False
         )
         victims = [ip_network(ip_address(int(each))) for each in chosen]
-    senders = {"NTP": REFLECTORS}.get(vector, packets.outsiders(rng, rng.choice([3, 50_000])))
+    senders = {"NTP": REFLECTORS}.get(
+        vector,
+        packets.outsiders(rng, rng.choice([3, 50_000]) if shape == "host" and vector != "GRE" else 50_000),
+    )
     return Attack(vector, victims, pulses, int(rng.integers(1200, 2500)), senders)
 
 

@@ -52,7 +52,7 @@ def test_the_writes_grow_with_the_records_and_not_with_their_square(tmp_path, mo
         write = getattr(open_alerts, name)
         counted = lambda *a, write=write, place=place, **more: (
             sizes.append(len(a[place])) or write(*a, **more)
-        )  # noqa: E731
+        )
         monkeypatch.setattr(open_alerts, name, counted)
     file = opened(tmp_path)
     for turn in range(1000):
