@@ -2,7 +2,9 @@
 
 import ctypes
 import os
+import socket
 import subprocess
+import time
 import urllib.request
 import uuid
 from collections.abc import Callable, Iterator
@@ -13,6 +15,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 CLONE_NEWNET = 0x40000000
+ETH_P_ALL = 3
 
 
 class Host:
@@ -60,6 +63,36 @@ def two_hosts() -> Iterator[tuple[Host, Host]]:
     finally:
         for host in hosts:
             subprocess.run(["ip", "netns", "delete", host.name], check=False)
+
+
+@contextmanager
+def bridged_hosts() -> Iterator[tuple[Host, Host]]:
+    """A sender, and a bridge that passes what arrives on `in0` on to its own interface `far`."""
+    with two_hosts() as (sender, bridge):
+        for step in (
+            "link add name br0 up type bridge",
+            "link add name near up type veth peer name far",
+            "link set far up",
+            "link set in0 master br0",
+            "link set near master br0",
+        ):
+            bridge.ip(step)
+        # Where the module br_netfilter is loaded, it would hand bridged packets to the tables for routed ones.
+        switches = [f"net.bridge.bridge-nf-call-{name}=0" for name in ("iptables", "ip6tables")]
+        subprocess.run([*bridge.prefix, "sysctl", "-qew", *switches], check=True)
+        deadline = time.monotonic() + 10
+        while subprocess.getoutput(f"bridge -n {bridge.name} link show").count("forwarding") < 2:
+            if time.monotonic() > deadline:
+                raise TimeoutError("the bridge does not forward")
+            time.sleep(0.03)
+        yield sender, bridge
+
+
+def raw_socket(host: Host, interface: str) -> socket.socket:
+    sock = host.call(lambda: socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL)))
+    host.call(lambda: sock.bind((interface, 0)))
+    sock.settimeout(20)
+    return sock
 
 
 def _silence_ipv6() -> None:

@@ -89,7 +89,7 @@ def cli():
             done = subprocess.run(command, input=stdin or b"", capture_output=True, env=env, timeout=300)
             result = Result(done.returncode, done.stdout, done.stderr)
         assert "Traceback" not in result.err, result.err
-        assert result.status == status, result.err
+        assert status in (None, result.status), result.err
         return result
 
     return run

@@ -12,7 +12,7 @@ from benchmarks.lab import fetch, parse_metrics
 from tests.forked import Forked
 
 
-def eventually(condition, seconds=int(os.environ.get("EV", 60))):
+def eventually(condition, seconds=60):
     """Poll until the condition returns something true, and return that. Fails after `seconds`."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
@@ -67,7 +67,7 @@ class Running:
 
     def until(self, name, value):
         """Wait until a metric reaches the value, and check that it has not gone past it."""
-        eventually(lambda: self.metrics()[name] >= value)
+        eventually(lambda: self.metrics().get(name, -1) >= value)
         assert self.metrics()[name] == value
 
     def records(self, kind="window"):

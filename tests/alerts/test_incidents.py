@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from msgspec.structs import replace
 
 import netdensest
 from benchmarks import exports, packets
@@ -245,13 +246,13 @@ def test_a_killed_daemon_ends_its_hooks_start_and_shows_a_silence(start, silence
     daemon.stop()
 
 
-def sflow_datagrams(scene):
+def sflow_datagrams(scene, rate=1):
     """Yield each tenth of a second of the scene, with a datagram that has all its packets."""
     frames = packets.pcap_records(scene)[:, 16:]
     tenths = (scene["time"] - ZERO) * 10 // 1
     for tenth in np.unique(tenths):
         samples = [
-            exports.flow_sample(1, exports.raw_header(frame.tobytes(), 1))
+            exports.flow_sample(rate, exports.raw_header(frame.tobytes(), 1))
             for frame in frames[tenths == tenth]
         ]
         yield tenth / 10, exports.sflow(samples, int(tenth))
@@ -290,3 +291,90 @@ def test_an_attack_is_paged_and_filtered_and_both_are_withdrawn(start, tmp_path,
         assert daemon.metrics()["hook_failures_total"] == 0
         daemon.stop()
         pager.shutdown()
+
+
+@pytest.mark.parametrize(("vector", "at"), [("UDP", 25), ("SYN", 40)])
+def test_a_silence_hides_no_flood_that_joins_its_episode(replay, silence, receiver, tmp_path, vector, at):
+    """The flood has a tenth of the load test's rate, and its senders."""
+    rng, hook = np.random.default_rng(1), HookScript(tmp_path)
+    senders, tested = packets.outsiders(rng, 4), (198 << 24 | 19 << 16) + np.arange(1 << 16)
+    load = packets.stream(rng, ZERO + 25, 50, 5000, source=senders, target=tested, **packets.VECTORS["UDP"])
+    senders = senders if vector == "SYN" else packets.outsiders(rng, 500)
+    flood = packets.stream(
+        rng, ZERO + at, 10, 500, source=senders, target=packets.OWN + 2, **packets.VECTORS[vector]
+    )
+    silence("add", "--for", "1h", "--target", "198.19.0.0/16")
+    replay(np.concatenate([traffic(seconds=75), load, flood]), notify=receiver.notify, hook=hook.path)
+    assert [title.partition(" at ")[2] for title in receiver.titles] == [
+        f"{VICTIM} has begun",
+        f"{VICTIM} is over",
+    ]
+    assert {str(rule["targets"]) for _, record in hook.records for rule in record["rules"]} == {
+        f"['{VICTIM}/32']"
+    }
+    assert hook.records[0][1]["present_packets_per_second"] == pytest.approx(500, rel=0.5)
+
+
+def test_a_message_is_a_few_labelled_facts_and_a_customer_gets_fewer(receiver, tmp_path):
+    watches = {
+        "shop": {"networks": "192.0.2.0/28", "notify_customer": f"json://{receiver.address}/shop"},
+        "rest": {},
+    }
+    rates = {"present_packets_per_second": 2840, "present_bits_per_second": 11e6, "seconds_so_far": 240}
+    record = attack(
+        filter="udp", filter_collateral=0, is_attack=True, severity_reason="It is unanswered", **rates
+    )
+    with dispatcher(tmp_path, notify=receiver.notify, watches=watches, instance="gw1") as alerts:
+        alerts.send(replace(record, watch="shop"))
+        alerts.send(replace(record, watch="rest", episode=2))
+        alerts.send(
+            replace(
+                record,
+                watch="shop",
+                episode=3,
+                incident=3,
+                targets=[Target("203.0.113.9", 1)],
+                began="2023-11-15T00:00:00Z",
+            )
+        )
+    texts = {
+        path: f"{b['title']}\n{b['message']}"
+        for path, b in reversed(list(zip(receiver.paths, receiver.bodies, strict=True)))
+    }
+    facts = "Now      2,840 packets/s, 11 Mbit/s, from 900 sources\nSince    2023-11-14 22:13:20 UTC, 4 min"
+    assert texts["/shop"] == f"NTP reflection at 192.0.2.5 has begun\n{facts}"
+    assert texts["/chat/s3cret"] == (
+        f"gw1: NTP reflection at 192.0.2.5 has begun\n{facts}\nWhy      It is unanswered\nFilter   udp\n"
+        f"Rule     netdensest episodes filter 1 --state-dir {tmp_path}\nWatch    shop\nEpisode  1, major"
+    )
+    assert sorted(receiver.paths) == ["/chat/s3cret", "/chat/s3cret", "/shop"]
+
+
+def test_alert_test_tells_a_customer_only_when_asked_to(cli, write, receiver):
+    watches = f"{{shop: {{networks: 192.0.2.0/28, notify_customer: 'json://{receiver.address}/shop'}}}}"
+    config = write(f"notify: {receiver.notify}\nwatches: {watches}", "c.yaml")
+    cli("alert", "test", "--config", config)
+    cli("alert", "test", "--config", config, "--watch", "shop")
+    assert receiver.paths == ["/chat/s3cret", "/chat/s3cret", "/shop"]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_peak_of_a_steady_flood_is_right_at_one_in_500(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    ntp = {"source": packets.outsiders(rng, 200), "target": packets.OWN + 2, **packets.VECTORS["NTP"]}
+    scene = np.concatenate(
+        [packets.visitors(rng, ZERO, 95, 120, packets.OWN + 1), packets.stream(rng, ZERO + 25, 55, 50, **ntp)]
+    )
+    timed = ((round((ZERO + at) * SECOND), datagram) for at, datagram in sflow_datagrams(scene, 500))
+    (tmp_path / "c.pcap").write_bytes(exports.capture(timed))
+    [end] = (r for r in netdensest.replay(tmp_path / "c.pcap", flows=True, history=8) if r.get("reason"))
+    assert end["peak_packets_per_second"] == pytest.approx(25_000, rel=0.15)
+
+
+def test_people_hear_of_a_loss_only_once_no_fault_of_the_input_explains_it(receiver):
+    with dispatcher(notify=receiver.notify) as alerts:
+        alerts.send(attack(kind="loss"), is_deferred=True)
+        alerts.pass_time(1, lambda _: True)
+        assert not alerts.open.incidents
+        alerts.pass_time(2, lambda _: False)
+    assert receiver.titles[0] == "Outage has begun"

@@ -10,6 +10,7 @@ import subprocess
 from collections import Counter
 from contextlib import ExitStack
 from ipaddress import ip_network
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -64,7 +65,7 @@ class Night:
             for victim in self.silenced.victims if self.silenced else []:
                 self.run("silence", "add", "--for", "1h", "--target", victim)
             edges, full_in = [0, *sorted(rng.integers(24, 75, CUTS)), SECONDS], rng.integers(CUTS + 1)
-            for part, (since, until) in enumerate(zip(edges, edges[1:], strict=False)):
+            for part, (since, until) in enumerate(pairwise(edges)):
                 daemon = self._start("run", "--config", self._config()).until_logged("reading")
                 if part == full_in:
                     subprocess.run(f"cat /dev/zero >{disk}/filler", shell=True, capture_output=True)
@@ -134,26 +135,6 @@ class Night:
 def night(seed, tmp_path, start, receiver):
     night = Night(seed, tmp_path, start, receiver)
     night.play()
-    if __import__("os").environ.get("ALLCHECKS"):
-        print(
-            [(a.vector, a.victims, a.pulses, len(a.sources)) for a in night.attacks],
-            night.silenced and night.silenced.vector,
-            *[
-                (
-                    s,
-                    r["episode"],
-                    r["incident"],
-                    r["watch"],
-                    r["time"][14:],
-                    r["services"][0]["name"],
-                    len(r["targets"]),
-                )
-                for s, r in night.hook.records
-            ],
-            *night.messages("operator"),
-            sep="\n",
-        )
-        check_rules(night), check_hook(night), check_people(night)
     return night
 
 
@@ -212,7 +193,6 @@ def check_people(night):
         # Its own watch may find too little of an attack that is spread over several customers.
         least = [each for each in night.heard if each.customers == {name}]
         text = check(name, least, [each for each in night.heard if name in each.customers])
-        text = "\n".join(night.messages(name))
         assert all(
             ip_network(each).subnet_of(network) for each in re.findall(r"\d+(?:\.\d+){3}(?:/\d+)?", text)
         )

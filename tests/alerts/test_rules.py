@@ -1,9 +1,10 @@
 """Tests of `episodes filter`: its rules are handed to real BGP daemons and to nftables, in namespaces."""
 
-import socket
+import shlex
+import struct
 import subprocess
 from contextlib import closing
-from ipaddress import ip_network
+from ipaddress import ip_address, ip_network
 
 import msgspec
 import numpy as np
@@ -14,12 +15,13 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment
 from scapy.layers.l2 import Dot1Q, Ether
 
 import netdensest
-from benchmarks.lab import two_hosts
+from benchmarks import mitigation, packets
+from benchmarks.lab import bridged_hosts, raw_socket
 from netdensest.cli import netdensest as command
 from netdensest.describe.rule import Rule, tcpdump_expression
 from netdensest.describe.services import Vector
 from netdensest.describe.stored_rules import as_recorded, rules_of
-from netdensest.errors import InputError
+from netdensest.errors import InputError, UsageError
 from netdensest.records import Target
 from netdensest.storage.episode_store import EpisodeStore, StoredSources
 from netdensest.windows.counts import NO_SOURCES
@@ -197,16 +199,7 @@ def test_nftables_drops_on_a_bridge_and_each_episode_is_undone_alone(printed):
         "first of other": ethernet / ip6 / IPv6ExtHdrFragment(m=1, id=1) / UDP(sport=124),
         "later": ethernet / ip6 / IPv6ExtHdrFragment(offset=9, nh=17, id=2),
     }
-    with two_hosts() as (sender, bridge):
-        for step in (
-            "link add name br0 up type bridge",
-            "link add name near up type veth peer name far",
-            "link set far up",
-            "link set in0 master br0",
-            "link set near master br0",
-        ):
-            bridge.ip(step)
-        bridge.call(lambda: subprocess.run(["sysctl", "-qew", *BRIDGE_ONLY], check=True))
+    with bridged_hosts() as (sender, bridge):
 
         def nft(*arguments, text=""):
             return subprocess.check_output([*bridge.prefix, "nft", *arguments], input=text, text=True)
@@ -221,9 +214,6 @@ def test_nftables_drops_on_a_bridge_and_each_episode_is_undone_alone(printed):
                 return set(filter(None, names))
 
         first, second = [Rule(4, [HOST], [NTP])], [Rule(6, [HOST6], [NTP, FRAGMENTS])]
-        eventually(
-            lambda: "forwarding" in subprocess.getoutput(f"bridge -n {bridge.name} link show dev near")
-        )
         assert passing() == set(frames)
         for number, rules in ((1, first), (1, first), (2, second)):
             nft("-f", "-", text=printed(rules, "--syntax", "nftables", number=number))
@@ -233,12 +223,153 @@ def test_nftables_drops_on_a_bridge_and_each_episode_is_undone_alone(printed):
         assert passing() == {"ntp", "tagged ntp", "other", "first of other"}
 
 
-# Where the module br_netfilter is loaded, it would hand bridged packets to the tables for routed ones.
-BRIDGE_ONLY = "net.bridge.bridge-nf-call-iptables=0", "net.bridge.bridge-nf-call-ip6tables=0"
+def test_a_rule_before_the_sampler_holds():
+    """The attack outlasts the 10 s after which its episode ends. A limit for hosts spares it the learning."""
+    needs.tools("nft")
+    needs.namespaces()
+    result = mitigation.attack(2, 22, ["--hook-hold", "10m", "--max-host-packet-rate", "1000"])
+    assert [call for call in result.calls if call != "update"] == ["start"]
+    assert 0 < result.passed_seconds < 15
+    assert result.usual_share > 0.9
 
 
-def raw_socket(host, interface):
-    sock = host.call(lambda: socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3)))
-    host.call(lambda: sock.bind((interface, 0)))
-    sock.settimeout(20)
-    return sock
+def test_a_rate_limit_reaches_the_peer_and_the_kernel(printed, tmp_path):
+    needs.tools("nft")
+    rules, flags = [Rule(4, [HOST], [NTP])], ["--rate-limit", "8 Mbit/s", "--syntax"]
+    assert printed(rules, *flags, "exabgp").strip().endswith("then { rate-limit 1000000; } }")
+    assert f"0x80060000, 0x{struct.pack('!f', 1e6).hex()})" in printed(rules, *flags, "bird")
+    with routers(tmp_path) as lab:
+        lab.start("gobgp")(printed(rules, *flags, "gobgp"))
+        assert list(eventually(lab.table).values()) == [[DISCARD[0] | {"rate": 1_000_000}]]
+        script = "nft -f - && nft list ruleset"
+        listed = subprocess.check_output(
+            [*lab.peer.prefix, "sh", "-c", script], input=printed(rules, *flags, "nftables"), text=True
+        )
+    assert listed.count("limit rate over 1000000 bytes/second") == 2
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--rate-limit", "10M"],
+        ["--rate-limit", "500kpps", "--syntax", "gobgp"],
+        ["--rate-limit", "0", "--syntax", "gobgp"],
+        ["--max-collateral", "5"],
+        ["--max-collateral", "nan"],
+    ],
+)
+def test_a_bad_limit_is_refused(printed, flags):
+    with pytest.raises(UsageError, match=flags[0]):
+        printed([Rule(4, [HOST], [NTP])], *flags)
+
+
+def test_a_rule_without_a_target_is_warned_of(printed, caplog):
+    assert "source 198.51.100.0/24" in printed([Rule(4, [], [NTP], [SENDERS])], "--syntax", "gobgp")
+    assert "RFC 8955, section 6" in caplog.text
+
+
+def flowspec_takes(line, packet):
+    """Whether the rule in a command for GoBGP matches the packet, by RFC 8955, section 4.2.2."""
+    words = shlex.split(line)
+    parts = dict(zip(*[iter(words[words.index("match") + 1 : words.index("then")])] * 2, strict=True))
+    has_ports = packet["protocol"] in (6, 17) and not packet["is_fragment"]
+    flags = "&".join(
+        f"{'=' if packet['flags'] >> bit & 1 else '!'}{name}" for bit, name in enumerate("FSRPAU")
+    )
+    tests = {
+        "destination": lambda value: ip_address(int(packet["target"])) in ip_network(value),
+        "source": lambda value: ip_address(int(packet["source"])) in ip_network(value),
+        "protocol": lambda value: value == f"=={packet['protocol']}",
+        "destination-port": lambda value: has_ports and value == f"=={packet['destination_port']}",
+        "source-port": lambda value: has_ports and value == f"=={packet['source_port']}",
+        "tcp-flags": lambda value: has_ports and packet["protocol"] == 6 and value == flags,
+        "fragment": lambda _: packet["is_fragment"],
+        "packet-length": lambda value: (
+            int(value[2:].partition("&")[0]) <= packet["size"] - 14 <= int(value.split("<=")[1])
+        ),
+    }
+    return all(tests[name](value) for name, value in parts.items())
+
+
+def test_tcpdump_nftables_and_flowspec_take_the_same_packets(printed, tmp_path):
+    """The rules are random, and wider than the limits allow. No form may take a packet beyond those."""
+    needs.tools("nft", "tcpdump")
+    needs.namespaces()
+    rng, own, protected = (
+        np.random.default_rng(0),
+        ip_network("192.0.2.0/25"),
+        [HOST, ip_network("198.51.100.0/25")],
+    )
+    hosts = [
+        int(ip_address(each))
+        for each in ("192.0.2.5", "192.0.2.6", "192.0.2.200", "198.51.100.1", "198.51.100.200")
+    ]
+    fields = {
+        "protocol": [6, 17, 17, 47],
+        "source_port": [123, 9],
+        "destination_port": [443, 9],
+        "flags": [2, 18],
+    }
+    probes = packets.stream(rng, 1, 1, 1500, source=hosts, target=hosts, size=[74, 150], **fields)
+    probes["time"], probes["is_fragment"] = np.arange(len(probes)), rng.random(len(probes)) < 0.2
+    capture, frames = (
+        packets.write_capture(tmp_path / "probes.pcap", probes),
+        packets.pcap_records(probes)[:, 16:],
+    )
+    frames[:, 18:20] = (
+        np.arange(len(probes), dtype=">u2").view(np.uint8).reshape(-1, 2)
+    )  # IP's identification
+    limits = ["--own-networks", str(own), "--never-block", ",".join(map(str, protected))]
+
+    def some(choices):
+        return [each for each in choices if rng.random() < 0.5]
+
+    def passing(out, far):
+        for index, frame in enumerate(frames):
+            out.send(mitigation.whole_frame(frame, probes["size"][index]))
+            if index % 50 == 49:  # the receiving socket's buffer is small
+                out.send(mitigation.LAST_FRAME)
+                yield from (
+                    int.from_bytes(each[18:20]) for each in iter(lambda: far.recv(999), mitigation.LAST_FRAME)
+                )
+
+    counts = []
+    with (
+        bridged_hosts() as (sender, bridge),
+        raw_socket(sender, "out0") as out,
+        raw_socket(bridge, "far") as far,
+    ):
+        while len(counts) < 8 * needs.ROUNDS:
+            targets = [[HOST], [ip_network("192.0.0.0/8")], []][rng.integers(3)]
+            sources = [[], [SENDERS], [ip_network("192.0.2.6")]][rng.integers(3)]
+            rule = Rule(
+                4,
+                targets,
+                some([NTP, SYN, FRAGMENTS, Vector(47)]),
+                sources,
+                [None, (100, 200)][rng.integers(2)],
+            )
+            try:
+                lines = printed([rule], "--syntax", "gobgp", *limits, targets=[HOST]).splitlines()
+            except InputError:  # it takes more rules than FlowSpec is given
+                continue
+            taken = {
+                index
+                for index, each in enumerate(probes)
+                if any(flowspec_takes(line, each) for line in lines)
+            }
+            listing = subprocess.check_output(
+                ["tcpdump", "-ttnqr", capture, printed([rule], *limits, targets=[HOST])],
+                stderr=subprocess.DEVNULL,
+            )
+            assert {int(float(line.split()[0])) for line in listing.splitlines()} == taken, rule
+            text = printed([rule], "--syntax", "nftables", *limits, targets=[HOST])
+            subprocess.run([*bridge.prefix, "nft", "-f", "-"], input=text, text=True, check=True)
+            assert set(range(len(probes))) - set(passing(out, far)) == taken, rule
+            for source, target in (
+                map(ip_address, each) for each in probes[list(taken)][["source", "target"]].tolist()
+            ):
+                assert source in own or target in own
+                assert not any(source in each or (target in each and targets != [HOST]) for each in protected)
+            counts.append(len(taken))
+    assert np.count_nonzero(counts) > len(counts) / 2

@@ -47,13 +47,11 @@ def test_a_damaged_entry_is_reported(tmp_path, caplog):
 
 
 def test_the_writes_grow_with_the_records_and_not_with_their_square(tmp_path, monkeypatch):
-    sizes = []
-    for name, place in ("write_at", 2), ("replace_reserved", 1):
-        write = getattr(open_alerts, name)
-        counted = lambda *a, write=write, place=place, **more: (
-            sizes.append(len(a[place])) or write(*a, **more)
-        )
-        monkeypatch.setattr(open_alerts, name, counted)
+    sizes, write_at, replace = [], open_alerts.write_at, open_alerts.replace_reserved
+    monkeypatch.setattr(open_alerts, "write_at", lambda *a, **k: sizes.append(len(a[2])) or write_at(*a, **k))
+    monkeypatch.setattr(
+        open_alerts, "replace_reserved", lambda *a, **k: sizes.append(len(a[1])) or replace(*a, **k)
+    )
     file = opened(tmp_path)
     for turn in range(1000):
         file.open.episodes[turn % 100] = OpenEpisode(attack(turn % 100, window=turn), "")

@@ -17,7 +17,13 @@ it went on from the first two.
 fixtures/format-4 has format 4 of the checkpoint, from the same replay as format-3 but without the request and the
 silence. Its `alerts` has format 2 of `incidents`: that of format-3, after episodes 2 and 3 began and episode 2 ended.
 
-fixtures/format-5 has format 5 of the checkpoint and format 2 of `status`, from the same replay as format-4.
+fixtures/format-5 has format 5 of the checkpoint and format 2 of `status`, from the same replay as format-4. Its
+folder `hook` has format 2 of `incidents` and of the outbox: a hook has had the start of episode 1, and that of episode
+2 is waiting.
+
+fixtures/format-6 has format 6 of the checkpoint and format 3 of `status`, from the same replay. Its `alerts` has format
+3 of `incidents` and of the outbox: a hook has had the start of episode 1, which is held, and a notifier has not taken
+that start or the fault of an exporter. The padding of these files is cut off.
 """
 
 import json
@@ -49,6 +55,7 @@ from netdensest.storage.statefile import read_state
 from netdensest.storage.status_file import read_status
 from netdensest.windows.counts import SourceCounts
 from tests.alerting import LATER, dispatcher
+from tests.alerts.story import HookScript
 from tests.builders import START, TICK, WIDTH, ethernet, pcap
 from tests.needs import ROOT
 
@@ -186,7 +193,7 @@ def test_format_3_goes_on_with_its_open_flood_its_peaks_and_its_request(tmp_path
     assert not any("flood" in record.get("blind", {}) for record in records)
 
 
-@pytest.mark.parametrize("folder", ["format-4", "format-5"])
+@pytest.mark.parametrize("folder", ["format-4", "format-5", "format-6"])
 def test_a_checkpoint_goes_on_with_its_open_flood_and_its_history(tmp_path, folder):
     state = shutil.copytree(STORED.with_name(folder) / "state", tmp_path / "state")
     records = list(netdensest.replay(floods(tmp_path / "rest.pcap", 50, 90), state_dir=state, history=8))
@@ -202,6 +209,22 @@ def test_format_2_of_the_incidents_gives_what_is_still_open(tmp_path):
     folder = shutil.copytree(STORED.with_name("format-4") / "alerts", tmp_path / "state")
     still_open = OpenAlertsFile(folder, is_replay=False).open
     assert (list(still_open.episodes), list(still_open.incidents)) == ([1, 3], ["1"])
+
+
+def test_format_3_of_the_incidents_ends_its_mitigation_and_its_fault(receiver, tmp_path):
+    state, hook = (
+        shutil.copytree(STORED.with_name("format-6") / "alerts", tmp_path / "state"),
+        HookScript(tmp_path),
+    )
+    with dispatcher(state, notify=receiver.notify, hook=hook.path) as alerts:
+        assert (alerts.mitigations.held_incidents, alerts.open.exporters) == ({1}, {"192.0.2.1": 10**9})
+        alerts.pass_time(LATER)
+        alerts.report_faults({}, None)
+    assert hook.calls == [("end", 1)]
+    assert [title.removeprefix("No longer followed: ") for title in receiver.titles] == [
+        "NTP reflection at 192.0.2.5 has begun",
+        *["No flows from 192.0.2.1"] * 2,
+    ]
 
 
 def test_format_3_has_its_silence(tmp_path):
@@ -232,7 +255,7 @@ def structure(value, path=""):
     return {(path, str(value.dtype) if isinstance(value, np.ndarray) else None)}
 
 
-@pytest.mark.parametrize("folder", ["format-3", "format-4", "format-5"])
+@pytest.mark.parametrize("folder", ["format-3", "format-4", "format-5", "format-6"])
 def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with(folder):
     with (STORED.with_name(folder) / "state" / "checkpoint").open("rb") as file:
         stored = upgraded_checkpoint(*read_state(file), Settings())["analysis"]
@@ -240,14 +263,14 @@ def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with(folder):
     for episode in written["tracker"]["episodes"]:
         episode |= {name: msgspec.to_builtins(episode[name]) for name in ("record", "announced")}
     changed = structure(stored) - structure(written)
-    if folder != "format-5":  # which has no key for the whole link's total, and more columns in its headers
+    if folder < "format-5":  # which has no key for the whole link's total, and more columns in its headers
         changed = {path for path, kind in changed if "'frame'" not in (kind or "")} - {
             "/link/floods/link_key"
         }
     assert changed == set()
 
 
-@pytest.mark.parametrize(("folder", "rate"), [("format-4", None), ("format-5", 134.97)])
+@pytest.mark.parametrize(("folder", "rate"), [("format-4", None), ("format-5", 134.97), ("format-6", 134.97)])
 def test_each_format_of_the_status_is_read(folder, rate):
     [watch] = read_status(STORED.with_name(folder) / "state").watches
     assert (watch.open_episodes, watch.present_packets_per_second) == ([2], rate)
