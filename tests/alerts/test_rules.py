@@ -1,5 +1,6 @@
 """Tests of `episodes filter`: its rules are handed to real BGP daemons and to nftables, in namespaces."""
 
+import re
 import shlex
 import struct
 import subprocess
@@ -268,27 +269,27 @@ def test_a_rule_without_a_target_is_warned_of(printed, caplog):
     assert "RFC 8955, section 6" in caplog.text
 
 
-def flowspec_takes(line, packet):
-    """Whether the rule in a command for GoBGP matches the packet, by RFC 8955, section 4.2.2."""
-    words = shlex.split(line)
-    parts = dict(zip(*[iter(words[words.index("match") + 1 : words.index("then")])] * 2, strict=True))
-    has_ports = packet["protocol"] in (6, 17) and not packet["is_fragment"]
-    flags = "&".join(
-        f"{'=' if packet['flags'] >> bit & 1 else '!'}{name}" for bit, name in enumerate("FSRPAU")
-    )
-    tests = {
-        "destination": lambda value: ip_address(int(packet["target"])) in ip_network(value),
-        "source": lambda value: ip_address(int(packet["source"])) in ip_network(value),
-        "protocol": lambda value: value == f"=={packet['protocol']}",
-        "destination-port": lambda value: has_ports and value == f"=={packet['destination_port']}",
-        "source-port": lambda value: has_ports and value == f"=={packet['source_port']}",
-        "tcp-flags": lambda value: has_ports and packet["protocol"] == 6 and value == flags,
-        "fragment": lambda _: packet["is_fragment"],
-        "packet-length": lambda value: (
-            int(value[2:].partition("&")[0]) <= packet["size"] - 14 <= int(value.split("<=")[1])
-        ),
-    }
-    return all(tests[name](value) for name, value in parts.items())
+def flowspec_takes(line, probes):
+    """Return which packets the rule in a command for GoBGP matches, by RFC 8955, section 4.2.2."""
+    words, taken = shlex.split(line), np.ones(len(probes), bool)
+    has_ports = np.isin(probes["protocol"], (6, 17)) & ~probes["is_fragment"]
+    parts = words[words.index("match") + 1 : words.index("then")]
+    for name, value in zip(parts[::2], parts[1::2], strict=True):
+        numbers = list(map(int, re.findall(r"\d+", value)))
+        if name in ("destination", "source"):
+            network, addresses = ip_network(value), probes["source" if name == "source" else "target"]
+            taken &= (int(network[0]) <= addresses) & (addresses <= int(network[-1]))
+        elif name == "tcp-flags":
+            for term in value.split("&"):
+                is_set = probes["flags"] >> "FSRPAU".index(term[1]) & 1 == 1
+                taken &= has_ports & (probes["protocol"] == 6) & (is_set == (term[0] == "="))
+        elif name == "packet-length":
+            taken &= (numbers[0] <= probes["size"] - 14) & (probes["size"] - 14 <= numbers[1])
+        elif name == "fragment":
+            taken &= probes["is_fragment"]
+        else:
+            taken &= (probes[name.replace("-", "_")] == numbers[0]) & (has_ports | (name == "protocol"))
+    return taken
 
 
 def test_tcpdump_nftables_and_flowspec_take_the_same_packets(printed, tmp_path):
@@ -353,11 +354,9 @@ def test_tcpdump_nftables_and_flowspec_take_the_same_packets(printed, tmp_path):
                 lines = printed([rule], "--syntax", "gobgp", *limits, targets=[HOST]).splitlines()
             except InputError:  # it takes more rules than FlowSpec is given
                 continue
-            taken = {
-                index
-                for index, each in enumerate(probes)
-                if any(flowspec_takes(line, each) for line in lines)
-            }
+            taken = set(
+                np.flatnonzero(np.any([flowspec_takes(line, probes) for line in lines], axis=0)).tolist()
+            )
             listing = subprocess.check_output(
                 ["tcpdump", "-ttnqr", capture, printed([rule], *limits, targets=[HOST])],
                 stderr=subprocess.DEVNULL,
