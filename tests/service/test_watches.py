@@ -1,5 +1,6 @@
 """Tests of named watches: routing of packets, shared episodes, reloads, expiry and limits."""
 
+import re
 import json
 import os
 import signal
@@ -207,10 +208,11 @@ def test_a_flood_on_one_port_of_a_router_is_that_ports_episode(cli, write):
     ("scene", "split", "watch"),
     [("router-silent", "exporter", "192.0.2.3"), ("flood-on-one-port", "interface", "192.0.2.1/if1")],
 )
-def test_the_reference_scenes(captures, scene, split, watch):
+def test_the_reference_scenes(captures, caplog, scene, split, watch):
     (path,) = (captures.parent / "cases" / "scenes").glob(f"{scene}.*")
     (episode,) = majors(netdensest.replay(path, flows=True, split=split, history=32))
     assert (episode["watch"], episode["seconds"]) == (watch, pytest.approx(600, abs=60))
+    assert re.findall(r"exporters? (.*?) ha\w+ sent nothing", caplog.text) == [watch] * (split == "exporter")
 
 
 @pytest.mark.parametrize(
