@@ -111,8 +111,12 @@ class InputMonitor:
 
     def check_stops(self, now: int) -> None:
         """Find the senders that have stopped by this time of the traffic."""
-        if not self._is_real_time and (flows := self._intake.flows):  # flow records play on past a capture's end
-            now = min(now, max((each.last_heard for each in list(flows.exporters.known.values())), default=now))
+        if not self._is_real_time and (
+            flows := self._intake.flows
+        ):  # flow records play on past a capture's end
+            now = min(
+                now, max((each.last_heard for each in list(flows.exporters.known.values())), default=now)
+            )
         self._listening_since = self._listening_since or now
         stopped, onsets, sending = dict[str, int](), [], 0
         for name, pauses, delay in self._senders(now):

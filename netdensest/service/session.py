@@ -34,6 +34,7 @@ from netdensest.windows.windower import Window
 log = logging.getLogger(__name__)
 
 STOP_CHECK_INTERVAL = SECOND // 2  # of the traffic's time, between two checks for exporters that have stopped
+ALERT_CHECK_INTERVAL = SECOND // 10  # likewise, between two checks for what is due
 REBALANCE_STEPS = 16  # the memory is divided anew when the windows have grown by this part of their limit
 MIN_REBALANCE_WINDOWS = 128  # of all watches together
 REBALANCE_EVERY_WINDOWS = 4  # for each watch, between two divisions of `memory_limit` among the watches
@@ -66,7 +67,7 @@ class Session:
         self.watch_set = WatchSet(settings, timeline_age, is_live=is_live, is_shown=is_shown)
         self.overview = Overview(self.intake.cutter.grouping)
         self.input_monitor = InputMonitor(self.intake, is_real_time=is_live and not settings.follow)
-        self._stops_checked_at = 0
+        self._stops_checked_at = self._passed_at = 0
         self.state: StateFolder | None = None
         self.recorder: Recorder | None = None
         self.alerts: AlertDispatcher | None = None
@@ -147,6 +148,9 @@ class Session:
             self.is_live and not self.settings.follow
         ):  # until its first event, a run has only the checkpoint's time
             now = max(now, 0 if self._stops_checked_at else time.time_ns())
+        if abs(now - self._passed_at) < ALERT_CHECK_INTERVAL:  # the windows of all watches close together
+            return
+        self._passed_at = now
         alerts.pass_time(now, self._is_explained_loss)
         self.watch_set.signatures.incidents.held = alerts.mitigations.held_incidents
         alerts.repeat_if_due(self.open_episodes)

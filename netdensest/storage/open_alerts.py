@@ -10,9 +10,10 @@ import logging
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
-from msgspec import Raw, Struct, json
+from msgspec import Raw, Struct, json, structs
 
 from netdensest.errors import InputError
 from netdensest.records import AnyEpisodeRecord, Fault, incident_number
@@ -132,7 +133,8 @@ class OpenAlertsFile:
         self._path = state_dir and state_dir / FILE_NAME
         self._reserved_bytes = 0 if is_replay else RESERVED_BYTES
         self._parts: dict[str, OpenAlerts] = {}
-        self._written: dict[_Place, bytes] = {}  # the JSON of what the journal has as open
+        self._texts: dict[_Place, bytes] = {}  # the JSON of what was open at the last save
+        self._copies: dict[tuple[str, str], dict[int | str, object]] = {}  # of the same, by part and field
         self._journal_bytes = 0  # 0 until this run has written the whole file, and after a failure
         if self._path and self._path.exists():
             try:
@@ -185,16 +187,23 @@ class OpenAlertsFile:
                 )
             self.is_failing, self._journal_bytes = True, 0
 
+    def _take_changes(self) -> dict[_Place, bytes]:
+        """Return the JSON of what has changed since the last call. Comparing costs far less than encoding."""
+        changes = {}
+        for (name, part), field in product(self._parts.items(), OpenAlerts.__struct_fields__):
+            present, copies = getattr(part, field), self._copies.setdefault((name, field), {})
+            if present == copies:
+                continue
+            for key in copies.keys() - present.keys():
+                del copies[key], self._texts[name, field, key]
+                changes[name, field, key] = b"null"
+            for key in [key for key, value in present.items() if value != copies.get(key)]:
+                copies[key] = _copy(present[key])
+                changes[name, field, key] = self._texts[name, field, key] = json.encode(present[key])
+        return changes
+
     def _write(self, path: Path) -> None:
-        present: dict[_Place, bytes] = {
-            (name, field, key): json.encode(value)
-            for name, part in self._parts.items()
-            for field in OpenAlerts.__struct_fields__
-            for key, value in getattr(part, field).items()
-        }
-        size = MAX_JOURNAL_FACTOR * sum(map(len, present.values()))
-        changes = dict.fromkeys(self._written.keys() - present.keys(), b"null")
-        changes |= {place: text for place, text in present.items() if text != self._written.get(place)}
+        changes, size = self._take_changes(), MAX_JOURNAL_FACTOR * sum(map(len, self._texts.values()))
         if self._journal_bytes and not changes:
             return
         entry, offset = _entry(changes), self._journal_bytes
@@ -204,9 +213,8 @@ class OpenAlertsFile:
                 write_at(path, offset, entry, is_durable=True)
                 self._journal_bytes = offset + len(entry)
         if not self._journal_bytes:
-            replace_reserved(path, entry := _entry(present), self._reserved_bytes, is_durable=True)
+            replace_reserved(path, entry := _entry(self._texts), self._reserved_bytes, is_durable=True)
             self._journal_bytes = len(entry)
-        self._written = present
 
 
 def announced_mitigations(state_dir: Path) -> list[Mitigation]:
@@ -248,6 +256,16 @@ def withdrawal_requests(state_dir: Path) -> dict[int, Path]:
 def _earlier_mitigation(record: AnyEpisodeRecord, hook: Address) -> Mitigation:
     return Mitigation(
         record.episode, incident_number(record), hook.key, record, {record.episode}, told=record
+    )
+
+
+def _copy(value: object) -> object:
+    """Copy a value with its own lists and sets. The records in it are shared, since nobody changes those."""
+    if not isinstance(value, Struct):
+        return value
+    fields = structs.asdict(value).items()
+    return structs.replace(
+        value, **{name: each.copy() for name, each in fields if isinstance(each, list | set)}
     )
 
 

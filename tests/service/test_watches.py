@@ -1,8 +1,8 @@
 """Tests of named watches: routing of packets, shared episodes, reloads, expiry and limits."""
 
-import re
 import json
 import os
+import re
 import signal
 import threading
 from contextlib import ExitStack
