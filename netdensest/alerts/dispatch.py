@@ -279,9 +279,8 @@ class AlertDispatcher:
                 for e in self.open.incidents.values()
                 if (e.summary.labels, e.people) == (labels, incident.people)
             )
-            if not (
-                notice.step == "end" and labels and any(twins)
-            ):  # to an Alertmanager, those are one alert
+            # To an Alertmanager, twins are one alert.
+            if not (notice.step == "end" and labels and any(twins)):
                 self._tell(notice)
         if due:
             self._file.save()

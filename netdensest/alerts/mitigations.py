@@ -25,6 +25,7 @@ import msgspec
 
 from netdensest.alerts.destinations import hook_of
 from netdensest.alerts.hook import HookWorker
+from netdensest.alerts.incidents import MIN_CLOCK_STEP_BACK
 from netdensest.describe.limits import without
 from netdensest.describe.stored_rules import filter_fields, rules_of
 from netdensest.episodes.record_builder import interrupted
@@ -39,7 +40,7 @@ from netdensest.records import (
 )
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
-from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND, format_count, parse_time
+from netdensest.settings.units import HOUR, MINUTE, SECOND, format_count, parse_time
 from netdensest.storage.open_alerts import HookCall, Mitigation, OpenAlertsFile, withdrawal_requests
 from netdensest.storage.outbox import Step
 
@@ -52,9 +53,6 @@ MAX_DOUBLED_HOLD = 4 * HOUR
 MIN_RETURN_TIME, MAX_RETURN_TIME = 30 * SECOND, 5 * MINUTE
 MAX_KEPT_RULES = 15  # of earlier records, in one mitigation
 FAILED_END_FAULT_TIME = HOUR  # for which the operator's alert about a failed end stays open
-MIN_CLOCK_STEP_BACK = (
-    DAY  # beyond the longest wait, at which a time that is due in the future no longer waits
-)
 FILTER_FIELDS = (
     "filter",
     "filter_nftables",

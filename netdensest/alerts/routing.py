@@ -90,9 +90,8 @@ class Router:
 
     def _forward(self, alerts: list[QueuedAlert]) -> None:
         """Give alerts of the outbox to their present receivers. One that has none is held until it is too old."""
-        forwarded: set[tuple[object, ...]] = (
-            set()
-        )  # so that copies for several old receivers reach a new one once
+        # Copies for several old receivers reach a new one once.
+        forwarded: set[tuple[object, ...]] = set()
         for alert in sorted(alerts, key=lambda alert: alert.written):
             address = self.book.address_of(alert)
             keys = self._receivers_of_stored(alert, address)

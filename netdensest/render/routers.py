@@ -81,9 +81,8 @@ class ExaBgp(RouterSyntax):
 class Bird(RouterSyntax):
     """Routes for a static protocol of BIRD 2. They are withdrawn by deleting them from its configuration."""
 
-    TRAFFIC_RATE = (
-        0x8006_0000  # the first half of that extended community; the second is the rate, as a float
-    )
+    # The first half of that extended community. The second is the rate, as a float.
+    TRAFFIC_RATE = 0x8006_0000
 
     def flow(self, rule: FlowRule) -> str:
         vector = rule.vector

@@ -17,9 +17,8 @@ from netdensest.windows.intake import Intake
 log = logging.getLogger(__name__)
 
 WHOLE_INPUT = ""  # in place of an exporter's name
-MAX_ONSET_DIFFERENCE = (
-    30 * SECOND
-)  # between a stop and a loss that it causes, apart from the exporter's delays
+# The time between a stop and a loss that it causes, apart from the exporter's delays.
+MAX_ONSET_DIFFERENCE = 30 * SECOND
 MAX_GROUP_SPREAD = MINUTE  # exporters that stop within so long of each other are one fault
 UNKNOWN_SENDER_WAIT = 2 * MINUTE  # before an input whose pauses are not known has stopped
 MAX_STOP_AGE = DAY  # after which an exporter counts as taken out of service
@@ -111,9 +110,8 @@ class InputMonitor:
 
     def check_stops(self, now: int) -> None:
         """Find the senders that have stopped by this time of the traffic."""
-        if not self._is_real_time and (
-            flows := self._intake.flows
-        ):  # flow records play on past a capture's end
+        # Flow records play on past a capture's end.
+        if not self._is_real_time and (flows := self._intake.flows):
             now = min(
                 now, max((each.last_heard for each in list(flows.exporters.known.values())), default=now)
             )
@@ -171,9 +169,8 @@ class InputMonitor:
             ].since < MAX_STOP_AGE:
                 known, usual = self.usual_pauses.get(name, -1), round(pauses[-1].usual)
                 is_as_known = not pauses[-1].is_usual_known or known / 2 - SECOND < usual <= known
-                expected[name] = (
-                    known if is_as_known else usual + SECOND
-                )  # rounded up, so that it seldom changes
+                # The pause is rounded up, so that it seldom changes.
+                expected[name] = known if is_as_known else usual + SECOND
                 delay = (exporter.timeout or 0) * SECOND if exporter else 0
                 yield name, pauses, delay
         self.usual_pauses = expected

@@ -144,9 +144,8 @@ class Session:
             return
         while self.recorder and self.recorder.accepted_incidents:
             alerts.accept(self.recorder.accepted_incidents.pop())
-        if (
-            self.is_live and not self.settings.follow
-        ):  # until its first event, a run has only the checkpoint's time
+        # Until its first event, a run has only the checkpoint's time.
+        if self.is_live and not self.settings.follow:
             now = max(now, 0 if self._stops_checked_at else time.time_ns())
         if abs(now - self._passed_at) < ALERT_CHECK_INTERVAL:  # the windows of all watches close together
             return

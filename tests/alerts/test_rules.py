@@ -317,9 +317,8 @@ def test_tcpdump_nftables_and_flowspec_take_the_same_packets(printed, tmp_path):
         packets.write_capture(tmp_path / "probes.pcap", probes),
         packets.pcap_records(probes)[:, 16:],
     )
-    frames[:, 18:20] = (
-        np.arange(len(probes), dtype=">u2").view(np.uint8).reshape(-1, 2)
-    )  # IP's identification
+    # Each probe's number is its IP identification.
+    frames[:, 18:20] = np.arange(len(probes), dtype=">u2").view(np.uint8).reshape(-1, 2)
     limits = ["--own-networks", str(own), "--never-block", ",".join(map(str, protected))]
 
     def some(choices):
