@@ -124,6 +124,27 @@ def test_a_live_daemon_tells_of_each_fault_once_and_also_after_a_restart(
     )
 
 
+def test_calm_watches_are_not_normal_while_the_input_has_a_fault(start, cli, write, tmp_path):
+    only_inbound = {name: {"destination": str(network)} for name, network in CUSTOMERS.items()}
+    config = write(yaml.safe_dump({"watches": only_inbound, "history": 8}), "c.yaml")
+    state = ["--state-dir", tmp_path / "state"]
+    daemon = start("run", "--flows", "127.0.0.1:0", "--config", config, *state)
+    with socket.socket(type=socket.SOCK_DGRAM) as exporter:
+        exporter.connect(("127.0.0.1", port_of(daemon)))
+        for count, (_, datagram) in enumerate(
+            datagrams(background(np.random.default_rng(0), 60, 1000), FIRST)
+        ):
+            exporter.send(datagram)
+            time.sleep(0.1)
+            if count % 10 == 0 and "No episode in what is seen" in cli("status", *state, status=None).out:
+                break
+        status = json.loads(cli("status", "--format", "json", *state, status=1).out)
+    assert status["state"] == "degraded"
+    assert "No watch covers" in status["sentence"]
+    assert "normal" not in {each["state"] for each in json.loads(daemon.get("/api/watches"))["watches"]}
+    assert json.loads(daemon.get("/api/status?watch=alpha"))["state"] != "normal"
+
+
 @pytest.mark.parametrize(
     "intervals",
     [
