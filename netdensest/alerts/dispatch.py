@@ -274,13 +274,13 @@ class AlertDispatcher:
             incident, labels = notice.incident, notice.incident.summary.labels
             if notice.step == "end":
                 del self.open.incidents[key]
-            twins = (
+            with_same_labels = (
                 e
                 for e in self.open.incidents.values()
                 if (e.summary.labels, e.people) == (labels, incident.people)
             )
-            # To an Alertmanager, twins are one alert.
-            if not (notice.step == "end" and labels and any(twins)):
+            # Incidents with the same labels are one alert in Alertmanager, so only the last one resolves it.
+            if not (notice.step == "end" and labels and any(with_same_labels)):
                 self._tell(notice)
         if due:
             self._file.save()

@@ -25,7 +25,8 @@ from netdensest.storage.outbox import Address, IncidentSummary, Step
 
 R = TypeVar("R", bound=EpisodeRecord)
 
-MIN_CLOCK_STEP_BACK = DAY  # beyond the longest wait, at which what is due in the future no longer waits
+# A deadline this far beyond the longest possible wait means that the clock was set back, and it counts as passed.
+MIN_CLOCK_STEP_BACK = DAY
 # A follow-up from a further watch waits for as long as the incident has lasted, within these limits.
 MIN_FOLLOW_UP_WAIT, MAX_FOLLOW_UP_WAIT = 5 * SECOND, MINUTE
 MAX_KNOWN_TARGETS = 1024

@@ -24,7 +24,7 @@ MAX_NAMED_HOSTS = 64  # in a prefix; with more, it is named however large it is
 MIN_VICTIM_SAMPLES = 4  # of a host, for a rule to name it by itself
 MIN_HIT_SHARE = 0.5  # of the hosts in a prefix, for a rule to name the prefix
 SUBNET_BITS = {32: 0, 128: 64}  # an IPv6 /64 counts as one host of a wider prefix
-# This, times a prefix's hosts, is the square of the samples that show it to be hit all over.
+# It takes sqrt(PREFIX_PROOF_FACTOR * addresses) samples to tell whether a whole prefix is attacked.
 PREFIX_PROOF_FACTOR = 32
 MAX_AWAITED_PREFIX_HOSTS = 1 << 18  # a wider prefix would take more samples than an episode keeps
 GAP_SURPRISE = 5  # a gap between hosts is no chance if its probability is below e to the minus this

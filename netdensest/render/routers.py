@@ -81,7 +81,7 @@ class ExaBgp(RouterSyntax):
 class Bird(RouterSyntax):
     """Routes for a static protocol of BIRD 2. They are withdrawn by deleting them from its configuration."""
 
-    # The first half of that extended community. The second is the rate, as a float.
+    # The first four bytes of FlowSpec's traffic-rate extended community. The other four are the rate, as a float.
     TRAFFIC_RATE = 0x8006_0000
 
     def flow(self, rule: FlowRule) -> str:

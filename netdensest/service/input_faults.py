@@ -17,7 +17,7 @@ from netdensest.windows.intake import Intake
 log = logging.getLogger(__name__)
 
 WHOLE_INPUT = ""  # in place of an exporter's name
-# The time between a stop and a loss that it causes, apart from the exporter's delays.
+# The longest time between an exporter's stop and a loss episode that it causes, apart from the exporter's delays.
 MAX_ONSET_DIFFERENCE = 30 * SECOND
 MAX_GROUP_SPREAD = MINUTE  # exporters that stop within so long of each other are one fault
 UNKNOWN_SENDER_WAIT = 2 * MINUTE  # before an input whose pauses are not known has stopped
@@ -110,7 +110,7 @@ class InputMonitor:
 
     def check_stops(self, now: int) -> None:
         """Find the senders that have stopped by this time of the traffic."""
-        # Flow records play on past a capture's end.
+        # In a replay, the traffic's time can pass the capture's last datagram. That is no stop of an exporter.
         if not self._is_real_time and (flows := self._intake.flows):
             now = min(
                 now, max((each.last_heard for each in list(flows.exporters.known.values())), default=now)

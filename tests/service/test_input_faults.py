@@ -41,6 +41,11 @@ def watches(receiver):
     }
 
 
+def inbound_watches():
+    """Return watches that leave the customers' replies, nearly half of the packets, in no watch."""
+    return {name: {"destination": str(network)} for name, network in CUSTOMERS.items()}
+
+
 @pytest.mark.parametrize("has_watches", [True, False])
 def test_one_of_two_exporters_stops_during_a_flood_and_returns(receiver, write, has_watches):
     rng = np.random.default_rng(0)
@@ -82,8 +87,7 @@ def test_a_live_daemon_tells_of_each_fault_once_and_also_after_a_restart(
     start, cli, write, receiver, tmp_path
 ):
     """This takes real time, as exporters are timed by their datagrams' arrival."""
-    only_inbound = {name: {"destination": str(network)} for name, network in CUSTOMERS.items()}
-    config = write(yaml.safe_dump({"watches": only_inbound, "notify": receiver.notify}), "c.yaml")
+    config = write(yaml.safe_dump({"watches": inbound_watches(), "notify": receiver.notify}), "c.yaml")
     state = ["--state-dir", tmp_path / "state"]
     arguments = "run", "--flows", "127.0.0.1:0", "--config", config, *state
     daemon = start(*arguments)
@@ -125,15 +129,13 @@ def test_a_live_daemon_tells_of_each_fault_once_and_also_after_a_restart(
 
 
 def test_calm_watches_are_not_normal_while_the_input_has_a_fault(start, cli, write, tmp_path):
-    only_inbound = {name: {"destination": str(network)} for name, network in CUSTOMERS.items()}
-    config = write(yaml.safe_dump({"watches": only_inbound, "history": 8}), "c.yaml")
+    config = write(yaml.safe_dump({"watches": inbound_watches(), "history": 8}), "c.yaml")
     state = ["--state-dir", tmp_path / "state"]
+    scene = background(np.random.default_rng(0), 60, 1000)  # dense enough for the watches to finish learning
     daemon = start("run", "--flows", "127.0.0.1:0", "--config", config, *state)
     with socket.socket(type=socket.SOCK_DGRAM) as exporter:
         exporter.connect(("127.0.0.1", port_of(daemon)))
-        for count, (_, datagram) in enumerate(
-            datagrams(background(np.random.default_rng(0), 60, 1000), FIRST)
-        ):
+        for count, (_, datagram) in enumerate(datagrams(scene, FIRST)):
             exporter.send(datagram)
             time.sleep(0.1)
             if count % 10 == 0 and "No episode in what is seen" in cli("status", *state, status=None).out:
