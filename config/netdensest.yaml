@@ -152,6 +152,9 @@
 # An MMDB file, by which an episode's sources are grouped into networks.
 #asn_database: ''
 
+# An MMDB file, by which questions about the past group addresses into countries.
+#country_database: ''
+
 ## Alerts
 
 # Tell people through these Apprise URLs; or file:PATH, or credential:NAME.

@@ -6,8 +6,9 @@ each step:    judge and learn ──▶ follow episodes ──▶ archive ──
               detect              episodes            history
 """
 
+from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 
@@ -21,9 +22,11 @@ from netdensest.episodes.recovery import Recovery
 from netdensest.episodes.signatures import SignatureIndex
 from netdensest.episodes.tracker import Tracker, TrackerState
 from netdensest.history.archive.block_archive import BlockArchive, roll_up_widths
+from netdensest.history.archive.conversation_format import HarmlessTraffic
+from netdensest.history.archive.conversation_sample import MAX_WATCH_ROWS, MIN_WATCH_ROWS
 from netdensest.history.archive.lookback import LookbackTracker
 from netdensest.history.archive.summary import MIN_RESOLUTION, RESOLUTION
-from netdensest.history.archive.talkers import MAX_KEYS, MIN_MAX_KEYS
+from netdensest.history.archive.target_peaks import MAX_ENTRIES, MIN_MAX_ENTRIES, TargetPeaks
 from netdensest.history.history import History, HistoryState
 from netdensest.history.matcher import check_method_speed, find_nearest
 from netdensest.history.query import Query
@@ -51,6 +54,7 @@ class AnalysisState:
     roll_up: RollUp
     link: LinkModel
     tracker: TrackerState
+    target_peaks: TargetPeaks = field(default_factory=TargetPeaks)
 
 
 class AnalysisStatus(msgspec.Struct, frozen=True):
@@ -96,10 +100,10 @@ class Analysis:
         watch: str | None = None,
         *,
         is_live: bool = False,
-        counts_talkers: bool = True,
+        keeps_conversations: bool = True,
     ) -> None:
-        """A run that neither stores nor shows its archive need not count talkers."""
-        self.watch, self._counts_talkers = watch, counts_talkers
+        """A run that neither stores nor shows its archive need not keep conversations."""
+        self.watch, self._keeps_conversations = watch, keeps_conversations
         self.history = History(
             settings.history, settings.memory_limit, settings.long_history, warns=not watch
         )
@@ -107,19 +111,27 @@ class Analysis:
         self.archive = BlockArchive(settings, self._roll_up.widths)
         self.lookbacks = LookbackTracker(self.archive)
         self._detector = Detector(self._link, self.history, settings)
-        self._records = RecordBuilder(settings, signatures or SignatureIndex(), watch)
+        self._peaks = self.archive.conversations.peaks = TargetPeaks()
+        self._peaks.span = settings.remember
+        self._records = RecordBuilder(settings, signatures or SignatureIndex(), watch, peaks=self._peaks)
         self._tracker = Tracker(self._link, self.history, self.archive, self._records, is_live=is_live)
         self.recovery = Recovery(self._tracker, self._link, self.history, self._records)
         self._relearning_wanted, self._acceptances_wanted = False, set[int]()
         self._step: Step | None = None  # that is being gathered
         self._step_records: list[WindowRecord] = []
         self._has_new_lookbacks = False  # that no record has shown
+        # This is told of the flood alarms that are found harmless, as the archive is.
+        self.on_harmless: Callable[[list[HarmlessTraffic]], None] = lambda _: None
         self.settings = settings
 
     @property
     def waiting_windows(self) -> int:
         """The number of windows in the step that is being gathered."""
         return len(self._step_records)
+
+    @property
+    def is_learning_floods(self) -> bool:
+        return self._link.floods.is_learning
 
     def process(self, window: Window, query: Query) -> Results:
         """Match the next window and add it to the step. If that is complete, or ends before it, judge the step."""
@@ -207,14 +219,16 @@ class Analysis:
         if budget.is_tight and share < SMALL_DETECTOR_SHARE:
             self._link.signals.shrink()
         self.archive.max_bytes = budget.archive_bytes
+        self._peaks.max_entries = max(int(MAX_ENTRIES * share), MIN_MAX_ENTRIES)
         # These two decide what is written to disk, so the limit on memory does not lower them.
         self.archive.resolution = max(int(RESOLUTION * even_share), MIN_RESOLUTION)
-        self.archive.talkers.max_keys = max(int(MAX_KEYS * even_share), MIN_MAX_KEYS)
+        if self.watch:
+            self.archive.conversations.max_rows = max(int(MAX_WATCH_ROWS * even_share), MIN_WATCH_ROWS)
 
     def reconfigure(self, settings: Settings, asn_lookup: AsnLookup | None = None) -> None:
         check_method_speed(settings)
         self.settings = self._detector.settings = self._records.settings = self.archive.settings = settings
-        self._records.asn_lookup = asn_lookup
+        self._records.asn_lookup, self._peaks.span = asn_lookup, settings.remember
 
     def status(self) -> AnalysisStatus:
         """Return its present state. Another thread may call this while it runs."""
@@ -254,7 +268,7 @@ class Analysis:
 
     def snapshot(self, *, is_copy: bool = True) -> AnalysisState:
         """Unless it `is_copy`, the result is valid only until the next window."""
-        parts = self._roll_up, self._link, self._tracker.snapshot()
+        parts = self._roll_up, self._link, self._tracker.snapshot(), self._peaks
         return AnalysisState(self.history.snapshot(), *(deepcopy(parts) if is_copy else parts))
 
     def restore(self, saved: AnalysisState) -> None:
@@ -262,6 +276,7 @@ class Analysis:
         self._roll_up = saved.roll_up
         self._link.replace_with(saved.link)
         self._tracker.restore(saved.tracker)
+        self._peaks.replace_with(saved.target_peaks)
 
     def _match(self, window: Window, query: Query) -> tuple[WindowRecord, Distance | None]:
         """Return the window's record with its nearest past window, and its distance to the nearest normal one."""
@@ -283,7 +298,7 @@ class Analysis:
             operations=match.operations if match else 0,
             nearest=nearest,
             method=match.method if match else None,
-            patterns=self._records.signatures.shares(window.sources, window.samples),
+            patterns=self._records.signatures.shares(window),
             bytes=window.bytes,
             watch=self.watch,
         )
@@ -308,6 +323,9 @@ class Analysis:
         for alarm in self._detector.judge(step, tracker):
             tracker.take(alarm)
         tracker.update_present_rates()
+        if harmless := tracker.pop_harmless():
+            self.archive.conversations.note_harmless(harmless)
+            self.on_harmless(harmless)
         return self.recovery.pop_snapshots()
 
     def _take_requests(self) -> None:
@@ -327,9 +345,9 @@ class Analysis:
         archive, window = self.archive, each.window
         for block in each.closed_before:
             self._has_new_lookbacks |= self.lookbacks.add(block)
-        archive.observe_window(record, window.start)
-        if self._counts_talkers and (0 in archive.scales or not window.is_partial):
-            archive.talkers.add_window(window)
+        archive.observe_window(window, record.novelty, record.nearest)
+        if self._keeps_conversations and (0 in archive.scales or not window.is_partial):
+            archive.conversations.add_window(window, is_learning=self.is_learning_floods)
         for block in (each.block, *each.completed):
             if block.scale in archive.scales:
                 self._has_new_lookbacks |= self.lookbacks.add(block)

@@ -58,6 +58,14 @@ class Recurrence(Struct):
     episodes: list[int]  # the latest few
 
 
+class EarlierTraffic(Struct):
+    """When an episode's main target last received its main service at half its rate or more."""
+
+    since: str  # from when the traffic is known
+    time: str | None = None  # None if it has not since then
+    packets_per_second: float | None = None
+
+
 class PatternShare(Struct):
     """The share of a window's packets that a named pattern explains."""
 
@@ -220,6 +228,7 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
     present_bits_per_second: float | None = None
     # This is `filter_collateral` with the packets of the TCP connections that the filter would break.
     filter_cost_share: float | None = None
+    earlier_traffic: EarlierTraffic | None = None  # None if the memory cannot tell
 
     def __post_init__(self) -> None:
         if self.is_attack is None:  # an earlier release recorded it

@@ -18,6 +18,13 @@ from netdensest.detect.floods.detector import FloodDetector, Span
 from netdensest.detect.floods.keys import ANY, TO_HOST, FloodKey
 from netdensest.detect.persistent_sources import PersistentSources, SourceSpan
 from netdensest.detect.source_peaks import SourcePeaks
+from netdensest.history.archive.conversation_format import (
+    BlockNotes,
+    StoredConversations,
+    encode_conversations,
+)
+from netdensest.history.archive.conversation_sample import thinned_conversations
+from netdensest.history.archive.conversations import conversations_of, merged
 from netdensest.history.archive.summary import BlockSummary
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.index import WindowIndex
@@ -80,6 +87,8 @@ def warm_up_signals() -> None:
     detector.discard_pending(span.sample)
     BlockSummary.of(sources, resolution=1)
     _tier().distances(np.zeros(1, np.int64), SUMMARY)
+    rows = thinned_conversations(merged([conversations_of(span.sample)]), 1, 0)
+    StoredConversations([encode_conversations(rows, BlockNotes())]).rows()
 
 
 def warm_up_analysis(windows: Iterable[Window] = ()) -> None:

@@ -132,6 +132,8 @@ def labelled_facts(alert: QueuedAlert) -> Iterator[tuple[str, str]]:
         yield "Why", record.severity_reason
         if before := traffic.precedent(record):
             yield "Before", before
+        if earlier := traffic.earlier_traffic(record):
+            yield "History", earlier
         yield from _remedy(alert, record)
     watches = incident.watches if incident and incident.watches else [record.watch] if record.watch else []
     if more := watches[MAX_NAMED_WATCHES:]:

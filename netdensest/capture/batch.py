@@ -152,18 +152,20 @@ class Batch:
             part.picked, part.headers = self._headers_of(which)
         return part
 
-    def sampled(self) -> "Batch":
-        """Return the entries that have a header, each with the weight that its header stands for."""
-        which, rows = self.picked, copy_samples([self.headers])
-        return Batch(
-            self.time[which],
-            self.high[which],
-            self.low[which],
-            rows["packets"].round().astype(np.int64),
-            picked=np.arange(len(which)),
-            headers=rows,
-            columns={name: column[which] for name, column in self.columns.items()},
-        )
+    @classmethod
+    def sampled(cls, batches: Sequence["Batch"]) -> "Batch":
+        """Return copies of the entries that have a header. Together they get the packets and the bytes of all."""
+        joined = cls.join([batch._picked_entries() for batch in batches])
+        rows = joined.headers = copy_samples([batch.headers for batch in batches])
+        joined.picked = np.arange(len(rows))
+        joined.weight = 1 + _divided(sum(batch.packets for batch in batches) - len(rows), rows["packets"] - 1)
+        joined.octets = _divided(sum(batch.bytes for batch in batches), rows["packets"] * rows["size"])
+        return joined
+
+    def _picked_entries(self) -> "Batch":
+        which = self.picked
+        columns = {name: column[which] for name, column in self.columns.items()}
+        return Batch(self.time[which], self.high[which], self.low[which], columns=columns)
 
     def copy(self) -> "Batch":
         """Return the entries and their headers in arrays of their own."""
@@ -208,6 +210,7 @@ class Batch:
         octets = None if self.octets is None else self.octets * np.int64(rate)
         headers["packets"] *= rate
         headers["priority"] *= rate
+        headers["dispersion"] = (headers["dispersion"] + 1) * rate - 1
         return replace(self, weight=self.weights() * rate, skipped=skipped, octets=octets, headers=headers)
 
     def weights(self) -> np.ndarray:
@@ -233,6 +236,12 @@ class Batch:
         if self.octets is None:
             return 0
         return _sum_int32(self.octets) if self.octets.itemsize == 4 else int(self.octets.sum())
+
+
+def _divided(total: int, weights: np.ndarray) -> np.ndarray:
+    """Divide a whole number into whole parts that are in proportion to the weights."""
+    sums = np.cumsum(weights + 1e-9)
+    return np.diff((sums * (total / sums[-1:])).round().astype(np.int64), prepend=0)
 
 
 @kernel

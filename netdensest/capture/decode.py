@@ -9,7 +9,7 @@ import numpy as np
 from netdensest.capture.batch import IPV4, Batch, Frames
 from netdensest.capture.dissect import ETHERNET_HEADER, VLAN_TAG, IpLocations, dissect
 from netdensest.capture.fallback import find_ip_with_scapy
-from netdensest.capture.labels import label
+from netdensest.capture.labels import LABELS, PLACE_LABELS, label
 from netdensest.capture.layers import ip
 from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, select_ip_header
@@ -83,12 +83,20 @@ class FrameDecoder:
             dissect(data, frames, locations, batch.picked, self.sampler.keeps_frames, batch.headers)
         return batch
 
+    @property
+    def takes_labels(self) -> bool:
+        """Whether flow data must come with its exporter, interfaces and other labels."""
+        return bool(self.labels or self.sampler)
+
     def classify_and_sample(self, batch: Batch) -> None:
-        """Assign the entries of a labelled batch to their watches, and pick each watch's header sample."""
+        """Assign the entries to their watches, pick each watch's header sample, and drop the batch's labels."""
         if self.classify:
             self.classify(batch)
+        labels = {name: batch.columns.pop(name) for name in LABELS & batch.columns.keys()}
         if self.sampler:
             self.sampler.pick(batch)
+            for name in PLACE_LABELS if PLACE_LABELS[0] in labels else ():
+                batch.headers[name] = labels[name][batch.picked]
 
     def _locate(self, data: np.ndarray, frames: Frames, locations: IpLocations, batch: Batch) -> bool:
         """Fill in `locations` and the batch's sources, and return whether any frame has no source.

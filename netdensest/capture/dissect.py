@@ -12,6 +12,7 @@ from netdensest.capture.headers import (
     ICMP6,
     LATER_FRAGMENT,
     MAX_STORED_BYTES,
+    NO_INTERFACE,
     PROTOCOLS_WITH_PORTS,
     SCTP,
     TCP,
@@ -20,6 +21,7 @@ from netdensest.capture.headers import (
     UNKNOWN,
     UNTAGGED,
 )
+from netdensest.capture.labels import interface_of
 from netdensest.capture.layers import ip
 from netdensest.capture.layers.kinds import ETHERNET, LINK, OLD_QINQ, PROTOCOL, QINQ, RAW, VLAN
 from netdensest.capture.octets import u8, u16
@@ -60,6 +62,11 @@ def dissect(
         stripped_tags = frames.interface_info[i] >> VLAN_SHIFT != 0  # a capture of the link would have it
         tags = _wrapping(frame, frames.link[i], ip_at) + stripped_tags
         row["wrapping"] = ENCAPSULATED if locations.depth[i] else min(tags, ENCAPSULATED)
+        if not row["exporter_high"] | row["exporter_low"]:
+            interface, is_outgoing = interface_of(data, frames, i)
+            row["ingress"], row["egress"] = (
+                (NO_INTERFACE, interface) if is_outgoing else (interface, NO_INTERFACE)
+            )
         row["source_port"] = row["destination_port"] = row["flags"] = row["icmp_type"] = UNKNOWN
         end = _read_ip(frame, ip_at, row)
         if row["fragment"] != LATER_FRAGMENT:

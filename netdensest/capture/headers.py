@@ -19,6 +19,7 @@ UNFRAGMENTED, FIRST_FRAGMENT, LATER_FRAGMENT = range(3)  # the values of "fragme
 UNTAGGED = 0  # in "wrapping"; 1 and 2 are the number of VLAN tags before IP
 ENCAPSULATED = 3  # in "wrapping": IP lies in a tunnel, or behind more tags or other headers
 FLOW_RECORD_LINK = -1  # in "link": the row comes from a flow record, so it has no frame
+NO_INTERFACE = 2**32 - 1
 ICMP, TCP, UDP, ICMP6, SCTP = 1, 6, 17, 58, 132
 PROTOCOLS_WITH_PORTS = TCP, UDP, SCTP
 TCP_FLAGS_MASK = 0x3F  # the mask of the flags that are kept: all but ECN's two
@@ -32,10 +33,16 @@ Header = np.dtype(
         ("low", "u8"),
         ("to_high", "u8"),  # the destination; both 0 if it is unknown
         ("to_low", "u8"),
+        ("exporter_high", "u8"),  # both 0 unless it comes from flow data
+        ("exporter_low", "u8"),
         ("priority", "f8"),
         ("packets", "f8"),  # the number that the row stands for
         ("samples", "f4"),  # the independent observations behind that number; at least 1
         ("record_packets", "f4"),  # that the exporter observed for its whole flow record; 1 for a packet
+        ("dispersion", "f4"),  # the variance of "packets" from all sampling so far, divided by "packets"
+        ("ingress", "u4"),  # the index of an interface or NO_INTERFACE, as is the next
+        ("egress", "u4"),
+        ("watches", "u4"),  # stands for the watches that it is in; 0 except in the whole input's sample
         ("size", "f4"),  # one packet's bytes on the wire; 0 if it is unknown
         ("ip_length", "i4"),  # as the IP header states it
         ("source_port", "i4"),
@@ -83,6 +90,7 @@ def thin_sample(sample: np.ndarray, packets: float, size: int) -> np.ndarray:
         threshold = (packets - weights @ is_large) / max(size - large, 1)
     kept = take_rows(sample, sample["priority"] > threshold)
     kept["samples"][kept["packets"] < threshold] = 1
+    kept["dispersion"] += np.maximum(threshold - kept["packets"], 0)
     kept["packets"] = np.maximum(kept["packets"], threshold)
     return kept
 

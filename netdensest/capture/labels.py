@@ -1,6 +1,6 @@
 """Labels: the properties other than the source by which a watch selects traffic.
 
-Each label is a column of a batch, and is read only if some watch needs it.
+Each label is a column of a batch, and is read only if some watch needs it or the header sample keeps it.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from netdensest.capture.batch import OUTGOING, VLAN_SHIFT, Frames
 from netdensest.capture.layers import ip
 from netdensest.capture.layers.kinds import ETHERNET, LINK, OLD_QINQ, QINQ, SLL, SLL2, VLAN
 from netdensest.capture.octets import u8, u16, u32
-from netdensest.kernels.jit import as_int64, parser
+from netdensest.kernels.jit import as_int64, inline_parser, parser
 
 DESTINATION = "to_high", "to_low"
 EXPORTER = "exporter_high", "exporter_low"
@@ -18,6 +18,7 @@ EXPORTER_ALIAS = (
     "alias_low",
 )  # of an sFlow agent and its sender, the one that is not the exporter
 LINK_LABELS = "vlan", "ingress", "egress", "is_outgoing"
+PLACE_LABELS = *EXPORTER, "ingress", "egress"  # those that the header sample keeps
 LABELS = frozenset([*DESTINATION, *EXPORTER, *EXPORTER_ALIAS, *LINK_LABELS])
 PACKET_OUTGOING = 4  # the packet type in a Linux cooked header of a frame that the host sent
 VLAN_ID_MASK = 0xFFF
@@ -78,15 +79,23 @@ def _read_link_labels(
     """
     for i in range(len(vlan)):
         at, link = as_int64(frames.start[i]), LINK + frames.link[i]
-        interface = frames.interface_info[i] % OUTGOING
-        is_outgoing[i] = frames.interface_info[i] & OUTGOING != 0
+        interface, is_outgoing[i] = interface_of(data, frames, i)
         vlan[i] = frames.interface_info[i] >> VLAN_SHIFT
-        if link == SLL2:
-            interface = u32(data, at + SLL2_INTERFACE_AT)
-            is_outgoing[i] = u8(data, at + SLL2_PACKET_TYPE_AT) == PACKET_OUTGOING
-        elif link == SLL:
-            is_outgoing[i] = u16(data, at) == PACKET_OUTGOING
         type_at = at + (ETHERTYPE_AT if link == ETHERNET else SLL_PROTOCOL_AT if link == SLL else 0)
         if not vlan[i] and link in (ETHERNET, SLL, SLL2) and u16(data, type_at) in (VLAN, QINQ, OLD_QINQ):
             vlan[i] = u16(data, at + SLL2_PAYLOAD_AT if link == SLL2 else type_at + 2) & VLAN_ID_MASK
         ingress[i], egress[i] = (-1, interface) if is_outgoing[i] else (interface, -1)
+
+
+@inline_parser
+def interface_of(data: np.ndarray, frames: Frames, i: int) -> tuple[int, bool]:
+    """Return the index of a frame's interface, and whether the host sent the frame."""
+    at, link = as_int64(frames.start[i]), LINK + frames.link[i]
+    if link == SLL2:
+        return as_int64(u32(data, at + SLL2_INTERFACE_AT)), u8(
+            data, at + SLL2_PACKET_TYPE_AT
+        ) == PACKET_OUTGOING
+    is_outgoing = (
+        u16(data, at) == PACKET_OUTGOING if link == SLL else frames.interface_info[i] & OUTGOING != 0
+    )
+    return as_int64(frames.interface_info[i] % OUTGOING), is_outgoing

@@ -168,4 +168,5 @@ def _fill_rows(
         row, i = rows[k], picks.indices[k]
         row["time"], row["high"], row["low"] = time[i], high[i], low[i]
         row["priority"], row["packets"] = picks.priority[k], picks.packets[k]
+        row["dispersion"] = picks.packets[k] - 1
         row["samples"] = row["record_packets"] = 1

@@ -15,10 +15,11 @@ from netdensest.cli.alert import alert
 from netdensest.cli.compare import compare
 from netdensest.cli.config import config
 from netdensest.cli.episodes import episodes
+from netdensest.cli.export import export
 from netdensest.cli.inspect import inspect
 from netdensest.cli.mitigation import mitigation
 from netdensest.cli.paper import paper
-from netdensest.cli.past import host, top
+from netdensest.cli.past import explain, host, top
 from netdensest.cli.pattern import pattern
 from netdensest.cli.relearn import relearn
 from netdensest.cli.replay import replay
@@ -40,9 +41,11 @@ EXIT_INTERRUPTED = 130  # the shell's exit status for SIGINT
         run,
         inspect,
         status,
+        explain,
         top,
         host,
         report,
+        export,
         config,
         alert,
         silence,
@@ -61,7 +64,7 @@ def netdensest() -> None:
     """Is this traffic normal, when did it last look like this, and who makes the difference?
 
     Start with `netdensest replay CAPTURE.pcap`. With --state-dir, a replay or the daemon remembers its
-    traffic, and `top`, `host`, `compare` and `report` answer questions about it.
+    traffic, and `explain`, `top`, `host` and `report` answer questions about it.
     """
 
 

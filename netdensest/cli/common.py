@@ -91,9 +91,7 @@ flows_flag = click.option(
 )
 
 
-expected_flag = click.option(
-    "--expected", is_flag=True, help="Episodes that resemble it are recorded, but wake nobody."
-)
+expected_flag = click.option("--expected", is_flag=True, help="Its episodes are recorded, but wake nobody.")
 
 
 PREFIX = Option("prefix", Prefix, False, None, "", "", None, None)  # reads a flag that takes one

@@ -1,109 +1,150 @@
-"""`netdensest top` and `netdensest host`: who used the link, and what one address did."""
+"""`netdensest explain`, `top` and `host`: what stands out, who used the link, and what one address did."""
 
-from collections.abc import Sequence
-from ipaddress import ip_address
 from typing import Any
 
 import click
 import msgspec
 
 from netdensest.cli.common import console, echo_csv, echo_json, format_flag
-from netdensest.cli.stored import RANGE_HELP, memory_view, state_flags, stored_episodes, watch_flag
-from netdensest.errors import UsageError
+from netdensest.cli.questions import (
+    DIMENSIONS_HELP,
+    RANGE_HELP,
+    memory_flags,
+    open_memory,
+    order_flag,
+    pop_selection,
+    range_argument,
+    selection_flags,
+)
+from netdensest.cli.stored import state_flags, watch_flag
 
-range_argument = click.argument("words", metavar="[RANGE]", nargs=-1)
+MAX_LIMIT = 10**6
 
 
 @click.command(
-    epilog=f"""{RANGE_HELP}
+    epilog=f"""{RANGE_HELP} It is the last hour by default.
+
+    \b
+    Examples:
+      netdensest explain
+      netdensest explain tue 02:00..02:40
+      netdensest explain "last 3h" --host 192.0.2.0/24
+    """
+)
+@range_argument
+@selection_flags
+@watch_flag
+@format_flag("json")
+@state_flags
+def explain(words: tuple[str, ...], watch: str | None, output_format: str, **flags: Any) -> None:
+    """Say what stands out in a range, when it happened before, and why it paged or did not."""
+    selection = pop_selection(flags)
+    memory = open_memory(flags, watch)
+
+    from netdensest.query.explain import explain
+    from netdensest.render.explanation import print_explanation
+
+    answer = explain(memory, " ".join(words) or None, selection)
+    if output_format == "json":
+        echo_json(answer)
+    else:
+        print_explanation(console(), answer)
+
+
+@click.command(
+    epilog=f"""{RANGE_HELP} It is the last five minutes by default.
+
+    {DIMENSIONS_HELP}
 
     \b
     Examples:
       netdensest top all --by hour
-      netdensest top 2026-03-01T03:00..04:00 --by target
-      netdensest top yesterday --by service --order bits
+      netdensest top 2026-03-01T03:00..04:00 --by conversation --order bits
+      netdensest top yesterday --by source-prefix,target --service udp/123
     """
 )
 @range_argument
 @click.option(
     "--by",
-    type=click.Choice(["source", "target", "service", "hour"], case_sensitive=False),
     default="source",
     show_default=True,
+    metavar="DIMENSION[,DIMENSION…]",
     help="What to list; hour finds the busiest hours.",
 )
-@click.option(
-    "--order",
-    type=click.Choice(["packets", "bits"], case_sensitive=False),
-    default="packets",
-    show_default=True,
-    help="What the order and the shares go by.",
-)
+@order_flag
 @click.option(
     "--limit",
-    type=click.IntRange(1, 10**6),
+    type=click.IntRange(1, MAX_LIMIT),
     metavar="N",
     help="Rows to list.  [default: 10, and all with 1%]",
 )
+@selection_flags
 @watch_flag
 @format_flag("json", "csv")
-@state_flags
+@memory_flags
 def top(
     words: tuple[str, ...],
-    by: Any,
+    by: str,
     order: Any,
     limit: int | None,
     watch: str | None,
     output_format: str,
     **flags: Any,
 ) -> None:
-    """List the heaviest sources, targets, services or hours."""
-    view = memory_view(flags, watch)
+    """List the heaviest sources, targets, services, conversations or hours."""
+    selection = pop_selection(flags)
+    memory = open_memory(flags, watch)
 
     from netdensest.query.ranges import asked_range
     from netdensest.query.top import TopRow, top
     from netdensest.render.answers import print_top
 
-    answer = top(view, *asked_range(view, " ".join(words) or None), by, order, limit)
+    answer = top(memory, *asked_range(memory.view, " ".join(words) or None), by, order, limit, selection)
     if output_format == "json":
         echo_json(answer)
     elif output_format == "csv":
-        _echo_rows(TopRow, answer.rows, answer.notes)
+        parts = [*answer.rows[0].keys] if answer.rows and len(answer.rows[0].keys) > 1 else []
+        rows = (msgspec.structs.asdict(row) | row.keys for row in answer.rows)
+        echo_csv([*TopRow.__struct_fields__[:-1], *parts], rows, answer.notes)
     else:
         print_top(console(), answer)
 
 
-@click.command(epilog=f"{RANGE_HELP}\n\nExample: netdensest host 192.0.2.5 yesterday")
-@click.argument("address")
+@click.command(
+    epilog=f"{RANGE_HELP} It is the last five minutes by default.\n\nExample: netdensest host 192.0.2.5 yesterday"
+)
+@click.argument("address", metavar="ADDRESS|PREFIX")
 @range_argument
+@click.option(
+    "--limit", type=click.IntRange(1, 1000), metavar="N", help="Peers and services to list.  [default: 10]"
+)
 @watch_flag
 @format_flag("json", "csv")
 @state_flags
-def host(address: str, words: tuple[str, ...], watch: str | None, output_format: str, **flags: Any) -> None:
-    """Show what an address sent and received over time.
+def host(
+    address: str,
+    words: tuple[str, ...],
+    limit: int | None,
+    watch: str | None,
+    output_format: str,
+    **flags: Any,
+) -> None:
+    """Show whom an address or a prefix talked to, and what it sent and received over time.
 
     Without RANGE, its episodes and when it was first and last seen are those of the whole memory.
     """
-    bare = address.strip().strip("[]").partition("%")[0]
-    try:
-        parsed = ip_address(bare.removesuffix("/128" if ":" in bare else "/32"))
-    except ValueError:
-        raise UsageError(
-            f"{address!r} is not an IP address; write one such as 192.0.2.5 or 2001:db8::5"
-        ) from None
-    view = memory_view(flags, watch)
+    from netdensest.history.archive.conversation_filter import typed_prefix
+
+    address = typed_prefix(address)
+    memory = open_memory(flags, watch)
 
     from netdensest.query.host import HostRow, host
     from netdensest.render.answers import print_host
 
-    answer = host(view, parsed, " ".join(words) or None, stored_episodes(flags, watch))
+    answer = host(memory, address, " ".join(words) or None, limit)
     if output_format == "json":
         echo_json(answer)
     elif output_format == "csv":
-        _echo_rows(HostRow, answer.timeline, answer.notes)
+        echo_csv(HostRow.__struct_fields__, map(msgspec.structs.asdict, answer.timeline), answer.notes)
     else:
         print_host(console(), answer, has_range=bool(words))
-
-
-def _echo_rows(kind: type[msgspec.Struct], rows: Sequence[msgspec.Struct], notes: Sequence[str]) -> None:
-    echo_csv(kind.__struct_fields__, map(msgspec.structs.asdict, rows), notes)

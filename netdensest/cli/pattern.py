@@ -13,8 +13,9 @@ from netdensest.cli.common import (
     load_settings,
     setting_flags,
 )
+from netdensest.cli.questions import pop_selection, selection_flags
 from netdensest.cli.stored import open_episode_store, state_flags
-from netdensest.errors import InputError
+from netdensest.errors import InputError, UsageError
 from netdensest.settings.units import format_count
 
 
@@ -25,12 +26,37 @@ def pattern() -> None:
 
 @pattern.command()
 @click.argument("name")
-@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@click.argument("paths", metavar="[FILE]...", nargs=-1)
+@selection_flags
 @flows_flag
 @expected_flag
 @setting_flags("tunnels", "tunnel_ports", "keep", "ignore", "state_dir", "timezone")
 def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **flags: Any) -> None:
-    """Make a pattern of the sources in a capture or a flow log, which should hold little else."""
+    """Name the traffic that the flags select, or the sources in a capture or a flow log that holds little else.
+
+    Example: netdensest pattern add backup --source 192.0.2.50 --service tcp/873 --expected
+    """
+    if bool(selection := pop_selection(flags)) == bool(paths):
+        raise UsageError(
+            "a pattern is either a selection or a capture; write "
+            "`netdensest pattern add backup --source 192.0.2.50 --service tcp/873`, or `… add backup backup.pcap`"
+        )
+    if not selection:
+        _add_sources(name, paths, read_flows, expected, flags)
+        return
+
+    from netdensest.history.archive.conversation_filter import NamedTraffic
+    from netdensest.storage.episode_store import check_name
+
+    check_name(name)
+    with open_episode_store(flags, create=True) as store:
+        store.add_selection(NamedTraffic(name, selection, expected))
+    click.echo(f"The pattern {name} is {selection}.{' It will not page, whatever its rate.' * expected}")
+
+
+def _add_sources(
+    name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, flags: dict[str, Any]
+) -> None:
     import msgspec
 
     from netdensest.capture.files import Captures
@@ -66,15 +92,18 @@ def list_(output_format: str, **flags: Any) -> None:
     from netdensest.render.episode_tables import plain_table
 
     with open_episode_store(flags) as store:
-        found = [(p.name, len(p.sources.counts()), p.episode, p.is_expected) for p in store.patterns()]
+        found: list[tuple[str, int, int | None, bool, Any]] = [
+            (p.name, len(p.sources.counts()), p.episode, p.is_expected, None) for p in store.patterns()
+        ]
+        found += [(p.name, 0, None, p.is_expected, p.selection) for p in store.selections()]
     if output_format == "json":
-        echo_json([dict(zip(("name", "sources", "episode", "expected"), row, strict=True)) for row in found])
+        fields = "name", "sources", "episode", "expected", "selection"
+        echo_json([dict(zip(fields, row, strict=True)) for row in sorted(found)])
         return
     table = plain_table("Pattern", ">Sources", "From", "Expected")
-    for name, sources, episode, expected in found:
-        table.add_row(
-            name, f"{sources:,}", f"episode {episode}" if episode else "a capture", "yes" if expected else ""
-        )
+    for name, sources, episode, expected, selection in sorted(found):
+        origin = str(selection) if selection else f"episode {episode}" if episode else "a capture"
+        table.add_row(name, "" if selection else f"{sources:,}", origin, "yes" if expected else "")
     console().print(table if found else "There are no patterns.")
 
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from netdensest.cli.common import console, echo_json, format_flag, setting_flags
-from netdensest.cli.stored import traffic_resolver, watch_flag
+from netdensest.cli.questions import DATABASE_SETTINGS, DIMENSIONS_HELP, traffic_resolver
+from netdensest.cli.stored import watch_flag
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
 from netdensest.settings.units import Duration, format_count
@@ -15,9 +16,10 @@ if TYPE_CHECKING:
     from netdensest.windows.counts import SourceCounts
 
 
-@click.command()
+@click.command(epilog=DIMENSIONS_HELP)
 @click.argument("query")
 @click.argument("archive", metavar="[ARCHIVE]...", nargs=-1)
+@click.option("--by", default="source", show_default=True, metavar="DIMENSION", help="What must be alike.")
 @click.option(
     "--from", "since", metavar="TIME", help="Start of the query: a time, or 90s after its first packet."
 )
@@ -40,8 +42,10 @@ if TYPE_CHECKING:
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead, over shared storage.")
 @watch_flag
 @format_flag("json")
-@setting_flags("sources", "windows", "matching", "state_dir", "timezone")
-def search(query: str, archive: tuple[str, ...], watch: str | None, output_format: str, **flags: Any) -> None:
+@setting_flags("sources", "windows", "matching", *DATABASE_SETTINGS, "state_dir", "timezone")
+def search(
+    query: str, archive: tuple[str, ...], by: str, watch: str | None, output_format: str, **flags: Any
+) -> None:
     """Find when the link, or an archive, looked like QUERY.
 
     QUERY is a capture, pattern:NAME, episode:NUMBER, or a time or range in the state folder, such as now,
@@ -52,6 +56,15 @@ def search(query: str, archive: tuple[str, ...], watch: str | None, output_forma
         name: flags.pop(name) for name in ("since", "until", "top", "apart", "index", "workers", "scheduler")
     }
     resolver = traffic_resolver(flags, watch, query)
+
+    from netdensest.query.dimensions import dimensions_of, plain_names
+    from netdensest.query.traffic import Aspect
+
+    aspect = Aspect(dimensions_of(by))
+    if archive and not aspect.is_by_sources:
+        raise UsageError(
+            "captures are searched by source; replay them with --state-dir, and search that with --by"
+        )
     if archive:
         sources = resolver.read(query, options["since"], options["until"]).sources
         _search_captures(sources, archive, resolver.settings, output_format, options)
@@ -63,8 +76,10 @@ def search(query: str, archive: tuple[str, ...], watch: str | None, output_forma
     from netdensest.render.answers import print_block_matches
 
     answer = search_blocks(
-        resolver.view,
-        resolver.read(query, options["since"], options["until"]),
+        resolver.memory,
+        resolver.read(query, options["since"], options["until"], aspect),
+        plain_names(by),
+        aspect,
         options["top"],
         options["apart"],
     )

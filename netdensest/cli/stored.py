@@ -10,29 +10,22 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from netdensest.cli.common import load_settings, setting_flags
-from netdensest.errors import InputError, UsageError
+from netdensest.errors import UsageError
 from netdensest.settings.declarations import SERVICE_STATE
 from netdensest.storage.status_file import read_status
 from netdensest.storage.watch_folders import stored_watches, watch_folder
 
 if TYPE_CHECKING:
-    from netdensest.history.archive.view import ArchiveView
-    from netdensest.records import EpisodeRecord
-    from netdensest.search.traffic_ref import TrafficResolver
     from netdensest.storage.episode_store import EpisodeStore
 
 log = logging.getLogger(__name__)
 
 MAX_SUGGESTED_WATCHES = 10  # in an error message
-RANGE_HELP = (
-    'RANGE is all, "last 2h", yesterday, 2026-03-01, 2026-03-01T02:00..02:30, or a moment such as "tue 03:00". '
-    "It counts from the latest time stored, and is the last five minutes by default."
-)
 
 state_flags = setting_flags("state_dir", "timezone")
 EPISODE_NUMBER = click.IntRange(1, 2**62)
 number_argument = click.argument("number", type=EPISODE_NUMBER)
-watch_flag = click.option("--watch", metavar="NAME", help="Which watch, if there are any.")
+watch_flag = click.option("--watch", metavar="NAME", help="Only this watch.")
 
 
 def state_folder(flags: Mapping[str, Any], why: str = "episodes and patterns live in a state folder") -> Path:
@@ -44,7 +37,9 @@ def state_folder(flags: Mapping[str, Any], why: str = "episodes and patterns liv
 
 
 @contextmanager
-def open_episode_store(flags: Mapping[str, Any], *, create: bool = False) -> Iterator["EpisodeStore"]:
+def open_episode_store(
+    flags: Mapping[str, Any], *, create: bool = False, checks_inventory: bool = True
+) -> Iterator["EpisodeStore"]:
     folder = state_folder(flags)
 
     from netdensest.storage.episode_store import FILE_NAME, EpisodeStore, UnavailableStore
@@ -59,7 +54,7 @@ def open_episode_store(flags: Mapping[str, Any], *, create: bool = False) -> Ite
         store = salvaged(folder / FILE_NAME)
         store.refuse_writes(error)
     with closing(store):
-        if loss := missing_episodes(read_inventory(folder), store):
+        if checks_inventory and (loss := missing_episodes(read_inventory(folder), store)):
             log.warning("%s", loss)
         yield store
 
@@ -77,50 +72,6 @@ def store_for_episode(number: int, flags: dict[str, Any]) -> Iterator["EpisodeSt
                 f"episode {number} is of {watch or 'no watch'}, not of {wanted}; leave out --watch"
             )
         yield store
-
-
-def stored_episodes(flags: Mapping[str, Any], watch: str | None) -> list["EpisodeRecord"]:
-    with open_episode_store(flags) as store:
-        return [stored.record for stored in store.episodes(watch=watch)]
-
-
-def traffic_resolver(flags: Mapping[str, Any], watch: str | None, *arguments: str) -> "TrafficResolver":
-    """Returns the resolver for the `arguments` of `search` or `compare`. It opens the state folder only on demand.
-
-    An episode among them implies its watch.
-    """
-    settings = load_settings(flags)
-
-    from netdensest.cli.first_run import announce_compilation
-    from netdensest.search.traffic_ref import TrafficResolver
-
-    def view() -> "ArchiveView":
-        implied = (record.watch for record in map(resolver.episode, arguments) if record)
-        return memory_view(flags, watch or next(implied, None))
-
-    announce_compilation()
-    resolver = TrafficResolver(settings, view, lambda: open_episode_store(flags))
-    return resolver
-
-
-def memory_view(flags: Mapping[str, Any], watch: str | None) -> "ArchiveView":
-    """Returns the stored blocks of a watch, or raises an error that says why there are none."""
-    state = state_folder(flags, "questions about the past need the memory in a state folder")
-    if os.path.exists(state) and not os.access(state, os.R_OK | os.X_OK):
-        raise InputError(f"cannot read {state}: Permission denied; try sudo, or another --state-dir")
-    folder = watch_folder(state, watch)
-    if not os.path.exists(folder / "memory") and (names := stored_watches(state)):
-        problem = f"has no memory of a watch {watch}" if watch else "has a memory for each watch"
-        raise UsageError(f"{state} {problem}; choose with --watch among {listed_watches(names)}")
-    if watch and os.path.exists(state / "memory") and not folder.exists():
-        raise UsageError(f"{state} has no watches; leave out --watch")
-
-    from netdensest.storage.block_index import BlockIndex
-
-    view = BlockIndex(folder).view(load_settings(flags).remember)
-    if not len(view.heads):
-        raise InputError(f"{folder} holds no memory of traffic yet; name the --state-dir of a run or replay")
-    return view
 
 
 def listed_watches(names: Sequence[str]) -> str:

@@ -31,7 +31,7 @@ from netdensest.episodes.facts import GainFacts
 from netdensest.episodes.flood_selector import FloodSelector
 from netdensest.episodes.grading import whole_input
 from netdensest.episodes.selector import RATE_SECONDS, SourceLookup
-from netdensest.episodes.severity import grade
+from netdensest.episodes.severity import NEAR_BASELINE, grade
 from netdensest.records import Kind
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
@@ -47,15 +47,15 @@ def flood_episode(
     taken: Sequence[FloodKey],
     lookup: SourceLookup,
     settings: Settings,
-) -> Episode | None:
-    """Return an episode for the alarm, counted up to the latest window, or None if its traffic is harmless."""
+) -> Episode | str:
+    """Return an episode for the alarm, counted up to the latest window, or the reason why its traffic is harmless."""
     windows, latest = _from_onset(alarm, link), link.recent.windows[-1].block
     now, began = link.clock.now, windows[0].now - windows[0].seconds * (1 - 1e-6)
     began_at = latest.end - round((now - began) * 1000) * SECOND // 1000
     headers = EpisodeHeaders.before(link.header_buffer, began)
     keys, seconds = [alarm.key], float(alarm.span.seconds.sum())
     if not (levels := _baseline_and_margin(alarm, keys, headers)):
-        return None
+        return NEAR_BASELINE
 
     kind, seen = _kind(alarm.own, began, lookup), rates_of(alarm.own, seconds)
     part = 1 - min(levels[0], alarm.peak.packets) / seen.packets
@@ -76,7 +76,7 @@ def flood_episode(
     )
     verdict = grade(gain=gain)
     if not verdict.is_major:
-        return None
+        return verdict.reason
     if verdict.is_whole_connections:
         keys = [replace(alarm.key, vector=vector) for vector in (TCP_SYN, PLAIN_TCP)]
         levels = _baseline_and_margin(alarm, keys, headers) or levels

@@ -76,25 +76,25 @@ def beyond_silences(
 ) -> OwnPackets:
     """Return the packets that the episode's record is to describe. `own` is a sample of all of them.
 
-    If silences cover some, the record is about the rest, or it is silenced and about the covered ones. It is about
-    the rest if that would be major by itself, or is most of the traffic now.
+    If silences or expected patterns cover some, the record is about the rest, or it is muted and about the covered
+    ones. It is about the rest if that would be major by itself, or is most of the traffic now.
     """
-    silences, headers, selector = records.silences, episode.headers, episode.selector
-    if any(not each.target and not each.source for each in silences):
-        return OwnPackets(own, is_silenced=True)
-    if not silences or not len(own):
+    muted, headers, selector = records.muted, episode.headers, episode.selector
+    if not all(muted):  # a silence selects everything
+        return OwnPackets(own, is_muted=True)
+    if not muted or not len(own):
         return OwnPackets(own)
-    covered_share = share(own, is_covered := covered_rows(own, silences))
+    covered_share = share(own, is_covered := covered_rows(own, muted))
     if covered_share < MIN_COVERED_SHARE:
         return OwnPackets(own)
-    covered, rest = take_rows(own, is_covered), uncovered_victims(own, silences)
+    covered, rest = take_rows(own, is_covered), uncovered_victims(own, muted)
     seconds = (
         min((episode.ended_at - rest["time"].min()) / SECOND, END_AFTER_QUIET_SECONDS) if len(rest) else 0
     )
     windows = link.header_buffer.between(selector.ended - seconds, selector.ended)
     if not headers or not windows or not selector.packets_per_second:
         if covered_share >= MIN_SILENCED_SHARE:
-            return OwnPackets(covered, is_silenced=True)
+            return OwnPackets(covered, is_muted=True)
         return OwnPackets(take_rows(own, ~is_covered), 1 - covered_share)
     present = TimedSample(join_samples(w.headers for w in windows), sum(w.seconds for w in windows))
     rest_rate, covered_rate = (
@@ -115,7 +115,7 @@ def beyond_silences(
     )
     if rest_rate > covered_rate or (rest_rate and grade(gain=gain).is_major):
         return OwnPackets(rest, min(rest_rate / selector.packets_per_second, 1 - MIN_COVERED_SHARE))
-    return OwnPackets(covered, is_silenced=True)
+    return OwnPackets(covered, is_muted=True)
 
 
 def whole_input(watch: Surroundings, sample: InputSample | None, began: int, until: int) -> Surroundings:

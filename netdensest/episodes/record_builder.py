@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from ipaddress import ip_network
 from typing import Any
@@ -20,9 +20,13 @@ from netdensest.episodes.constants import RATE_GROWTH_FACTOR
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.same_traffic import has_new_target, has_new_vector
 from netdensest.episodes.signatures import Signature, SignatureIndex, busiest
-from netdensest.episodes.silences import OwnPackets, Silence, has_silenced_sources
+from netdensest.episodes.silences import OwnPackets, Silence, covered_rows, has_silenced_sources
+from netdensest.history.archive.conversation_filter import ConversationFilter
+from netdensest.history.archive.conversations import conversations_of
+from netdensest.history.archive.target_peaks import RECENT, TargetPeaks
 from netdensest.records import (
     AnyEpisodeRecord,
+    EarlierTraffic,
     EpisodeEnd,
     EpisodeRecord,
     EpisodeStart,
@@ -61,6 +65,7 @@ class RecordBuilder:
     signatures: SignatureIndex
     watch: str | None
     asn_lookup: AsnLookup | None = None
+    peaks: TargetPeaks = field(default_factory=TargetPeaks)
     tick: int = 0  # of the window at which things are being decided
     time: int = 0
 
@@ -70,15 +75,16 @@ class RecordBuilder:
         record = EpisodeStart(
             **self._fields(episode, own, number), new_source_share=new_source_share, resembles=None
         )
-        self._relate(record, episode, finds_incident=True)
-        self._note_silences(record, own)
+        self._relate(record, episode, own, finds_incident=True)
+        self._note_muting(record, own)
+        record.earlier_traffic = self._earlier_traffic(record, episode, own)
         episode.record = episode.announced = record
         return self._snapshot(episode, own, record, is_announced=True)
 
     def update(self, episode: Episode, own: OwnPackets, *, must_announce: bool = False) -> EpisodeSnapshot:
         """Bring the record up to date, and announce it if it has changed in a way that matters."""
         record = episode.record = self._revised(episode, own)
-        self._note_silences(record, own)
+        self._note_muting(record, own)
         if not must_announce and not has_changed(episode.announced or record, record):
             return self._snapshot(episode, own, record, is_announced=False)
         episode.announced = record
@@ -98,6 +104,12 @@ class RecordBuilder:
             s for s in self.signatures.silences if s.watch in (None, self.watch) and s.is_active(self.time)
         ]
 
+    @property
+    def muted(self) -> list[ConversationFilter]:
+        """The traffic that is to wake nobody: that of the silences and of the expected patterns."""
+        expected = [each.selection for each in self.signatures.selections if each.is_expected]
+        return [silence.selection for silence in self.silences] + expected
+
     def is_loss_unseen(self, began: int) -> bool:
         """Whether a stop of the input explains a loss in this watch. It is an outage only of the input itself."""
         criteria = next((each.criteria for each in self.settings.watches if each.name == self.watch), {})
@@ -110,10 +122,14 @@ class RecordBuilder:
     def grouping(self) -> Grouping:
         return Grouping(self.settings.prefix_v4, self.settings.prefix_v6)
 
-    def _note_silences(self, record: EpisodeStart, own: OwnPackets) -> None:
-        record.silenced = own.is_silenced or (
-            not len(own.rows) and has_silenced_sources(record, self.silences)
-        )
+    def _note_muting(self, record: EpisodeStart, own: OwnPackets) -> None:
+        """Muted packets are silenced if a silence covers any of them, and otherwise they are expected."""
+        silenced = [silence.selection for silence in self.silences]
+        if not len(own.rows):
+            record.silenced = own.is_muted or has_silenced_sources(record, self.silences)
+            return
+        record.silenced = own.is_muted and bool(silenced) and bool(covered_rows(own.rows, silenced).any())
+        record.expected |= own.is_muted and not record.silenced
 
     def _snapshot(
         self, episode: Episode, own: OwnPackets, record: AnyEpisodeRecord, *, is_announced: bool
@@ -138,13 +154,21 @@ class RecordBuilder:
         last = episode.record
         assert last
         fields = self._fields(episode, own, last.episode)
+        fields["expected"] |= (own.is_muted and not last.silenced) or not len(own.rows)
         fields["expected"] &= last.expected  # whoever was told of its start must hear of its end
         record = msgspec.structs.replace(last, **fields, incident=incident_number(last))
+        is_young = not last.earlier_traffic and episode.seconds < RECENT / SECOND / 2
+        if is_young or has_new_target(last.targets, record.targets, is_attack=bool(record.is_attack)):
+            record.earlier_traffic = self._earlier_traffic(record, episode, own)
         # Only once it is major may its vector be known.
-        self._relate(record, episode, finds_incident=(last.severity, record.severity) == ("minor", "major"))
+        self._relate(
+            record, episode, own, finds_incident=(last.severity, record.severity) == ("minor", "major")
+        )
         return record
 
-    def _relate(self, record: EpisodeStart, episode: Episode, *, finds_incident: bool) -> None:
+    def _relate(
+        self, record: EpisodeStart, episode: Episode, own: OwnPackets, *, finds_incident: bool
+    ) -> None:
         """Note in the record what it is like. Another watch's episode of the same attack does not count for that."""
         signatures, incidents = self.signatures, self.signatures.incidents
         signature = busiest(episode.selector.attribution.followed)
@@ -154,7 +178,17 @@ class RecordBuilder:
         record.same_vector_as, record.same_vector_time = incidents.last_with_same_vector(record, elsewhere)
         earlier = None if record.resembles and record.resembles.episode in elsewhere else record.resembles
         samples = signature.packets / episode.selector.packets_per_sample
-        record.resembles = signatures.resemblance(signature, samples, elsewhere | {record.episode}) or earlier
+        record.resembles = (
+            signatures.selecting(own.rows)
+            or signatures.resemblance(signature, samples, elsewhere | {record.episode})
+            or earlier
+        )
+
+    def _earlier_traffic(
+        self, record: EpisodeStart, episode: Episode, own: OwnPackets
+    ) -> EarlierTraffic | None:
+        rates = record.packets_per_second or 0, episode.usual_packets_per_second
+        return self.peaks.earlier(conversations_of(own.rows), *rates, episode.began_at) if rates[0] else None
 
     def _fields(self, episode: Episode, own: OwnPackets, number: int) -> dict[str, Any]:
         """Return the fields of a record that follow from the evidence so far."""

@@ -10,24 +10,20 @@ from netdensest.episodes.episode import Episode
 from netdensest.episodes.grading import may_become_major
 from netdensest.episodes.record_builder import has_grown
 from netdensest.episodes.same_traffic import has_new_target
-from netdensest.episodes.silences import Silence, uncovered_victims
+from netdensest.episodes.silences import uncovered_victims
+from netdensest.history.archive.conversation_filter import ConversationFilter
 
 
-def review(episode: Episode, link: LinkModel, silences: Sequence[Silence]) -> bool:
+def review(episode: Episode, link: LinkModel, muted: Sequence[ConversationFilter]) -> bool:
     """Attribute an episode anew, and return whether its record is worth renewing."""
     selector, told, headers = episode.selector, episode.announced or episode.record, episode.headers
     assert told
     stage = _stage(selector.evidence.windows)
     selector.review(link.signals.source_table, leave=UNREVIEWED_WINDOWS)
-    if episode.described_share < 1:  # the traffic outside the silences may have stopped
+    if episode.described_share < 1:  # the traffic that is not muted may have stopped
         return True
-    is_silenced = silences and episode.record and episode.record.silenced
-    if (
-        is_silenced
-        and headers
-        and len(headers.latest)
-        and len(rest := uncovered_victims(headers.latest, silences))
-    ):
+    is_muted = muted and episode.record and episode.record.is_muted
+    if is_muted and headers and len(headers.latest) and len(rest := uncovered_victims(headers.latest, muted)):
         now, so_far = (
             share(each, has_same(each, rest, "target")) for each in (headers.latest, headers.selected)
         )

@@ -20,6 +20,7 @@ BELOW_FLOOR = "Its rate is below min_packet_rate and min_bit_rate"
 OVER_HOST_LIMIT = "A host is over max_host_packet_rate or max_host_bit_rate"
 NO_SAMPLE = "None of its packets was sampled, so only its size is known"
 ANSWERED = "Its receiver answers it, as in a download or a surge of visitors"
+NEAR_BASELINE = "Its rate is not far above that just before"
 SILENT = "The link is silent"
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from netdensest.describe.groups import share
 from netdensest.episodes.constants import (
     MIN_PATTERN_SHARE,
     MIN_RECURRENCE_DAYS,
@@ -15,11 +16,14 @@ from netdensest.episodes.constants import (
 )
 from netdensest.episodes.incidents import IncidentIndex
 from netdensest.episodes.same_traffic import has_sources
-from netdensest.episodes.silences import Silence
+from netdensest.episodes.silences import Silence, covered_rows
+from netdensest.history.archive.conversation_filter import MIN_NAMED_SHARE, NamedTraffic
+from netdensest.history.archive.conversations import conversations_of
 from netdensest.kernels.ordered import indices_in
 from netdensest.records import PatternShare, Recurrence, Resemblance
 from netdensest.settings.units import DAY, SECOND, parse_time
 from netdensest.windows.counts import SourceCounts
+from netdensest.windows.windower import Window
 
 MAX_SIGNATURE_SOURCES = 100_000  # in a signature
 MAX_REMEMBERED_SOURCES = 3_000_000  # sources, in the signatures of all unnamed episodes
@@ -66,10 +70,10 @@ def explained_share(pattern: SourceCounts, window: SourceCounts, samples: int) -
     as far as its part in the pattern makes likely. A busy ordinary host in the pattern adds little."""
     indices = indices_in(window.keys, pattern.keys)
     seen, parts = window.shares[indices[indices >= 0]], pattern.shares[indices >= 0]
-    share = seen.sum()
+    explained = seen.sum()
     for _ in range(4):
-        share = np.minimum(seen, MAX_SHARE_FACTOR * share * parts + 2 / samples).sum()
-    return float(share)
+        explained = np.minimum(seen, MAX_SHARE_FACTOR * explained * parts + 2 / samples).sum()
+    return float(explained)
 
 
 class SignatureIndex:
@@ -77,12 +81,30 @@ class SignatureIndex:
 
     def __init__(self) -> None:
         self.patterns: list[Signature] = []
+        self.selections: list[NamedTraffic] = []  # the patterns that select traffic, and have no sources
         self.episodes: list[Signature] = []  # oldest first
         self.incidents = IncidentIndex()
         self.silences: list[Silence] = []
         self.unseen_onsets: list[tuple[int, int]] = []  # of the losses that a stop of the input explains
         self.next_number = 1
         self.max_sources = MAX_REMEMBERED_SOURCES  # lower under a small limit on memory
+
+    @property
+    def is_expected(self) -> dict[str, bool]:
+        """For the name of each pattern of either kind, whether it is expected."""
+        return {each.name or "": each.is_expected for each in self.patterns} | {
+            each.name: each.is_expected for each in self.selections
+        }
+
+    def selecting(self, own: np.ndarray) -> Resemblance | None:
+        """Return the pattern that selects most of these headers, with the share that it selects."""
+        shares = [
+            (share(own, covered_rows(own, [each.selection])), each.name)
+            for each in self.selections
+            if len(own)
+        ]
+        best, name = max(shares, default=(0, ""))
+        return Resemblance(None, name, None, round(best, 3)) if best >= MIN_NAMED_SHARE else None
 
     def is_unseen(self, time: int) -> bool:
         """Whether traffic that vanished at this time may go on, because a part of the input stopped about then."""
@@ -143,15 +165,21 @@ class SignatureIndex:
             else None
         )
 
-    def shares(self, window: SourceCounts, samples: int) -> list[PatternShare]:
-        """Return the share of a window's packets that each pattern explains."""
-        if not self.patterns:
+    def shares(self, window: Window) -> list[PatternShare]:
+        """Return the share of a window's packets that each pattern explains or selects."""
+        if not self.patterns and not self.selections:
             return []
         shares = [
-            (explained_share(known.sources, window, samples), known.name or "") for known in self.patterns
+            (explained_share(known.sources, window.sources, window.samples), known.name or "")
+            for known in self.patterns
         ]
+        if self.selections and len(window.headers):
+            rows = conversations_of(window.headers)
+            shares += [
+                (share(window.headers, each.selection.matches(rows)), each.name) for each in self.selections
+            ]
         return [
-            PatternShare(name, round(share, 4))
-            for share, name in sorted(shares, reverse=True)
-            if share >= MIN_PATTERN_SHARE
+            PatternShare(name, round(part, 4))
+            for part, name in sorted(shares, reverse=True)
+            if part >= MIN_PATTERN_SHARE
         ]

@@ -10,6 +10,8 @@ from msgspec import Struct
 from netdensest.capture.headers import take_rows
 from netdensest.capture.prefix_set import PrefixSet
 from netdensest.describe.targets import victims
+from netdensest.history.archive.conversation_filter import ConversationFilter
+from netdensest.history.archive.conversations import conversations_of
 from netdensest.records import EpisodeRecord
 from netdensest.settings.units import MINUTE
 
@@ -34,6 +36,12 @@ class Silence(Struct, frozen=True):
     def until(self) -> int | None:
         return None if self.since is None else self.since + self.duration
 
+    @property
+    def selection(self) -> ConversationFilter:
+        return ConversationFilter(
+            source=(self.source,) if self.source else (), target=(self.target,) if self.target else ()
+        )
+
     def is_active(self, time: int) -> bool:
         return self.since is None or self.since - MAX_WATCH_LAG <= time < self.since + self.duration
 
@@ -42,35 +50,27 @@ class OwnPackets(NamedTuple):
     """A sample of the packets that an episode's record describes."""
 
     rows: np.ndarray
-    share: float = 1.0  # of the episode's packets; it is less if silences cover the others
-    is_silenced: bool = False
+    share: float = 1.0  # of the episode's packets; it is less if the others are muted
+    is_muted: bool = False  # silences or expected patterns cover them
 
 
-def covered_rows(sample: np.ndarray, silences: Sequence[Silence]) -> np.ndarray:
-    """Return which rows the silences select, or are answers to those. Answers are never far more than the selected."""
-    sources, targets = (sample["high"], sample["low"]), (sample["to_high"], sample["to_low"])
-    forward, backward = (
-        np.any([_within(s.source, *first) & _within(s.target, *second) for s in silences], axis=0)
-        for first, second in ((sources, targets), (targets, sources))
-    )
+def covered_rows(sample: np.ndarray, selections: Sequence[ConversationFilter]) -> np.ndarray:
+    """Return which rows are selected, or are answers to those. Answers are never far more than the selected."""
+    rows = conversations_of(sample)
+    forward = np.any([each.matches(rows) for each in selections], axis=0)
+    backward = np.any([each.reversed().matches(rows) for each in selections], axis=0)
     are_answers = 2 * sample["packets"] @ forward >= MIN_SILENCED_SHARE * sample["packets"] @ (
         forward | backward
     )
     return forward | backward if are_answers else forward
 
 
-def uncovered_victims(sample: np.ndarray, silences: Sequence[Silence]) -> np.ndarray:
-    """Return the rows that no silence covers, as far as they go to targets that stand out among those."""
-    rest = take_rows(sample, ~covered_rows(sample, silences))
+def uncovered_victims(sample: np.ndarray, selections: Sequence[ConversationFilter]) -> np.ndarray:
+    """Return the rows that no selection covers, as far as they go to targets that stand out among those."""
+    rest = take_rows(sample, ~covered_rows(sample, selections))
     least = MIN_UNCOVERED_SAMPLES / max(rest["samples"].sum(), 1)
     targets = PrefixSet([network for network, part in victims(rest) if part >= least] if len(rest) else [])
     return take_rows(rest, targets.contains(rest["to_high"].copy(), rest["to_low"].copy()))
-
-
-def _within(prefix: str | None, high: np.ndarray, low: np.ndarray) -> np.ndarray:
-    if prefix is None:
-        return np.ones(len(high), bool)
-    return PrefixSet([ip_network(prefix)]).contains(high.copy(), low.copy())
 
 
 def has_silenced_sources(record: EpisodeRecord, silences: Sequence[Silence]) -> bool:

@@ -12,6 +12,7 @@ closed  no block that holds it can be judged any more     none
 
 import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from netdensest.describe.sources import new_source_share
 from netdensest.detect.constants import SCALE_TICKS
 from netdensest.detect.detector import Alarm, FloodAlarms, SilenceAlarm
 from netdensest.detect.floods.detector import FloodAlarm, Span
-from netdensest.detect.floods.keys import FloodKey
+from netdensest.detect.floods.keys import FROM_HOST, FloodKey
 from netdensest.detect.link import LinkModel
 from netdensest.detect.recent import WindowStats
 from netdensest.detect.scale import Exclusion
@@ -34,9 +35,11 @@ from netdensest.episodes.record_builder import EpisodeSnapshot, RecordBuilder, w
 from netdensest.episodes.review import learn_from_ended, review
 from netdensest.episodes.same_traffic import has_targets, is_related
 from netdensest.episodes.selector import Observation, TrafficSelector
-from netdensest.episodes.silences import OwnPackets, Silence
+from netdensest.episodes.silences import OwnPackets
 from netdensest.episodes.source_onset import episode_for, silence_episode
 from netdensest.history.archive.block_archive import BlockArchive
+from netdensest.history.archive.conversation_filter import ConversationFilter
+from netdensest.history.archive.conversation_format import HarmlessTraffic
 from netdensest.history.history import History
 from netdensest.records import Reason
 from netdensest.settings.units import SECOND, AcceptAfter
@@ -71,7 +74,8 @@ class Tracker:
         self._input_sample: InputSample | None = None  # that came with the latest window
         self._acceptances = Acceptances()
         self._snapshots: list[EpisodeSnapshot] = []
-        self._silences: list[Silence] | None = None  # that were in force at the last step
+        self._harmless: list[HarmlessTraffic] = []
+        self._muted: list[ConversationFilter] | None = None  # as it was at the last step
 
     def snapshot(self) -> TrackerState:
         return TrackerState(self.episodes.all, self._acceptances, self.next_number)
@@ -86,12 +90,12 @@ class Tracker:
     # What the pipeline calls
 
     def begin(self, tick: int, time: int, input_sample: InputSample | None = None) -> None:
-        """Date the following records. If a silence has begun or ended, the open episodes' records follow."""
+        """Date the following records. If what is muted has changed, the open episodes' records follow."""
         self._records.tick, self._records.time, self._input_sample = tick, time, input_sample
-        if self._silences != (silences := self._records.silences):
-            self._silences = silences
+        if self._muted != (muted := self._records.muted):
+            was_any_muted, self._muted = bool(self._muted), muted
             for episode in self.episodes.open:
-                if silences or (episode.record and episode.record.silenced):
+                if muted or (episode.record and (episode.record.silenced or was_any_muted)):
                     self._report(episode)
 
     def take(self, alarm: Alarm) -> None:
@@ -147,6 +151,11 @@ class Tracker:
         """Return what has become of episodes since the last call."""
         snapshots, self._snapshots = self._snapshots, []
         return snapshots
+
+    def pop_harmless(self) -> list[HarmlessTraffic]:
+        """Return the flood alarms that have made no episode since the last call."""
+        harmless, self._harmless = self._harmless, []
+        return harmless
 
     def update_present_rates(self) -> None:
         """Bring those rates in the open episodes' records up to date. Nobody is told of that."""
@@ -205,7 +214,7 @@ class Tracker:
                 episode.note_activity(stats.now, stats.block.end, is_live=self._is_live)
                 episode.peak_novelty = max(episode.peak_novelty, stats.novelty)
             episodes.maintain(episode)
-            if selector.is_due_for_review and review(episode, self._link, self._records.silences):
+            if selector.is_due_for_review and review(episode, self._link, self._records.muted):
                 self._report(episode)
             if self._history.budget_share < 1:
                 episode.shrink(self._history.budget_share)
@@ -225,11 +234,17 @@ class Tracker:
                 alarm.own, alarm.rates.packets, link.clock.now
             ):
                 continue
-            if flood := flood_episode(
+            found = flood_episode(
                 alarm, span, link, self._input_sample, taken, episodes.lookup, self._records.settings
-            ):
+            )
+            if isinstance(found, Episode):
                 link.discard_flood(alarm.own)
-                floods.append(flood)
+                floods.append(found)
+            else:
+                side: Literal["source", "target"] = "source" if alarm.key.scope == FROM_HOST else "target"
+                self._harmless.append(
+                    HarmlessTraffic(side, alarm.key.prefix, found, round(alarm.rates.packets))
+                )
         for flood in episodes.merged_by_attack(floods):
             if joined := episodes.join_open_flood(flood):
                 self._report(joined, must_announce=True)

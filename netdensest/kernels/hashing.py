@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netdensest.kernels.jit import inline
+from netdensest.kernels.jit import inline, kernel
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ divided by the golden ratio
 
@@ -19,3 +19,22 @@ def mix64(x: np.uint64) -> np.uint64:
 def slot_of(key: np.uint64, slots: int) -> np.uint64:
     """Map a key to an index below `slots`, which must be less than 2³², by Fibonacci hashing."""
     return (((key * GOLDEN) >> np.uint64(32)) * np.uint64(slots)) >> np.uint64(32)
+
+
+def combined(*columns: np.ndarray) -> np.ndarray:
+    """Hash several columns of integers into one key for each row."""
+    keys = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        _mix_in(np.ascontiguousarray(column, np.uint64), keys)
+    return keys
+
+
+def random_share(seed: int) -> float:
+    """Return a number in [0, 1) that is a hash of the seed."""
+    return (combined(np.array([seed % 2**64], np.uint64)).item() >> 11) * 2.0**-53
+
+
+@kernel
+def _mix_in(column: np.ndarray, keys: np.ndarray) -> None:
+    for i in range(len(keys)):
+        keys[i] = mix64(keys[i] + column[i] + GOLDEN)

@@ -24,13 +24,27 @@ class KeyNumbers:
         """Write each key's number to `numbers`, an array of uint32. The table must have room for the new keys."""
         self.count = assign_numbers(keys, self.slots, self.keys, self.count, numbers)
 
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        """Return 1 + each key's number, or 0 for a key that has none."""
+        found = np.empty(len(keys), np.uint32)
+        _find(np.ascontiguousarray(keys, np.uint64), self.slots, self.keys, found)
+        return found
+
+
+def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each key's number, in the order in which they first come, and for each number an index that has it."""
+    table, numbers = KeyNumbers(len(keys)), np.empty(len(keys), np.uint32)
+    table.assign(keys, numbers)
+    examples, indices = np.empty(table.count, np.intp), numbers.astype(np.intp)
+    examples[indices] = np.arange(len(keys))
+    return indices, examples
+
 
 def fast_isin(values: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Return the same as `np.isin` for two lines of integers. That sorts them, and has a high fixed cost."""
-    table, found = KeyNumbers(len(among), SLOTS_PER_SOUGHT_KEY), np.empty(len(values), bool)
+    table = KeyNumbers(len(among), SLOTS_PER_SOUGHT_KEY)
     table.assign(np.ascontiguousarray(among, np.uint64), np.empty(len(among), np.uint32))
-    _mark_known(np.ascontiguousarray(values, np.uint64), table.slots, table.keys, found)
-    return found
+    return table.find(values) > 0
 
 
 @inline
@@ -60,6 +74,6 @@ def assign_numbers(
 
 
 @kernel
-def _mark_known(keys: np.ndarray, slots: np.ndarray, known: np.ndarray, found: np.ndarray) -> None:
+def _find(keys: np.ndarray, slots: np.ndarray, known: np.ndarray, found: np.ndarray) -> None:
     for i in range(len(keys)):
-        found[i] = slots[find_slot(slots, known, keys[i])] != 0
+        found[i] = slots[find_slot(slots, known, keys[i])]

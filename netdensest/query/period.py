@@ -1,21 +1,17 @@
-"""A period of the memory, with its totals and the traffic of each key, from the talkers of its blocks."""
+"""A period of the memory, with its totals and the time for which the link was observed in it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from netdensest.capture.batch import IPV4
 from netdensest.history.archive.block_archive import MAX_BLOCK_WIDTHS
-from netdensest.history.archive.summary import HASHED_IPV6_PREFIX, RESOLUTION
-from netdensest.history.archive.talkers import MAX_KEYS, Dimension, Table, Talker, add_tables, decode_table
-from netdensest.history.archive.tier import StoredBlock
 from netdensest.history.archive.view import ArchiveView
 from netdensest.settings.units import SECOND
 
-# Before a block without talkers; a longer silence counts as not stored.
+# Before a block of format 1; a longer silence counts as not stored.
 MAX_FORMAT_1_SILENCE = MAX_BLOCK_WIDTHS[-1]
 
 
@@ -35,7 +31,7 @@ class Period:
     since: int
     until: int
     blocks: np.ndarray
-    needs_talkers: bool = False  # whether the time of blocks without talkers is left out
+    needs: str | None = None  # the time of blocks that have 0 in this column of their head is left out
 
     @classmethod
     def of(cls, view: ArchiveView, since: int, until: int) -> "Period":
@@ -52,10 +48,16 @@ class Period:
             return cls(view, first, last, blocks)
         return cls(view, min(max(since, view.first), first), max(min(until, view.now), last), blocks)
 
-    def with_talkers(self) -> "Period":
-        """Return the part of this period for which targets, services and bits were recorded."""
-        blocks = self.blocks[self.view.heads["counted_packets"][self.blocks] > 0]
-        return Period(self.view, self.since, self.until, blocks, needs_talkers=True)
+    def only_with(self, column: Literal["counted_packets", "has_conversations"]) -> "Period":
+        """Return the part of this period that has targets, services and bits, or the part that has conversations."""
+        blocks = self.blocks[self.view.heads[column][self.blocks] > 0]
+        return Period(
+            self.view,
+            self.since,
+            self.until,
+            blocks,
+            column if self.needs != "has_conversations" else self.needs,
+        )
 
     @cached_property
     def totals(self) -> Totals:
@@ -66,11 +68,6 @@ class Period:
             int(packets_of(heads).sum()),
             int(heads["bytes"].sum()) if has_bytes else None,
         )
-
-    def table(self, dimension: Dimension) -> Table:
-        """Return the traffic of every key that was kept."""
-        tables = (table_of(block, dimension) for _, block in self.view.blocks(self.blocks))
-        return add_tables(table for table in tables if table)
 
     def split(self, edges: np.ndarray) -> Iterator["Period"]:
         """Yield the parts between these ascending times that have blocks. A block goes where its middle is."""
@@ -89,51 +86,38 @@ class Period:
             for following in all_heads[index[-1] + 1 : index[-1] + 2]:
                 if 0 < following["observed_since"] <= until:
                     until = max(until, min(int(following["start"]), bounds[part + 1]))
-            yield Period(self.view, since, until, index, self.needs_talkers)
+            yield Period(self.view, since, until, index, self.needs)
 
     def _observed(self) -> float:
         """Return the nanoseconds for which the link was observed. The next block tells of the last silence."""
         all_heads = self.view.heads
         first = max(int(np.searchsorted(all_heads["start"], self.since)) - 2, 0)
         heads = all_heads[first : int(np.searchsorted(all_heads["start"], self.until)) + 1]
-        has_talkers, starts, ends = heads["counted_packets"] > 0, heads["start"], heads["end"]
+        has_details, starts, ends = heads["counted_packets"] > 0, heads["start"], heads["end"]
         earlier_ends = np.append(starts[:1], np.maximum.accumulate(ends)[:-1])
         guessed = np.where(starts - earlier_ends <= MAX_FORMAT_1_SILENCE, earlier_ends, starts)
-        sinces = np.where(has_talkers, heads["observed_since"], guessed)
+        sinces = np.where(has_details, heads["observed_since"], guessed)
         sinces[1:] = np.maximum(sinces, np.minimum(earlier_ends, starts))[1:]
         overlaps = (np.minimum(ends, self.until) - np.maximum(sinces, self.since)).clip(0)
         observed = overlaps * (1 - heads["unobserved"] / np.maximum(ends - sinces, 1)).clip(0)
-        return float(observed[has_talkers | (not self.needs_talkers)].sum())
+        return float((observed[heads[self.needs] > 0] if self.needs else observed).sum())
 
 
 def packets_of(heads: np.ndarray) -> np.ndarray:
-    """Return the packets that each block's talkers are a part of."""
+    """Return the packets that each block's conversations or talkers are a part of."""
     return np.where(heads["counted_packets"] > 0, heads["counted_packets"], heads["packets"])
-
-
-def table_of(block: StoredBlock, dimension: Dimension) -> Table | None:
-    """Return a block's table. One without talkers still has the packets of its sources, in its summary."""
-    if block.talkers:
-        return decode_table(block.talkers, dimension)
-    if dimension != "source":
-        return None
-    packets, summary = int(block.head["packets"]), block.summary
-    rows = np.zeros(len(summary.keys), Talker)
-    rows["high"], rows["low"] = summary.addresses()
-    rows["packets"] = summary.shares * packets
-    is_hashed = (rows["high"] == IPV4) & (rows["low"] >= HASHED_IPV6_PREFIX)
-    max_unlisted = max(
-        packets / RESOLUTION * (packets > RESOLUTION), rows["packets"][is_hashed].max(initial=0)
-    )
-    return Table(rows[~is_hashed], float(max_unlisted)).heaviest(packets, 0, MAX_KEYS)
 
 
 def rates(totals: Totals) -> tuple[float | None, float | None]:
     """Return the packets and the bits a second, to five digits."""
     if not totals.seconds:
         return None, None
-    bits = None if totals.bytes is None else float(f"{8 * totals.bytes / totals.seconds:.5g}")
-    return float(f"{totals.packets / totals.seconds:.5g}"), bits
+    bits = None if totals.bytes is None else significant(8 * totals.bytes / totals.seconds)
+    return significant(totals.packets / totals.seconds), bits
+
+
+def significant(rate: float) -> float:
+    return float(f"{rate:.5g}")
 
 
 def upper_bound(packets: float, seconds: float) -> float:

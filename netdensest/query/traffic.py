@@ -2,16 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from netdensest.errors import InputError
+from netdensest.history.archive.conversation_filter import EVERYTHING, ConversationFilter
 from netdensest.history.archive.summary import BlockSummary
-from netdensest.history.archive.talkers import Dimension, Table
-from netdensest.history.archive.view import ArchiveView
+from netdensest.query.breakdown import breakdown
+from netdensest.query.dimensions import SOURCE, Dimension
+from netdensest.query.memory import Memory
 from netdensest.query.period import Totals
-from netdensest.query.ranges import coverage_notes, stored_period, unrecorded_notes
+from netdensest.query.ranges import coverage_notes, stored_period
+from netdensest.query.sums import COLUMN_OF, Order, Sums
 from netdensest.settings.time_words import span_in_words
 from netdensest.settings.units import format_count
 from netdensest.windows.counts import NO_SOURCES, SourceCounts
+
+
+class Aspect(NamedTuple):
+    """In what respect traffic is compared."""
+
+    by: tuple[Dimension, ...] = (SOURCE,)
+    order: Order = "packets"
+    selection: ConversationFilter = EVERYTHING
+
+    @property
+    def is_by_sources(self) -> bool:
+        """Whether it is the packets of all sources. Captures, episodes, patterns and all blocks have those."""
+        return self == BY_SOURCES
+
+
+BY_SOURCES = Aspect()
 
 
 @dataclass(frozen=True)
@@ -20,30 +40,41 @@ class TrafficRef:
 
     label: str  # how the text was read
     sources: SourceCounts
-    archived: BlockSummary | None = None  # set if it came from the archive; `sources` is then an estimate
+    estimated: BlockSummary | None = None  # set unless `sources` has it exactly
     since: int = 0  # its own time in the archive, if it has one
     until: int = 0
     totals: Totals | None = None  # None if its rates are unknown
-    table: Table | None = None  # its targets or services, if those were asked for
+    sums: Sums | None = None  # set unless the aspect is that of the sources
     notes: Sequence[str] = ()  # on what is missing from it
+    is_whole_link: bool = False  # it is all the stored traffic of its time
 
     @property
     def summary(self) -> BlockSummary:
-        return self.archived or BlockSummary.of(self.sources)
+        return self.estimated or BlockSummary.of(self.sources)
 
 
-def stored_traffic(view: ArchiveView, since: int, until: int, by: Dimension) -> TrafficRef:
+def summary_of(sums: Sums, totals: Totals, order: Order) -> BlockSummary:
+    if order == "bits" and totals.bytes is None:
+        raise InputError("the sizes of these packets are not known; use --order packets")
+    return sums.summary(COLUMN_OF[order], (totals.bytes if order == "bits" else totals.packets) or 0)
+
+
+def stored_traffic(memory: Memory, since: int, until: int, aspect: Aspect = BY_SOURCES) -> TrafficRef:
     """Returns the mixture of the archived blocks that cover a time or range."""
+    view = memory.view
     period = stored_period(view, since, until)
     notes, heads = coverage_notes(period, since, until), view.heads[period.blocks]
     first, last = int(heads["start"].min()), int(heads["end"].max())
     label = f"{span_in_words(since, until)}, by {format_count(len(heads), 'block')} of {span_in_words(first, last)}"
-    if by != "source":
-        notes += unrecorded_notes(period, ", so that time is left out")
-        if not len((period := period.with_talkers()).blocks):
-            raise InputError(f"{by}s were not recorded for {span_in_words(first, last)}; compare by source")
-        return TrafficRef(label, NO_SOURCES, None, first, last, period.totals, period.table(by), notes)
-    if not (summary := view.mixture(period.blocks)):
+    if not aspect.is_by_sources:
+        found = breakdown(memory, period, *aspect)
+        if not len(found.period.blocks):
+            raise InputError(f"{found.notes[0]} Until then, only the packets of sources can be compared")
+        summary = summary_of(found.sums, totals := found.totals(), aspect.order)
+        return TrafficRef(
+            label, NO_SOURCES, summary, first, last, totals, found.sums, notes + found.notes, True
+        )
+    if not (mixture := view.mixture(period.blocks)):
         raise InputError(f"{span_in_words(first, last)} has just expired; choose a later time")
-    sources = summary.sources(int(heads["packets"].sum()))
-    return TrafficRef(label, sources, summary, first, last, period.totals, notes=notes)
+    sources = mixture.sources(int(heads["packets"].sum()))
+    return TrafficRef(label, sources, mixture, first, last, period.totals, None, notes, True)

@@ -1,13 +1,16 @@
 """Prints the answers of `top`, `host`, `compare` and `search` for a terminal of 80 columns."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 from rich.console import Console
+from rich.table import Table
 
-from netdensest.query.host import Host, HostRow
+from netdensest.query.host import Exchange, Host, HostRow
 from netdensest.query.top import Top
 from netdensest.render.episode_tables import plain_table
-from netdensest.render.text import compact, percent
+from netdensest.render.text import compact, percent, printable
 from netdensest.settings.time_words import (
     date_and_time,
     local_time,
@@ -18,22 +21,43 @@ from netdensest.settings.time_words import (
 )
 from netdensest.settings.units import format_count, format_duration, format_rates, parse_time
 
+SIDES = "sent", "received"
+MIN_SHOWN_ERROR = 0.005
+
 
 def print_top(console: Console, answer: Top) -> None:
     span = span_in_words(parse_time(answer.since), parse_time(answer.until))
-    console.print(f"The top {answer.by}s by {answer.order}, {span}.", *answer.notes, sep="\n")
+    kind = answer.by if "," not in answer.by else "combination"
+    kinds = f"{kind.removesuffix('y')}{'ies' if kind.endswith('y') else 'es' if kind.endswith(('x', 'ch')) else 's'}"
+    selected = f" of {answer.selection}" * bool(answer.selection)
+    console.print(f"The top {kinds}{selected} by {answer.order}, {span}.", *answer.notes, sep="\n")
     if not answer.packets_per_second:
+        if answer.packets_per_second is not None:
+            console.print("The sample of this range has no such traffic.")
         return
-    console.print(f"In all: {format_rates(answer.packets_per_second, answer.bits_per_second)}.")
-    table = plain_table(answer.by.capitalize(), ">Packets/s", ">Bits/s", f">Share of {answer.order}")
+    p95 = (
+        f"; 95th percentile {compact(answer.p95_bits_per_second)}bit/s" if answer.p95_bits_per_second else ""
+    )
+    p95 = re.sub(r"[kMGT]?bit/s", r" \g<0>", p95)
+    console.print(f"In all: {format_rates(answer.packets_per_second, answer.bits_per_second)}{p95}.")
+    has_errors = any((row.error or 0) >= MIN_SHOWN_ERROR for row in answer.rows)
+    heading = answer.by.replace(",", ", ").capitalize()
+    table = plain_table(heading, ">Packets/s", ">Bits/s", ">Share", *[">Error"] * has_errors)
     for row in answer.rows:
-        key = _hour_range(row.key) if answer.by == "hour" else row.key
-        table.add_row(
-            key, rate_cell(row.packets_per_second), rate_cell(row.bits_per_second), percent(row.share)
-        )
-    console.print("", table if answer.rows else f"No {answer.by} was large enough to be kept.")
-    if below := answer.unlisted_below_packets_per_second:
-        console.print(f"\nEvery other {answer.by} was below {compact(below)} packets a second.")
+        key = _named(_hour_range(row.key) if answer.by == "hour" else row.key, row.name)
+        speeds = rate_cell(row.packets_per_second), rate_cell(row.bits_per_second)
+        table.add_row(key, *speeds, percent(row.share), *[_error_cell(row.error)] * has_errors)
+    console.print("", table if answer.rows else f"No {kind} was large enough to be kept.")
+    if below := getattr(answer, f"unlisted_below_{answer.order}_per_second"):
+        console.print(f"\nEvery other {kind} was below {compact(below)} {answer.order} a second.")
+
+
+def _named(key: str, name: str | None) -> str:
+    return printable(f'{key} "{name}"' if name else key)
+
+
+def _error_cell(error: float | None) -> str:
+    return f"±{percent(error)}" if error and error >= MIN_SHOWN_ERROR else ""
 
 
 def _hour_range(start: str) -> str:
@@ -45,49 +69,57 @@ def _hour_range(start: str) -> str:
 def print_host(console: Console, answer: Host, *, has_range: bool) -> None:
     span, total = span_in_words(parse_time(answer.since), parse_time(answer.until)), answer.total
     console.print(f"{answer.address}, {span}.", *answer.notes, sep="\n")
-    console.print(
-        _in_words(
-            "Sent",
-            total.sent_packets_per_second,
-            total.sent_bits_per_second,
-            total.sent_below_packets_per_second,
-        ),
-        _in_words(
-            "Received",
-            total.received_packets_per_second,
-            total.received_bits_per_second,
-            total.received_below_packets_per_second,
-        ),
-        sep="\n",
-    )
+    for side in SIDES:
+        packets, bits, below = _side(total, side)
+        if packets:
+            words = format_rates(packets, bits)
+        elif side in answer.not_observed:
+            words = "Not observed, since this watch takes only the other direction; leave out --watch"
+        else:
+            words = f"below {compact(below)} packets a second" if below else "not recorded"
+        console.print(f"{side.capitalize()}: {words}.")
     where = "In this range" if has_range else "In the whole memory"
     if answer.first_seen and answer.last_seen:
         console.print(f"{where}, it is first seen at {with_zone(answer.first_seen)},")
         console.print(f"and last at {with_zone(answer.last_seen)}.")
     else:
-        console.print(f"{where}, it never had enough traffic to be kept.")
+        console.print(f"{where}, the sample has none of its traffic.")
     console.print(f"Its episodes: {', '.join(map(str, answer.episodes)) or 'none'}.")
+    for heading, rows in ("Peer", answer.peers), ("Service", answer.services):
+        if rows:
+            console.print("", _exchange_table(heading, rows))
     table = plain_table("From", ">Sent packets/s", ">Bits/s", ">Received packets/s", ">Bits/s")
     for row in answer.timeline:
-        table.add_row(date_and_time(row.since), *_host_cells(row))
+        table.add_row(date_and_time(row.since), *_host_cells(row, answer.not_observed))
     console.print("", table)
     if not has_range:
         console.print("\nFor more than the last five minutes, add a range such as all.")
 
 
-def _in_words(verb: str, packets: float | None, bits: float | None, below: float | None) -> str:
-    if packets:
-        return f"{verb}: {format_rates(packets, bits)}."
-    return f"{verb}: {f'below {compact(below)} packets a second' if below else 'not recorded'}."
+def _side(row: HostRow, side: str) -> list[Any]:
+    """Returns a direction's packets and bits a second, and the bound on its packets."""
+    return [getattr(row, f"{side}_{name}_per_second") for name in ("packets", "bits", "below_packets")]
 
 
-def _host_cells(row: HostRow) -> list[str]:
-    return [
-        rate_cell(row.sent_packets_per_second, row.sent_below_packets_per_second) or "not recorded",
-        rate_cell(row.sent_bits_per_second),
-        rate_cell(row.received_packets_per_second, row.received_below_packets_per_second) or "not recorded",
-        rate_cell(row.received_bits_per_second),
-    ]
+def _host_cells(row: HostRow, not_observed: Sequence[str]) -> list[str]:
+    cells = []
+    for side in SIDES:
+        packets, bits, below = _side(row, side)
+        missing = "not observed" if side in not_observed else "not recorded"
+        cells += [rate_cell(packets, below) or missing, rate_cell(bits)]
+    return cells
+
+
+def _exchange_table(heading: str, rows: Sequence[Exchange]) -> Table:
+    unit = "bits" if any(row.bits_per_second for row in rows) else "packets"
+    has_services, has_errors = bool(rows[0].services), any(_error_cell(row.error) for row in rows)
+    columns = f">Sent {unit}/s", ">Received", *[">Error"] * has_errors, *["Services"] * has_services
+    table = plain_table(heading, *columns)
+    for row in rows:
+        speeds = (rate_cell(getattr(row, f"{side}_{unit}_per_second")) for side in SIDES)
+        rest = [_error_cell(row.error)] * has_errors + [", ".join(row.services)] * has_services
+        table.add_row(_named(row.key, row.name), *speeds, *rest)
+    return table
 
 
 def rate_cell(rate: float | None, below: float | None = None) -> str:
@@ -101,25 +133,29 @@ def print_comparison(console: Console, answer: dict[str, Any]) -> None:
             f"{side.upper()} is {answer[side]}{f': {format_rates(packets, bits)}' if packets else ''}."
         )
     console.print(*answer["notes"], "", sep="\n")
-    before, after, by = answer["a_packets_per_second"], answer["b_packets_per_second"], answer["by"]
+    unit, by = answer["order"], answer["by"] if "," not in answer["by"] else "combination"
+    before, after = answer[f"a_{unit}_per_second"], answer[f"b_{unit}_per_second"]
+    if answer["selection"]:
+        console.print(f"Only {answer['selection']} is counted.")
     if before and after:
-        console.print(f"B has {after / before:,.2f} times the packet rate of A.")
-    console.print(
-        f"The distance is {answer['distance']:.2f}: 0 is the same mix of {by}s, 1 is no {by} in common."
-    )
+        console.print(f"B has {after / before:,.2f} times the {unit.removesuffix('s')} rate of A.")
+    console.print(f"The distance is {answer['distance']:.2f}: 0 is the same mix, and 1 is no {by} in common.")
     for title, changes in ("Gained in B", answer["gained"]), ("Lost in B", answer["lost"]):
         table = plain_table(
-            title, ">Share of A", ">Share of B", *[">Packets/s in A", ">in B"] * bool(before or after)
+            title,
+            ">Share of A",
+            ">Share of B",
+            *[f">{unit.capitalize()}/s in A", ">in B"] * bool(before or after),
         )
         for change in changes:
             shares = (f"{change[side]:.2%}" if change[side] or answer["exact"] else "" for side in "ab")
             speeds = (
                 rate_cell(
-                    change[f"{side}_packets_per_second"], answer[f"{side}_unlisted_below_packets_per_second"]
+                    change[f"{side}_{unit}_per_second"], answer[f"{side}_unlisted_below_{unit}_per_second"]
                 )
                 for side in "ab" * bool(before or after)
             )
-            table.add_row(change["key"], *shares, *speeds)
+            table.add_row(_named(change["key"], change["name"]), *shares, *speeds)
         if changes:
             console.print("", table)
 
@@ -128,14 +164,16 @@ def print_block_matches(console: Console, answer: dict[str, Any]) -> None:
     console.print(
         f"Looked for {answer['query']}.\nSearched {format_count(answer['blocks'], 'block')} of {answer['memory']}."
     )
+    for note in answer["notes"]:
+        console.print(note)
     if not answer["matches"]:
-        console.print("No other block has a source in common with it.")
+        console.print(f"No other time, apart from that beside it, has a {answer['by']} in common with it.")
         return
     if not any(match["is_similar"] for match in answer["matches"]):
         console.print("Nothing similar was found. Even these, the nearest, are as far as unrelated traffic.")
-    table = plain_table(">#", f"Time ({zone_name()})", ">Block", ">Before the latest", ">Distance")
+    table = plain_table(">#", f"Time ({zone_name()})", ">Length", ">Before the latest", ">Distance")
     for number, match in enumerate(answer["matches"], 1):
         time = f"{weekday(match['time'])[:3]} {date_and_time(match['time'])}"
         age = format_duration(match["age_seconds"]) if match["age_seconds"] >= 0 else "after it"
         table.add_row(str(number), time, format_duration(match["seconds"]), age, f"{match['distance']:.3f}")
-    console.print("", table, "\nDistance 0 is the same mix of sources; 1 is no source in common.")
+    console.print("", table, f"\nDistance 0 is the same mix, and 1 is no {answer['by']} in common.")

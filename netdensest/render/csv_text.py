@@ -19,10 +19,12 @@ def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> st
 
 
 def _cell(value: object) -> object:
-    """An apostrophe keeps text from being taken as a formula, also where a semicolon separates cells."""
     if isinstance(value, bool):
         return str(value).lower()
-    if not isinstance(value, str):
-        return value
-    parts = printable(value).split(";")
+    return spreadsheet_text(value) if isinstance(value, str) else value
+
+
+def spreadsheet_text(text: str) -> str:
+    """An apostrophe keeps text from being taken as a formula, also where a semicolon separates cells."""
+    parts = printable(text).split(";")
     return ";".join("'" * part.lstrip(' "').startswith(FORMULA_STARTS) + part for part in parts)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from netdensest.records import EpisodeEnd, EpisodeRecord, Lookback
 from netdensest.render.text import percent
-from netdensest.render.traffic import headline, network_words
+from netdensest.render.traffic import earlier_traffic, headline, network_words
 from netdensest.settings.time_words import date_and_time, date_of, local_time, time_of_day, weekday
 from netdensest.settings.units import format_count, format_duration
 
@@ -150,11 +150,11 @@ def episode_text(record: EpisodeRecord) -> str:
     """Returns the whole description of an episode, as one paragraph."""
     grade = f"{record.severity}, {record.kind}" + muting_phrase(record)
     heading = f"Episode {record.episode}{watch_phrase(record)} ({grade})"
-    what = headline(record)
+    what, earlier = headline(record), earlier_traffic(record) if record.severity == "major" else ""
     opening = f"{heading}: {what}. It" if what else heading
     sources, precedents = (
         sources_sentence(record) + networks_sentence(record),
-        resemblance_sentence(record) + recurrence_sentence(record),
+        resemblance_sentence(record) + recurrence_sentence(record) + (earlier and f" {earlier}."),
     )
     timing = f"{timing_phrase(record)}. First sign: {record.why}."
     return f"{opening} {timing} {severity_sentence(record)} {sources} {precedents}"

@@ -6,8 +6,8 @@ from netdensest.episodes.same_traffic import is_specific
 from netdensest.records import EpisodeRecord, Network, Service, Target
 from netdensest.render.overview import RunTotals
 from netdensest.render.text import percent, printable
-from netdensest.settings.time_words import date_of, time_of_day, weekday
-from netdensest.settings.units import DAY, format_count, format_rates, parse_time
+from netdensest.settings.time_words import date_of, time_of_day, weekday, with_zone
+from netdensest.settings.units import DAY, SECOND, format_count, format_duration, format_rates, parse_time
 
 MAX_IN_HEADLINE = 3  # services, and targets
 MAX_IN_TOP_LIST = 5  # entries in a line of the overview
@@ -178,7 +178,22 @@ def precedent(record: EpisodeRecord) -> str:
     """Says when the same sources or, failing that, the same vector came before. It is empty if neither did."""
     if not (like := _resemblance_clause(record).removeprefix("; like ")):
         return ""
+    if record.resembles and record.resembles.episode is None:
+        return f"It is like the pattern {like}"
     return f"The same sources as {like}" if record.resembles else f"The same target and vector as {like}"
+
+
+def earlier_traffic(record: EpisodeRecord) -> str:
+    """Says whether the memory shows such traffic at this target before. It is empty if the memory cannot tell."""
+    if not (found := record.earlier_traffic):
+        return ""
+    if found.time:
+        rate = format_rates(found.packets_per_second, None)
+        return (
+            f"This target last had such traffic on {weekday(found.time)} {with_zone(found.time)}, at {rate}"
+        )
+    known = format_duration((parse_time(record.began) - parse_time(found.since)) / SECOND)
+    return f"This target has had no such traffic in the last {known}"
 
 
 def _resemblance_clause(record: EpisodeRecord) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netdensest.history.index import DISTANCE_DECIMALS
-from netdensest.query.search import MOMENT_DISTANCE_TOLERANCE
+from netdensest.query.stretches import NEAR_TOLERANCE
 from netdensest.windows.counts import SourceCounts
 
 
@@ -74,7 +74,7 @@ def distinct(moments: Iterable[Moment], apart: int, max_moments: int) -> list[Mo
     found: list[Moment] = []
     while rest and len(found) < max_moments:
         best = rest[0]
-        alike = [moment for moment in rest if moment.distance <= best.distance + MOMENT_DISTANCE_TOLERANCE]
+        alike = [moment for moment in rest if moment.distance <= best.distance + NEAR_TOLERANCE]
         since, until = best.since, best.until
         for moment in sorted(alike, key=lambda moment: moment.since):
             until = max(until, moment.until) if moment.since < until + apart else until

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from netdensest.capture.batch import LATEST_TIME, Batch
 from netdensest.capture.files import Captures
 from netdensest.capture.headers import NO_HEADERS, merge_samples
 from netdensest.errors import InputError, UsageError
-from netdensest.history.archive.talkers import DIMENSIONS, Dimension, Table, count_sample
+from netdensest.history.archive.conversation_sample import thinned_conversations
+from netdensest.history.archive.conversations import conversations_of, merged, scale_to
 from netdensest.query.period import Totals
 from netdensest.settings import Settings
 from netdensest.settings.times import read_iso_time
@@ -17,20 +20,21 @@ from netdensest.windows.intake import Intake
 from netdensest.windows.tally import MAX_COUNTED_SOURCES, count_sources
 
 MAX_EPISODE_DIGITS = 18  # a longer number may not fit SQLite's 64-bit integers
-SAMPLE_ROWS = 1 << 16  # headers from which a capture's targets and services are estimated
+SAMPLE_ROWS = 1 << 16  # headers from which a capture's conversations are estimated
+MAX_CONVERSATIONS = 1 << 14  # that are kept of those
 
 
 def from_capture(
-    path: str, since: str | None, until: str | None, settings: Settings, by: Dimension = "source"
-) -> tuple[SourceCounts, Totals, Table | None]:
+    path: str, since: str | None, until: str | None, settings: Settings, *, with_conversations: bool = False
+) -> tuple[SourceCounts, Totals, np.ndarray]:
     """Counts a capture's sources from `since` up to `until`, which are times or durations from its first packet.
 
-    Also returns its totals, and its table if `by` is not "source".
+    Also returns its totals, and a sample of its conversations if that is asked for.
     """
     bounds = [_bound(since, 0), _bound(until, LATEST_TIME)]
     if type(bounds[0]) is type(bounds[1]) and bounds[0] >= bounds[1]:
         raise UsageError(f"the range from {since} to {until} is empty; --to must come after --from")
-    captures, intake = Captures([path]), Intake(settings, headers=by != "source")
+    captures, intake = Captures([path]), Intake(settings, headers=with_conversations)
     first, last, octets, sample = LATEST_TIME, 0, 0, NO_HEADERS
 
     def in_range(batches: Iterable[Batch]) -> Iterator[Batch]:
@@ -56,8 +60,9 @@ def from_capture(
         raise InputError(
             f"the query has no usable IP packets{where}; `netdensest inspect` shows its contents and times"
         )
-    table = count_sample(sample, sources.packets, octets)[DIMENSIONS.index(by)] if len(sample) else None
-    return sources, Totals((last - first) / SECOND, sources.packets, octets or None), table
+    rows = thinned_conversations(merged([conversations_of(sample)]), MAX_CONVERSATIONS, 0)
+    scale_to(rows, sources.packets, octets)
+    return sources, Totals((last - first) / SECOND, sources.packets, octets or None), rows
 
 
 def episode_number(text: str) -> int:
@@ -72,6 +77,11 @@ def from_store(kind: str, name: str, store: EpisodeStore, settings: Settings) ->
         stored = store.sources(episode_number(name))
     elif named := [pattern for pattern in store.patterns() if pattern.name == name]:
         stored = named[0].sources
+    elif selecting := [pattern for pattern in store.selections() if pattern.name == name]:
+        raise UsageError(
+            f"the pattern {name} has no sources of its own; `netdensest top all --by hour {selecting[0].selection}` "
+            "shows when its traffic came"
+        )
     else:
         raise UsageError(f"there is no pattern {name}; `netdensest pattern list` shows them")
     intake = Intake(settings)

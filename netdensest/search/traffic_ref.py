@@ -8,14 +8,21 @@ from dataclasses import replace
 from functools import cached_property
 
 import msgspec
+import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
 from netdensest.errors import UsageError
-from netdensest.history.archive.talkers import Dimension
+from netdensest.history.archive.conversation_format import (
+    BlockNotes,
+    StoredConversations,
+    encode_conversations,
+)
 from netdensest.history.archive.view import ArchiveView
+from netdensest.query.memory import Chunk, Memory
 from netdensest.query.period import Totals
 from netdensest.query.ranges import asked_range
-from netdensest.query.traffic import TrafficRef, stored_traffic
+from netdensest.query.sums import COLUMN_OF, Sums
+from netdensest.query.traffic import BY_SOURCES, Aspect, TrafficRef, stored_traffic, summary_of
 from netdensest.records import EpisodeEnd, EpisodeRecord
 from netdensest.render.text import printable
 from netdensest.search import query
@@ -42,20 +49,24 @@ class TrafficResolver:
     def __init__(
         self,
         settings: Settings,
-        view: Callable[[], ArchiveView],
+        memory: Callable[[], Memory],
         store: Callable[[], AbstractContextManager[EpisodeStore]],
     ) -> None:
-        """`view` and `store` are called only when needed, so captures can be read without a state folder."""
-        self.settings, self._open_view, self._open_store = settings, view, store
+        """`memory` and `store` are called only when needed, so captures can be read without a state folder."""
+        self.settings, self._open_memory, self._open_store = settings, memory, store
+        self.names = Memory(
+            ArchiveView.empty(), settings
+        )  # what labels the traffic; the memory, once that is open
 
     @cached_property
-    def view(self) -> ArchiveView:
-        """The archive. Its first use gives `settings` the prefix lengths of its blocks."""
-        view = self._open_view()
+    def memory(self) -> Memory:
+        """Its first use gives `settings` the prefix lengths of its blocks."""
+        self.names = self._open_memory()
+        grouping = self.names.view.grouping
         self.settings = msgspec.structs.replace(
-            self.settings, prefix_v4=view.grouping.ipv4_length, prefix_v6=view.grouping.ipv6_length
+            self.settings, prefix_v4=grouping.ipv4_length, prefix_v6=grouping.ipv6_length
         )
-        return view
+        return self.names
 
     def episode(self, text: str) -> EpisodeRecord | None:
         """Returns the record of the episode that `text` refers to, if it refers to one."""
@@ -65,30 +76,45 @@ class TrafficResolver:
             return store.episode(query.episode_number(text.removeprefix("episode:"))).record
 
     def read(
-        self, text: str, since: str | None = None, until: str | None = None, by: Dimension = "source"
+        self, text: str, since: str | None = None, until: str | None = None, aspect: Aspect = BY_SOURCES
     ) -> TrafficRef:
         """Returns the traffic that `text` refers to. `since` and `until` select a part of a capture."""
         kind, _, name = text.partition(":")
         is_stored = kind in ("episode", "pattern") and not os.path.exists(text)
         if not is_stored and not is_time(text):
-            sources, totals, table = query.from_capture(text, since, until, self.settings, by)
-            label = f"{printable(text)}, {format_count(sources.packets, 'packet')}"
-            return TrafficRef(label, sources, totals=totals, table=table)
+            return self._read_capture(text, since, until, aspect)
         if since or until:
             raise UsageError("--from and --to select a part of a capture; leave them out")
         if not is_stored:
-            return stored_traffic(self.view, *asked_range(self.view, text), by)
+            return stored_traffic(self.memory, *asked_range(self.memory.view, text), aspect)
         record = self.episode(text)
-        if by != "source" and not record:
-            raise UsageError(f"a pattern has only sources; compare a time, an episode or a capture by {by}")
+        if not aspect.is_by_sources and not record:
+            raise UsageError(
+                "a pattern has only the packets of its sources; use a time, an episode or a capture"
+            )
         began, ended = (parse_time(record.began), self._end_of(record)) if record else (0, 0)
-        if by != "source":
-            whole = stored_traffic(self.view, began, min(ended, self.view.now), by)
+        if not aspect.is_by_sources:
+            whole = stored_traffic(self.memory, began, min(ended, self.memory.view.now), aspect)
             return replace(whole, label=f"all traffic during episode {name}, {whole.label}")
         with self._open_store() as store:
             sources = query.from_store(kind, name, store, self.settings)
         label = f"the {format_count(len(sources), 'source')} of {kind} {printable(name)}"
         return TrafficRef(label, sources, None, began, ended, _totals_of(record) if record else None)
+
+    def _read_capture(self, path: str, since: str | None, until: str | None, aspect: Aspect) -> TrafficRef:
+        sources, totals, sample = query.from_capture(
+            path, since, until, self.settings, with_conversations=not aspect.is_by_sources
+        )
+        label = f"{printable(path)}, {format_count(sources.packets, 'packet')}"
+        if aspect.is_by_sources:
+            return TrafficRef(label, sources, totals=totals)
+        stored = StoredConversations([encode_conversations(sample, BlockNotes())])
+        rows = Chunk(stored, np.zeros(1, int)).selected(aspect.selection)
+        totals = Totals(
+            totals.seconds, float(rows["packets"].sum()), totals.bytes and float(rows["bytes"].sum())
+        )
+        sums = Sums.of(self.names, rows, aspect.by, len(stored)).named(self.names, COLUMN_OF[aspect.order])
+        return TrafficRef(label, sources, summary_of(sums, totals, aspect.order), totals=totals, sums=sums)
 
     @staticmethod
     def _end_of(record: EpisodeRecord) -> int:

@@ -16,7 +16,7 @@ from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.units import SECOND
 from netdensest.storage.checkpoint import InputState
-from netdensest.windows.cutter import Event
+from netdensest.windows.cutter import Event, InputWindow
 from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
@@ -134,6 +134,7 @@ class CaptureThread:
         if not events:
             return
         max_windows = MAX_QUEUED_WINDOWS + QUEUED_WINDOWS_PER_EXTRA_WATCH * (len(self._intake.cutters) - 1)
+        max_windows += MAX_QUEUED_WINDOWS * bool(self._intake.dispatcher)  # for those of the whole input
         for event in events:
             capacity = max_windows
             if isinstance(event, Window):
@@ -141,6 +142,8 @@ class CaptureThread:
                     capacity, max(MIN_QUEUE_CAPACITY, self._max_queued_sources // len(event.sources))
                 )
                 self._latest_sources = len(event.sources)
+            elif isinstance(event, InputWindow):  # these are small, and take little time
+                capacity *= 2
             if self._source.keeps_unread_input or self.queue.qsize() < capacity:
                 self.queue.put(event)
                 continue

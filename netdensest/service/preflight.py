@@ -75,10 +75,13 @@ def _check_environment(settings: Settings) -> None:
             raise UsageError(f"state_dir: {nearest} is no folder; choose another")
     routes(settings, skip_unavailable=True)
     names = [None, *(watch.name for watch in settings.watches)]
-    for database in filter(None, {settings_of(settings, name).asn_database for name in names}):
-        from netdensest.storage.asn_database import AsnDatabase
+    asn_paths = {settings_of(settings, name).asn_database for name in names}
+    if any(asn_paths) or settings.country_database:
+        from netdensest.storage.address_databases import ASNS, COUNTRIES, AddressDatabase
 
-        AsnDatabase(database)
+        for file, kind in [*((each, ASNS) for each in asn_paths), (settings.country_database, COUNTRIES)]:
+            if file:
+                AddressDatabase(file, kind)
 
 
 def _check_address(name: str, endpoint: Endpoint) -> None:

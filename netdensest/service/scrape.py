@@ -19,8 +19,7 @@ def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_inpu
     metrics.input_up = is_input_up
     metrics.input_doubts_total = dict(intake.input_warnings.counts)
     metrics.skipped_packets_total = dict.fromkeys(SKIP_REASON_WORDS, 0) | dict(intake.skipped)
-    patterns = session.watch_set.signatures.patterns
-    metrics.pattern_expected = {pattern.name: pattern.is_expected for pattern in patterns if pattern.name}
+    metrics.pattern_expected = session.watch_set.signatures.is_expected
     metrics.input_seen = any(cutter.packets for cutter in cutters.values()) or any(intake.skipped.values())
     metrics.memory_limit_bytes, metrics.memory_shrunk = (
         session.settings.memory_limit,
@@ -58,7 +57,7 @@ def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_inpu
 def read_watch_metrics(session: Session) -> dict[str | None, WatchMetrics]:
     """Return the metrics of each watch. One that has no runner yet reports its packets, and that it is learning."""
     runners = session.watch_set.by_name
-    patterns = [pattern.name for pattern in session.watch_set.signatures.patterns if pattern.name]
+    patterns = list(session.watch_set.signatures.is_expected)
     return {
         name: runners[name].read_metrics(cutter.packets, patterns)
         if name in runners

@@ -27,7 +27,7 @@ from netdensest.settings.units import SECOND, parse_time, rfc3339
 from netdensest.storage.checkpoint import InputState
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.recorder import Recorder
-from netdensest.windows.cutter import Event
+from netdensest.windows.cutter import Event, InputWindow
 from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
@@ -204,6 +204,9 @@ class Session:
     def process(self, event: Event, query: Query | None = None) -> list[Record]:
         """Analyse a window or a silence, and publish and return its records. A new watch is opened as needed."""
         started, watch_set = time.perf_counter(), self.watch_set
+        if isinstance(event, InputWindow):
+            watch_set.remember_input(event)
+            return []
         runner = watch_set.by_name.get(event.watch) or watch_set.open(event.watch, len(self.intake.cutters))
         is_first, self._latest_at = not self.latest, time.monotonic()
         self.latest = event.start + event.duration if isinstance(event, Window) else event.until

@@ -14,7 +14,8 @@ from netdensest.storage.blocks import BlockFiles
 from netdensest.storage.checkpoint import WatchCheckpoint
 from netdensest.storage.encoding import from_stored
 from netdensest.storage.folder import StateFolder, comparability_settings
-from netdensest.windows.cutter import Event, NoTraffic
+from netdensest.windows.cutter import NoTraffic
+from netdensest.windows.windower import Window
 
 MIN_TIMELINE_POINTS = 32  # however many watches there are
 MIN_MERGED_POINTS = 512  # a shorter timeline holds only the latest time, and the blocks give the rest
@@ -70,7 +71,7 @@ class WatchRunner:
     def status(self) -> AnalysisStatus:
         return self.analysis.status()
 
-    def process(self, event: Event, query: Query | None) -> Results:
+    def process(self, event: Window | NoTraffic, query: Query | None) -> Results:
         if (event.until if isinstance(event, NoTraffic) else event.start) < self._skip_until:
             return Results()
         if isinstance(event, NoTraffic):

@@ -1,6 +1,7 @@
 """The running watches, and what they share: patterns, episode numbers, the state folder and `memory_limit`."""
 
 import logging
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -8,18 +9,22 @@ from typing import NamedTuple
 import msgspec
 
 from netdensest.episodes.signatures import SignatureIndex
+from netdensest.history.archive.conversation_format import HarmlessTraffic
 from netdensest.history.archive.retention_clock import MAX_TRUSTED_STEP, RetentionClock
 from netdensest.pipeline import Analysis
+from netdensest.service.input_memory import InputMemory
 from netdensest.service.watch_runner import WatchRunner
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import FIXED_WATCH_BYTES, MemoryBudget
 from netdensest.settings.options import settings_of
 from netdensest.settings.units import Automatic, format_count
-from netdensest.storage.asn_database import AsnDatabase
+from netdensest.storage.address_databases import ASNS, AddressDatabase
 from netdensest.storage.checkpoint import InputCheckpoint, WatchCheckpoint, WatchSetCheckpoint
 from netdensest.storage.encoding import from_stored
 from netdensest.storage.folder import INPUT, StateFolder, comparability_settings
 from netdensest.storage.watch_folders import WATCHES
+from netdensest.windows.blocks import RollUp
+from netdensest.windows.cutter import InputWindow
 from netdensest.windows.dispatcher import ticks_per_window
 
 log = logging.getLogger(__name__)
@@ -51,7 +56,7 @@ class WatchSet:
         """Timelines drop what is older than `timeline_age` nanoseconds.
 
         `is_shown` says whether a page or a report may ask for the watches' archives. If none may and nothing is
-        stored, the archives do not count the busiest addresses.
+        stored, the archives keep no conversations.
         """
         self._is_live, self._is_shown = is_live, is_shown
         self.by_name: dict[str | None, WatchRunner] = {}
@@ -65,14 +70,18 @@ class WatchSet:
         self._stored: dict[str, tuple[int, bool]] = {}
         self._retired: dict[Path, object] = {}  # by folder, the unwritten checkpoints of retired watches
         self._checkpoint: _Checkpoint | None = None  # that is being taken
+        self.input_memory: InputMemory | None = None  # while there are named watches
+        self._saved_roll_up: RollUp | None = None  # for that
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> None:
         """Apply new settings and read the ASN databases again. A running watch keeps its window and history sizes."""
         names = [None, *(watch.name for watch in settings.watches)]
         paths = {settings_of(settings, name).asn_database for name in names}
-        self._asn_databases = {path: AsnDatabase(path) for path in paths if path}
+        self._asn_databases = {path: AddressDatabase(path, ASNS).networks for path in paths if path}
         self._settings = settings
+        if self.input_memory:
+            self.input_memory.archive.settings = settings
         for name, runner in self.by_name.items():
             kept = {
                 key: getattr(runner.analysis.settings, key) for key in ("window", "history", "long_history")
@@ -99,6 +108,8 @@ class WatchSet:
             return []
         saved = from_stored(WatchSetCheckpoint, shared)
         self._stored, self.retention_clock = saved.watches, saved.retention_clock
+        if stored and stored["settings"] == comparability_settings(self._settings):
+            self._saved_roll_up = saved.roll_up
         is_same_split = saved.split == self._settings.split
         expiry = (self.retention_clock.trusted or 0) - self._settings.remember
         return [
@@ -113,6 +124,9 @@ class WatchSet:
         Where watches are many, each has wider windows and needs fewer of them, so a history whose size is
         automatic is shorter.
         """
+        if name is None and self.input_memory:  # the unnamed watch takes over its files
+            self.input_memory.remember_open_blocks()
+            self.input_memory = None
         settings = settings_of(self._settings, name)
         widening = ticks_per_window(watch_count) if name else 1
         if isinstance(settings.history, Automatic):
@@ -121,10 +135,14 @@ class WatchSet:
             )
         if isinstance(settings.long_history, Automatic):
             settings = msgspec.structs.replace(settings, long_history=settings.long_history // widening)
-        counts_talkers = self._is_shown or self._state is not None
         analysis = Analysis(
-            settings, self.signatures, name, is_live=self._is_live, counts_talkers=counts_talkers
+            settings,
+            self.signatures,
+            name,
+            is_live=self._is_live,
+            keeps_conversations=self._keeps_conversations,
         )
+        analysis.on_harmless = self._note_harmless
         analysis.reconfigure(settings, self._asn_databases.get(settings.asn_database))
         runner = WatchRunner(
             analysis, self._timeline_age, MemoryBudget(self._settings.memory_limit, watch_count)
@@ -147,6 +165,26 @@ class WatchSet:
             self.retention_clock = runner.analysis.archive.retention_clock
         self.by_name = self.by_name | {name: runner}  # other threads may be reading the old one
         return runner
+
+    @property
+    def _keeps_conversations(self) -> bool:
+        return self._is_shown or self._state is not None
+
+    def remember_input(self, event: InputWindow) -> None:
+        """Add a window to the memory of the whole input. The unnamed watch has that memory for as long as it runs."""
+        if not self._keeps_conversations or None in self.by_name:
+            return
+        if not self.input_memory:
+            folder = self._state.path if self._state else None
+            self.input_memory = InputMemory(self._settings, folder, self._saved_roll_up)
+            self._saved_roll_up = None
+            self.rebalance_memory(self.window_sources)
+        is_learning = all(runner.analysis.is_learning_floods for runner in self.by_name.values())
+        self.input_memory.add(event, is_learning=is_learning)
+
+    def _note_harmless(self, found: list[HarmlessTraffic]) -> None:
+        if self.input_memory:
+            self.input_memory.note_harmless(found)
 
     def retire(self, runner: WatchRunner) -> None:
         """Remove a runner. Its state is saved with the next checkpoint, and kept until it expires."""
@@ -177,6 +215,10 @@ class WatchSet:
         unestablished_bytes = max(len(runners) - claimants, 0) * FIXED_WATCH_BYTES
         self.budget = budget = MemoryBudget(self._settings.memory_limit - unestablished_bytes, claimants)
         archive_bytes = sum(runner.analysis.archive.nbytes for runner in runners)
+        if memory := self.input_memory:
+            memory.roll_up.max_sources = budget.input_block_sources
+            memory.archive.max_bytes = 0 if memory.folder else budget.input_archive_bytes
+            archive_bytes += memory.archive.nbytes
         bytes_left = budget.history_bytes(min(window_sources, budget.window_sources), archive_bytes)
         self.signatures.max_sources, self.window_sources = budget.signature_sources, window_sources
         for runner in runners:
@@ -228,12 +270,17 @@ class WatchSet:
     def _finish_checkpoint(self, input_state: InputCheckpoint) -> None:
         """Write the newly retired watches, what the watches share, and last the input."""
         states = self._take_retired()
+        if self.input_memory:
+            self.input_memory.remember_open_blocks()
         if not self._state:
             return
         if self._settings.has_watches:
             self._expire(self._state)
             shared = WatchSetCheckpoint(
-                dict(self._stored), self._settings.split, replace(self.retention_clock)
+                dict(self._stored),
+                self._settings.split,
+                replace(self.retention_clock),
+                deepcopy(self.input_memory.roll_up) if self.input_memory else self._saved_roll_up,
             )
             states[self._state.path / WATCHES] = shared
         self._state.save_each(states | {self._state.path / INPUT: input_state})

@@ -4,10 +4,12 @@ import logging
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cache
 from typing import Any
 
 from netdensest.history.archive.view import ArchiveView
 from netdensest.metrics.values import ServiceMetrics, WatchMetrics
+from netdensest.query.memory import Memory
 from netdensest.records import EpisodeRecord, Record, WindowRecord
 from netdensest.render import watchlist
 from netdensest.render.run_stats import MAX_KEPT_EPISODES
@@ -20,6 +22,7 @@ from netdensest.service.session import Session
 from netdensest.service.session_summary import SessionSummary
 from netdensest.service.watch_runner import WatchRunner
 from netdensest.settings.time_words import zone_name
+from netdensest.settings.watches import Watch
 from netdensest.storage.block_index import BlockIndex
 from netdensest.web import views
 from netdensest.web.documents import WatchDocuments
@@ -43,7 +46,7 @@ class WebInterface:
         self.heartbeat: float | None = None
         self._session = session
         self._summary = SessionSummary(session)
-        self.site = Site(self._watches_document, self._documents)
+        self.site = Site(self._watches_document, self._documents, self._memory)
         self._index: BlockIndex | None = None  # of the watch that was looked at last
 
     def serve(self, resources: ExitStack, service_metrics: ServiceMetrics) -> None:
@@ -124,18 +127,39 @@ class WebInterface:
             episodes=lambda: views.episodes(
                 records[-MAX_KEPT_EPISODES:], patterns, session.intake.cutter.grouping
             ),
-            view=lambda: self._view(runner),
+            memory=cache(lambda: self._memory(watch) or Memory(ArchiveView.empty(), session.settings)),
             points=runner.stats.detailed_points,
             tick=runner.analysis.settings.window,
         )
 
-    def _view(self, runner: WatchRunner) -> ArchiveView:
-        """Return a watch's blocks: from disk if they are there, since only the disk has them all."""
-        if not runner.folder:
-            return ArchiveView.of(runner.analysis.archive)
-        if not self._index or self._index.folder != runner.folder:
-            self._index = BlockIndex(runner.folder)
-        return self._index.view(runner.analysis.settings.remember)
+    def _memory(self, watch: str | None) -> Memory | None:
+        """Return the memory of a watch or of the whole input, or None if there is none."""
+        watch_set, settings = self._session.watch_set, self._session.settings
+        if runner := watch_set.by_name.get(watch):
+            folder, archive = runner.folder, runner.analysis.archive
+        elif watch is None and (whole := watch_set.input_memory):
+            folder, archive = whole.folder, whole.archive
+        else:
+            return None
+        index = self._index
+        if folder and (not index or index.folder != folder):  # only the disk has all the blocks
+            index = self._index = BlockIndex(folder)
+
+        @cache
+        def episodes() -> list[EpisodeRecord]:
+            by_watch = self._summary.episodes_by_watch()
+            records = by_watch[watch] if watch else [record for each in by_watch.values() for record in each]
+            return sorted(records, key=lambda record: record.episode)
+
+        return Memory(
+            index.view(archive.settings.remember) if folder and index else ArchiveView.of(archive),
+            archive.settings,
+            next((each for each in settings.watches if each.name == watch), Watch(watch)) if watch else None,
+            episodes,
+            watch_set.signatures.selections,
+            watch_set.signatures.patterns,
+            is_in_daemon=True,
+        )
 
     def _status(self, runner: WatchRunner, episodes: Sequence[EpisodeRecord]) -> dict[str, Any]:
         session, status = self._session, self._summary.watch_status(runner, episodes)

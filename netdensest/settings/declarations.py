@@ -138,6 +138,8 @@ class Settings(Struct, frozen=True, kw_only=True):
         "episodes", "Keep a sample of each episode's packets, without their payload.")] = True
     asn_database: Annotated[str, _about(
         "episodes", "An MMDB file, by which an episode's sources are grouped into networks.")] = ""
+    country_database: Annotated[str, _about(
+        "episodes", "An MMDB file, by which questions about the past group addresses into countries.")] = ""
 
     notify: Annotated[tuple[NotifyUrl, ...], _about(
         "alerts", "Tell people through these Apprise URLs; or file:PATH, or credential:NAME.")] = ()

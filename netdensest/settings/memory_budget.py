@@ -32,6 +32,8 @@ SIGNATURE_SOURCE_BYTES = 16
 MAX_TOTAL_TABLES = 2  # all watches together may have so many times the tables of a lone one
 # The largest shares of the memory. The history gets all that the others do not use.
 TABLE_SHARE, WINDOW_SHARE, ARCHIVE_SHARE, SIGNATURE_SHARE = 0.3, 0.35, 0.2, 0.06
+INPUT_ARCHIVE_SHARE = 0.1
+INPUT_BLOCK_PARTS = 32  # about so many wait in the whole input's unfinished blocks
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,16 @@ class MemoryBudget:
     def archive_bytes(self) -> int:
         """For each watch's blocks. If they take more, fewer of them are kept in memory."""
         return int(ARCHIVE_SHARE * self._divisible / self.watches)
+
+    @property
+    def input_archive_bytes(self) -> int:
+        """For the blocks of the whole input beside those of the watches, if no state folder holds them."""
+        return int(INPUT_ARCHIVE_SHARE * self._divisible)
+
+    @property
+    def input_block_sources(self) -> int:
+        """The most sources in a part of one of those blocks."""
+        return max(self.window_sources // INPUT_BLOCK_PARTS, MIN_WINDOW_ROWS)
 
     @property
     def signature_sources(self) -> int:

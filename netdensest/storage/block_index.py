@@ -8,10 +8,12 @@ import numpy as np
 
 from netdensest.detect.constants import SCALE_TICKS
 from netdensest.history.archive.block_archive import roll_up_widths, tier_scales
-from netdensest.history.archive.tier import BlockHead, StoredBlock
+from netdensest.history.archive.tier import StoredBlock
 from netdensest.history.archive.view import ArchiveView
-from netdensest.storage.block_format import Contents, decode_block
+from netdensest.storage.block_format import intact_block
+from netdensest.storage.block_lists import Entry, entries_of, read_list
 from netdensest.storage.blocks import FOLDER, block_files, read_block_file
+from netdensest.storage.losses import report_loss
 
 
 class BlockIndex:
@@ -19,43 +21,60 @@ class BlockIndex:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._files: dict[Path, tuple[int, Contents]] = {}  # with the size at which each was read
+        self._files: dict[Path, tuple[int, bytes]] = {}  # the size at which each was read, and its entries
+        self._damaged: set[Path] = set()
 
     def view(self, remember: int) -> ArchiveView:
         """Return a view of the blocks that have the prefix lengths of the latest. Only changed files are read again."""
-        self._refresh()
-        places = [(path, *span) for path, (_, contents) in self._files.items() for span in contents.spans]
-        heads = np.frombuffer(b"".join(each.heads.tobytes() for _, each in self._files.values()), BlockHead)
-        if not places:
-            return ArchiveView(heads, lambda _: None, [], remember)
+        files = self._files = self._read_files()
+        paths, entries = list(files), np.frombuffer(b"".join(each for _, each in files.values()), Entry)
+        heads, file_ends = (
+            entries["head"],
+            np.cumsum([len(each) // Entry.itemsize for _, each in files.values()]),
+        )
+        if not len(entries):
+            return ArchiveView.empty()
         latest = heads[heads["serial"].argmax()]
         kept = np.flatnonzero(
             (heads["prefix_v4"] == latest["prefix_v4"]) & (heads["prefix_v6"] == latest["prefix_v6"])
         )
+        file_of, begins, ends = (
+            file_ends.searchsorted(kept, "right"),
+            entries["begin"][kept],
+            entries["end"][kept],
+        )
         tick = int(latest["tick"])
         widths = roll_up_widths(tick, SCALE_TICKS)
         tier_widths = [[tick, *widths][scale] for scale in tier_scales(tick, widths)]
-        return ArchiveView(
-            heads[kept], lambda index: _read_block(*places[kept[index]]), tier_widths, remember
-        )
 
-    def _refresh(self) -> None:
+        def load(index: int) -> StoredBlock | None:
+            return self._read_block(paths[file_of.item(index)], begins.item(index), ends.item(index))
+
+        return ArchiveView(entries.take(kept)["head"], load, tier_widths, remember)
+
+    def _read_files(self) -> dict[Path, tuple[int, bytes]]:
         known, files = self._files, {}
         for path in block_files(self.folder / FOLDER):
             with suppress(FileNotFoundError):
                 size = path.stat().st_size
-                is_unchanged = path in known and known[path][0] == size
-                files[path] = known[path] if is_unchanged else (size, read_block_file(path)[1])
-        self._files = files
+                if path in known and known[path][0] == size:
+                    files[path] = known[path]
+                else:
+                    listed = None if path in self._damaged else read_list(path, size)
+                    files[path] = size, listed or entries_of(read_block_file(path)[1])
+        return files
 
-
-def _read_block(path: Path, start: int, end: int) -> StoredBlock | None:
-    try:
-        descriptor = os.open(path, os.O_RDONLY)
-    except FileNotFoundError:
-        return None
-    try:
-        data = os.pread(descriptor, end - start, start)
-    finally:
-        os.close(descriptor)
-    return decode_block(data) if len(data) == end - start else None
+    def _read_block(self, path: Path, start: int, end: int) -> StoredBlock | None:
+        try:
+            descriptor = os.open(path, os.O_RDONLY)
+        except FileNotFoundError:  # it has just expired
+            return None
+        try:
+            block = intact_block(os.pread(descriptor, end - start, start))
+        finally:
+            os.close(descriptor)
+        if not block and path not in self._damaged:
+            self._damaged.add(path)
+            self._files = {each: known for each, known in self._files.items() if each != path}
+            report_loss("memory", f"{path} is damaged; its other blocks are used")
+        return block

@@ -14,6 +14,7 @@ from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.archive.tier import StoredBlock
 from netdensest.settings.units import format_count, rfc3339
 from netdensest.storage.block_format import FILE_HEADER, VERSION, Contents, decode_block, encode_block, scan
+from netdensest.storage.block_lists import delete_list, entries_of, write_list
 from netdensest.storage.losses import report_loss
 from netdensest.storage.ownership import make_folder
 
@@ -45,8 +46,10 @@ class BlockFiles:
     def read(self) -> Iterator[StoredBlock]:
         """Yield every intact block, and note its file for later expiry. This is safe while another process writes."""
         for path in block_files(self._folder):
-            data, (_, heads, spans, _) = read_block_file(path)
+            data, contents = read_block_file(path)
+            heads, spans = contents.heads, contents.spans
             if spans:
+                write_list(path, len(data), entries_of(contents))
                 self._files.append(_File(path, int(heads["tier"][0]), 0, int(heads["end"].max())))
             yield from (decode_block(data, start) for start, _ in spans)
 
@@ -90,6 +93,9 @@ class BlockFiles:
         file, data = self._current.get(tier), encode_block(entry)
         if not file or not 0 <= start - file.first <= span:
             make_folder(self._folder)
+            if file:
+                finished, contents = read_block_file(file.path)
+                write_list(file.path, len(finished), entries_of(contents))
             file = _File(self._folder / f"{int(entry.head['serial']):012}.blocks", tier, start, end)
         descriptor = os.open(file.path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
         with open(descriptor, "ab") as stream:
@@ -103,6 +109,7 @@ class BlockFiles:
             self._files.remove(file)
             if file is self._current.get(tier):
                 del self._current[tier]
+            delete_list(file.path)
             with suppress(OSError):
                 file.path.unlink()
 

@@ -6,6 +6,7 @@ from typing import Any
 from netdensest.capture.live.base import LiveInputState
 from netdensest.history.archive.retention_clock import RetentionClock
 from netdensest.pipeline import AnalysisState
+from netdensest.windows.blocks import RollUp
 from netdensest.windows.windower import WindowerState
 
 
@@ -50,3 +51,4 @@ class WatchSetCheckpoint:
     watches: dict[str, tuple[int, bool]] = field(default_factory=dict)
     split: str | None = None  # the value of that setting
     retention_clock: RetentionClock = field(default_factory=RetentionClock)
+    roll_up: RollUp | None = None  # of the whole input's memory

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import msgspec
 import numpy as np
 
-from netdensest.capture.headers import FLOW_RECORD_LINK, UNKNOWN, Header
+from netdensest.capture.headers import FLOW_RECORD_LINK, NO_INTERFACE, UNKNOWN, Header
 from netdensest.storage.schema import COLUMNS, FIELDS
 
 T = TypeVar("T")
@@ -57,15 +57,20 @@ def _decoded(kind: Any, stored: Any) -> Any:
 
 
 def _upgraded_headers(stored: np.ndarray) -> np.ndarray:
-    """Convert sampled headers from before format 5. Each counts as one observation, as it did then.
+    """Convert sampled headers from before format 7, which have no place.
 
-    The row of a flow record had the union of its packets' flags, which says nothing of any one packet.
+    Before format 5, each counted as one observation, and the row of a flow record had the union of its packets'
+    flags, which says nothing of any one packet.
     """
-    rows = np.ones(len(stored), Header)
-    for name in stored.dtype.names or ():
+    rows, names = np.zeros(len(stored), Header), stored.dtype.names or ()
+    rows["samples"] = rows["record_packets"] = 1
+    rows["ingress"] = rows["egress"] = NO_INTERFACE
+    for name in names:
         rows[name] = stored[name]
-    rows["icmp_type"] = UNKNOWN
-    rows["flags"][(rows["link"] == FLOW_RECORD_LINK) & (np.bitwise_count(rows["flags"]) > 1)] = UNKNOWN
+    rows["dispersion"] = (rows["packets"] / rows["samples"] - 1).clip(0)
+    if "icmp_type" not in names:
+        rows["icmp_type"] = UNKNOWN
+        rows["flags"][(rows["link"] == FLOW_RECORD_LINK) & (np.bitwise_count(rows["flags"]) > 1)] = UNKNOWN
     return rows
 
 

@@ -16,8 +16,10 @@ from netdensest.capture.batch import Batch
 from netdensest.capture.streams import zstd
 from netdensest.episodes.silences import Silence
 from netdensest.errors import InputError, UsageError
+from netdensest.history.archive.conversation_filter import NamedTraffic
 from netdensest.records import EpisodeRecord
 from netdensest.settings.units import parse_time
+from netdensest.settings.watches import Watch
 from netdensest.storage import tables
 from netdensest.storage.ownership import chown_to_owner
 from netdensest.storage.tables import Row, put
@@ -340,24 +342,34 @@ class EpisodeStore:
         check_name(pattern.name)
         with self._transaction() as db:
             db.execute("DELETE FROM patterns WHERE episode = ?", [pattern.episode])
-            names = [name for (name,) in db.execute("SELECT name FROM patterns")]
-            if pattern.name in names:
-                raise UsageError(
-                    f"the name {pattern.name} is taken; choose another, or use `netdensest pattern remove`"
-                )
-            if len(names) >= MAX_PATTERNS:
-                raise UsageError(
-                    f"there are {MAX_PATTERNS} patterns, the limit; use `netdensest pattern remove`"
-                )
+            _check_room(db, pattern.name)
             db.execute("DELETE FROM expected WHERE name NOT IN (SELECT name FROM patterns)")
             put(db, "patterns", (pattern.name, pattern.episode, pattern.time, *pattern.sources.columns()))
             if pattern.is_expected:
                 put(db, "expected", (pattern.name,))
 
+    def selections(self) -> list[NamedTraffic]:
+        """Return the patterns that select traffic by what it is."""
+        return [
+            msgspec.json.decode(text, type=NamedTraffic)
+            for _, text in self._rows("selections", "1 ORDER BY name")
+        ]
+
+    def add_selection(self, pattern: NamedTraffic) -> None:
+        check_name(pattern.name)
+        with self._transaction() as db:
+            db.execute("BEGIN IMMEDIATE")
+            _check_room(db, pattern.name)
+            put(db, "selections", (pattern.name, msgspec.json.encode(pattern).decode()))
+
     def remove_pattern(self, name: str) -> None:
         check_name(name)
         with self._transaction() as db:
-            if not db.execute("DELETE FROM patterns WHERE name = ?", [name]).rowcount:
+            deletions = [
+                db.execute(f"DELETE FROM {table} WHERE name = ?", [name])
+                for table in ("patterns", "selections")
+            ]
+            if not any(each.rowcount for each in deletions):
                 raise UsageError(f"there is no pattern {name}; `netdensest pattern list` shows them")
 
     def silences(self) -> list[Silence]:
@@ -410,6 +422,18 @@ class EpisodeStore:
                 db.execute("DELETE FROM networks WHERE watch = ?", [watch or ""])
                 if each:
                     put(db, "networks", (watch or "", msgspec.json.encode(each).decode()))
+
+    def watch(self, name: str) -> Watch | None:
+        """Return the criteria that the latest run had for a configured watch."""
+        for _, text in self._rows("watches", "watch = ?", name):
+            return msgspec.json.decode(text, type=Watch, dec_hook=lambda kind, value: kind(value))
+        return None
+
+    def save_watches(self, watches: Sequence[Watch]) -> None:
+        with self._transaction() as db:
+            for watch in watches:
+                text = msgspec.json.encode({"name": watch.name, **watch.criteria}, enc_hook=str)
+                put(db, "watches", (watch.name, text.decode()))
 
     def request_relearning(self, watch: str | None = None) -> None:
         """Leave a request that the daemon learn its baselines afresh, for one watch or for all."""
@@ -465,6 +489,15 @@ class EpisodeStore:
             raise DamagedEpisodeStore(
                 f"{self.path} is damaged ({error}); the next run or replay repairs it"
             ) from None
+
+
+def _check_room(db: sqlite3.Connection, name: str) -> None:
+    """Raise UsageError unless a further pattern can have this name."""
+    names = [each for (each,) in db.execute("SELECT name FROM patterns UNION SELECT name FROM selections")]
+    if name in names:
+        raise UsageError(f"the name {name} is taken; choose another, or use `netdensest pattern remove`")
+    if len(names) >= MAX_PATTERNS:
+        raise UsageError(f"there are {MAX_PATTERNS} patterns, the limit; use `netdensest pattern remove`")
 
 
 def check_name(name: str) -> None:

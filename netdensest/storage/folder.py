@@ -36,7 +36,7 @@ CHECKPOINT = "checkpoint"  # the file's name
 INPUT = "input"  # the folder of the checkpoint that holds the position in the input
 # These are the entries of a state folder that must be writable.
 CONTENTS = (
-    "checkpoint", "checkpoint.partial", "memory", "outbox", "incidents", "incidents.partial", WATCHES,
+    "checkpoint", "checkpoint.partial", "memory", "memory-lists", "outbox", "incidents", "incidents.partial", WATCHES,
     "incidents.spare", "hook-notes", "status.spare", "status", "status.partial",
     "status.lock", "inventory", "inventory.partial", INPUT,
     *(f"episodes.sqlite{suffix}" for suffix in ("", "-wal", "-shm", "-journal", ".partial")),

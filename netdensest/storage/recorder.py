@@ -327,11 +327,12 @@ class Recorder:
             never_block = sorted({*map(str, own.never_block), *kept.never_block})
             lists[name] = NetworkLists(never_block, list(map(str, own.own_networks)) or kept.own_networks)
         store.save_network_lists(lists)
+        store.save_watches(settings.watches)
         self._listed_settings = settings
 
     def _read_patterns(self, store: EpisodeStore) -> None:
-        patterns = store.patterns()
-        self._inventory_file.inventory.patterns = len(patterns)
+        patterns, self._signatures.selections = store.patterns(), store.selections()
+        self._inventory_file.inventory.patterns = len(patterns) + len(self._signatures.selections)
         self._signatures.patterns = [
             Signature(p.sources.counts(self._grouping), p.name, p.episode, p.time, p.is_expected)
             for p in patterns

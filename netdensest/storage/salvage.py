@@ -51,7 +51,8 @@ def repair(path: Path) -> None:
             for leftover in (partial, aside):
                 leftover.unlink(missing_ok=True)
             raise InputError(f"cannot repair {path}: {error.strerror}; free some space there") from None
-        kept = f"{format_count(len(store.episodes()), 'episode')} and {format_count(len(store.patterns()), 'pattern')}"
+        patterns = len(store.patterns()) + len(store.selections())
+        kept = f"{format_count(len(store.episodes()), 'episode')} and {format_count(patterns, 'pattern')}"
     report_loss(
         "episodes", f"{path} was damaged, and is set aside as {aside.name}; {kept} were sound and are kept"
     )

@@ -42,6 +42,7 @@ from netdensest.episodes.severity import Verdict
 from netdensest.episodes.source_selector import SourceSelector
 from netdensest.episodes.tracker import TrackerState
 from netdensest.history.archive.retention_clock import RetentionClock
+from netdensest.history.archive.target_peaks import PeakRow, TargetPeaks
 from netdensest.history.finalists import PreviousFinalists
 from netdensest.history.history import HistoryState, WindowEntry
 from netdensest.history.index import Entry, IndexState
@@ -72,6 +73,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "watches": "watches",
         "split": "split",
         "calendar": "retention_clock",
+        "roll_up": "roll_up",
     },
     RetentionClock: {"trusted": "trusted", "held": "ahead_for", "last": "last"},
     InputState: {"source": "source", "windower": "windower", "watches": "watches"},
@@ -100,7 +102,19 @@ FIELDS: dict[type, dict[str, str]] = {
         "bytes": "bytes",
         "headers": "headers",
     },
-    AnalysisState: {"history": "history", "roll_up": "roll_up", "link": "link", "tracker": "tracker"},
+    AnalysisState: {
+        "history": "history",
+        "roll_up": "roll_up",
+        "link": "link",
+        "tracker": "tracker",
+        "target_peaks": "target_peaks",
+    },
+    TargetPeaks: {
+        "parts": "parts",
+        "since": "since",
+        "floor": "floor",
+        "floor_time": "floor_time",
+    },
     HistoryState: {"entries": "entries", "store": "store", "winners": "previous_finalists"},
     StoreState: {
         "blocks": "slabs",
@@ -383,10 +397,16 @@ COLUMNS: dict[np.dtype, dict[str, str]] = {
         "low": "low",
         "to_high": "to_high",
         "to_low": "to_low",
+        "exporter_high": "exporter_high",
+        "exporter_low": "exporter_low",
         "priority": "priority",
         "packets": "packets",
         "samples": "samples",
         "record_packets": "record_packets",
+        "dispersion": "dispersion",
+        "ingress": "ingress",
+        "egress": "egress",
+        "watches": "watches",
         "size": "size",
         "ip_length": "ip_length",
         "source_port": "source_port",
@@ -440,6 +460,7 @@ COLUMNS: dict[np.dtype, dict[str, str]] = {
         "vlan": "vlan",
         "is_outgoing": "is_outgoing",
     },
+    PeakRow: {"key": "key", "time": "time", "packets_per_second": "packets_per_second"},
     Entry: {"index": "index", "share": "share"},
     PeakEntry: {"key": "key", "peaks": "peaks", "is_group": "is_group"},
     SourceEntry: {"key": "key", "since": "since", "last": "last", "packets": "packets"},

@@ -1,6 +1,6 @@
 """Reads and writes the file format of a checkpoint: nested dictionaries and lists that may hold numpy arrays.
 
-    "netdensest state 5\\n"    the format's version
+    "netdensest state 7\\n"    the format's version
     a zstd frame              8 bytes of length (little-endian), the structure as MessagePack, the arrays' bytes
     32 bytes                  SHA-256 of all the above
 
@@ -18,7 +18,7 @@ from numpy.lib.format import dtype_to_descr
 
 from netdensest.capture.streams import zstd
 
-VERSION = 6
+VERSION = 7
 DIGEST_BYTES = 32  # of SHA-256
 CHUNK_BYTES = 1 << 20  # data is processed in pieces of this size, so that no large array is copied
 

@@ -17,7 +17,9 @@ from netdensest.records import AnyEpisodeRecord, EpisodeRecord
 from netdensest.settings.units import parse_time
 from netdensest.storage.migrations import upgraded_record
 
-VERSION = 3  # it adds the last four tables, the kind `flood` and the request `accept`
+VERSION = (
+    4  # it adds the last two tables; 3 added the four before them, the kind `flood` and the request `accept`
+)
 Row = tuple[Any, ...]  # without its checksum
 SOURCE_BYTES = 24  # what one source takes in a decompressed `sources` column
 
@@ -34,6 +36,8 @@ TABLES = {
     "networks": "watch TEXT PRIMARY KEY, lists TEXT NOT NULL",  # the latest run's `NetworkLists`, as JSON
     "open_episodes": "episode INTEGER PRIMARY KEY, state BLOB NOT NULL",  # a daemon's `Episode`, as in a checkpoint
     "progress": "episode INTEGER PRIMARY KEY, active_at INTEGER NOT NULL, followed_until INTEGER NOT NULL",
+    "selections": "name TEXT PRIMARY KEY, pattern TEXT NOT NULL",  # each a `NamedTraffic`, as JSON
+    "watches": "watch TEXT PRIMARY KEY, criteria TEXT NOT NULL",  # those of the latest run, as a `Watch` in JSON
 }
 # These are the types of each column in format 1.
 FORMAT_1 = {

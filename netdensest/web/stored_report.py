@@ -6,7 +6,7 @@ from typing import Any
 
 from netdensest.detect.constants import NOVEL_SPREADS, SCALE_TICKS
 from netdensest.episodes.signatures import Signature
-from netdensest.history.archive.view import ArchiveView
+from netdensest.query.memory import Memory
 from netdensest.query.ranges import overlaps
 from netdensest.records import EpisodeEnd, EpisodeRecord
 from netdensest.render import watchlist
@@ -24,21 +24,23 @@ from netdensest.web.site import Site
 
 
 class StoredReport:
-    """The report on a range of time. `views_by_watch` opens the blocks of each watch in that range."""
+    """The report on a range of time. `memories` opens the memory of each watch."""
 
     def __init__(
         self,
         name: str,
-        views_by_watch: Mapping[str | None, Callable[[], ArchiveView]],
+        memories: Mapping[str | None, Callable[[], Memory]],
         span: tuple[int, int],
+        asked: tuple[int, int] | None,
         episodes: Sequence[EpisodeRecord],
         patterns: Sequence[Signature],
         settings: Settings,
         notes: Sequence[str],
     ) -> None:
-        self._name, self._views, self._span = printable(name), views_by_watch, span
+        """`asked` is the range as the user gave it, if they gave one. `span` is that of its blocks."""
+        self._name, self._memories, self._span, self._asked = printable(name), memories, span, asked
         self._patterns, self._settings, self._notes = patterns, settings, notes
-        self._episodes: dict[str | None, list[EpisodeRecord]] = {watch: [] for watch in views_by_watch}
+        self._episodes: dict[str | None, list[EpisodeRecord]] = {watch: [] for watch in memories}
         for record in episodes:
             if record.watch in self._episodes and overlaps(record, *span):
                 self._episodes[record.watch].append(record)
@@ -47,7 +49,7 @@ class StoredReport:
         return Site(self._watches_document, self._documents).report()
 
     def _watches_document(self) -> dict[str, Any]:
-        rows = [self._row(watch) for watch in self._views if watch and len(self._views) > 1]
+        rows = [self._row(watch) for watch in self._memories if watch and len(self._memories) > 1]
         rows.sort(key=lambda row: (STATES.index(row.state), -row.major_episodes, -row.packets))
         worst = self._watch_status(rows[0].watch) if rows else None
         return {
@@ -64,8 +66,11 @@ class StoredReport:
         }
 
     def _row(self, watch: str) -> watchlist.WatchRow:
-        packets, state = int(self._views[watch]().heads["packets"].sum()), self._watch_status(watch).state
+        packets, state = self._packets(self._memories[watch]()), self._watch_status(watch).state
         return watchlist.WatchRow(watch, "", state, *self._counts(watch), packets, 0, is_judged=packets > 0)
+
+    def _packets(self, memory: Memory) -> int:
+        return int(memory.view.heads["packets"][memory.view.between(*self._span)].sum())
 
     def _counts(self, watch: str | None) -> tuple[int, int]:
         majors = sum(record.severity == "major" for record in self._episodes[watch])
@@ -85,18 +90,19 @@ class StoredReport:
         )
 
     def _documents(self, watch: str | None) -> WatchDocuments:
-        watch = watch or next(iter(self._views))
-        view, episodes = cache(self._views[watch]), self._episodes[watch]
+        watch = watch or next(iter(self._memories))
+        memory, episodes = cache(self._memories[watch]), self._episodes[watch]
         status = views.headline(self._watch_status(watch), recent_majors(episodes, self._span[1])) | {
             "input": self._name,
             "verdict": f"{episode_count(*self._counts(watch))}." if episodes else "There was no episode.",
-            "packets": int(view().heads["packets"].sum()),
+            "packets": self._packets(memory()),
             "novel_from": NOVEL_SPREADS / self._settings.sensitivity,
             "scales_ready": len(SCALE_TICKS),
             "warnings": self._notes,
         }
         return WatchDocuments(
             lambda: status,
-            lambda: views.episodes(episodes[-MAX_KEPT_EPISODES:], self._patterns, view().grouping),
-            view,
+            lambda: views.episodes(episodes[-MAX_KEPT_EPISODES:], self._patterns, memory().view.grouping),
+            memory,
+            span=self._asked,
         )

@@ -75,9 +75,9 @@ class WatchClassifier:
         self._clear_cache()
 
     def __call__(self, batch: Batch) -> None:
-        """Replace the batch's labels by the column `class`."""
+        """Give the batch the column `class`, which follows from its labels."""
         columns = {"high": batch.high, "low": batch.low} | {
-            name: batch.columns.pop(name) for name in LABELS & batch.columns.keys()
+            name: batch.columns[name] for name in LABELS & batch.columns.keys()
         }
         keys = np.zeros(len(batch), np.uint64)
         classes = np.empty(len(batch), np.uint16)

@@ -1,5 +1,6 @@
 """Turns one watch's batches into windows: it filters and groups sources, spreads flow records, and cuts by time."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from netdensest.capture.batch import Batch
@@ -23,7 +24,15 @@ class NoTraffic(NamedTuple):
     watch: str | None
 
 
-Event = Window | NoTraffic
+class InputWindow(NamedTuple):
+    """A window of the whole input, which has watches. Its sources are estimated from its sampled headers."""
+
+    window: Window
+    watch_names: Mapping[int, tuple[str, ...]]  # for each value of the headers' column "watches"
+    watch: None = None
+
+
+Event = Window | NoTraffic | InputWindow
 
 
 class Cutter:

@@ -6,6 +6,7 @@ its silence. Each window comes with a sample of the whole input, since a watch m
 """
 
 import logging
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
@@ -13,6 +14,7 @@ import msgspec
 import numpy as np
 
 from netdensest.capture.batch import Batch
+from netdensest.capture.headers import take_rows
 from netdensest.capture.pauses import Pauses
 from netdensest.capture.sampler import ROWS_PER_WINDOW, window_rows
 from netdensest.settings import Settings
@@ -22,9 +24,11 @@ from netdensest.settings.units import SECOND
 from netdensest.settings.watches import MAX_WATCHES
 from netdensest.windows.classifier import WatchClassifier
 from netdensest.windows.clock import LOOKAHEAD_PACKETS
-from netdensest.windows.cutter import Cutter, Event
+from netdensest.windows.counts import SourceCounts
+from netdensest.windows.cutter import Cutter, Event, InputWindow
 from netdensest.windows.input_sample import InputSample
 from netdensest.windows.partition import Partition
+from netdensest.windows.prefixes import SourceFilter
 from netdensest.windows.windower import Window, WindowerState
 
 log = logging.getLogger(__name__)
@@ -65,6 +69,10 @@ class WatchDispatcher:
         # This cuts the sampled entries of the whole input into windows. Its name keeps it from repeating warnings.
         self._whole = Cutter(msgspec.structs.replace(settings, min_packets=1, keep=(), ignore=()), "input")
         self._sample = InputSample()
+        self._input_windows: list[InputWindow] = []  # that have yet to be returned
+        self._watch_names: dict[int, tuple[str, ...]] = {
+            0: ()
+        }  # by the number that stands for them in a header
         self._busy_seconds = 0.0  # for which the input has had traffic
         # That number, when each watch that selects by address began.
         self._watched_from: dict[str, float] = {}
@@ -73,6 +81,8 @@ class WatchDispatcher:
     def reconfigure(self, settings: Settings) -> list[Event]:
         """Apply new settings, and return the windows that this closes, such as the last ones of removed watches."""
         events = self._dispatch()
+        self._filter = SourceFilter(settings.keep, settings.ignore)
+        self._class_numbers = np.zeros(1, np.uint32)  # the number that stands for each class's watches
         named, before = {watch.name for watch in settings.watches}, self._settings
         self._settings, self.classifier, self._widths_set_for = (
             settings,
@@ -228,9 +238,27 @@ class WatchDispatcher:
                     window.start, window.start + window.duration, window.headers
                 )
                 self._busy_seconds += window.duration / SECOND * (not window.is_partial)
+                if kept := self._filtered(window):
+                    self._input_windows.append(InputWindow(kept, self._watch_names))
+
+    def _filtered(self, window: Window) -> Window | None:
+        """Return what the general `keep` and `ignore` leave of a window of the whole input, if anything."""
+        rows = window.headers
+        if (
+            wanted := self._filter.wants(Batch(rows["time"], rows["high"].copy(), rows["low"].copy()))
+        ) is None:
+            return window
+        if not len(rows := take_rows(rows, wanted)):
+            return None
+        weights = np.diff(rows["packets"].cumsum().round(), prepend=0).clip(1).astype(np.int64)
+        kept = self._whole.grouping(Batch(rows["time"], rows["high"].copy(), rows["low"].copy(), weights))
+        return window._replace(
+            sources=SourceCounts.of([kept]), bytes=round(rows["packets"] @ rows["size"]), headers=rows
+        )
 
     def _with_sample(self, events: list[Event]) -> list[Event]:
-        """Give the input's present sample to the windows that have none yet."""
+        """Give the input's present sample to the windows that have none yet, and add the input's own windows."""
+        events, self._input_windows = [*events, *self._input_windows], []
         return [
             event._replace(
                 input_sample=self._sample,
@@ -244,7 +272,13 @@ class WatchDispatcher:
 
     def _sample_entries(self, batches: list[Batch]) -> None:
         """Add the entries that have headers to the windows of the whole input."""
-        self._add_to_sample(self._whole.add(Batch.join([batch.sampled() for batch in batches])))
+        if new := self.classifier.names[len(self._class_numbers) :]:
+            numbers = [zlib.crc32("\0".join(names).encode()) for names in new]
+            self._class_numbers = np.append(self._class_numbers, np.array(numbers, np.uint32))
+            self._watch_names = self._watch_names | dict(zip(numbers, new, strict=True))
+        sampled = Batch.sampled(batches)
+        sampled.headers["watches"] = self._class_numbers[sampled.columns.get("class", 0)]
+        self._add_to_sample(self._whole.add(sampled))
         # Flows that were going on at the start are all exported by one time, however late a watch gets its first.
         for name in self._watched_from if self._whole.spreader.first else ():
             self.cutters[name].spreader.first = self._whole.spreader.first

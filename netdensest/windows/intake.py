@@ -19,7 +19,7 @@ from netdensest.capture.sampler import Sampler
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.units import SECOND, Automatic
-from netdensest.windows.cutter import Cutter, Event
+from netdensest.windows.cutter import Cutter, Event, NoTraffic
 from netdensest.windows.dispatcher import WatchDispatcher
 from netdensest.windows.windower import Window
 
@@ -209,5 +209,5 @@ class Intake:
             if isinstance(event, Window)
             else event
             for event in events
-            if isinstance(event, Window) or since <= event.since <= event.until <= until
+            if not isinstance(event, NoTraffic) or since <= event.since <= event.until <= until
         ]

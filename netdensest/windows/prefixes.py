@@ -47,14 +47,17 @@ class Grouping:
     def __call__(self, batch: Batch) -> Batch:
         if (self.ipv4_length, self.ipv6_length) == (32, 128):
             return batch
+        high, low = self.cut(batch.high, batch.low)
+        return replace(batch, high=high, low=low)
+
+    def cut(self, high: np.ndarray, low: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the halves of the first address of each address's prefix."""
         ipv4_mask = np.uint64(2**32 - 2 ** (32 - self.ipv4_length))
         high_mask, low_mask = map(np.uint64, divmod(2**128 - 2 ** (128 - self.ipv6_length), 2**64))
-        is_ipv4 = (batch.high == IPV4) & (batch.low < 2**32)
-        return replace(
-            batch,
-            high=np.where(is_ipv4, IPV4, batch.high & high_mask),
-            low=batch.low & np.where(is_ipv4, ipv4_mask, low_mask),
-        )
+        if high.min(initial=IPV4) == IPV4 and low.max(initial=0) < 2**32:
+            return high, low & ipv4_mask
+        is_ipv4 = (high == IPV4) & (low < 2**32)
+        return np.where(is_ipv4, IPV4, high & high_mask), low & np.where(is_ipv4, ipv4_mask, low_mask)
 
     def refines(self, other: "Grouping") -> bool:
         """Whether sources grouped this way can be regrouped the other way."""
@@ -64,3 +67,6 @@ class Grouping:
         """Format a grouped source as an address, or as a prefix with its length."""
         length = self.ipv4_length if source.version == 4 else self.ipv6_length
         return str(source) if length == source.max_prefixlen else f"{source}/{length}"
+
+
+HOSTS, NETWORKS, WIDE_NETWORKS = Grouping(), Grouping(24, 48), Grouping(16, 32)

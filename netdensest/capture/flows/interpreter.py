@@ -123,8 +123,8 @@ class RecordInterpreter:
         return {"span": span.astype(np.int64), "lead": lead.astype(np.int64)}
 
     def _labels(self, values: Values, exporter: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the columns by which watches select entries, if any watch needs them."""
-        if not self._decoder.labels:
+        """Return the columns by which watches and questions select entries, if they are needed."""
+        if not self._decoder.takes_labels:
             return {}
         is_outgoing = (values[Role.DIRECTION] == EGRESS).astype(np.int64)
         interfaces = values[Role.INTERFACE], values[Role.EGRESS_INTERFACE]

@@ -124,6 +124,8 @@ class Samples(NamedTuple):
                 rows["samples"] = np.where(
                     rows["packets"] > weight[indices], 1, (weight[indices] / rate).clip(1)
                 )
+                # The packets of a record were observed one by one, and not as a single sample.
+                rows["dispersion"] = rows["packets"] - weight[indices] + rate - 1
                 rows["record_packets"] = (whole[indices] / rate).round().clip(1)
                 decoder.record_flags.interpret(rows)
         return batch

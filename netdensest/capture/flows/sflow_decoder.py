@@ -48,7 +48,7 @@ class SflowDecoder:
                 )
                 self._count_drops(exporter, metadata, indices[metadata.drops[indices] > 0])
         columns = {}
-        if self._decoder.labels:
+        if self._decoder.takes_labels:
             is_outgoing = (metadata.source == metadata.egress) & (metadata.egress != metadata.ingress)
             location = (
                 metadata.vlan,

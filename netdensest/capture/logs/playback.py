@@ -136,7 +136,7 @@ class Playback:
         )
         fields = FlowFields._make([*addresses, rows["bytes"] / rows["packets"], *transport])
         columns = {"rate": rows["rate"].astype(float)}
-        if self._decoder.labels:
+        if self._decoder.takes_labels:
             columns |= {name: rows[name].copy() for name in EXPORTER}
             columns |= {name: rows[name].astype(np.int64) for name in LINK_LABELS}
         samples = Samples(frames, fields, weight[order], columns, rows["packets"])

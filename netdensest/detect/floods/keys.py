@@ -58,15 +58,19 @@ class FloodKey:
     def place(self) -> tuple[int, int, int]:
         return self.scope, self.high, self.low
 
-    def __str__(self) -> str:
-        host, name = address(self.high, self.low), vector_name(self.vector)
+    @property
+    def prefix(self) -> str | None:
+        """Its address or prefix, or None for the whole link."""
+        host = address(self.high, self.low)
         if self.scope == WHOLE_LINK:
-            return f"{name} to many targets"
+            return None
         if self.scope == TO_PREFIX:
-            return f"{name} to {ip_network((host, PREFIX_V4 if host.version == 4 else PREFIX_V6))}"
-        if self.scope == FROM_HOST:
-            return f"{name} from {host}" + (f"/{SENDER_V6}" if host.version == 6 else "")
-        return f"{name} to {host}"
+            return str(ip_network((host, PREFIX_V4 if host.version == 4 else PREFIX_V6)))
+        return f"{host}/{SENDER_V6}" if self.scope == FROM_HOST and host.version == 6 else str(host)
+
+    def __str__(self) -> str:
+        side = "from" if self.scope == FROM_HOST else "to"
+        return f"{vector_name(self.vector)} {side} {self.prefix or 'many targets'}"
 
 
 def vector_name(vector: int) -> str:

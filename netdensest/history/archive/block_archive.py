@@ -12,14 +12,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from netdensest.history.archive.conversation_roll_up import ConversationRollUp
 from netdensest.history.archive.retention_clock import RetentionClock
 from netdensest.history.archive.summary import RESOLUTION, BlockSummary
-from netdensest.history.archive.talker_roll_up import TalkerRollUp
 from netdensest.history.archive.tier import INITIAL_ROWS, INITIAL_ROWS_PER_WATCH, BlockHead, StoredBlock, Tier
-from netdensest.records import WindowRecord
+from netdensest.records import Nearest
 from netdensest.settings import Settings
-from netdensest.settings.units import DAY, HOUR, MINUTE
+from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND
 from netdensest.windows.blocks import Block
+from netdensest.windows.windower import Window
 
 # Nanoseconds; each tier takes the widest scale within its limit.
 MAX_BLOCK_WIDTHS = (
@@ -89,7 +90,7 @@ class BlockArchive:
         ]
         self.unsaved: list[StoredBlock] | None = None  # not yet written; None until a writer sets a list
         self._extremes = [Extremes() for _ in self.tiers]
-        self.talkers = TalkerRollUp([tier.width for tier in self.tiers])
+        self.conversations = ConversationRollUp([tier.width for tier in self.tiers])
         self.resolution = RESOLUTION  # of new summaries; lower when watches share the memory limit
         self.max_bytes = sys.maxsize  # beyond it, a tier keeps only every second block in memory, and so on
         self.strides = [1] * len(self.tiers)
@@ -99,15 +100,15 @@ class BlockArchive:
     def nbytes(self) -> int:
         return sum(tier.nbytes for tier in self.tiers)
 
-    def observe_window(self, record: WindowRecord, start: int) -> None:
+    def observe_window(self, window: Window, novelty: float = 0.0, nearest: Nearest | None = None) -> None:
         """Take a window into account in the retention clock and in its block's extremes.
 
         Call this for each window, before adding the blocks that it completes.
         """
-        self.retention_clock.observe(start)
-        rate, nearest = record.packets / record.seconds, record.nearest
+        self.retention_clock.observe(window.start)
+        rate = window.sources.packets / (window.duration / SECOND)
         match = (nearest.distance, nearest.window * self.settings.window) if nearest else (-1.0, 0)
-        self._extremes[0].add(rate, rate, record.novelty, *match)
+        self._extremes[0].add(rate, rate, novelty, *match)
 
     def add(self, block: Block, *, is_open: bool = False) -> list[tuple[int, BlockSummary]]:
         """Store a block in the tiers of its scale, and return a tier's index and the summary for each.
@@ -126,8 +127,8 @@ class BlockArchive:
                 if last is None or entry.head["serial"] > last["serial"]:
                     last = entry.head.copy()
                 if (entry.head["prefix_v4"], entry.head["prefix_v6"]) == lengths:
-                    if self._add(number := int(entry.head["tier"]), replace(entry, talkers=b"")):
-                        self.talkers.note_stored(entry)
+                    if self._add(number := int(entry.head["tier"]), replace(entry, details=b"")):
+                        self.conversations.note_stored(entry)
                     if number < len(TIER_SPANS):
                         self._expire(number)
         if last is not None:
@@ -165,14 +166,14 @@ class BlockArchive:
             block.packets,
         )
         clock = retention_clock.trusted or block.end, retention_clock.ahead_for
-        counted = self.talkers.count(number, block.end, is_open=is_open)
+        counted = self.conversations.count(number, block.end, is_open=is_open)
         totals = (counted.since, counted.unobserved, counted.packets, counted.octets) if counted else (0,) * 4
-        head = np.array((*identity, *clock, *statistics, *totals), BlockHead)  # in the order of its columns
-        entry = StoredBlock.of(head, summary, counted.talkers if counted else b"")
-        self.talkers.note_stored(entry)
+        head = np.array((*identity, *clock, *statistics, *totals, bool(counted)), BlockHead)
+        entry = StoredBlock.of(head, summary, counted.conversations if counted else b"")
+        self.conversations.note_stored(entry)
         with self.lock:
-            # Talkers that are written to disk are read from there.
-            if self._add(number, entry if self.unsaved is None else replace(entry, talkers=b"")):
+            # Conversations that are written to disk are read from there.
+            if self._add(number, entry if self.unsaved is None else replace(entry, details=b"")):
                 self._serial += 1
                 if self.unsaved is not None:
                     self.unsaved.append(entry)

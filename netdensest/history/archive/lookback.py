@@ -20,6 +20,7 @@ AGES = {"1m": (MINUTE, 0), "1h": (HOUR, 1), "1d": (DAY, 2), "7d": (7 * DAY, 2)}
 
 # Up to so many entries in all candidates together, measuring all is quicker than a tournament.
 MAX_SOURCES_WITHOUT_TOURNAMENT = 2_000_000
+QUERY_COUNT = 2**40  # to which counts that are no whole numbers are scaled, to draw from them
 LOOKBACK_DECIMALS = 4  # of a distance; summaries are not accurate to more
 ALWAYS_SIMILAR_DISTANCE = 0.25  # traffic with three quarters in common is alike, however constant the link is
 MAX_UNRELATED_BLOCKS = 16  # that are measured to see how far unrelated traffic is
@@ -61,14 +62,14 @@ def is_similar(distance: float, distances_to_others: Callable[[], np.ndarray]) -
     )
 
 
-def spread_evenly(blocks: np.ndarray) -> np.ndarray:
+def _spread_evenly(blocks: np.ndarray) -> np.ndarray:
     """Return a few of these blocks, from all of their time, to stand for the link's traffic."""
     return blocks[:: len(blocks) // MAX_UNRELATED_BLOCKS + 1].copy()
 
 
 def _distances_to_others(tier: Tier, row: int) -> np.ndarray:
     live = tier.live()
-    return tier.distances(spread_evenly(live[live != row]), tier.summary(row))
+    return tier.distances(_spread_evenly(live[live != row]), tier.summary(row))
 
 
 def nearest_block(
@@ -76,29 +77,32 @@ def nearest_block(
 ) -> tuple[int, float]:
     """Return the row that is nearest to the query, and its distance. Of equals, the earlier in `rows` wins.
 
-    Many large blocks are first narrowed down by a plain knockout tournament, whichever method windows use,
-    unless that is `exact`. A block may be the only one of its kind, so every round uses all the samples.
+    Many large blocks are first narrowed down by a tournament.
     """
-    if (
-        settings.method != "exact"
-        and len(rows) > settings.finalists
-        and tier.entry_count(rows) > MAX_SOURCES_WITHOUT_TOURNAMENT
-    ):
-        start = random_fraction(settings.seed, time)
-        keys = draw_evenly(
-            query.keys.astype(np.uint64), np.cumsum(query.counts, dtype=np.int64), settings.samples, start
-        )
-        finalists, _ = knock_out(
-            tier_candidates(tier, rows),
-            rows.copy(),
-            Subsample(keys),
-            settings.samples,
-            settings.finalists,
-            settings.test,
-        )
-        rows = rows[np.isin(rows, finalists)]
+    if tier.entry_count(rows) > MAX_SOURCES_WITHOUT_TOURNAMENT:
+        rows = tournament_finalists(tier, rows, query, settings, settings.finalists, time)
     distances = tier.distances(rows, query).round(LOOKBACK_DECIMALS)
     return int(rows[distances.argmin()]), float(distances.min())
+
+
+def tournament_finalists(
+    tier: Tier, rows: np.ndarray, query: BlockSummary, settings: Settings, count: int, time: int
+) -> np.ndarray:
+    """Return so many of the rows, in their order. `time` seeds the draws.
+
+    They are the winners of a plain knockout, whichever method windows use, unless that is `exact`. A block may be
+    the only one of its kind, so every round uses all the samples.
+    """
+    if settings.method == "exact" or len(rows) <= count:
+        return rows
+    cumulative = np.cumsum(query.counts) * (
+        1 if query.counts.dtype.kind in "iu" else QUERY_COUNT / query.counts.sum()
+    )
+    start = random_fraction(settings.seed, time)
+    keys = draw_evenly(query.keys.astype(np.uint64), cumulative.astype(np.int64), settings.samples, start)
+    candidates = tier_candidates(tier, rows)
+    finalists, _ = knock_out(candidates, rows.copy(), Subsample(keys), settings.samples, count, settings.test)
+    return rows[np.isin(rows, finalists)]
 
 
 class LookbackTracker:

@@ -90,6 +90,12 @@ class BlockSummary:
     def shares(self) -> np.ndarray:
         return self.counts / self.counts.sum()
 
+    def distance(self, other: "BlockSummary") -> float:
+        """Return the total variation distance."""
+        places = other.keys.searchsorted(self.keys).clip(0, len(other.keys) - 1)
+        shared = np.minimum(self.shares, other.shares[places]) @ (other.keys[places] == self.keys)
+        return max(1 - float(shared), 0.0)
+
     def addresses(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the two halves of each source's address. An unnamed IPv6 source stays in 240.0.0.0/4."""
         high, low = np.full(len(self.keys), IPV4), self.keys.astype(np.uint64)

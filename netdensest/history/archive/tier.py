@@ -3,6 +3,7 @@
 A count that a byte cannot hold is spread over several entries with the same key.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,11 +44,12 @@ BlockHead = np.dtype(
         ("novelty", "<f4"),
         ("distance", "<f4"),  # the largest to a nearest window; -1 if there was none
         ("match_time", "<i8"),  # when that nearest window began
-        # The last four are new in format 2. They describe the block's talkers, and are 0 if it has none.
+        # The next four are new in format 2. They describe the block's details, and are 0 if it has none.
         ("observed_since", "<i8"),  # the link was observed from this time, and silent until `start`
         ("unobserved", "<i8"),  # from then until `end`, as during a restart
         ("counted_packets", "<i8"),  # `packets`, unless a crash has cost one of the two a part
         ("bytes", "<i8"),
+        ("has_conversations", "u1"),  # new in format 3
     ]
 )
 """What is known of a block apart from its sources. Block files hold it in this layout. Times are nanoseconds."""
@@ -72,7 +74,7 @@ class StoredBlock:
     keys: np.ndarray
     counts: np.ndarray  # uint8
     names: np.ndarray
-    talkers: bytes = b""  # see `talkers.py`; empty if they were not recorded
+    details: bytes = b""  # its conversations or, in format 2, its top talkers; empty if it has neither
 
     @property
     def summary(self) -> BlockSummary:
@@ -82,7 +84,7 @@ class StoredBlock:
         )
 
     @classmethod
-    def of(cls, head: np.ndarray, summary: BlockSummary, talkers: bytes = b"") -> "StoredBlock":
+    def of(cls, head: np.ndarray, summary: BlockSummary, details: bytes = b"") -> "StoredBlock":
         keys, counts = summary.keys, summary.counts.astype(np.int64)
         if counts.max() > MAX_ENTRY_COUNT:
             pieces = (counts + MAX_ENTRY_COUNT - 1) // MAX_ENTRY_COUNT
@@ -90,7 +92,7 @@ class StoredBlock:
             keys = keys.repeat(pieces)
             counts = np.full(pieces.sum(), MAX_ENTRY_COUNT)
             counts[np.cumsum(pieces) - 1] = remainders
-        return cls(head, keys, counts.astype(np.uint8), summary.names, talkers)
+        return cls(head, keys, counts.astype(np.uint8), summary.names, details)
 
 
 class Tier:
@@ -102,11 +104,26 @@ class Tier:
     def __init__(self, width: int, rows: int = INITIAL_ROWS) -> None:
         self.width, self.rows = width, 0
         self._names: dict[int, np.ndarray] = {}  # by serial
-        self._talkers: dict[int, bytes] = {}  # likewise
+        self._details: dict[int, bytes] = {}  # likewise
         self._latest_slot = self._dead = 0
         self._longest = 0  # the most entries that a row has had
-        self._extra_bytes = 0  # of the names and the talkers
+        self._extra_bytes = 0  # of the names and the details
         self._allocate(rows)
+
+    @classmethod
+    def of(cls, blocks: Sequence[StoredBlock]) -> "Tier":
+        """Return a tier with only the sources of these blocks, to measure them."""
+        sizes = [len(block.keys) for block in blocks]
+        tier = cls(1, max(len(blocks), sum(sizes) // RESOLUTION) + 1)
+        if blocks:
+            tier.rows, tier._longest, bounds = len(blocks), max(sizes), tier._bounds[: len(blocks) + 1]
+            bounds[1:], tier._is_live[: len(blocks)] = np.cumsum(sizes), True
+            np.concatenate([block.keys for block in blocks], out=tier._keys[: bounds[-1]])
+            np.concatenate([block.counts for block in blocks], out=tier._counts[: bounds[-1]])
+            tier._totals[: len(blocks)] = np.add.reduceat(
+                tier._counts[: bounds[-1]], bounds[:-1], dtype=np.uint32
+            )
+        return tier
 
     @property
     def heads(self) -> np.ndarray:
@@ -150,11 +167,11 @@ class Tier:
         self._is_live[row] = True
         self._is_sketched[row] = False
         self.rows, self._longest = row + 1, max(self._longest, end - start)
-        self._extra_bytes += entry.names.nbytes + len(entry.talkers)
+        self._extra_bytes += entry.names.nbytes + len(entry.details)
         if len(entry.names):
             self._names[int(entry.head["serial"])] = entry.names
-        if entry.talkers:
-            self._talkers[int(entry.head["serial"])] = entry.talkers
+        if entry.details:
+            self._details[int(entry.head["serial"])] = entry.details
 
     def drop(self, rows: np.ndarray) -> None:
         """Drop these rows. This may renumber the others."""
@@ -162,7 +179,7 @@ class Tier:
         self._dead += len(rows)
         for serial in self.heads["serial"][rows].tolist():
             self._extra_bytes -= self._names.pop(serial, NO_NAMES).nbytes + len(
-                self._talkers.pop(serial, b"")
+                self._details.pop(serial, b"")
             )
         if self._dead * ROWS_PER_DEAD_ROW > self.rows:
             self._repack()
@@ -174,11 +191,11 @@ class Tier:
     def block(self, row: int) -> StoredBlock:
         """Return a copy of a row."""
         span, head = slice(*self._bounds[row : row + 2]), self._heads[row].copy()
-        names, talkers = (
+        names, details = (
             self._names.get(int(head["serial"]), NO_NAMES),
-            self._talkers.get(int(head["serial"]), b""),
+            self._details.get(int(head["serial"]), b""),
         )
-        return StoredBlock(head, self._keys[span].copy(), self._counts[span].copy(), names, talkers)
+        return StoredBlock(head, self._keys[span].copy(), self._counts[span].copy(), names, details)
 
     def summary(self, row: int) -> BlockSummary:
         return self.block(row).summary

@@ -1,12 +1,14 @@
 """A view shows stored blocks as one sequence, with each stretch of time at the finest scale that holds it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.archive.summary import BlockSummary
-from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
+from netdensest.history.archive.tier import BlockHead, StoredBlock
+from netdensest.settings.units import SECOND
 from netdensest.windows.prefixes import Grouping
 
 BLOCKS_AT_ONCE = 256  # that are loaded to be measured or added up, which bounds the memory
@@ -27,24 +29,28 @@ class ArchiveView:
         `load` returns the block at an index of them, or None if it has expired since.
         """
         self.widths, self.remember, self._load = widths, remember, load
-        chosen, ends, packets = np.empty(0, np.int64), heads["end"], heads["packets"]
-        # From fine to coarse: a block replaces the finer blocks within its time if they hold fewer packets than it.
-        for tier, width in enumerate(widths):
-            own = np.flatnonzero(heads["tier"] == tier)
-            own = own[np.argsort(-packets[own], kind="stable")]
-            own_slots, fullest = np.unique((ends[own] - 1) // width, return_index=True)
-            own, slots = own[fullest], (ends[chosen] - 1) // width
-            order = np.argsort(slots)
-            before = np.append(0, np.cumsum(packets[chosen][order]))
-            first, last = (np.searchsorted(slots[order], own_slots, side) for side in ("left", "right"))
-            is_needed = before[last] - before[first] < packets[own]
-            chosen = np.append(chosen[~np.isin(slots, own_slots[is_needed])], own[is_needed])
-        self._indices = chosen[np.argsort(heads["start"][chosen], kind="stable")]
-        self.heads = heads[self._indices]
+        is_new = heads["has_conversations"] > 0
+        new, old = (_finest(heads, np.flatnonzero(mask), widths) for mask in (is_new, ~is_new))
+        starts = heads["start"].copy()
+        if len(new) and len(old):
+            # The block that was open at an upgrade has a part in each format, and both are needed.
+            starts[new] = np.maximum(starts[new], heads["observed_since"][new])
+            new = new[starts[new].argsort()]
+            middles = starts[old] // 2 + heads["end"][old] // 2
+            holders = starts[new].searchsorted(middles) - 1
+            old = old[(holders < 0) | (heads["end"][new][holders] < middles)]
+        chosen = np.append(old, new)
+        self._indices = chosen[np.argsort(starts[chosen], kind="stable")]
+        self.heads = heads.take(self._indices)
+        self.heads["start"] = starts[self._indices]
         latest = heads[heads["serial"].argmax()] if len(heads) else np.zeros((), BlockHead)
         self.grouping = Grouping(int(latest["prefix_v4"]), int(latest["prefix_v6"]))
         # Blocks from a clock that jumped far ahead and came back are kept, but do not count as the present.
         self.present = self.heads[: np.searchsorted(self.heads["start"], int(latest["end"]) + remember)]
+
+    @classmethod
+    def empty(cls) -> "ArchiveView":
+        return cls(np.empty(0, BlockHead), lambda _: None, [], 0)
 
     @classmethod
     def of(cls, archive: BlockArchive) -> "ArchiveView":
@@ -72,6 +78,14 @@ class ArchiveView:
     def now(self) -> int:
         """The end of the latest block of the present."""
         return int(self.present["end"].max())
+
+    @cached_property
+    def observed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The time that each block stands for, with the silence before it: its start, its end and its seconds."""
+        heads = self.heads
+        sinces = np.where(heads["counted_packets"] > 0, heads["observed_since"], heads["start"])
+        ends = heads["end"].copy()
+        return sinces, ends, np.maximum(ends - sinces - heads["unobserved"], 1) / SECOND
 
     def between(self, since: int, until: int) -> np.ndarray:
         """Return the indices of the blocks that overlap a range of time."""
@@ -101,13 +115,19 @@ class ArchiveView:
                 parts, packets = [BlockSummary.merged(parts, packets)], [sum(packets)]
         return BlockSummary.merged(parts, packets) if parts else None
 
-    def distances(self, query: BlockSummary, indices: np.ndarray) -> np.ndarray:
-        """Return the distance of each of these blocks to the query."""
-        distances = np.ones(len(self.heads))
-        for start in range(0, len(indices), BLOCKS_AT_ONCE):
-            tier, loaded = Tier(1, BLOCKS_AT_ONCE), []
-            for index, block in self.blocks(indices[start : start + BLOCKS_AT_ONCE]):
-                tier.append(block)
-                loaded.append(index)
-            distances[loaded] = tier.distances(tier.live(), query)
-        return distances[indices]
+
+def _finest(heads: np.ndarray, among: np.ndarray, widths: Sequence[int]) -> np.ndarray:
+    """Choose blocks from fine to coarse. One replaces the finer ones within its time if they hold fewer packets."""
+    chosen, ends, tiers = np.empty(0, np.int64), heads["end"], heads["tier"][among]
+    packets = np.where(heads["has_conversations"], heads["counted_packets"], heads["packets"])
+    for tier, width in enumerate(widths):
+        own = among[tiers == tier]
+        own = own[np.argsort(-packets[own], kind="stable")]
+        own_slots, fullest = np.unique((ends[own] - 1) // width, return_index=True)
+        own, slots = own[fullest], (ends[chosen] - 1) // width
+        order = np.argsort(slots)
+        before = np.append(0, np.cumsum(packets[chosen][order]))
+        first, last = (np.searchsorted(slots[order], own_slots, side) for side in ("left", "right"))
+        is_needed = before[last] - before[first] < packets[own]
+        chosen = np.append(chosen[~np.isin(slots, own_slots[is_needed])], own[is_needed])
+    return chosen

@@ -8,7 +8,6 @@ const episodeList = new Episodes();
 const map = new Likeness();
 const talkers = new Talkers(
   async (range) => reported?.talkers ?? ask("talkers", range ? { since: range[0], until: range[1] } : {}),
-  (from, to) => map.lookBack(from, to),
 );
 let charts = null; // made once the time zone is known
 let reported = null; // a report's documents for the watch that is shown

@@ -4,8 +4,6 @@
 const EMPTY = 255; // the byte for a pair in which a cell has no traffic
 const FARTHEST = 250; // the byte for distance 1
 const TOP_SOURCES = 32; // listed for each cell
-// These four mirror is_similar in lookback.py.
-const [ALWAYS_SIMILAR, MAX_SIMILAR, UNRELATED_QUANTILE, SIMILARITY_TOLERANCE] = [0.25, 0.9, 0.9, 0.02];
 const RAMP = [[253, 231, 37], [94, 201, 98], [33, 145, 140], [59, 82, 139], [68, 1, 84]]; // viridis, near to far
 const WEEKDAYS = ["Sun", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat"];
 
@@ -57,24 +55,6 @@ class Likeness {
     Object.assign($("map"), { width: size, height: size }).getContext("2d").putImageData(image, 0, 0);
     setText("map-near", (near / FARTHEST).toFixed(2));
     setText("map-far", (far / FARTHEST).toFixed(2));
-  }
-
-  // Says which earlier cell is nearest, on average, to those of a range. A report has no daemon to ask.
-  lookBack(from, to) {
-    const size = this.cells?.length ?? 0;
-    const filled = [...Array(size).keys()].filter((cell) => this.cells[cell]);
-    const own = filled.filter((cell) => this.starts[cell] < to && this.starts[cell] + this.seconds > from);
-    const earlier = filled.filter((cell) => cell < own[0] - 1);
-    if (!earlier.length) return "";
-    const apart = (a, b) => this.distances[a * size + b] / FARTHEST;
-    const mean = (cell) => own.reduce((sum, each) => sum + apart(each, cell), 0) / own.length;
-    const best = earlier.reduce((a, b) => (mean(b) <= mean(a) ? b : a));
-    const others = filled.filter((cell) => cell !== best).map((cell) => apart(best, cell)).sort();
-    const unrelated = others[Math.floor(UNRELATED_QUANTILE * others.length)] + SIMILARITY_TOLERANCE;
-    const distance = `distance ${mean(best).toFixed(2)}`;
-    return mean(best) <= Math.min(Math.max(unrelated, ALWAYS_SIMILAR), MAX_SIMILAR)
-      ? `most like ${this.label(this.starts[best])}, ${duration(from - this.starts[best])} ago, ${distance}`
-      : `nothing similar was found (the nearest is at ${distance})`;
   }
 
   label(time) {

@@ -4,12 +4,13 @@ const TOP_KEYS = 5;
 const MAX_HOST_ROWS = 24;
 const MIN_STORED_SHARE = 0.98; // of a range, or the panel says that it is only stored in part
 const RANGE_DELAY_MS = 150; // while the range keeps changing, nothing is asked
+const RANGE_TOLERANCE = 0.01; // of its length, by which the timeline may move the ends of a range
 const HOUR = 3600;
 
 class Talkers {
-  // `load` takes a range or null, and gives a document with steps that cover it. `lookBack` is for when that has none.
-  constructor(load, lookBack) {
-    Object.assign(this, { load, lookBack });
+  // `load` takes a range or null, and gives a document with steps that cover it.
+  constructor(load) {
+    this.load = load;
     $("order").onchange = () => this.draw();
   }
 
@@ -35,7 +36,6 @@ class Talkers {
       const [all, recorded] = [sum(steps, "source"), sum(steps, "target")];
       const asked = range ? Math.max(range[1] - range[0], to - from) : to - from;
       const stored = range ? sum(found.steps.filter(({ since, until }) => until > range[0] && since < range[1]), "source").seconds : all.seconds;
-      const lookback = range && (found.looking_back || this.lookBack(from, to) || "nothing earlier is stored");
       const notes = [
         stored < MIN_STORED_SHARE * asked && `Only ${duration(stored)} of this range is stored; the rates are those of that part.`,
         recorded.packets < all.packets && `Targets were not recorded for ${recorded.packets ? "a part of " : ""}this range, nor were services and bits.`,
@@ -43,7 +43,7 @@ class Talkers {
       ];
       return element("div", {},
         element("p", {}, `${timeSpan(from, to)}: ${rates(all.packets / all.seconds, (8 * all.bytes) / all.seconds)}.`),
-        lookback && element("p", { id: "range-lookback" }, `Before it: ${lookback}.`),
+        explanation(found, range),
         ...notes.map((note) => note && element("p", { className: "quiet" }, note)),
         element("div", { className: "sides talkers" },
           ...["source", "target", "service"].map((dimension) => topTable(dimension, sum(steps, dimension))),
@@ -74,6 +74,25 @@ class Talkers {
     $("host").hidden = false;
     $("host").focus();
   }
+}
+
+// What stands out in a range, in the words of the command. A report holds that for only a few ranges.
+function explanation({ explanations, steps }, range) {
+  const cut = (time) => Math.min(Math.max(time, steps[0].since), steps.at(-1).until);
+  const isNear = (time, end) => Math.abs(cut(epoch(time)) - cut(end)) <= RANGE_TOLERANCE * (range[1] - range[0]);
+  const found = report && range
+    ? explanations.find(({ answer }) => isNear(answer.since, range[0]) && isNear(answer.until, range[1]))
+    : explanations[0];
+  if (!found) {
+    const typed = range?.map((time) => `${new Date(time * 1000).toISOString().slice(0, 19)}Z`).join("..");
+    return typed && element("p", { id: "range-lookback", className: "quiet" },
+      "For what stands out in this range, run ", element("code", {}, `netdensest explain ${typed}`), chosenWatch !== null && " with --watch", ".");
+  }
+  const { opening, differences, closing, likeness } = found.words;
+  const lines = (texts, properties = {}) => element("div", properties, ...texts.map((text) => element("div", {}, text)));
+  return element("div", { id: "explanation" }, element("h3", {}, "What stands out"), lines(opening, { className: "quiet" }),
+    ...differences.map((each) => element("div", { className: "difference" }, lines(each.rates, { className: "amount" }), lines(each.lines))),
+    lines(closing), element("p", { id: "range-lookback" }, likeness));
 }
 
 // The steps whose middle is in a range or, if there is none, those that it touches.

@@ -1,0 +1,131 @@
+"""What the questions about the past share: the flags of a selection, and opening the memory."""
+
+import os
+from collections.abc import Mapping
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from netdensest.cli.common import F, load_settings, setting_flags
+from netdensest.cli.stored import listed_watches, open_episode_store, state_folder
+from netdensest.errors import InputError, UsageError
+from netdensest.storage.watch_folders import stored_watches, watch_folder
+
+if TYPE_CHECKING:
+    from netdensest.history.archive.conversation_filter import ConversationFilter
+    from netdensest.query.memory import Memory
+    from netdensest.records import EpisodeRecord
+    from netdensest.search.traffic_ref import TrafficResolver
+
+RANGE_HELP = (
+    'RANGE is all, "last 2h", yesterday, 2026-03-01, 2026-03-01T02:00..02:30, or a moment such as "tue 03:00". '
+    "It counts from the latest time stored."
+)
+# Help must not wait for numba, so this repeats `query/dimensions.py`. A test keeps the two alike.
+DIMENSIONS_HELP = (
+    "A DIMENSION is conversation, source, source-prefix, source-asn, source-country, target, target-prefix, "
+    "target-asn, target-country, service, exporter, interface, out-interface or watch."
+)
+CRITERIA = {
+    "host": ("PREFIX", "Only the traffic from or to this address or prefix."),
+    "source": ("PREFIX", "Only the traffic from it."),
+    "target": ("PREFIX", "Only the traffic to it."),
+    "service": ("SERVICE", "Only this service, such as udp/123, icmp, or udp for any port."),
+    "exporter": ("PREFIX", "Only the flows from this exporter."),
+    "interface": ("N", "Only the traffic that came in or went out by this interface."),
+}
+DATABASE_SETTINGS = "asn_database", "country_database"
+
+range_argument = click.argument("words", metavar="[RANGE]", nargs=-1)
+memory_flags = setting_flags(*DATABASE_SETTINGS, "state_dir", "timezone")
+order_flag = click.option(
+    "--order",
+    type=click.Choice(["packets", "bits"], case_sensitive=False),
+    default="packets",
+    show_default=True,
+    help="What the order and the shares go by.",
+)
+
+
+def selection_flags(command: F) -> F:
+    for name, (metavar, text) in reversed(CRITERIA.items()):
+        command = click.option(f"--{name}", f"only_{name}", metavar=metavar, multiple=True, help=text)(
+            command
+        )
+    return command
+
+
+def pop_selection(flags: dict[str, Any]) -> "ConversationFilter":
+    """Removes the `selection_flags` from `flags`, and returns what they select."""
+    from netdensest.history.archive.conversation_filter import ConversationFilter
+
+    return ConversationFilter.parse(**{name: flags.pop(f"only_{name}") for name in CRITERIA})
+
+
+def open_memory(flags: Mapping[str, Any], watch: str | None, *, may_be_empty: bool = False) -> "Memory":
+    """Returns the memory of a watch or of the whole input, or raises an error that says why there is none."""
+    state = state_folder(flags, "questions about the past need the memory in a state folder")
+    if os.path.exists(state) and not os.access(state, os.R_OK | os.X_OK):
+        raise InputError(f"cannot read {state}: Permission denied; try sudo, or another --state-dir")
+    folder, settings = watch_folder(state, watch), load_settings(flags)
+    if not may_be_empty and not os.path.exists(folder / "memory") and (names := stored_watches(state)):
+        problem = (
+            f"has no memory of a watch {watch}"
+            if watch
+            else "has a memory for each watch, and has one of the whole input only from the next run or replay on"
+        )
+        raise UsageError(f"{state} {problem}; choose with --watch among {listed_watches(names)}")
+    if watch and os.path.exists(state / "memory") and not folder.exists():
+        raise UsageError(f"{state} has no watches; leave out --watch")
+
+    from netdensest.cli.first_run import announce_compilation
+    from netdensest.episodes.signatures import Signature
+    from netdensest.query.memory import Memory
+    from netdensest.settings.watches import Watch
+    from netdensest.storage.block_index import BlockIndex
+    from netdensest.storage.episode_store import FILE_NAME
+
+    announce_compilation()
+    memory = Memory(BlockIndex(folder).view(settings.remember), settings)
+    if not len(memory.view.heads) and not may_be_empty:
+        raise InputError(f"{folder} holds no memory of traffic yet; name the --state-dir of a run or replay")
+    if watch:
+        memory.watch = next((each for each in settings.watches if each.name == watch), Watch(watch))
+    if not os.path.exists(state / FILE_NAME):
+        return memory
+
+    @cache
+    def episodes() -> list["EpisodeRecord"]:
+        with open_episode_store(flags, checks_inventory=False) as store:
+            return [stored.record for stored in store.episodes(watch=watch)]
+
+    with open_episode_store(flags) as store:
+        grouping = memory.view.grouping
+        memory.episodes, memory.selections = episodes, store.selections()
+        memory.patterns = [
+            Signature(each.sources.counts(grouping), each.name, each.episode, each.time)
+            for each in store.patterns()
+            if each.sources.grouping.refines(grouping)
+        ]
+        memory.watch = (store.watch(watch) if watch else None) or memory.watch
+    return memory
+
+
+def traffic_resolver(flags: Mapping[str, Any], watch: str | None, *arguments: str) -> "TrafficResolver":
+    """Returns the resolver for the `arguments` of `search` or `compare`. It opens the state folder only on demand.
+
+    An episode among them implies its watch.
+    """
+    settings = load_settings(flags)
+
+    from netdensest.cli.first_run import announce_compilation
+    from netdensest.search.traffic_ref import TrafficResolver
+
+    def memory() -> "Memory":
+        implied = (record.watch for record in map(resolver.episode, arguments) if record)
+        return open_memory(flags, watch or next(implied, None))
+
+    announce_compilation()
+    resolver = TrafficResolver(settings, memory, lambda: open_episode_store(flags))
+    return resolver

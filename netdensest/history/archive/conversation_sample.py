@@ -1,0 +1,95 @@
+"""Thins a block's conversations to a sample of a fixed size, whose sums are unbiased for any selection.
+
+A conversation is kept with a probability in proportion to its size, and then counts for as much more. Large ones are
+sure to be kept, so they stay exact. Two things set this apart from plain priority sampling:
+
+- The draws are systematic, along an order in which the conversations of each busy host, prefix, service and place
+  are neighbours. The errors of neighbours cancel, so the sum of such a group is off by about one row.
+- A part of the rows is shared out as if no target or service had much of the traffic. So a flood from forged
+  sources leaves rows for the rest of its block.
+"""
+
+import numpy as np
+
+from netdensest.history.archive.conversations import without_side
+from netdensest.kernels.hashing import combined, random_share
+from netdensest.kernels.numbering import numbered
+from netdensest.windows.prefixes import NETWORKS, WIDE_NETWORKS
+
+MAX_ROWS = 4096  # in a block of the whole input
+MAX_WATCH_ROWS, MIN_WATCH_ROWS = 1024, 512  # in a block of one of a few watches, and of one of many
+RESERVED_ROW_SHARE = 0.25  # of the rows, which are shared out under the next two limits
+MAX_TARGET_SHARE = 1 / 8  # of those rows, for one host or one prefix
+MAX_SERVICE_SHARE = 1 / 2
+MIN_GROUP_SHARE = 0.0025  # of a block, for a group's conversations to be made neighbours
+
+
+def thinned_conversations(rows: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """Return about `size` of these distinct conversations, in the order of the draws."""
+    if len(rows) <= size:
+        return rows
+    packets, octets = rows["packets"], rows["bytes"]
+    shares = packets / packets.sum() + octets / max(octets.sum(), 1)
+    shares /= shares.sum()
+    source, target = (
+        (rows["high"].copy(), rows["low"].copy()),
+        (rows["to_high"].copy(), rows["to_low"].copy()),
+    )
+    place = rows["exporter_high"], rows["exporter_low"], rows["ingress"], rows["watches"]
+    keys = [target, NETWORKS.cut(*target), (without_side(rows["service"]),), WIDE_NETWORKS.cut(*target)]
+    keys += [source, NETWORKS.cut(*source), WIDE_NETWORKS.cut(*source), place]
+    groups = [numbered(combined(*each))[0] for each in keys]
+
+    limited = shares
+    for group, limit in zip(groups, (MAX_TARGET_SHARE, MAX_TARGET_SHARE, MAX_SERVICE_SHARE), strict=False):
+        limited = _limited(limited, group, limit)
+    chances = _chances((1 - RESERVED_ROW_SHARE) * shares + RESERVED_ROW_SHARE * limited, size)
+    order = _order(groups, shares)
+    steps = np.floor(np.cumsum(chances[order]) + random_share(seed))
+    picks = order[np.diff(steps, prepend=0) > 0]
+
+    kept, chances = rows.take(picks), chances[picks]
+    for name in "packets", "bytes":
+        kept[name] /= chances
+        kept[f"{name}_variance"] /= chances
+        kept[f"{name}_thinning_variance"] /= chances
+        kept[f"{name}_thinning_variance"] += kept[name] ** 2 * (1 - chances)
+    return kept
+
+
+def _limited(shares: np.ndarray, groups: np.ndarray, limit: float) -> np.ndarray:
+    """Scale down the largest groups, until none has more than `limit` of the sum or all are equal."""
+    totals = np.bincount(groups, shares)
+    largest = np.sort(totals)[::-1]
+    for count, total in enumerate(largest[: round(1 / limit)].tolist()):
+        ceiling = largest[count:].sum() * limit / (1 - count * limit)
+        if total <= ceiling:
+            break
+    else:
+        ceiling = total
+    scaled = shares * np.minimum(ceiling / totals, 1)[groups]
+    return scaled / scaled.sum()
+
+
+def _chances(weights: np.ndarray, size: int) -> np.ndarray:
+    """Return probabilities that add up to `size`, and are in proportion to the weights unless they are 1."""
+    ascending = np.sort(weights)
+    sums, rows_left = np.cumsum(ascending)[-size:], np.arange(1, size + 1)
+    last = np.flatnonzero(ascending[-size:] * rows_left <= sums)[-1]
+    return np.minimum(weights * (rows_left[last] / sums[last]), 1)
+
+
+def _order(groups: list[np.ndarray], shares: np.ndarray) -> np.ndarray:
+    """Sort the rows by the smallest of their busy groups, then by the second smallest, and so on.
+
+    A small group would have the largest relative error, so it has the first claim to its rows.
+    """
+    totals = [np.bincount(group, shares) for group in groups]
+    busy = np.sort(np.concatenate([each[each >= MIN_GROUP_SHARE] for each in totals]))
+    ranks = np.empty((len(shares), len(groups)), np.uint16)
+    for column, (group, total) in enumerate(zip(groups, totals, strict=True)):
+        rank, is_busy = np.full(len(total), len(busy), np.uint16), total >= MIN_GROUP_SHARE
+        rank[is_busy] = busy.searchsorted(total[is_busy])
+        ranks[:, column] = rank[group]
+    ranks.sort()
+    return np.lexsort(ranks.T[::-1])

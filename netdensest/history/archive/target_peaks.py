@@ -1,0 +1,131 @@
+"""Remembers when each target last received each service at each rate, so that an alert need not read the blocks.
+
+Traffic is counted by host and by prefix, and by service and by protocol. An entry is dropped once a later one of the
+same key has as high a rate, so steady traffic keeps only a few.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from netdensest.history.archive.conversations import PROTOCOL_SHIFT
+from netdensest.kernels.hashing import combined
+from netdensest.kernels.numbering import numbered
+from netdensest.records import EarlierTraffic
+from netdensest.settings.units import MINUTE, SECOND, rfc3339
+from netdensest.windows.prefixes import NETWORKS
+
+MAX_ENTRIES, MIN_MAX_ENTRIES = 32_768, 256  # for a lone watch, and for one of many
+MIN_PACKETS_PER_SECOND = 10.0  # of an entry
+MIN_LINK_SHARE = 0.002  # likewise; the sample of a block says little of less
+MIN_RATE_SHARE = 0.5  # of an episode's rate, for earlier traffic to count as like it
+MIN_KEY_SHARE = 0.5  # of an episode's packets, for a key to stand for it
+RECENT = (
+    10 * MINUTE
+)  # younger entries displace none, since they may be those of an episode that has yet to ask
+MIN_AGE = MINUTE  # at an episode's start, of traffic that is not its own
+BLOCKS_PER_CLEANING = 16
+
+PeakRow = np.dtype([("key", "<u8"), ("time", "<i8"), ("packets_per_second", "<f4")])
+
+
+@dataclass
+class TargetPeaks:
+    """The past rates of one watch's targets."""
+
+    parts: list[np.ndarray] = field(default_factory=list)  # of `PeakRow`
+    since: int = 0  # from when it knows the traffic; 0 before any
+    floor: float = 0.0  # packets a second; entries up to this rate have been dropped for lack of room
+    floor_time: int = 0  # when that last happened
+
+    def __post_init__(self) -> None:
+        self.max_entries = MAX_ENTRIES
+        self.span = 0  # for how long an entry is kept
+
+    def replace_with(self, saved: "TargetPeaks") -> None:
+        """Take over what a checkpoint knew, and keep the present limits."""
+        self.parts, self.since, self.floor, self.floor_time = (
+            saved.parts,
+            saved.since,
+            saved.floor,
+            saved.floor_time,
+        )
+
+    def add(self, rows: np.ndarray, since: int, until: int) -> None:
+        """Take the conversations of a short block."""
+        self.since = max(min(self.since or since, since), until - self.span)
+        rates = rows["packets"] * (SECOND / (until - since))
+        if (total := rates.sum()) < MIN_PACKETS_PER_SECOND:
+            return
+        keys = _keys(rows).ravel()
+        numbers, examples = numbered(keys)
+        sums = np.bincount(numbers, np.tile(rates, len(keys) // len(rows)))
+        kept = np.flatnonzero(sums >= max(MIN_PACKETS_PER_SECOND, MIN_LINK_SHARE * total, self.floor))
+        entries = np.empty(len(kept), PeakRow)
+        entries["key"], entries["time"], entries["packets_per_second"] = (
+            keys[examples[kept]],
+            since,
+            sums[kept],
+        )
+        self.parts.append(entries)
+        if len(self.parts) > BLOCKS_PER_CLEANING:
+            self._clean(until)
+
+    def earlier(self, rows: np.ndarray, rate: float, link_rate: float, began: int) -> EarlierTraffic | None:
+        """Say when the main target and service of these conversations last had about this many packets a second.
+
+        It is None if they have no main target, or if traffic of that rate would not have been remembered.
+        """
+        if not len(rows) or not self.since or self.since > began - MIN_AGE:
+            return None
+        for keys in _keys(rows):
+            numbers, examples = numbered(keys)
+            shares = np.bincount(numbers, rows["packets"]) / rows["packets"].sum()
+            if shares.max() >= MIN_KEY_SHARE:
+                break
+        else:
+            return None
+        key, least = keys[examples[shares.argmax()]], MIN_RATE_SHARE * rate * shares.max()
+        own = np.concatenate([np.empty(0, PeakRow), *(part[part["key"] == key] for part in self.parts)])
+        own = own[
+            (own["packets_per_second"] >= least)
+            & (own["time"] <= began - MIN_AGE)
+            & (own["time"] >= self.since)
+        ]
+        if len(own):
+            _, time, earlier_rate = own[own["time"].argmax()].item()
+            return EarlierTraffic(rfc3339(self.since), rfc3339(time), round(earlier_rate, 2))
+        is_visible = least >= max(MIN_PACKETS_PER_SECOND, MIN_LINK_SHARE * link_rate, self.floor)
+        return EarlierTraffic(rfc3339(self.since)) if is_visible else None
+
+    def _clean(self, now: int) -> None:
+        """Drop the entries that have expired or that later ones make needless, and the lowest if there are too many."""
+        entries = np.frombuffer(b"".join(part.tobytes() for part in self.parts), PeakRow)
+        entries = entries.take(np.flatnonzero(entries["time"] >= self.since)[::-1])  # the latest first
+        numbers = numbered(entries["key"].copy())[0].astype(np.uint64)
+        # The bits of positive floats sort as the floats do, so a running maximum starts afresh with each key.
+        levels = numbers << np.uint64(32) | entries["packets_per_second"].view(np.uint32)
+        order = np.argsort(numbers.astype(np.min_scalar_type(len(numbers))), kind="stable")
+        is_recent, levels = entries["time"][order] > now - RECENT, levels[order]
+        highest = np.maximum.accumulate(np.where(is_recent, 0, levels))
+        is_kept = np.zeros(len(entries), bool)
+        is_kept[order] = is_recent | (levels > np.append(np.uint64(0), highest[:-1]))
+        if self.floor_time < self.since:
+            self.floor = 0.0
+        if np.count_nonzero(is_kept) > self.max_entries:
+            rates = entries["packets_per_second"]
+            self.floor, self.floor_time = (
+                max(float(np.sort(rates[is_kept])[-self.max_entries]), self.floor),
+                now,
+            )
+            is_kept &= rates > self.floor
+        self.parts = [entries.take(np.flatnonzero(is_kept)[::-1])]
+
+
+def _keys(rows: np.ndarray) -> np.ndarray:
+    """Return the four keys of each conversation, in lines from the narrowest to the widest."""
+    host, service = (rows["to_high"], rows["to_low"]), rows["service"]
+    places = combined(*host), ~combined(*NETWORKS.cut(*host))
+    return np.array(
+        [combined(place, kind) for place in places for kind in (service, service >> PROTOCOL_SHIFT)]
+    )

@@ -1,0 +1,142 @@
+"""What a question is asked of: one watch's blocks or the whole input's, and what gives names to their traffic."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from netdensest.capture.batch import Batch
+from netdensest.episodes.signatures import Signature
+from netdensest.errors import UsageError
+from netdensest.history.archive.conversation_filter import EVERYTHING, ConversationFilter, NamedTraffic
+from netdensest.history.archive.conversation_format import StoredConversations
+from netdensest.history.archive.view import ArchiveView
+from netdensest.kernels.numbering import fast_isin
+from netdensest.records import EpisodeRecord
+from netdensest.settings import Settings
+from netdensest.settings.watches import Watch
+from netdensest.storage.address_databases import AddressDatabase, DatabaseKind
+from netdensest.windows.counts import keys_of
+
+T = TypeVar("T")
+
+BLOCKS_PER_CHUNK = 32  # whose conversations are decoded together, which bounds the memory
+MAX_THREADS = 4
+
+
+class Chunk:
+    """Some of the conversations of a few blocks, as columns. The column "block" has their indices in the view."""
+
+    def __init__(
+        self, stored: StoredConversations, blocks: np.ndarray, positions: np.ndarray | None = None
+    ) -> None:
+        """`positions` are those of its rows among the `stored` ones, or None for all."""
+        self.stored, self.blocks, self._positions = stored, blocks, positions
+        self.columns: dict[str, np.ndarray] = {}  # a caller may replace some
+
+    def __len__(self) -> int:
+        return len(self.stored if self._positions is None else self._positions)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.columns:
+            column = np.arange(len(self.stored)) if name == "position" else self.stored[name]
+            column = column if self._positions is None else column[self._positions]
+            self.columns[name] = self.blocks[column] if name == "block" else column
+        return self.columns[name]
+
+    def where(self, mask: np.ndarray) -> "Chunk":
+        indices = np.flatnonzero(mask)
+        return Chunk(
+            self.stored, self.blocks, indices if self._positions is None else self._positions[indices]
+        )
+
+    def selected(self, selection: ConversationFilter) -> "Chunk":
+        return self.where(selection.matches(self)) if selection else self
+
+
+@dataclass
+class Memory:
+    """The blocks that a question is about, with the episodes, patterns and databases that go with them."""
+
+    view: ArchiveView
+    settings: Settings
+    watch: Watch | None = None  # None for the whole input
+    episodes: Callable[[], Sequence[EpisodeRecord]] = list
+    selections: Sequence[NamedTraffic] = ()
+    patterns: Sequence[Signature] = ()
+    is_in_daemon: bool = False  # a question then takes one thread, and maps no file that may be overwritten
+    watch_names: dict[int, tuple[str, ...]] = field(
+        default_factory=dict
+    )  # from the blocks that have been read
+    _databases: dict[DatabaseKind, AddressDatabase] = field(default_factory=dict)
+
+    def scan(
+        self, blocks: np.ndarray, work: Callable[[Chunk], T], selection: ConversationFilter = EVERYTHING
+    ) -> Iterator[T]:
+        """Yield, in order, what `work` makes of each chunk of the selected conversations in these blocks."""
+
+        def run(indices: np.ndarray) -> T:
+            found = {index: block.details for index, block in self.view.blocks(indices)}
+            return work(
+                Chunk(StoredConversations(list(found.values())), np.array(list(found), int)).selected(
+                    selection
+                )
+            )
+
+        blocks = blocks[self.view.heads["has_conversations"][blocks] > 0]
+        return self.map(
+            run, [blocks[at : at + BLOCKS_PER_CHUNK] for at in range(0, len(blocks), BLOCKS_PER_CHUNK)]
+        )
+
+    def map(self, work: Callable[[np.ndarray], T], parts: Sequence[np.ndarray]) -> Iterator[T]:
+        """Yield the result for each part in order. Other threads work on the next few."""
+        threads = min(MAX_THREADS, os.cpu_count() or 1)
+        if self.is_in_daemon or len(parts) < 2:
+            yield from map(work, parts)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            waiting = deque[Future[T]]()
+            for part in parts:
+                waiting.append(pool.submit(work, part))
+                if len(waiting) > 2 * threads:
+                    yield waiting.popleft().result()
+            yield from (each.result() for each in waiting)
+
+    def has_database(self, kind: DatabaseKind) -> bool:
+        return bool(getattr(self.settings, kind.setting))
+
+    def database(self, kind: DatabaseKind) -> AddressDatabase:
+        if not self.has_database(kind):
+            flag = kind.setting.replace("_", "-")
+            raise UsageError(f"{kind.contents} come from an MMDB file; name one with --{flag} {kind.example}")
+        if kind not in self._databases:
+            opened = AddressDatabase(getattr(self.settings, kind.setting), kind, in_memory=self.is_in_daemon)
+            self._databases.setdefault(kind, opened)
+        return self._databases[kind]
+
+    @cached_property
+    def names(self) -> list[str | None]:
+        """None, and then the name of each pattern. Those with more criteria come first, and those of sources last."""
+        return [None, *(each.name for each in self._by_detail), *(each.name for each in self.patterns)]
+
+    def name_numbers(self, rows: Chunk) -> np.ndarray:
+        """Return for each conversation the index in `names` of the first pattern that it belongs to."""
+        numbers, masks = (
+            np.zeros(len(rows), np.uint8),
+            [each.selection.matches(rows) for each in self._by_detail],
+        )
+        if self.patterns and len(rows):
+            keys = keys_of(self.view.grouping(Batch(numbers, rows["high"], rows["low"])))
+            masks += [fast_isin(keys, pattern.sources.keys) for pattern in self.patterns]
+        for number, mask in reversed(list(enumerate(masks, 1))):
+            numbers[mask] = number
+        return numbers
+
+    @cached_property
+    def _by_detail(self) -> list[NamedTraffic]:
+        return sorted(self.selections, key=lambda each: -each.selection.criteria)

@@ -1,0 +1,244 @@
+"""Finds the stretches of the memory that are nearest to some traffic. `search`, `explain` and the page all ask here.
+
+The blocks meet in the tournament, a few hundred at a time. Around each of the best finalists, a stretch as long as
+the query is placed where its blocks are nearest. Its distance is that of its blocks together, which is what `compare`
+gives for the pair. Alike traffic on either side belongs to the same stretch, and so does that beside the query.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from netdensest.history.archive.lookback import (
+    LOOKBACK_DECIMALS,
+    MAX_UNRELATED_BLOCKS,
+    SIMILARITY_TOLERANCE,
+    is_similar,
+    tournament_finalists,
+)
+from netdensest.history.archive.summary import NO_NAMES, BlockSummary
+from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
+from netdensest.history.archive.view import BLOCKS_AT_ONCE
+from netdensest.kernels.hashing import combined
+from netdensest.query.breakdown import breakdown
+from netdensest.query.memory import Chunk, Memory
+from netdensest.query.period import Period
+from netdensest.query.ranges import evenly, other_days
+from netdensest.query.traffic import Aspect, TrafficRef, summary_of
+from netdensest.settings.units import DAY, HOUR
+
+FINALISTS_PER_MATCH = 4  # from each tournament, and placed in all, for each stretch that is asked for
+MAX_ESTIMATE_BLOCKS = 8  # of a stretch, that stand for it until it is chosen
+MAX_PLACEMENT_BLOCKS = 48  # around a finalist, that are measured to place its stretch
+MAX_OTHER_DAYS = 31  # at whose same hours a stretch is tried without a tournament
+MAX_RUN = 12 * HOUR  # on either side, for which alike traffic counts as the same stretch
+MAX_STEADY_RUN_SHARE = 1 / 8  # of the memory's time; the same limit where all of it is about as alike
+# A stretch is about as near as another if its distance is higher by at most this part of what they have in common.
+NEAR_TOLERANCE = 0.1
+UNRELATED_DISTANCE = 0.9995  # a stretch this far away would be printed as 1.000, and is no match
+
+
+class Stretch(NamedTuple):
+    """Consecutive blocks, and their distance to the query. Times are nanoseconds."""
+
+    since: int
+    until: int
+    distance: float
+    is_similar: bool  # it is nearer than unrelated traffic on this link would be
+    run: tuple[int, int]  # it and the alike traffic beside it
+
+
+class _Candidate(NamedTuple):
+    rank: float
+    distance: float  # an estimate
+    blocks: np.ndarray
+
+
+class StretchSearch:
+    """One search of a memory."""
+
+    def __init__(self, memory: Memory, query: TrafficRef, aspect: Aspect) -> None:
+        self._memory, self._query, self._aspect, self._summary = memory, query, aspect, query.summary
+        heads = memory.view.heads
+        self.blocks = np.flatnonzero(
+            heads["has_conversations"] | aspect.is_by_sources
+        )  # that can be searched
+        self._starts, self._ends = heads["start"], heads["end"]
+        self._middles = (self._starts // 2 + self._ends // 2)[self.blocks]
+        self._length = query.until - query.since if query.is_whole_link else 0
+        self._steady_run = min(MAX_RUN, int(MAX_STEADY_RUN_SHARE * (memory.view.now - memory.view.first)))
+
+    def nearest(self, count: int, apart: int = 0, *, prefers_same_hours: bool = False) -> list[Stretch]:
+        """Return the nearest stretches, which are at least `apart` from each other, the nearest first.
+
+        With `prefers_same_hours`, the query's hours on other days are chosen before others that are about as near.
+        """
+        if not len(self.blocks):
+            return []
+        query, found = self._query, list[Stretch]()
+        runs = [self._own_run()] if query.until else []
+        is_free = np.ones(len(self.blocks), bool)
+        for since, until in runs:
+            is_free = (self._ends[self.blocks] <= since) | (self._starts[self.blocks] >= until)
+        candidates = [*self._same_hours(prefers_same_hours), *self._placed(self.blocks[is_free], count)]
+        for _, estimate, blocks in sorted(candidates, key=lambda each: each.rank):
+            since, until = self._span(blocks)
+            if len(found) == count or estimate >= UNRELATED_DISTANCE:
+                break
+            # On a steady link, traffic that is no nearer than usual differs from a run only by its time.
+            apart_if_usual = self._steady_run * (estimate > self._unrelated - SIMILARITY_TOLERANCE)
+            if any(since - apart_if_usual < end and start < until + apart_if_usual for start, end in runs):
+                continue
+            run = self._reach(since, -1, estimate), self._reach(until, 1, estimate)
+            is_new = not any(run[0] < end and start < run[1] for start, end in runs) or run == (since, until)
+            margin = max(apart, 1 + self._length // 2)
+            runs.append((min(run[0], since - margin), max(run[1], until + margin)))
+            if is_new and (mixture := self._mixture(blocks)):
+                distance = round(self._summary.distance(mixture), LOOKBACK_DECIMALS)
+                similar = is_similar(distance, lambda: self._distances_to_others(blocks))  # noqa: B023
+                found.append(Stretch(since, until, distance, similar, run))
+        return sorted(found, key=lambda stretch: stretch.distance)
+
+    def _own_run(self) -> tuple[int, int]:
+        """Return the query's own time, with the alike traffic beside it and at least half its length."""
+        since, until, length = self._query.since, min(self._query.until, self._memory.view.now), self._length
+        before, after = (
+            self._estimate(self._beside(edge, step, 0)) for edge, step in ((since, -1), (until, 1))
+        )
+        first, last = self._reach(since, -1, before), self._reach(until, 1, after)
+        return min(first, since - length // 2), max(last, until + length // 2)
+
+    def _reach(self, edge: int, step: int, distance: float) -> int:
+        """Return how far from an edge, backwards or forwards, traffic stays more like the query than unrelated."""
+        reached, offset = edge, 0
+        if distance > self._unrelated - SIMILARITY_TOLERANCE:
+            return edge
+        while offset <= MAX_RUN and len(blocks := self._beside(edge, step, offset)):
+            since, until = self._span(blocks)
+            farthest = until if step > 0 else since
+            if (
+                abs(farthest - edge) > MAX_RUN + self._length
+                or self._estimate(blocks) > (distance + self._unrelated) / 2
+            ):
+                break
+            reached, offset = farthest, max(abs(farthest - edge), 2 * offset)
+        return reached
+
+    def _beside(self, edge: int, step: int, offset: int) -> np.ndarray:
+        """Return the stretch that begins so far after an edge, or that ends so far before it."""
+        time = edge + step * offset
+        at = int(self._middles.searchsorted(time))
+        far = int(self._middles.searchsorted(time + step * self._length))
+        return self.blocks[at : max(far, at + 1)] if step > 0 else self.blocks[max(min(far, at - 1), 0) : at]
+
+    def _same_hours(self, is_preferred: bool) -> Iterator[_Candidate]:
+        query, view = self._query, self._memory.view
+        days = other_days(query.since, view.first, view.now) if 0 < self._length <= DAY else []
+        for since in days[:MAX_OTHER_DAYS]:
+            if len(blocks := self.blocks[slice(*self._middles.searchsorted([since, since + self._length]))]):
+                distance = self._estimate(blocks)
+                yield _Candidate(distance - is_preferred * NEAR_TOLERANCE * (1 - distance), distance, blocks)
+
+    def _placed(self, free: np.ndarray, count: int) -> Iterator[_Candidate]:
+        """Yield a stretch around each of the best finalists among the `free` blocks."""
+        parts = [free[at : at + BLOCKS_AT_ONCE] for at in range(0, len(free), BLOCKS_AT_ONCE)]
+        wanted, length = FINALISTS_PER_MATCH * count, self._length
+        finalists = [
+            each for part in self._memory.map(lambda part: self._play(part, wanted), parts) for each in part
+        ]
+        middles, taken = self._starts[free] // 2 + self._ends[free] // 2, list[int]()
+        # The finalists of one long run must not take all the places.
+        spacing = max(length, min((self._ends[-1] - self._starts[0]) // (FINALISTS_PER_MATCH * wanted), HOUR))
+        ranked = [
+            (distance, int(self._starts[b] // 2 + self._ends[b] // 2), b) for distance, b in sorted(finalists)
+        ]
+        for min_spacing in spacing, length:
+            for distance, middle, block in ranked:
+                if len(taken) >= wanted * (1 + (min_spacing == length)):
+                    break
+                if any(abs(middle - other) <= min_spacing for other in taken):
+                    continue
+                taken.append(middle)
+                if not length:
+                    yield _Candidate(distance, distance, np.array([block]))
+                    continue
+                near = free[slice(*middles.searchsorted([middle - length, middle + length]))]
+                blocks = self._best_placement(np.union1d(evenly(near, MAX_PLACEMENT_BLOCKS), [block]), middle)
+                yield _Candidate(estimate := self._estimate(blocks), estimate, blocks)
+
+    def _best_placement(self, near: np.ndarray, middle: int) -> np.ndarray:
+        """Return the stretch around a time in which these blocks are nearest on average."""
+        near, tier = self._tier(near)
+        middles = self._starts[near] // 2 + self._ends[near] // 2
+        sums = np.append(0, np.cumsum(tier.distances(tier.live(), self._summary)))
+        firsts = np.flatnonzero(
+            (middles <= middle) & (middle < self._starts[near] + self._length) | (middles == middle)
+        )
+        ends = np.maximum(middles.searchsorted(self._starts[near[firsts]] + self._length), firsts + 1)
+        # A stretch that is cut short, at the end of the memory or by the query, counts as unrelated for the rest.
+        sizes = ends - firsts
+        means = (sums[ends] - sums[firsts] + (sizes.max() - sizes) * self._unrelated) / sizes.max()
+        return self._beside(int(self._starts[near[firsts[means.argmin()]]]), 1, 0)
+
+    def _play(self, blocks: np.ndarray, finalists: int) -> list[tuple[float, int]]:
+        """Return the distance and the index of each finalist of a tournament among these blocks."""
+        blocks, tier = self._tier(blocks)
+        rows = tournament_finalists(tier, tier.live(), self._summary, self._memory.settings, finalists, 0)
+        distances = tier.distances(rows, self._summary).round(LOOKBACK_DECIMALS)
+        return list(zip(distances.tolist(), blocks[rows].tolist(), strict=True))
+
+    def _tier(self, blocks: np.ndarray) -> tuple[np.ndarray, Tier]:
+        """Return those of the blocks that can still be read, and a tier with a row for each."""
+        if self._aspect.is_by_sources:
+            loaded = dict(self._memory.view.blocks(blocks))
+        else:
+            loaded = {
+                index: each for part in self._memory.scan(blocks, self._summaries) for index, each in part
+            }
+        return np.array(list(loaded), int), Tier.of(list(loaded.values()))
+
+    def _summaries(self, rows: Chunk) -> list[tuple[int, StoredBlock]]:
+        keys = combined(*(column for each in self._aspect.by for column in each.keys(self._memory, rows)))
+        hashes, packets = (
+            np.split(each, rows.stored.first_rows[1:]) for each in (keys.astype(np.uint32), rows["packets"])
+        )
+        head = np.zeros((), BlockHead)
+        return [
+            (index, StoredBlock.of(head, BlockSummary.from_unsorted(own, counts, NO_NAMES).reduced()))
+            for index, own, counts in zip(rows.blocks.tolist(), hashes, packets, strict=False)
+        ]
+
+    def _mixture(self, blocks: np.ndarray) -> BlockSummary | None:
+        if self._aspect.is_by_sources or not len(blocks):
+            return self._memory.view.mixture(blocks)
+        found = breakdown(self._memory, Period(self._memory.view, *self._span(blocks), blocks), *self._aspect)
+        return summary_of(found.sums, found.totals(), self._aspect.order)
+
+    def _estimate(self, blocks: np.ndarray) -> float:
+        mixture = self._mixture(evenly(blocks, MAX_ESTIMATE_BLOCKS))
+        return round(self._summary.distance(mixture), LOOKBACK_DECIMALS) if mixture else 1.0
+
+    def _span(self, blocks: np.ndarray) -> tuple[int, int]:
+        return int(self._starts[blocks].min()), int(self._ends[blocks].max())
+
+    @cached_property
+    def _others(self) -> list[tuple[np.ndarray, BlockSummary]]:
+        """A few stretches from all of the memory, which stand for the link's traffic."""
+        times = np.linspace(self._middles[0], self._middles[-1], MAX_UNRELATED_BLOCKS).astype(np.int64)
+        firsts = np.unique(self._middles.searchsorted(times).clip(0, len(self.blocks) - 1))
+        stretches = (self._beside(int(self._starts[self.blocks[first]]), 1, 0) for first in firsts)
+        return [
+            (each, found) for each in stretches if (found := self._mixture(evenly(each, MAX_ESTIMATE_BLOCKS)))
+        ]
+
+    @cached_property
+    def _unrelated(self) -> float:
+        """The distance of unrelated traffic to the query."""
+        return float(np.quantile([self._summary.distance(other) for _, other in self._others] or [1], 0.75))
+
+    def _distances_to_others(self, blocks: np.ndarray) -> np.ndarray:
+        own = self._mixture(evenly(blocks, MAX_ESTIMATE_BLOCKS))
+        others = (other for theirs, other in self._others if not np.isin(theirs, blocks).any())
+        return np.array([own.distance(other) for other in others] if own else [])
