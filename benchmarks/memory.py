@@ -17,24 +17,26 @@ from netdensest.capture.headers import TCP, Header
 from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.cli.process import tune
 from netdensest.history.archive.block_archive import TIER_SPANS
+from netdensest.history.archive.conversation_roll_up import ConversationRollUp
 from netdensest.history.archive.lookback import look_back, nearest_block
 from netdensest.history.archive.summary import BlockSummary
-from netdensest.history.archive.talkers import MAX_KEYS, count_sample, encode_tables
-from netdensest.history.archive.tier import ENTRY_BYTES, BlockHead, StoredBlock
+from netdensest.history.archive.tier import BlockHead, StoredBlock
 from netdensest.history.query import Query
+from netdensest.kernels.hashing import combined
 from netdensest.pipeline import Analysis
 from netdensest.settings import Settings, loading
-from netdensest.settings.units import DAY, HOUR, SECOND, parse_time
-from netdensest.storage.block_format import FORMAT_1_HEAD_BYTES, FORMAT_1_PREAMBLE
+from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND, parse_time, rfc3339
 from netdensest.storage.blocks import BlockFiles
 from netdensest.storage.episode_store import EpisodeStore
 from netdensest.warm_up import warm_up
 from netdensest.windows.blocks import Block
-from netdensest.windows.counts import SourceCounts, largest
+from netdensest.windows.counts import SourceCounts
 from netdensest.windows.windower import Window
 
 START = FIRST_TICK * WIDTH // DAY * DAY
 TRIALS, PLANTED_AGE, PLANTED_SHARE = 20, 23 * DAY, 0.2
+HEADER_ROWS = 12_288  # that are sampled for a block
+BACKUP_START, BACKUP_LENGTH = START + 2 * HOUR, 40 * MINUTE
 RATE = 100_000 * SECOND // WIDTH  # packets a second
 
 
@@ -76,23 +78,79 @@ def as_rolled_up(block: Block) -> Block:
     return block
 
 
-def talkers_of(block: Block, tier: int, rng: np.random.Generator) -> StoredBlock:
-    """Return a part for a block of this tier, with its sources, and as many targets and ports with the same rates."""
-    sources, sample = (
-        block.sources.take(largest(block.sources.counts, 2 * MAX_KEYS)),
-        np.zeros(2 * MAX_KEYS, Header),
+def window_of(block: Block, rng: np.random.Generator) -> Window:
+    """Return a window with the block's time and a sample of its headers. Each sender has a few peers and ports.
+
+    On Tuesdays from 02:00, a backup takes a part of it.
+    """
+    sources, sample = block.sources, np.zeros(HEADER_ROWS, Header)
+    senders = sources.keys[
+        np.cumsum(sources.counts).searchsorted(rng.integers(block.packets, size=HEADER_ROWS), "right")
+    ]
+    peers = combined(senders, rng.geometric(0.4, HEADER_ROWS))
+    ranks = (len(sources) ** (peers % 4096 / 4096)).astype(
+        np.uint64
+    )  # a few targets have much of the traffic
+    sample["high"], sample["low"], sample["to_high"], sample["to_low"] = (
+        IPV4,
+        senders,
+        IPV4,
+        combined(ranks) % 0xE000_0000,
     )
-    sample["high"], sample["low"], sample["packets"] = IPV4, sources.keys, sources.counts
-    sample["to_high"], sample["to_low"] = IPV4, sources.keys * 2_654_435_761 % 0xE000_0000
-    sample["protocol"], sample["destination_port"], sample["source_port"] = TCP, sources.keys % 30_000, 60_000
-    sample["size"] = rng.integers(60, 1500, len(sample))
-    totals = sources.packets, int(sample["packets"] @ sample["size"])
-    head, tables = np.zeros((), BlockHead), count_sample(sample, *totals)
+    sample["protocol"], sample["source_port"] = TCP, 60_000
+    sample["destination_port"] = np.where(peers % 3, 443, (30_000 ** (peers % 1021 / 1021)).astype(int))
+    sample["size"] = np.where(peers % 5 < 2, 66, rng.integers(1200, 1500, HEADER_ROWS))
+    if (block.start - BACKUP_START) % (7 * DAY) < BACKUP_LENGTH:
+        backup = sample[: HEADER_ROWS // 4]
+        backup["low"], backup["to_low"], backup["destination_port"], backup["size"] = (
+            0xC000_0232,
+            0xC633_6409,
+            873,
+            1500,
+        )
+    sample["packets"] = block.packets / HEADER_ROWS
+    sample["dispersion"] = sample["packets"] - 1
+    octets = int(sample["packets"] @ sample["size"])
+    return Window(0, block.start, block.end - block.start, sources, block.packets, octets, sample)
+
+
+def part_of(block: Block, tier: int, rng: np.random.Generator) -> StoredBlock:
+    """Return a stored block that gives this one, of this tier, its conversations."""
+    roll_up, head = ConversationRollUp([block.end]), np.zeros((), BlockHead)
+    roll_up.add_window(window_of(block, rng), is_learning=False)
+    counted = roll_up.count(0, block.end, is_open=False)
+    assert counted
     head["tier"], head["observed_since"], head["end"] = max(tier - 1, 0), block.start, block.end
-    head["counted_packets"], head["bytes"] = block.packets, totals[1] * block.packets // totals[0]
-    return StoredBlock.of(
-        head, BlockSummary.of(sources), encode_tables([t.heaviest(*totals, MAX_KEYS) for t in tables])
+    head["counted_packets"], head["bytes"], head["has_conversations"] = counted.packets, counted.octets, True
+    return StoredBlock(head, np.empty(0), np.empty(0), np.empty(0), counted.conversations)
+
+
+def questions(folder: Path, host: str, end: int) -> Iterator[tuple[str, str]]:
+    backup = end - (end - BACKUP_START) % (7 * DAY)
+    hour, bump = (
+        f"{rfc3339(start)}..{rfc3339(start + n)}"
+        for start, n in ((end - 9 * DAY, HOUR), (backup, BACKUP_LENGTH))
     )
+    for command in (
+        ("top", hour),
+        ("top", "last 1h", "--by", "conversation"),
+        ("top", "all"),
+        ("top", "all", "--by", "conversation"),
+        ("top", "all", "--by", "target", "--service", "tcp/873"),
+        ("host", host, "all"),
+        ("compare", "now", "7d ago"),
+        ("compare", "yesterday", "8d ago..7d ago", "--by", "conversation"),
+        ("explain",),
+        ("explain", bump),
+        ("explain", "yesterday"),
+        ("search", "now"),
+        ("search", hour, "--by", "service"),
+    ):
+        seconds = min(run(*NETDENSEST, *command, "--state-dir", folder).seconds for _ in range(2))
+        yield (
+            " ".join(command).replace(hour, "HOUR").replace(bump, "BACKUP").replace(host, "ADDRESS"),
+            f"{seconds:.1f} s",
+        )
 
 
 def window_cost() -> float:
@@ -139,7 +197,7 @@ def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str
         starts = range((end - span) // width * width, end, width)
         for start in starts:
             block = as_rolled_up(made(number, start))
-            archive.talkers.note_stored(talkers_of(block, number, rng))
+            archive.conversations.note_stored(part_of(block, number, rng))
             began = time.process_time()
             archive.retention_clock.observe(max(start, archive.retention_clock.trusted or 0))
             (analysis.lookbacks.add if start >= starts[-50] else archive.add)(block)
@@ -147,14 +205,8 @@ def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str
             costs.append(time.process_time() - began)
         load += float(np.mean(costs[-40:])) / (width / WIDTH)
     yield "blocks", f"{sum(len(tier.live()) for tier in archive.tiers):,}"
-    size = sum(path.stat().st_size for path in folder.rglob("*.blocks"))
-    format_1 = sum(
-        FORMAT_1_PREAMBLE.size + FORMAT_1_HEAD_BYTES + ENTRY_BYTES * len(b.keys) for b in files.read()
-    )
-    yield (
-        "on disk; against the same blocks as 8fecb75 stores them",
-        f"{size / 2**20:,.0f} MiB; {size / format_1:.2f}",
-    )
+    size = sum(path.stat().st_size for path in folder.glob("memory*/*"))
+    yield "on disk", f"{size / 2**20:,.0f} MiB"
     yield "more memory", f"{(resident() - before) / 2**20:,.0f} MiB"
 
     live, errors, excesses, found = coarse.live(), [], [], 0
@@ -185,9 +237,7 @@ def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str
     yield "excess over the true nearest", f"{np.mean(excesses):.4f}"
     yield "planted hours found", f"{found} of {TRIALS}"
     host = str(IPv4Address(int(full.sources.keys[full.sources.counts.argmax()])))
-    for command in ("search", "now"), ("compare", "now", "7d ago"), ("top", "all"), ("host", host, "all"):
-        seconds = min(run(*NETDENSEST, *command, "--state-dir", folder).seconds for _ in range(2))
-        yield " ".join(command), f"{seconds:.1f} s"
+    yield from questions(folder, host, end)
     began = time.perf_counter()
     subprocess.run([*NETDENSEST, "status", "--state-dir", folder], capture_output=True)
     yield "status", f"{time.perf_counter() - began:.1f} s"
@@ -198,11 +248,12 @@ def rows(days: int, senders: int, seed: int, folder: Path) -> Iterator[tuple[str
 @click.option("--days", default=30, show_default=True, type=click.IntRange(24, 1000))
 @click.option("--senders", default=72_000, show_default=True)
 @click.option("--seed", default=0, show_default=True)
-def main(days: int, senders: int, seed: int) -> None:
+@click.option("--keep", type=Path, help="Make the state folder here, and keep it.")
+def main(days: int, senders: int, seed: int, keep: Path | None) -> None:
     tune()
     warm_up()
     with tempfile.TemporaryDirectory() as folder:
-        print_table(["", f"{days} days"], rows(days, senders, seed, Path(folder)))
+        print_table(["", f"{days} days"], rows(days, senders, seed, keep or Path(folder)))
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from netdensest.episodes.signatures import SignatureIndex
 from netdensest.episodes.tracker import Tracker, TrackerState
 from netdensest.history.archive.block_archive import BlockArchive, roll_up_widths
 from netdensest.history.archive.conversation_format import HarmlessTraffic
-from netdensest.history.archive.conversation_sample import MAX_WATCH_ROWS, MIN_WATCH_ROWS
+from netdensest.history.archive.conversation_sample import MAX_WATCH_ROWS, MIN_ROWS
 from netdensest.history.archive.lookback import LookbackTracker
 from netdensest.history.archive.summary import MIN_RESOLUTION, RESOLUTION
 from netdensest.history.archive.target_peaks import MAX_ENTRIES, MIN_MAX_ENTRIES, TargetPeaks
@@ -223,7 +223,7 @@ class Analysis:
         # These two decide what is written to disk, so the limit on memory does not lower them.
         self.archive.resolution = max(int(RESOLUTION * even_share), MIN_RESOLUTION)
         if self.watch:
-            self.archive.conversations.max_rows = max(int(MAX_WATCH_ROWS * even_share), MIN_WATCH_ROWS)
+            self.archive.conversations.max_rows = max(int(MAX_WATCH_ROWS * even_share), MIN_ROWS)
 
     def reconfigure(self, settings: Settings, asn_lookup: AsnLookup | None = None) -> None:
         check_method_speed(settings)

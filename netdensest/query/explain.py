@@ -139,7 +139,8 @@ def explain_range(
     ]
     others.sort(key=lambda record: record.severity != "major")
     answer.other_episodes = [
-        OtherEpisode(r.episode, r.began, r.kind, r.targets, r.services, episode_verdict([r])) for r in others[:MAX_OTHER_EPISODES]
+        OtherEpisode(r.episode, r.began, r.kind, r.targets, r.services, episode_verdict([r]))
+        for r in others[:MAX_OTHER_EPISODES]
     ]
     if len(others) > MAX_OTHER_EPISODES:
         answer.notes.append(
@@ -328,7 +329,11 @@ def _features(
         return None, False, False
     sizes, replies, unwatched = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
     most = MIN_NAMED_SHARE * sizes.sum()
-    return memory.names[sizes.argmax()] if sizes.max() > most else None, replies > 0, unwatched > most
+    return (
+        memory.names[sizes.argmax()] if sizes.max() > most else None,
+        bool(replies > 0),
+        bool(unwatched > most),
+    )
 
 
 def _notes(memory: Memory, blocks: np.ndarray) -> list[BlockNotes]:

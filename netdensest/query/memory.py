@@ -81,7 +81,7 @@ class Memory:
         """Yield, in order, what `work` makes of each chunk of the selected conversations in these blocks."""
 
         def run(indices: np.ndarray) -> T:
-            found = {index: block.details for index, block in self.view.blocks(indices)}
+            found = self.view.details(indices)
             return work(
                 Chunk(StoredConversations(list(found.values())), np.array(list(found), int)).selected(
                     selection

@@ -6,7 +6,7 @@ gives for the pair. Alike traffic on either side belongs to the same stretch, an
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,8 @@ MAX_RUN = 12 * HOUR  # on either side, for which alike traffic counts as the sam
 MAX_STEADY_RUN_SHARE = 1 / 8  # of the memory's time; the same limit where all of it is about as alike
 # A stretch is about as near as another if its distance is higher by at most this part of what they have in common.
 NEAR_TOLERANCE = 0.1
+SIMILAR_QUANTILE = 0.5  # of a stretch's distances to others; a query that is farther from it is not similar
+UNRELATED_QUANTILE = 0.75  # of the query's distances to others, which stands for unrelated traffic
 UNRELATED_DISTANCE = 0.9995  # a stretch this far away would be printed as 1.000, and is no match
 
 
@@ -97,7 +99,7 @@ class StretchSearch:
             runs.append((min(run[0], since - margin), max(run[1], until + margin)))
             if is_new and (mixture := self._mixture(blocks)):
                 distance = round(self._summary.distance(mixture), LOOKBACK_DECIMALS)
-                similar = is_similar(distance, lambda: self._distances_to_others(blocks))  # noqa: B023
+                similar = is_similar(distance, partial(self._distances_to_others, blocks), SIMILAR_QUANTILE)
                 found.append(Stretch(since, until, distance, similar, run))
         return sorted(found, key=lambda stretch: stretch.distance)
 
@@ -236,7 +238,11 @@ class StretchSearch:
     @cached_property
     def _unrelated(self) -> float:
         """The distance of unrelated traffic to the query."""
-        return float(np.quantile([self._summary.distance(other) for _, other in self._others] or [1], 0.75))
+        return float(
+            np.quantile(
+                [self._summary.distance(other) for _, other in self._others] or [1], UNRELATED_QUANTILE
+            )
+        )
 
     def _distances_to_others(self, blocks: np.ndarray) -> np.ndarray:
         own = self._mixture(evenly(blocks, MAX_ESTIMATE_BLOCKS))

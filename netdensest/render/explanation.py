@@ -59,7 +59,9 @@ def print_explanation(console: Console, answer: Explanation) -> None:
     indent = 3 + max((len(rate) for each in words.differences for rate in each.rates), default=0)
     console.print(*words.opening, sep="\n")
     for difference in words.differences:
-        lines = [part for line in difference.lines for part in wrap(line, max(console.width - indent, MIN_WIDTH))]
+        lines = [
+            part for line in difference.lines for part in wrap(line, max(console.width - indent, MIN_WIDTH))
+        ]
         rows = zip_longest(difference.rates, lines, fillvalue="")
         console.print("", *(f"{rate:<{indent}}{line}" for rate, line in rows), sep="\n")
     for paragraph in filter(None, ("\n".join(words.closing), words.likeness)):
@@ -114,7 +116,11 @@ def _traffic(difference: Difference) -> str:
 
 
 def _episode_traffic(episode: OtherEpisode) -> str:
-    what = "a loss" if episode.kind == "loss" else services_at_targets(episode.services, episode.targets, is_brief=True)
+    what = (
+        "a loss"
+        if episode.kind == "loss"
+        else services_at_targets(episode.services, episode.targets, is_brief=True)
+    )
     return f"{what} from {time_of_day(episode.began)}"
 
 

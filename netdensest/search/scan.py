@@ -12,8 +12,8 @@ import numpy as np
 
 from netdensest.history.query import Query
 from netdensest.history.tournament import Tournament
-from netdensest.search.chunks import Chunk
 from netdensest.query.stretches import NEAR_TOLERANCE
+from netdensest.search.chunks import Chunk
 from netdensest.search.moments import Moment, WindowPart
 from netdensest.settings import Settings
 

@@ -2,15 +2,16 @@
 
     "netdensest blocks 3\\n"     the format's version
     then for each block:
-      `SYNC_MARKER`, and as little-endian 32-bit integers a CRC-32 of the rest and the sizes of the three parts below
+      `SYNC_MARKER`, and as little-endian 32-bit integers a CRC-32 of the rest and the sizes of the last three parts
       its `BlockHead`
-      its sources: their keys (32 bits), and then their counts (8 bits)
-      its `Ipv6Name`s
-      its conversations, as `history/archive/conversation_format.py` describes them; the size is in bytes
+      its sources, as a zstd frame of five lists: each byte of their keys' differences, and then their counts
+      its `Ipv6Name`s; the size is their number, and that of the other two parts is in bytes
+      its conversations, as `history/archive/conversation_format.py` describes them
 
-Each earlier format has a marker of its own. A block of format 2 has a head that ends with `bytes`, and in place of
-conversations the top talkers that `query/earlier_blocks.py` describes. One of format 1 has neither those nor their
-size, and a head that ends with `match_time`.
+Each earlier format has a marker of its own. Its sources are not compressed: their size is their number, and their
+keys (32 bits) come before their counts (8 bits). A block of format 2 has a head that ends with `bytes`, and in place
+of conversations the top talkers that `query/earlier_blocks.py` describes. One of format 1 has neither those nor
+their size, and a head that ends with `match_time`.
 A reader that meets damage goes on at the next marker, so damage costs only the blocks that it touches.
 """
 
@@ -21,8 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netdensest.capture.streams import zstd
 from netdensest.history.archive.summary import Ipv6Name
-from netdensest.history.archive.tier import BlockHead, StoredBlock
+from netdensest.history.archive.tier import ENTRY_BYTES, BlockHead, StoredBlock
+from netdensest.kernels.jit import kernel
 
 VERSION = 3
 FILE_HEADER = b"netdensest blocks %d\n" % VERSION
@@ -32,6 +35,7 @@ PREAMBLE, FORMAT_1_PREAMBLE = struct.Struct("<4sIIII"), struct.Struct("<4sIII")
 FORMAT_1_HEAD_BYTES, FORMAT_2_HEAD_BYTES = 83, 115
 CHECKSUMMED_FROM = 8  # the offset in a block at which the checksum's input begins
 KEY_BYTES = 4
+MIN_SOURCES_FOR_OWN_CODE = 128  # for each of the five lists to get a zstd block with its own Huffman code
 
 
 class _Layout(NamedTuple):
@@ -39,8 +43,7 @@ class _Layout(NamedTuple):
 
     checksum: int
     head: int
-    keys: int
-    counts: int
+    sources: int
     names: int
     details: int
     end: int
@@ -56,23 +59,36 @@ class Contents(NamedTuple):
 
 
 def encode_block(block: StoredBlock) -> bytes:
-    parts = block.head, block.keys.astype("<u4"), block.counts, block.names
-    sizes = struct.pack("<III", len(block.keys), len(block.names), len(block.details))
-    body = b"".join([sizes, *(part.tobytes() for part in parts), block.details])
+    steps = block.keys.astype("<u4")
+    steps[1:] -= block.keys[:-1]
+    lists = [*np.ascontiguousarray(steps.view(np.uint8).reshape(-1, KEY_BYTES).T), block.counts]
+    compressor = zstd.ZstdCompressor(1)
+    mode = compressor.FLUSH_BLOCK if len(steps) >= MIN_SOURCES_FOR_OWN_CODE else compressor.CONTINUE
+    sources = b"".join([*(compressor.compress(each.tobytes(), mode) for each in lists), compressor.flush()])
+    sizes = struct.pack("<III", len(sources), len(block.names), len(block.details))
+    body = b"".join([sizes, block.head.tobytes(), sources, block.names.tobytes(), block.details])
     return SYNC_MARKER + struct.pack("<I", zlib.crc32(body)) + body
 
 
 def decode_block(data: bytes, at: int = 0) -> StoredBlock:
-    """Return the block at an offset that `scan` has found. Its keys and counts share the memory of `data`."""
+    """Return the block at an offset that `scan` has found."""
     layout = _layout(data, at)
-    sources = layout.names - layout.counts
-    return StoredBlock(
-        np.frombuffer(_head(data, layout), BlockHead).reshape(()),
-        np.frombuffer(data, "<u4", sources, layout.keys),
-        np.frombuffer(data, "u1", sources, layout.counts),
-        np.frombuffer(data[layout.names : layout.details], Ipv6Name),
-        data[layout.details : layout.end],
-    )
+    if data.startswith(SYNC_MARKER, at):
+        lists = np.frombuffer(zstd.decompress(data[layout.sources : layout.names]), np.uint8)
+        keys = np.empty(len(lists) // ENTRY_BYTES, np.uint32)
+        _read_keys(lists, keys)
+        counts = lists[KEY_BYTES * len(keys) :]
+    else:
+        keys = np.frombuffer(data, "<u4", (layout.names - layout.sources) // ENTRY_BYTES, layout.sources)
+        counts = np.frombuffer(data, "u1", len(keys), layout.sources + keys.nbytes)
+    head, names = np.frombuffer(_head(data, layout), BlockHead), data[layout.names : layout.details]
+    return StoredBlock(head.reshape(()), keys, counts, np.frombuffer(names, Ipv6Name), details_of(data, at))
+
+
+def details_of(data: bytes, at: int = 0) -> bytes:
+    """Return only the block's conversations or talkers."""
+    layout = _layout(data, at)
+    return data[layout.details : layout.end]
 
 
 def scan(data: bytes) -> Contents:
@@ -95,10 +111,9 @@ def scan(data: bytes) -> Contents:
     )
 
 
-def intact_block(data: bytes) -> StoredBlock | None:
-    """Return the block that these bytes hold, or None if they are damaged."""
-    is_intact = len(data) >= PREAMBLE.size and _is_intact(data, 0, _layout(data, 0))
-    return decode_block(data) if is_intact else None
+def is_one_block(data: bytes) -> bool:
+    """Whether these bytes are an intact block."""
+    return len(data) >= PREAMBLE.size and _is_intact(data, 0, _layout(data, 0))
 
 
 def _is_intact(data: bytes, at: int, layout: _Layout) -> bool:
@@ -111,17 +126,25 @@ def _is_intact(data: bytes, at: int, layout: _Layout) -> bool:
 
 def _layout(data: bytes, at: int) -> _Layout:
     if data.startswith(FORMAT_1_MARKER, at):
-        _, checksum, sources, names = FORMAT_1_PREAMBLE.unpack_from(data, at)
+        _, checksum, sources, name_count = FORMAT_1_PREAMBLE.unpack_from(data, at)
         head, head_bytes, detail_bytes = at + FORMAT_1_PREAMBLE.size, FORMAT_1_HEAD_BYTES, 0
     else:
-        _, checksum, sources, names, detail_bytes = PREAMBLE.unpack_from(data, at)
+        _, checksum, sources, name_count, detail_bytes = PREAMBLE.unpack_from(data, at)
         head = at + PREAMBLE.size
         head_bytes = FORMAT_2_HEAD_BYTES if data.startswith(FORMAT_2_MARKER, at) else BlockHead.itemsize
-    keys = head + head_bytes
-    counts = keys + KEY_BYTES * sources
-    details = counts + sources + names * Ipv6Name.itemsize
-    return _Layout(checksum, head, keys, counts, counts + sources, details, details + detail_bytes)
+    names = head + head_bytes + sources * (1 if data.startswith(SYNC_MARKER, at) else ENTRY_BYTES)
+    details = names + name_count * Ipv6Name.itemsize
+    return _Layout(checksum, head, head + head_bytes, names, details, details + detail_bytes)
 
 
 def _head(data: bytes, layout: _Layout) -> bytes:
-    return data[layout.head : layout.keys].ljust(BlockHead.itemsize, b"\0")
+    return data[layout.head : layout.sources].ljust(BlockHead.itemsize, b"\0")
+
+
+@kernel
+def _read_keys(lists: np.ndarray, keys: np.ndarray) -> None:
+    size, key = np.uint64(len(keys)), np.uint64(0)
+    for i in range(size):
+        for byte in range(np.uint64(KEY_BYTES)):
+            key += np.uint64(lists[byte * size + i]) << np.uint64(8) * byte
+        keys[i] = key

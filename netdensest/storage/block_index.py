@@ -8,9 +8,8 @@ import numpy as np
 
 from netdensest.detect.constants import SCALE_TICKS
 from netdensest.history.archive.block_archive import roll_up_widths, tier_scales
-from netdensest.history.archive.tier import StoredBlock
 from netdensest.history.archive.view import ArchiveView
-from netdensest.storage.block_format import intact_block
+from netdensest.storage.block_format import decode_block, details_of, is_one_block
 from netdensest.storage.block_lists import Entry, entries_of, read_list
 from netdensest.storage.blocks import FOLDER, block_files, read_block_file
 from netdensest.storage.losses import report_loss
@@ -47,10 +46,16 @@ class BlockIndex:
         widths = roll_up_widths(tick, SCALE_TICKS)
         tier_widths = [[tick, *widths][scale] for scale in tier_scales(tick, widths)]
 
-        def load(index: int) -> StoredBlock | None:
+        def read(index: int) -> bytes | None:
             return self._read_block(paths[file_of.item(index)], begins.item(index), ends.item(index))
 
-        return ArchiveView(entries.take(kept)["head"], load, tier_widths, remember)
+        return ArchiveView(
+            entries.take(kept)["head"],
+            lambda index: decode_block(data) if (data := read(index)) else None,
+            tier_widths,
+            remember,
+            lambda index: details_of(data) if (data := read(index)) else None,
+        )
 
     def _read_files(self) -> dict[Path, tuple[int, bytes]]:
         known, files = self._files, {}
@@ -64,17 +69,19 @@ class BlockIndex:
                     files[path] = size, listed or entries_of(read_block_file(path)[1])
         return files
 
-    def _read_block(self, path: Path, start: int, end: int) -> StoredBlock | None:
+    def _read_block(self, path: Path, start: int, end: int) -> bytes | None:
         try:
             descriptor = os.open(path, os.O_RDONLY)
         except FileNotFoundError:  # it has just expired
             return None
         try:
-            block = intact_block(os.pread(descriptor, end - start, start))
+            data = os.pread(descriptor, end - start, start)
         finally:
             os.close(descriptor)
-        if not block and path not in self._damaged:
+        if is_one_block(data):
+            return data
+        if path not in self._damaged:
             self._damaged.add(path)
             self._files = {each: known for each, known in self._files.items() if each != path}
             report_loss("memory", f"{path} is damaged; its other blocks are used")
-        return block
+        return None

@@ -73,7 +73,9 @@ class Site:
         def front_page(_: Request) -> Response:
             return Response(page(), "text/html; charset=utf-8", headers={"X-Frame-Options": "DENY"})
 
-        api: dict[str, Callable[[Request], Response]] = {f"/api/{name}": partial(self._document, name) for name in (*NAMES, "watches")}
+        api: dict[str, Callable[[Request], Response]] = {
+            f"/api/{name}": partial(self._document, name) for name in (*NAMES, "watches")
+        }
         api |= {f"/api/{name}": partial(self._question, name) for name in QUESTIONS}
         return {
             path: partial(_refuse_foreign_host, answer) for path, answer in {"/": front_page, **api}.items()

@@ -29,11 +29,11 @@ from netdensest.kernels.numbering import numbered
 SIZES = struct.Struct("<5I")
 IPV4S, OTHERS, PLACES, ROWS, NOTES = range(5)  # the parts of the frame
 EXACT_MANTISSA_BITS = 11  # of a stored count, which is then right to 0.03%
-ESTIMATE_MANTISSA_BITS = 7  # of one whose error is above the next
+ESTIMATE_MANTISSA_BITS = 6  # of one whose error is above the next
 MIN_ROUGH_ERROR = 0.05
 FLOAT_MANTISSA_BITS = 23
 # A relative standard error is stored as 0 for none, or as one of these.
-ERROR_LEVELS = np.append(0, 2.0 ** (np.arange(1, 256) / 3 - 12)).astype(np.float32)
+ERROR_LEVELS = np.append(0, 2.0 ** (np.arange(1, 256) / 2 - 12)).astype(np.float32)
 MIN_ENTRIES_FOR_OWN_CODE = (
     192  # in a list, for each of its bytes to get a zstd block with its own Huffman code
 )

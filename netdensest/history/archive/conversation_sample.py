@@ -1,7 +1,10 @@
-"""Thins a block's conversations to a sample of a fixed size, whose sums are unbiased for any selection.
+"""Thins a block's conversations to a sample of a bounded size, whose sums are unbiased for any selection.
 
-A conversation is kept with a probability in proportion to its size, and then counts for as much more. Large ones are
-sure to be kept, so they stay exact. Two things set this apart from plain priority sampling:
+A conversation is kept with a probability in proportion to its size, and then counts for as much more. Those with
+more than about one part in `size` of the block are sure to be kept, so they stay exact. Where such large ones have
+most of the traffic, the sample needs fewer rows for the same error.
+
+Two things set this apart from plain priority sampling:
 
 - The draws are systematic, along an order in which the conversations of each busy host, prefix, service and place
   are neighbours. The errors of neighbours cancel, so the sum of such a group is off by about one row.
@@ -17,7 +20,8 @@ from netdensest.kernels.numbering import numbered
 from netdensest.windows.prefixes import NETWORKS, WIDE_NETWORKS
 
 MAX_ROWS = 4096  # in a block of the whole input
-MAX_WATCH_ROWS, MIN_WATCH_ROWS = 1024, 512  # in a block of one of a few watches, and of one of many
+MAX_WATCH_ROWS = 1024  # in a block of a watch; where there are many, it has fewer
+MIN_ROWS = 448  # a block with no more conversations keeps them all
 RESERVED_ROW_SHARE = 0.25  # of the rows, which are shared out under the next two limits
 MAX_TARGET_SHARE = 1 / 8  # of those rows, for one host or one prefix
 MAX_SERVICE_SHARE = 1 / 2
@@ -25,8 +29,8 @@ MIN_GROUP_SHARE = 0.0025  # of a block, for a group's conversations to be made n
 
 
 def thinned_conversations(rows: np.ndarray, size: int, seed: int) -> np.ndarray:
-    """Return about `size` of these distinct conversations, in the order of the draws."""
-    if len(rows) <= size:
+    """Return at most about `size` of these distinct conversations, in the order of the draws."""
+    if len(rows) <= MIN_ROWS:
         return rows
     packets, octets = rows["packets"], rows["bytes"]
     shares = packets / packets.sum() + octets / max(octets.sum(), 1)
@@ -43,7 +47,8 @@ def thinned_conversations(rows: np.ndarray, size: int, seed: int) -> np.ndarray:
     limited = shares
     for group, limit in zip(groups, (MAX_TARGET_SHARE, MAX_TARGET_SHARE, MAX_SERVICE_SHARE), strict=False):
         limited = _limited(limited, group, limit)
-    chances = _chances((1 - RESERVED_ROW_SHARE) * shares + RESERVED_ROW_SHARE * limited, size)
+    weights = (1 - RESERVED_ROW_SHARE) * shares + RESERVED_ROW_SHARE * limited
+    chances = np.minimum(weights * max(size, _scale_for(weights, MIN_ROWS)), 1)
     order = _order(groups, shares)
     steps = np.floor(np.cumsum(chances[order]) + random_share(seed))
     picks = order[np.diff(steps, prepend=0) > 0]
@@ -71,12 +76,12 @@ def _limited(shares: np.ndarray, groups: np.ndarray, limit: float) -> np.ndarray
     return scaled / scaled.sum()
 
 
-def _chances(weights: np.ndarray, size: int) -> np.ndarray:
-    """Return probabilities that add up to `size`, and are in proportion to the weights unless they are 1."""
+def _scale_for(weights: np.ndarray, size: int) -> float:
+    """Return the factor at which the weights add up to `size`, if none counts for more than 1."""
     ascending = np.sort(weights)
     sums, rows_left = np.cumsum(ascending)[-size:], np.arange(1, size + 1)
     last = np.flatnonzero(ascending[-size:] * rows_left <= sums)[-1]
-    return np.minimum(weights * (rows_left[last] / sums[last]), 1)
+    return rows_left[last] / sums[last]
 
 
 def _order(groups: list[np.ndarray], shares: np.ndarray) -> np.ndarray:

@@ -48,17 +48,19 @@ def look_back(
     return found
 
 
-def is_similar(distance: float, distances_to_others: Callable[[], np.ndarray]) -> bool:
+def is_similar(
+    distance: float, distances_to_others: Callable[[], np.ndarray], quantile: float = UNRELATED_QUANTILE
+) -> bool:
     """Whether a block at this distance is nearer than unrelated traffic on this link would be.
 
-    `distances_to_others` measures that block against blocks of other times. The farthest of those show how far
+    `distances_to_others` measures that block against blocks of other times. Their `quantile` shows how far
     unrelated traffic is.
     """
     if not ALWAYS_SIMILAR_DISTANCE < distance <= MAX_SIMILAR_DISTANCE:
         return distance <= ALWAYS_SIMILAR_DISTANCE
     others = np.sort(distances_to_others())
     return len(others) < MIN_UNRELATED_BLOCKS or bool(
-        distance <= others[int(UNRELATED_QUANTILE * len(others))] + SIMILARITY_TOLERANCE
+        distance <= others[int(quantile * len(others))] + SIMILARITY_TOLERANCE
     )
 
 

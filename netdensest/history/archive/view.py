@@ -23,12 +23,15 @@ class ArchiveView:
         load: Callable[[int], StoredBlock | None],
         widths: Sequence[int],
         remember: int,
+        load_details: Callable[[int], bytes | None] | None = None,
     ) -> None:
         """`heads` are those of all tiers, whose blocks have these `widths`.
 
-        `load` returns the block at an index of them, or None if it has expired since.
+        `load` returns the block at an index of them, or None if it has expired since. `load_details` is a quicker
+        way to its conversations alone.
         """
         self.widths, self.remember, self._load = widths, remember, load
+        self._load_details = load_details or (lambda index: block.details if (block := load(index)) else None)
         is_new = heads["has_conversations"] > 0
         new, old = (_finest(heads, np.flatnonzero(mask), widths) for mask in (is_new, ~is_new))
         starts = heads["start"].copy()
@@ -96,7 +99,11 @@ class ArchiveView:
         kept = self.between(since, until)
         indices = self._indices[kept]
         return ArchiveView(
-            self.heads[kept], lambda index: self._load(indices[index]), self.widths, self.remember
+            self.heads[kept],
+            lambda index: self._load(indices[index]),
+            self.widths,
+            self.remember,
+            lambda index: self._load_details(indices[index]),
         )
 
     def blocks(self, indices: np.ndarray) -> Iterator[tuple[int, StoredBlock]]:
@@ -104,6 +111,11 @@ class ArchiveView:
         for index in indices.tolist():
             if block := self._load(self._indices.item(index)):
                 yield index, block
+
+    def details(self, indices: np.ndarray) -> dict[int, bytes]:
+        """Likewise, return their conversations or talkers."""
+        found = {index: self._load_details(self._indices.item(index)) for index in indices.tolist()}
+        return {index: details for index, details in found.items() if details}
 
     def mixture(self, indices: np.ndarray) -> BlockSummary | None:
         """Return the sources of these blocks together, with counts in packets, or None if there are no blocks."""
