@@ -85,7 +85,7 @@ def window_of(block: Block, rng: np.random.Generator) -> Window:
     """
     sources, sample = block.sources, np.zeros(HEADER_ROWS, Header)
     senders = sources.keys[
-        np.cumsum(sources.counts).searchsorted(rng.integers(block.packets, size=HEADER_ROWS), "right")
+        np.cumsum(sources.counts).searchsorted(rng.integers(sources.packets, size=HEADER_ROWS), "right")
     ]
     peers = combined(senders, rng.geometric(0.4, HEADER_ROWS))
     ranks = (len(sources) ** (peers % 4096 / 4096)).astype(

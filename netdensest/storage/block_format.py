@@ -18,7 +18,7 @@ A reader that meets damage goes on at the next marker, so damage costs only the 
 import re
 import struct
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def encode_block(block: StoredBlock) -> bytes:
     steps[1:] -= block.keys[:-1]
     lists = [*np.ascontiguousarray(steps.view(np.uint8).reshape(-1, KEY_BYTES).T), block.counts]
     compressor = zstd.ZstdCompressor(1)
-    mode = compressor.FLUSH_BLOCK if len(steps) >= MIN_SOURCES_FOR_OWN_CODE else compressor.CONTINUE
+    mode: Any = compressor.FLUSH_BLOCK if len(steps) >= MIN_SOURCES_FOR_OWN_CODE else compressor.CONTINUE
     sources = b"".join([*(compressor.compress(each.tobytes(), mode) for each in lists), compressor.flush()])
     sizes = struct.pack("<III", len(sources), len(block.names), len(block.details))
     body = b"".join([sizes, block.head.tobytes(), sources, block.names.tobytes(), block.details])

@@ -22,10 +22,10 @@ from netdensest.settings.time_zones import TimeZone, use_time_zone
 from netdensest.settings.times import read_range
 from netdensest.settings.units import DAY, parse_time, rfc3339
 from netdensest.storage.block_index import BlockIndex
+from tests.asking import MIDNIGHT, answer, ask
 from tests.needs import ROOT
 from tests.running import eventually
 
-MIDNIGHT = 1_700_006_400  # 2023-11-15
 SERVER, BACKUP = (str(ip_address(packets.OWN + host)) for host in (1, 2))
 
 
@@ -48,18 +48,6 @@ def state(tmp_path_factory):
     for part in (0, 5000), (5000, 3 * 3600):  # a restart must lose nothing
         list(netdensest.replay(morning(folder / "part.pcap", *part), state_dir=folder / "state", history=8))
     return folder / "state"
-
-
-def ask(state, *words):
-    result = CliRunner().invoke(
-        command, [*map(str, words), "--state-dir", state], env={"COLUMNS": "80"}, catch_exceptions=False
-    )
-    assert result.exit_code == 0, result.output
-    return result.stdout
-
-
-def answer(state, *words):
-    return json.loads(ask(state, *words, "--format", "json"))
 
 
 def test_the_busiest_hour_leads_to_its_target_and_service_and_the_hosts_day(state):
@@ -102,8 +90,9 @@ def test_a_key_with_one_percent_is_within_a_tenth_though_only_a_sample_is_counte
     list(netdensest.replay(capture, state_dir=tmp_path / "state", history=4))
     view = BlockIndex(tmp_path / "state").view(DAY)
     [found] = errors(capture, view, [Period.of(view, view.first, view.now)])
-    assert len(found) > 20
-    assert 0 < max(found) < 0.1
+    assert len(found.heavy) > 20
+    assert 0 < max(found.heavy) < 0.1
+    assert 0.9 < np.mean(found.is_within_twice) < 0.99
 
 
 def test_compare_gives_rates_and_now_is_as_long_as_the_other(state):

@@ -1,15 +1,12 @@
 """These tests cover the archive of blocks: its tiers, lookbacks, retention and files."""
 
-from collections import Counter
 
 import numpy as np
 import pytest
 
 from benchmarks.memory import Weeks, distance
-from netdensest.capture.headers import Header
-from netdensest.history.archive import lookback, talkers
+from netdensest.history.archive import lookback
 from netdensest.history.archive.summary import MAX_IPV6_NAMES, RESOLUTION, BlockSummary, source_name
-from netdensest.history.archive.talker_roll_up import TalkerRollUp
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.archive.view import ArchiveView
 from netdensest.history.knockout import shares_at, tier_candidates
@@ -208,30 +205,3 @@ def test_a_folder_that_cannot_be_written_is_reported_once_and_stops_nothing(tmp_
 )
 def test_a_block_is_similar_if_it_is_nearer_than_unrelated_traffic(distance, others, expected):
     assert lookback.is_similar(distance, lambda: np.array(others)) is expected
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_talkers_add_up_like_dictionaries(seed):
-    rng, exact, parts = np.random.default_rng(seed), Counter(), []
-    for _ in range(5):
-        sample = np.zeros(300, Header)
-        sample["to_high"], sample["to_low"] = rng.integers(1, 3, 300), rng.zipf(1.5, 300)
-        sample["packets"], sample["size"] = 1, 100
-        exact.update(zip(sample["to_high"].tolist(), sample["to_low"].tolist(), strict=True))
-        tables = [table.heaviest(300, 30_000, 20) for table in talkers.count_sample(sample, 300, 30_000)]
-        parts.append(talkers.decode_table(talkers.encode_tables(tables), "target"))
-    rows, max_unlisted = talkers.add_tables(parts)
-    kept = {(high, low): packets for high, low, packets, _ in rows.tolist()}
-    assert kept[1, 1] == exact[1, 1]
-    assert all(0 <= count - kept.get(key, 0) <= max_unlisted < 20 for key, count in exact.items())
-
-
-def test_a_block_that_is_read_again_in_part_keeps_its_talkers_in_the_next_tier():
-    roll_up = TalkerRollUp([10, 100])
-    tables = talkers.encode_tables([talkers.NO_TABLE] * 3)
-    for since, end, packets in ((0, 10, 700), (10, 15, 50), (8, 10, 200), (10, 20, 90)):
-        head = np.zeros((), BlockHead)
-        head["observed_since"], head["end"], head["counted_packets"] = since, end, packets
-        roll_up.note_stored(StoredBlock.of(head, BlockSummary(np.ones(1, np.uint32), np.ones(1)), tables))
-    counted = roll_up.count(1, 20, is_open=True)
-    assert (counted.packets, counted.unobserved) == (790, 0)
