@@ -1,5 +1,6 @@
 """Breaks the traffic of a period down by dimensions and by time, from as many of its blocks as can tell."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -48,20 +49,16 @@ def breakdown(
         if dimension.database:
             memory.database(dimension.database)
 
-    def work(rows: Chunk) -> tuple[Sums, tuple[np.ndarray, np.ndarray] | None]:
-        return Sums.of(memory, rows, by, max_keys) if by else Sums.empty(by), by_block(
-            rows
-        ) if selection else None
-
-    counts, parts = np.zeros((len(view.heads), 2 * VARIANCE)), []
+    counts = np.zeros((len(view.heads), 2 * VARIANCE))
     if not selection:
         heads = view.heads.take(period.blocks)
         counts[period.blocks, PACKETS], counts[period.blocks, BYTES] = packets_of(heads), heads["bytes"]
-    for sums, each in memory.scan(period.blocks, work, selection) if by or selection else ():
-        parts.append(sums)
-        if each:
-            counts[each[0]] = each[1]
-    if not by:
-        return Breakdown(period, Sums.empty(by), counts, notes)
-    parts += earlier_sums(view, period.blocks, by[0])
-    return Breakdown(period, Sums.added(by, parts).named(memory, COLUMN_OF[order]), counts, notes)
+
+    def work(rows: Chunk) -> Sums:
+        if selection:
+            counts[rows.blocks] = by_block(rows)
+        return Sums.of(memory, rows, by, max_keys) if by else Sums.empty(by)
+
+    parts = memory.scan(period.blocks, work, selection) if by or selection else ()
+    sums = Sums.added(by, chain(parts, earlier_sums(view, period.blocks, by[0]) if by else ()), max_keys)
+    return Breakdown(period, sums.named(memory, COLUMN_OF[order]) if by else sums, counts, notes)

@@ -18,7 +18,7 @@ from netdensest.query.period import Period, significant
 from netdensest.query.ranges import asked_range, coverage_notes, no_conversations_notes, overlaps
 from netdensest.query.references import MAX_RANGE_BLOCKS, References, Sample, references, sample_of
 from netdensest.query.stretches import StretchSearch
-from netdensest.query.sums import BYTES, PACKETS
+from netdensest.query.sums import BYTES, PACKETS, VARIANCE, by_block
 from netdensest.query.traffic import BY_SOURCES, stored_traffic
 from netdensest.query.verdicts import episode_verdict, is_about, verdict_without_episode
 from netdensest.records import EpisodeEnd, EpisodeRecord, Kind, Service, Target
@@ -199,10 +199,7 @@ def _counts_by_block(
             own = rows.selected(selector)
             for earlier in selectors[:number] if len(own) else ():
                 own = own.where(~(earlier.matches(own) | earlier.reversed().matches(own)))
-            if len(own):
-                places = rows.blocks.searchsorted(own["block"])
-                for column, measure in enumerate(("packets", "bytes")):
-                    counts[number, rows.blocks, column] = np.bincount(places, own[measure], len(rows.blocks))
+            counts[number, rows.blocks] = by_block(own)[:, :VARIANCE]
 
     if selectors:
         list(memory.scan(np.arange(len(memory.view.heads)), work, selection))

@@ -150,7 +150,7 @@ def _read(
             )
         found = []
         for side, own in enumerate(map(rows.selected, selections)):
-            blocks, counts = by_block(own)
+            blocks, counts = own.blocks, by_block(own)
             traffic["packets"][side, blocks], traffic["bytes"][side, blocks] = (
                 counts[:, PACKETS],
                 counts[:, BYTES],

@@ -15,7 +15,8 @@ from netdensest.episodes.signatures import Signature
 from netdensest.errors import UsageError
 from netdensest.history.archive.conversation_filter import EVERYTHING, ConversationFilter, NamedTraffic
 from netdensest.history.archive.conversation_format import StoredConversations
-from netdensest.history.archive.view import ArchiveView
+from netdensest.history.archive.summary import BlockSummary
+from netdensest.history.archive.view import BLOCKS_AT_ONCE, ArchiveView
 from netdensest.kernels.numbering import fast_isin
 from netdensest.records import EpisodeRecord
 from netdensest.settings import Settings
@@ -106,6 +107,19 @@ class Memory:
                 if len(waiting) > 2 * threads:
                     yield waiting.popleft().result()
             yield from (each.result() for each in waiting)
+
+    def mixture(self, blocks: np.ndarray) -> BlockSummary | None:
+        """Return the same as the view's `mixture`, for any number of blocks."""
+        parts, groups = list[BlockSummary](), np.array_split(blocks, len(blocks) // BLOCKS_AT_ONCE + 1)
+        for part in filter(None, self.map(self.view.mixture, groups)):
+            parts.append(part)
+            if sum(len(each.keys) for each in parts) > 4 * len(parts[0].keys):
+                parts = [BlockSummary.merged(parts, [each.counts.sum() for each in parts])]
+        return (
+            BlockSummary.merged(parts, [p.counts.sum() for p in parts])
+            if len(parts) > 1
+            else next(iter(parts), None)
+        )
 
     def has_database(self, kind: DatabaseKind) -> bool:
         return bool(getattr(self.settings, kind.setting))

@@ -17,25 +17,29 @@ def search_blocks(
 ) -> dict[str, Any]:
     """Returns the `top` nearest stretches, at least `apart` nanoseconds from each other, as a JSON document.
 
-    A query that has no length in the memory is matched with single blocks, and `since` and `until` then include
-    the alike traffic beside each. The query's own time is never a match.
+    `time` and `seconds` are those of a stretch's nearest block. A query that has no length in the memory is matched
+    with single blocks, and `since` and `until` then include the alike traffic beside each.
+    The query's own time is never a match.
     """
     view, search = memory.view, StretchSearch(memory, query, aspect)
     notes = [] if aspect.is_by_sources else no_conversations_notes(Period.of(view, view.first, view.now))
     if not len(search.blocks):
         raise InputError(f"{notes[0]} Until then, search --by source")
-    matches = [
-        {
-            "time": rfc3339(each.since),
-            "seconds": (each.until - each.since) / SECOND,
-            "age_seconds": (view.now - each.since) / SECOND,
-            "distance": each.distance,
-            "is_similar": each.is_similar,
-            "since": rfc3339(each.since if query.is_whole_link else each.run[0]),
-            "until": rfc3339(each.until if query.is_whole_link else each.run[1]),
-        }
-        for each in search.nearest(top, apart)
-    ]
+    matches = []
+    for each in search.nearest(top, apart):
+        start, end = search.nearest_block(each)
+        since, until = (each.since, each.until) if query.is_whole_link else each.run
+        matches.append(
+            {
+                "time": rfc3339(start),
+                "seconds": (end - start) / SECOND,
+                "age_seconds": (view.now - start) / SECOND,
+                "distance": each.distance,
+                "is_similar": each.is_similar,
+                "since": rfc3339(since),
+                "until": rfc3339(until),
+            }
+        )
     span = span_in_words(int(view.heads["start"][search.blocks[0]]), view.now)
     return {
         "query": query.label,

@@ -50,6 +50,7 @@ class Stretch(NamedTuple):
     distance: float
     is_similar: bool  # it is nearer than unrelated traffic on this link would be
     run: tuple[int, int]  # it and the alike traffic beside it
+    blocks: np.ndarray
 
 
 class _Candidate(NamedTuple):
@@ -100,8 +101,15 @@ class StretchSearch:
             if is_new and (mixture := self._mixture(blocks)):
                 distance = round(self._summary.distance(mixture), LOOKBACK_DECIMALS)
                 similar = is_similar(distance, partial(self._distances_to_others, blocks), SIMILAR_QUANTILE)
-                found.append(Stretch(since, until, distance, similar, run))
+                found.append(Stretch(since, until, distance, similar, run, blocks))
         return sorted(found, key=lambda stretch: stretch.distance)
+
+    def nearest_block(self, stretch: Stretch) -> tuple[int, int]:
+        """Return the time of a stretch's nearest block. Of equals, that is the one nearest to its middle."""
+        blocks, tier = self._tier(evenly(stretch.blocks, MAX_PLACEMENT_BLOCKS))
+        distances = tier.distances(tier.live(), self._summary).round(LOOKBACK_DECIMALS)
+        offsets = np.abs(2 * self._starts[blocks] - stretch.since - stretch.until)
+        return self._span(blocks[np.lexsort((offsets, distances))[:1]] if len(blocks) else stretch.blocks)
 
     def _own_run(self) -> tuple[int, int]:
         """Return the query's own time, with the alike traffic beside it and at least half its length."""
@@ -214,7 +222,7 @@ class StretchSearch:
 
     def _mixture(self, blocks: np.ndarray) -> BlockSummary | None:
         if self._aspect.is_by_sources or not len(blocks):
-            return self._memory.view.mixture(blocks)
+            return self._memory.mixture(blocks)
         found = breakdown(self._memory, Period(self._memory.view, *self._span(blocks), blocks), *self._aspect)
         return summary_of(found.sums, found.totals(), self._aspect.order)
 

@@ -25,6 +25,7 @@ PACKETS, BYTES = range(2)  # the columns of counts
 VARIANCE = 2  # added to one of those, it gives the column of its variance
 COLUMN_OF: dict[Order, int] = {"packets": PACKETS, "bits": BYTES}
 MIN_KEPT_KEYS = 8192  # of a chunk; a key that is dropped has at most so small a part of it
+ADDED_KEYS_FACTOR = 4  # times as many are kept of the sum of many chunks
 MAX_UNSAMPLED_ROWS = 3  # a key that should have so many rows is missing from one sample in twenty
 MAX_RELIABLE_ERROR = 0.5  # of a key's sum, for it to count by itself in a distance
 
@@ -52,25 +53,30 @@ class Sums:
         names = memory.name_numbers(rows)
         numbers, examples = numbered(combined(*columns, *[names] * (len(memory.names) > 1)))
         counts, steps = summed(rows, numbers, len(examples))
-        dropped = np.zeros(2)
-        if len(counts) > max_keys:
-            packets, octets = counts[:, PACKETS], counts[:, BYTES]
-            order = np.argpartition(
-                -np.maximum(packets / packets.sum(), octets / max(octets.sum(), 1)), max_keys
-            )
-            dropped = np.array([packets[order[max_keys:]].max(), octets[order[max_keys:]].max()])
-            counts, examples = counts[order[:max_keys]], examples[order[:max_keys]]
-        keys = np.array([column[examples].astype(np.uint64) for column in (*columns, names)])
-        return cls(by, keys, counts, dropped, MAX_UNSAMPLED_ROWS * steps)
+        kept, dropped = _heaviest(counts, max_keys)
+        keys = np.array([column[examples[kept]].astype(np.uint64) for column in (*columns, names)])
+        return cls(by, keys, counts[kept], dropped, MAX_UNSAMPLED_ROWS * steps)
 
     @classmethod
-    def added(cls, by: tuple[Dimension, ...], parts: Iterable["Sums"]) -> "Sums":
-        every = [cls.empty(by), *parts]
-        keys, counts = _regrouped(np.hstack([p.keys for p in every]), np.vstack([p.counts for p in every]))[
-            :2
-        ]
-        dropped, unsampled = np.sum([p.dropped for p in every], 0), np.max([p.unsampled for p in every], 0)
-        return cls(by, keys, counts, dropped, unsampled)
+    def added(
+        cls, by: tuple[Dimension, ...], parts: Iterable["Sums"], max_keys: int = MIN_KEPT_KEYS
+    ) -> "Sums":
+        """Add up the sums of chunks that have each kept so many keys, in bounded memory."""
+        waiting, most = [cls.empty(by)], max_keys * ADDED_KEYS_FACTOR
+        for part in parts:
+            waiting.append(part)
+            if sum(map(len, waiting)) > 4 * most:
+                waiting = [cls._joined(waiting, most)]
+        return cls._joined(waiting, 4 * most)
+
+    @classmethod
+    def _joined(cls, parts: Sequence["Sums"], max_keys: int) -> "Sums":
+        keys, counts, _ = _regrouped(np.hstack([p.keys for p in parts]), np.vstack([p.counts for p in parts]))
+        kept, dropped = _heaviest(counts, max_keys)
+        dropped += np.sum([part.dropped for part in parts], axis=0)
+        return cls(
+            parts[0].by, keys[:, kept], counts[kept], dropped, np.max([p.unsampled for p in parts], axis=0)
+        )
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -135,16 +141,26 @@ def summed(rows: Chunk, numbers: np.ndarray, size: int) -> tuple[np.ndarray, np.
     return counts, steps
 
 
-def by_block(rows: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices of a chunk's blocks, and the counts of each."""
+def by_block(rows: Chunk) -> np.ndarray:
+    """Return the counts of each of a chunk's blocks."""
     numbers = rows.blocks.searchsorted(rows["block"]) if len(rows) else np.empty(0, np.intp)
-    return rows.blocks, summed(rows, numbers, len(rows.blocks))[0]
+    return summed(rows, numbers, len(rows.blocks))[0]
 
 
 def relative_error(counts: np.ndarray, column: int) -> float | None:
     """Return the relative standard error of a row of counts, or None if it is unknown."""
     value, variance = counts[column], counts[column + VARIANCE]
     return float(f"{np.sqrt(max(variance, 0)) / value:.2g}") if value and not np.isnan(variance) else None
+
+
+def _heaviest(counts: np.ndarray, max_keys: int) -> tuple[np.ndarray | slice, np.ndarray]:
+    """Return the rows with the largest shares of the packets or the bytes, and the most that another row has."""
+    if len(counts) <= max_keys:
+        return slice(None), np.zeros(2)
+    packets, octets = counts[:, PACKETS], counts[:, BYTES]
+    shares = np.maximum(packets / packets.sum(), octets / max(octets.sum(), 1))
+    order = np.argpartition(shares, -max_keys)
+    return order[-max_keys:], np.array([packets[order[:-max_keys]].max(), octets[order[:-max_keys]].max()])
 
 
 def _starts(by: Sequence[Dimension]) -> list[int]:

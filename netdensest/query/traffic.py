@@ -74,7 +74,7 @@ def stored_traffic(memory: Memory, since: int, until: int, aspect: Aspect = BY_S
         return TrafficRef(
             label, NO_SOURCES, summary, first, last, totals, found.sums, notes + found.notes, True
         )
-    if not (mixture := view.mixture(period.blocks)):
+    if not (mixture := memory.mixture(period.blocks)):
         raise InputError(f"{span_in_words(first, last)} has just expired; choose a later time")
     sources = mixture.sources(int(heads["packets"].sum()))
     return TrafficRef(label, sources, mixture, first, last, period.totals, None, notes, True)

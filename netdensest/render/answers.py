@@ -19,7 +19,7 @@ from netdensest.settings.time_words import (
     with_zone,
     zone_name,
 )
-from netdensest.settings.units import format_count, format_duration, format_rates, parse_time
+from netdensest.settings.units import SECOND, format_count, format_duration, format_rates, parse_time
 
 SIDES = "sent", "received"
 MIN_SHOWN_ERROR = 0.005
@@ -171,9 +171,10 @@ def print_block_matches(console: Console, answer: dict[str, Any]) -> None:
         return
     if not any(match["is_similar"] for match in answer["matches"]):
         console.print("Nothing similar was found. Even these, the nearest, are as far as unrelated traffic.")
-    table = plain_table(">#", f"Time ({zone_name()})", ">Length", ">Before the latest", ">Distance")
+    table = plain_table(">#", f"From ({zone_name()})", ">Length", ">Before the latest", ">Distance")
     for number, match in enumerate(answer["matches"], 1):
-        time = f"{weekday(match['time'])[:3]} {date_and_time(match['time'])}"
+        time = f"{weekday(match['since'])[:3]} {date_and_time(match['since'])}"
+        length = format_duration((parse_time(match["until"]) - parse_time(match["since"])) / SECOND)
         age = format_duration(match["age_seconds"]) if match["age_seconds"] >= 0 else "after it"
-        table.add_row(str(number), time, format_duration(match["seconds"]), age, f"{match['distance']:.3f}")
+        table.add_row(str(number), time, length, age, f"{match['distance']:.3f}")
     console.print("", table, f"\nDistance 0 is the same mix, and 1 is no {answer['by']} in common.")

@@ -53,18 +53,19 @@ def estimate_masses(
 
 @kernel
 def _first_arrivals(elements: np.ndarray, probabilities: np.ndarray, times: np.ndarray) -> None:
-    """Run each element's Poisson process up to HORIZON, and keep the earliest time in each bucket."""
-    buckets = len(times)
     for i in range(len(elements)):
-        speed = probabilities[i] * buckets
-        state, elapsed = mix64(elements[i] + GOLDEN), 0.0
-        while elapsed + _uniform(state) < HORIZON * speed:  # -log(1 - u) ≥ u spares most logarithms
-            elapsed -= np.log(1 - _uniform(state))
-            bucket = (state & np.uint64((1 << BUCKET_BITS) - 1)) * np.uint64(buckets) >> np.uint64(
-                BUCKET_BITS
-            )
-            times[bucket] = min(times[bucket], elapsed / speed)
-            state = mix64(state + GOLDEN)
+        add_to_sketch(elements[i], probabilities[i], times)
+
+
+@inline
+def add_to_sketch(element: np.uint64, probability: float, times: np.ndarray) -> None:
+    """Run an element's Poisson process up to HORIZON, and keep the earliest time in each bucket."""
+    speed, state, elapsed = probability * len(times), mix64(element + GOLDEN), 0.0
+    while elapsed + _uniform(state) < HORIZON * speed:  # -log(1 - u) ≥ u spares most logarithms
+        elapsed -= np.log(1 - _uniform(state))
+        bucket = (state & np.uint64((1 << BUCKET_BITS) - 1)) * np.uint64(len(times)) >> np.uint64(BUCKET_BITS)
+        times[bucket] = min(times[bucket], elapsed / speed)
+        state = mix64(state + GOLDEN)
 
 
 @inline

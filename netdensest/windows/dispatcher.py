@@ -277,7 +277,7 @@ class WatchDispatcher:
             self._class_numbers = np.append(self._class_numbers, np.array(numbers, np.uint32))
             self._watch_names = self._watch_names | dict(zip(numbers, new, strict=True))
         sampled = Batch.sampled(batches)
-        sampled.headers["watches"] = self._class_numbers[sampled.columns.get("class", 0)]
+        sampled.headers["watches"] = self._class_numbers[sampled.columns.pop("class")]
         self._add_to_sample(self._whole.add(sampled))
         # Flows that were going on at the start are all exported by one time, however late a watch gets its first.
         for name in self._watched_from if self._whole.spreader.first else ():
@@ -292,9 +292,9 @@ class WatchDispatcher:
         batches, self._buffered, self._entries = self._buffered, [], 0
         if not batches:
             return []
+        self._sample_entries(batches)
         partition, events = Partition(batches, len(self.classifier.names)), []
         self.packets += sum(batch.packets for batch in batches)
-        self._sample_entries(batches)
         classes_by_watch: defaultdict[str | None, list[int]] = defaultdict(list)
         for number in partition.present:
             for name in self.classifier.names[number] or [None]:

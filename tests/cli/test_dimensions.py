@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import pyarrow.parquet
@@ -32,11 +33,13 @@ WATCHES = {"=in": {"destination": [SERVER]}, "both": {"networks": [SERVER]}}
 
 
 def replayed(folder, **settings):
-    lines = ["ts,te,sa,da,sp,dp,pr,ra,in,out,ipkt,ibyt"] + [
-        f"2023-11-15 00:{minute:02}:00,2023-11-15 00:{minute + 1:02}:00,{','.join(map(str, flow))},{60 * rate},{60_000 * rate}"
-        for minute in range(20)
-        for *flow, rate in FLOWS
-    ]
+    lines = ["ts,te,sa,da,sp,dp,pr,ra,in,out,ipkt,ibyt"]
+    for minute, (*flow, rate) in product(range(20), FLOWS):
+        times, count = (
+            (f"2023-11-15 00:{each:02}:00" for each in (minute, minute + 1)),
+            60 * rate + minute % 2,
+        )
+        lines.append(",".join(map(str, [*times, *flow, count, 1000 * count])))
     (folder / "flows.csv").write_text("\n".join(lines) + "\n")
     list(netdensest.replay(folder / "flows.csv", state_dir=folder / "state", history=8, **settings))
     return folder / "state"
@@ -67,6 +70,7 @@ def databases(tmp_path_factory):
             ("2001:db8:1::/48", 2, "FR"),
         ):
             writer.insert_network(IPSet([prefix]), record(*values))
+        writer.insert_network(IPSet(["20.0.0.0/8"]), record(3, "US"))
         writer.to_db_file(str(folder / kind))
         flags += [f"--{kind}-database", folder / kind]
     return flags

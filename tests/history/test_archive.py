@@ -1,6 +1,5 @@
 """These tests cover the archive of blocks: its tiers, lookbacks, retention and files."""
 
-
 import numpy as np
 import pytest
 

@@ -16,6 +16,7 @@ import numpy as np
 from netdensest.capture.batch import IPV4, Batch
 from netdensest.kernels.hashing import mix64
 from netdensest.kernels.jit import kernel
+from netdensest.kernels.numbering import numbered
 from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.prefixes import Grouping
 
@@ -62,8 +63,9 @@ class BlockSummary:
     @classmethod
     def from_unsorted(cls, keys: np.ndarray, counts: np.ndarray, names: np.ndarray) -> "BlockSummary":
         """Build a summary from keys in any order. The counts of a repeated key are added."""
-        distinct, indices = np.unique(keys, return_inverse=True)
-        return cls(distinct, np.bincount(indices, counts, len(distinct)), names)
+        numbers, examples = numbered(keys.astype(np.uint64))
+        order = (distinct := keys[examples]).argsort()
+        return cls(distinct[order], np.bincount(numbers, counts, len(distinct))[order], names)
 
     @classmethod
     def merged(cls, parts: Sequence["BlockSummary"], packets: Sequence[int]) -> "BlockSummary":

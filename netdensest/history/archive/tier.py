@@ -15,7 +15,7 @@ from netdensest.kernels.jit import as_int64, inline, kernel, summing_kernel
 from netdensest.kernels.numbering import find_slot
 from netdensest.kernels.ordered import insertion_index
 from netdensest.kernels.pages import reserve
-from netdensest.selection.sketch import sketch
+from netdensest.selection.sketch import HORIZON, add_to_sketch
 
 MAX_ENTRY_COUNT = 255  # what a byte holds
 ENTRY_BYTES = 5  # a 32-bit key and an 8-bit count
@@ -78,6 +78,8 @@ class StoredBlock:
 
     @property
     def summary(self) -> BlockSummary:
+        if self.counts.max(initial=0) < MAX_ENTRY_COUNT:
+            return BlockSummary(self.keys, self.counts.astype(np.int64), self.names)
         firsts = np.flatnonzero(np.append(True, self.keys[1:] != self.keys[:-1]))
         return BlockSummary(
             self.keys[firsts], np.add.reduceat(self.counts, firsts, dtype=np.int64), self.names
@@ -215,11 +217,10 @@ class Tier:
 
     def sketches(self, rows: np.ndarray) -> np.ndarray:
         """Return the sketches by row, after making those of these rows that are missing."""
-        for row in rows[~self._is_sketched[rows]].tolist():
-            summary = self.summary(row)
-            self._sketches[row] = sketch(summary.keys.astype(np.uint64), summary.shares, BUCKETS)
-            self._is_sketched[row] = True
-            self._sketch_count += 1
+        missing = np.unique(rows[~self._is_sketched[rows]])
+        self._sketches[missing], self._is_sketched[missing] = HORIZON, True
+        self._sketch_count += len(missing)
+        _sketch(self.arrays, missing, self._sketches)
         return self._sketches
 
     def _allocate(self, rows: int) -> None:
@@ -250,6 +251,17 @@ class Tier:
             array[: len(live)] = array[live]
         self._is_sketched[len(live) : self.rows] = False
         self.rows, self._dead, self._sketch_count = len(live), 0, int(np.count_nonzero(self._is_sketched))
+
+
+@kernel
+def _sketch(tier: TierArrays, rows: np.ndarray, sketches: np.ndarray) -> None:
+    for row in rows:
+        count, end = 0, tier.bounds[row + 1]
+        for entry in range(tier.bounds[row], end):
+            count += tier.counts[entry]
+            if entry + 1 == end or tier.keys[entry + 1] != tier.keys[entry]:
+                add_to_sketch(np.uint64(tier.keys[entry]), count / tier.totals[row], sketches[row])
+                count = 0
 
 
 @kernel

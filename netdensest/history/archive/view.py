@@ -118,14 +118,10 @@ class ArchiveView:
         return {index: details for index, details in found.items() if details}
 
     def mixture(self, indices: np.ndarray) -> BlockSummary | None:
-        """Return the sources of these blocks together, with counts in packets, or None if there are no blocks."""
-        parts, packets = list[BlockSummary](), list[int]()
-        for _, block in self.blocks(indices):
-            parts.append(block.summary)
-            packets.append(int(block.head["packets"]))
-            if len(parts) > max(BLOCKS_AT_ONCE, len(parts[0].keys) // len(block.keys)):
-                parts, packets = [BlockSummary.merged(parts, packets)], [sum(packets)]
-        return BlockSummary.merged(parts, packets) if parts else None
+        """Return the sources of a few blocks together, with counts in packets, or None if there are no blocks."""
+        blocks = [block for _, block in self.blocks(indices)]
+        packets = [int(block.head["packets"]) for block in blocks]
+        return BlockSummary.merged([block.summary for block in blocks], packets) if blocks else None
 
 
 def _finest(heads: np.ndarray, among: np.ndarray, widths: Sequence[int]) -> np.ndarray:
