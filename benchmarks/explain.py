@@ -19,7 +19,7 @@ from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND, parse_time
 
 TOLERANCE = 10 * MINUTE
 ORDINARY_HOURS = 30
-PLANTED_FACTOR = 1  # times the real day's mean rate
+PLANTED_FACTOR = 3  # times the real day's mean rate
 
 
 def nanoseconds(span: tuple[int, int]) -> tuple[int, int]:

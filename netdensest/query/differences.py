@@ -20,10 +20,13 @@ from netdensest.query.references import References, Sample
 from netdensest.windows.counts import largest
 
 MIN_LINK_SHARE = 0.05  # of the link's usual packets or bits, for a change to be worth telling
-MIN_SHARE_OF_LARGEST = 0.02  # likewise, of the largest change
+MIN_SHARE_OF_LARGEST = 0.1  # likewise, of the largest change, unless it has the next share of the link
+ALWAYS_TOLD_LINK_SHARE = 0.5
+MIN_SCALE_SHARE = 0.02  # of the range's rate, that stands for the usual one if that is lower
 MIN_SCORE_SHARE = 0.9  # of the best selector's score, for a narrower one to be taken instead
 USUAL_QUANTILES = 0.2, 0.8  # of a selector's rates in the stretches, between which it usually lies
 MIN_FACTOR = 2  # by which a rate must be outside those, to be more than noise
+MIN_FACTOR_AT_OTHER_TIMES = 4  # likewise, to be more than the daily cycle; a loss is never sought there
 MAX_DIFFERENCES = 5
 MAX_VALUES = 24  # of a dimension, that are tried for each of the packets and the bytes of a chunk
 
@@ -75,26 +78,30 @@ class Changes(NamedTuple):
 
 
 def find_changes(memory: Memory, own: Sample, known: References, selection: ConversationFilter) -> Changes:
-    """Compare with the same hours of other days first. What comes every day stands out only against other times."""
-    samples = [own, *known.same_hours, *known.other_times]
-    usual_samples = known.same_hours or known.other_times
-    tried = _tried_values(memory, [own, *usual_samples], selection)
+    """Compare with what is usual first. What comes every day, or lasts long, stands out only against other times."""
+    samples = [own, *known.usual, *known.other_times]
+    tried = _tried_values(memory, [own, *known.usual], selection)
     table, labels = _table(memory, samples, tried, selection), [None, *tried.values()]
     totals = np.array([np.bincount(table.stretches, line, len(samples)) for line in table.rates])
-    edges = np.cumsum([1, len(known.same_hours), len(known.other_times)])
+    edges = np.cumsum([1, len(known.usual), len(known.other_times)])
     groups = [np.arange(*pair) for pair in (edges[:2], edges[1:]) if pair[0] < pair[1]]
     if not groups:
         return Changes([], totals[:, 0], None)
     usual = [np.median(totals[:, group], axis=1) for group in groups]
     # A selection that is usually absent is measured against its own rate.
-    scale = np.maximum(np.max(usual, axis=0), MIN_SHARE_OF_LARGEST * totals[:, 0])
+    scale = np.maximum(np.max(usual, axis=0), MIN_SCALE_SHARE * totals[:, 0])
     scale, found = np.where(scale > 0, scale, np.inf), list[Change]()
     for group in groups:
         while len(found) < MAX_DIFFERENCES:
-            least = max([MIN_LINK_SHARE, *(MIN_SHARE_OF_LARGEST * change.size for change in found)])
+            largest_size = max((change.size for change in found), default=0)
+            least = float(
+                np.clip(MIN_SHARE_OF_LARGEST * largest_size, MIN_LINK_SHARE, ALWAYS_TOLD_LINK_SHARE)
+            )
             shapes = SHAPES[:-1] if found or group is not groups[-1] else SHAPES
             choices = list(
-                _choices(table, shapes, len(samples), group, scale, least, gains_only=group is not groups[0])
+                _choices(
+                    table, shapes, len(samples), group, scale, least, are_other_times=group is not groups[0]
+                )
             )
             choices = [each for each in choices if each[1]] or choices
             if not choices:
@@ -177,7 +184,7 @@ def _choices(
     scale: np.ndarray,
     least: float,
     *,
-    gains_only: bool,
+    are_other_times: bool,
 ) -> Iterator[tuple[float, list[int], np.ndarray, Change]]:
     """Yield the best unusual selector of each shape: its score, its shape, its values and its change."""
     for shape in shapes:
@@ -201,7 +208,9 @@ def _choices(
             np.quantile(series[..., group], [USUAL_QUANTILES[0], 0.5, USUAL_QUANTILES[1]], axis=2),
         )
         sizes = np.abs(rates - usual) / scale[:, None]
-        is_unusual = (rates > high * MIN_FACTOR) | ((rates < low / MIN_FACTOR) & (not gains_only))
+        is_unusual = (rates > high * MIN_FACTOR) | (rates < low / MIN_FACTOR)
+        if are_other_times:
+            is_unusual = rates > high * MIN_FACTOR_AT_OTHER_TIMES
         scores = (
             (is_unusual & (sizes > least))
             * sizes

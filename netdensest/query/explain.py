@@ -31,6 +31,9 @@ MAX_OTHER_EPISODES = 10
 MAX_NOTE_BLOCKS = 64  # from the start of an occurrence, whose notes are read
 MAX_DESCRIBED_BLOCKS = 32  # of an occurrence, that say what it is named and whether it is answered
 MIN_ANSWER_SHARE = 0.05  # of the packets, that must come back for traffic to count as answered
+MIN_EXPLAINED_SHARE = (
+    0.25  # of a difference's packets, for a harmless alarm or a minor episode to be about it
+)
 MIN_MAIN_SHARE = 0.5  # of an episode's packets, for a target or a service to stand for it
 
 
@@ -87,7 +90,9 @@ class Explanation(Struct):
     bits_per_second: float | None = None
     usual_packets_per_second: float | None = None  # None if there is nothing to compare with
     usual_bits_per_second: float | None = None
-    compared_days: int = 0  # the other days whose same hours say what is usual; with none, other times say so
+    compared_days: int = (
+        0  # the other days whose same hours say what is usual; with none, the time around it does
+    )
     differences: list[Difference] = []
     other_episodes: list[OtherEpisode] = []
     most_like: list[Likeness] = []
@@ -130,7 +135,7 @@ def explain_range(
         answer.packets_per_second, answer.bits_per_second = _per_second(rates)
         if usual is not None:
             answer.usual_packets_per_second, answer.usual_bits_per_second = _per_second(usual)
-        answer.compared_days, answer.notes = len(known.same_hours), notes + known.notes
+        answer.compared_days, answer.notes = known.days, notes + known.notes
         answer.remembered_since = rfc3339(int(view.heads["start"][view.heads["has_conversations"].argmax()]))
         answer.differences = _differences(memory, found, own, known, episodes, selection)
     explained = {number for difference in answer.differences for number in difference.episodes}
@@ -234,7 +239,7 @@ def _episode_change(
 ) -> Change:
     """Without other stretches, what is usual comes from the blocks outside the episode."""
     view = memory.view
-    rates = [sample.rates(counts) for sample in known.same_hours or known.other_times]
+    rates = [sample.rates(counts) for sample in known.usual]
     if not rates:
         ended = parse_time(record.ended) if isinstance(record, EpisodeEnd) else view.now
         outside = np.setdiff1d(own.blocks, view.between(parse_time(record.began), ended))
@@ -268,11 +273,13 @@ def _described(
     main = max(present, key=lambda span: min(span.until, until) - max(span.since, since))
     # An episode may have ended, or have been accepted, before the range but while the traffic went on.
     margin = view.widths[view.heads["tier"][own.blocks].max()]
+    least = MIN_EXPLAINED_SHARE * main.rates[PACKETS]
     records = [
         record
         for record in memory.episodes()
         if any(overlaps(record, span.since - margin, min(span.until + margin, until)) for span in present)
         and is_about(record, selector, is_loss=is_loss)
+        and (is_loss or record.severity == "major" or (record.peak_packets_per_second or np.inf) >= least)
     ]
     name, is_answered, is_unwatched = _features(
         memory, selector, sample_of(view, main.since, main.until, MAX_DESCRIBED_BLOCKS), selection
@@ -282,7 +289,7 @@ def _described(
     else:
         notes = _notes(memory, view.between(main.since - margin, main.until)[:MAX_NOTE_BLOCKS])
         verdict = verdict_without_episode(
-            selector, notes, is_loss=is_loss, is_answered=is_answered, is_unwatched=is_unwatched
+            selector, notes, least, is_loss=is_loss, is_answered=is_answered, is_unwatched=is_unwatched
         )
     if is_loss:  # a name is that of the traffic that is usually there
         name = _features(

@@ -8,12 +8,14 @@ import numpy as np
 from netdensest.history.archive.view import ArchiveView
 from netdensest.query.ranges import evenly, other_days
 from netdensest.settings.time_zones import zone_in_use
-from netdensest.settings.units import DAY, SECOND, format_duration
+from netdensest.settings.units import DAY, MINUTE, SECOND, format_duration
 
 MIN_OTHER_DAYS = 3  # with the same hours, for those to say what is usual
 MAX_STRETCHES = 24  # in a reference
 MIN_STRETCHES = 8  # into which a short memory is divided, even if they are then shorter than the range
 MIN_USABLE_STRETCHES = 3
+SURROUNDING_STRETCHES = 4  # on either side of the range
+MAX_SURROUNDING_STRETCH = 20 * MINUTE
 MAX_REFERENCE_BLOCKS = 384  # that are read for all the stretches of a reference together
 MAX_RANGE_BLOCKS = 512  # that are read to find out what stands out in the range
 MIN_STORED_SHARE = 0.5  # of a stretch
@@ -35,8 +37,9 @@ class Sample(NamedTuple):
 class References(NamedTuple):
     """What a range can be compared with. Either list may be empty."""
 
-    same_hours: list[Sample]  # of other days
-    other_times: list[Sample]
+    usual: list[Sample]  # the same hours of other days or, without those, the time before and after it
+    other_times: list[Sample]  # from all of the memory
+    days: int  # that have the same hours; 0 if they are not what `usual` has
     notes: list[str]  # on what it could not be compared with
 
 
@@ -70,9 +73,10 @@ def references(view: ArchiveView, since: int, until: int) -> References:
     elif not same_hours and length <= DAY:
         notes.append(
             f"It could not be compared with the same hours of other days, which takes {MIN_OTHER_DAYS} such days. "
-            f"What is usual comes from the other {format_duration(other_seconds)} in the memory."
+            f"It is compared with the time around it, and with the other {format_duration(other_seconds)} that are stored."
         )
-    return References(same_hours, other_times, notes)
+    usual = same_hours or _surroundings(view, since, length) or other_times
+    return References(usual, other_times if other_times is not usual else [], len(same_hours), notes)
 
 
 def _same_hours(view: ArchiveView, since: int, length: int) -> list[Sample]:
@@ -97,6 +101,19 @@ def _same_hours(view: ArchiveView, since: int, length: int) -> list[Sample]:
         if len(samples) >= MIN_OTHER_DAYS:
             return samples
     return []
+
+
+def _surroundings(view: ArchiveView, since: int, length: int) -> list[Sample]:
+    """The nearest stretches are at about the same point of the daily cycle."""
+    step, blocks = min(length, MAX_SURROUNDING_STRETCH), MAX_REFERENCE_BLOCKS // (2 * SURROUNDING_STRETCHES)
+    starts = [
+        start
+        for n in range(SURROUNDING_STRETCHES)
+        for start in (since - (n + 1) * step, since + length + n * step)
+    ]
+    samples = [sample_of(view, start, start + step, blocks) for start in starts]
+    stored = [each for each in samples if each.seconds >= MIN_STORED_SHARE * step / SECOND]
+    return stored if len(stored) >= MIN_USABLE_STRETCHES and length <= DAY else []
 
 
 def _other_times(view: ArchiveView, others: np.ndarray, length: int) -> list[Sample]:

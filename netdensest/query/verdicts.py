@@ -49,12 +49,13 @@ def episode_verdict(records: Sequence[EpisodeRecord]) -> str:
 def verdict_without_episode(
     selector: ConversationFilter,
     notes: Sequence[BlockNotes],
+    min_packets_per_second: float,
     *,
     is_loss: bool,
     is_answered: bool,
     is_unwatched: bool,
 ) -> str:
-    """`notes` are those of the blocks in which the traffic began."""
+    """`notes` are those of the blocks in which the traffic began. An alarm with a lower rate was about something else."""
     if is_unwatched:
         return "No page: it is in no watch."
     harmless = [
@@ -62,6 +63,7 @@ def verdict_without_episode(
         for each in notes
         for found in each.harmless
         if not is_loss
+        and found.packets_per_second >= min_packets_per_second
         and (_overlap(getattr(selector, found.side), [found.prefix]) if found.prefix else not selector.target)
     ]
     if harmless:

@@ -78,7 +78,7 @@ def explanation_words(answer: Explanation) -> ExplanationWords:
         when = (
             f"at this hour, on {answer.compared_days} other days"
             if answer.compared_days
-            else "at other times"
+            else "around this time"
         )
         opening.append(
             f"Usual {when}: {format_rates(answer.usual_packets_per_second, answer.usual_bits_per_second)}."
