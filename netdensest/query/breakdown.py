@@ -8,7 +8,7 @@ import numpy as np
 from netdensest.history.archive.conversation_filter import ConversationFilter
 from netdensest.query.dimensions import SOURCE, Dimension
 from netdensest.query.earlier_blocks import TABLES, earlier_sums
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.period import Period, Totals, packets_of
 from netdensest.query.ranges import no_conversations_notes, unrecorded_notes
 from netdensest.query.sums import BYTES, COLUMN_OF, MIN_KEPT_KEYS, PACKETS, VARIANCE, Order, Sums, by_block
@@ -54,7 +54,7 @@ def breakdown(
         heads = view.heads.take(period.blocks)
         counts[period.blocks, PACKETS], counts[period.blocks, BYTES] = packets_of(heads), heads["bytes"]
 
-    def work(rows: Chunk) -> Sums:
+    def work(rows: ConversationChunk) -> Sums:
         if selection:
             counts[rows.blocks] = by_block(rows)
         return Sums.of(memory, rows, by, max_keys) if by else Sums.empty(by)

@@ -15,8 +15,8 @@ from netdensest.history.archive.conversation_filter import ConversationFilter
 from netdensest.kernels.hashing import combined
 from netdensest.kernels.numbering import SLOTS_PER_SOUGHT_KEY, KeyNumbers, numbered
 from netdensest.query.dimensions import DIMENSIONS
-from netdensest.query.memory import Chunk, Memory
-from netdensest.query.references import References, Sample
+from netdensest.query.memory import ConversationChunk, Memory
+from netdensest.query.references import BlockSample, References
 from netdensest.windows.counts import largest
 
 MIN_LINK_SHARE = 0.05  # of the link's usual packets or bits, for a change to be worth telling
@@ -77,7 +77,9 @@ class Changes(NamedTuple):
     usual: np.ndarray | None
 
 
-def find_changes(memory: Memory, own: Sample, known: References, selection: ConversationFilter) -> Changes:
+def find_changes(
+    memory: Memory, own: BlockSample, known: References, selection: ConversationFilter
+) -> Changes:
     """Compare with what is usual first. What comes every day, or lasts long, stands out only against other times."""
     samples = [own, *known.usual, *known.other_times]
     tried = _tried_values(memory, [own, *known.usual], selection)
@@ -117,16 +119,18 @@ def find_changes(memory: Memory, own: Sample, known: References, selection: Conv
     return Changes(found, totals[:, 0], usual[0])
 
 
-def _hashes(memory: Memory, rows: Chunk, part: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+def _hashes(memory: Memory, rows: ConversationChunk, part: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """Return a part's hashes and its columns. An address has the same hash as a source and as a target."""
     columns = PARTS[part].keys(memory, rows)
     return combined(*columns) + np.uint64(part in (SOURCE_PREFIX, TARGET_PREFIX)), columns
 
 
-def _tried_values(memory: Memory, samples: Sequence[Sample], selection: ConversationFilter) -> dict[int, str]:
+def _tried_values(
+    memory: Memory, samples: Sequence[BlockSample], selection: ConversationFilter
+) -> dict[int, str]:
     """Return the label for the hash of each host, prefix and service that is heavy in the range or usually."""
 
-    def heavy(rows: Chunk) -> dict[int, str]:
+    def heavy(rows: ConversationChunk) -> dict[int, str]:
         found = {}
         for part, dimension in enumerate(PARTS):
             hashes, columns = _hashes(memory, rows, part)
@@ -148,12 +152,12 @@ def _tried_values(memory: Memory, samples: Sequence[Sample], selection: Conversa
 
 
 def _table(
-    memory: Memory, samples: Sequence[Sample], tried: dict[int, str], selection: ConversationFilter
+    memory: Memory, samples: Sequence[BlockSample], tried: dict[int, str], selection: ConversationFilter
 ) -> _Table:
     known = KeyNumbers(len(tried), SLOTS_PER_SOUGHT_KEY)
     known.assign(np.array(list(tried), np.uint64), np.empty(len(tried), np.uint32))
 
-    def work(rows: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    def work(rows: ConversationChunk) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct values of the parts with their block, and the counts of each."""
         keys = [*(known.find(_hashes(memory, rows, part)[0]) for part in range(len(PARTS))), rows["block"]]
         numbers, examples = numbered(combined(*keys))

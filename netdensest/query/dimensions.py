@@ -11,7 +11,7 @@ from netdensest.capture.batch import IPV4, address
 from netdensest.capture.headers import NO_INTERFACE
 from netdensest.errors import UsageError
 from netdensest.history.archive.conversations import service_name, without_side
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.storage.address_databases import ASNS, COUNTRIES, DatabaseKind
 from netdensest.windows.prefixes import NETWORKS
 
@@ -24,7 +24,7 @@ class Dimension(NamedTuple):
 
     name: str
     keys: Callable[
-        [Memory, Chunk], tuple[np.ndarray, ...]
+        [Memory, ConversationChunk], tuple[np.ndarray, ...]
     ]  # columns of integers, which together give its value
     label: Callable[[Memory, Key], str | None]  # names a value; None if it is unknown
     width: int = 1  # the number of those columns
@@ -56,10 +56,10 @@ def _country_label(memory: Memory, key: Key) -> str | None:
 def _of_end(end: str, columns: str) -> list[Dimension]:
     """Return the dimensions of the source or of the target, whose columns begin with `columns`."""
 
-    def halves(rows: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    def halves(rows: ConversationChunk) -> tuple[np.ndarray, np.ndarray]:
         return rows[f"{columns}high"], rows[f"{columns}low"]
 
-    def looked_up(kind: DatabaseKind) -> Callable[[Memory, Chunk], tuple[np.ndarray]]:
+    def looked_up(kind: DatabaseKind) -> Callable[[Memory, ConversationChunk], tuple[np.ndarray]]:
         return lambda memory, rows: (memory.database(kind).numbers(*halves(rows)),)
 
     return [
@@ -70,7 +70,7 @@ def _of_end(end: str, columns: str) -> list[Dimension]:
     ]
 
 
-def _exporter(_: Memory, rows: Chunk) -> tuple[np.ndarray, np.ndarray]:
+def _exporter(_: Memory, rows: ConversationChunk) -> tuple[np.ndarray, np.ndarray]:
     return rows["exporter_high"], rows["exporter_low"]
 
 
@@ -80,7 +80,7 @@ def _interface_label(memory: Memory, key: Key) -> str | None:
     return None if key[2] == NO_INTERFACE else f"{exporter}/if{key[2]}" if exporter else f"if{key[2]}"
 
 
-def _watches(memory: Memory, rows: Chunk) -> tuple[np.ndarray]:
+def _watches(memory: Memory, rows: ConversationChunk) -> tuple[np.ndarray]:
     for notes in rows.stored.notes():
         memory.watch_names.update(notes.watches)
     return (rows["watches"],)

@@ -12,11 +12,11 @@ from netdensest.episodes.same_traffic import is_specific
 from netdensest.history.archive.conversation_filter import EVERYTHING, MIN_NAMED_SHARE, ConversationFilter
 from netdensest.history.archive.conversation_format import BlockNotes
 from netdensest.query.differences import MAX_DIFFERENCES, Change, find_changes
-from netdensest.query.memory import Chunk, Memory
-from netdensest.query.occurrences import Rhythm, Span, gain_spans, loss_spans, rhythm_of
+from netdensest.query.memory import ConversationChunk, Memory
+from netdensest.query.occurrences import Appearance, Rhythm, gain_spans, loss_spans, rhythm_of
 from netdensest.query.period import Period, significant
 from netdensest.query.ranges import asked_range, coverage_notes, no_conversations_notes, overlaps
-from netdensest.query.references import MAX_RANGE_BLOCKS, References, Sample, references, sample_of
+from netdensest.query.references import MAX_RANGE_BLOCKS, BlockSample, References, references, sample_of
 from netdensest.query.stretches import StretchSearch
 from netdensest.query.sums import BYTES, PACKETS, VARIANCE, by_block
 from netdensest.query.traffic import BY_SOURCES, stored_traffic
@@ -166,7 +166,7 @@ def most_like(memory: Memory, since: int, until: int) -> list[Likeness]:
 def _differences(
     memory: Memory,
     changes: list[Change],
-    own: Sample,
+    own: BlockSample,
     known: References,
     episodes: Sequence[EpisodeRecord],
     selection: ConversationFilter,
@@ -199,7 +199,7 @@ def _counts_by_block(
     """Return each selector's packets and bytes in every block, without those of earlier selectors and their replies."""
     counts = np.zeros((len(selectors), len(memory.view.heads), 2))
 
-    def work(rows: Chunk) -> None:
+    def work(rows: ConversationChunk) -> None:
         for number, selector in enumerate(selectors):
             own = rows.selected(selector)
             for earlier in selectors[:number] if len(own) else ():
@@ -234,7 +234,7 @@ def _episode_change(
     record: EpisodeRecord,
     selector: ConversationFilter,
     counts: np.ndarray,
-    own: Sample,
+    own: BlockSample,
     known: References,
 ) -> Change:
     """Without other stretches, what is usual comes from the blocks outside the episode."""
@@ -252,7 +252,7 @@ def _described(
     memory: Memory,
     change: Change,
     counts: np.ndarray,
-    own: Sample,
+    own: BlockSample,
     episodes: Sequence[EpisodeRecord],
     selection: ConversationFilter,
 ) -> Difference:
@@ -268,7 +268,8 @@ def _described(
     since, until = int(sinces[own.blocks].min()), int(ends[own.blocks].max())
     if not (present := [span for span in spans if span.since < until and since < span.until]):
         spans = sorted(
-            [*spans, *(present := [Span(since, until, change.rates - change.usual)])], key=lambda s: s.since
+            [*spans, *(present := [Appearance(since, until, change.rates - change.usual)])],
+            key=lambda s: s.since,
         )
     main = max(present, key=lambda span: min(span.until, until) - max(span.since, since))
     # An episode may have ended, or have been accepted, before the range but while the traffic went on.
@@ -295,7 +296,7 @@ def _described(
         name = _features(
             memory,
             selector,
-            Sample(np.argsort(-counts[:, column])[:MAX_DESCRIBED_BLOCKS], own.weights, 0),
+            BlockSample(np.argsort(-counts[:, column])[:MAX_DESCRIBED_BLOCKS], own.weights, 0),
             selection,
         )[0]
     named = {each.episode: each.name for each in memory.patterns}
@@ -314,11 +315,11 @@ def _described(
 
 
 def _features(
-    memory: Memory, selector: ConversationFilter, sample: Sample, selection: ConversationFilter
+    memory: Memory, selector: ConversationFilter, sample: BlockSample, selection: ConversationFilter
 ) -> tuple[str | None, bool, bool]:
     """Return the name of most of the selected traffic in some blocks, whether it is answered, and whether unwatched."""
 
-    def work(rows: Chunk) -> tuple[np.ndarray, float, float]:
+    def work(rows: ConversationChunk) -> tuple[np.ndarray, float, float]:
         own = rows.selected(selector).selected(selection)
         sizes = own["packets"] + own["bytes"]
         has_watches = any(notes.watches for notes in rows.stored.notes())

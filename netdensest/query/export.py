@@ -10,7 +10,7 @@ from netdensest.history.archive.conversation_filter import ConversationFilter
 from netdensest.kernels.hashing import combined
 from netdensest.kernels.numbering import numbered
 from netdensest.query.dimensions import DIMENSIONS
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.period import Period
 
 TIME = pa.timestamp("us", "UTC")
@@ -67,7 +67,7 @@ def _tables(
             [each and as_text(each) for each in labels] if are_names else labels, pa.string()
         ).take(numbers)
 
-    def table(rows: Chunk) -> pa.Table:
+    def table(rows: ConversationChunk) -> pa.Table:
         columns = [
             pa.array(times[rows["block"]] // 1000, TIME) for times in (sinces.clip(period.since), ends)
         ]

@@ -14,7 +14,7 @@ from netdensest.episodes.same_traffic import is_specific
 from netdensest.history.archive.conversation_filter import ConversationFilter, typed_prefix
 from netdensest.query.dimensions import SERVICE, SOURCE, TARGET
 from netdensest.query.earlier_blocks import earlier_tables
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.period import Period, Totals, rates, upper_bound
 from netdensest.query.ranges import (
     asked_range,
@@ -141,7 +141,7 @@ def _read(
     is_in_period[period.blocks] = True
     selections = ConversationFilter(source=(address,)), ConversationFilter(target=(address,))
 
-    def work(rows: Chunk) -> list[tuple[Sums, Sums]]:
+    def work(rows: ConversationChunk) -> list[tuple[Sums, Sums]]:
         if is_in_period[rows.blocks].any():
             errors = rows["sampling_error"] ** 2 + rows["thinning_error"] ** 2
             firsts = rows.stored.first_rows

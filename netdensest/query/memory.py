@@ -30,7 +30,7 @@ BLOCKS_PER_CHUNK = 32  # whose conversations are decoded together, which bounds 
 MAX_THREADS = 4
 
 
-class Chunk:
+class ConversationChunk:
     """Some of the conversations of a few blocks, as columns. The column "block" has their indices in the view."""
 
     def __init__(
@@ -50,13 +50,13 @@ class Chunk:
             self.columns[name] = self.blocks[column] if name == "block" else column
         return self.columns[name]
 
-    def where(self, mask: np.ndarray) -> "Chunk":
+    def where(self, mask: np.ndarray) -> "ConversationChunk":
         indices = np.flatnonzero(mask)
-        return Chunk(
+        return ConversationChunk(
             self.stored, self.blocks, indices if self._positions is None else self._positions[indices]
         )
 
-    def selected(self, selection: ConversationFilter) -> "Chunk":
+    def selected(self, selection: ConversationFilter) -> "ConversationChunk":
         return self.where(selection.matches(self)) if selection else self
 
 
@@ -77,16 +77,19 @@ class Memory:
     _databases: dict[DatabaseKind, AddressDatabase] = field(default_factory=dict)
 
     def scan(
-        self, blocks: np.ndarray, work: Callable[[Chunk], T], selection: ConversationFilter = EVERYTHING
+        self,
+        blocks: np.ndarray,
+        work: Callable[[ConversationChunk], T],
+        selection: ConversationFilter = EVERYTHING,
     ) -> Iterator[T]:
         """Yield, in order, what `work` makes of each chunk of the selected conversations in these blocks."""
 
         def run(indices: np.ndarray) -> T:
             found = self.view.details(indices)
             return work(
-                Chunk(StoredConversations(list(found.values())), np.array(list(found), int)).selected(
-                    selection
-                )
+                ConversationChunk(
+                    StoredConversations(list(found.values())), np.array(list(found), int)
+                ).selected(selection)
             )
 
         blocks = blocks[self.view.heads["has_conversations"][blocks] > 0]
@@ -138,7 +141,7 @@ class Memory:
         """None, and then the name of each pattern. Those with more criteria come first, and those of sources last."""
         return [None, *(each.name for each in self._by_detail), *(each.name for each in self.patterns)]
 
-    def name_numbers(self, rows: Chunk) -> np.ndarray:
+    def name_numbers(self, rows: ConversationChunk) -> np.ndarray:
         """Return for each conversation the index in `names` of the first pattern that it belongs to."""
         numbers, masks = (
             np.zeros(len(rows), np.uint8),

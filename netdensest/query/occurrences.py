@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from netdensest.history.archive.view import ArchiveView
-from netdensest.query.references import Sample
+from netdensest.query.references import BlockSample
 from netdensest.settings.time_zones import zone_in_use
 from netdensest.settings.units import DAY, MINUTE, SECOND
 
@@ -28,7 +28,7 @@ MIN_FILLED_SHARE = (
 )
 
 
-class Span(NamedTuple):
+class Appearance(NamedTuple):
     """One occurrence. Times are nanoseconds."""
 
     since: int
@@ -36,7 +36,9 @@ class Span(NamedTuple):
     rates: np.ndarray  # the packets and bytes a second that it added while it lasted
 
 
-def gain_spans(view: ArchiveView, added: np.ndarray, column: int, own: Sample, noise: float) -> list[Span]:
+def gain_spans(
+    view: ArchiveView, added: np.ndarray, column: int, own: BlockSample, noise: float
+) -> list[Appearance]:
     """Return the times at which traffic was present, given the rates that it `added` in each block.
 
     `noise` is how far its rate usually goes above the median. A block that is longer than the traffic in the range
@@ -54,18 +56,20 @@ def gain_spans(view: ArchiveView, added: np.ndarray, column: int, own: Sample, n
     is_present = rates > np.minimum(MIN_LEVEL_SHARE * level, diluted)
     least = level * min(MIN_LENGTH_SHARE * length, ALWAYS_LONG_ENOUGH / SECOND)
     return [
-        Span(int(starts[run][0]), int(ends[run].max()), _level(added[run], seconds[run], column))
+        Appearance(int(starts[run][0]), int(ends[run].max()), _level(added[run], seconds[run], column))
         for run in _runs(is_present, starts, ends, min(MAX_PAUSE_SHARE * length * SECOND, MAX_PAUSE))
         if rates[run] @ seconds[run] >= least
     ]
 
 
-def loss_spans(view: ArchiveView, added: np.ndarray, is_missing: np.ndarray, own: Sample) -> list[Span]:
+def loss_spans(
+    view: ArchiveView, added: np.ndarray, is_missing: np.ndarray, own: BlockSample
+) -> list[Appearance]:
     """Return the times around the range at which traffic was missing. At others, that may be usual for the hour."""
     sinces, ends, seconds = view.observed
     runs = [run for run in _runs(is_missing, sinces, ends, 0) if np.isin(own.blocks, np.r_[run]).any()]
     return [
-        Span(int(sinces[run][0]), int(ends[run].max()), seconds[run] @ added[run] / seconds[run].sum())
+        Appearance(int(sinces[run][0]), int(ends[run].max()), seconds[run] @ added[run] / seconds[run].sum())
         for run in runs
     ]
 
@@ -84,7 +88,7 @@ def _runs(is_present: np.ndarray, starts: np.ndarray, ends: np.ndarray, max_paus
     return [slice(run[0], run[-1] + 1) for run in np.split(blocks, breaks) if len(run)]
 
 
-def rhythm_of(spans: list[Span], own: Span) -> Rhythm | None:
+def rhythm_of(spans: list[Appearance], own: Appearance) -> Rhythm | None:
     """Return the rhythm that one occurrence keeps with the others, by the local clock or by UTC."""
     for rhythm, (period, min_count) in PERIODS.items():
         for clock in _local_clock, int:

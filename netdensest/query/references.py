@@ -22,7 +22,7 @@ MIN_STORED_SHARE = 0.5  # of a stretch
 FIRST_WEEKEND_DAY = 5  # Saturday
 
 
-class Sample(NamedTuple):
+class BlockSample(NamedTuple):
     """Some blocks that stand for a stretch of time."""
 
     blocks: np.ndarray
@@ -37,13 +37,13 @@ class Sample(NamedTuple):
 class References(NamedTuple):
     """What a range can be compared with. Either list may be empty."""
 
-    usual: list[Sample]  # the same hours of other days or, without those, the time before and after it
-    other_times: list[Sample]  # from all of the memory
+    usual: list[BlockSample]  # the same hours of other days or, without those, the time before and after it
+    other_times: list[BlockSample]  # from all of the memory
     days: int  # that have the same hours; 0 if they are not what `usual` has
     notes: list[str]  # on what it could not be compared with
 
 
-def sample_of(view: ArchiveView, since: int, until: int, max_blocks: int | None = None) -> Sample:
+def sample_of(view: ArchiveView, since: int, until: int, max_blocks: int | None = None) -> BlockSample:
     """Return the blocks with conversations that cover a range. Each counts for the time that it has in the range."""
     sinces, ends, seconds = view.observed
     blocks = np.flatnonzero((ends > since) & (sinces < until) & (view.heads["has_conversations"] > 0))
@@ -52,8 +52,8 @@ def sample_of(view: ArchiveView, since: int, until: int, max_blocks: int | None 
     if max_blocks and len(blocks) > max_blocks:
         points = (np.arange(max_blocks) + 0.5) * observed.sum() / max_blocks
         blocks, draws = np.unique(blocks[observed.cumsum().searchsorted(points)], return_counts=True)
-        return Sample(blocks, draws / max_blocks / seconds[blocks], float(observed.sum()))
-    return Sample(blocks, shares / (observed.sum() or 1), float(observed.sum()))
+        return BlockSample(blocks, draws / max_blocks / seconds[blocks], float(observed.sum()))
+    return BlockSample(blocks, shares / (observed.sum() or 1), float(observed.sum()))
 
 
 def references(view: ArchiveView, since: int, until: int) -> References:
@@ -73,13 +73,13 @@ def references(view: ArchiveView, since: int, until: int) -> References:
     elif not same_hours and length <= DAY:
         notes.append(
             f"It could not be compared with the same hours of other days, which takes {MIN_OTHER_DAYS} such days. "
-            f"It is compared with the time around it, and with the other {format_duration(other_seconds)} that are stored."
+            f"It is compared with the time around it, and with the other {format_duration(other_seconds)} stored."
         )
     usual = same_hours or _surroundings(view, since, length) or other_times
     return References(usual, other_times if other_times is not usual else [], len(same_hours), notes)
 
 
-def _same_hours(view: ArchiveView, since: int, length: int) -> list[Sample]:
+def _same_hours(view: ArchiveView, since: int, length: int) -> list[BlockSample]:
     """Weekends are compared with weekends and weekdays with weekdays, if there are enough."""
 
     def is_weekend(time: int) -> bool:
@@ -90,7 +90,7 @@ def _same_hours(view: ArchiveView, since: int, length: int) -> list[Sample]:
 
     days = other_days(since, view.first - length, view.now)
     for starts in [start for start in days if is_weekend(start) == is_weekend(since)], days:
-        samples = list[Sample]()
+        samples = list[BlockSample]()
         for start in starts:
             sample = sample_of(
                 view, start, start + length, MAX_REFERENCE_BLOCKS // min(len(starts), MAX_STRETCHES)
@@ -103,7 +103,7 @@ def _same_hours(view: ArchiveView, since: int, length: int) -> list[Sample]:
     return []
 
 
-def _surroundings(view: ArchiveView, since: int, length: int) -> list[Sample]:
+def _surroundings(view: ArchiveView, since: int, length: int) -> list[BlockSample]:
     """The nearest stretches are at about the same point of the daily cycle."""
     step, blocks = min(length, MAX_SURROUNDING_STRETCH), MAX_REFERENCE_BLOCKS // (2 * SURROUNDING_STRETCHES)
     starts = [
@@ -116,7 +116,7 @@ def _surroundings(view: ArchiveView, since: int, length: int) -> list[Sample]:
     return stored if len(stored) >= MIN_USABLE_STRETCHES and length <= DAY else []
 
 
-def _other_times(view: ArchiveView, others: np.ndarray, length: int) -> list[Sample]:
+def _other_times(view: ArchiveView, others: np.ndarray, length: int) -> list[BlockSample]:
     """Divide the observed time of these blocks into stretches as long as the range, and return some from all of it."""
     seconds = view.observed[2][others]
     step = min(length / SECOND, seconds.sum() / MIN_STRETCHES) or 1
@@ -127,7 +127,7 @@ def _other_times(view: ArchiveView, others: np.ndarray, length: int) -> list[Sam
     for number in chosen.tolist():
         blocks = evenly(others[firsts[number] : ends[number]], MAX_REFERENCE_BLOCKS // len(chosen))
         total = float(view.observed[2][blocks].sum())
-        samples.append(Sample(blocks, np.full(len(blocks), 1 / total), total))
+        samples.append(BlockSample(blocks, np.full(len(blocks), 1 / total), total))
     return samples
 
 

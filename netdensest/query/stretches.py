@@ -23,7 +23,7 @@ from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.archive.view import BLOCKS_AT_ONCE
 from netdensest.kernels.hashing import combined
 from netdensest.query.breakdown import breakdown
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.period import Period
 from netdensest.query.ranges import evenly, other_days
 from netdensest.query.traffic import Aspect, TrafficRef, summary_of
@@ -209,7 +209,7 @@ class StretchSearch:
             }
         return np.array(list(loaded), int), Tier.of(list(loaded.values()))
 
-    def _summaries(self, rows: Chunk) -> list[tuple[int, StoredBlock]]:
+    def _summaries(self, rows: ConversationChunk) -> list[tuple[int, StoredBlock]]:
         keys = combined(*(column for each in self._aspect.by for column in each.keys(self._memory, rows)))
         hashes, packets = (
             np.split(each, rows.stored.first_rows[1:]) for each in (keys.astype(np.uint32), rows["packets"])

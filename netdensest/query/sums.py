@@ -17,7 +17,7 @@ from netdensest.kernels.hashing import combined
 from netdensest.kernels.jit import kernel
 from netdensest.kernels.numbering import numbered
 from netdensest.query.dimensions import WATCH, Dimension
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 
 Order = Literal["packets", "bits"]
 
@@ -47,7 +47,7 @@ class Sums:
 
     @classmethod
     def of(
-        cls, memory: Memory, rows: Chunk, by: tuple[Dimension, ...], max_keys: int = MIN_KEPT_KEYS
+        cls, memory: Memory, rows: ConversationChunk, by: tuple[Dimension, ...], max_keys: int = MIN_KEPT_KEYS
     ) -> "Sums":
         columns = [column for each in by for column in each.keys(memory, rows)]
         names = memory.name_numbers(rows)
@@ -132,7 +132,7 @@ class Sums:
         return replace(self, keys=(regrouped := _regrouped(keys, self.counts[rows]))[0], counts=regrouped[1])
 
 
-def summed(rows: Chunk, numbers: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def summed(rows: ConversationChunk, numbers: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the counts of each group of rows, and the most packets and bytes that one draw stands for."""
     counts, steps = np.zeros((size, 2 * VARIANCE)), np.zeros(2)
     if len(rows):
@@ -141,7 +141,7 @@ def summed(rows: Chunk, numbers: np.ndarray, size: int) -> tuple[np.ndarray, np.
     return counts, steps
 
 
-def by_block(rows: Chunk) -> np.ndarray:
+def by_block(rows: ConversationChunk) -> np.ndarray:
     """Return the counts of each of a chunk's blocks."""
     numbers = rows.blocks.searchsorted(rows["block"]) if len(rows) else np.empty(0, np.intp)
     return summed(rows, numbers, len(rows.blocks))[0]

@@ -55,7 +55,7 @@ def verdict_without_episode(
     is_answered: bool,
     is_unwatched: bool,
 ) -> str:
-    """`notes` are those of the blocks in which the traffic began. An alarm with a lower rate was about something else."""
+    """`notes` are those of the blocks in which the traffic began. A slower alarm was about something else."""
     if is_unwatched:
         return "No page: it is in no watch."
     harmless = [

@@ -18,7 +18,7 @@ from netdensest.history.archive.conversation_format import (
     encode_conversations,
 )
 from netdensest.history.archive.view import ArchiveView
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.period import Totals
 from netdensest.query.ranges import asked_range
 from netdensest.query.sums import COLUMN_OF, Sums
@@ -109,7 +109,7 @@ class TrafficResolver:
         if aspect.is_by_sources:
             return TrafficRef(label, sources, totals=totals)
         stored = StoredConversations([encode_conversations(sample, BlockNotes())])
-        rows = Chunk(stored, np.zeros(1, int)).selected(aspect.selection)
+        rows = ConversationChunk(stored, np.zeros(1, int)).selected(aspect.selection)
         totals = Totals(
             totals.seconds, float(rows["packets"].sum()), totals.bytes and float(rows["bytes"].sum())
         )

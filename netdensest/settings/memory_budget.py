@@ -23,7 +23,7 @@ MIN_WATCH_BYTES = 816 << 10  # with less, a watch could not work
 FULL_TABLE_BYTES = 96 * MIB  # the most that a lone watch's baselines, buffers and timeline take
 FULL_WINDOW_ROWS = 4096  # the sampled headers of a wide window, with those tables
 MIN_WINDOW_ROWS = 512  # the same with the smallest tables
-INPUT_SAMPLE_BYTES = 8 * MIB  # the sampled headers of the whole input, which are kept if there are watches
+INPUT_SAMPLE_BYTES = 9 * MIB  # the sampled headers of the whole input, which are kept if there are watches
 WINDOW_SOURCE_BYTES = 600  # for each source of a window, in the latest windows and while they are worked on
 # Those bytes also have room for so many packets or flow records that wait to be sorted into watches.
 BUFFERED_ENTRIES_PER_SOURCE = 5

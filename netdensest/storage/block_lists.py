@@ -53,9 +53,12 @@ def write_list(block_file: Path, size: int, entries: bytes) -> None:
                 file.write(_encoded(entries, size))
 
 
-def delete_list(block_file: Path) -> None:
+def delete_needless_lists(block_folder: Path) -> None:
+    """Delete the lists whose block files are gone."""
     with suppress(OSError):
-        os.unlink(_path(block_file))
+        names = {f"{name}.list" for name in os.listdir(block_folder)}
+        for name in set(os.listdir(block_folder.with_name(FOLDER))) - names:
+            os.unlink(block_folder.with_name(FOLDER) / name)
 
 
 def _encoded(entries: bytes, size: int) -> bytes:

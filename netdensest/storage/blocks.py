@@ -14,7 +14,7 @@ from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.archive.tier import StoredBlock
 from netdensest.settings.units import format_count, rfc3339
 from netdensest.storage.block_format import FILE_HEADER, VERSION, Contents, decode_block, encode_block, scan
-from netdensest.storage.block_lists import delete_list, entries_of, write_list
+from netdensest.storage.block_lists import delete_needless_lists, entries_of, write_list
 from netdensest.storage.losses import report_loss
 from netdensest.storage.ownership import make_folder
 
@@ -109,9 +109,9 @@ class BlockFiles:
             self._files.remove(file)
             if file is self._current.get(tier):
                 del self._current[tier]
-            delete_list(file.path)
             with suppress(OSError):
                 file.path.unlink()
+            delete_needless_lists(self._folder)
 
 
 def block_files(folder: Path) -> list[Path]:

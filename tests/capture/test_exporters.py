@@ -11,6 +11,7 @@ from netdensest.capture.flows.agents import Agents
 from netdensest.capture.flows.exporters import FORGET_AFTER, MAX_EXPORTERS
 from netdensest.capture.flows.samples import FlowFields
 from netdensest.capture.headers import LATER_FRAGMENT, TCP, UDP, UNKNOWN, Header
+from netdensest.capture.sampler import Sampler
 from netdensest.detect.sampling_rate import SamplingRate
 from netdensest.settings.units import SECOND
 from tests import aimed
@@ -33,8 +34,8 @@ def test_an_expanded_sample_has_an_interface_of_32_bits():
     body = struct.pack("!11I", 0, 0, 7, 100, 0, 0, 0, 2**31 + 5, 0, 2, 1) + record
     sample = struct.pack("!II", 3, len(body)) + body
     decoder = make_decoder(split="interface")
-    decoder._sflow._decoder.labels = frozenset({"ingress"})
-    assert decoded(decoder, datagram(AGENT, [sample])).columns["ingress"].tolist() == [2**31 + 5]
+    decoder._sflow._decoder.sampler = Sampler(10**9)
+    assert decoded(decoder, datagram(AGENT, [sample])).headers["ingress"].tolist() == [2**31 + 5]
 
 
 @pytest.mark.parametrize(("agents", "names"), [(1, {"192.0.2.99"}), (2, {"192.0.2.1", "192.0.2.2"})])

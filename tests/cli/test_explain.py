@@ -16,7 +16,7 @@ from benchmarks.generators import weeks
 from benchmarks.generators.vantage import write_csv
 from netdensest.cli.questions import open_memory
 from netdensest.query.explain import explain_range
-from netdensest.query.occurrences import Span, rhythm_of
+from netdensest.query.occurrences import Appearance, rhythm_of
 from netdensest.settings import units
 from netdensest.settings.time_zones import TimeZone, use_time_zone
 from netdensest.settings.units import DAY, HOUR, parse_time, rfc3339
@@ -219,5 +219,5 @@ def test_a_rhythm_follows_the_local_clock_through_daylight_saving(days, rhythm):
     use_time_zone(TimeZone.parse("Europe/Berlin"))
     first = datetime(2026, 3, 15, 4, tzinfo=ZoneInfo("Europe/Berlin"))
     starts = [units.nanoseconds(first + timedelta(day)) for day in days]
-    spans = [Span(start, start + HOUR // 3, np.ones(2)) for start in starts]
+    spans = [Appearance(start, start + HOUR // 3, np.ones(2)) for start in starts]
     assert rhythm_of(spans, spans[-1]) == rhythm

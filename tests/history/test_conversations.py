@@ -32,7 +32,7 @@ from netdensest.history.archive.target_peaks import TargetPeaks
 from netdensest.history.archive.tier import BlockHead, StoredBlock
 from netdensest.history.archive.view import ArchiveView
 from netdensest.query.dimensions import DIMENSIONS
-from netdensest.query.memory import Chunk, Memory
+from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.sums import VARIANCE, Sums
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY, HOUR, SECOND, parse_time
@@ -166,7 +166,9 @@ def small_conversations(rng, count=30_000):
 def sums_by(rows, name):
     stored = StoredConversations([encode_conversations(rows, BlockNotes())])
     sums = Sums.of(
-        Memory(ArchiveView.empty(), Settings()), Chunk(stored, np.zeros(1, int)), (DIMENSIONS[name],)
+        Memory(ArchiveView.empty(), Settings()),
+        ConversationChunk(stored, np.zeros(1, int)),
+        (DIMENSIONS[name],),
     )
     return sums.counts[sums.keys[-2].argsort()]
 

@@ -125,7 +125,7 @@ def test_names_stay_text_in_paths_and_labels_and_commands_choose_a_watch(cli, wr
     assert len([path for path in (tmp_path / "a/state/watches").iterdir() if path.is_dir()]) == 2
     listed = cli("episodes", "list", "--watch", name, "--format", "json", *state).out
     assert [episode["watch"] for episode in json.loads(listed)] == [name]
-    assert "--watch" in cli("compare", "20s ago", "now", *state, status=2).err
+    assert "--watch among" in cli("compare", "20s ago", "now", "--watch", "c", *state, status=2).err
     (tmp_path / "in").mkdir()
     daemon = start("run", "--follow", tmp_path / "in", *config, *state).until_logged("reading folder")
     assert 'watch="../\\"x\\"\\\\ <b>{y}"' in daemon.get("/metrics")

@@ -257,7 +257,7 @@ def test_roots_files_do_not_keep_the_service_from_starting(stored, mode):
         with closing(EpisodeStore.open(stored, create=False)) as store:
             all_restored = f"{len(store.episodes())} True"
         assert in_a_child(as_the_service) == ["0 False" if mode == 0o600 else all_restored]
-        assert len(list(state.glob("*.set-aside-*"))) == 6
+        assert len(list(state.glob("*.set-aside-*"))) == 7
         with open_session(state) as session:  # as root, which hands its files over
             feed(session, range(2000, 2200))
         assert {path.stat().st_uid for path in state.rglob("*")} == {NOBODY}

@@ -63,7 +63,7 @@ def test_only_the_owner_can_read_the_state(tmp_path):
         (lambda data: data[:-1], {}, "damaged"),
         (lambda data: b"", {}, "damaged"),
         (lambda data: data[:40] + bytes([data[40] ^ 1]) + data[41:], {}, "damaged"),
-        (lambda data: data.replace(b"state 6", b"state 99"), {}, "later release"),
+        (lambda data: data.replace(b"state 7", b"state 99"), {}, "later release"),
         (lambda data: data, {"prefix_v4": 24}, "made with prefix_v4 32, not 24"),
     ],
 )

@@ -24,6 +24,9 @@ folder `hook` has format 2 of `incidents` and of the outbox: a hook has had the 
 fixtures/format-6 has format 6 of the checkpoint and format 3 of `status`, from the same replay. Its `alerts` has format
 3 of `incidents` and of the outbox: a hook has had the start of episode 1, which is held, and a notifier has not taken
 that start or the fault of an exporter. The padding of these files is cut off.
+
+fixtures/format-7 has format 7 of the checkpoint, format 4 of episodes.sqlite, format 3 of the memory's blocks and
+format 1 of their lists, from the same replay. The pattern `time`, of the service udp/123, was added afterwards.
 """
 
 import json
@@ -46,6 +49,8 @@ from netdensest.pipeline import AnalysisState
 from netdensest.search.index import IndexEntry
 from netdensest.settings import Settings
 from netdensest.storage import schema
+from netdensest.storage.block_lists import entries_of, read_list
+from netdensest.storage.blocks import read_block_file
 from netdensest.storage.encoding import from_stored, stored_fields, to_stored
 from netdensest.storage.episode_store import EpisodeStore
 from netdensest.storage.migrations import upgraded_checkpoint
@@ -56,6 +61,7 @@ from netdensest.storage.status_file import read_status
 from netdensest.windows.counts import SourceCounts
 from tests.alerting import LATER, dispatcher
 from tests.alerts.story import HookScript
+from tests.asking import answer
 from tests.builders import START, TICK, WIDTH, ethernet, pcap
 from tests.needs import ROOT
 
@@ -193,7 +199,7 @@ def test_format_3_goes_on_with_its_open_flood_its_peaks_and_its_request(tmp_path
     assert not any("flood" in record.get("blind", {}) for record in records)
 
 
-@pytest.mark.parametrize("folder", ["format-4", "format-5", "format-6"])
+@pytest.mark.parametrize("folder", ["format-4", "format-5", "format-6", "format-7"])
 def test_a_checkpoint_goes_on_with_its_open_flood_and_its_history(tmp_path, folder):
     state = shutil.copytree(STORED.with_name(folder) / "state", tmp_path / "state")
     records = list(netdensest.replay(floods(tmp_path / "rest.pcap", 50, 90), state_dir=state, history=8))
@@ -227,6 +233,15 @@ def test_format_3_of_the_incidents_ends_its_mitigation_and_its_fault(receiver, t
     ]
 
 
+def test_format_3_of_the_blocks_has_its_conversations_and_their_names(tmp_path):
+    state = shutil.copytree(STORED.with_name("format-7") / "state", tmp_path / "state")
+    [row] = answer(state, "top", "all", "--by", "target,service", "--service", "udp/123")["rows"]
+    assert (row["key"], row["name"], row["error"]) == ("192.0.2.3, udp/123", "time", 0)
+    assert row["packets_per_second"] == pytest.approx(15, rel=0.05)
+    first = min((state / "memory").iterdir())
+    assert read_list(first, first.stat().st_size) == entries_of(read_block_file(first)[1])
+
+
 def test_format_3_has_its_silence(tmp_path):
     state = shutil.copytree(STORED.with_name("format-3") / "state", tmp_path / "state")
     with closing(EpisodeStore.open(state, create=False)) as store:
@@ -255,7 +270,7 @@ def structure(value, path=""):
     return {(path, str(value.dtype) if isinstance(value, np.ndarray) else None)}
 
 
-@pytest.mark.parametrize("folder", ["format-3", "format-4", "format-5", "format-6"])
+@pytest.mark.parametrize("folder", ["format-3", "format-4", "format-5", "format-6", "format-7"])
 def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with(folder):
     with (STORED.with_name(folder) / "state" / "checkpoint").open("rb") as file:
         stored = upgraded_checkpoint(*read_state(file), Settings())["analysis"]
@@ -263,7 +278,7 @@ def test_a_checkpoint_is_written_with_the_names_that_it_was_read_with(folder):
     for episode in written["tracker"]["episodes"]:
         episode |= {name: msgspec.to_builtins(episode[name]) for name in ("record", "announced")}
     changed = structure(stored) - structure(written)
-    if folder < "format-5":  # which has no key for the whole link's total, and more columns in its headers
+    if folder < "format-7":  # which has more columns in its headers; format 5 has no key for the link's total
         changed = {path for path, kind in changed if "'frame'" not in (kind or "")} - {
             "/link/floods/link_key"
         }

@@ -75,6 +75,7 @@ class Episodes {
       const rows = pattern.top_sources.map(({ source, share }) => [source, percent(share)]);
       return section(`Resembles the pattern ${pattern.name}`, counted(pattern.sources, "source"), table(["Its largest sources", "Share"], rows));
     }
+    if (like?.episode === null) return section(`Is the pattern ${like.name}`, `It selects ${percent(like.similarity)} of the packets.`);
     if (like) return section(`Resembles ${like.name ?? `episode ${like.episode}`}`, "That is no longer among those listed here.");
     const heading = sameVector ? `Has the service and target of episode ${sameVector}` : "Resembles nothing on record";
     return section(heading, `${percent(unseen)} of packets came from sources never seen before.`);
