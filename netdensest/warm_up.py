@@ -26,6 +26,7 @@ from netdensest.history.archive.conversation_format import (
 from netdensest.history.archive.conversation_sample import thinned_conversations
 from netdensest.history.archive.conversations import conversations_of, merged
 from netdensest.history.archive.summary import BlockSummary
+from netdensest.history.archive.target_peaks import TargetPeaks
 from netdensest.history.archive.tier import BlockHead, StoredBlock, Tier
 from netdensest.history.index import WindowIndex
 from netdensest.history.knockout import Subsample, knock_out, tier_candidates
@@ -89,6 +90,8 @@ def warm_up_signals() -> None:
     _tier().distances(np.zeros(1, np.int64), SUMMARY)
     rows = thinned_conversations(merged([conversations_of(span.sample)]), 1, 0)
     StoredConversations([encode_conversations(rows, BlockNotes())]).rows()
+    peaks_of_targets = TargetPeaks()
+    peaks_of_targets.add(rows, 1, 2)
 
 
 def warm_up_analysis(windows: Iterable[Window] = ()) -> None:

@@ -23,6 +23,7 @@ LATEST_TIME = 2**62  # the year 2116; later times are clamped, so that sums of t
 OUTGOING = 1 << 32  # set if the host sent the frame
 VLAN_SHIFT = 33  # the bits from here up hold a VLAN ID that the kernel stripped from the frame
 
+MIN_PART = 1e-9  # added to each weight by which a total is divided, so that their sum is not 0
 NO_INDICES = np.empty(0, np.int64)
 
 
@@ -158,8 +159,9 @@ class Batch:
         joined = cls.join([batch._picked_entries() for batch in batches])
         rows = joined.headers = copy_samples([batch.headers for batch in batches])
         joined.picked = np.arange(len(rows))
-        joined.weight = 1 + _divided(sum(batch.packets for batch in batches) - len(rows), rows["packets"] - 1)
-        joined.octets = _divided(sum(batch.bytes for batch in batches), rows["packets"] * rows["size"])
+        joined.weight, joined.octets = np.empty((2, len(rows)), np.int64)
+        totals = sum(batch.packets for batch in batches), sum(batch.bytes for batch in batches)
+        _share_out(rows, *totals, joined.weight, joined.octets)
         return joined
 
     def _picked_entries(self) -> "Batch":
@@ -238,10 +240,20 @@ class Batch:
         return _sum_int32(self.octets) if self.octets.itemsize == 4 else int(self.octets.sum())
 
 
-def _divided(total: int, weights: np.ndarray) -> np.ndarray:
-    """Divide a whole number into whole parts that are in proportion to the weights."""
-    sums = np.cumsum(weights + 1e-9)
-    return np.diff((sums * (total / sums[-1:])).round().astype(np.int64), prepend=0)
+@kernel
+def _share_out(rows: np.ndarray, packets: int, octets: int, weights: np.ndarray, sizes: np.ndarray) -> None:
+    """Divide two totals into whole parts, in proportion to what these headers stand for. Each gets a packet."""
+    all_packets = all_bytes = packets_so_far = bytes_so_far = 0.0
+    for row in rows:
+        all_packets += row["packets"] - 1 + MIN_PART
+        all_bytes += row["packets"] * row["size"] + MIN_PART
+    given_packets = given_bytes = 0
+    for i, row in enumerate(rows):
+        packets_so_far += row["packets"] - 1 + MIN_PART
+        bytes_so_far += row["packets"] * row["size"] + MIN_PART
+        weights[i] = 1 + round(packets_so_far / all_packets * (packets - len(rows))) - given_packets
+        sizes[i] = round(bytes_so_far / all_bytes * octets) - given_bytes
+        given_packets, given_bytes = given_packets + weights[i] - 1, given_bytes + sizes[i]
 
 
 @kernel

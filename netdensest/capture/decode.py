@@ -9,7 +9,7 @@ import numpy as np
 from netdensest.capture.batch import IPV4, Batch, Frames
 from netdensest.capture.dissect import ETHERNET_HEADER, VLAN_TAG, IpLocations, dissect
 from netdensest.capture.fallback import find_ip_with_scapy
-from netdensest.capture.labels import LABELS, PLACE_LABELS, label
+from netdensest.capture.labels import LABELS, PLACE_LABELS, add_places, label
 from netdensest.capture.layers import ip
 from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, select_ip_header
@@ -95,8 +95,8 @@ class FrameDecoder:
         labels = {name: batch.columns.pop(name) for name in LABELS & batch.columns.keys()}
         if self.sampler:
             self.sampler.pick(batch)
-            for name in PLACE_LABELS if PLACE_LABELS[0] in labels else ():
-                batch.headers[name] = labels[name][batch.picked]
+            if PLACE_LABELS[0] in labels:
+                add_places(batch, labels)
 
     def _locate(self, data: np.ndarray, frames: Frames, locations: IpLocations, batch: Batch) -> bool:
         """Fill in `locations` and the batch's sources, and return whether any frame has no source.

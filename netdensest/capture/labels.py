@@ -5,11 +5,11 @@ Each label is a column of a batch, and is read only if some watch needs it or th
 
 import numpy as np
 
-from netdensest.capture.batch import OUTGOING, VLAN_SHIFT, Frames
+from netdensest.capture.batch import OUTGOING, VLAN_SHIFT, Batch, Frames
 from netdensest.capture.layers import ip
 from netdensest.capture.layers.kinds import ETHERNET, LINK, OLD_QINQ, QINQ, SLL, SLL2, VLAN
 from netdensest.capture.octets import u8, u16, u32
-from netdensest.kernels.jit import as_int64, inline_parser, parser
+from netdensest.kernels.jit import as_int64, inline_parser, kernel, parser
 
 DESTINATION = "to_high", "to_low"
 EXPORTER = "exporter_high", "exporter_low"
@@ -52,6 +52,26 @@ def label(
         for name, column in zip(LINK_LABELS, found, strict=True):
             columns.setdefault(name, column)
         columns["vlan"] = np.where(exported_vlan > 0, exported_vlan, vlan)
+
+
+def add_places(batch: Batch, labels: dict[str, np.ndarray]) -> None:
+    """Give the batch's headers the exporters and the interfaces of their entries."""
+    high, low, ingress, egress = (np.ascontiguousarray(labels[name]) for name in PLACE_LABELS)
+    _copy_places(high, low, ingress.astype(np.uint32), egress.astype(np.uint32), batch.picked, batch.headers)
+
+
+@kernel
+def _copy_places(
+    high: np.ndarray,
+    low: np.ndarray,
+    ingress: np.ndarray,
+    egress: np.ndarray,
+    picked: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    for k, i in enumerate(picked):
+        rows[k]["exporter_high"], rows[k]["exporter_low"] = high[i], low[i]
+        rows[k]["ingress"], rows[k]["egress"] = ingress[i], egress[i]
 
 
 @parser

@@ -59,17 +59,23 @@ def find_slot(slots: np.ndarray, known: np.ndarray, key: np.uint64) -> np.uint64
     return slot
 
 
+@inline
+def number_of(slots: np.ndarray, known: np.ndarray, key: np.uint64, count: int) -> tuple[int, int]:
+    """Return a key's number, which is `count` if the key is new, and the count of keys afterwards."""
+    slot = find_slot(slots, known, key)
+    if not slots[slot]:
+        known[count], slots[slot] = key, count + 1
+        count += 1
+    return as_int64(slots[slot]) - 1, count
+
+
 @kernel
 def assign_numbers(
     keys: np.ndarray, slots: np.ndarray, known: np.ndarray, count: int, numbers: np.ndarray
 ) -> int:
     """Do the work of `KeyNumbers.assign`, and return the new count."""
     for i in range(len(keys)):
-        slot = find_slot(slots, known, keys[i])
-        if not slots[slot]:
-            known[count], slots[slot] = keys[i], count + 1
-            count += 1
-        numbers[i] = slots[slot] - 1
+        numbers[i], count = number_of(slots, known, keys[i], count)
     return count
 
 

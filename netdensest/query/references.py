@@ -72,7 +72,7 @@ def references(view: ArchiveView, since: int, until: int) -> References:
         )
     elif not same_hours and length <= DAY:
         notes.append(
-            f"It could not be compared with the same hours of other days, which takes {MIN_OTHER_DAYS} such days. "
+            f"It could not be compared with the same hours of other days, since it takes {MIN_OTHER_DAYS} of them. "
             f"It is compared with the time around it, and with the other {format_duration(other_seconds)} stored."
         )
     usual = same_hours or _surroundings(view, since, length) or other_times

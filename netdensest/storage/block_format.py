@@ -4,7 +4,7 @@
     then for each block:
       `SYNC_MARKER`, and as little-endian 32-bit integers a CRC-32 of the rest and the sizes of the last three parts
       its `BlockHead`
-      its sources, as a zstd frame of five lists: each byte of their keys' differences, and then their counts
+      its sources, as `byte_planes.py` compresses them: the differences of their keys, and then their counts
       its `Ipv6Name`s; the size is their number, and that of the other two parts is in bytes
       its conversations, as `history/archive/conversation_format.py` describes them
 
@@ -18,11 +18,12 @@ A reader that meets damage goes on at the next marker, so damage costs only the 
 import re
 import struct
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from netdensest.capture.streams import zstd
+from netdensest.history.archive.byte_planes import compress_planes
 from netdensest.history.archive.summary import Ipv6Name
 from netdensest.history.archive.tier import ENTRY_BYTES, BlockHead, StoredBlock
 from netdensest.kernels.jit import kernel
@@ -35,7 +36,6 @@ PREAMBLE, FORMAT_1_PREAMBLE = struct.Struct("<4sIIII"), struct.Struct("<4sIII")
 FORMAT_1_HEAD_BYTES, FORMAT_2_HEAD_BYTES = 83, 115
 CHECKSUMMED_FROM = 8  # the offset in a block at which the checksum's input begins
 KEY_BYTES = 4
-MIN_SOURCES_FOR_OWN_CODE = 128  # for each of the five lists to get a zstd block with its own Huffman code
 
 
 class _Layout(NamedTuple):
@@ -61,10 +61,7 @@ class Contents(NamedTuple):
 def encode_block(block: StoredBlock) -> bytes:
     steps = block.keys.astype("<u4")
     steps[1:] -= block.keys[:-1]
-    lists = [*np.ascontiguousarray(steps.view(np.uint8).reshape(-1, KEY_BYTES).T), block.counts]
-    compressor = zstd.ZstdCompressor(1)
-    mode: Any = compressor.FLUSH_BLOCK if len(steps) >= MIN_SOURCES_FOR_OWN_CODE else compressor.CONTINUE
-    sources = b"".join([*(compressor.compress(each.tobytes(), mode) for each in lists), compressor.flush()])
+    sources = compress_planes(steps, block.counts)
     sizes = struct.pack("<III", len(sources), len(block.names), len(block.details))
     body = b"".join([sizes, block.head.tobytes(), sources, block.names.tobytes(), block.details])
     return SYNC_MARKER + struct.pack("<I", zlib.crc32(body)) + body

@@ -12,7 +12,7 @@ import numpy as np
 from netdensest.capture.batch import LATEST_TIME, Batch, Frames
 from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.flows.samples import FROM_FIELDS, FlowFields, Samples
-from netdensest.capture.labels import EXPORTER, LINK_LABELS
+from netdensest.capture.labels import EXPORTER, LINK_LABELS, PLACE_LABELS
 from netdensest.capture.logs.records import NO_RECORDS, Parsed, join_records, take_records
 from netdensest.capture.logs.spool import Spool
 from netdensest.kernels.hashing import GOLDEN
@@ -136,8 +136,10 @@ class Playback:
         )
         fields = FlowFields._make([*addresses, rows["bytes"] / rows["packets"], *transport])
         columns = {"rate": rows["rate"].astype(float)}
-        if self._decoder.takes_labels:
+        if self._decoder.labels:
             columns |= {name: rows[name].copy() for name in EXPORTER}
             columns |= {name: rows[name].astype(np.int64) for name in LINK_LABELS}
+        elif self._decoder.sampler:
+            columns |= {name: rows[name] for name in PLACE_LABELS}
         samples = Samples(frames, fields, weight[order], columns, rows["packets"])
         return samples.to_batch(np.empty(0, np.uint8), self._decoder)

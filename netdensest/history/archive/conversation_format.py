@@ -9,7 +9,7 @@
       the rows, each a `_Row`: first those that no thinning has touched, then the others in the order of the draws
       the `BlockNotes` as JSON
 
-Each of the four lists holds the first byte of all its entries, then the second, and so on, which compresses better.
+The four lists are in the form that `byte_planes.py` describes.
 """
 
 import struct
@@ -21,10 +21,11 @@ import numpy as np
 
 from netdensest.capture.batch import IPV4
 from netdensest.capture.streams import zstd
+from netdensest.history.archive.byte_planes import compress_planes
 from netdensest.history.archive.conversations import PLACE_COLUMNS, Conversation
-from netdensest.kernels.hashing import combined
+from netdensest.kernels.hashing import mix64
 from netdensest.kernels.jit import as_int64, inline, kernel
-from netdensest.kernels.numbering import numbered
+from netdensest.kernels.numbering import KeyNumbers, number_of
 
 SIZES = struct.Struct("<5I")
 IPV4S, OTHERS, PLACES, ROWS, NOTES = range(5)  # the parts of the frame
@@ -34,9 +35,6 @@ MIN_ROUGH_ERROR = 0.05
 FLOAT_MANTISSA_BITS = 23
 # A relative standard error is stored as 0 for none, or as one of these.
 ERROR_LEVELS = np.append(0, 2.0 ** (np.arange(1, 256) / 2 - 12)).astype(np.float32)
-MIN_ENTRIES_FOR_OWN_CODE = (
-    192  # in a list, for each of its bytes to get a zstd block with its own Huffman code
-)
 MAX_ENTRIES = 1 << 16  # in a list that rows refer to
 
 _Place = np.dtype(PLACE_COLUMNS)
@@ -74,39 +72,35 @@ class BlockNotes(msgspec.Struct, omit_defaults=True):
 
 
 def encode_conversations(rows: np.ndarray, notes: BlockNotes) -> bytes:
-    count, stored = len(rows), np.empty(len(rows), _Row)
-    ipv4s, others, indices = _address_lists(rows)
-    stored["source"], stored["target"], stored["service"] = indices[:count], indices[count:], rows["service"]
-    stored["place"], examples = numbered(combined(*(rows[name] for name, _ in PLACE_COLUMNS)))
-    places = rows.take(examples)[[name for name, _ in PLACE_COLUMNS]].astype(_Place)
-    _store_counts(rows, _ERROR_EDGES, stored, np.empty(1, np.float32))
-    order = np.where(stored["thinning_error"] > 0, 1 << 32, indices[:count] << 16 | indices[count:])
-    stored = stored.take(order.argsort(kind="stable"))
+    count, stored, places = len(rows), np.empty(len(rows), _Row), np.empty(len(rows), _Place)
+    addresses, place_table, halves = (
+        KeyNumbers(2 * count),
+        KeyNumbers(count),
+        np.empty((2, 2 * count), np.uint64),
+    )
+    address_count, place_count = _number(
+        rows, addresses.slots, addresses.keys, halves, place_table.slots, place_table.keys, places, stored
+    )
+    ipv4s, others, ranks = _address_lists(*halves[:, :address_count])
+    sort_keys, places = np.empty(count, np.int64), places[:place_count]
+    _complete(rows, ranks, _ERROR_EDGES, stored, sort_keys, np.empty(1, np.float32))
+    stored = stored.take(sort_keys.argsort())
     stored["source"][1:] -= stored["source"][:-1].copy()
 
-    compressor, frame, text = zstd.ZstdCompressor(1), [], msgspec.json.encode(notes)
-    for entries in filter(len, (ipv4s, others, places, stored)):
-        planes = np.ascontiguousarray(entries.view(np.uint8).reshape(len(entries), -1).T)
-        if len(entries) < MIN_ENTRIES_FOR_OWN_CODE:
-            frame.append(compressor.compress(planes.tobytes()))
-        else:
-            frame += [compressor.compress(plane, compressor.FLUSH_BLOCK) for plane in planes]
-    frame.append(compressor.compress(text, compressor.FLUSH_FRAME))
-    return b"".join([SIZES.pack(len(ipv4s), len(others), len(places), count, len(text)), *frame])
+    text = np.frombuffer(msgspec.json.encode(notes), np.uint8)
+    sizes = SIZES.pack(len(ipv4s), len(others), len(places), count, len(text))
+    return sizes + compress_planes(ipv4s, others, places, stored, text)
 
 
-def _address_lists(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the two lists of addresses as they are stored, and the index of each source and then of each target."""
-    high, low = np.concatenate([rows["high"], rows["to_high"]]), np.concatenate([rows["low"], rows["to_low"]])
-    numbers, examples = numbered(combined(high, low))
-    high, low = high[examples], low[examples]
+def _address_lists(high: np.ndarray, low: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the two lists of these distinct addresses as they are stored, and each address's index in them."""
     is_other = (high != IPV4) | (low >> np.uint64(32) > 0)
     order = np.lexsort((low, high, is_other)) if is_other.any() else low.argsort()
     ranks, ipv4s = np.empty_like(order), len(order) - np.count_nonzero(is_other)
     ranks[order] = np.arange(len(order))
     steps = low[order[:ipv4s]].astype("<u4")
     steps[1:] -= steps[:-1].copy()
-    return steps, np.column_stack([high[order[ipv4s:]], low[order[ipv4s:]]]), ranks[numbers]
+    return steps, np.column_stack([high[order[ipv4s:]], low[order[ipv4s:]]]), ranks
 
 
 class StoredConversations:
@@ -211,8 +205,48 @@ def _level(error: float, edges: np.ndarray) -> int:
 
 
 @kernel
-def _store_counts(rows: np.ndarray, edges: np.ndarray, stored: np.ndarray, scratch: np.ndarray) -> None:
-    """Fill in the counts and their errors. One error stands for the packets and the bytes, so it is the larger."""
+def _number(
+    rows: np.ndarray,
+    address_slots: np.ndarray,
+    address_keys: np.ndarray,
+    halves: np.ndarray,
+    place_slots: np.ndarray,
+    place_keys: np.ndarray,
+    places: np.ndarray,
+    stored: np.ndarray,
+) -> tuple[int, int]:
+    """List the distinct addresses and places, give each stored row their numbers, and return how many there are."""
+    address_count = place_count = as_int64(0)
+    for i in range(len(rows)):
+        row = rows[i]
+        source, address_count = number_of(
+            address_slots, address_keys, mix64(row["high"]) + row["low"], address_count
+        )
+        target, address_count = number_of(
+            address_slots, address_keys, mix64(row["to_high"]) + row["to_low"], address_count
+        )
+        halves[0, source], halves[1, source] = row["high"], row["low"]
+        halves[0, target], halves[1, target] = row["to_high"], row["to_low"]
+        key = mix64(mix64(mix64(row["exporter_high"]) + row["exporter_low"]) + row["watches"])
+        key += np.uint64(row["ingress"]) << np.uint64(32) | np.uint64(row["egress"])
+        number, place_count = number_of(place_slots, place_keys, key, place_count)
+        place = places[number]
+        place["exporter_high"], place["exporter_low"] = row["exporter_high"], row["exporter_low"]
+        place["ingress"], place["egress"], place["watches"] = row["ingress"], row["egress"], row["watches"]
+        stored[i]["source"], stored[i]["target"], stored[i]["place"] = source, target, number
+    return address_count, place_count
+
+
+@kernel
+def _complete(
+    rows: np.ndarray,
+    ranks: np.ndarray,
+    edges: np.ndarray,
+    stored: np.ndarray,
+    sort_keys: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Fill in the rest of each stored row. One error stands for the packets and the bytes, so it is the larger."""
     for i in range(len(rows)):
         row, packets, octets = rows[i], rows[i]["packets"], max(rows[i]["bytes"], 1e-9)
         sampling = np.sqrt(max(row["packets_variance"] / packets**2, row["bytes_variance"] / octets**2))
@@ -223,6 +257,10 @@ def _store_counts(rows: np.ndarray, edges: np.ndarray, stored: np.ndarray, scrat
             _level(sampling, edges),
             _level(thinning, edges),
         )
+        source, target = ranks[stored[i]["source"]], ranks[stored[i]["target"]]
+        stored[i]["source"], stored[i]["target"], stored[i]["service"] = source, target, row["service"]
+        pair = MAX_ENTRIES**2 if stored[i]["thinning_error"] else source * MAX_ENTRIES + target
+        sort_keys[i] = pair * MAX_ENTRIES + i
         stored[i]["packets"] = _rounded(packets, max(sampling, thinning), scratch)
         stored[i]["size"] = _rounded(row["bytes"] / packets, max(sampling, thinning), scratch)
 

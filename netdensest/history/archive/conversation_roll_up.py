@@ -23,10 +23,8 @@ from netdensest.settings.units import HOUR
 from netdensest.windows.windower import Window
 
 MAX_OBSERVED_SILENCE = HOUR  # a longer time without packets is taken as a gap between captures
-MAX_WAITING_SAMPLES = (
-    2  # times a block's rows: the headers that wait to be counted, which bounds their memory
-)
-MAX_OPEN_SAMPLES = 8  # times a block's rows: the conversations that an unfinished block holds, likewise
+MAX_WAITING_HEADERS = 2048  # that are converted together
+MAX_OPEN_ROWS = 40_000  # that an unfinished block holds; it has fewer unless its windows are very narrow
 MAX_HARMLESS = 16  # in a block's notes; the largest are kept
 
 
@@ -42,13 +40,12 @@ class Counted(NamedTuple):
 
 
 class _OpenBlock:
-    """The windows of an unfinished block. Their headers are counted many at a time, and are then let go."""
+    """The windows of an unfinished block. Their headers become conversations many at a time, and are then let go."""
 
-    def __init__(self, since: int, max_rows: int) -> None:
+    def __init__(self, since: int) -> None:
         self.since = self.end = since
         self.packets = self.octets = 0
         self.was_learning = False
-        self._max_rows = max_rows
         self._counted: list[np.ndarray] = []
         self._samples: list[np.ndarray] = []
         self._rows = 0
@@ -59,12 +56,13 @@ class _OpenBlock:
         self.octets += window.bytes
         self._samples.append(window.headers)
         self._rows += len(window.headers)
-        if self._rows >= MAX_WAITING_SAMPLES * self._max_rows:
-            self._counted.append(merged([conversations_of(each) for each in self._samples]))
+        if self._rows >= MAX_WAITING_HEADERS:
+            self._counted.append(conversations_of(join_samples(self._samples)))
             self._samples, self._rows = [], 0
-            if sum(map(len, self._counted)) > MAX_OPEN_SAMPLES * self._max_rows:
-                size = MAX_OPEN_SAMPLES * self._max_rows // 2
-                self._counted = [thinned_conversations(merged(self._counted), size, self.end - 1)]
+            if sum(map(len, self._counted)) > MAX_OPEN_ROWS:
+                self._counted = [
+                    thinned_conversations(merged(self._counted), MAX_OPEN_ROWS // 2, self.end - 1)
+                ]
 
     def conversations(self) -> np.ndarray:
         return merged([*self._counted, conversations_of(join_samples(self._samples))])
@@ -89,7 +87,7 @@ class ConversationRollUp:
         self._last_end = end
         if self._open and not self._is_same_block(0, self._open.end, end):
             self._open = None  # the clock has stepped back
-        self._open = self._open or _OpenBlock(since, self.max_rows)
+        self._open = self._open or _OpenBlock(since)
         self._open.add(window)
         self._open.was_learning |= is_learning
 

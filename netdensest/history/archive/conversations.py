@@ -13,7 +13,7 @@ from netdensest.capture.headers import LATER_FRAGMENT, SCTP, TCP, UDP, UNKNOWN
 from netdensest.capture.protocols import SERVICES, protocol_name
 from netdensest.kernels.hashing import mix64
 from netdensest.kernels.jit import as_int64, inline, kernel
-from netdensest.kernels.numbering import KeyNumbers, find_slot
+from netdensest.kernels.numbering import KeyNumbers, number_of
 
 # A service is a number. Its low bits are a port or one of these two, and its high bits the protocol less UNKNOWN.
 NO_PORT, FRAGMENTS = 1 << 16, 1 << 17
@@ -153,13 +153,12 @@ def _add(
         key = np.uint64(0)
         for j in range(KEY_WORDS):
             key = mix64(key + words[i, j])
-        slot = find_slot(slots, known, key)
-        if slots[slot]:
+        next_number = size
+        number, size = number_of(slots, known, key, size)
+        if number == next_number:
+            for j in range(KEY_WORDS + COUNT_WORDS):
+                sum_words[number, j] = words[i, j]
+        else:
             for j in range(KEY_WORDS, KEY_WORDS + COUNT_WORDS):
-                sum_counts[as_int64(slots[slot]) - 1, j] += counts[i, j]
-            continue
-        known[size], slots[slot] = key, size + 1
-        for j in range(KEY_WORDS + COUNT_WORDS):
-            sum_words[size, j] = words[i, j]
-        size += 1
+                sum_counts[number, j] += counts[i, j]
     return size

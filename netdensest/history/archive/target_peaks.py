@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from netdensest.capture.batch import IPV4
 from netdensest.history.archive.conversations import PROTOCOL_SHIFT
-from netdensest.kernels.hashing import combined
-from netdensest.kernels.numbering import numbered
+from netdensest.kernels.hashing import mix64
+from netdensest.kernels.jit import as_int64, kernel
+from netdensest.kernels.numbering import KeyNumbers, number_of, numbered
 from netdensest.records import EarlierTraffic
 from netdensest.settings.units import MINUTE, SECOND, rfc3339
 from netdensest.windows.prefixes import NETWORKS
@@ -24,7 +26,10 @@ RECENT = (
     10 * MINUTE
 )  # younger entries displace none, since they may be those of an episode that has yet to ask
 MIN_AGE = MINUTE  # at an episode's start, of traffic that is not its own
-BLOCKS_PER_CLEANING = 16
+BLOCKS_PER_CLEANING = 32
+# From the narrowest kind of key to the widest. These two bits of its number say what it leaves out.
+KEY_KINDS, ANY_PORT, ANY_HOST = 4, 1, 2
+IPV4_HOST_BITS, IPV6_SUBNET_BITS = 32 - NETWORKS.ipv4_length, 64 - NETWORKS.ipv6_length
 
 PeakRow = np.dtype([("key", "<u8"), ("time", "<i8"), ("packets_per_second", "<f4")])
 
@@ -54,18 +59,18 @@ class TargetPeaks:
     def add(self, rows: np.ndarray, since: int, until: int) -> None:
         """Take the conversations of a short block."""
         self.since = max(min(self.since or since, since), until - self.span)
-        rates = rows["packets"] * (SECOND / (until - since))
-        if (total := rates.sum()) < MIN_PACKETS_PER_SECOND:
+        seconds = (until - since) / SECOND
+        if (total := rows["packets"].sum() / seconds) < MIN_PACKETS_PER_SECOND:
             return
-        keys = _keys(rows).ravel()
-        numbers, examples = numbered(keys)
-        sums = np.bincount(numbers, np.tile(rates, len(keys) // len(rows)))
-        kept = np.flatnonzero(sums >= max(MIN_PACKETS_PER_SECOND, MIN_LINK_SHARE * total, self.floor))
+        keys, packets = _sums(rows, range(KEY_KINDS))
+        kept = np.flatnonzero(
+            packets >= max(MIN_PACKETS_PER_SECOND, MIN_LINK_SHARE * total, self.floor) * seconds
+        )
         entries = np.empty(len(kept), PeakRow)
         entries["key"], entries["time"], entries["packets_per_second"] = (
-            keys[examples[kept]],
+            keys[kept],
             since,
-            sums[kept],
+            packets[kept] / seconds,
         )
         self.parts.append(entries)
         if len(self.parts) > BLOCKS_PER_CLEANING:
@@ -78,14 +83,14 @@ class TargetPeaks:
         """
         if not len(rows) or not self.since or self.since > began - MIN_AGE:
             return None
-        for keys in _keys(rows):
-            numbers, examples = numbered(keys)
-            shares = np.bincount(numbers, rows["packets"]) / rows["packets"].sum()
+        for kind in range(KEY_KINDS):
+            keys, packets = _sums(rows, range(kind, kind + 1))
+            shares = packets / packets.sum()
             if shares.max() >= MIN_KEY_SHARE:
                 break
         else:
             return None
-        key, least = keys[examples[shares.argmax()]], MIN_RATE_SHARE * rate * shares.max()
+        key, least = keys[shares.argmax()], MIN_RATE_SHARE * rate * shares.max()
         own = np.concatenate([np.empty(0, PeakRow), *(part[part["key"] == key] for part in self.parts)])
         own = own[
             (own["packets_per_second"] >= least)
@@ -122,10 +127,27 @@ class TargetPeaks:
         self.parts = [entries.take(np.flatnonzero(is_kept)[::-1])]
 
 
-def _keys(rows: np.ndarray) -> np.ndarray:
-    """Return the four keys of each conversation, in lines from the narrowest to the widest."""
-    host, service = (rows["to_high"], rows["to_low"]), rows["service"]
-    places = combined(*host), ~combined(*NETWORKS.cut(*host))
-    return np.array(
-        [combined(place, kind) for place in places for kind in (service, service >> PROTOCOL_SHIFT)]
-    )
+def _sums(rows: np.ndarray, kinds: range) -> tuple[np.ndarray, np.ndarray]:
+    """Return the keys of these kinds that the conversations have, and the packets of each."""
+    table, packets = KeyNumbers(len(rows) * len(kinds)), np.zeros(len(rows) * len(kinds))
+    count = _add(rows, kinds.start, kinds.stop, table.slots, table.keys, packets)
+    return table.keys[:count], packets[:count]
+
+
+@kernel
+def _add(
+    rows: np.ndarray, first: int, end: int, slots: np.ndarray, known: np.ndarray, packets: np.ndarray
+) -> int:
+    count = as_int64(0)
+    for row in rows:
+        for kind in range(first, end):
+            high, low = row["to_high"], row["to_low"]
+            if kind & ANY_HOST and high == IPV4:
+                low >>= np.uint64(IPV4_HOST_BITS)
+            elif kind & ANY_HOST:
+                high, low = high >> np.uint64(IPV6_SUBNET_BITS), np.uint64(0)
+            service = np.uint64(row["service"] >> PROTOCOL_SHIFT * (kind & ANY_PORT))
+            key = mix64(mix64(high) + low) + service * np.uint64(KEY_KINDS) + np.uint64(kind)
+            number, count = number_of(slots, known, key, count)
+            packets[number] += row["packets"]
+    return count
