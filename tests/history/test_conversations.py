@@ -207,10 +207,14 @@ def test_a_flood_from_forged_sources_leaves_rows_for_the_rest(targets):
         service_number(17, 80),
     )
     flood["packets"], flood["bytes"] = 200, 200_000
+    usual["to_low"] = 0x0A00_0000 + rng.zipf(1.3, len(usual)) % 2000
     kept = thinned_conversations(np.concatenate([usual, flood]), MAX_ROWS, 0)
     rest = kept[kept["service"] == usual["service"][0]]
-    assert len(rest) > 500  # its share of the traffic would give it 20
+    assert len(rest) > 400  # its share of the traffic would give it 20
     assert rest["packets"].sum() == pytest.approx(usual["packets"].sum(), rel=0.1)
+    for target in 0x0A00_0001 + np.arange(4):
+        estimate, exact = (each["packets"] @ (each["to_low"] == target) for each in (rest, usual))
+        assert estimate == pytest.approx(exact, rel=0.2)
 
 
 def test_scaling_to_a_total_leaves_the_exact_rows():

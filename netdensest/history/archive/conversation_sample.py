@@ -22,10 +22,10 @@ from netdensest.windows.prefixes import NETWORKS, WIDE_NETWORKS
 MAX_ROWS = 4096  # in a block of the whole input
 MAX_WATCH_ROWS = 1024  # in a block of a watch; where there are many, it has fewer
 MIN_ROWS = 448  # a block with no more conversations keeps them all
-RESERVED_ROW_SHARE = 0.25  # of the rows, which are shared out under the next two limits
-MAX_TARGET_SHARE = 1 / 8  # of those rows, for one host or one prefix
-MAX_SERVICE_SHARE = 1 / 2
-MIN_GROUP_SHARE = 0.0025  # of a block, for a group's conversations to be made neighbours
+RESERVED_ROW_SHARE = 0.25  # of the rows, which are shared out under the next limits
+# The most of those that one service, one wide prefix, one prefix and one target may take. They apply in this order.
+MAX_RESERVED_SHARES = 1 / 2, 1 / 2, 1 / 2, 1 / 8
+MIN_GROUP_SHARE = 0.002  # of the rows, for a group's conversations to be made neighbours
 
 
 def thinned_conversations(rows: np.ndarray, size: int, seed: int) -> np.ndarray:
@@ -40,16 +40,17 @@ def thinned_conversations(rows: np.ndarray, size: int, seed: int) -> np.ndarray:
         (rows["to_high"].copy(), rows["to_low"].copy()),
     )
     place = rows["exporter_high"], rows["exporter_low"], rows["ingress"], rows["watches"]
-    keys = [target, NETWORKS.cut(*target), (without_side(rows["service"]),), WIDE_NETWORKS.cut(*target)]
+    service = (without_side(rows["service"]),)
+    keys = [service, WIDE_NETWORKS.cut(*target), NETWORKS.cut(*target), target]
     keys += [source, NETWORKS.cut(*source), WIDE_NETWORKS.cut(*source), place]
     groups = [numbered(combined(*each))[0] for each in keys]
 
     limited = shares
-    for group, limit in zip(groups, (MAX_TARGET_SHARE, MAX_TARGET_SHARE, MAX_SERVICE_SHARE), strict=False):
+    for group, limit in zip(groups, MAX_RESERVED_SHARES, strict=False):
         limited = _limited(limited, group, limit)
     weights = (1 - RESERVED_ROW_SHARE) * shares + RESERVED_ROW_SHARE * limited
     chances = np.minimum(weights * max(size, _scale_for(weights, MIN_ROWS)), 1)
-    order = _order(groups, shares)
+    order = _order(groups, weights)
     steps = np.floor(np.cumsum(chances[order]) + random_share(seed))
     picks = order[np.diff(steps, prepend=0) > 0]
 
