@@ -22,22 +22,13 @@ from benchmarks.logs import START, archive
 from netdensest.cli import netdensest as top_command
 from netdensest.settings import loading
 from tests import needs
+from tests.manual import PAGES, blocks, shows
 from tests.needs import ROOT
 from tests.running import eventually
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 LIVE_GUIDES = "start-mirror.md", "start-router.md"
+WEEKS_GUIDE = "memory.md"  # cli/test_explain.py has its state folder, and runs it
 ENVIRONMENT = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "no_proxy": "*"}
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(), re.S | re.M)
-
-
-def shows(output, page):
-    """Whether the output has every part of the page's `text` blocks."""
-    parts = [part for block in blocks(page, "text") for part in re.split("[…\n]", block)]
-    return all(" ".join(part.split()) in " ".join(output.split()) for part in parts)
 
 
 def shell(script, folder, prefix):
@@ -59,7 +50,9 @@ def demo_state(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh") and page not in LIVE_GUIDES])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "sh") and page not in (*LIVE_GUIDES, WEEKS_GUIDE)]
+)
 def test_the_commands_of_a_page_work_and_print_what_it_says(page, clone, cli, monkeypatch, request):
     script, output = "".join(blocks(page, "sh")).replace("/var/cache/nfdump", "nfdump"), ""
     monkeypatch.chdir(clone)

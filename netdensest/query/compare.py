@@ -139,6 +139,6 @@ def _unlisted_rate(ref: TrafficRef, column: int, is_estimate: bool) -> float | N
         most = (ref.sums.unsampled + ref.sums.dropped)[column]
     else:
         most = is_estimate * (ref.totals.packets // RESOLUTION) if column == PACKETS else np.inf
-    return (
-        upper_bound(most * (8 if column == BYTES else 1), ref.totals.seconds) if np.isfinite(most) else None
-    )
+    if column == PACKETS:
+        return upper_bound(most, ref.totals.seconds)
+    return upper_bound(8 * most, ref.totals.seconds) if 0 < most < np.inf else None

@@ -20,11 +20,10 @@ SCHEMA = pa.schema(
         ("until", TIME),
         *((name.replace("-", "_"), pa.string()) for name in DIMENSIONS),
         ("name", pa.string()),
-        ("packets", pa.float64()),
-        ("bytes", pa.float64()),
+        ("packets", pa.int64()),
+        ("bytes", pa.int64()),
     ]
 )
-COUNT_DECIMALS = 2  # an estimate need not be a whole number
 
 
 def write_parquet(memory: Memory, period: Period, selection: ConversationFilter, file: BinaryIO) -> int:
@@ -47,6 +46,12 @@ def write_csv(
 
     with CSVWriter(file, SCHEMA) as writer:
         return _write(_tables(memory, period, selection, as_text), writer.write_table)
+
+
+def _whole(counts: np.ndarray) -> np.ndarray:
+    """Round estimates so that their sum stays as it is. Whole numbers do not change."""
+    whole = np.floor(counts)
+    return (whole + np.diff(np.floor((counts - whole).cumsum() + 0.5), prepend=0)).astype(np.int64)
 
 
 def _write(tables: Iterator[pa.Table], write: Callable[[pa.Table], None]) -> int:
@@ -83,7 +88,7 @@ def _tables(
                 texts(labels, numbers, are_names=dimension.width == 1)
             )  # the wider ones are addresses
         columns.append(texts(memory.names, memory.name_numbers(rows), are_names=True))
-        columns += [pa.array(rows[measure].round(COUNT_DECIMALS)) for measure in ("packets", "bytes")]
+        columns += [pa.array(_whole(rows[measure])) for measure in ("packets", "bytes")]
         return pa.Table.from_arrays(columns, schema=SCHEMA)
 
     return memory.scan(period.blocks, table, selection)

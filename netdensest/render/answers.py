@@ -23,6 +23,7 @@ from netdensest.settings.units import SECOND, format_count, format_duration, for
 
 SIDES = "sent", "received"
 MIN_SHOWN_ERROR = 0.005
+MIN_SHOWN_BOUND = 2  # packets or bits in the whole range; a lower bound means that there was nothing else
 
 
 def print_top(console: Console, answer: Top) -> None:
@@ -48,7 +49,8 @@ def print_top(console: Console, answer: Top) -> None:
         speeds = rate_cell(row.packets_per_second), rate_cell(row.bits_per_second)
         table.add_row(key, *speeds, percent(row.share), *[_error_cell(row.error)] * has_errors)
     console.print("", table if answer.rows else f"No {kind} was large enough to be kept.")
-    if below := getattr(answer, f"unlisted_below_{answer.order}_per_second"):
+    below = getattr(answer, f"unlisted_below_{answer.order}_per_second") or 0
+    if below * answer.stored_seconds >= MIN_SHOWN_BOUND:
         console.print(f"\nEvery other {kind} was below {compact(below)} {answer.order} a second.")
 
 
@@ -91,7 +93,8 @@ def print_host(console: Console, answer: Host, *, has_range: bool) -> None:
     table = plain_table("From", ">Sent packets/s", ">Bits/s", ">Received packets/s", ">Bits/s")
     for row in answer.timeline:
         table.add_row(date_and_time(row.since), *_host_cells(row, answer.not_observed))
-    console.print("", table)
+    if any(_side(total, side)[0] for side in SIDES):
+        console.print("", table)
     if not has_range:
         console.print("\nFor more than the last five minutes, add a range such as all.")
 

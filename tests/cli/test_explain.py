@@ -1,6 +1,7 @@
 """These tests cover `explain`, and the stretches that it and `search` find."""
 
 import json
+import shlex
 import shutil
 from datetime import datetime, timedelta
 from ipaddress import ip_address
@@ -21,6 +22,7 @@ from netdensest.settings import units
 from netdensest.settings.time_zones import TimeZone, use_time_zone
 from netdensest.settings.units import DAY, HOUR, parse_time, rfc3339
 from tests.asking import MIDNIGHT, answer, ask
+from tests.manual import blocks, shows
 from tests.needs import ROOT
 
 pytestmark = pytest.mark.slow
@@ -36,13 +38,16 @@ def typed(span):
     return "..".join(map(rfc3339, nanoseconds(span)))
 
 
-def test_three_weeks_are_explained(tmp_path):
-    flows, planted = weeks.weeks(7)
+def test_three_weeks_are_explained_and_the_manual_shows_that(tmp_path, monkeypatch):
+    flows, planted = weeks.weeks(5)
     state, memory = replayed(tmp_path, flows, window="10m")
     assert [faults(explain_range(memory, *nanoseconds(each.times[-1])), each) for each in planted] == [[]] * 5
 
     backup, _, once, *_ = planted
-    ask(state, "pattern", "add", "backup", "--source", backup.source, "--service", "tcp/873")
+    monkeypatch.chdir(tmp_path)
+    commands = "".join(blocks("memory.md", "sh")).splitlines()
+    output = "".join(ask(state, *shlex.split(line)[1:]) for line in commands)
+    assert shows(output, "memory.md"), output
     text = " ".join(ask(state, "explain", typed(backup.times[-1])).split())
     day = f"{datetime.fromisoformat(typed(backup.times[-1])[:10]):%A}"
     assert f'+ 100 Mbit/s {backup.source} to {backup.target}, rsync (tcp/873) "backup"' in text
