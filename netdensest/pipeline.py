@@ -112,7 +112,6 @@ class Analysis:
         self.lookbacks = LookbackTracker(self.archive)
         self._detector = Detector(self._link, self.history, settings)
         self._peaks = self.archive.conversations.peaks = TargetPeaks()
-        self._peaks.span = settings.remember
         self._records = RecordBuilder(settings, signatures or SignatureIndex(), watch, peaks=self._peaks)
         self._tracker = Tracker(self._link, self.history, self.archive, self._records, is_live=is_live)
         self.recovery = Recovery(self._tracker, self._link, self.history, self._records)
@@ -228,7 +227,7 @@ class Analysis:
     def reconfigure(self, settings: Settings, asn_lookup: AsnLookup | None = None) -> None:
         check_method_speed(settings)
         self.settings = self._detector.settings = self._records.settings = self.archive.settings = settings
-        self._records.asn_lookup, self._peaks.span = asn_lookup, settings.remember
+        self._records.asn_lookup = asn_lookup
 
     def status(self) -> AnalysisStatus:
         """Return its present state. Another thread may call this while it runs."""

@@ -90,8 +90,7 @@ def warm_up_signals() -> None:
     _tier().distances(np.zeros(1, np.int64), SUMMARY)
     rows = thinned_conversations(merged([conversations_of(span.sample)]), 1, 0)
     StoredConversations([encode_conversations(rows, BlockNotes())]).rows()
-    peaks_of_targets = TargetPeaks()
-    peaks_of_targets.add(rows, 1, 2)
+    TargetPeaks().add(rows, 1, 2, 0)
 
 
 def warm_up_analysis(windows: Iterable[Window] = ()) -> None:

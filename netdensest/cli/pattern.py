@@ -16,6 +16,7 @@ from netdensest.cli.common import (
 from netdensest.cli.questions import pop_selection, selection_flags
 from netdensest.cli.stored import open_episode_store, state_flags
 from netdensest.errors import InputError, UsageError
+from netdensest.render.text import printable
 from netdensest.settings.units import format_count
 
 
@@ -51,6 +52,8 @@ def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **f
     check_name(name)
     with open_episode_store(flags, create=True) as store:
         store.add_selection(NamedTraffic(name, selection, expected))
+        if store.is_new:
+            click.echo(f"No run or replay has used {printable(str(store.path.parent))} yet.")
     click.echo(f"The pattern {name} is {selection}.{' It will not page, whatever its rate.' * expected}")
 
 

@@ -1,8 +1,10 @@
 """What the questions about the past share: the flags of a selection, and opening the memory."""
 
+import logging
 import os
 from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,6 +12,8 @@ import click
 from netdensest.cli.common import F, load_settings, setting_flags
 from netdensest.cli.stored import listed_watches, open_episode_store, state_folder
 from netdensest.errors import InputError, UsageError
+from netdensest.settings.time_words import with_zone
+from netdensest.settings.units import rfc3339
 from netdensest.storage.watch_folders import stored_watches, watch_folder
 
 if TYPE_CHECKING:
@@ -17,6 +21,8 @@ if TYPE_CHECKING:
     from netdensest.query.memory import Memory
     from netdensest.records import EpisodeRecord
     from netdensest.search.traffic_ref import TrafficResolver
+
+log = logging.getLogger(__name__)
 
 RANGE_HELP = (
     'RANGE is all, "last 2h", yesterday, 2026-03-01, 2026-03-01T02:00..02:30, or a moment such as "tue 03:00". '
@@ -90,6 +96,8 @@ def open_memory(flags: Mapping[str, Any], watch: str | None, *, may_be_empty: bo
     memory = Memory(BlockIndex(folder).view(settings.remember), settings)
     if not len(memory.view.heads) and not may_be_empty:
         raise InputError(f"{folder} holds no memory of traffic yet; name the --state-dir of a run or replay")
+    if not watch and not may_be_empty:
+        _note_older_watches(state, memory)
     if watch:
         memory.watch = next((each for each in settings.watches if each.name == watch), Watch(watch))
     if not os.path.exists(state / FILE_NAME):
@@ -110,6 +118,19 @@ def open_memory(flags: Mapping[str, Any], watch: str | None, *, may_be_empty: bo
         ]
         memory.watch = (store.watch(watch) if watch else None) or memory.watch
     return memory
+
+
+def _note_older_watches(state: Path, whole: "Memory") -> None:
+    """Say so if the watches have blocks of an earlier release, which kept none of the whole input."""
+    from netdensest.storage.block_index import BlockIndex
+
+    for name in stored_watches(state)[:1]:
+        heads = BlockIndex(watch_folder(state, name)).view(whole.settings.remember).heads
+        if ((heads["has_conversations"] == 0) & (heads["end"] <= whole.view.first)).any():
+            since = with_zone(rfc3339(whole.view.first))
+            log.warning(
+                "the whole input is remembered from %s on; for earlier times, add --watch %s", since, name
+            )
 
 
 def traffic_resolver(flags: Mapping[str, Any], watch: str | None, *arguments: str) -> "TrafficResolver":

@@ -27,6 +27,7 @@ from netdensest.episodes.silences import (
     covered_rows,
     uncovered_victims,
 )
+from netdensest.history.archive.conversation_filter import EVERYTHING
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
 from netdensest.windows.input_sample import InputSample, TimedSample
@@ -80,7 +81,7 @@ def beyond_silences(
     ones. It is about the rest if that would be major by itself, or is most of the traffic now.
     """
     muted, headers, selector = records.muted, episode.headers, episode.selector
-    if not all(muted):  # a silence selects everything
+    if EVERYTHING in muted:
         return OwnPackets(own, is_muted=True)
     if not muted or not len(own):
         return OwnPackets(own)

@@ -76,7 +76,8 @@ class RecordBuilder:
             **self._fields(episode, own, number), new_source_share=new_source_share, resembles=None
         )
         self._relate(record, episode, own, finds_incident=True)
-        self._note_muting(record, own)
+        record.expected |= self._is_expected(own)
+        self._note_silences(record, own)
         record.earlier_traffic = self._earlier_traffic(record, episode, own)
         episode.record = episode.announced = record
         return self._snapshot(episode, own, record, is_announced=True)
@@ -84,7 +85,7 @@ class RecordBuilder:
     def update(self, episode: Episode, own: OwnPackets, *, must_announce: bool = False) -> EpisodeSnapshot:
         """Bring the record up to date, and announce it if it has changed in a way that matters."""
         record = episode.record = self._revised(episode, own)
-        self._note_muting(record, own)
+        self._note_silences(record, own)
         if not must_announce and not has_changed(episode.announced or record, record):
             return self._snapshot(episode, own, record, is_announced=False)
         episode.announced = record
@@ -110,6 +111,12 @@ class RecordBuilder:
         expected = [each.selection for each in self.signatures.selections if each.is_expected]
         return [silence.selection for silence in self.silences] + expected
 
+    def leaves_only_expected(self, episode: Episode, own: OwnPackets) -> bool:
+        """Whether an attack that was announced beside expected traffic is over, while that traffic goes on."""
+        last = episode.record
+        is_announced = last is not None and last.severity == "major" and not last.is_muted
+        return is_announced and episode.described_share < 1 and self._is_expected(own)
+
     def is_loss_unseen(self, began: int) -> bool:
         """Whether a stop of the input explains a loss in this watch. It is an outage only of the input itself."""
         criteria = next((each.criteria for each in self.settings.watches if each.name == self.watch), {})
@@ -122,14 +129,17 @@ class RecordBuilder:
     def grouping(self) -> Grouping:
         return Grouping(self.settings.prefix_v4, self.settings.prefix_v6)
 
-    def _note_muting(self, record: EpisodeStart, own: OwnPackets) -> None:
-        """Muted packets are silenced if a silence covers any of them, and otherwise they are expected."""
+    def _note_silences(self, record: EpisodeStart, own: OwnPackets) -> None:
+        record.silenced = (own.is_muted and not self._is_expected(own)) or (
+            not len(own.rows) and has_silenced_sources(record, self.silences)
+        )
+
+    def _is_expected(self, own: OwnPackets) -> bool:
+        """Whether these packets are muted by expected patterns alone, and by no silence."""
+        if not own.is_muted or not len(own.rows):
+            return False
         silenced = [silence.selection for silence in self.silences]
-        if not len(own.rows):
-            record.silenced = own.is_muted or has_silenced_sources(record, self.silences)
-            return
-        record.silenced = own.is_muted and bool(silenced) and bool(covered_rows(own.rows, silenced).any())
-        record.expected |= own.is_muted and not record.silenced
+        return not silenced or not covered_rows(own.rows, silenced).any()
 
     def _snapshot(
         self, episode: Episode, own: OwnPackets, record: AnyEpisodeRecord, *, is_announced: bool
@@ -154,9 +164,10 @@ class RecordBuilder:
         last = episode.record
         assert last
         fields = self._fields(episode, own, last.episode)
-        fields["expected"] |= (own.is_muted and not last.silenced) or not len(own.rows)
-        fields["expected"] &= last.expected  # whoever was told of its start must hear of its end
+        # Sources that come to resemble a pattern do not mute it: whoever was told of its start must hear of its end.
+        fields["expected"] = last.expected and (fields["expected"] or not len(own.rows))
         record = msgspec.structs.replace(last, **fields, incident=incident_number(last))
+        record.expected |= self._is_expected(own)
         is_young = not last.earlier_traffic and episode.seconds < RECENT / SECOND / 2
         if is_young or has_new_target(last.targets, record.targets, is_attack=bool(record.is_attack)):
             record.earlier_traffic = self._earlier_traffic(record, episode, own)

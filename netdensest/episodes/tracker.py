@@ -5,6 +5,7 @@ none    an alarm that no open episode accounts for        open         episode_s
 open    its selector counts more than its baseline        open         episode_update, if that matters
 open    a flood alarm about the same packets              open         likewise; the flood's selector takes over
 open    its selector has been quiet for 10 s              closed       episode_end, calm
+open    an attack beside expected traffic has stopped     closed       episode_end, calm
 open    accept_after has passed, or a user accepts it     none         episode_end, accepted
 open    it is not seen after a restart, or input stops    closed       episode_end, interrupted
 closed  no block that holds it can be judged any more     none
@@ -16,6 +17,7 @@ from typing import Literal
 
 import numpy as np
 
+from netdensest.capture.headers import take_rows
 from netdensest.describe.sources import new_source_share
 from netdensest.detect.constants import SCALE_TICKS
 from netdensest.detect.detector import Alarm, FloodAlarms, SilenceAlarm
@@ -35,7 +37,7 @@ from netdensest.episodes.record_builder import EpisodeSnapshot, RecordBuilder, w
 from netdensest.episodes.review import learn_from_ended, review
 from netdensest.episodes.same_traffic import has_targets, is_related
 from netdensest.episodes.selector import Observation, TrafficSelector
-from netdensest.episodes.silences import OwnPackets
+from netdensest.episodes.silences import OwnPackets, covered_rows
 from netdensest.episodes.source_onset import episode_for, silence_episode
 from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.archive.conversation_filter import ConversationFilter
@@ -216,7 +218,7 @@ class Tracker:
             episodes.maintain(episode)
             if selector.is_due_for_review and review(episode, self._link, self._records.muted):
                 self._report(episode)
-            if self._history.budget_share < 1:
+            if self._history.budget_share < 1 and episode.is_open:
                 episode.shrink(self._history.budget_share)
             new_sources -= explained
             repeating *= not selector.has_new_sources
@@ -265,9 +267,10 @@ class Tracker:
             is_live=self._is_live,
         )
         if episode.record:
-            self._snapshots.append(
-                records.update(episode, self._described(episode, own), must_announce=must_announce)
-            )
+            if records.leaves_only_expected(episode, described := self._described(episode, own)):
+                self._end(episode, "calm")
+            else:
+                self._snapshots.append(records.update(episode, described, must_announce=must_announce))
             return
         if episode.verdict.is_backscatter:  # the packets that provoke it make the episode
             return
@@ -297,10 +300,10 @@ class Tracker:
         is_unseen = episode.is_unconfirmed or (
             episode.kind != "loss" and records.signatures.is_unseen(episode.ended_at)
         )
+        if records.leaves_only_expected(episode, described := self._described(episode, own)):
+            described = OwnPackets(take_rows(own, ~covered_rows(own, records.muted)), episode.described_share)
         snapshot = records.end(
-            episode,
-            self._described(episode, own),
-            "interrupted" if reason == "calm" and is_unseen else reason,
+            episode, described, "interrupted" if reason == "calm" and is_unseen else reason
         )
         self._snapshots.append(snapshot)
         number = snapshot.record.episode

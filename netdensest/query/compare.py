@@ -117,7 +117,7 @@ def _source_patterns(memory: Memory, ref: TrafficRef) -> dict[str, str | None]:
 
 def _sum_shares(memory: Memory, a: TrafficRef, b: TrafficRef, column: int) -> _Shares:
     assert a.sums is not None and b.sums is not None
-    both = Sums.added(a.sums.by, [a.sums, b.sums]).named(memory, column)
+    both = Sums.added(a.sums.by, [a.sums, b.sums], len(a.sums) + len(b.sums)).named(memory, column)
     order = (hashes := both.hashes()).argsort()
 
     def shares_of(ref: TrafficRef, sums: Sums) -> np.ndarray:

@@ -93,29 +93,33 @@ def find_changes(
     # A selection that is usually absent is measured against its own rate.
     scale = np.maximum(np.max(usual, axis=0), MIN_SCALE_SHARE * totals[:, 0])
     scale, found = np.where(scale > 0, scale, np.inf), list[Change]()
+    signs = np.zeros(len(table.stretches))  # of the change that each row has been set aside for, or 0
     for group in groups:
         while len(found) < MAX_DIFFERENCES:
             largest_size = max((change.size for change in found), default=0)
-            least = float(
-                np.clip(MIN_SHARE_OF_LARGEST * largest_size, MIN_LINK_SHARE, ALWAYS_TOLD_LINK_SHARE)
-            )
-            shapes = SHAPES[:-1] if found or group is not groups[-1] else SHAPES
+            least = min(max(MIN_SHARE_OF_LARGEST * largest_size, MIN_LINK_SHARE), ALWAYS_TOLD_LINK_SHARE)
+            shapes = SHAPES[:-1] if signs.any() or group is not groups[-1] else SHAPES
+            rest, are_other_times = table.where(signs == 0), group is not groups[0]
             choices = list(
-                _choices(
-                    table, shapes, len(samples), group, scale, least, are_other_times=group is not groups[0]
-                )
+                _choices(rest, shapes, len(samples), group, scale, least, are_other_times=are_other_times)
             )
-            choices = [each for each in choices if each[1]] or choices
-            if not choices:
+            # The whole link is named only if nothing narrower stands out.
+            if not (choices := [each for each in choices if each[1]] or choices):
                 break
             best = max(score for score, *_ in choices)
             _, shape, values, change = next(each for each in choices if each[0] >= MIN_SCORE_SHARE * best)
-            criteria = {
-                CRITERIA[part]: (labels[value],) for part, value in zip(shape, values.tolist(), strict=True)
-            }
-            found.append(change._replace(selector=ConversationFilter(**criteria)))
-            for parts in shape, [REVERSED[part] for part in shape]:
-                table = table.where((table.values[parts] != values[:, None]).any(axis=0))
+            is_own, is_reply = (
+                (table.values[parts] == values[:, None]).all(axis=0)
+                for parts in (shape, [REVERSED[p] for p in shape])
+            )
+            sign = np.sign(change.rates - change.usual)[change.column]
+            # What is left of a prefix whose traffic has moved to one of its hosts is no loss, and the other way round.
+            if not (signs[is_own] == -sign).any():
+                criteria = {
+                    CRITERIA[part]: (labels[n],) for part, n in zip(shape, values.tolist(), strict=True)
+                }
+                found.append(change._replace(selector=ConversationFilter(**criteria)))
+            signs[(is_own | is_reply) & (signs == 0)] = sign
     return Changes(found, totals[:, 0], usual[0])
 
 

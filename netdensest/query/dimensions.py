@@ -111,6 +111,12 @@ CONVERSATION = SOURCE, TARGET, SERVICE
 GROUPS = {"conversation": CONVERSATION}  # names that stand for several dimensions
 
 
+OTHER_WORDS = {  # that users may try, and the dimension that is suggested for each
+    "port": "service", "protocol": "service", "destination": "target", "dst": "target", "src": "source",
+    "asn": "source-asn", "as": "source-asn", "flow": "conversation", "router": "exporter",
+}  # fmt: skip
+
+
 def dimensions_of(text: str, *others: str) -> tuple[Dimension, ...]:
     """Read a list such as "source,service". `others` are further words that the caller takes, each by itself."""
     found: list[Dimension] = []
@@ -121,7 +127,7 @@ def dimensions_of(text: str, *others: str) -> tuple[Dimension, ...]:
             )
         if name not in GROUPS and name not in DIMENSIONS:
             known = [*GROUPS, *DIMENSIONS, *others]
-            guess = next(iter(get_close_matches(name, known, 1)), "source,service")
+            guess = OTHER_WORDS.get(name) or next(iter(get_close_matches(name, known, 1)), "source,service")
             raise UsageError(
                 f"there is no dimension {name!r}; write --by {guess}, or choose among {', '.join(known)}"
             )

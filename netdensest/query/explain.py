@@ -132,6 +132,8 @@ def explain_range(
         found, rates, usual = find_changes(
             memory, sample_of(view, since, until, MAX_RANGE_BLOCKS), known, selection
         )
+        if not selection:  # the search has read only some of a long range
+            rates = own.rates(np.column_stack([view.heads["counted_packets"], view.heads["bytes"]]))
         answer.packets_per_second, answer.bits_per_second = _per_second(rates)
         if usual is not None:
             answer.usual_packets_per_second, answer.usual_bits_per_second = _per_second(usual)

@@ -29,13 +29,13 @@ from netdensest.query.sums import (
     BYTES,
     MAX_UNSAMPLED_ROWS,
     PACKETS,
-    VARIANCE,
     Sums,
     by_block,
     relative_error,
 )
 from netdensest.records import EpisodeRecord
 from netdensest.settings.units import rfc3339
+from netdensest.windows.counts import largest
 
 MAX_TIMELINE_ROWS = 30
 LISTED_ROWS = 10  # of peers and of services, unless a limit is given
@@ -184,22 +184,41 @@ def _add_earlier_blocks(
 
 def _exchanges(memory: Memory, sides: Sequence[Sums], totals: Totals, limit: int) -> list[Exchange]:
     """Return the heaviest values of the first dimension of what was sent and received, with those of any second."""
-    column, first = BYTES if totals.bytes else PACKETS, sides[0].by[:1]
-    detailed = Sums.added(sides[0].by, sides)
-    both, *alone = (each.by_first().named(memory, column) for each in (detailed, *sides))
+    column, first = BYTES if totals.bytes else PACKETS, sides[0].by[0]
+    detailed = Sums.added(sides[0].by, sides, sum(map(len, sides)))
+    both, sent, received = (each.by_first().named(memory, column) for each in (detailed, *sides))
     detailed, found = detailed.named(memory, column), []
     for row in np.argsort(-both.counts[:, column], kind="stable")[:limit].tolist():
-
-        def rows_of(sums: Sums, key: np.ndarray = both.keys[:-1, row, None]) -> np.ndarray:
-            return np.flatnonzero((sums.keys[: len(key)] == key).all(axis=0))
-
-        counts = [both.counts[row], *(each.counts[rows_of(each)].sum(axis=0) for each in alone)]
-        speeds = [rate or None for each in counts for rate in _rates(each[:VARIANCE], totals)]
-        parts = sorted(rows_of(detailed).tolist(), key=lambda part: -detailed.counts[part, column])
-        services = [detailed.labels(memory, part)[SERVICE.name] for part in parts[:MAX_PEER_SERVICES]]
-        key, error = both.labels(memory, row)[first[0].name], relative_error(counts[0], column)
-        found.append(Exchange(key, *speeds, error, both.name(memory, row), services * (first != (SERVICE,))))  # type: ignore[call-arg, arg-type]
+        key = both.keys[:-1, row]
+        packets, bits = _rates(both.counts[row], totals)
+        sent_packets, sent_bits = _rates(sent.counts[_rows_with(sent, key)].sum(axis=0), totals)
+        received_packets, received_bits = _rates(
+            received.counts[_rows_with(received, key)].sum(axis=0), totals
+        )
+        parts = _rows_with(detailed, key)
+        heaviest = parts[largest(detailed.counts[parts, column], MAX_PEER_SERVICES)].tolist()
+        found.append(
+            Exchange(
+                key=both.labels(memory, row)[first.name],
+                packets_per_second=packets,
+                bits_per_second=bits,
+                sent_packets_per_second=sent_packets or None,
+                sent_bits_per_second=sent_bits or None,
+                received_packets_per_second=received_packets or None,
+                received_bits_per_second=received_bits or None,
+                error=relative_error(both.counts[row], column),
+                name=both.name(memory, row),
+                services=[
+                    detailed.labels(memory, part)[SERVICE.name] for part in heaviest if first != SERVICE
+                ],
+            )
+        )
     return found
+
+
+def _rows_with(sums: Sums, key: np.ndarray) -> np.ndarray:
+    """Return the rows that have this value in their first dimension."""
+    return np.flatnonzero((sums.keys[: len(key)] == key[:, None]).all(axis=0))
 
 
 def _rates(counts: Sequence[float] | np.ndarray, totals: Totals) -> tuple[float | None, float | None]:

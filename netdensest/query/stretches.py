@@ -37,6 +37,9 @@ MAX_RUN = 12 * HOUR  # on either side, for which alike traffic counts as the sam
 MAX_STEADY_RUN_SHARE = 1 / 8  # of the memory's time; the same limit where all of it is about as alike
 # A stretch is about as near as another if its distance is higher by at most this part of what they have in common.
 NEAR_TOLERANCE = 0.1
+MIN_SEPARATE_GAIN = (
+    0.1  # by which a stretch must be nearer than the traffic beside the query, to be no part of that
+)
 SIMILAR_QUANTILE = 0.5  # of a stretch's distances to others; a query that is farther from it is not similar
 UNRELATED_QUANTILE = 0.75  # of the query's distances to others, which stands for unrelated traffic
 UNRELATED_DISTANCE = 0.9995  # a stretch this far away would be printed as 1.000, and is no match
@@ -59,15 +62,22 @@ class _Candidate(NamedTuple):
     blocks: np.ndarray
 
 
+class _Run(NamedTuple):
+    """A time in which no further stretch is sought, unless it is clearly nearer than this distance."""
+
+    since: int
+    until: int
+    distance: float
+
+
 class StretchSearch:
     """One search of a memory."""
 
     def __init__(self, memory: Memory, query: TrafficRef, aspect: Aspect) -> None:
         self._memory, self._query, self._aspect, self._summary = memory, query, aspect, query.summary
         heads = memory.view.heads
-        self.blocks = np.flatnonzero(
-            heads["has_conversations"] | aspect.is_by_sources
-        )  # that can be searched
+        # These are the blocks that can be searched.
+        self.blocks = np.flatnonzero(heads["has_conversations"] | aspect.is_by_sources)
         self._starts, self._ends = heads["start"], heads["end"]
         self._middles = (self._starts // 2 + self._ends // 2)[self.blocks]
         self._length = query.until - query.since if query.is_whole_link else 0
@@ -80,28 +90,33 @@ class StretchSearch:
         """
         if not len(self.blocks):
             return []
-        query, found = self._query, list[Stretch]()
-        runs = [self._own_run()] if query.until else []
-        is_free = np.ones(len(self.blocks), bool)
-        for since, until in runs:
-            is_free = (self._ends[self.blocks] <= since) | (self._starts[self.blocks] >= until)
-        candidates = [*self._same_hours(prefers_same_hours), *self._placed(self.blocks[is_free], count)]
+        runs, found = self._own_runs() if self._query.until else [], list[Stretch]()
+        candidates = list(self._same_hours(prefers_same_hours))
+        # The traffic beside the query has tournaments of its own, so that it cannot take all the places.
+        starts, ends = self._starts[self.blocks], self._ends[self.blocks]
+        holders = sum((starts < run.until) & (ends > run.since) for run in runs) + np.zeros(len(starts), int)
+        is_own = (starts < runs[0].until) & (ends > runs[0].since) if runs else holders > 0
+        candidates += self._placed(self.blocks[holders == 0], count)
+        candidates += self._placed(self.blocks[(holders > 0) & ~is_own], 1)
         for _, estimate, blocks in sorted(candidates, key=lambda each: each.rank):
             since, until = self._span(blocks)
             if len(found) == count or estimate >= UNRELATED_DISTANCE:
                 break
+            alike = [run for run in runs if estimate > run.distance - MIN_SEPARATE_GAIN]
             # On a steady link, traffic that is no nearer than usual differs from a run only by its time.
             apart_if_usual = self._steady_run * (estimate > self._unrelated - SIMILARITY_TOLERANCE)
-            if any(since - apart_if_usual < end and start < until + apart_if_usual for start, end in runs):
+            if any(
+                since - apart_if_usual < run.until and run.since < until + apart_if_usual for run in alike
+            ):
                 continue
-            run = self._reach(since, -1, estimate), self._reach(until, 1, estimate)
-            is_new = not any(run[0] < end and start < run[1] for start, end in runs) or run == (since, until)
+            first, last = self._reach(since, -1, estimate), self._reach(until, 1, estimate)
+            is_new = not any(first < run.until and run.since < last for run in alike)
             margin = max(apart, 1 + self._length // 2)
-            runs.append((min(run[0], since - margin), max(run[1], until + margin)))
+            runs.append(_Run(min(first, since - margin), max(last, until + margin), 0))
             if is_new and (mixture := self._mixture(blocks)):
                 distance = round(self._summary.distance(mixture), LOOKBACK_DECIMALS)
                 similar = is_similar(distance, partial(self._distances_to_others, blocks), SIMILAR_QUANTILE)
-                found.append(Stretch(since, until, distance, similar, run, blocks))
+                found.append(Stretch(since, until, distance, similar, (first, last), blocks))
         return sorted(found, key=lambda stretch: stretch.distance)
 
     def nearest_block(self, stretch: Stretch) -> tuple[int, int]:
@@ -111,14 +126,15 @@ class StretchSearch:
         offsets = np.abs(2 * self._starts[blocks] - stretch.since - stretch.until)
         return self._span(blocks[np.lexsort((offsets, distances))[:1]] if len(blocks) else stretch.blocks)
 
-    def _own_run(self) -> tuple[int, int]:
-        """Return the query's own time, with the alike traffic beside it and at least half its length."""
+    def _own_runs(self) -> list[_Run]:
+        """Return the query's own time with half its length on either side, and the alike traffic before and after."""
         since, until, length = self._query.since, min(self._query.until, self._memory.view.now), self._length
-        before, after = (
-            self._estimate(self._beside(edge, step, 0)) for edge, step in ((since, -1), (until, 1))
-        )
-        first, last = self._reach(since, -1, before), self._reach(until, 1, after)
-        return min(first, since - length // 2), max(last, until + length // 2)
+        before, after = self._estimate(self._beside(since, -1, 0)), self._estimate(self._beside(until, 1, 0))
+        return [
+            _Run(since - length // 2, until + length // 2, 0),
+            _Run(self._reach(since, -1, before), since, before),
+            _Run(until, self._reach(until, 1, after), after),
+        ]
 
     def _reach(self, edge: int, step: int, distance: float) -> int:
         """Return how far from an edge, backwards or forwards, traffic stays more like the query than unrelated."""

@@ -24,13 +24,18 @@ def is_about(record: EpisodeRecord, selector: ConversationFilter, *, is_loss: bo
     has_service = any(_is_service(each, name) for each in record.services for name in selector.service)
     if selector.service and record.services and not has_service:
         return False
-    if _overlap(hosts, targets + sources):
-        return True
-    are_sources_known = (
-        sum(each.share for each in record.top_sources) >= MIN_NAMED_SOURCES_SHARE * record.share
-    )
-    is_elsewhere = (selector.target and targets) or (selector.source and sources and are_sources_known)
-    return (has_service or not selector) and not is_elsewhere
+    known_share = sum(each.share for each in record.top_sources)
+    are_sources_known = bool(sources) and known_share >= MIN_NAMED_SOURCES_SHARE * record.share
+    for each in selector, selector.reversed():
+        has_target, has_source = _overlap(each.target, targets), _overlap(each.source, sources)
+        is_elsewhere = (each.target and targets and not has_target) or (
+            each.source and (are_sources_known or (sources and each is not selector)) and not has_source
+        )
+        if not is_elsewhere and (
+            has_target or has_source or (each is selector and (has_service or not each))
+        ):
+            return True
+    return False
 
 
 def episode_verdict(records: Sequence[EpisodeRecord]) -> str:

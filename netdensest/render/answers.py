@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 from rich.console import Console
@@ -87,12 +88,13 @@ def print_host(console: Console, answer: Host, *, has_range: bool) -> None:
     else:
         console.print(f"{where}, the sample has none of its traffic.")
     console.print(f"Its episodes: {', '.join(map(str, answer.episodes)) or 'none'}.")
-    for heading, rows in ("Peer", answer.peers), ("Service", answer.services):
-        if rows:
-            console.print("", _exchange_table(heading, rows))
+    for heading, exchanges in ("Peer", answer.peers), ("Service", answer.services):
+        if exchanges:
+            console.print("", _exchange_table(heading, exchanges))
     table = plain_table("From", ">Sent packets/s", ">Bits/s", ">Received packets/s", ">Bits/s")
-    for row in answer.timeline:
-        table.add_row(date_and_time(row.since), *_host_cells(row, answer.not_observed))
+    # Steps that read the same, as those without traffic do, take one line.
+    for cells, rows in groupby(answer.timeline, lambda row: _host_cells(row, answer.not_observed)):
+        table.add_row(date_and_time(next(rows).since), *cells)
     if any(_side(total, side)[0] for side in SIDES):
         console.print("", table)
     if not has_range:

@@ -84,7 +84,7 @@ def explanation_words(answer: Explanation) -> ExplanationWords:
             f"Usual {when}: {format_rates(answer.usual_packets_per_second, answer.usual_bits_per_second)}."
         )
         closing += ["No host, prefix or service stands out."] * (not answer.differences)
-    closing += [f"Also {_episode_traffic(each)}. {each.verdict}" for each in answer.other_episodes]
+    closing += [f"Also {_episode_traffic(each, answer)}. {each.verdict}" for each in answer.other_episodes]
     differences = [_difference_words(each, answer) for each in answer.differences]
     has_likeness = answer.most_like or answer.usual_packets_per_second is not None
     likeness = f"As a whole, the link was {likeness_phrase(answer.most_like)}." if has_likeness else ""
@@ -110,18 +110,28 @@ def _difference_words(difference: Difference, answer: Explanation) -> Difference
 
 def _traffic(difference: Difference) -> str:
     source, target, service = difference.source, difference.target, difference.service
-    ends = f"{source or 'Many sources'} to {target or 'many targets'}" if source or target else ""
+    ends = (
+        f"{source} to {target}"
+        if source and target
+        else f"From {source}"
+        if source
+        else target and f"To {target}"
+    )
     kind = f"{SERVICE_WORDS[service]} ({service})" if service in SERVICE_WORDS else service
     return ", ".join(filter(None, (ends, kind))) or "All traffic"
 
 
-def _episode_traffic(episode: OtherEpisode) -> str:
+def _episode_traffic(episode: OtherEpisode, answer: Explanation) -> str:
     what = (
         "a loss"
         if episode.kind == "loss"
         else services_at_targets(episode.services, episode.targets, is_brief=True)
     )
-    return f"{what} from {time_of_day(episode.began)}"
+    is_long = (
+        parse_time(answer.until) - parse_time(episode.began) >= DAY / 2
+        or answer.since[:10] != answer.until[:10]
+    )
+    return f"{what} from {time_of_day(episode.began)}" + f" on {_day(episode.began)}" * is_long
 
 
 def _history(difference: Difference, answer: Explanation, *, is_loss: bool) -> str:
@@ -142,7 +152,8 @@ def _history(difference: Difference, answer: Explanation, *, is_loss: bool) -> s
         now = f"From {_clock_span(own[0].since, own[0].until)}, at {_rate(own[0])}"
     if others := len(earlier) + len(later):
         return f"{now}. Seen {format_count(others, 'other time')}, with no rhythm; {last or following}."
-    return f"{now}. Not seen otherwise since {_day(answer.remembered_since or answer.since)}."
+    first = answer.remembered_since or answer.since
+    return f"{now}. It had this rate at no other time since {_day(first)} at {local_time(first):%H:%M}."
 
 
 def _rhythm(difference: Difference, own: Occurrence) -> str:

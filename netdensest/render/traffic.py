@@ -193,7 +193,7 @@ def earlier_traffic(record: EpisodeRecord) -> str:
             f"This target last had such traffic on {weekday(found.time)} {with_zone(found.time)}, at {rate}"
         )
     known = format_duration((parse_time(record.began) - parse_time(found.since)) / SECOND)
-    return f"This target has had no such traffic in the last {known}"
+    return f"This target has had no such traffic in the memory, which reaches back {known}"
 
 
 def _resemblance_clause(record: EpisodeRecord) -> str:

@@ -19,10 +19,18 @@ _MOMENT = re.compile(
 )
 
 
+# After a date in numbers, an offset that some zone has is taken as one, as in ISO 8601.
+_HYPHENATED_RANGE = re.compile(r"(?!\d{4}[-/].*-(?:0\d|1[0-2]):[03]0$)(.*\d:\d\d)-(\d\d?:\d\d)", re.ASCII)
+
+
 def read_range(text: str, now: int) -> tuple[int, int]:
     """Returns the start and end in nanoseconds. They are equal for an instant; a day alone means all of it."""
     words = re.sub(r"^(?:last|past) (\d.*)", r"\1 ago..now", " ".join(text.lower().split()))
     ends = re.split(r"\s*\.{2,3}\s*|\s+to\s+", words)
+    if len(ends) == 1 and (typo := _HYPHENATED_RANGE.fullmatch(words)):
+        raise UsageError(
+            f"{text!r} could be a range or a zone; write {typo[1]}..{typo[2]}, or put a space before a zone"
+        )
     present = datetime.fromtimestamp(now / 1e9, UTC)
     try:
         if len(ends) > 2:

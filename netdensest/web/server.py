@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler
 from typing import Any
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qs
 
 from netdensest.errors import InputError
 from netdensest.settings.addresses import Endpoint
@@ -104,9 +104,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
-        request = Request(
-            self.headers.get("Host", ""), self.connection.getsockname()[0], dict(parse_qsl(query))
-        )
+        # A parameter that is repeated means the same as one with commas between its values.
+        parameters = {name: ",".join(values) for name, values in parse_qs(query).items()}
+        request = Request(self.headers.get("Host", ""), self.connection.getsockname()[0], parameters)
         response = self.server.answer(path, request)
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)

@@ -33,6 +33,7 @@ from netdensest.windows.windower import Window, WindowerState
 
 log = logging.getLogger(__name__)
 
+WHOLE_INPUT = ""  # the name of its open windows in a snapshot, which no watch can have
 MAX_NARROW_WATCHES = 16  # with more watches, windows widen so that the total work stays bounded
 MAX_REFUSED_NAMES = 64 * MAX_WATCHES  # forged exporters must not fill the memory
 MIN_HEADER_ROWS = 2  # sampled from each class in a tick, however many watches there are
@@ -171,11 +172,15 @@ class WatchDispatcher:
 
     def snapshot(self) -> dict[str, WindowerState]:
         """Return each watch's open windows. Call `advance(0)` first, since buffered entries are not included."""
-        return {name: cutter.snapshot() for name, cutter in self.cutters.items()}
+        return {
+            name: cutter.snapshot() for name, cutter in {**self.cutters, WHOLE_INPUT: self._whole}.items()
+        }
 
     def restore(self, saved: dict[str, WindowerState]) -> None:
         for name in saved.keys() & self.cutters.keys():
             self.cutters[name].restore(saved[name])
+        if WHOLE_INPUT in saved:
+            self._whole.restore(saved[WHOLE_INPUT])
 
     def _update_widths(self) -> None:
         """Update the watches' window widths and the interval, if anything that they depend on has changed."""

@@ -186,6 +186,8 @@ def test_an_export_has_every_dimension_and_the_sums_of_top(state, databases, tmp
         (("top", "--by", "hour,source"), "--by hour --host"),
         (("top", "--by", "source-country"), "--country-database GeoLite2"),
         (("compare", "now", "5m ago", "--by", "hour"), "no dimension 'hour'"),
+        (("top", "--interface", "10.9.0.1/if1,10.9.0.2/if3"), "one exporter"),
+        (("top", "--by", "port"), "write --by service"),
         (("export", "yesterday"), "week.parquet"),
         (("pattern", "add", "x"), "--source 192.0.2.50"),
     ],

@@ -5,6 +5,7 @@ import shlex
 import shutil
 from datetime import datetime, timedelta
 from ipaddress import ip_address
+from itertools import permutations
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -78,10 +79,15 @@ def test_three_weeks_are_explained_and_the_manual_shows_that(tmp_path, monkeypat
 
 
 def test_what_is_planted_in_a_real_day_is_explained(captures, tmp_path):
-    flows, planted = real_day(captures / "long" / "branch-office.csv.xz", 11)
+    flows, planted = real_day(captures / "long" / "branch-office.csv.xz", 2)
     _, memory = replayed(tmp_path, flows, window="60s")
     answers = [explain_range(memory, *nanoseconds(each.times[-1])) for each in planted]
     assert list(map(faults, answers, planted)) == [[], []]
+    for span, other in permutations(
+        planted[0].times
+    ):  # the quiet night beside a copy does not hide the other one
+        like = explain_range(memory, *nanoseconds(span)).most_like[0]
+        assert abs(parse_time(like.since) - nanoseconds(other)[0]) < HOUR / 6
     assert "could not be compared with the same hours of other days" in answers[0].notes[0]
 
 
@@ -150,7 +156,7 @@ def test_expected_traffic_is_named_and_does_not_page_but_other_traffic_does(link
         assert {(r["expected"], r["silenced"]) for r in majors} == {(is_expected, False)}
         assert bool(receiver.titles) != is_expected
     assert any(
-        "History  This target has had no such traffic in the last" in body["message"]
+        "History  This target has had no such traffic in the memory" in body["message"]
         for body in receiver.bodies
     )
     state = tmp_path / "123"
@@ -158,6 +164,27 @@ def test_expected_traffic_is_named_and_does_not_page_but_other_traffic_does(link
     assert (flood["name"], flood["verdict"][:24]) == ("=test", "No page: it was expected")
     assert answer(state, "episodes", "show", flood["episodes"][0])["resembles"]["name"] == "=test"
     assert answer(state, "pattern", "list")[0]["selection"] == {"target": [victim], "service": ["udp/123"]}
+
+
+def test_an_attack_beside_expected_traffic_ends_as_the_attack_that_it_was(tmp_path):
+    rng, victim = np.random.default_rng(2), packets.OWN + 2
+    data = {"source": [0x0A000007], "target": victim, "protocol": 6, "flags": packets.ACK, "size": 1400}
+    ntp = {"source": packets.outsiders(rng, 300), "target": victim, **packets.VECTORS["NTP"]}
+    capture = packets.write_capture(
+        tmp_path / "c.pcap",
+        packets.with_answers(packets.visitors(rng, MIDNIGHT, 200, 200, packets.OWN + 1)),
+        packets.stream(rng, MIDNIGHT + 80, 100, 3000, source_port=50_000, destination_port=873, **data),
+        packets.stream(rng, MIDNIGHT + 110, 20, 3000, **ntp),
+    )
+    ask(tmp_path / "state", "pattern", "add", "backup", "--service", "tcp/873", "--expected")
+    records = [
+        r for r in netdensest.replay(capture, state_dir=tmp_path / "state", history=8) if "severity" in r
+    ]
+    paged = [r for r in records if r["severity"] == "major" and not r["expected"]]
+    assert {r["services"][0]["source_port"] for r in paged} == {123}
+    assert (paged[-1]["type"], paged[-1]["time"] < "2023-11-15T00:02:50") == ("episode_end", True)
+    [flood] = answer(tmp_path / "state", "explain", "00:01:50..00:02:10", "--service", "udp")["differences"]
+    assert flood["verdict"].startswith("Paged")
 
 
 def test_the_command_the_api_and_the_report_give_one_answer(link, tmp_path, start, cli):

@@ -251,10 +251,10 @@ def to_target(target, packets, port=123):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_peaks_give_the_last_time_that_a_search_of_all_blocks_would(seed):
     rng, peaks, seen = np.random.default_rng(seed), TargetPeaks(), []
-    peaks.span, targets = 30 * DAY, ["192.0.2.1", "198.51.100.1"]
+    targets = ["192.0.2.1", "198.51.100.1"]
     for time in range(START, START + 300 * HOUR, HOUR):
         seen.append((time, targets[rng.integers(2)], float(rng.integers(20, 5000))))
-        peaks.add(to_target(*seen[-1][1:]), time, time + SECOND)
+        peaks.add(to_target(*seen[-1][1:]), time, time + SECOND, 0)
     assert sum(map(len, peaks.parts)) < 200
     for target, rate in zip(rng.choice(targets, 20), rng.integers(100, 12_000, 20), strict=True):
         found = peaks.earlier(to_target(target, 1), rate, 100, START + 301 * HOUR)
@@ -265,10 +265,10 @@ def test_the_peaks_give_the_last_time_that_a_search_of_all_blocks_would(seed):
 
 def test_the_peaks_do_not_deny_traffic_that_they_had_no_room_for():
     peaks = TargetPeaks()
-    peaks.span, peaks.max_entries = DAY, 16
+    peaks.max_entries = 16
     for number in range(40):
         peaks.add(
-            to_target(f"10.0.{number}.1", 100 + number), time := START + number * HOUR // 2, time + SECOND
+            to_target(f"10.0.{number}.1", 100 + number), time := START + number * HOUR // 2, time + SECOND, 0
         )
     assert peaks.earlier(to_target("10.0.0.1", 1), 100, 100, START + DAY) is None
     assert peaks.earlier(to_target("10.0.0.1", 1), 1000, 100, START + DAY).time is None

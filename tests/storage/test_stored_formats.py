@@ -236,7 +236,7 @@ def test_format_3_of_the_incidents_ends_its_mitigation_and_its_fault(receiver, t
 def test_format_3_of_the_blocks_has_its_conversations_and_their_names(tmp_path):
     state = shutil.copytree(STORED.with_name("format-7") / "state", tmp_path / "state")
     [row] = answer(state, "top", "all", "--by", "target,service", "--service", "udp/123")["rows"]
-    assert (row["key"], row["name"], row["error"]) == ("192.0.2.3, udp/123", "time", 0)
+    assert (row["key"], row["name"], row["error"]) == ("198.18.0.3, udp/123", "time", 0)
     assert row["packets_per_second"] == pytest.approx(15, rel=0.05)
     first = min((state / "memory").iterdir())
     assert read_list(first, first.stat().st_size) == entries_of(read_block_file(first)[1])

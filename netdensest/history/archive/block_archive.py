@@ -166,7 +166,9 @@ class BlockArchive:
             block.packets,
         )
         clock = retention_clock.trusted or block.end, retention_clock.ahead_for
-        counted = self.conversations.count(number, block.end, is_open=is_open)
+        counted = self.conversations.count(
+            number, block.end, is_open=is_open, expiry=self.expiry(len(self.tiers) - 1)
+        )
         totals = (counted.since, counted.unobserved, counted.packets, counted.octets) if counted else (0,) * 4
         head = np.array((*identity, *clock, *statistics, *totals, bool(counted)), BlockHead)
         entry = StoredBlock.of(head, summary, counted.conversations if counted else b"")

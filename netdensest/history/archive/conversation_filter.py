@@ -1,7 +1,7 @@
 """Selects conversations by their addresses, service and place, as the flags of a question or of a pattern do."""
 
 import re
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from msgspec import Struct, structs
@@ -24,6 +24,7 @@ from netdensest.settings.watches import CRITERION_MAXIMA
 
 MAX_VALUES = 64  # of one criterion
 MIN_NAMED_SHARE = 0.8  # of some traffic, that a pattern must select for its name to be given to all of it
+MAX_CACHED_SERVICES = 1024
 MAX_PORT = 65_535
 MAX_PROTOCOL = 255
 SERVICE_EXAMPLES = "write udp/123, tcp/443, udp/fragments, icmp, or udp for any port"
@@ -56,6 +57,10 @@ class ConversationFilter(Struct, frozen=True, omit_defaults=True):
                     found["exporter"] += [typed_prefix(exporter, "--interface: ")] if exporter else []
                 else:
                     found[name].append(typed_prefix(text, f"--{name}: "))
+        if len(set(found["exporter"])) > 1 and any("/" in text for text in typed.get("interface", ())):
+            raise UsageError(
+                "--interface names the interfaces of one exporter; write 192.0.2.1/if3,192.0.2.1/if4"
+            )
         return cls(**{name: tuple(dict.fromkeys(values)) for name, values in found.items()})
 
     def __bool__(self) -> bool:
@@ -130,7 +135,7 @@ def _interface(text: str) -> int:
     return number
 
 
-@cache
+@lru_cache(MAX_CACHED_SERVICES)
 def _service(text: str) -> int:
     """Return the number of a service. It has `ANY_PORT` if only a protocol is named."""
     name, has_port, port = text.lower().replace(":", "/").partition("/")

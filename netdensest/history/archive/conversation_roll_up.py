@@ -95,14 +95,18 @@ class ConversationRollUp:
         self._harmless = _largest([*self._harmless, *found])
 
     def note_stored(self, block: StoredBlock) -> None:
-        """Make a block a part of the next tier's. Of several forms of one block, the fullest counts."""
+        """Make a block a part of the next tier's.
+
+        A block is stored several times if a checkpoint or a restart falls into it. Of these forms, the fullest counts.
+        """
         tier, head = int(block.head["tier"]), block.head
         if not head["has_conversations"] or not block.details:
             return
         fields = "observed_since", "end", "unobserved", "counted_packets", "bytes"
         since, end, unobserved, packets, octets = (int(head[field]) for field in fields)
         counted = Counted(since, end, unobserved, packets, octets, block.details)
-        if not tier and not self._last_end:  # an earlier run's last block, which may go on in this one
+        # Before the first window, the blocks are those of an earlier run, and its last may go on in this one.
+        if not tier and not self._last_end:
             self._parts[0] = [counted]
         if tier + 1 < len(self._widths):
             parts = [part for part in self._parts[tier + 1] if self._is_same_block(tier + 1, part.end, end)]
@@ -110,8 +114,11 @@ class ConversationRollUp:
             others = [part for part in parts if not self._is_same_block(tier, part.end, end)]
             self._parts[tier + 1] = [*others, max(forms, key=lambda form: form.packets)]
 
-    def count(self, tier: int, end: int, *, is_open: bool) -> Counted | None:
-        """Return the conversations of the tier's block that ends at this time, or None if no headers are known."""
+    def count(self, tier: int, end: int, *, is_open: bool, expiry: int = 0) -> Counted | None:
+        """Return the conversations of the tier's block that ends at this time, or None if no headers are known.
+
+        `expiry` is the time before which the memory has expired.
+        """
         parts = [part for part in self._parts[tier] if self._is_same_block(tier, part.end, end)]
         if not tier and (block := self._open):
             parts = [part for part in parts if part.end <= block.since]
@@ -121,7 +128,7 @@ class ConversationRollUp:
                 notes = BlockNotes(dict(self.watch_names), self._harmless, block.was_learning)
                 parts.append(_with_rows(counted, rows, notes))
                 if self.peaks and not is_open:
-                    self.peaks.add(rows, block.since, block.end)
+                    self.peaks.add(rows, block.since, block.end, expiry)
             if not is_open:
                 self._open, self._parts[0], self._harmless = None, [], []
         return self._joined(parts, tier) if len(parts) > 1 else next(iter(parts), None)

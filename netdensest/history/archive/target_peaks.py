@@ -45,7 +45,6 @@ class TargetPeaks:
 
     def __post_init__(self) -> None:
         self.max_entries = MAX_ENTRIES
-        self.span = 0  # for how long an entry is kept
 
     def replace_with(self, saved: "TargetPeaks") -> None:
         """Take over what a checkpoint knew, and keep the present limits."""
@@ -56,9 +55,9 @@ class TargetPeaks:
             saved.floor_time,
         )
 
-    def add(self, rows: np.ndarray, since: int, until: int) -> None:
-        """Take the conversations of a short block."""
-        self.since = max(min(self.since or since, since), until - self.span)
+    def add(self, rows: np.ndarray, since: int, until: int, expiry: int) -> None:
+        """Take the conversations of a short block. Entries from before `expiry` no longer count."""
+        self.since = max(min(self.since or since, since), expiry)
         seconds = (until - since) / SECOND
         if (total := rows["packets"].sum() / seconds) < MIN_PACKETS_PER_SECOND:
             return
@@ -106,25 +105,27 @@ class TargetPeaks:
     def _clean(self, now: int) -> None:
         """Drop the entries that have expired or that later ones make needless, and the lowest if there are too many."""
         entries = np.frombuffer(b"".join(part.tobytes() for part in self.parts), PeakRow)
-        entries = entries.take(np.flatnonzero(entries["time"] >= self.since)[::-1])  # the latest first
-        numbers = numbered(entries["key"].copy())[0].astype(np.uint64)
-        # The bits of positive floats sort as the floats do, so a running maximum starts afresh with each key.
-        levels = numbers << np.uint64(32) | entries["packets_per_second"].view(np.uint32)
-        order = np.argsort(numbers.astype(np.min_scalar_type(len(numbers))), kind="stable")
-        is_recent, levels = entries["time"][order] > now - RECENT, levels[order]
-        highest = np.maximum.accumulate(np.where(is_recent, 0, levels))
-        is_kept = np.zeros(len(entries), bool)
-        is_kept[order] = is_recent | (levels > np.append(np.uint64(0), highest[:-1]))
+        entries = entries.take(np.flatnonzero((entries["time"] >= self.since) & ~_is_displaced(entries, now)))
         if self.floor_time < self.since:
             self.floor = 0.0
-        if np.count_nonzero(is_kept) > self.max_entries:
-            rates = entries["packets_per_second"]
-            self.floor, self.floor_time = (
-                max(float(np.sort(rates[is_kept])[-self.max_entries]), self.floor),
-                now,
-            )
-            is_kept &= rates > self.floor
-        self.parts = [entries.take(np.flatnonzero(is_kept)[::-1])]
+        if len(rates := entries["packets_per_second"]) > self.max_entries:
+            self.floor, self.floor_time = max(float(np.sort(rates)[-self.max_entries]), self.floor), now
+            entries = entries.take(np.flatnonzero(rates > self.floor))
+        self.parts = [entries]
+
+
+def _is_displaced(entries: np.ndarray, now: int) -> np.ndarray:
+    """Return which of these entries, the earliest first, have a later one of their key with as high a rate."""
+    numbers = numbered(entries["key"].copy())[0].astype(np.uint64)
+    # Each key's entries come together, the latest first.
+    order = len(entries) - 1 - numbers[::-1].astype(np.min_scalar_type(len(numbers))).argsort(kind="stable")
+    # The bits of positive floats sort as the floats do. With the key's number above them, a running maximum starts
+    # afresh at each key.
+    levels = (numbers << np.uint64(32) | entries["packets_per_second"].view(np.uint32))[order]
+    highest = np.maximum.accumulate(np.where(entries["time"][order] > now - RECENT, 0, levels))
+    is_displaced = np.zeros(len(entries), bool)
+    is_displaced[order[1:]] = levels[1:] <= highest[:-1]
+    return is_displaced
 
 
 def _sums(rows: np.ndarray, kinds: range) -> tuple[np.ndarray, np.ndarray]:
