@@ -1,5 +1,6 @@
 """Puts an explanation into words, for the terminal and for the page."""
 
+from calendar import SATURDAY
 from datetime import datetime
 from itertools import zip_longest
 from textwrap import wrap
@@ -30,7 +31,6 @@ MIN_SPAN_WITHOUT_SECONDS = 5 * MINUTE  # a shorter one is given to the second
 MIN_WIDTH = 20  # characters, of the text beside the rates
 ROUND_MINUTES = 5  # to which the times of a rhythm are rounded, since blocks are no more exact
 MIN_EVERY_SHARE = 0.9  # of the days or weeks, for a rhythm to be called "every" and not "most"
-FIRST_WEEKEND_DAY = 5  # Saturday
 SERVICE_WORDS = {
     f"{PROTOCOLS[protocol]}/{port}": word
     for protocol, words in SERVICES.items()
@@ -145,7 +145,8 @@ def _history(difference: Difference, answer: Explanation, *, is_loss: bool) -> s
     last = earlier and f"last on {_day_and_time(earlier[-1].since, difference)}, at {_rate(earlier[-1])}"
     following = later and f"next on {_day_and_time(later[0].since, difference)}, at {_rate(later[0])}"
     if difference.rhythm:
-        return f"{_rhythm(difference, own[0])}; {last or following}."
+        inside = f"{len(own)} times in this range, last on {_day(own[-1].since)}, at {_rate(own[-1])}"
+        return f"{_rhythm(difference, own[0])}; {last or following or inside}."
     if len(own) > 1:
         now = f"{len(own)} times from {_clock_span(own[0].since, own[-1].until)}"
     else:
@@ -171,7 +172,7 @@ def _rhythm(difference: Difference, own: Occurrence) -> str:
     if difference.rhythm == "weekly":
         day = weekday(datetime.fromtimestamp(own_start.timestamp() + step, own_start.tzinfo).isoformat())
         how_often = f"Every {day}" if is_every else f"On most {day}s"
-    elif not is_every and all(day.weekday() < FIRST_WEEKEND_DAY for day in days):
+    elif not is_every and all(day.weekday() < SATURDAY for day in days):
         how_often = "On weekdays"
     else:
         how_often = "Every day" if is_every else "On most days"

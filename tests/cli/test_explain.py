@@ -17,8 +17,10 @@ from benchmarks.explain import faults, nanoseconds, real_day
 from benchmarks.generators import weeks
 from benchmarks.generators.vantage import write_csv
 from netdensest.cli.questions import open_memory
-from netdensest.query.explain import explain_range
+from netdensest.history.archive.conversation_filter import EVERYTHING
+from netdensest.query.explain import Difference, Explanation, Occurrence, explain_range
 from netdensest.query.occurrences import Appearance, rhythm_of
+from netdensest.render.explanation import explanation_words
 from netdensest.settings import units
 from netdensest.settings.time_zones import TimeZone, use_time_zone
 from netdensest.settings.units import DAY, HOUR, parse_time, rfc3339
@@ -253,3 +255,14 @@ def test_a_rhythm_follows_the_local_clock_through_daylight_saving(days, rhythm):
     starts = [units.nanoseconds(first + timedelta(day)) for day in days]
     spans = [Appearance(start, start + HOUR // 3, np.ones(2)) for start in starts]
     assert rhythm_of(spans, spans[-1]) == rhythm
+
+
+def test_a_range_that_holds_every_occurrence_of_a_rhythm_counts_them():
+    times = [
+        Occurrence(f"2026-03-0{day}T02:00:00Z", f"2026-03-0{day}T02:40:00Z", 9e3, 1e8) for day in (2, 3, 4)
+    ]
+    backup = Difference("192.0.2.1", None, None, 250, 3e6, times, "daily", None, [], "No page.")
+    whole = Explanation("2026-03-02T00:00:00Z", "2026-03-05T00:00:00Z", EVERYTHING, differences=[backup])
+    assert explanation_words(whole).differences[0].lines[1] == (
+        "Every day from 02:00 for about 40 min; 3 times in this range, last on 4 March, at 100 Mbit/s."
+    )
