@@ -9,7 +9,7 @@ from netdensest.history.archive.summary import RESOLUTION, BlockSummary, source_
 from netdensest.query.breakdown import breakdown
 from netdensest.query.dimensions import SOURCE, joined_label
 from netdensest.query.memory import Memory
-from netdensest.query.period import Period, rates, upper_bound
+from netdensest.query.period import Period, rates, significant, upper_bound
 from netdensest.query.sums import BYTES, COLUMN_OF, PACKETS, VARIANCE, Sums
 from netdensest.query.traffic import BY_SOURCES, Aspect, TrafficRef
 from netdensest.windows.counts import SourceCounts, largest
@@ -61,7 +61,7 @@ def compare(
             row[side] = round(own.item(column, i), 6)
             for each, unit in UNITS.items():
                 rate = own.item(each, i) * (sides[f"{side}_{unit}_per_second"] or 0)
-                row[f"{side}_{unit}_per_second"] = float(f"{rate:.5g}") or None
+                row[f"{side}_{unit}_per_second"] = significant(rate) or None
         return row
 
     gains = shares.b[column] - shares.a[column]

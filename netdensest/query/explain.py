@@ -11,7 +11,8 @@ from msgspec import Struct
 from netdensest.episodes.same_traffic import is_specific
 from netdensest.history.archive.conversation_filter import EVERYTHING, MIN_NAMED_SHARE, ConversationFilter
 from netdensest.history.archive.conversation_format import BlockNotes
-from netdensest.query.differences import MAX_DIFFERENCES, Change, find_changes
+from netdensest.history.archive.conversations import MAX_SYSTEM_PORT
+from netdensest.query.differences import MAX_DIFFERENCES, USUAL_QUANTILES, Change, find_changes
 from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.occurrences import Appearance, Rhythm, gain_spans, loss_spans, rhythm_of
 from netdensest.query.period import Period, significant
@@ -31,9 +32,8 @@ MAX_OTHER_EPISODES = 10
 MAX_NOTE_BLOCKS = 64  # from the start of an occurrence, whose notes are read
 MAX_DESCRIBED_BLOCKS = 32  # of an occurrence, that say what it is named and whether it is answered
 MIN_ANSWER_SHARE = 0.05  # of the packets, that must come back for traffic to count as answered
-MIN_EXPLAINED_SHARE = (
-    0.25  # of a difference's packets, for a harmless alarm or a minor episode to be about it
-)
+# The share of a difference's packets that a harmless alarm or a minor episode must have to be about it.
+MIN_EXPLAINED_SHARE = 0.25
 MIN_MAIN_SHARE = 0.5  # of an episode's packets, for a target or a service to stand for it
 
 
@@ -90,9 +90,8 @@ class Explanation(Struct):
     bits_per_second: float | None = None
     usual_packets_per_second: float | None = None  # None if there is nothing to compare with
     usual_bits_per_second: float | None = None
-    compared_days: int = (
-        0  # the other days whose same hours say what is usual; with none, the time around it does
-    )
+    # The other days whose same hours say what is usual. With none, the time around the range does.
+    compared_days: int = 0
     differences: list[Difference] = []
     other_episodes: list[OtherEpisode] = []
     most_like: list[Likeness] = []
@@ -190,9 +189,7 @@ def _differences(
         )
     ]
     ranked = sorted(zip(changes, counts, strict=True), key=lambda pair: -pair[0].size)
-    return [
-        _described(memory, change, each, own, episodes, selection) for change, each in ranked if each.any()
-    ]
+    return [_described(memory, change, each, own, selection) for change, each in ranked if each.any()]
 
 
 def _counts_by_block(
@@ -219,7 +216,9 @@ def _selector_of(record: EpisodeRecord) -> ConversationFilter:
     services = []
     for each in record.services[:1] if record.services and record.services[0].share >= MIN_MAIN_SHARE else ():
         ports = [
-            port for port in (each.source_port, each.destination_port) if port is not None and port < 1024
+            port
+            for port in (each.source_port, each.destination_port)
+            if port is not None and port <= MAX_SYSTEM_PORT
         ]
         protocol = f"ip-{each.protocol}" if each.protocol.isdecimal() else each.protocol
         services.append(f"{protocol}/{min(ports)}" if ports else protocol)
@@ -246,7 +245,7 @@ def _episode_change(
         ended = parse_time(record.ended) if isinstance(record, EpisodeEnd) else view.now
         outside = np.setdiff1d(own.blocks, view.between(parse_time(record.began), ended))
         rates = list(counts[outside] / view.observed[2][outside, None]) or [np.zeros(2)]
-    low, usual, high = np.quantile(rates, [0.2, 0.5, 0.8], axis=0)
+    low, usual, high = np.quantile(rates, [USUAL_QUANTILES[0], 0.5, USUAL_QUANTILES[1]], axis=0)
     return Change(selector, np.maximum(own.rates(counts), usual), usual, np.array([low, high]), PACKETS, 0)
 
 
@@ -255,7 +254,6 @@ def _described(
     change: Change,
     counts: np.ndarray,
     own: BlockSample,
-    episodes: Sequence[EpisodeRecord],
     selection: ConversationFilter,
 ) -> Difference:
     view, selector, column = memory.view, change.selector, change.column
@@ -285,7 +283,7 @@ def _described(
         and (is_loss or record.severity == "major" or (record.peak_packets_per_second or np.inf) >= least)
     ]
     name, is_answered, is_unwatched = _features(
-        memory, selector, sample_of(view, main.since, main.until, MAX_DESCRIBED_BLOCKS), selection
+        memory, selector, sample_of(view, main.since, main.until, MAX_DESCRIBED_BLOCKS).blocks, selection
     )
     if records:
         verdict = episode_verdict(records)
@@ -295,12 +293,8 @@ def _described(
             selector, notes, least, is_loss=is_loss, is_answered=is_answered, is_unwatched=is_unwatched
         )
     if is_loss:  # a name is that of the traffic that is usually there
-        name = _features(
-            memory,
-            selector,
-            BlockSample(np.argsort(-counts[:, column])[:MAX_DESCRIBED_BLOCKS], own.weights, 0),
-            selection,
-        )[0]
+        busiest = np.argsort(-counts[:, column])[:MAX_DESCRIBED_BLOCKS]
+        name = _features(memory, selector, busiest, selection)[0]
     named = {each.episode: each.name for each in memory.patterns}
     names = (named.get(each.episode) or (each.resembles.name if each.resembles else None) for each in records)
     return Difference(
@@ -317,7 +311,7 @@ def _described(
 
 
 def _features(
-    memory: Memory, selector: ConversationFilter, sample: BlockSample, selection: ConversationFilter
+    memory: Memory, selector: ConversationFilter, blocks: np.ndarray, selection: ConversationFilter
 ) -> tuple[str | None, bool, bool]:
     """Return the name of most of the selected traffic in some blocks, whether it is answered, and whether unwatched."""
 
@@ -332,7 +326,7 @@ def _features(
             has_watches * (sizes @ (own["watches"] == 0)),
         )
 
-    if not (parts := list(memory.scan(np.sort(sample.blocks), work))):
+    if not (parts := list(memory.scan(np.sort(blocks), work))):
         return None, False, False
     sizes, replies, unwatched = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
     most = MIN_NAMED_SHARE * sizes.sum()

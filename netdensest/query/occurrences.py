@@ -23,9 +23,8 @@ PERIODS: dict[Rhythm, tuple[int, int]] = {
 }  # and the fewest occurrences
 MAX_RHYTHM_OFFSET = 30 * MINUTE  # between the times of day at which they begin
 MIN_RHYTHM_SHARE = 0.5  # of all occurrences, that must keep to the rhythm
-MIN_FILLED_SHARE = (
-    0.6  # of the days or weeks from the first of those to the last; working days alone are 0.71
-)
+# This share of the days or weeks from the first to the last must have an occurrence. Working days alone are 0.71.
+MIN_FILLED_SHARE = 0.6
 
 
 class Appearance(NamedTuple):

@@ -1,5 +1,6 @@
 """Chooses the stretches of the memory that `explain` compares a range with."""
 
+from calendar import SATURDAY
 from datetime import datetime
 from typing import NamedTuple
 
@@ -19,7 +20,6 @@ MAX_SURROUNDING_STRETCH = 20 * MINUTE
 MAX_REFERENCE_BLOCKS = 384  # that are read for all the stretches of a reference together
 MAX_RANGE_BLOCKS = 512  # that are read to find out what stands out in the range
 MIN_STORED_SHARE = 0.5  # of a stretch
-FIRST_WEEKEND_DAY = 5  # Saturday
 
 
 class BlockSample(NamedTuple):
@@ -83,10 +83,7 @@ def _same_hours(view: ArchiveView, since: int, length: int) -> list[BlockSample]
     """Weekends are compared with weekends and weekdays with weekdays, if there are enough."""
 
     def is_weekend(time: int) -> bool:
-        return (
-            datetime.fromtimestamp((time + length // 2) / SECOND, zone_in_use()).weekday()
-            >= FIRST_WEEKEND_DAY
-        )
+        return datetime.fromtimestamp((time + length // 2) / SECOND, zone_in_use()).weekday() >= SATURDAY
 
     days = other_days(since, view.first - length, view.now)
     for starts in [start for start in days if is_weekend(start) == is_weekend(since)], days:

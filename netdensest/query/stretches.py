@@ -37,9 +37,8 @@ MAX_RUN = 12 * HOUR  # on either side, for which alike traffic counts as the sam
 MAX_STEADY_RUN_SHARE = 1 / 8  # of the memory's time; the same limit where all of it is about as alike
 # A stretch is about as near as another if its distance is higher by at most this part of what they have in common.
 NEAR_TOLERANCE = 0.1
-MIN_SEPARATE_GAIN = (
-    0.1  # by which a stretch must be nearer than the traffic beside the query, to be no part of that
-)
+# A stretch must be nearer by this than the traffic beside the query, to be no part of that traffic.
+MIN_SEPARATE_GAIN = 0.1
 SIMILAR_QUANTILE = 0.5  # of a stretch's distances to others; a query that is farther from it is not similar
 UNRELATED_QUANTILE = 0.75  # of the query's distances to others, which stands for unrelated traffic
 UNRELATED_DISTANCE = 0.9995  # a stretch this far away would be printed as 1.000, and is no match

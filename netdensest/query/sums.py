@@ -22,7 +22,7 @@ from netdensest.query.memory import ConversationChunk, Memory
 Order = Literal["packets", "bits"]
 
 PACKETS, BYTES = range(2)  # the columns of counts
-VARIANCE = 2  # added to one of those, it gives the column of its variance
+VARIANCE = 2  # the first column of their variances, which follow in the same order
 COLUMN_OF: dict[Order, int] = {"packets": PACKETS, "bits": BYTES}
 MIN_KEPT_KEYS = 8192  # of a chunk; a key that is dropped has at most so small a part of it
 ADDED_KEYS_FACTOR = 4  # times as many are kept of the sum of many chunks

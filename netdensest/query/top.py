@@ -8,7 +8,7 @@ from netdensest.history.archive.conversation_filter import EVERYTHING, Conversat
 from netdensest.query.breakdown import Breakdown, breakdown
 from netdensest.query.dimensions import dimensions_of, joined_label, plain_names
 from netdensest.query.memory import Memory
-from netdensest.query.period import Totals, rates, upper_bound
+from netdensest.query.period import Totals, rates, significant, upper_bound
 from netdensest.query.ranges import coverage_notes, step_edges, stored_period
 from netdensest.query.sums import BYTES, COLUMN_OF, MIN_KEPT_KEYS, PACKETS, VARIANCE, Order, relative_error
 from netdensest.settings.units import HOUR, MINUTE, SECOND, rfc3339
@@ -144,4 +144,4 @@ def _p95_bits_per_second(found: Breakdown) -> float | None:
         steps, np.minimum(seconds, (ends - np.maximum(sinces, found.period.since)) / SECOND)
     )
     bits = 8 * np.bincount(steps, found.by_block[blocks, BYTES]) / seconds
-    return float(f"{np.quantile(bits, 0.95, weights=seconds, method='inverted_cdf'):.5g}")
+    return significant(np.quantile(bits, 0.95, weights=seconds, method="inverted_cdf"))

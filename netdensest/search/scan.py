@@ -12,9 +12,8 @@ import numpy as np
 
 from netdensest.history.query import Query
 from netdensest.history.tournament import Tournament
-from netdensest.query.stretches import NEAR_TOLERANCE
 from netdensest.search.chunks import Chunk
-from netdensest.search.moments import Moment, WindowPart
+from netdensest.search.moments import DISTANCE_TOLERANCE, Moment, WindowPart
 from netdensest.settings import Settings
 
 # A tournament's finalists may have so many sources in all, so that small windows get more finalists.
@@ -84,7 +83,7 @@ class ChunkScan:
 
         Each step goes to the farthest such window within `apart`, so most windows on the way are never read.
         """
-        since, until, max_distance = best.since, best.until, best.distance + NEAR_TOLERANCE
+        since, until, max_distance = best.since, best.until, best.distance + DISTANCE_TOLERANCE
         while later := self._first_alike(
             (self._ends > until) & (self._starts < until + self._apart), max_distance, -1
         ):

@@ -69,4 +69,4 @@ class Grouping:
         return str(source) if length == source.max_prefixlen else f"{source}/{length}"
 
 
-HOSTS, NETWORKS, WIDE_NETWORKS = Grouping(), Grouping(24, 48), Grouping(16, 32)
+NETWORKS, WIDE_NETWORKS = Grouping(24, 48), Grouping(16, 32)
