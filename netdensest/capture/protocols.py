@@ -18,6 +18,7 @@ REFLECTORS = {  # UDP services that answer a small request with more; most are i
 # Of those, the ones with one request for each reply. Large replies of the others may be an ordinary transfer.
 AMPLIFIER_PORTS = frozenset(REFLECTORS) - {69, 161, 500, 1194, 3389, 3478, 4500, 5060, 27015}
 QUIC_PORT = 443
+MAX_SYSTEM_PORT = 1023
 ECHO_REQUESTS = 8, 128  # the types in ICMP and in ICMPv6
 TUNNEL_PROTOCOLS = 4, 41, 47, 50  # IPv4 and IPv6 in IP, GRE and ESP
 SERVICES = {

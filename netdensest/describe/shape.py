@@ -9,6 +9,7 @@ import numpy as np
 
 from netdensest.capture.batch import IPV4
 from netdensest.capture.headers import UNKNOWN, effective_samples, take_rows
+from netdensest.capture.protocols import MAX_SYSTEM_PORT
 from netdensest.describe.groups import (
     BLOCK,
     HOST,
@@ -31,7 +32,6 @@ from netdensest.detect.floods.keys import PLAIN_TCP, TCP_SYN, TCP_SYN_ACK, vecto
 from netdensest.kernels.numbering import fast_isin
 from netdensest.windows.input_sample import TimedSample
 
-FIRST_CLIENT_PORT = 1024
 MIN_DATA_BYTES = 500  # of a packet that carries part of a download
 MAX_FEW_TARGETS = 4  # an effective number; with more, traffic is compared with that of their /24s or /48s
 
@@ -94,7 +94,7 @@ def is_group_address(sample: np.ndarray) -> np.ndarray:
 
 def is_from_servers(own: np.ndarray) -> bool:
     """Whether most packets carry data from a well-known port to a client's, as those of downloads do."""
-    is_to_client = (own["source_port"] < FIRST_CLIENT_PORT) & (own["destination_port"] >= FIRST_CLIENT_PORT)
+    is_to_client = (own["source_port"] <= MAX_SYSTEM_PORT) & (own["destination_port"] > MAX_SYSTEM_PORT)
     return share(own, is_to_client & (own["size"] >= MIN_DATA_BYTES)) >= 0.5
 
 

@@ -24,7 +24,8 @@ MIN_SHARE_OF_LARGEST = 0.1  # likewise, of the largest change, unless it has the
 ALWAYS_TOLD_LINK_SHARE = 0.5
 MIN_SCALE_SHARE = 0.02  # of the range's rate, that stands for the usual one if that is lower
 MIN_SCORE_SHARE = 0.9  # of the best selector's score, for a narrower one to be taken instead
-USUAL_QUANTILES = 0.2, 0.8  # of a selector's rates in the stretches, between which it usually lies
+# These quantiles of a selector's rates in the stretches give its low, its usual and its high rate.
+USUAL_QUANTILES = 0.2, 0.5, 0.8
 MIN_FACTOR = 2  # by which a rate must be outside those, to be more than noise
 MIN_FACTOR_AT_OTHER_TIMES = 4  # likewise, to be more than the daily cycle; a loss is never sought there
 MAX_DIFFERENCES = 5
@@ -213,7 +214,7 @@ def _choices(
         series = series.reshape(2, len(examples), stretches)
         rates, (low, usual, high) = (
             series[..., 0],
-            np.quantile(series[..., group], [USUAL_QUANTILES[0], 0.5, USUAL_QUANTILES[1]], axis=2),
+            np.quantile(series[..., group], USUAL_QUANTILES, axis=2),
         )
         sizes = np.abs(rates - usual) / scale[:, None]
         is_unusual = (rates > high * MIN_FACTOR) | (rates < low / MIN_FACTOR)

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec import Struct
 
+from netdensest.capture.protocols import MAX_SYSTEM_PORT
 from netdensest.episodes.same_traffic import is_specific
 from netdensest.history.archive.conversation_filter import EVERYTHING, MIN_NAMED_SHARE, ConversationFilter
 from netdensest.history.archive.conversation_format import BlockNotes
-from netdensest.history.archive.conversations import MAX_SYSTEM_PORT
 from netdensest.query.differences import MAX_DIFFERENCES, USUAL_QUANTILES, Change, find_changes
 from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.occurrences import Appearance, Rhythm, gain_spans, loss_spans, rhythm_of
@@ -245,7 +245,7 @@ def _episode_change(
         ended = parse_time(record.ended) if isinstance(record, EpisodeEnd) else view.now
         outside = np.setdiff1d(own.blocks, view.between(parse_time(record.began), ended))
         rates = list(counts[outside] / view.observed[2][outside, None]) or [np.zeros(2)]
-    low, usual, high = np.quantile(rates, [USUAL_QUANTILES[0], 0.5, USUAL_QUANTILES[1]], axis=0)
+    low, usual, high = np.quantile(rates, USUAL_QUANTILES, axis=0)
     return Change(selector, np.maximum(own.rates(counts), usual), usual, np.array([low, high]), PACKETS, 0)
 
 

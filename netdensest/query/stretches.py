@@ -37,7 +37,7 @@ MAX_RUN = 12 * HOUR  # on either side, for which alike traffic counts as the sam
 MAX_STEADY_RUN_SHARE = 1 / 8  # of the memory's time; the same limit where all of it is about as alike
 # A stretch is about as near as another if its distance is higher by at most this part of what they have in common.
 NEAR_TOLERANCE = 0.1
-# A stretch must be nearer by this than the traffic beside the query, to be no part of that traffic.
+# A stretch counts as separate from the traffic beside the query if its distance is lower by at least this.
 MIN_SEPARATE_GAIN = 0.1
 SIMILAR_QUANTILE = 0.5  # of a stretch's distances to others; a query that is farther from it is not similar
 UNRELATED_QUANTILE = 0.75  # of the query's distances to others, which stands for unrelated traffic

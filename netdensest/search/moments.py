@@ -8,7 +8,8 @@ import numpy as np
 from netdensest.history.index import DISTANCE_DECIMALS
 from netdensest.windows.counts import SourceCounts
 
-DISTANCE_TOLERANCE = 0.1  # a window is about as near as another if its distance is higher by at most this
+# A window is about as near as the best one if its distance is higher by at most this.
+MAX_EXTRA_DISTANCE = 0.1
 
 
 @dataclass(frozen=True, order=True)
@@ -75,7 +76,7 @@ def distinct(moments: Iterable[Moment], apart: int, max_moments: int) -> list[Mo
     found: list[Moment] = []
     while rest and len(found) < max_moments:
         best = rest[0]
-        alike = [moment for moment in rest if moment.distance <= best.distance + DISTANCE_TOLERANCE]
+        alike = [moment for moment in rest if moment.distance <= best.distance + MAX_EXTRA_DISTANCE]
         since, until = best.since, best.until
         for moment in sorted(alike, key=lambda moment: moment.since):
             until = max(until, moment.until) if moment.since < until + apart else until

@@ -13,7 +13,7 @@ import numpy as np
 from netdensest.history.query import Query
 from netdensest.history.tournament import Tournament
 from netdensest.search.chunks import Chunk
-from netdensest.search.moments import DISTANCE_TOLERANCE, Moment, WindowPart
+from netdensest.search.moments import MAX_EXTRA_DISTANCE, Moment, WindowPart
 from netdensest.settings import Settings
 
 # A tournament's finalists may have so many sources in all, so that small windows get more finalists.
@@ -83,7 +83,7 @@ class ChunkScan:
 
         Each step goes to the farthest such window within `apart`, so most windows on the way are never read.
         """
-        since, until, max_distance = best.since, best.until, best.distance + DISTANCE_TOLERANCE
+        since, until, max_distance = best.since, best.until, best.distance + MAX_EXTRA_DISTANCE
         while later := self._first_alike(
             (self._ends > until) & (self._starts < until + self._apart), max_distance, -1
         ):

@@ -259,7 +259,8 @@ def test_a_rhythm_follows_the_local_clock_through_daylight_saving(days, rhythm):
 
 def test_a_range_that_holds_every_occurrence_of_a_rhythm_counts_them():
     times = [
-        Occurrence(f"2026-03-0{day}T02:00:00Z", f"2026-03-0{day}T02:40:00Z", 9e3, 1e8) for day in (2, 3, 4)
+        Occurrence(f"2026-03-0{day}T02:00:00Z", f"2026-03-0{day}T02:40:00Z", 9e3, bits)
+        for day, bits in [(2, 8e7), (3, 9e7), (4, 1e8)]
     ]
     backup = Difference("192.0.2.1", None, None, 250, 3e6, times, "daily", None, [], "No page.")
     whole = Explanation("2026-03-02T00:00:00Z", "2026-03-05T00:00:00Z", EVERYTHING, differences=[backup])

@@ -9,7 +9,7 @@ import numpy as np
 
 from netdensest.capture.streams import zstd
 
-# In a list with so many entries, each plane gets a zstd block with its own Huffman code.
+# In a list with at least this many entries, each plane gets a zstd block with its own Huffman code.
 MIN_ENTRIES_FOR_OWN_CODE = 192
 
 _local = threading.local()  # making a compressor takes as long as a small frame does

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from netdensest.capture.headers import LATER_FRAGMENT, SCTP, TCP, UDP, UNKNOWN
-from netdensest.capture.protocols import SERVICES, protocol_name
+from netdensest.capture.protocols import MAX_SYSTEM_PORT, SERVICES, protocol_name
 from netdensest.kernels.hashing import mix64
 from netdensest.kernels.jit import as_int64, inline, kernel
 from netdensest.kernels.numbering import KeyNumbers, number_of
@@ -19,7 +19,6 @@ from netdensest.kernels.numbering import KeyNumbers, number_of
 NO_PORT, FRAGMENTS = 1 << 16, 1 << 17
 FROM_SERVICE = 1 << 18  # this bit is set if the port is the source's
 PROTOCOL_SHIFT = 19
-MAX_SYSTEM_PORT = 1023
 MAX_CORRECTION_FACTOR = 2  # by which the estimated rows alone are scaled to fit a total
 
 PLACE_COLUMNS = [
