@@ -15,7 +15,7 @@ FIREWALL = 2  # a connection's total so far, in a firewall's event that has only
 TEARDOWN = 3  # a connection's final total, when a firewall deletes it
 UPDATE = 4  # the traffic since a firewall's last update, which its teardown will count again
 
-FLOW_DELETED = 2  # the value of firewallEvent for a teardown
+FLOW_DELETED, FLOW_UPDATED = 2, 5  # values of firewallEvent
 ASSUMED_PACKET_BYTES = 800  # for estimating packets where a record counts only bytes
 ESTIMATED = InputWarning(
     "estimated_packets",

@@ -10,10 +10,11 @@ import numpy as np
 from netdensest.capture.batch import Batch, Frames, InputWarning, address
 from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.flows.agents import Agents
+from netdensest.capture.flows.arrivals import batch_of_exports
 from netdensest.capture.flows.datagrams import DatagramExtractor, Datagrams
 from netdensest.capture.flows.domains import Domain, Domains
 from netdensest.capture.flows.exporters import Exporter, Exporters
-from netdensest.capture.flows.hops import EXPORTER_HASH, HopCheck
+from netdensest.capture.flows.hops import EXPORTER_HASH, HopCheck, header_keys, separates_exporters
 from netdensest.capture.flows.interpreter import RecordInterpreter
 from netdensest.capture.flows.messages import PROTOCOLS, SFLOW, Header, read_header
 from netdensest.capture.flows.netflow import NetflowMessages
@@ -47,13 +48,9 @@ class FlowDecoder:
         self.exporters = Exporters(self.problems)
         self.agents = Agents()
         self.scaling = Scaling(settings)
-        separates_exporters = settings.split in ("exporter", "interface") or any(
-            watch.exporter for watch in settings.watches
-        )
-        self._check_hops = None if separates_exporters else HopCheck()
-        self._interpret = RecordInterpreter(
-            frames, self.scaling, settings.direction, self.problems, spreads=spreads
-        )
+        self._check_hops = None if separates_exporters(settings) else HopCheck()
+        self._interpret = RecordInterpreter(self.scaling, settings.direction, self.problems)
+        self._frames, self._spreads = frames, spreads
         self._sflow = SflowDecoder(frames, self.scaling, self.problems)
         self._extract = DatagramExtractor(frames.ports)
         self._inner = len(frames.ports) > 0
@@ -130,7 +127,7 @@ class FlowDecoder:
         batch = _in_order(batch)
         hashes = batch.columns.pop(EXPORTER_HASH, None)
         if self._check_hops and hashes is not None and len(self.exporters.known) > 1:
-            batch.input_warnings += self._check_hops(batch, hashes)
+            batch.input_warnings += self._check_hops(header_keys(batch.headers), hashes[batch.picked])
         return batch
 
     def _note_exporter(self, run: DatagramRun, header: Header) -> Exporter:
@@ -162,7 +159,9 @@ class FlowDecoder:
 
     def _read_netflow(self, messages: NetflowMessages, data: np.ndarray) -> list[Batch]:
         records = messages.finish(self.problems, inner=self._inner)
-        return [self._interpret(data, records)] if records else []
+        if not records:
+            return []
+        return [batch_of_exports(data, records, self._interpret, self._frames, spreads=self._spreads)]
 
     def _admitted(self, datagrams: Datagrams, skipped: Counter[str]) -> Datagrams:
         """Keep the datagrams whose sender the setting `exporters` allows, and count the rest as skipped."""

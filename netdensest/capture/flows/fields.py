@@ -1,4 +1,4 @@
-"""Reads the values of NetFlow and IPFIX data records into a matrix, by their templates (RFC 3954, RFC 7011)."""
+"""Reads the values of NetFlow and IPFIX data records into columns, by their templates (RFC 3954, RFC 7011)."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -52,26 +52,26 @@ class Template:
 
 @dataclass
 class Values:
-    """The values of some records, indexed by role.
+    """The values of some records, as an int64 column for each role. A role that none of them has reads as ABSENT."""
 
-    Only the roles in their templates are stored; any other reads as ABSENT.
-    """
-
-    matrix: np.ndarray  # int64, one row per record
-    columns: dict[int, int]  # the matrix's column for each role
+    columns: dict[Role, np.ndarray]
+    count: int
 
     def __len__(self) -> int:
-        return len(self.matrix)
+        return self.count
 
     def __getitem__(self, role: Role) -> np.ndarray:
-        return self.matrix[:, self.columns[role]] if role in self.columns else self._absent
+        return self.columns[role] if role in self.columns else self._absent
+
+    def __setitem__(self, role: Role, column: np.ndarray) -> None:
+        self.columns[role] = column
 
     def has(self, *roles: Role) -> bool:
-        """Return whether the template of any record has any of these roles."""
+        """Return whether the template or format of any record has any of these roles."""
         return any(role in self.columns for role in roles)
 
-    def take(self, which: slice | np.ndarray) -> "Values":
-        return Values(self.matrix[which], self.columns)
+    def take(self, indices: np.ndarray) -> "Values":
+        return Values({role: column[indices] for role, column in self.columns.items()}, len(indices))
 
     @cached_property
     def _absent(self) -> np.ndarray:
@@ -100,7 +100,8 @@ def read_sets(
     matrix = np.full((((set_end - set_start) // record_bytes).sum(), len(roles)), ABSENT)
     counts, steps = np.zeros(len(sets), np.int64), np.concatenate([t.steps for t in distinct.values()])
     broken = _read_sets(data, steps, sets, columns, inner, matrix, counts)
-    return Values(matrix[: counts.sum()], {role: column for column, role in enumerate(roles)}), counts, broken
+    matrix = matrix[: counts.sum()]
+    return Values(dict(zip(map(Role, roles), matrix.T, strict=True)), len(matrix)), counts, broken
 
 
 @parser

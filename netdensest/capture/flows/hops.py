@@ -4,8 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from netdensest.capture.batch import Batch, InputWarning
+from netdensest.capture.batch import InputWarning
 from netdensest.kernels.hashing import GOLDEN
+from netdensest.settings import Settings
 
 EXPORTER_HASH = "exporter_hash"  # the column of a batch that tells each entry's exporter
 SLOT_BITS = 14
@@ -18,18 +19,29 @@ SEVERAL_HOPS = InputWarning(
 )
 
 
+def separates_exporters(settings: Settings) -> bool:
+    """Whether watches keep the exporters apart, so that a flow may well be reported by several."""
+    return settings.split in ("exporter", "interface") or any(watch.exporter for watch in settings.watches)
+
+
+def header_keys(headers: np.ndarray) -> np.ndarray:
+    """Hash the addresses and ports of each row, which is a `Header` or has the same fields."""
+    keys = np.zeros(len(headers), np.uint64)
+    for name in ("high", "low", "to_high", "to_low", "source_port", "destination_port"):
+        keys = (keys ^ keys >> np.uint64(29) ^ headers[name].astype(np.uint64)) * GOLDEN
+    return keys
+
+
 class HopCheck:
     """Remembers the last exporter of some flows, in a table where a new flow replaces an old one."""
 
-    def __init__(self) -> None:
+    def __init__(self, warning: InputWarning = SEVERAL_HOPS, min_repeats: int = MIN_REPEATS) -> None:
         self._keys, self._exporters = np.zeros(1 << SLOT_BITS, np.uint64), np.zeros(1 << SLOT_BITS, np.uint32)
+        self._warning, self._min_repeats = warning, min_repeats
         self._repeats = self._shared = 0
 
-    def __call__(self, batch: Batch, exporters: np.ndarray) -> Counter[InputWarning]:
-        """Look at a batch's sampled headers, given the `EXPORTER_HASH` of its entries."""
-        keys, exporters = np.zeros(len(batch.headers), np.uint64), exporters[batch.picked]
-        for name in ("high", "low", "to_high", "to_low", "source_port", "destination_port"):
-            keys = (keys ^ keys >> np.uint64(29) ^ batch.headers[name].astype(np.uint64)) * GOLDEN
+    def __call__(self, keys: np.ndarray, exporters: np.ndarray) -> Counter[InputWarning]:
+        """Look at some flows, given their `header_keys` and 32 bits that tell each one's exporter."""
         order = np.argsort(keys, kind="stable")
         keys, exporters = keys[order], exporters[order]
         slots = keys >> np.uint64(64 - SLOT_BITS)
@@ -39,7 +51,7 @@ class HopCheck:
         self._keys[slots], self._exporters[slots] = keys, exporters
         self._repeats += int(is_repeat.sum())
         self._shared += int((is_repeat & (earlier != exporters)).sum())
-        if self._repeats < MIN_REPEATS:
+        if self._repeats < self._min_repeats:
             return Counter()
         shared, repeats, self._shared, self._repeats = self._shared, self._repeats, 0, 0
-        return Counter({SEVERAL_HOPS: shared} if shared >= MIN_SHARED_SHARE * repeats else {})
+        return Counter({self._warning: shared} if shared >= MIN_SHARED_SHARE * repeats else {})

@@ -64,7 +64,8 @@ def _reconcile(flows: np.ndarray, keys: np.ndarray, counters: Counters, timing: 
         is_known = flow["key"] == keys[i]
         counter_type = counters.counter_type[i]
         now, start, seconds = timing.arrival[i], timing.start[i], timing.seconds[i]
-        if not is_known and counter_type == DELTAS and seconds < MIN_LONG_FLOW_SECONDS:
+        is_last = counter_type == TEARDOWN or (counter_type == DELTAS and seconds < MIN_LONG_FLOW_SECONDS)
+        if is_last and not is_known:
             continue
         evicted += not is_known and flow["key"] != 0 and now - flow["last_seen"] < MAX_IDLE_SECONDS
         keeps_its_start = (

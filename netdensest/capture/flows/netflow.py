@@ -14,21 +14,12 @@ from netdensest.capture.flows.exporters import Exporter, Exporters
 from netdensest.capture.flows.fields import ABSENT, Template, Values, read_sets
 from netdensest.capture.flows.messages import FIRST_DATA_SET, V5, V5_RECORD, V9, Header, Malformed
 from netdensest.capture.flows.roles import Role
+from netdensest.capture.flows.scaling import RecordContext
 
 MAX_NAME_BYTES = 64  # a longer interface name is cut, which bounds the memory
 
 
-class RecordContext(NamedTuple):
-    """What the records of many sets have in common, and what decides their sampling rate."""
-
-    exporter: Exporter
-    number: int  # their template's ID
-    header_rate: int  # the sampling rate in a v5 header, or 0
-    rates: rates.SamplingRates  # of their domain
-    exporter_rates: rates.SamplingRates | None  # of the whole exporter
-
-
-class Records(NamedTuple):
+class ExportedRecords(NamedTuple):
     """The flow records of consecutive messages. Each array has one entry per record."""
 
     values: Values
@@ -121,7 +112,7 @@ class NetflowMessages:
         self._messages.append(_Message(exporter, domain, header, port, options if is_countable else None))
         return is_well_formed and bool(flows)
 
-    def finish(self, problems: Counter[str], *, inner: bool) -> Records | None:
+    def finish(self, problems: Counter[str], *, inner: bool) -> ExportedRecords | None:
         """Read the queued sets and count the losses. Returns None if there are no flow records."""
         if not self._templates:
             self._count_losses([0] * len(self._messages), problems)
@@ -131,7 +122,7 @@ class NetflowMessages:
         *details, message = np.array(self._set_details).T
         self._count_losses(np.bincount(message, counts, len(self._messages)).astype(int).tolist(), problems)
         time, period, context = (column.repeat(counts) for column in details)
-        return Records(values, time, period, context, list(self._contexts)) if len(values) else None
+        return ExportedRecords(values, time, period, context, list(self._contexts)) if len(values) else None
 
     def _read_options(self, key: Key, exporter: Exporter, template: Template, span: tuple[int, int]) -> int:
         """Learn the sampling rates and interface names in a set of options, and return its number of records."""

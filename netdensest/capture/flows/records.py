@@ -1,4 +1,6 @@
-"""Turns the values of flow records into `Samples`: their addresses, and the counts of each direction."""
+"""The form that every flow record takes, whether it was exported or logged, and its two directions."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,23 @@ FLOW_KEY_ROLES = (
     Role.DIRECTION,
     Role.FLOW_ID,
 )
+
+
+class FlowRecords(NamedTuple):
+    """Flow records as their exporter or log states them, before they are interpreted."""
+
+    values: Values
+    source: Halves
+    destination: Halves
+    exporter: Halves
+    # In nanoseconds since the epoch: when an exported record arrived, or when a logged one ended.
+    time: np.ndarray
+
+    def take(self, indices: np.ndarray) -> "FlowRecords":
+        source, destination, exporter = (
+            (high[indices], low[indices]) for high, low in (self.source, self.destination, self.exporter)
+        )
+        return FlowRecords(self.values.take(indices), source, destination, exporter, self.time[indices])
 
 
 def addresses(data: np.ndarray, values: Values, *, inner: bool) -> tuple[Halves, Halves]:
@@ -55,18 +74,13 @@ def flow_keys(values: Values, *columns: np.ndarray) -> np.ndarray:
     return keys | np.uint64(1)
 
 
-def directions(
-    values: Values,
-    ends: tuple[Halves, Halves],
-    counts: np.ndarray,
-    time: np.ndarray,
-    columns: dict[str, np.ndarray],
-) -> list[Samples]:
+def directions(records: FlowRecords, counts: np.ndarray, columns: dict[str, np.ndarray]) -> list[Samples]:
     """Return the records' forward direction and, if any is a biflow, their reverse direction.
 
     The weights are packets before scaling. A record without a packet count stands for one packet.
     """
-    (source, destination), protocol = ends, values[Role.PROTOCOL]
+    values, source, destination, _, time = records
+    protocol = values[Role.PROTOCOL]
     ports = values[Role.SOURCE_PORT], values[Role.DESTINATION_PORT]
 
     packets = np.where(counts[:, PACKETS] == ABSENT, 1, counts[:, PACKETS])
@@ -84,12 +98,9 @@ def directions(
     if not packets.any():
         return [forward]
     size = counts[:, REVERSE_OCTETS].clip(0) / packets.clip(1)
-    fields = FlowFields(*destination, *source, size, protocol, *ports[::-1], np.full(len(values), ABSENT))
-    swapped = {"ingress": columns.get("egress"), "egress": columns.get("ingress")}
-    return [
-        forward,
-        _samples(time, fields, packets, columns | {k: v for k, v in swapped.items() if v is not None}),
-    ]
+    fields = FlowFields(*destination, *source, size, protocol, *ports[::-1], values[Role.REVERSE_TCP_FLAGS])
+    swapped = {"ingress": columns["egress"], "egress": columns["ingress"]}
+    return [forward, _samples(time, fields, packets, columns | swapped)]
 
 
 def _samples(

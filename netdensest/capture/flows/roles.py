@@ -28,6 +28,7 @@ class Role(IntEnum):
     SOURCE_PORT = auto()
     DESTINATION_PORT = auto()
     TCP_FLAGS = auto()
+    REVERSE_TCP_FLAGS = auto()
     VLAN = auto()
     INTERFACE = auto()  # the ingress interface
     EGRESS_INTERFACE = auto()
@@ -106,6 +107,7 @@ ROLES = {element: role for role, elements in _ELEMENTS.items() for element in el
 REVERSED = {
     role: Role[f"REVERSE_{role.name}"]
     for role in (
+        Role.TCP_FLAGS,
         Role.PACKETS,
         Role.POST_PACKETS,
         Role.TOTAL_PACKETS,

@@ -2,16 +2,27 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from netdensest.capture.batch import InputWarning, address
 from netdensest.capture.flows.exporters import Exporter, RateOrigin
-from netdensest.capture.flows.rates import MAX_SAMPLING_RATE, fix_byte_order
+from netdensest.capture.flows.rates import MAX_SAMPLING_RATE, SamplingRates, fix_byte_order
 from netdensest.settings import Settings
 
 # If more than this share of an exporter's records had an assumed rate, the true rate invalidates the baseline.
 MAX_ASSUMED_SHARE = 0.05
+
+
+class RecordContext(NamedTuple):
+    """What many records have in common, and what decides their sampling rate. A log states only the exporter."""
+
+    exporter: Exporter
+    number: int = 0  # their template's ID
+    header_rate: int = 0  # the sampling rate in a v5 header, or 0
+    rates: SamplingRates | None = None  # of their domain
+    exporter_rates: SamplingRates | None = None  # of the whole exporter
 
 
 class Scaling:
