@@ -7,7 +7,7 @@
 # Capture on this interface; on Linux, `any` means all.
 #interface: ''
 
-# Read the files that tcpdump -G, dumpcap or nfcapd rotates in this folder.
+# Read the captures or flow logs that rotate in this folder or file; - is standard input.
 #follow: ''
 
 # Take sFlow, NetFlow and IPFIX datagrams on these UDP addresses.

@@ -76,7 +76,7 @@ class InputWarning(NamedTuple):
 class Batch:
     """Decoded traffic, as parallel arrays with one entry per packet, sampled packet or flow record.
 
-    `skipped` and the last three fields describe the batch as a whole, and not any one entry.
+    `skipped` and the last four fields describe the batch as a whole, and not any one entry.
     """
 
     time: np.ndarray  # int64 nanoseconds since the epoch
@@ -95,6 +95,8 @@ class Batch:
     disorder: int = 0  # nanoseconds by which the input's times are known to be out of order
     # Set for a flow log: the time in which it has all its flows, and not only those that reach beyond its edges.
     complete_between: tuple[int, int] | None = None
+    # Set where a flow log has only long flows: the entries all have the first time, but last until the second.
+    coarse_between: tuple[int, int] | None = None
 
     @classmethod
     def empty(cls, skipped: Counter[str] | None = None) -> "Batch":
@@ -136,6 +138,7 @@ class Batch:
             input_warnings=sum((b.input_warnings for b in batches if b.input_warnings), Counter()),
             disorder=max(batch.disorder for batch in batches),
             complete_between=next((b.complete_between for b in batches if b.complete_between), None),
+            coarse_between=next((b.coarse_between for b in batches if b.coarse_between), None),
         )
 
     def __len__(self) -> int:
@@ -189,6 +192,7 @@ class Batch:
             input_warnings=self.input_warnings,
             disorder=self.disorder,
             complete_between=self.complete_between,
+            coarse_between=self.coarse_between,
         )
 
     def _headers_of(self, which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:

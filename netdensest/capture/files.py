@@ -1,56 +1,41 @@
 """Reads the captures that a command names: files, folders, pipes and standard input."""
 
-import contextlib
-import errno
-import fcntl
 import io
 import logging
 import os
 import shutil
 import stat
-import sys
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
-from netdensest.capture.batch import LATEST_TIME, Batch, Frames
-from netdensest.capture.logs.formats import (
-    HEAD_BYTES,
-    NEEDS_NFDUMP,
-    LogKind,
-    is_being_written,
-    period_of,
-    recognise,
-)
+from netdensest.capture.batch import Batch, Frames
+from netdensest.capture.file_access import STANDARD_INPUT, TooManyFiles, as_input_error, head_of, open_input
+from netdensest.capture.logs.archive import ArchiveReader
+from netdensest.capture.logs.log_file import LogFile
+from netdensest.capture.logs.nfdump import NEEDS_NFDUMP
 from netdensest.capture.logs.playback import Playback
-from netdensest.capture.logs.reader import LogStream, read_log
-from netdensest.capture.logs.records import Parsed
+from netdensest.capture.logs.reader import read_log
+from netdensest.capture.logs.recognition import HEAD_BYTES, is_being_written, recognise
+from netdensest.capture.logs.refusals import is_other_zeek_log, refusal
 from netdensest.capture.merge import merge
 from netdensest.capture.reader import BUFFER_BYTES, Decoder, NotACapture, Reader
-from netdensest.capture.streams import decompressing_reader, is_compressed
-from netdensest.errors import InputError, UsageError
-from netdensest.settings.units import HOUR
+from netdensest.errors import InputError
 
 log = logging.getLogger(__name__)
 
-STANDARD_INPUT = "-"
 PEEK_BYTES = 16 << 10  # the buffer for reading only the first packets
 PEEK_PACKETS = 3  # a file starts at the earliest of this many times, in case one is far in the future
-PIPE_BYTES = 1 << 20  # the pipe capacity that is requested, for fewer and larger reads
 COMPARED_BYTES = 256  # at the start of a file, by which its compressed copy is known
-MAX_RECORD_AGE = 2 * HOUR  # of a flow's start, when nfcapd stores it; an older one is played late
 MAX_SKIP_WARNINGS = 10  # for one folder
+MAX_ERRORS = 3  # files that a message tells of
 COMPRESSION_SUFFIXES = ".gz", ".zst", ".zstd", ".xz", ".bz2", ".lz4"
 
 
-class TooManyFiles(InputError):
-    """More captures overlap in time than the process may have open."""
-
-    pass
+class OtherZeekLog(NotACapture):
+    """One of the logs that Zeek writes beside its conn.log, which a folder may hold without a warning."""
 
 
 @dataclass(frozen=True)
@@ -61,36 +46,23 @@ class CaptureFile:
     size: int | None  # None for a pipe
     start: int = -1  # the first packet's time in nanoseconds; -1 for a pipe, so that it is opened first
     # It is set for a flow log, whose `start` goes by the name of an nfcapd file, or 0.
-    log_kind: LogKind | None = None
+    log: LogFile | None = None
 
     @classmethod
     def examine(cls, path: str) -> "CaptureFile":
         """Check that the file is a capture or a flow log, without consuming a pipe."""
         if path == STANDARD_INPUT:
             return cls(path, None)
-        with _as_input_error(path):
+        with as_input_error(path):
             status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
             return cls(path, None)
         try:
             return cls(path, status.st_size, min((time for time, _ in first_packets(path)), default=0))
-        except NotACapture:
-            if not (kind := log_kind_of(path)):
-                raise
-        return cls(path, status.st_size, period_of(path), kind)
-
-    def open(self) -> io.FileIO:
-        if self.path != STANDARD_INPUT:
-            with _as_input_error(self.path):
-                raw = io.FileIO(self.path)
-        elif sys.stdin is None or sys.stdin.isatty():
-            raise UsageError("standard input is not a pipe; try `tcpdump -w - | netdensest replay -`")
-        else:
-            raw = io.FileIO(sys.stdin.fileno(), closefd=False)
-        if self.size is None and sys.platform == "linux":
-            with contextlib.suppress(OSError):  # it may not be a pipe, or the size may be refused
-                fcntl.fcntl(raw, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
-        return raw
+        except NotACapture as error:
+            if not (found := LogFile.examine(path)):
+                raise explained(error, head_of(path, HEAD_BYTES), path) from None
+        return cls(path, status.st_size, found.period, found)
 
     @property
     def name(self) -> str:
@@ -106,12 +78,18 @@ class Captures:
     def __init__(self, paths: Sequence[str | os.PathLike[str]]) -> None:
         unique = {os.path.realpath(file.path): file for path in paths for file in _expand(os.fspath(path))}
         self.files = _without_copies(list(unique.values()))
-        if not shutil.which("nfdump") and (archive := [f.name for f in self.files if f.log_kind == "nfcapd"]):
-            raise InputError(f"{archive[0]} {NEEDS_NFDUMP}")
+        if not shutil.which("nfdump") and (
+            old := [f.name for f in self.files if f.log and f.log.needs_nfdump]
+        ):
+            raise InputError(f"{old[0]} {NEEDS_NFDUMP}")
         sizes = [file.size for file in self.files]
         self.size = None if None in sizes else sum(filter(None, sizes))
-        self.bytes_read = 0
-        self._errors: list[InputError] = []
+        self._capture_bytes, self._errors = 0, list[InputError]()
+        self.archive = ArchiveReader(self._errors)
+
+    @property
+    def bytes_read(self) -> int:
+        return self._capture_bytes + self.archive.bytes_read
 
     @property
     def name(self) -> str:
@@ -123,98 +101,47 @@ class Captures:
     ) -> Iterator[Batch]:
         """`decode` turns the frames in `buffer` bytes into a batch, and `playback` makes what plays flow logs."""
         streams = [
-            (file.start, self._read(file, decode, playback, buffer))
-            for file in self.files
-            if not file.log_kind
+            (file.start, self._read(file, decode, playback, buffer)) for file in self.files if not file.log
         ]
-        if logs := sorted((file for file in self.files if file.log_kind), key=lambda file: file.start):
+        if logs := [file.log for file in self.files if file.log]:
             assert playback
-            streams.append((-1, self._play(logs, playback())))
+            streams.append((-1, self.archive.play_files(logs, playback())))
         return merge(streams)
 
     def check(self) -> None:
         """Raise an `InputError` if any file could not be read to its end."""
-        if self._errors:
-            raise InputError("; ".join(map(str, self._errors)))
+        if errors := self._errors:
+            others = f"; and {len(errors) - MAX_ERRORS:,} more files" if len(errors) > MAX_ERRORS else ""
+            raise InputError("; ".join(map(str, errors[:MAX_ERRORS])) + others)
 
     def _read(
         self, file: CaptureFile, decode: Decoder, playback: Callable[[], Playback] | None, buffer: int
     ) -> Iterator[Batch]:
         position = 0
         try:
-            with file.open() as raw:
+            with open_input(file.path, "tcpdump -w - | netdensest replay -") as raw:
                 reader = Reader(raw, file.name, buffer=buffer)
                 try:
                     for batch in reader.batches(decode):
                         if file.size is not None:
-                            self.bytes_read += raw.tell() - position
+                            self._capture_bytes += raw.tell() - position
                             position = raw.tell()
                         yield batch
-                except NotACapture:  # a pipe could not be examined beforehand
-                    if not playback or not recognise((stream := reader.unread()).peek(HEAD_BYTES)):
-                        raise
-                    with contextlib.closing(playback()) as player:
-                        with self._noting_errors():
-                            yield from map(player.add, read_log(stream, file.name, None))
-                        yield from player.play()
+                except NotACapture as error:  # a pipe could not be examined beforehand
+                    head = (stream := reader.unread()).peek(HEAD_BYTES)
+                    if not playback or not (kind := recognise(head)):
+                        raise explained(error, head, file.name) from None
+                    yield from self.archive.play_pipe(read_log(stream, kind, file.name), playback())
         except (NotACapture, TooManyFiles):
             raise
         except InputError as error:
             self._errors.append(error)
 
-    @contextlib.contextmanager
-    def _noting_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            self._errors.append(error)
 
-    def _play(self, logs: Sequence[CaptureFile], player: Playback) -> Iterator[Batch]:
-        """Play flow logs, which are in order of their periods.
-
-        Any record may be the earliest, so all are read first, unless the names of nfcapd files give their periods.
-        Each file counts as half read once it is parsed, and the rest follows its traffic's time.
-        """
-        has_periods, unplayed = all(file.start for file in logs), deque[tuple[int, int]]()  # ends, and bytes
-        began = 0
-
-        def played(until: int) -> Iterator[Batch]:
-            nonlocal began
-            for batch in player.play(until):
-                began = began or player.played_until
-                while unplayed and unplayed[0][0] <= player.played_until:
-                    self.bytes_read += unplayed.popleft()[1]
-                if unplayed:
-                    end, size = unplayed[0]
-                    done = size * (player.played_until - began) // max(end - began, 1)
-                    unplayed[0], self.bytes_read, began = (
-                        (end, size - done),
-                        self.bytes_read + done,
-                        player.played_until,
-                    )
-                yield batch
-
-        with contextlib.closing(player):
-            for _, files in groupby(logs, lambda file: file.start):
-                for file in files:
-                    with self._noting_errors():
-                        yield from map(player.add, read_log_file(file.path))
-                    self.bytes_read += (file.size or 0) // 2
-                    unplayed.append((player.latest_end, ((file.size or 0) + 1) // 2))
-                if has_periods:
-                    yield from played(player.latest_end - MAX_RECORD_AGE)
-            yield from played(LATEST_TIME)
-
-
-def log_kind_of(path: str) -> LogKind | None:
-    with _as_input_error(path), io.FileIO(path) as raw:
-        return recognise(LogStream(b"", decompressing_reader(raw)).peek(HEAD_BYTES))
-
-
-def read_log_file(path: str) -> Iterator[Parsed]:
-    with _as_input_error(path), io.FileIO(path) as raw:
-        plain_path = None if is_compressed(os.pread(raw.fileno(), HEAD_BYTES, 0)) else path
-        yield from read_log(LogStream(b"", decompressing_reader(raw)), path, plain_path)
+def explained(error: NotACapture, head: bytes, name: str) -> NotACapture:
+    """Return the best error for a file that is neither a capture nor a flow log."""
+    kind = OtherZeekLog if is_other_zeek_log(head, name) else NotACapture
+    return kind(refusal(head, name) or str(error))
 
 
 def _without_copies(files: list[CaptureFile]) -> list[CaptureFile]:
@@ -226,16 +153,11 @@ def _without_copies(files: list[CaptureFile]) -> list[CaptureFile]:
         is_copy = (
             suffix.lower() in COMPRESSION_SUFFIXES and starts.get(os.path.abspath(original)) == file.start
         )
-        if is_copy and _head(original) == _head(file.path):
+        if is_copy and head_of(original, COMPARED_BYTES) == head_of(file.path, COMPARED_BYTES):
             log.warning("%s is a compressed copy of %s, so only that is read", file.path, original)
         else:
             kept.append(file)
     return kept
-
-
-def _head(path: str) -> bytes:
-    with _as_input_error(path), io.FileIO(path) as raw:
-        return LogStream(b"", decompressing_reader(raw)).peek(COMPARED_BYTES)
 
 
 def _log_skipped(error: Exception) -> None:
@@ -267,10 +189,10 @@ def _expand(path: str) -> list[CaptureFile]:
             if os.path.exists(name) and not isinstance(error, NotACapture):
                 raise
             others.append(error)
-    if captures := [file for file in files if not file.log_kind]:  # logs beside them tell of the same traffic
-        others += [
-            NotACapture(f"{file.path} is a flow log among captures") for file in files if file.log_kind
-        ]
+    if captures := [file for file in files if not file.log]:  # logs beside them tell of the same traffic
+        others += [NotACapture(f"{file.path} is a flow log among captures") for file in files if file.log]
+    if files:
+        others = [other for other in others if not isinstance(other, OtherZeekLog)]
     for other in others[:MAX_SKIP_WARNINGS]:
         _log_skipped(other)
     if len(others) > MAX_SKIP_WARNINGS:
@@ -291,7 +213,7 @@ def first_packets(path: str) -> list[tuple[int, bytes]]:
             found.append((int(time), data[start : start + length].tobytes()))
         return Batch.empty()
 
-    with _as_input_error(path), io.FileIO(path) as raw:
+    with as_input_error(path), io.FileIO(path) as raw:
         try:
             for _ in Reader(raw, path, buffer=PEEK_BYTES, quiet=True).batches(collect):
                 if len(found) >= PEEK_PACKETS:
@@ -301,16 +223,3 @@ def first_packets(path: str) -> list[tuple[int, bytes]]:
         except InputError:
             pass  # reported when the file is read in full
     return found[:PEEK_PACKETS]
-
-
-@contextlib.contextmanager
-def _as_input_error(path: str) -> Iterator[None]:
-    """Turn an `OSError` about `path` into an error that tells the user what to do."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno == errno.EMFILE:
-            raise TooManyFiles("too many captures overlap in time; join some with mergecap") from None
-        raise InputError(
-            f"cannot read {path}: {error.strerror}; check the path and its permissions"
-        ) from None

@@ -38,3 +38,8 @@ def flag_names(flags: int) -> str | None:
     return (
         None if flags == UNKNOWN else "-".join(name for bit, name in FLAGS.items() if flags & bit) or "none"
     )
+
+
+def flags_of_letters(letters: str) -> int:
+    """Return the TCP flags that their initials stand for, as in nfdump's ...AP.S., or UNKNOWN if there is none."""
+    return sum(bit for bit, name in FLAGS.items() if name[0] in letters) or UNKNOWN

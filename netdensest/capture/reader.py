@@ -11,9 +11,8 @@ from netdensest.capture import pcapng
 from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.container import Container, CorruptRecord
 from netdensest.capture.ipfix_file import IpfixFile, is_ipfix_file
-from netdensest.capture.logs.reader import LogStream
 from netdensest.capture.pcap import Pcap, is_pcap
-from netdensest.capture.streams import READ_ERRORS, decompressing_reader
+from netdensest.capture.streams import READ_ERRORS, ByteStream, decompressing_reader
 from netdensest.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -68,9 +67,9 @@ class Reader:
         if (self._filled or self._is_truncated) and not self._quiet:
             log.warning("%s is cut short at byte %d; all whole packets are used", self._name, self._offset)
 
-    def unread(self) -> LogStream:
+    def unread(self) -> ByteStream:
         """Return the whole input again, after `batches` has raised NotACapture."""
-        return LogStream(self._buffer[: self._filled].tobytes(), self._read)
+        return ByteStream(self._buffer[: self._filled].tobytes(), self._read)
 
     def _fill(self, read: Callable[[memoryview], int | None]) -> bool:
         """Fill the buffer from a file, or with what a pipe has ready. Returns False if nothing is there yet."""
@@ -138,8 +137,8 @@ class Reader:
         if foreign := FOREIGN_MAGIC.get(head[:4], "ERF" if _is_erf(head) else None):
             raise NotACapture(f"{self._name} is in {foreign} format; convert it with `{convert}`")
         raise NotACapture(
-            f"{self._name} is not a pcap or pcapng capture, nor a flow log of nfdump, Zeek or AWS with its header. "
-            f"Record a capture with `tcpdump -w`, or convert another capture format with `{convert}`"
+            f"{self._name} is not a pcap or pcapng capture, nor a flow log. "
+            f"If Wireshark can open it, convert it with `{convert}`. Export other flow data as CSV or JSON"
         )
 
     def _unreadable(self) -> InputError:

@@ -1,4 +1,4 @@
-"""Decompresses a file or a pipe, if its first bytes show that it is compressed."""
+"""Decompresses a file or a pipe, if its first bytes show that it is compressed, and looks ahead in it."""
 
 import bz2
 import gzip
@@ -24,6 +24,7 @@ DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x50\x2a\x4d\x18": zstd.open,  # the skippable frame with which pzstd begins
     b"\x04\x22\x4d\x18": lz4.frame.open,
 }
+READ_BYTES = 256 << 10
 READ_ERRORS = (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError, RuntimeError)  # the last is lz4's
 
 
@@ -62,3 +63,35 @@ def decompressing_reader(raw: io.RawIOBase) -> Callable[[memoryview], int | None
         if head.startswith(magic):
             return decompressor(stream).readinto1
     return stream.readinto
+
+
+class ByteStream:
+    """Uncompressed bytes that can be looked at before they are read: a `head`, and then what `readinto` gives.
+
+    `readinto` returns None while a growing file or a pipe has nothing new.
+    """
+
+    def __init__(self, head: bytes, readinto: Callable[[memoryview], int | None]) -> None:
+        self._head, self._readinto = head, readinto
+        self.failure: Exception | None = None  # that ended it early
+        self.has_ended = False  # nothing follows the bytes that have been looked at
+
+    def peek(self, size: int) -> bytes:
+        """Return the next bytes without consuming them. They are fewer than `size` only at a pause or at the end."""
+        parts, lacking = [self._head], size - len(self._head)
+        buffer = memoryview(bytearray(min(max(lacking, 0), READ_BYTES)))
+        try:
+            while (
+                lacking > 0 and not self.has_ended and (count := self._readinto(buffer[:lacking])) is not None
+            ):
+                parts.append(buffer[:count].tobytes())
+                lacking, self.has_ended = lacking - count, not count
+        except (EOFError, *READ_ERRORS) as error:
+            self.failure, self.has_ended = error, True
+        self._head = b"".join(parts)
+        return self._head[:size]
+
+    def read(self, size: int = READ_BYTES) -> bytes:
+        data = self.peek(size)
+        self._head = self._head[len(data) :]
+        return data

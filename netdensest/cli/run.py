@@ -24,7 +24,8 @@ LOG_STATUS_SECONDS = 3600  # between status lines, when they are stored
 def run(output_format: str, **flags: Any) -> None:
     """Watch a live link until stopped, and serve metrics.
 
-    Name one input: --interface NAME, --follow FOLDER or --flows HOST:PORT. SIGHUP reloads the configuration.
+    Name one input: --interface NAME, --follow FOLDER or --flows HOST:PORT. `--follow -` reads flow records from
+    standard input. SIGHUP reloads the configuration.
     """
     fit_allocator(load_settings(flags).memory_limit)  # this also reports a mistake before the slow imports
 

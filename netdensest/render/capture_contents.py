@@ -6,7 +6,7 @@ from rich.table import Table
 from rich.text import Text
 
 from netdensest.render.episode_tables import plain_table
-from netdensest.render.text import printable, problems_phrase, skipped_phrase
+from netdensest.render.text import printable, problems_phrase, rows_phrase, skipped_phrase
 from netdensest.render.watchlist import ExporterRow, exporter_cells
 from netdensest.settings.time_words import date_and_time, with_zone
 
@@ -42,6 +42,7 @@ class CaptureContents(Struct):
     last_time: str | None
     flow_datagrams: dict[str, int]  # by protocol
     flow_problems: dict[str, int]
+    log_rows: dict[str, int]  # the rows of flow logs, by what became of them
     warnings: dict[str, str]  # by reason
     watches: list[WatchCount]
     exporters: list[ExporterRow]
@@ -56,6 +57,8 @@ def print_contents(console: Console, found: CaptureContents) -> None:
     if found.flow_datagrams:
         facts.add_row("Flow datagrams", problems_phrase(found.flow_datagrams))
         facts.add_row("Flow problems", problems_phrase(found.flow_problems) or "none")
+    if found.log_rows:
+        facts.add_row("Rows", rows_phrase(found.log_rows))
     facts.add_row("Packets", f"{found.packets:,}")
     facts.add_row("With an IP source", f"{found.ip_packets:,}")
     facts.add_row("Skipped", skipped_phrase(found.skipped) or "none")

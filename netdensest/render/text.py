@@ -17,12 +17,24 @@ SKIP_REASON_WORDS = {
     "ahead": "timed far ahead of their neighbours",
     "window_full": "beyond the 2 million sources that one window holds",
     "long_flow": "from the earlier part of very long flows",
+    "late_flow": "in flows that were logged long after their time had been analysed",
     "other_direction": "in flow records of the other direction",
     "not_flow": "datagram{s} without flow data",
     "missing_template": "set{s} of flow records without a template",
     "malformed_flow": "piece{s} of malformed flow data",
     "empty_record": "row{s} of a flow log without packets",
-    "exporter_not_allowed": "datagram{s} from exporters that are not allowed",
+    "exporter_not_allowed": "datagram{s} or row{s} from exporters that are not allowed",
+}
+# What became of the rows of flow logs, likewise.
+ROW_OUTCOME_WORDS = {
+    "used": "used",
+    "malformed_flow": "malformed",
+    "empty_record": "without packets",
+    "other_event": "about something else than a flow",
+    "other_line": "line{s} of headers, comments or summaries",
+    "duplicate": "whose packets are in other rows",
+    "exporter_not_allowed": "from exporters that are not allowed",
+    "already_known": "from a time that the state folder already holds",
 }
 
 
@@ -33,9 +45,18 @@ def printable(text: str) -> str:
 
 def skipped_phrase(skipped: Mapping[str, int]) -> str:
     """Lists the counts of skipped packets with their reasons in words, leaving out zeros."""
+    return _counts_phrase(skipped, SKIP_REASON_WORDS)
+
+
+def rows_phrase(rows: Mapping[str, int]) -> str:
+    """Lists the counts of a flow log's rows with their outcomes in words, leaving out zeros."""
+    return _counts_phrase({outcome: rows.get(outcome, 0) for outcome in ROW_OUTCOME_WORDS}, ROW_OUTCOME_WORDS)
+
+
+def _counts_phrase(counts: Mapping[str, int], words: Mapping[str, str]) -> str:
     return ", ".join(
-        f"{count:,} {SKIP_REASON_WORDS.get(reason, reason).format(s='' if count == 1 else 's')}"
-        for reason, count in skipped.items()
+        f"{count:,} {words.get(key, key).format(s='' if count == 1 else 's')}"
+        for key, count in counts.items()
         if count
     )
 

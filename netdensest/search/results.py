@@ -8,7 +8,7 @@ from typing import Any
 
 from rich.console import Console
 
-from netdensest.capture.files import log_kind_of
+from netdensest.capture.logs.log_file import LogFile
 from netdensest.render.episode_tables import plain_table
 from netdensest.render.text import printable
 from netdensest.search.capture_search import Outcome, Shard
@@ -74,7 +74,7 @@ def print_answer(console: Console, outcome: Outcome) -> None:
 
 def _cut_command(moment: Moment, number: int, outcome: Outcome) -> str:
     """Returns a shell command that extracts a moment's packets with Wireshark's editcap and mergecap."""
-    if os.path.isfile(moment.file) and log_kind_of(moment.file):  # it has no packets
+    if os.path.isfile(moment.file) and LogFile.examine(moment.file):  # it has no packets
         return ""
     since = max(moment.since, moment.start - MAX_CUT_SPAN)
     until = min(moment.until, moment.start + MAX_CUT_SPAN)

@@ -80,10 +80,10 @@ class CaptureThread:
         """Whether packets are waiting to be read, or windows to be matched."""
         return self._has_unread_input or not self.queue.empty()
 
-    def start(self, saved: InputState) -> None:
-        """Start the thread. An input that can be resumed goes on from `saved`."""
+    def start(self, saved: InputState, known_until: int) -> None:
+        """Start the thread. An input that can be resumed goes on from `saved`, and not before `known_until`."""
         if self._keeps_open_windows:
-            self._source.restore(saved.source)
+            self._source.restore(saved.source, known_until)
             if self._intake.dispatcher:
                 self._intake.dispatcher.restore(saved.watches or {})
             elif saved.windower:
@@ -96,17 +96,17 @@ class CaptureThread:
 
     def _run(self) -> None:
         try:
-            while time.monotonic() < self._stop_at:
+            while time.monotonic() < self._stop_at or not self._source.can_stop:
                 while not self.settings.empty():
                     self._enqueue(self._intake.reconfigure(self.settings.get()))
                     self.queue.put(WatchesChanged())
                 self._collect()
                 self.heartbeat = time.monotonic()
-                if self.position_wanted:
+                if self.position_wanted and self._source.can_stop:
                     self.position_wanted = False
                     self._enqueue_position(is_last=False)
             if not self._keeps_open_windows:
-                self._enqueue(self._intake.finish())
+                self._enqueue(list(self._intake.events(self._source.finish())))
             self._enqueue_position(is_last=True)
         except BaseException as error:
             self.queue.put(error)
@@ -128,6 +128,9 @@ class CaptureThread:
         self._enqueue(self._intake.add(arrival.batch))
         if arrival.drained_at is not None:
             self._enqueue(self._intake.advance(arrival.drained_at))
+        if arrival.has_ended:
+            self._enqueue(self._intake.finish())
+            self._stop_at = 0
 
     def _note_clock_step(self, step: int) -> None:
         """Close the open windows, and keep the step from counting as a silence of the link."""

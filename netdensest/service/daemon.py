@@ -75,7 +75,7 @@ class Daemon:
         self._next_checkpoint = math.inf
 
     def run(self) -> None:
-        """Run until SIGTERM, SIGINT or a closed standard output, and then save the state."""
+        """Run until SIGTERM, SIGINT, the end of a pipe or a closed standard output, and then save the state."""
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self._capture.stop())
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_wanted", True))
@@ -94,7 +94,7 @@ class Daemon:
             warm_up(watches=self.session.settings.has_watches)
             self._source.open()
             self.session.name = self._source.name
-            self._capture.start(self.session.watch_set.input.input)
+            self._capture.start(self.session.watch_set.input.input, self.session.latest_traffic)
             while self._process_next():
                 self._run_periodic_tasks()
             systemd.notify(STOPPING=1, STATUS="saving the state")

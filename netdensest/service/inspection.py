@@ -37,15 +37,8 @@ def read_contents(batches: Iterable[Batch], intake: Intake, files: int) -> Captu
             skipped.update(batch.skipped)
             first, last = int(batch.time.min(initial=first)), int(batch.time.max(initial=last))
             ip_packets += batch.packets
-            count_windows(  # of a copy without the skipped counts and the warnings, which are counted above
-                intake.add(
-                    replace(
-                        unfiltered[:],
-                        disorder=unfiltered.disorder,
-                        complete_between=unfiltered.complete_between,
-                    )
-                )
-            )
+            # The skipped counts and the warnings are counted above.
+            count_windows(intake.add(replace(unfiltered, skipped=Counter(), input_warnings=Counter())))
             yield batch
         count_windows(intake.finish())
 
@@ -67,6 +60,7 @@ def read_contents(batches: Iterable[Batch], intake: Intake, files: int) -> Captu
         last_time=rfc3339(last) if ip_packets else None,
         flow_datagrams=dict(+intake.flows.datagrams) if intake.flows else {},
         flow_problems=dict(+intake.flows.problems) if intake.flows else {},
+        log_rows=dict(+intake.log_rows),
         warnings=intake.input_warnings.texts,
         watches=[
             WatchCount(name, cutter.packets, windows[name]) for name, cutter in intake.cutters.items() if name

@@ -41,7 +41,7 @@ def replay(*paths: str | os.PathLike[str], flows: bool = False, **settings: Any)
             for event, query in with_queries(session.intake.events(session.intake.read(captures))):
                 yield from map(msgspec.to_builtins, session.process(event, query))
             yield from map(msgspec.to_builtins, session.close_steps())
-            session.checkpoint()
+            session.end_replay(captures)
             SessionSummary(session).save_status()
         captures.check()
         session.check_saved()

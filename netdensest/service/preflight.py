@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from netdensest.alerts.destinations import routes
+from netdensest.capture.file_access import STANDARD_INPUT
 from netdensest.capture.live import bpf
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
@@ -38,10 +39,8 @@ def check_input(settings: Settings) -> None:
     if bool(settings.interface) + bool(settings.follow) + settings.flows.is_on > 1:
         raise UsageError(ONE_INPUT_MESSAGE)
     if settings.follow or settings.flows.is_on:
-        if settings.filter or (settings.follow and (settings.direction, settings.sample_rate) != ("both", 1)):
-            raise UsageError(
-                "filter, direction and sample_rate need an interface; select with keep or ignore"
-            )
+        if settings.filter:
+            raise UsageError("filter needs an interface; select with keep or ignore")
     elif settings.filter:
         bpf.compile_expression(
             settings.filter,
@@ -55,12 +54,12 @@ def check_input(settings: Settings) -> None:
         raise UsageError("direction and sample_rate need Linux's packet ring; leave them out")
     if uses_packet_ring(settings) and len(os.fsencode(settings.interface)) > MAX_INTERFACE_NAME_BYTES:
         raise UsageError(f"{settings.interface!r} is too long for an interface name; `ip link` lists them")
-    if settings.follow and not (
-        os.path.isdir(settings.follow) and os.access(settings.follow, os.R_OK | os.X_OK)
-    ):
-        raise InputError(
-            f"{settings.follow} is no folder that this user can read; name the one that is written to"
-        )
+    if (path := settings.follow) not in ("", STANDARD_INPUT):
+        is_usable = os.access(path, os.X_OK) if os.path.isdir(path) else os.path.isfile(path)
+        if not (is_usable and os.access(path, os.R_OK)):
+            raise InputError(
+                f"{path} is no folder or file that this user can read; name the one that is written to"
+            )
 
 
 def _check_environment(settings: Settings) -> None:

@@ -86,7 +86,7 @@ class Replay:
             session.intake.input_warnings.is_logged = console is None  # otherwise the summary shows them
             self._process_all(as_json=console is None)
             session.sync_watches()
-            session.checkpoint()
+            session.end_replay(self.captures)
             self._summary.save_status()
         if self._report:
             from netdensest.web.report import report

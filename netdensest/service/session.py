@@ -4,10 +4,12 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from itertools import takewhile
 
 from netdensest.alerts.destinations import routes
 from netdensest.alerts.dispatch import AlertDispatcher
+from netdensest.capture.files import Captures
 from netdensest.episodes.record_builder import interrupted
 from netdensest.episodes.silences import MAX_WATCH_LAG, Silence
 from netdensest.errors import InputError
@@ -225,18 +227,15 @@ class Session:
         return self._publish(runner, runner.process(event, query), started)
 
     def _note_first_window(self, window: Window) -> None:
-        """If the state folder already holds this time, warn a replay, and make a followed archive skip it."""
-        self._has_had_window, runners = True, self.watch_set.by_name.values()
-        known_until = max(runner.status().judged_until for runner in runners)
-        if window.start + window.duration >= known_until:
-            return
-        known = f"the state folder already holds the traffic until {with_zone(rfc3339(known_until))}"
-        if not self.is_live:
-            log.warning("%s, so episodes before that may be recorded twice; use a new --state-dir", known)
-        elif self.intake.complete_between:  # the input is a flow log
-            log.info("%s, so earlier flows are passed over", known)
-            for runner in runners:
-                runner.skip_known_windows()
+        """Warn a replay if the state folder already holds this time."""
+        self._has_had_window = True
+        known_until = max(runner.status().judged_until for runner in self.watch_set.by_name.values())
+        if not self.is_live and window.start + window.duration < known_until:
+            log.warning(
+                "the state folder already holds the traffic until %s, so episodes before that may be recorded twice; "
+                "use a new --state-dir",
+                with_zone(rfc3339(known_until)),
+            )
 
     def _note_width(self) -> None:
         """Learn afresh if the windows have another width than those that were learned from."""
@@ -309,6 +308,14 @@ class Session:
             self.alerts.configure(settings, self._routes)
         if self.recorder:
             self.recorder.settings = settings
+
+    def end_replay(self, captures: Captures) -> None:
+        """Take the last checkpoint of a replay. It says which rows of flow logs were read, for `--follow`."""
+        earlier, end = self.watch_set.input.input.source, captures.archive.end
+        if end and end.played_until >= earlier.played_until:
+            self.checkpoint(InputState(replace(end, files=earlier.files | end.files)))
+        else:
+            self.checkpoint()
 
     def checkpoint(self, position: InputState | None = None) -> None:
         """Take a whole checkpoint now, as at the end of a run. Its last part is written in the background.

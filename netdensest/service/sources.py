@@ -1,11 +1,13 @@
-"""Chooses the daemon's input from the settings: an interface, a followed folder, or UDP ports for flows."""
+"""Chooses the daemon's input from the settings: an interface, a followed folder or pipe, or UDP ports for flows."""
 
 import logging
 
+from netdensest.capture.file_access import STANDARD_INPUT
 from netdensest.capture.live.base import LiveInput
 from netdensest.capture.live.follow import FolderInput
 from netdensest.capture.live.interface import InterfaceInput
 from netdensest.capture.live.sniffer import ScapyInput
+from netdensest.capture.live.stream import StreamInput
 from netdensest.capture.live.udp import UdpInput
 from netdensest.errors import UsageError
 from netdensest.service.preflight import ONE_INPUT_MESSAGE, check_input, uses_packet_ring
@@ -24,7 +26,13 @@ def make_source(settings: Settings, intake: Intake) -> LiveInput:
     if settings.interface:
         return (InterfaceInput if uses_packet_ring(settings) else ScapyInput)(settings, intake.decode)
     if not intake.flows:
-        return FolderInput(settings.follow, intake.decode, intake.playback())
+        if (settings.direction, settings.sample_rate) != ("both", 1):
+            log.info(
+                "direction and sample_rate apply to the flow logs that are followed, and not to captures"
+            )
+        if settings.follow == STANDARD_INPUT:
+            return StreamInput(intake.playback(is_live=True))
+        return FolderInput(settings.follow, intake.decode, intake.playback(is_live=True))
     if isinstance(settings.window, Automatic):
         log.info(
             "windows are %s wide for sFlow, and widen to 10 s if NetFlow or IPFIX brings most of the data",

@@ -61,12 +61,8 @@ class WatchRunner:
             self.analysis.restore(saved.analysis)
             self._blocks.report_missing(saved.block_files, archive)
             if input_sequence is not None and saved.sequence > input_sequence:
-                self.skip_known_windows()
+                self._skip_until = self.status().judged_until
         return bool(stored)
-
-    def skip_known_windows(self) -> None:
-        """Pass over the next windows as far as they are in the checkpoint already."""
-        self._skip_until = self.status().judged_until
 
     def status(self) -> AnalysisStatus:
         return self.analysis.status()

@@ -36,7 +36,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     interface: Annotated[str, _about(
         "input", "Capture on this interface; on Linux, `any` means all.")] = ""
     follow: Annotated[str, _about(
-        "input", "Read the files that tcpdump -G, dumpcap or nfcapd rotates in this folder.")] = ""
+        "input", "Read the captures or flow logs that rotate in this folder or file; - is standard input.")] = ""
     flows: Annotated[Endpoints, _about(
         "input", "Take sFlow, NetFlow and IPFIX datagrams on these UDP addresses.")] = Endpoints("off")
     exporters: Annotated[tuple[Prefix, ...], _about(

@@ -9,7 +9,7 @@ import numpy as np
 
 from netdensest.capture.headers import Header
 from netdensest.capture.live.base import FileProgress, LiveInputState
-from netdensest.capture.logs.records import FlowRecord
+from netdensest.capture.logs.records import TimedFlow
 from netdensest.describe.attribution import Attribution, BackgroundArrivals
 from netdensest.describe.episode_headers import EpisodeHeaders
 from netdensest.detect.clock import TrafficClock
@@ -439,7 +439,7 @@ COLUMNS: dict[np.dtype, dict[str, str]] = {
         "spills": "spills",
         "total": "total",
     },
-    FlowRecord: {
+    TimedFlow: {
         "start": "start",
         "end": "end",
         "high": "high",

@@ -1,7 +1,7 @@
 """Turns frames into windows. This is the half of the pipeline whose work grows with the number of packets."""
 
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
@@ -10,16 +10,19 @@ from netdensest.capture.batch import Batch, Frames
 from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.files import Captures
 from netdensest.capture.flows.decoder import FlowDecoder
+from netdensest.capture.flows.scaling import Scaling
 from netdensest.capture.input_checks import InputChecks
 from netdensest.capture.input_warnings import InputWarnings
 from netdensest.capture.layers.walk import NO_TUNNEL_PORTS, tunnel_ports
+from netdensest.capture.logs.interpretation import LogInterpreter
 from netdensest.capture.logs.playback import Playback
 from netdensest.capture.reader import BUFFER_BYTES
 from netdensest.capture.sampler import Sampler
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.units import SECOND, Automatic
-from netdensest.windows.cutter import Cutter, Event, NoTraffic
+from netdensest.windows.clock import LOOKAHEAD_PACKETS
+from netdensest.windows.cutter import Cutter, Event, InputWindow
 from netdensest.windows.dispatcher import WatchDispatcher
 from netdensest.windows.windower import Window
 
@@ -27,6 +30,9 @@ log = logging.getLogger(__name__)
 
 FLOW_RECORD_WINDOW = 10 * SECOND  # for NetFlow and IPFIX, unless the width is set
 FLOW_BUFFER_BYTES = 512 << 10  # of a capture of flow data, which grows severalfold when it is decoded
+MAX_OPEN_COARSE_WINDOWS = (
+    2 * LOOKAHEAD_PACKETS
+)  # a window may wait for so many entries, each of a later window
 
 
 class Intake:
@@ -58,6 +64,11 @@ class Intake:
         )
         self._input_checks, self.input_warnings = InputChecks(ports, opens_tunnels=is_inner), InputWarnings()
         self.flows = FlowDecoder(settings, self._frames, spreads=spreads) if flows else None
+        self._scaling = self.flows.scaling if self.flows else Scaling(settings)
+        self.log_rows: Counter[str] = Counter()  # the rows of flow logs, by what became of them
+        self._coarse: deque[tuple[int, int]] = deque(
+            maxlen=MAX_OPEN_COARSE_WINDOWS
+        )  # as batches have stated them
         self.cutter = Cutter(settings)
         self.dispatcher: WatchDispatcher | None = None
         self._record_ticks = FLOW_RECORD_WINDOW // Settings().window
@@ -113,11 +124,12 @@ class Intake:
         batch.input_warnings += self._input_checks(data, frames)
         return batch
 
-    def playback(self) -> Playback:
+    def playback(self, *, is_live: bool = False) -> Playback:
         """Return what turns the records of flow logs into batches for this intake."""
         window = self._settings.window
         interval = window * (self._record_ticks if isinstance(window, Automatic) else 1)
-        return Playback(self._frames, interval, self._settings.direction)
+        interpret = LogInterpreter(self._settings, self._scaling, self.log_rows)
+        return Playback(self._frames, interpret, interval, is_live=is_live)
 
     def read(self, captures: Captures) -> Iterator[Batch]:
         return captures.batches(self.decode, self.playback, FLOW_BUFFER_BYTES if self.flows else BUFFER_BYTES)
@@ -166,19 +178,20 @@ class Intake:
         self.cutter.windower.allow_disorder(batch.disorder)
         if self._frames.sampler and self.dispatcher:
             self._frames.sampler.watch_rows = self.dispatcher.rows
-        if self.flows:
-            self._adapt_to_exporters(self.flows)
         if batch.complete_between:
-            self._set_width(is_wide=True)
             self.complete_between = batch.complete_between
+            self._set_width(is_wide=True)
+        elif self.flows and not self.complete_between:
+            self._set_width(is_wide=self.flows.is_coarse)
+        if batch.coarse_between and batch.coarse_between not in self._coarse:
+            self._coarse.append(batch.coarse_between)
+        self._note_late_rates()
         return batch
 
-    def _adapt_to_exporters(self, flows: FlowDecoder) -> None:
-        """Set the window width by the kind of flow data, and restart learning where a sampling rate came late."""
-        if not self.complete_between:
-            self._set_width(is_wide=flows.is_coarse)
-        while flows.scaling.changes:
-            exporter, time = flows.scaling.changes.pop()
+    def _note_late_rates(self) -> None:
+        """Restart learning where an exporter has stated its sampling rate late."""
+        while self._scaling.changes:
+            exporter, time = self._scaling.changes.pop()
             log.info("%s has stated its sampling rate, so what is normal is learned afresh", exporter.name)
             is_split = self._settings.split in ("exporter", "interface")
             for name, cutter in self.cutters.items():
@@ -196,18 +209,30 @@ class Intake:
             if self._logs_width:
                 log.info("%s; --window overrides it", reason)
         self.cutter.widen(ticks := self._record_ticks if self.is_wide else 1)
+        if self.complete_between and self._frames.sampler and isinstance(self._settings.window, Automatic):
+            self._frames.sampler.run_ticks = ticks  # a log's batches hold whole windows
         if self.dispatcher:
             self.dispatcher.record_ticks = ticks
 
     def _marked(self, events: list[Event]) -> list[Event]:
-        """Mark the windows at the edges of a flow log, and leave out the silences there."""
+        """Mark the windows that a flow log does not fill, and leave out the silences at its edges."""
         if not self.complete_between:
             return events
         since, until = self.complete_between
-        return [
-            event._replace(is_judged=since <= event.start and event.start + event.duration <= until)
-            if isinstance(event, Window)
-            else event
-            for event in events
-            if not isinstance(event, NoTraffic) or since <= event.since <= event.until <= until
-        ]
+        marked: list[Event] = []
+        for event in events:
+            if isinstance(event, Window):
+                is_complete = since <= event.start and event.start + event.duration <= until
+                marked.append(self._widened(event._replace(is_judged=is_complete)))
+            elif isinstance(event, InputWindow):
+                marked.append(event._replace(window=self._widened(event.window)))
+            elif since <= event.since <= event.until <= until:
+                marked.append(event)
+        return marked
+
+    def _widened(self, window: Window) -> Window:
+        """Give a window of a coarse interval its true length. It is then too unlike the others to be judged."""
+        for time, end in self._coarse:
+            if window.start <= time < window.start + window.duration < end:
+                return window._replace(duration=end - window.start, is_judged=False)
+        return window

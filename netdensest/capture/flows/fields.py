@@ -61,10 +61,15 @@ class Values:
         return self.count
 
     def __getitem__(self, role: Role) -> np.ndarray:
-        return self.columns[role] if role in self.columns else self._absent
+        column = self.columns.get(role)
+        return self._absent if column is None else column
 
     def __setitem__(self, role: Role, column: np.ndarray) -> None:
         self.columns[role] = column
+
+    def drop(self, *roles: Role) -> None:
+        for role in roles:
+            self.columns.pop(role, None)
 
     def has(self, *roles: Role) -> bool:
         """Return whether the template or format of any record has any of these roles."""

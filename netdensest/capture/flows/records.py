@@ -34,7 +34,25 @@ class FlowRecords(NamedTuple):
     # In nanoseconds since the epoch: when an exported record arrived, or when a logged one ended.
     time: np.ndarray
 
-    def take(self, indices: np.ndarray) -> "FlowRecords":
+    @classmethod
+    def join(cls, parts: list["FlowRecords"]) -> "FlowRecords":
+        roles = {role for part in parts for role in part.values.columns}
+        time = np.concatenate([part.time for part in parts])
+        values = Values(
+            {role: np.concatenate([part.values[role] for part in parts]) for role in roles}, len(time)
+        )
+        source, destination, exporter = (
+            (np.concatenate([high for high, _ in halves]), np.concatenate([low for _, low in halves]))
+            for halves in zip(
+                *((part.source, part.destination, part.exporter) for part in parts), strict=True
+            )
+        )
+        return cls(values, source, destination, exporter, time)
+
+    def only(self, is_kept: np.ndarray) -> "FlowRecords | None":
+        """Return the records that a mask selects, or None if it selects none."""
+        if not len(indices := np.flatnonzero(is_kept)) or len(indices) == len(is_kept):
+            return self if len(indices) else None
         source, destination, exporter = (
             (high[indices], low[indices]) for high, low in (self.source, self.destination, self.exporter)
         )

@@ -1,12 +1,13 @@
 """The interface that the daemon requires of a live input."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from netdensest.capture.batch import Batch
-from netdensest.capture.logs.records import NO_RECORDS
+from netdensest.capture.logs.records import NO_FLOWS
 
 NOT_OPENED = "it has not been opened yet"
 
@@ -20,13 +21,14 @@ class PollResult:
     # None if more input may be ready. Otherwise the input has paused, and nothing from before this time
     # (in nanoseconds) is still to come; 0 means a pause without any such promise.
     drained_at: int | None = None
+    has_ended: bool = False  # nothing more will come
 
 
 @dataclass
 class FileProgress:
     """How much of one file in a followed folder has been read."""
 
-    packets: int = 0  # or flow records
+    packets: int = 0  # for a flow log, the `position` of its last part
     finished_version: str = ""  # the file's size, modification time and mode when it was last read to its end
     is_superseded: bool = False  # it was left for a newer file, so it should not grow any more
     missed_scans: int = 0  # consecutive scans of the folder that did not find it
@@ -35,10 +37,10 @@ class FileProgress:
 
 @dataclass
 class LiveInputState:
-    """What an input needs to continue after a restart. Only a followed folder has any such state."""
+    """What an input needs to continue after a restart. Only what is followed has any such state."""
 
     files: dict[str, FileProgress] = field(default_factory=dict)  # by the identity of each file
-    records: np.ndarray = field(default_factory=NO_RECORDS.copy)  # of nfcapd files, with packets left to play
+    records: np.ndarray = field(default_factory=NO_FLOWS.copy)  # of flow logs, with packets left to play
     played_until: int = 0
 
 
@@ -63,8 +65,17 @@ class LiveInput(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    @property
+    def can_stop(self) -> bool:
+        """Whether `snapshot` would now agree with the batches that have been returned."""
+        return True
+
+    def finish(self) -> Iterable[Batch]:
+        """Return what has been read but held back, at a stop that no restart will continue."""
+        return ()
+
     def snapshot(self) -> LiveInputState:
         return LiveInputState()
 
-    def restore(self, saved: LiveInputState) -> None:  # noqa: B027  # most sources have nothing to restore
-        pass
+    def restore(self, saved: LiveInputState, known_until: int) -> None:  # noqa: B027  # most have nothing to restore
+        """Go on from `saved`. The state folder holds the traffic before `known_until`, perhaps from another input."""

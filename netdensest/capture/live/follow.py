@@ -1,30 +1,30 @@
-"""Follows a folder that `tcpdump -G`, dumpcap or nfcapd writes to, and reads each packet once.
+"""Follows a folder or a file that captures or flow logs are written to, and reads each packet or row once.
 
-A capture is identified by its first packet and not by its name, so it may be renamed or compressed, and names may be
-reused. The position in a file is kept as the number of packets read.
+A file is identified by its first packet or row and not by its name, so it may be renamed or compressed, and names may
+be reused. The position in a capture is kept as the number of packets read.
 """
 
-import io
+import glob
 import logging
 import os
 import time
 from collections import Counter, deque
 from collections.abc import Generator, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from netdensest.capture.batch import Batch, Frames, InputWarning
-from netdensest.capture.files import files_under, first_packets, log_kind_of, read_log_file
+from netdensest.capture.batch import LATEST_TIME, Batch, Frames, InputWarning
+from netdensest.capture.file_access import GrowingFile, head_of, version_of
+from netdensest.capture.files import OtherZeekLog, explained, files_under, first_packets
 from netdensest.capture.live.base import FileProgress, LiveInput, LiveInputState, PollResult
-from netdensest.capture.logs.formats import period_of
+from netdensest.capture.live.followed_logs import COMPARED_BYTES, FollowedLogs
+from netdensest.capture.logs.log_file import LogFile
 from netdensest.capture.logs.playback import Playback
-from netdensest.capture.reader import PAUSE, Decoder, Reader
+from netdensest.capture.logs.recognition import HEAD_BYTES
+from netdensest.capture.reader import PAUSE, Decoder, NotACapture, Reader
 from netdensest.capture.streams import is_compressed
 from netdensest.errors import InputError
-from netdensest.settings.units import MINUTE, SECOND
 
 log = logging.getLogger(__name__)
 
@@ -33,11 +33,8 @@ PAUSE_TO_SCAN_TIME_RATIO = 10  # a large folder is scanned less often, so that s
 MAX_SCAN_PAUSE_SECONDS = 10
 MAX_MISSED_SCANS = 1200  # a file's progress is forgotten after about ten minutes without the file
 MAX_SKIP_WARNINGS = 10  # a folder full of other files must not flood the log
-SETTLING_SECONDS = 2  # after an nfcapd file, for the files of other exporters to appear
-MAX_EXPORT_DELAY = 30 * MINUTE  # the longest active timeout that is waited for
-IDLE_TIMEOUT = 15 * SECOND  # after which exporters usually send the record of a flow that has ended
+SETTLING_SECONDS = 2  # after a finished flow log, for the files of other exporters to appear
 BUFFER_BYTES = 1 << 20
-HEAD_BYTES = 1024  # these are compared after each batch, to notice that the file was overwritten in place
 MIN_CAPTURE_BYTES = 24  # pcap's file header; a shorter file may yet become a capture
 IDENTITY_BYTES = 64  # of the first frame; identities are saved in checkpoints
 
@@ -48,33 +45,32 @@ class _File:
 
     path: str
     version: str  # changes when the file does
-    identity: str | None  # None while it holds no packet
-    start: int  # the time of its first packet, in nanoseconds
+    identity: str | None  # None while it holds no packet or row
+    start: int  # the time of its first packet, in nanoseconds; 0 for a flow log
     size: int
-    is_nfcapd: bool = False
-
-
-class _GrowingFile(io.FileIO):
-    """A file whose end is not final until `may_grow` is cleared."""
-
-    may_grow = False
-
-    def readinto(self, buffer: Any) -> Any:
-        return super().readinto(buffer) or (None if self.may_grow else 0)
+    log: LogFile | None = None
 
 
 class FolderInput(LiveInput):
-    """The input that reads a folder's captures, oldest first, and waits for the newest to grow."""
+    """The input that reads a folder's files, oldest first, and waits for the newest to grow.
+
+    If `path` is a file, that is read with its rotated files, whose names begin with its own.
+    """
 
     keeps_unread_input = True
 
-    def __init__(self, folder: str, decode: Decoder, playback: Playback) -> None:
-        self.name = f"folder {folder}"
-        self._folder, self._decode, self._playback = folder, decode, playback
+    def __init__(self, path: str, decode: Decoder, playback: Playback) -> None:
+        self._folder, self._prefix = (
+            os.path.split(os.path.abspath(path)) if os.path.isfile(path) else (path, "")
+        )
+        self.name = f"{'file' if self._prefix else 'folder'} {path}"
+        self._decode, self._playback, self._logs = decode, playback, FollowedLogs(playback)
         self._files: dict[str, _File] = {}
         self._progress: dict[str, FileProgress] = {}
         self._next_scan = 0.0
         self._unread: deque[_File] = deque()  # as of the last scan, oldest first, without the open file
+        self._undated: list[LogFile] = []  # the unread logs whose time is not known yet
+        self._present: set[str | None] = set()  # the identities that the last scan found
         self._warned_of_overlap = False
         self._reading: str | None = None  # the identity of the open file
         self._last_seen: dict[str, _File] = {}  # by identity
@@ -95,26 +91,30 @@ class FolderInput(LiveInput):
 
     def close(self) -> None:
         self._batches.close()
-        self._playback.close()
+        self._logs.close()
+
+    @property
+    def can_stop(self) -> bool:
+        return not self._playback.is_mid_step
 
     def snapshot(self) -> LiveInputState:
         files = {identity: replace(progress) for identity, progress in self._progress.items()}
         return LiveInputState(files, self._playback.held(), self._playback.played_until)
 
-    def restore(self, saved: LiveInputState) -> None:
+    def restore(self, saved: LiveInputState, known_until: int) -> None:
         self._progress = {identity: replace(progress) for identity, progress in saved.files.items()}
-        self._playback.restore(saved.records, saved.played_until)
+        self._playback.restore(saved.records, saved.played_until, known_until)
 
     def _scan(self) -> None:
         """List the folder again, and forget the progress of files that have long been gone."""
         began = time.monotonic()
         self.problem = None if os.path.isdir(self._folder) else "it does not exist"
-        found = (
-            self._examine(path)
-            for path in ([] if self.problem else files_under(self._folder, self._warn_skipped_folder))
-        )
+        found = map(self._examine, [] if self.problem else self._paths())
         self._files = {file.path: file for file in found if file}
-        present = {file.identity for file in self._files.values()}
+        self._present = present = {file.identity for file in self._files.values()}
+        self._logs.times = {
+            identity: time for identity, time in self._logs.times.items() if identity in present
+        }
         if not self.problem:
             self._note_losses(present)
         for identity, progress in list(self._progress.items()):
@@ -122,18 +122,27 @@ class FolderInput(LiveInput):
             if progress.missed_scans > MAX_MISSED_SCANS:
                 del self._progress[identity]
         self._unread, now = deque(self._find_unread()), time.monotonic()
+        self._undated = [
+            file.log for file in self._unread if file.log and file.identity not in self._logs.times
+        ]
         self._next_scan = now + min(
             max(SCAN_EVERY_SECONDS, PAUSE_TO_SCAN_TIME_RATIO * (now - began)), MAX_SCAN_PAUSE_SECONDS
         )
 
+    def _paths(self) -> list[str]:
+        if not self._prefix:
+            return files_under(self._folder, self._warn_skipped_folder)
+        return sorted(glob.glob(glob.escape(os.path.join(self._folder, self._prefix)) + "*"))
+
     def _note_losses(self, present: set[str | None]) -> None:
         """Record a warning for each file that vanished before it was fully read.
 
-        The open file is exempt, because it can still be read without a name.
+        An open file is exempt, because it can still be read without a name.
         """
         for identity in self._last_seen.keys() - present - {self._reading}:
             file, progress = self._last_seen.pop(identity), self._progress.get(identity, FileProgress())
-            if progress.bytes < file.size and progress.finished_version != file.version:
+            is_read = progress.bytes >= file.size or progress.finished_version == file.version
+            if not is_read and not self._logs.is_open(identity):
                 text = f"{file.path} was overwritten or deleted before it was all read; keep more files"
                 self._lost[InputWarning("overwritten", text)] += 1
         self._last_seen |= {file.identity: file for file in self._files.values() if file.identity}
@@ -143,21 +152,37 @@ class FolderInput(LiveInput):
             status = os.stat(path)
         except OSError:
             return None
-        version, known = _version(status), self._files.get(path)
+        version, known = version_of(status), self._files.get(path)
         if known and known.version == version:
             return known
         try:
             first = first_packets(path) if status.st_size >= MIN_CAPTURE_BYTES else []
+        except NotACapture as error:
+            found = self._examine_log(path, error)
+            return _File(path, version, found.identity if found else None, 0, status.st_size, found)
         except InputError as error:
-            with suppress(InputError):
-                if log_kind_of(path) == "nfcapd":  # nfcapd never changes a file that has its final name
-                    identity = os.path.relpath(path, self._folder).removesuffix(".gz")
-                    return _File(path, version, identity, period_of(path), status.st_size, is_nfcapd=True)
             self._warn_skipped(path, error)
             first = []
         return _File(
             path, version, _identity(first), min((time for time, _ in first), default=0), status.st_size
         )
+
+    def _examine_log(self, path: str, error: NotACapture) -> LogFile | None:
+        """Return the flow log in a file that is no capture, or else warn of the file."""
+        try:
+            if not (found := LogFile.examine(path)):
+                raise explained(error, head_of(path, HEAD_BYTES), path)
+        except InputError as refusal:
+            if not isinstance(refusal, OtherZeekLog):
+                self._warn_skipped(path, refusal)
+            return None
+        # Earlier releases knew an nfcapd file by its name.
+        if (
+            found.identity
+            and (name := os.path.relpath(path, self._folder).removesuffix(".gz")) in self._progress
+        ):
+            self._progress[found.identity] = self._progress.pop(name)
+        return found
 
     def _warn_skipped(self, path: str, error: Exception) -> None:
         """Log that a path is skipped: once per path, however often it changes, and for a limited number of paths."""
@@ -179,20 +204,37 @@ class FolderInput(LiveInput):
             for identity, file in by_identity.items()
             if identity not in (None, self._reading)
             and self._progress.get(identity or "", FileProgress()).finished_version != file.version
+            and not self._logs.is_open(identity, file.version)
         ]
-        return sorted(unread, key=lambda file: (file.start, file.path))
+        return sorted(unread, key=lambda file: (self._start_of(file), file.path))
+
+    def _start_of(self, file: _File) -> int:
+        return self._logs.times.get(file.identity or "", file.start)
+
+    def _next_time(self) -> int:
+        """Return about when the traffic of the next unread file begins."""
+        return 0 if self._undated else self._start_of(self._unread[0]) if self._unread else LATEST_TIME
 
     def _read_for_ever(self) -> Generator[Batch | None, None, None]:
         """Yield the batches of one file after another, and None while there is nothing to read."""
         while True:
-            if not self._unread:
+            while self._undated:
+                undated = self._undated.pop()
+                self._logs.times[undated.identity or ""] = undated.first_time()
+                self._unread = self._unread if self._undated else deque(self._find_unread())
+                yield Batch.empty()
+            try:
+                yield from self._logs.finish_idle(self._present)
+            except (InputError, OSError) as error:
+                self._warn_skipped(self._folder, error)
+            if not self._unread or self._undated:
                 yield None
                 continue
             file = self._unread.popleft()
             progress = self._progress.setdefault(file.identity or "", FileProgress())
             try:
                 self._reading = file.identity
-                yield from (self._read_nfcapd if file.is_nfcapd else self._read)(file, progress)
+                yield from self._read_log(file.log, progress) if file.log else self._read(file, progress)
             except InputError as error:
                 self._warn_skipped(file.path, error)
                 progress.finished_version = file.version
@@ -202,25 +244,19 @@ class FolderInput(LiveInput):
             if not self._next_scan:
                 yield None
 
-    def _read_nfcapd(self, file: _File, progress: FileProgress) -> Iterator[Batch | None]:
-        """Take a finished file's records beyond `progress`, and play all that no later record should change.
+    def _read_log(self, file: LogFile, progress: FileProgress) -> Iterator[Batch | None]:
+        """Take a log's rows beyond `progress`, and play all that no later record should change.
 
-        The files of other exporters for the same period are waited for.
+        After a finished file, those of other exporters for the same period are waited for.
         """
-        position, playback = 0, self._playback
-        for parsed in read_log_file(file.path):
-            seen, position = progress.packets - position, position + len(parsed.records)
-            if seen < len(parsed.records) or not progress.packets:
-                parsed.records, progress.packets = parsed.records[max(seen, 0) :], position
-                yield playback.add(parsed)
-        progress.finished_version, progress.bytes = file.version, file.size
-        settled_at = time.monotonic() + SETTLING_SECONDS * (not self._unread)
+        yield from self._logs.read(file, progress, self._next_time)
+        settled_at = time.monotonic() + SETTLING_SECONDS * (not self._logs.is_open(file.identity))
         while time.monotonic() < settled_at and not self._unread:
             yield None
-        if not (self._unread and self._unread[0].start == file.start):
-            yield from playback.play(
-                playback.latest_end - min(playback.timeout, MAX_EXPORT_DELAY) - IDLE_TIMEOUT
-            )
+        if not file.period:
+            yield from self._logs.play(self._next_time())
+        elif self._next_time() > file.period:  # the names may be in any zone, so only their order counts
+            yield from self._logs.play()
 
     def _read(self, file: _File, progress: FileProgress) -> Iterator[Batch | None]:
         """Yield the file's packets beyond `progress`, and None while waiting for it to grow.
@@ -242,8 +278,8 @@ class FolderInput(LiveInput):
             progress.packets = max(progress.packets, position)
             return self._decode(data, Frames(*(column[seen:] for column in frames)))
 
-        with _GrowingFile(file.path) as raw:
-            head = os.pread(raw.fileno(), HEAD_BYTES, 0)
+        with GrowingFile(file.path) as raw:
+            head = os.pread(raw.fileno(), COMPARED_BYTES, 0)
             if _identity(first_packets(file.path)) != file.identity:
                 raise FileNotFoundError(file.path)
             raw.may_grow = not is_compressed(head)
@@ -260,14 +296,10 @@ class FolderInput(LiveInput):
                 if os.pread(raw.fileno(), len(head), 0) != head:  # overwritten, under the same name
                     raise FileNotFoundError(file.path)
             status = os.fstat(raw.fileno())
-            progress.finished_version = _version(status) if status.st_size == raw.tell() else file.version
+            progress.finished_version = version_of(status) if status.st_size == raw.tell() else file.version
             progress.is_superseded = not is_compressed(head)
             if self._files.get(file.path, file).identity == file.identity:
                 self._files[file.path] = replace(file, version=progress.finished_version)
-
-
-def _version(status: os.stat_result) -> str:
-    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_mode}"
 
 
 def _identity(first: list[tuple[int, bytes]]) -> str | None:

@@ -1,5 +1,6 @@
-"""Flow logs: nfcapd files, nfdump's CSV and JSON, Zeek's conn.log and AWS VPC flow logs.
+"""Flow logs: nfcapd files, and the text and Parquet files of the tools that `formats` declares.
 
-`formats` recognises a file. `nfcapd` and `text` parse it into tables, and `columns` makes `FlowRecord`s of those.
-`spool` sorts the records on disk, and `playback` spreads each over its own time. Only the parsing loads pyarrow.
+`recognition` tells what a file is, and `reader` chooses its parser. Every parser gives the `FlowRecords` that live
+exports give, and `interpretation` hands them to the same interpreter. `spool` sorts the result on disk, and
+`playback` spreads each flow over its own time. Only the parsers of text and Parquet load pyarrow.
 """

@@ -1,116 +1,347 @@
-"""Recognises flow logs by their content, and knows what each format calls its fields."""
+"""Declares the formats of flow logs. docs/development.md has the recipe for adding one."""
 
-import codecs
-import os
-import re
+import socket
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
-from netdensest.settings.times import read_iso_time
+import numpy as np
 
-LogKind = Literal["nfcapd", "text"]
+from netdensest.capture.batch import IPV4, InputWarning
+from netdensest.capture.flows.counters import FLOW_DELETED, FLOW_UPDATED
+from netdensest.capture.flows.fields import ABSENT
+from netdensest.capture.flows.roles import Role
+from netdensest.capture.headers import ICMP, ICMP6
+from netdensest.capture.logs.declaration import LogFormat
+from netdensest.capture.logs.nfcapd_counters import restore_counters
+from netdensest.capture.logs.records import DUPLICATE, EMPTY, OTHER_EVENT
+from netdensest.capture.protocols import ACK, FIN, PSH, RST, SYN, flags_of_letters
+from netdensest.capture.tcp_flags import MAX_ATTEMPTS
+from netdensest.settings.units import MINUTE
 
-HEAD_BYTES = 16 << 10  # that are looked at to recognise a file
-NFCAPD_MAGIC = b"\x0c\xa5\x01\x00", b"\x0c\xa5\x02\x00"  # with the layout of nfdump 1.6, and of 1.7
-NEEDS_NFDUMP = (
-    "is an nfcapd file, which needs the program nfdump; install it, as with `sudo apt install nfdump`"
+if TYPE_CHECKING:
+    from netdensest.capture.logs.rows import Rows
+
+DIRECTIONS = (
+    (Role.PACKETS, Role.OCTETS, Role.TCP_FLAGS),
+    (Role.REVERSE_PACKETS, Role.REVERSE_OCTETS, Role.REVERSE_TCP_FLAGS),
 )
-SEPARATORS = "\t", ";", ",", "|", " "
 
-# The names of each field in nfdump's CSV, in its JSON, in Zeek's conn.log and in VPC flow logs. Where a row has
-# several of one field, the first that is set counts.
-FIELD_NAMES = {
-    "start": ("ts", "firstSeen", "first", "t_first", "start"),
-    "end": ("te", "lastSeen", "last", "t_last", "end"),
-    "duration": ("td", "duration"),
-    "source": ("sa", "srcAddr", "src4_addr", "src6_addr", "id.orig_h", "id_orig_h", "pkt-srcaddr"),
-    "target": ("da", "dstAddr", "dst4_addr", "dst6_addr", "id.resp_h", "id_resp_h", "pkt-dstaddr"),
-    "source_port": ("sp", "src_port", "id.orig_p", "id_orig_p"),
-    "destination_port": ("dp", "dst_port", "id.resp_p", "id_resp_p"),
-    "protocol": ("ip_proto", "pr", "proto", "protocol"),
-    "flags": ("flg", "flags", "tcp_flags"),
-    "history": ("history",),
-    "packets": ("ipkt", "pkt", "packets", "in_packets", "orig_pkts"),
-    "bytes": ("ibyt", "byt", "bytes", "in_bytes", "orig_ip_bytes"),
-    "reverse_packets": ("opkt", "out_packets", "resp_pkts"),
-    "reverse_bytes": ("obyt", "out_bytes", "resp_ip_bytes"),
-    "payload_bytes": ("orig_bytes",),
-    "reverse_payload_bytes": ("resp_bytes",),
-    "exporter": ("ra", "routerIP", "ip4_router", "ip6_router"),
-    "ingress": ("in", "input", "input_snmp"),
-    "egress": ("out", "output", "output_snmp"),
-    "vlan": ("svln", "src_vlan", "vlan"),
-    "direction": ("dir", "direction", "flow-direction"),
-    "status": ("log-status",),
-}
-VPC_DEFAULT_FIELDS = (
-    "version account-id interface-id srcaddr dstaddr srcport dstport protocol "
-    "packets bytes start end action log-status"
+
+def _nfdump_rules(rows: "Rows") -> None:
+    restore_counters(rows.values, rows.exporter[1], rows.memory)
+
+
+NFDUMP = LogFormat(
+    "nfdump's CSV or JSON",
+    {
+        "start": "ts firstSeen first t_first", "end": "te lastSeen last t_last t_event", "duration": "td duration",
+        "received": "tr received t_received",
+        "source": "sa srcAddr src4_addr src6_addr", "target": "da dstAddr dst4_addr dst6_addr",
+        Role.SOURCE_PORT: "sp src_port", Role.DESTINATION_PORT: "dp dst_port",
+        Role.PROTOCOL: "pr proto protocol", Role.TCP_FLAGS: "flg flags tcp_flags",
+        Role.PACKETS: "ipkt pkt packets in_packets", Role.OCTETS: "ibyt byt bytes in_bytes",
+        Role.REVERSE_PACKETS: "opkt out_packets", Role.REVERSE_OCTETS: "obyt out_bytes",
+        "exporter": "ra routerIP ip4_router ip6_router", Role.DIRECTION: "dir direction",
+        Role.INTERFACE: "in input input_snmp", Role.EGRESS_INTERFACE: "out output output_snmp",
+        Role.VLAN: "svln src_vlan vlan", Role.FIREWALL_EVENT: "evt event_id", Role.FLOW_ID: "nfc connect_id",
+    },
+    _nfdump_rules,
+    writes_dates=True,
+    is_scaled=True,
+    cure="export it with `nfdump -o csv`, or name the nfcapd files themselves",
+)  # fmt: skip
+
+# The letters of Zeek's history that stand for packets. Capitals are the originator's, and small ones the responder's.
+HISTORY_LETTERS = {"S": SYN, "H": SYN | ACK, "A": ACK, "D": PSH | ACK, "F": FIN, "R": RST}
+HISTORY_LETTERS |= dict.fromkeys("CIQTW", 0)
+TUNNEL_SERVICES = {"vxlan", "geneve", "gtpv1", "teredo", "ayiya"}  # that Zeek opens, and logs the contents of
+
+
+def _history_flags(history: str, *, is_reverse: bool) -> int:
+    """Return the union of one side's TCP flags, or ABSENT if the history shows no packet from that side."""
+    found = [
+        HISTORY_LETTERS[c] for c in (history.swapcase() if is_reverse else history) if c in HISTORY_LETTERS
+    ]
+    return int(np.bitwise_or.reduce(found)) if found else ABSENT
+
+
+def _zeek_rules(rows: "Rows", event: int = FLOW_DELETED) -> None:
+    """A row has a connection's totals, as a firewall's event has. So earlier rows of open_conn.log count once."""
+    values = rows.values
+    rows.leave_out(DUPLICATE, rows.where("service", lambda text: bool(TUNNEL_SERVICES & {*text.split(",")})))
+    values[Role.PROTOCOL] = np.where(
+        (values[Role.PROTOCOL] == ICMP) & (rows.source[0] != IPV4), ICMP6, values[Role.PROTOCOL]
+    )
+    totals = (Role.TOTAL_PACKETS, Role.TOTAL_OCTETS), (Role.REVERSE_TOTAL_PACKETS, Role.REVERSE_TOTAL_OCTETS)
+    for is_reverse, payload in ((False, "payload_bytes"), (True, "reverse_payload_bytes")):
+        packets_role, octets_role, flags_role = DIRECTIONS[is_reverse]
+        packets, octets = values[packets_role], values[octets_role]
+        octets = np.where(octets == ABSENT, rows.count(payload), octets)
+        values[flags_role] = rows.mapped("history", partial(_history_flags, is_reverse=is_reverse))
+        is_estimated = (packets == ABSENT) & (octets > 0)
+        packets = np.where(is_estimated, ABSENT, np.maximum(packets, values[flags_role] != ABSENT))
+        values[totals[is_reverse][0]], values[totals[is_reverse][1]] = packets, octets
+        values.drop(packets_role, octets_role)
+    values[Role.FIREWALL_EVENT], values[Role.FLOW_ID] = np.full(len(values), event), rows.start
+
+
+ZEEK_ROW = r"\d+(?:\.\d+)?\t\w+\t[\da-f.:]+\t\d+\t[\da-f.:]+\t\d+\t(?:tcp|udp|icmp|unknown_transport)"
+ZEEK_HEADER = (
+    "ts uid id.orig_h id.orig_p id.resp_h id.resp_p proto service duration orig_bytes resp_bytes conn_state "
+    "local_orig local_resp missed_bytes history orig_pkts orig_ip_bytes resp_pkts resp_ip_bytes tunnel_parents"
+).replace(" ", "\t")
+ZEEK = LogFormat(
+    "Zeek's conn.log",
+    {
+        "start": "ts", "duration": "duration", "source": "id.orig_h id_orig_h", "target": "id.resp_h id_resp_h",
+        Role.SOURCE_PORT: "id.orig_p id_orig_p", Role.DESTINATION_PORT: "id.resp_p id_resp_p",
+        Role.PROTOCOL: "ip_proto proto", Role.VLAN: "vlan", "history": "history", "service": "service",
+        Role.PACKETS: "orig_pkts", Role.OCTETS: "orig_ip_bytes", "payload_bytes": "orig_bytes",
+        Role.REVERSE_PACKETS: "resp_pkts", Role.REVERSE_OCTETS: "resp_ip_bytes", "reverse_payload_bytes": "resp_bytes",
+    },
+    _zeek_rules,
+    headerless={  # the default columns, of which local_resp and ip_proto came in later releases
+        ZEEK_ROW + r"(?:\t[^\t\n]*){13}$": ZEEK_HEADER.replace("\tlocal_resp", ""),
+        ZEEK_ROW + r"(?:\t[^\t\n]*){14}$": ZEEK_HEADER,
+        ZEEK_ROW + r"(?:\t[^\t\n]*){14}\t\d+$": ZEEK_HEADER + "\tip_proto",
+    },
+    mark=r'"id[._]orig_h".*"conn_state"',
+    cure="use conn.log as Zeek wrote it",
+)  # fmt: skip
+ZEEK_OPEN = replace(
+    ZEEK, name="Zeek's log of open connections", rules=partial(_zeek_rules, event=FLOW_UPDATED)
 )
-# A row of the default format, which has no header in CloudWatch Logs. An export puts a time before it.
-VPC_DEFAULT_ROW = re.compile(r"(\d{4}-\S+ )?2 (\d{12}|unknown) eni-")
-JSON_SOURCE = re.compile(r'"(%s)"\s*:' % "|".join(map(re.escape, FIELD_NAMES["source"])))  # noqa: UP031
+
+SKIPPED_DATA = InputWarning(
+    "log_gaps", "AWS has left records out of this log, where it says SKIPDATA, so it has too few packets"
+)
 
 
-def plain_name(name: str) -> str:
-    """Return a field's name without case and punctuation, so that ${pkt-srcaddr} and PktSrcAddr are the same."""
-    return re.sub(r"[^a-z0-9]", "", name.lower())
+def _aws_rules(rows: "Rows") -> None:
+    """AWS shows the ACK flag only with SYN. So it is added, unless the packets can all be attempts to connect."""
+    rows.warnings[SKIPPED_DATA] += int(rows.where("status", lambda text: text == "SKIPDATA").sum())
+    has_no_data = rows.where("status", lambda text: text in ("NODATA", "SKIPDATA"))
+    rows.leave_out(
+        EMPTY, has_no_data | (rows.is_unset("source") & rows.is_unset(Role.PACKETS) & (rows.start > 0))
+    )
+    flags, is_rejected = rows.values[Role.TCP_FLAGS], rows.where("action", lambda text: text == "REJECT")
+    is_attempt = (flags == SYN) & (is_rejected | (rows.values[Role.PACKETS] <= MAX_ATTEMPTS))
+    rows.values[Role.TCP_FLAGS] = np.where(is_attempt, flags, flags | ACK)
 
 
-class LogLayout(NamedTuple):
-    """The columns of a table of text."""
+AWS_ROW = r"2 (?:\d{12}|unknown) eni-"
+AWS_HEADER = (
+    "version account-id interface-id srcaddr dstaddr srcport dstport protocol packets bytes start end action "
+    "log-status"
+)
+AWS = LogFormat(
+    "a VPC flow log of AWS",
+    {
+        "start": "start", "end": "end", "source": "pkt_srcaddr srcaddr", "target": "pkt_dstaddr dstaddr",
+        Role.SOURCE_PORT: "srcport", Role.DESTINATION_PORT: "dstport", Role.PROTOCOL: "protocol",
+        Role.PACKETS: "packets", Role.OCTETS: "bytes", Role.TCP_FLAGS: "tcp_flags", Role.DIRECTION: "flow_direction",
+        "observer": "interface_id", "action": "action", "status": "log_status",
+    },
+    _aws_rules,
+    # CloudWatch has no header, and its export to S3 puts a time before each row.
+    headerless={AWS_ROW: AWS_HEADER, r"\d{4}-\S+ " + AWS_ROW: "exported " + AWS_HEADER},
+    embedded=r'"message"\s*:\s*"(\d[^"\n]*)"',
+    cure="add start, srcaddr and packets to the flow log's format",
+)  # fmt: skip
 
-    separator: str
-    names: list[str]  # as `plain_name` gives them
-
-    @classmethod
-    def of(cls, line: str) -> "LogLayout | None":
-        """Return the layout that a header line describes, or None if it is no header of a flow log."""
-        line = re.sub(r"^#fields.", "", line.strip("\ufeff\r\n"))
-        sources, starts = ({*map(plain_name, FIELD_NAMES[field])} for field in ("source", "start"))
-        for separator in SEPARATORS:
-            names = [plain_name(name) for name in line.split(separator)]
-            if sources & {*names} and starts & {*names}:
-                return cls(separator, names)
-        return None
-
-    @classmethod
-    def without_header(cls, line: str) -> "LogLayout | None":
-        if not (row := VPC_DEFAULT_ROW.match(line)):
-            return None
-        return cls(" ", ["exported"] * bool(row[1]) + [*map(plain_name, VPC_DEFAULT_FIELDS.split())])
-
-
-def encoding_of(head: bytes) -> str:
-    return "utf-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+AZURE_UPDATE_INTERVAL = 5 * MINUTE
 
 
-def recognise(head: bytes) -> LogKind | None:
-    """Return the kind of flow log that begins with these uncompressed bytes, if it is one."""
-    if head.startswith(NFCAPD_MAGIC):
-        return "nfcapd"
-    text = head.decode(encoding_of(head), "replace").lstrip()
-    if text.startswith(("{", "[")):
-        is_log = JSON_SOURCE.search(text) and re.search(r'"(conn_state|orig_pkts|in_packets)"', text)
-        return "text" if is_log else None
-    lines = text.splitlines()
-    if "\0" in text or not lines:
-        return None
-    counted = {
-        plain_name(name) for field in ("packets", "payload_bytes", "bytes") for name in FIELD_NAMES[field]
-    }
-    layout = next(filter(None, map(LogLayout.of, lines)), None) or LogLayout.without_header(lines[0])
-    return "text" if layout and counted & {*layout.names} else None
+def _azure_rules(rows: "Rows") -> None:
+    """A row counts what came since the flow's last row. A denied flow has no counts, and is one packet."""
+    values, state = rows.values, partial(rows.where, "state")
+    is_denied = state(lambda text: text in ("D", "")) | rows.where("decision", lambda text: text == "D")
+    values[Role.INITIATOR_PACKETS] = np.maximum(values[Role.PACKETS], is_denied)
+    values[Role.RESPONDER_PACKETS] = values[Role.REVERSE_PACKETS].clip(0)
+    values[Role.INITIATOR_OCTETS], values[Role.RESPONDER_OCTETS] = (
+        values[Role.OCTETS],
+        values[Role.REVERSE_OCTETS],
+    )
+    values.drop(Role.PACKETS, Role.OCTETS, Role.REVERSE_PACKETS, Role.REVERSE_OCTETS)
+    values[Role.FIREWALL_EVENT] = np.where(is_denied, ABSENT, FLOW_UPDATED)
+    rows.start = rows.end - AZURE_UPDATE_INTERVAL * (state(lambda text: text == "C") & (rows.end > 0))
+    rows.keep_empty(state(lambda text: text in ("B", "E")))  # the flow's next row covers the time since then
 
 
-def is_being_written(path: str) -> bool:
-    """Whether nfcapd is still writing this file, which it renames when it is finished."""
-    return os.path.basename(path).startswith("nfcapd.current")
+AZURE_ROW = r"\d{10,13},[\da-fA-F.:]+,[\da-fA-F.:]+,\d*,\d*,"
+AZURE_HEADER = "time,source,target,sourcePort,targetPort,protocol,direction,"
+AZURE_COUNTS = ",packetsSent,bytesSent,packetsReceived,bytesReceived"
+AZURE = LogFormat(
+    "a flow log of Azure",
+    {
+        "end": "time", "source": "source", "target": "target", Role.PROTOCOL: "protocol", Role.DIRECTION: "direction",
+        Role.SOURCE_PORT: "sourcePort", Role.DESTINATION_PORT: "targetPort", "state": "state", "decision": "decision",
+        Role.PACKETS: "packetsSent", Role.OCTETS: "bytesSent", "observer": "direction",
+        Role.REVERSE_PACKETS: "packetsReceived", Role.REVERSE_OCTETS: "bytesReceived",
+    },
+    _azure_rules,
+    headerless={  # the two versions of a network security group's log, and a virtual network's log
+        AZURE_ROW + r"\w,[IO],[AD]$": AZURE_HEADER + "decision",
+        AZURE_ROW + r"\w,[IO],[AD],[BCE],": AZURE_HEADER + "decision,state" + AZURE_COUNTS,
+        AZURE_ROW + r"\d+,[IO],[BCED],N?X": AZURE_HEADER + "state,encryption" + AZURE_COUNTS,
+    },
+    embedded=r'"(\d{10,13},[^"\n]*)"',
+)  # fmt: skip
+
+GOOGLE_FIELDS: dict[Role | str, str] = {
+    "start": "start_time", "end": "end_time", "source": "connection/src_ip", "target": "connection/dest_ip",
+    Role.SOURCE_PORT: "connection/src_port", Role.DESTINATION_PORT: "connection/dest_port",
+    Role.PROTOCOL: "connection/protocol", Role.PACKETS: "packets_sent", Role.OCTETS: "bytes_sent",
+    Role.DIRECTION: "reporter", "observer": "reporter",
+}  # fmt: skip
+GOOGLE = LogFormat(
+    "a VPC flow log of Google Cloud",
+    {key: f"jsonPayload/{name} {name}" for key, name in GOOGLE_FIELDS.items()},
+    writes_dates=True,
+    is_scaled=True,
+    cure="export whole entries, as with `gcloud logging read --format json`",
+)
 
 
-def period_of(path: str) -> int:
-    """Return when the period of an nfcapd file began, in nanoseconds, by its name. It is 0 if that does not say."""
+def _suricata_rules(rows: "Rows") -> None:
+    """Alerts have a flow's counts too, and `netflow` events repeat each direction of a `flow` event."""
+    is_flow, is_netflow = (rows.where("event", name.__eq__) for name in ("flow", "netflow"))
+    rows.memory["has_flow_events"] |= bool(is_flow.any())
+    rows.leave_out(OTHER_EVENT, ~is_flow & ~is_netflow & ~rows.is_unset("event"))
+    rows.leave_out(DUPLICATE, is_netflow & bool(rows.memory["has_flow_events"]))
+    for role, field in ((Role.TCP_FLAGS, "flags"), (Role.REVERSE_TCP_FLAGS, "reverse_flags")):
+        rows.values[role] = rows.mapped(field, _hexadecimal)
+
+
+def _hexadecimal(text: str) -> int:
     with suppress(ValueError):
-        if stamp := re.match(r"nfcapd\.(\d{8})(\d{4})", os.path.basename(path)):
-            return read_iso_time(f"{stamp[1]}T{stamp[2]}Z")
-    return 0
+        return int(text, 16) & 0xFF
+    return ABSENT
+
+
+SURICATA = LogFormat(
+    "Suricata's EVE log",
+    {
+        "event": "event_type", "start": "flow/start netflow/start", "end": "flow/end netflow/end",
+        "source": "src_ip", "target": "dest_ip", Role.PROTOCOL: "proto",
+        Role.SOURCE_PORT: "src_port", Role.DESTINATION_PORT: "dest_port icmp_type",
+        Role.PACKETS: "flow/pkts_toserver netflow/pkts", Role.OCTETS: "flow/bytes_toserver netflow/bytes",
+        Role.REVERSE_PACKETS: "flow/pkts_toclient", Role.REVERSE_OCTETS: "flow/bytes_toclient",
+        "flags": "tcp/tcp_flags_ts tcp/tcp_flags", "reverse_flags": "tcp/tcp_flags_tc",
+    },
+    _suricata_rules,
+    mark=r'"timestamp"\s*:[^{]*"event_type"\s*:',
+    writes_dates=True,
+    cure="add `flow` to the types of eve-log in suricata.yaml",
+)  # fmt: skip
+
+
+def _goflow2_rules(rows: "Rows") -> None:
+    rows.set_not_ip(rows.is_unset("source"))
+
+
+GOFLOW2 = LogFormat(
+    "goflow2's JSON",
+    {
+        "start": "time_flow_start_ns time_flow_start_ms TimeFlowStartMs time_flow_start TimeFlowStart",
+        "end": "time_flow_end_ns time_flow_end_ms TimeFlowEndMs time_flow_end TimeFlowEnd",
+        "received": "time_received_ns time_received TimeReceived",
+        "source": "src_addr SrcAddr", "target": "dst_addr DstAddr", "exporter": "sampler_address SamplerAddress",
+        Role.SOURCE_PORT: "src_port SrcPort", Role.DESTINATION_PORT: "dst_port DstPort",
+        Role.PROTOCOL: "proto Proto", Role.TCP_FLAGS: "tcp_flags TcpFlags TCPFlags",
+        Role.PACKETS: "packets Packets", Role.OCTETS: "bytes Bytes", Role.RATE: "sampling_rate SamplingRate",
+        Role.INTERFACE: "in_if InIf", Role.EGRESS_INTERFACE: "out_if OutIf", Role.VLAN: "src_vlan SrcVlan",
+        Role.DIRECTION: "flow_direction FlowDirection",
+    },
+    _goflow2_rules,
+    cure="keep time_flow_end_ns, src_addr and packets among the fields of its mapping",
+)  # fmt: skip
+
+
+def _pmacct_rules(rows: "Rows") -> None:
+    rows.leave_out(OTHER_EVENT, rows.where("event", lambda text: text in ("purge_init", "purge_close")))
+    rows.set_not_ip(rows.is_unset("source") & ~rows.is_unset(Role.PACKETS))
+
+
+PMACCT = LogFormat(
+    "pmacct's JSON or CSV",
+    {
+        "event": "event_type", "start": "timestamp_start timestamp_min stamp_inserted",
+        "end": "timestamp_end timestamp_max stamp_updated", "received": "timestamp_arrival",
+        "source": "ip_src SRC_IP", "target": "ip_dst DST_IP", "exporter": "peer_ip_src PEER_SRC_IP",
+        Role.SOURCE_PORT: "port_src SRC_PORT", Role.DESTINATION_PORT: "port_dst DST_PORT",
+        Role.PROTOCOL: "ip_proto PROTOCOL", Role.TCP_FLAGS: "tcp_flags",
+        Role.PACKETS: "packets", Role.OCTETS: "bytes", Role.RATE: "sampling_rate",
+        Role.INTERFACE: "iface_in IN_IFACE", Role.EGRESS_INTERFACE: "iface_out OUT_IFACE", Role.VLAN: "vlan vlan_in",
+    },
+    _pmacct_rules,
+    writes_dates=True,
+    is_scaled=True,
+    cure="add src_host, timestamp_start and timestamp_end to pmacct's `aggregate`",
+)  # fmt: skip
+
+DIVIDED = InputWarning(
+    "estimated_packets",
+    "the log counts the packets of both directions together, so they are divided as their bytes are; "
+    "export it with `ra -s +spkts`",
+)
+NOT_IP_PROTOCOLS = "arp", "rarp", "llc", "ipx/spx", "lldp", "isis"
+
+
+def _argus_rules(rows: "Rows") -> None:
+    """A row may have totals in place of either direction's counts, and ports may be names or hexadecimal."""
+    values = rows.values
+    rows.leave_out(OTHER_EVENT, rows.where(Role.PROTOCOL, lambda text: text == "man"))
+    has_mac = rows.matches("source", r"^([[:xdigit:]]{1,2}:){5}[[:xdigit:]]{1,2}$")
+    rows.set_not_ip(has_mac | rows.where(Role.PROTOCOL, NOT_IP_PROTOCOLS.__contains__))
+    packets, octets = rows.count("total_packets"), rows.count("total_bytes")
+    sent_octets = np.where(values[Role.OCTETS] == ABSENT, octets, values[Role.OCTETS])
+    is_divided = (values[Role.PACKETS] == ABSENT) & (packets > 1) & (sent_octets < octets)
+    rows.warnings[DIVIDED] += int(is_divided.sum())
+    part = (
+        (packets * (sent_octets / octets.clip(1))).round().clip(sent_octets > 0, packets - 1).astype(np.int64)
+    )
+    sent = np.where(values[Role.PACKETS] == ABSENT, np.where(is_divided, part, packets), values[Role.PACKETS])
+    values[Role.PACKETS], values[Role.OCTETS] = sent, sent_octets
+    for role, rest in ((Role.REVERSE_PACKETS, packets - sent), (Role.REVERSE_OCTETS, octets - sent_octets)):
+        values[role] = np.where(values[role] == ABSENT, rest.clip(0), values[role])
+    for role in (Role.SOURCE_PORT, Role.DESTINATION_PORT):
+        values[role] = rows.mapped(role, _argus_port)
+    is_icmp = np.isin(
+        values[Role.PROTOCOL], (ICMP, ICMP6)
+    )  # the source port then holds the code and the type
+    values[Role.DESTINATION_PORT][is_icmp] = values[Role.SOURCE_PORT][is_icmp] & 0xFF
+    for side, role in enumerate((Role.TCP_FLAGS, Role.REVERSE_TCP_FLAGS)):
+        values[role] = rows.mapped("state", partial(_argus_flags, side=side))
+
+
+def _argus_port(text: str) -> int:
+    with suppress(ValueError):
+        return int(text, 0) & 0xFFFF
+    with suppress(OSError, ValueError):
+        return socket.getservbyname(text)
+    return ABSENT
+
+
+def _argus_flags(state: str, side: int) -> int:
+    """With `ra -Z b`, the state has the flags of both sides, as in FSPA_SA."""
+    return flags_of_letters(state.split("_")[side]) if "_" in state else ABSENT
+
+
+ARGUS = LogFormat(
+    "Argus's CSV",
+    {
+        "start": "StartTime stime", "end": "LastTime ltime", "duration": "Dur", "state": "State",
+        "source": "SrcAddr saddr", "target": "DstAddr daddr", Role.PROTOCOL: "Proto",
+        Role.SOURCE_PORT: "Sport", Role.DESTINATION_PORT: "Dport",
+        Role.PACKETS: "SrcPkts spkts", Role.OCTETS: "SrcBytes sbytes", "total_packets": "TotPkts pkts",
+        Role.REVERSE_PACKETS: "DstPkts dpkts", Role.REVERSE_OCTETS: "DstBytes dbytes", "total_bytes": "TotBytes bytes",
+    },
+    _argus_rules,
+    writes_dates=True,
+    cure="export it with `ra -n -u -c , -s stime dur proto saddr sport daddr dport spkts dpkts sbytes dbytes`",
+)  # fmt: skip
+
+FORMATS = NFDUMP, ZEEK, AWS, GOOGLE, SURICATA, GOFLOW2, PMACCT, ARGUS, AZURE

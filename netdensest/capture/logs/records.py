@@ -1,4 +1,4 @@
-"""The form that the records of every flow log take."""
+"""What the parsers of flow logs produce, and the form in which flows wait to be played."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,8 +6,84 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netdensest.capture.batch import InputWarning
+from netdensest.capture.flows.counters import OCTETS, PACKETS, REVERSE_OCTETS, REVERSE_PACKETS, Counters
+from netdensest.capture.flows.fields import ABSENT, Values
+from netdensest.capture.flows.records import FlowRecords
+from netdensest.capture.flows.roles import Role
+from netdensest.settings.units import DAY, HOUR, MILLISECOND
 
-FlowRecord = np.dtype(
+# What can become of a row.
+USED = "used"
+MALFORMED = "malformed_flow"
+EMPTY = "empty_record"  # it has no packets
+OTHER_EVENT = "other_event"  # it is sound, but tells of something else than a flow
+OTHER_LINE = "other_line"  # a title, a comment, a header or a summary
+DUPLICATE = "duplicate"  # other rows have its packets
+NOT_ALLOWED = "exporter_not_allowed"
+KNOWN = "already_known"  # the state folder holds its time
+OUTCOMES = USED, MALFORMED, EMPTY, OTHER_EVENT, OTHER_LINE, DUPLICATE, NOT_ALLOWED, KNOWN
+
+EARLIEST_SET_CLOCK = 10_957 * DAY  # the year 2000; an exporter with an earlier time has not set its clock
+MAX_CLOCK_ERROR = HOUR  # between the end of a flow and its arrival at the collector
+
+
+@dataclass
+class LogPart:
+    """Consecutive rows of a flow log: the records of those that are used, and what became of the others."""
+
+    records: FlowRecords | None = None
+    unused: Counter[str] = field(default_factory=Counter)  # rows, by outcome
+    warnings: Counter[InputWarning] = field(default_factory=Counter)
+    bad_row: str = ""  # the first malformed row and its fault, in words for the user
+    observers: np.ndarray | None = None  # for each record, a number for the place where a cloud logged it
+    is_scaled: bool = (
+        False  # whether the counts may have been multiplied by a rate that the log does not state
+    )
+    position: int = 0  # where the part ends in its file: in bytes of UTF-8 text, or else in records
+
+    @classmethod
+    def join(cls, parts: list["LogPart"]) -> "LogPart":
+        if len(parts) == 1:
+            return parts[0]
+        used = [part for part in parts if part.records]
+        observers = [part.observers for part in used if part.observers is not None]
+        return cls(
+            FlowRecords.join([part.records for part in used if part.records]) if used else None,
+            sum((part.unused for part in parts), Counter()),
+            sum((part.warnings for part in parts), Counter()),
+            next((part.bad_row for part in parts if part.bad_row), ""),
+            np.concatenate(observers) if used and len(observers) == len(used) else None,
+            any(part.is_scaled for part in parts),
+        )
+
+    @property
+    def used(self) -> int:
+        return len(self.records.time) if self.records else 0
+
+
+def has_counts(values: Values) -> np.ndarray:
+    """Return a mask of the records that count any packet, or that count bytes in place of packets."""
+    counts = Counters.of(values).counts
+    packets, octets = counts[:, [PACKETS, REVERSE_PACKETS]], counts[:, [OCTETS, REVERSE_OCTETS]]
+    is_counted = np.where(packets == ABSENT, octets, packets) > 0
+    return np.asarray(is_counted[:, 0] | is_counted[:, 1])
+
+
+def set_times(values: Values, start: np.ndarray, end: np.ndarray, received: np.ndarray) -> np.ndarray:
+    """Give the records their start and end, and return when each really ended. A time that is unknown is 0.
+
+    The time of arrival replaces that of an exporter whose clock is not set, or is wrong. The latter is taken to be
+    so only if most records agree with the collector, since exports may be replayed to a collector long afterwards.
+    """
+    values[Role.START_MILLISECONDS], values[Role.END_MILLISECONDS] = start // MILLISECOND, end // MILLISECOND
+    time = np.maximum(start, end)
+    is_off = (received > 0) & (abs(time - received) > MAX_CLOCK_ERROR)
+    if 2 * is_off.sum() >= len(time):
+        is_off &= time < EARLIEST_SET_CLOCK
+    return np.where(is_off, received, time)
+
+
+TimedFlow = np.dtype(
     [
         ("start", "i8"),  # nanoseconds since the epoch, as is the next
         ("end", "i8"),
@@ -30,26 +106,19 @@ FlowRecord = np.dtype(
         ("is_outgoing", "u2"),
     ]
 )
-"""One direction of a flow."""
+"""One direction of an interpreted flow record, with the time in which its packets were sent."""
 
-NO_RECORDS = np.empty(0, FlowRecord)
-_OPAQUE = np.dtype(
-    (np.void, FlowRecord.itemsize)
-)  # rows as plain bytes, which numpy copies faster than fields
-
-
-def take_records(records: np.ndarray, which: np.ndarray) -> np.ndarray:
-    return records.view(_OPAQUE)[which].view(FlowRecord)
+NO_FLOWS = np.empty(0, TimedFlow)
+# Rows as plain bytes, which numpy copies faster than fields.
+_OPAQUE = np.dtype((np.void, TimedFlow.itemsize))
 
 
-def join_records(parts: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([part.view(_OPAQUE) for part in (NO_RECORDS, *parts)]).view(FlowRecord)
+def take_flows(flows: np.ndarray, which: np.ndarray) -> np.ndarray:
+    indices = np.flatnonzero(which) if which.dtype == bool else which
+    return flows.view(_OPAQUE).take(indices).view(TimedFlow)
 
 
-@dataclass
-class Parsed:
-    """The records of a part of a file, and what became of its other rows."""
-
-    records: np.ndarray = field(default_factory=lambda: NO_RECORDS)
-    skipped: Counter[str] = field(default_factory=Counter)  # rows, by reason
-    warnings: Counter[InputWarning] = field(default_factory=Counter)
+def join_flows(parts: list[np.ndarray]) -> np.ndarray:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate([part.view(_OPAQUE) for part in (NO_FLOWS, *parts)]).view(TimedFlow)

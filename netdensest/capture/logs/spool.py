@@ -5,16 +5,17 @@ Records are gathered into sorted runs, which go to temporary files. They are the
 
 import os
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
-from netdensest.capture.logs.records import FlowRecord, join_records, take_records
+from netdensest.capture.logs.records import TimedFlow, join_flows, take_flows
 from netdensest.errors import InputError
 
-RUN_RECORDS = 1 << 17  # that are sorted in memory
+RUN_RECORDS = 1 << 16  # that are sorted in memory
 INDEX_STEP = 256  # the start of one record in so many is kept in memory
 FILE_BYTES = 256 << 20  # a file is deleted when all its runs have been taken
 
@@ -36,9 +37,9 @@ class _Run:
         if self.records is not None:
             return self.records[self.taken : end]
         assert self.file
-        size, count = FlowRecord.itemsize, min(end, self.size) - self.taken
+        size, count = TimedFlow.itemsize, min(end, self.size) - self.taken
         return np.frombuffer(
-            os.pread(self.file.fileno(), count * size, self.offset + self.taken * size), FlowRecord
+            os.pread(self.file.fileno(), count * size, self.offset + self.taken * size), TimedFlow
         )
 
 
@@ -50,6 +51,9 @@ class Spool:
         self._unsorted_count = 0
         self._runs: list[_Run] = []
         self._file: IO[bytes] | None = None
+
+    def __len__(self) -> int:
+        return self._unsorted_count + sum(run.size - run.taken for run in self._runs)
 
     def add(self, records: np.ndarray) -> None:
         self._unsorted.append(records)
@@ -69,21 +73,19 @@ class Spool:
             marks
         ) > steps else LATEST_TIME
 
-    def take_before(self, time: int) -> np.ndarray:
-        """Remove and return the records that start before this time."""
+    def take_before(self, time: int) -> Iterator[np.ndarray]:
+        """Remove and yield the records that start before this time, a part at a time. None may be added meanwhile."""
         self._sort()
-        parts = []
         for run in (run for run in self._runs if run.first < time):
             records = run.read(int(run.index.searchsorted(time)) * INDEX_STEP + 1)
             count = int(records["start"].searchsorted(time))
-            parts.append(records[:count])
             run.taken += count
             run.first = int(records["start"][count]) if count < len(records) else LATEST_TIME
+            yield records[:count]
         self._keep([run for run in self._runs if run.taken < run.size])
-        return join_records(parts)
 
     def contents(self) -> np.ndarray:
-        return join_records([*self._unsorted, *(run.read(run.size) for run in self._runs)])
+        return join_flows([*self._unsorted, *(run.read(run.size) for run in self._runs)])
 
     def close(self) -> None:
         self._keep([])
@@ -98,8 +100,8 @@ class Spool:
     def _sort(self) -> None:
         if not self._unsorted_count:
             return
-        records, self._unsorted, self._unsorted_count = join_records(self._unsorted), [], 0
-        records = take_records(records, np.argsort(records["start"], kind="stable"))
+        records, self._unsorted, self._unsorted_count = join_flows(self._unsorted), [], 0
+        records = take_flows(records, np.argsort(records["start"], kind="stable"))
         run = _Run(records["start"][::INDEX_STEP].copy(), len(records), int(records["start"][0]), records)
         if len(records) + sum(each.size for each in self._runs if not each.file) > RUN_RECORDS:
             self._write(run, records)

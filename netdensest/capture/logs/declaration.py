@@ -1,0 +1,72 @@
+"""The form in which a format of flow logs is declared."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from netdensest.capture.flows.roles import Role
+
+if TYPE_CHECKING:
+    from netdensest.capture.logs.rows import Rows
+
+LogField = Role | str
+NESTING = "/"  # between the names of a JSON object and of its member
+MESSAGE = "message"  # the column or member in which CloudWatch and Firehose put a whole row
+# Every log needs one field of each of these kinds.
+NEEDED: dict[str, tuple[LogField, ...]] = {
+    "source address": ("source",),
+    "time": ("start", "end", "received"),
+    "count of packets or bytes": (Role.PACKETS, Role.OCTETS, "total_packets", "payload_bytes"),
+}
+
+
+def plain_name(name: str) -> str:
+    """Return a field's name without case and punctuation, so that ${pkt-srcaddr} and PktSrcAddr are the same."""
+    return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+@dataclass(frozen=True, eq=False)
+class LogFormat:
+    """What one tool calls the fields of its flow records, and what else there is to know about them.
+
+    A field is a `Role` of NetFlow and IPFIX, or one of these:
+
+    - "source", "target" and "exporter" are addresses.
+    - "start", "end" and "received" are dates, or numbers of seconds or of finer units. "duration" is in seconds.
+    - "observer" tells apart the places in a cloud that may each log the same flow.
+    - Any other name is for the format's `rules` alone.
+    """
+
+    name: str
+    # Each field's names, separated by spaces. If a row has several, the first that is set counts. JSON must spell a
+    # name exactly so, and a table's header may differ in case and punctuation.
+    fields: Mapping[LogField, str]
+    rules: "Callable[[Rows], None] | None" = None  # corrects what the names alone would get wrong
+    headerless: Mapping[str, str] = field(
+        default_factory=dict
+    )  # the header of the rows that match each pattern
+    embedded: str = ""  # a pattern whose group is such a row inside nested JSON
+    mark: str = ""  # a pattern that shows the format in JSON whose first objects are not flows
+    writes_dates: bool = False  # its times are not numbers, unless a spreadsheet has made them so
+    is_scaled: bool = False  # its counts may have been multiplied by a sampling rate that it does not state
+    cure: str = ""  # for a log that lacks a needed field
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(" ".join(self.fields.values()).split())
+
+    @cached_property
+    def plain_names(self) -> dict[LogField, list[str]]:
+        return {key: [*dict.fromkeys(map(plain_name, names.split()))] for key, names in self.fields.items()}
+
+    def fields_among(self, names: set[str], *, is_json: bool = False) -> set[LogField]:
+        """Return the fields that have any of these plain names. In JSON, only a name's last part is compared."""
+        if is_json:
+            return {
+                key
+                for key, own in self.fields.items()
+                if any(plain_name(name.rpartition(NESTING)[2]) in names for name in own.split())
+            }
+        return {key for key, own in self.plain_names.items() if not names.isdisjoint(own)}
