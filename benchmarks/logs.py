@@ -1,19 +1,29 @@
-"""How fast a synthetic nfcapd archive is read, beside `nfdump -o csv`, at one size and at ten times that."""
+"""Flow archives: their speed beside `nfdump -s srcip` at two sizes, and the memory that many long flows take."""
 
-import signal
+import json
+import multiprocessing
 import socket
 import struct
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from itertools import chain, count, repeat
 from pathlib import Path
 
 import click
 import numpy as np
 
 from benchmarks import packets
-from benchmarks.measure import NETDENSEST, print_table, run
+from benchmarks.collector import LOOPBACK, collect
+from benchmarks.exports import capture
+from benchmarks.flows import free_port
+from benchmarks.lab import fetch, parse_metrics
+from benchmarks.log_formats import WRITERS, Flow, write_parquet
+from benchmarks.measure import NETDENSEST, Cost, print_table, run, warm_up
+from benchmarks.releases import checkout
+from netdensest.settings.units import SECOND
 
 V5_RECORD = np.dtype(
     [
@@ -24,6 +34,8 @@ V5_RECORD = np.dtype(
 )  # fmt: skip
 RECORDS_PER_DATAGRAM, PERIOD_SECONDS = 30, 300
 START = 1_700_006_400
+PACKETS_EACH, SECONDS_EACH = 4, 20  # of the flows in an archive
+PARQUET = "AWS's Parquet"
 
 
 def v5_datagrams(flows: np.ndarray, packets_each: int, seconds_each: float) -> Iterator[tuple[float, bytes]]:
@@ -42,70 +54,159 @@ def v5_datagrams(flows: np.ndarray, packets_each: int, seconds_each: float) -> I
         yield START + uptime, header + part.tobytes()
 
 
-def collect(datagrams: list[bytes], path: Path) -> Path:
-    """Let the real nfcapd store these datagrams, on loopback, and give its file this name."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock, tempfile.TemporaryDirectory() as folder:
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = probe.getsockname()
-        command = [
-            "nfcapd",
-            "-b",
-            address[0],
-            "-p",
-            str(address[1]),
-            "-w",
-            folder,
-            "-t",
-            "86400",
-            "-B",
-            "8000000",
-        ]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as collector:
-            while not list(Path(folder).glob("nfcapd.current*")) and collector.poll() is None:
-                time.sleep(0.01)
-            for number, datagram in enumerate(datagrams):
-                sock.sendto(datagram, address)
-                time.sleep(0.002 * (number % 32 == 0))
-            time.sleep(0.2)
-            collector.send_signal(signal.SIGINT)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(next(Path(folder).glob("nfcapd.2*")).read_bytes())
-    return path
-
-
-def archive(folder: Path, flows: np.ndarray, packets_each: int = 4, seconds_each: float = 20) -> Path:
+def archive(
+    folder: Path, flows: np.ndarray, packets_each: int = PACKETS_EACH, seconds_each: float = SECONDS_EACH
+) -> Path:
     """Write an nfcapd file for each period of these flows, in a tree of folders by day."""
-    by_period: dict[int, list[bytes]] = {}
+    by_period: dict[int, list[tuple[int, bytes]]] = {}
     for exported, datagram in v5_datagrams(flows, packets_each, seconds_each):
-        by_period.setdefault(int(exported) // PERIOD_SECONDS * PERIOD_SECONDS, []).append(datagram)
+        by_period.setdefault(int(exported) // PERIOD_SECONDS * PERIOD_SECONDS, []).append(
+            (LOOPBACK, datagram)
+        )
     for period, datagrams in by_period.items():
         collect(datagrams, folder / time.strftime("%Y/%m/%d/nfcapd.%Y%m%d%H%M", time.gmtime(period)))
     return folder
 
 
-@click.command(help=__doc__)
-@click.option("--minutes", default=10, show_default=True)
-@click.option("--rate", default=500, show_default=True, help="Flows a second.")
-def main(minutes: int, rate: int) -> None:
-    def rows() -> Iterator[tuple[str, ...]]:
-        for length in (minutes, 10 * minutes):
-            flows = packets.visitors(
-                np.random.default_rng(0), START, 60 * length, rate, packets.OWN + np.arange(50)
+def as_flows(flows: np.ndarray) -> Iterator[Flow]:
+    """The flows that `archive` stores, in the same order."""
+    names = "time", "source", "target", "source_port", "destination_port", "protocol", "size"
+    for at in range(0, len(flows), 1 << 16):
+        for start, source, target, *transport, size in flows[at : at + (1 << 16)][list(names)].tolist():
+            addresses = (socket.inet_ntoa(each.to_bytes(4)) for each in (source, target))
+            yield Flow._make(
+                [
+                    int(start),
+                    int(start) + SECONDS_EACH,
+                    *addresses,
+                    *transport,
+                    PACKETS_EACH,
+                    PACKETS_EACH * size,
+                ]
             )
-            with tempfile.TemporaryDirectory() as folder:
-                archive(Path(folder), flows)
-                records = len(flows)
-                del flows  # or the commands' peak memory would start from this process's
-                peer = run("nfdump", "-R", folder, "-o", "csv")
-                read, replay = (
-                    min((run(*NETDENSEST, verb, folder) for _ in range(2)), key=lambda cost: cost.seconds)
-                    for verb in ("inspect", "replay")
-                )
-            times = (f"{cost.seconds:.1f} s" for cost in (peer, read, replay))
-            yield f"{records:,}", *times, f"{replay.mebibytes:.0f} MiB"
 
-    print_table(["records", "nfdump -o csv", "inspect", "replay", "its peak memory"], rows())
+
+def best(*command: object, home: Path | None = None) -> Cost:
+    return min((run(*command, home=home) for _ in range(2)), key=lambda cost: cost.seconds)
+
+
+def speed(minutes: int, rate: int, against: Path | None, formats: Sequence[str]) -> Iterator[list[str]]:
+    """Replay the same flows in each format."""
+    flows = packets.visitors(np.random.default_rng(0), START, 60 * minutes, rate, packets.OWN + np.arange(50))
+    flows.sort(order="time")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, log = archive(Path(scratch, "archive"), flows), Path(scratch, "log")
+        peer = best("nfdump", "-R", folder, "-s", "srcip")
+
+        def row(name: str, path: Path, home: Path | None = None) -> list[str]:
+            cost = best(*NETDENSEST, "replay", path, home=home)
+            ratio = f"{cost.seconds / peer.seconds:.0f}"
+            return [f"{len(flows):,}", name, f"{cost.seconds:.1f} s", ratio, f"{cost.mebibytes:.0f} MiB"]
+
+        yield [f"{len(flows):,}", "nfdump -s srcip", f"{peer.seconds:.2f} s", "1", ""]
+        yield row("nfcapd", folder)
+        if against:
+            yield row("nfcapd, by the other commit", folder, against)
+        for name in formats:
+            if name == PARQUET:
+                in_own_process(lambda: write_parquet(as_flows(flows), log))
+            else:
+                with log.open("w") as file:
+                    file.writelines(WRITERS[name](as_flows(flows)))
+            yield row(name, log)
+
+
+def in_own_process(function: Callable[[], object]) -> None:
+    """Call a function in a child, since a command's peak memory would start from that of this process."""
+    child = multiprocessing.get_context("fork").Process(target=function)
+    child.start()
+    child.join()
+
+
+def long_flows(rate: int, seconds: int) -> Iterator[bytes]:
+    """Yield NetFlow v5 with so many records a second. Each lasts a minute, and has 60 packets from a random source."""
+    rng = np.random.default_rng(0)
+    for second in range(seconds):
+        flows = packets.stream(
+            rng, START + second, 1, rate, target=packets.OWN + np.arange(50), **packets.VECTORS["ACK"]
+        )
+        flows["source"] = rng.integers(1 << 24, 223 << 24, rate)
+        for number, (_, datagram) in enumerate(v5_datagrams(flows, 60, 60)):
+            yield datagram[:16] + (second * rate + number * RECORDS_PER_DATAGRAM).to_bytes(4) + datagram[20:]
+
+
+def live(rate: int, seconds: int, limit: str) -> list[str]:
+    """Send such flows to the daemon on loopback."""
+    port, each = free_port(), RECORDS_PER_DATAGRAM / rate
+    address = f"127.0.0.1:{port}"
+    command = [*NETDENSEST, "run", "--flows", address, "--listen", address, "--memory-limit", limit]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as daemon:
+        try:
+            next(line for line in daemon.stderr or [] if b"reading flows" in line)
+            with socket.socket(type=socket.SOCK_DGRAM) as sock:
+                started = time.monotonic()
+                for number, datagram in enumerate(long_flows(rate, seconds)):
+                    sock.sendto(datagram, ("127.0.0.1", port))
+                    time.sleep(max(started + number * each - time.monotonic(), 0))
+            time.sleep(1)
+            taken = parse_metrics(fetch(f"http://{address}/metrics"))["packets_total"]
+            peak = int(Path(f"/proc/{daemon.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+        finally:
+            daemon.terminate()
+    return ["live", f"{peak / 1024:.0f} MiB", f"{1 - taken / (60 * rate * seconds):.2%}"]
+
+
+def memory(rate: int, seconds: int, limit: str) -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as scratch:
+        exports, stored, records = (Path(scratch, name) for name in ("exports.pcap", "nfcapd", "records"))
+        times = (START * SECOND + n * RECORDS_PER_DATAGRAM * SECOND // rate for n in count())
+        in_own_process(
+            lambda: exports.write_bytes(capture(zip(times, long_flows(rate, seconds), strict=False)))
+        )
+        in_own_process(lambda: collect(zip(repeat(LOOPBACK), long_flows(rate, seconds)), stored))
+        for name, arguments in (("a capture of exports", [exports, "--flows"]), ("an nfcapd file", [stored])):
+            options = "--memory-limit", limit, "--format", "jsonl"
+            cost = run(*NETDENSEST, "replay", *arguments, *options, output=records)
+            taken = sum(
+                each["packets"]
+                for each in map(json.loads, records.read_text().splitlines())
+                if each["type"] == "window"
+            )
+            yield [name, f"{cost.mebibytes:.0f} MiB", f"{1 - taken / (60 * rate * seconds):.2%}"]
+    yield live(rate, seconds, limit)
+
+
+@click.group(help=__doc__)
+def main() -> None:
+    pass
+
+
+@main.command("speed")
+@click.option("--minutes", default=50, show_default=True)
+@click.option("--rate", default=300, show_default=True, help="Flows a second.")
+@click.option("--against", metavar="COMMIT", help="Also replay the nfcapd files with this commit.")
+@click.option(
+    "--format", "formats", type=click.Choice([*WRITERS, PARQUET]), multiple=True, help="Default: all."
+)
+def speed_command(minutes: int, rate: int, against: str | None, formats: Sequence[str]) -> None:
+    """Replay the same flows in each format, for so many minutes and for ten times that."""
+    with checkout(against) if against else nullcontext() as home:
+        tables = (
+            speed(length, rate, home, formats or [*WRITERS, PARQUET]) for length in (minutes, 10 * minutes)
+        )
+        print_table(
+            ["records", "input", "time", "times nfdump's", "peak memory"], chain.from_iterable(tables)
+        )
+
+
+@main.command("memory")
+@click.option("--rate", default=60_000, show_default=True, help="Records a second; a multiple of 30.")
+@click.option("--seconds", default=150, show_default=True)
+@click.option("--memory-limit", default="64MiB", show_default=True)
+def memory_command(rate: int, seconds: int, memory_limit: str) -> None:
+    """Take records of a minute each from a capture, from an nfcapd file and live."""
+    warm_up()
+    print_table(["input", "peak memory", "packets lost"], memory(rate, seconds, memory_limit))
 
 
 if __name__ == "__main__":

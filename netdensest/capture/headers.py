@@ -83,12 +83,22 @@ def thin_sample(sample: np.ndarray, packets: float, size: int) -> np.ndarray:
     """Reduce a sample that stands for `packets` packets to at most about `size` rows."""
     if packets <= size:
         return sample
-    threshold, weights = packets / size, sample["packets"]
+    threshold = sampling_threshold(sample["packets"], packets, size)
+    return stand_for(take_rows(sample, sample["priority"] > threshold), threshold)
+
+
+def sampling_threshold(weights: np.ndarray, total: float, size: int) -> float:
+    """Return the priority above which about `size` of the entries with these weights lie."""
+    threshold = total / size
     for _ in range(THRESHOLD_PASSES - 1):
         if not (large := np.count_nonzero(is_large := weights > threshold)):
             break
-        threshold = (packets - weights @ is_large) / max(size - large, 1)
-    kept = take_rows(sample, sample["priority"] > threshold)
+        threshold = (total - weights @ is_large) / max(size - large, 1)
+    return threshold
+
+
+def stand_for(kept: np.ndarray, threshold: float | np.ndarray) -> np.ndarray:
+    """Let the rows that a threshold has kept stand for those that it has dropped, and return them."""
     kept["samples"][kept["packets"] < threshold] = 1
     kept["dispersion"] += np.maximum(threshold - kept["packets"], 0)
     kept["packets"] = np.maximum(kept["packets"], threshold)

@@ -273,7 +273,7 @@ class Session:
             f"baselines have {budget.table_share / budget.even_share:.0%} of their size": budget.is_tight,
             "the history is shorter": any(status.evicted_early for status in statuses),
             "the largest windows are sampled": any(
-                c.windower.thinned_windows for c in self.intake.cutters.values()
+                c.windower.thinned_windows or c.spreader.has_sampled for c in self.intake.cutters.values()
             ),
             "lookbacks skip some blocks": any(status.skips_blocks for status in statuses),
         }

@@ -61,7 +61,9 @@ class Cutter:
         """Make each window an aligned run of so many ticks, unless the user has chosen the width."""
         if self._may_widen:
             self.windower.fixed_ticks, self.spreader.interval = ticks, ticks * self._tick
-        self.windower.max_rows = min(window_rows(self.spreader.interval), self.max_rows)
+        self.windower.max_rows = self.spreader.window_rows = min(
+            window_rows(self.spreader.interval), self.max_rows
+        )
 
     def keep_width(self, ticks: int) -> None:
         """Give the windows the width that the watch has learned with, and keep it."""

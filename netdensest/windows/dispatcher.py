@@ -16,7 +16,7 @@ import numpy as np
 from netdensest.capture.batch import Batch
 from netdensest.capture.headers import take_rows
 from netdensest.capture.pauses import Pauses
-from netdensest.capture.sampler import ROWS_PER_WINDOW, window_rows
+from netdensest.capture.sampler import MAX_ROWS_PER_WINDOW, ROWS_PER_WINDOW, window_rows
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import MemoryBudget
 from netdensest.settings.options import settings_of
@@ -69,6 +69,7 @@ class WatchDispatcher:
         self._settings, self._widths_set_for = settings, (0, 0, 0)
         # This cuts the sampled entries of the whole input into windows. Its name keeps it from repeating warnings.
         self._whole = Cutter(msgspec.structs.replace(settings, min_packets=1, keep=(), ignore=()), "input")
+        self._whole.spreader.max_records = MAX_ROWS_PER_WINDOW  # those that have lost their header
         self._sample = InputSample()
         self._input_windows: list[InputWindow] = []  # that have yet to be returned
         self._watch_names: dict[int, tuple[str, ...]] = {
@@ -321,5 +322,6 @@ class WatchDispatcher:
         # For each watch, the limit that would result if it were the smallest that has to be sampled.
         limits = (total - np.cumsum(demands) + demands) / np.arange(len(demands), 0, -1)
         limit = int(limits[demands > limits][0] if (demands > limits).any() else limits.max(initial=0))
-        for windower in windowers:
-            windower.max_sources = limit
+        for cutter in self.cutters.values():
+            cutter.windower.max_sources = limit
+            cutter.spreader.max_records = max(total // len(windowers), cutter.windower.latest_sources)

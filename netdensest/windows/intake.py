@@ -92,6 +92,7 @@ class Intake:
         if self._uses_watches:
             budget = MemoryBudget(settings.memory_limit)
             self.cutter.windower.max_sources, self.cutter.max_rows = budget.window_sources, budget.window_rows
+            self.cutter.spreader.max_records = budget.window_sources
         classifier = self.dispatcher.classifier if self.dispatcher else None
         self._frames.classify, self._frames.labels = (
             classifier,

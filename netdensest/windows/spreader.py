@@ -11,10 +11,13 @@ import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.headers import scale_rows
+from netdensest.capture.sampler import MAX_ROWS_PER_WINDOW
 from netdensest.kernels.hashing import GOLDEN
 from netdensest.settings.units import SECOND
+from netdensest.windows.held_records import merged, thin_headers
 
-MAX_HELD_RECORDS = 4_000_000  # while more are held, further records count at once
+MAX_HELD_RECORDS = 4_000_000  # unless a limit on memory allows fewer
+HELD_ROWS_PER_WINDOW_ROW = 16  # so many headers may be held for each that a window keeps
 # A record whose span and lead are at most an interval divided by this counts at once.
 BRIEF_RECORD_DIVISOR = 8
 MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back
@@ -27,14 +30,17 @@ class FlowSpreader:
         self.interval = interval
         self.packets = 0  # held and not yet emitted
         self.last_end = 0  # when the last held record ends
-        self.unspread = 0  # records that counted at once because too many were held
+        self.max_records = MAX_HELD_RECORDS  # beyond that, they are reduced to half as many
+        self.window_rows = MAX_ROWS_PER_WINDOW  # the headers that a window keeps
+        self.unspread = 0  # records that gave their packets to others because too many were held
+        self.has_sampled = False  # whether some of those others had another source
         self.complete_from = 0  # before this time, flows that are going on may not have been exported yet
         self.first = 0  # when the first record that was ever held began
         self._latest = 0  # the most recent time that it was given
         # Here `time` is when a record begins and `weight` is all its packets. The column "length" is its span, and
         # "emitted" counts the packets that it has emitted.
         self._held: list[Batch] = []
-        self._count = 0  # of held records
+        self._count = self._rows = 0  # of held records, and of their headers
         self._now = 0  # the time up to which pieces have been emitted
 
     def add(self, batch: Batch) -> Batch:
@@ -47,9 +53,7 @@ class FlowSpreader:
                 np.maximum(batch.columns["span"], batch.columns["lead"])
                 > self.interval // BRIEF_RECORD_DIVISOR
             )
-            if self._count > MAX_HELD_RECORDS:
-                self.unspread += int(is_long.sum())
-            elif is_long.any():
+            if is_long.any():
                 self._hold(batch[is_long])
                 batch = replace(batch[~is_long], skipped=batch.skipped)
         self._latest = last
@@ -81,8 +85,33 @@ class FlowSpreader:
         is_early = batch.time <= self.first + span
         self.complete_from = max(self.complete_from, self.first + int(span[is_early].max(initial=0)))
         self._held.append(batch)
-        self._count, self.packets = self._count + len(batch), self.packets + batch.packets
+        self._count, self._rows = self._count + len(batch), self._rows + len(batch.picked)
+        self.packets += batch.packets
         self.last_end = max(self.last_end, int((batch.time + span).max()))
+        self._limit()
+
+    def _limit(self) -> None:
+        """Halve the held headers or records if they are too many."""
+        max_rows = HELD_ROWS_PER_WINDOW_ROW * self.window_rows
+        if self._rows <= max_rows and self._count - self._rows <= self.max_records:
+            return
+        held, self._held = Batch.join(self._held), []
+        if self._rows > max_rows:
+            thin_headers(held, max_rows // 2, self.interval)
+        if len(held) - len(held.picked) > self.max_records:
+            held, is_sampled = merged(held, self.max_records // 2, self._now, self.interval)
+            self.unspread, self.has_sampled = (
+                self.unspread + self._count - len(held),
+                self.has_sampled or is_sampled,
+            )
+        self._keep([held])
+
+    def _keep(self, held: list[Batch]) -> None:
+        self._held, self._count, self._rows = (
+            held,
+            sum(map(len, held)),
+            sum(len(each.picked) for each in held),
+        )
 
     def _pieces(self, until: int, time: int) -> Batch:
         """Emit the packets that are due before `until`, with the timestamp `time`.
@@ -91,7 +120,7 @@ class FlowSpreader:
         emit them in the same interval.
         """
         held = Batch.join([each for each in self._held if each.time.min() < until])
-        later = [each for each in self._held if each.time.min() >= until]
+        self._held = later = [each for each in self._held if each.time.min() >= until]
         if not len(held):
             return Batch.empty()
         whole, before = held.weights(), held.columns["emitted"]
@@ -108,8 +137,8 @@ class FlowSpreader:
         scale_rows(pieces.headers, ((emitted - before) / whole)[has_more][pieces.picked])
         held.columns["emitted"] = emitted
         held = held[emitted < whole]
-        self._held = [held, *later] if len(held) else later
-        self._count, self.packets = sum(map(len, self._held)), self.packets - pieces.packets
+        self._keep([held, *later] if len(held) else later)
+        self.packets -= pieces.packets
         return pieces
 
 

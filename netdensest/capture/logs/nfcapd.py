@@ -23,10 +23,10 @@ from netdensest.capture.octets import u16
 from netdensest.capture.streams import zstd
 from netdensest.errors import InputError
 from netdensest.kernels.jit import as_int64, parser
-from netdensest.settings.units import MILLISECOND
+from netdensest.settings.units import MILLISECOND, SECOND
 
-# The magic number with the layout, the compression, the encryption, and the appendix's offset.
-FILE_HEADER = struct.Struct("<4s12xBB6xQ8x")
+# The magic number with the layout, the time of creation, the compression, the encryption, and the appendix's offset.
+FILE_HEADER = struct.Struct("<4s4xqBB6xQ8x")
 LAYOUT_2 = b"\x0c\xa5\x02\x00"
 BLOCK_HEADER = struct.Struct("<IIHH")  # the records, their bytes, the block's type and its flags
 RECORD_BLOCK, UNCOMPRESSED_FLAG = 3, 1
@@ -90,15 +90,18 @@ def is_readable(head: bytes) -> bool:
     """Whether `read_nfcapd` can read the file that begins so. Any other needs nfdump."""
     if len(head) < FILE_HEADER.size:
         return head.startswith(LAYOUT_2)
-    magic, compression, encryption, _ = FILE_HEADER.unpack_from(head)
+    magic, _, compression, encryption, _ = FILE_HEADER.unpack_from(head)
     return magic == LAYOUT_2 and compression in DECOMPRESSORS and not encryption
 
 
 def read_nfcapd(read: Callable[[int], bytes], name: str) -> Iterator[LogPart]:
     """Yield the parts of a file, and then raise an InputError if it is cut short."""
-    decoder, blocks, failure = _Decoder(), list[_Block](), None
+    if len(header := read(FILE_HEADER.size)) < FILE_HEADER.size:
+        raise _damaged(name, len(header))
+    _, created, compression, _, appendix = FILE_HEADER.unpack(header)
+    decoder, blocks, failure = _Decoder(min(max(created * SECOND, 1), LATEST_TIME)), list[_Block](), None
     try:
-        for block in _blocks(read, name):
+        for block in _blocks(read, name, DECOMPRESSORS[compression], appendix):
             blocks.append(block)
             if sum(len(each.data) for each in blocks) >= PART_BYTES:
                 yield decoder.decode(blocks)
@@ -111,26 +114,27 @@ def read_nfcapd(read: Callable[[int], bytes], name: str) -> Iterator[LogPart]:
         raise failure
 
 
-def _blocks(read: Callable[[int], bytes], name: str) -> Iterator[_Block]:
+def _damaged(name: str, at: int) -> InputError:
+    return InputError(
+        f"{name} is damaged or cut short at byte {at:,}. The records before that are used; "
+        "copy it again, or check it with `nfdump -v`"
+    )
+
+
+def _blocks(
+    read: Callable[[int], bytes], name: str, decompress: Callable[[bytes], bytes], appendix: int
+) -> Iterator[_Block]:
     """A file that nfcapd could not close has no appendix, and ends with a block."""
-    at = 0
-
-    def exactly(size: int, data: bytes) -> bytes:
-        if len(data) != size or size > MAX_BLOCK_BYTES:
-            raise InputError(
-                f"{name} is damaged or cut short at byte {at:,}. The records before that are used; "
-                "copy it again, or check it with `nfdump -v`"
-            )
-        return data
-
-    _, compression, _, appendix = FILE_HEADER.unpack(exactly(FILE_HEADER.size, read(FILE_HEADER.size)))
     at = FILE_HEADER.size
     while at != appendix and ((header := read(BLOCK_HEADER.size)) or appendix):
-        records, size, kind, flags = BLOCK_HEADER.unpack(exactly(BLOCK_HEADER.size, header))
-        data = exactly(size, read(min(size, MAX_BLOCK_BYTES)))
+        if len(header) < BLOCK_HEADER.size:
+            raise _damaged(name, at)
+        records, size, kind, flags = BLOCK_HEADER.unpack(header)
+        if size > MAX_BLOCK_BYTES or len(data := read(size)) < size:
+            raise _damaged(name, at)
         at += BLOCK_HEADER.size + size
         try:
-            data = data if flags & UNCOMPRESSED_FLAG else DECOMPRESSORS[compression](data)
+            data = data if flags & UNCOMPRESSED_FLAG else decompress(data)
         except (OSError, EOFError, lz4.block.LZ4BlockError, zstd.ZstdError):
             data = b""
         yield _Block(
@@ -141,7 +145,8 @@ def _blocks(read: Callable[[int], bytes], name: str) -> Iterator[_Block]:
 class _Decoder:
     """Decodes the blocks of one file, and remembers what they say of its exporters."""
 
-    def __init__(self) -> None:
+    def __init__(self, created: int) -> None:
+        self._latest = created  # when the last record with a time arrived, which stands for those without one
         self._addresses: dict[int, tuple[int, int]] = {}  # by the number that nfcapd gives each exporter
         self._rates: defaultdict[int, set[int]] = defaultdict(set)  # likewise
         self._memory: Counter[Any] = Counter()
@@ -163,7 +168,7 @@ class _Decoder:
                 "a record has the form of nfdump 1.6; rewrite the file with `nfdump -r FILE -w NEW`"
             )
         elif part.unused[MALFORMED]:
-            part.bad_row = "a record is damaged or has no time; check the file with `nfdump -v`"
+            part.bad_row = "a record is damaged; check the file with `nfdump -v`"
         return part
 
     def _read_other(self, record: memoryview) -> int:
@@ -215,10 +220,12 @@ class _Decoder:
             column.clip(0, LATEST_TIME // MILLISECOND) * MILLISECOND
             for column in (*columns[GENERIC][:3], columns[FIREWALL][0])
         )
+        arrivals = np.maximum.accumulate(np.append(self._latest, received))
+        self._latest, received = arrivals[-1], np.where((received | start | end) > 0, received, arrivals[1:])
         time = set_times(values, start, np.where(end > 0, end, event), received)
-        is_used = (time > 0) & (has_counts(values) | (flags & EVENT_FLAG > 0))
-        unused = Counter({MALFORMED: int((time == 0).sum()), EMPTY: int(((time > 0) & ~is_used).sum())})
-        return LogPart(FlowRecords(values, source, target, exporter, time).only(is_used), +unused)
+        is_used = has_counts(values) | (flags & EVENT_FLAG > 0)
+        records = FlowRecords(values, source, target, exporter, time).only(is_used)
+        return LogPart(records, +Counter({EMPTY: int((~is_used).sum())}))
 
     def _undo_scaling(self, values: Values, numbers: np.ndarray, is_sampled: np.ndarray) -> None:
         """Divide the counts by the rate that nfcapd has multiplied them by, and state that rate.

@@ -39,7 +39,8 @@ def restore_counters(values: Values, exporter: np.ndarray, memory: Counter[Any])
         (is_event | (values[Role.NAT_EVENT] != ABSENT)) & ~is_connection & (counts.max(axis=0) <= 0)
     )
     for packet_counts, octet_counts in ((packets, octets), (out_packets, out_octets)):
-        packet_counts[(packet_counts == 0) & (octet_counts > 0) | has_no_counter] = ABSENT
+        packet_counts[(packet_counts == 0) & (octet_counts > 0)] = ABSENT
+    counts[:, has_no_counter] = ABSENT
 
     if (is_open := has_out & ~is_event).any():
         has_in = np.maximum(packets, octets) > 0
@@ -54,7 +55,7 @@ def restore_counters(values: Values, exporter: np.ndarray, memory: Counter[Any])
         is_total = (
             is_event & ~is_connection & (packets == ABSENT)
         )  # an older ASA counts only a connection's bytes
-        values[Role.TOTAL_OCTETS] = np.where(is_total & ~has_no_counter, octets, ABSENT)
+        values[Role.TOTAL_OCTETS] = np.where(is_total, octets, ABSENT)
         counts[:, is_connection | is_total] = ABSENT
     values.columns.update(zip(STORED, counts, strict=True))
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netdensest.capture.logs.records import time_order
 from netdensest.kernels.hashing import GOLDEN
 from netdensest.kernels.jit import as_int64, inline, kernel
 
@@ -26,7 +27,7 @@ def max_pieces(flows: np.ndarray, begin: int, end: int, interval: int) -> int:
 def pieces_of(flows: np.ndarray, begin: int, end: int, interval: int) -> Pieces:
     """Return the pieces between two times in order of time. The first interval starts at `begin`."""
     pieces = Pieces(*np.empty((3, max_pieces(flows, begin, end, interval)), np.int64))
-    order = np.argsort(pieces.time[: _fill(flows, begin, end, interval, pieces)], kind="stable")
+    order = time_order(pieces.time[: _fill(flows, begin, end, interval, pieces)])
     return Pieces(*(column[order] for column in pieces))
 
 

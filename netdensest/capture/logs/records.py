@@ -113,6 +113,14 @@ NO_FLOWS = np.empty(0, TimedFlow)
 _OPAQUE = np.dtype((np.void, TimedFlow.itemsize))
 
 
+def time_order(times: np.ndarray) -> np.ndarray:
+    """Return the indices that sort these times stably. Where both fit in one integer, sorting that is far faster."""
+    bits = len(times).bit_length()
+    if not len(times) or (int(times.max()) - int(times.min())).bit_length() + bits >= 64:
+        return np.argsort(times, kind="stable")
+    return np.sort((times - times.min()) << bits | np.arange(len(times))) & ((1 << bits) - 1)
+
+
 def take_flows(flows: np.ndarray, which: np.ndarray) -> np.ndarray:
     indices = np.flatnonzero(which) if which.dtype == bool else which
     return flows.view(_OPAQUE).take(indices).view(TimedFlow)

@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
-from netdensest.capture.logs.records import TimedFlow, join_flows, take_flows
+from netdensest.capture.logs.records import TimedFlow, join_flows, take_flows, time_order
 from netdensest.errors import InputError
 
 RUN_RECORDS = 1 << 16  # that are sorted in memory
@@ -101,7 +101,7 @@ class Spool:
         if not self._unsorted_count:
             return
         records, self._unsorted, self._unsorted_count = join_flows(self._unsorted), [], 0
-        records = take_flows(records, np.argsort(records["start"], kind="stable"))
+        records = take_flows(records, time_order(records["start"]))
         run = _Run(records["start"][::INDEX_STEP].copy(), len(records), int(records["start"][0]), records)
         if len(records) + sum(each.size for each in self._runs if not each.file) > RUN_RECORDS:
             self._write(run, records)
