@@ -73,7 +73,10 @@ def zeek_json(flows: Flows) -> Iterator[str]:
     return _lines({name: value for name, value in row if value != "-"} for row in pairs)
 
 
-AWS_NAMES = "version account-id interface-id srcaddr dstaddr srcport dstport protocol packets bytes start end action log-status"
+AWS_NAMES = (
+    "version account-id interface-id srcaddr dstaddr srcport dstport protocol packets bytes start end action "
+    "log-status"
+)
 
 
 def aws_rows(flows: Flows) -> Iterator[tuple[object, ...]]:

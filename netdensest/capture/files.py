@@ -17,7 +17,6 @@ from netdensest.capture.logs.archive import ArchiveReader
 from netdensest.capture.logs.log_file import LogFile
 from netdensest.capture.logs.nfdump import NEEDS_NFDUMP
 from netdensest.capture.logs.playback import Playback
-from netdensest.capture.logs.reader import read_log
 from netdensest.capture.logs.recognition import HEAD_BYTES, is_being_written, recognise
 from netdensest.capture.logs.refusals import is_other_zeek_log, refusal
 from netdensest.capture.merge import merge
@@ -131,7 +130,7 @@ class Captures:
                     head = (stream := reader.unread()).peek(HEAD_BYTES)
                     if not playback or not (kind := recognise(head)):
                         raise explained(error, head, file.name) from None
-                    yield from self.archive.play_pipe(read_log(stream, kind, file.name), playback())
+                    yield from self.archive.play_pipe(stream, kind, file.name, playback())
         except (NotACapture, TooManyFiles):
             raise
         except InputError as error:

@@ -27,17 +27,24 @@ class Vector:
         return replace(self, source_port=port) if column == PORTS[0] else replace(self, destination_port=port)
 
 
-def vectors(sample: np.ndarray, min_share: float) -> list[tuple[Vector, np.ndarray]]:
-    """Return the vectors with this share of the packets or bytes, largest first, each with the indices of its rows."""
+def vectors(
+    sample: np.ndarray, min_share: float, classes: np.ndarray | int = 0
+) -> list[tuple[Vector, np.ndarray]]:
+    """Return the vectors with this share of the packets or bytes, largest first, each with the indices of its rows.
+
+    Rows that differ in `classes` are never in one vector.
+    """
     if not len(sample):
         return []
     grouper = _ServiceGrouper(sample, min_share)
-    kinds = 2 * sample["protocol"] + (sample["fragment"] == LATER_FRAGMENT)
+    is_fragment = sample["fragment"] == LATER_FRAGMENT
+    kinds = (np.int64(classes) * 512 + sample["protocol"]) * 2 + is_fragment
+    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     found = [
         (replace(vector, flags=grouper.common("flags", indices)), indices)
-        for kind in np.unique(kinds).tolist()
+        for rows in groups
         for vector, indices in grouper.by_port(
-            Vector(kind >> 1, bool(kind & 1)), np.flatnonzero(kinds == kind)
+            Vector(int(sample["protocol"][rows[0]]), bool(is_fragment[rows[0]])), rows
         )
         if grouper.weigh(indices) >= min_share
     ]

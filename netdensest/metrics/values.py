@@ -68,6 +68,7 @@ class ServiceMetrics:
     record_failures_total: float = _metric("Times that episodes.sqlite could not be used.")
     flow_datagrams_total: Mapping[str, int] = _metric("Flow datagrams received.", "protocol")
     flow_problems_total: Mapping[str, int] = _metric("Losses and oddities in the flow input.", "reason")
+    log_rows_total: Mapping[str, int] = _metric("Rows of flow logs, by what became of them.", "outcome")
     flow_templates: float = _metric("NetFlow and IPFIX templates held.")
     checkpoint_failures_total: float = _metric("Checkpoints that could not be written.")
     checkpoint_timestamp_seconds: float = _metric("When the last checkpoint was written; 0 if none was.")

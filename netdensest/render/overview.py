@@ -1,14 +1,16 @@
 """Totals a whole run's traffic in bounded memory: its rates and its top sources, targets and services."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
-from netdensest.capture.headers import FLOW_RECORD_LINK, NO_HEADERS, join_samples, thin_sample
+from netdensest.capture.headers import FLOW_RECORD_LINK, NO_HEADERS, join_samples, take_rows, thin_sample
+from netdensest.describe.evident_attack import evident_attack
 from netdensest.describe.filters import find_filter
 from netdensest.describe.limits import Limits
 from netdensest.describe.sample import services_of, targets_of
+from netdensest.describe.shape import rates_of
 from netdensest.describe.stored_rules import filter_fields
 from netdensest.records import Service, Target
 from netdensest.settings.units import HOUR, SECOND
@@ -39,7 +41,8 @@ class RunTotals:
     top_sources: list[tuple[str, float]]
     targets: list[Target]
     services: list[Service]
-    filter: str | None = None  # that takes nearly all of the traffic
+    filter: str | None = None  # that takes nearly all of the attack, or else of the traffic
+    attack: "RunTotals | None" = None  # without what it provokes, if most of the traffic looks like an attack
 
 
 class Overview:
@@ -83,8 +86,10 @@ class Overview:
         seconds = max(int(np.ptp(sample["time"])) - self._gaps, 0) / SECOND if len(sample) else 0
         if (sample["link"] == FLOW_RECORD_LINK).any():  # a record's time is that of its export
             seconds = max(seconds, (self._end - self._start - self._gaps) / SECOND)
-        found = find_filter(sample, NO_HEADERS, limits, 1, is_attack=True)
-        return RunTotals(
+        is_attack, is_refusal, is_unwanted = evident_attack(sample)
+        attack = take_rows(sample, is_unwanted)
+        found = find_filter(attack if len(attack) else sample, NO_HEADERS, limits, 1, is_attack=True)
+        totals = RunTotals(
             self._packets / seconds if seconds else None,
             8 * self._bytes / seconds if seconds and self._bytes else None,
             len(sources) if self._is_exact else None,
@@ -93,9 +98,21 @@ class Overview:
                 for i in largest(sources.counts, TOP_SOURCES)
             ],
             targets_of(sample),
-            services_of(sample, is_attack=None),
+            services_of(sample, is_attack=is_attack),
             filter_fields(found.rules, found.vlan_tags)["filter"],
         )
+        if len(attack):
+            part, whole = rates_of(take_rows(sample, ~is_refusal), 1), rates_of(sample, 1)
+            totals.attack = replace(
+                totals,
+                packets_per_second=totals.packets_per_second
+                and totals.packets_per_second * part.packets / whole.packets,
+                bits_per_second=totals.bits_per_second
+                and totals.bits_per_second * part.bits / max(whole.bits, 1),
+                targets=targets_of(attack),
+                services=services_of(attack, is_attack=is_attack[is_unwanted]),
+            )
+        return totals
 
     def _sample(self) -> np.ndarray:
         return thin_sample(join_samples(self._headers[:]), self._packets, SAMPLE_ROWS)

@@ -15,7 +15,7 @@ from netdensest.render.readiness_text import blind_spots, mostly_blind
 from netdensest.render.run_stats import RunStats
 from netdensest.render.text import skipped_phrase
 from netdensest.render.timeline import thinned
-from netdensest.render.traffic import attack_services, overview_lines
+from netdensest.render.traffic import overview_lines
 from netdensest.settings import Settings
 from netdensest.settings.time_words import span_in_words, time_of_day
 from netdensest.settings.units import SECOND, format_count, format_duration, parse_time
@@ -156,7 +156,7 @@ def is_attack_throughout(stats: RunStats, totals: RunTotals) -> bool:
         listed and listed[0].share >= MIN_AIMED_SHARE for listed in (totals.targets, totals.services)
     )
     return bool(
-        attack_services(totals)
+        totals.attack
         or (is_spoofed and is_aimed and totals.filter and stats.packets > MIN_FLOOD_RATE * stats.seconds)
     )
 

@@ -92,23 +92,18 @@ def traffic_tables(record: EpisodeRecord) -> list[list[list[str]]]:
     return [rows for rows in tables if len(rows) > 1]
 
 
-def attack_services(totals: RunTotals) -> list[Service]:
-    """Returns the services that look like an attack, if they are most of a run's traffic."""
-    attacks = [service for service in totals.services if service.is_attack or service.fragments]
-    is_mostly = any(service.is_attack for service in attacks) and _joint_share(attacks) >= MAJORITY_SHARE
-    return attacks if is_mostly else []
-
-
 def overview_lines(totals: RunTotals) -> Iterator[str]:
     """Yields lines that describe a whole run's traffic, whether or not anything in it was unusual."""
+    main = totals.attack or totals
     size = (
-        format_rates(totals.packets_per_second, totals.bits_per_second) if totals.packets_per_second else ""
+        format_rates(main.packets_per_second or 0, main.bits_per_second) if totals.packets_per_second else ""
     )
     size = ", ".join(
         filter(None, [size, f"from {format_count(totals.sources, 'source')}" if totals.sources else ""])
     )
-    if attacks := attack_services(totals):
-        yield f"As a whole it looks like {services_at_targets(attacks, totals.targets)}{': ' if size else ''}{size}."
+    if totals.attack:
+        attack = services_at_targets(main.services, main.targets)
+        yield f"As a whole it looks like {attack}{': ' if size else ''}{size}."
     elif size:
         yield f"In all: {size}."
     for title, entries in (

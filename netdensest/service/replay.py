@@ -15,12 +15,13 @@ from rich.console import Console
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.files import Captures
+from netdensest.capture.logs.records import DUPLICATE, OTHER_EVENT
 from netdensest.errors import InputError
 from netdensest.history.query import Query
 from netdensest.metrics.values import ServiceMetrics
 from netdensest.render.jsonl import json_line
 from netdensest.render.progress import progress_bar
-from netdensest.render.text import problems_phrase
+from netdensest.render.text import problems_phrase, rows_phrase
 from netdensest.service.read_ahead import with_queries
 from netdensest.service.session import Session
 from netdensest.service.session_source import SessionSource
@@ -100,6 +101,10 @@ class Replay:
                 log.info("%s", line)
         if (flows := session.intake.flows) and +flows.problems:  # unary plus drops the counts of zero
             log.warning("in the flow data: %s", problems_phrase(flows.problems))
+        if any(
+            session.intake.log_rows[outcome] for outcome in (OTHER_EVENT, DUPLICATE)
+        ):  # the summary has the rest
+            log.info("of the logs' rows: %s", rows_phrase(session.intake.log_rows))
         if self._stop.is_set():
             raise KeyboardInterrupt
         self.captures.check()

@@ -6,6 +6,7 @@ This runs on an HTTP thread, and only reads what the capture and matching thread
 from dataclasses import replace
 from typing import get_args
 
+from netdensest.capture.logs.records import OUTCOMES
 from netdensest.metrics.values import MAX_LABELLED_EXPORTERS, ServiceMetrics, WatchMetrics
 from netdensest.records import FaultKind
 from netdensest.render.text import SKIP_REASON_WORDS
@@ -40,6 +41,8 @@ def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_inpu
         metrics.alertmanager_failures_total = alerts.failures("alertmanager")
         metrics.mitigations = alerts.mitigations.announced
         metrics.alerts_waiting = alerts.waiting
+    if session.settings.follow or intake.log_rows:
+        metrics.log_rows_total = {outcome: intake.log_rows[outcome] for outcome in OUTCOMES}
     if flows := intake.flows:
         unspread = sum(cutter.spreader.unspread for cutter in cutters.values())
         metrics.flow_datagrams_total = dict(flows.datagrams)

@@ -8,6 +8,7 @@ In the structure, an array is a MessagePack extension holding its .npy type and 
 """
 
 import hashlib
+import math
 import os
 import re
 from typing import Any, BinaryIO
@@ -16,6 +17,7 @@ import numpy as np
 from msgspec import msgpack
 from numpy.lib.format import dtype_to_descr
 
+from netdensest.capture.mapped_arrays import empty_records, slices_of
 from netdensest.capture.streams import zstd
 
 VERSION = 7
@@ -45,8 +47,8 @@ def write_state(file: BinaryIO, state: dict[str, Any]) -> None:
     emit(b"netdensest state %d\n" % VERSION)
     emit(compressor.compress(len(structure).to_bytes(8, "little") + structure))
     for data in map(_bytes_of, arrays):
-        for at in range(0, len(data), CHUNK_BYTES):
-            emit(compressor.compress(data[at : at + CHUNK_BYTES]))
+        for chunk in slices_of(data, CHUNK_BYTES):
+            emit(compressor.compress(chunk.data))
     emit(compressor.flush())
     file.write(digest.digest())
 
@@ -63,18 +65,22 @@ def read_state(file: BinaryIO) -> tuple[dict[str, Any], int]:
 
         def read_array(_: int, description: memoryview) -> np.ndarray:
             kind, shape = msgpack.decode(description)
-            array = np.empty(shape, kind if isinstance(kind, str) else list(map(tuple, kind)))
-            data = _bytes_of(array)
-            for at in range(0, len(data), CHUNK_BYTES):
-                stream.readinto(data[at : at + CHUNK_BYTES])
+            dtype = np.dtype(kind if isinstance(kind, str) else list(map(tuple, kind)))
+            array = (
+                empty_records(math.prod(shape), dtype).reshape(shape)
+                if dtype.names
+                else np.empty(shape, dtype)
+            )
+            for chunk in slices_of(_bytes_of(array), CHUNK_BYTES):
+                stream.readinto(chunk.data)
             return array
 
         structure = stream.read(int.from_bytes(stream.read(8), "little"))
         return msgpack.decode(structure, ext_hook=read_array), int(header[1])
 
 
-def _bytes_of(array: np.ndarray) -> memoryview:
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+def _bytes_of(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
 def _checksum_holds(file: BinaryIO) -> bool:

@@ -10,7 +10,10 @@ from netdensest.capture.file_access import as_input_error, version_of
 from netdensest.capture.live.base import FileProgress, LiveInputState
 from netdensest.capture.logs.log_file import LogFile
 from netdensest.capture.logs.playback import Playback
-from netdensest.capture.logs.records import LogPart
+from netdensest.capture.logs.reader import read_log
+from netdensest.capture.logs.recognition import LogKind
+from netdensest.capture.logs.records import OTHER_EVENT, USED, LogPart
+from netdensest.capture.streams import ByteStream
 from netdensest.errors import InputError
 from netdensest.settings.units import HOUR
 
@@ -51,16 +54,30 @@ class ArchiveReader:
                 if has_periods:
                     yield from self._play(playback, playback.latest_end - MAX_RECORD_AGE)
             yield from self._play(playback, LATEST_TIME)
+            self._check_events(logs[0].kind, playback)
             self.end = LiveInputState(self._progress, played_until=playback.played_until)
         finally:
             playback.close()
 
-    def play_pipe(self, parts: Iterable[LogPart | None], playback: Playback) -> Iterator[Batch]:
+    def play_pipe(self, stream: ByteStream, kind: LogKind, name: str, playback: Playback) -> Iterator[Batch]:
         try:
-            yield from self._add(filter(None, parts), playback, FileProgress())
+            yield from self._add(filter(None, read_log(stream, kind, name)), playback, FileProgress())
             yield from playback.play()
+            self._check_events(kind, playback)
         finally:
             playback.close()
+
+    def _check_events(self, kind: LogKind, playback: Playback) -> None:
+        """It is an error if the logs have events, and none is a flow."""
+        if (
+            (events := playback.rows[OTHER_EVENT])
+            and not playback.rows[USED]
+            and kind.format
+            and not self._errors
+        ):
+            self._errors.append(
+                InputError(f"none of the log's {events:,} events is a flow; {kind.format.cure}")
+            )
 
     def _add(self, parts: Iterable[LogPart], playback: Playback, progress: FileProgress) -> Iterator[Batch]:
         try:

@@ -121,12 +121,12 @@ SKIPPED_DATA = InputWarning(
 
 def _aws_rules(rows: "Rows") -> None:
     """AWS shows the ACK flag only with SYN. So it is added, unless the packets can all be attempts to connect."""
-    rows.warnings[SKIPPED_DATA] += int(rows.where("status", lambda text: text == "SKIPDATA").sum())
-    has_no_data = rows.where("status", lambda text: text in ("NODATA", "SKIPDATA"))
+    rows.warnings[SKIPPED_DATA] += int(rows.where("status", lambda text: text == "skipdata").sum())
+    has_no_data = rows.where("status", lambda text: text in ("nodata", "skipdata"))
     rows.leave_out(
         EMPTY, has_no_data | (rows.is_unset("source") & rows.is_unset(Role.PACKETS) & (rows.start > 0))
     )
-    flags, is_rejected = rows.values[Role.TCP_FLAGS], rows.where("action", lambda text: text == "REJECT")
+    flags, is_rejected = rows.values[Role.TCP_FLAGS], rows.where("action", lambda text: text == "reject")
     is_attempt = (flags == SYN) & (is_rejected | (rows.values[Role.PACKETS] <= MAX_ATTEMPTS))
     rows.values[Role.TCP_FLAGS] = np.where(is_attempt, flags, flags | ACK)
 
@@ -157,7 +157,7 @@ AZURE_UPDATE_INTERVAL = 5 * MINUTE
 def _azure_rules(rows: "Rows") -> None:
     """A row counts what came since the flow's last row. A denied flow has no counts, and is one packet."""
     values, state = rows.values, partial(rows.where, "state")
-    is_denied = state(lambda text: text in ("D", "")) | rows.where("decision", lambda text: text == "D")
+    is_denied = state(lambda text: text in ("d", "")) | rows.where("decision", lambda text: text == "d")
     values[Role.INITIATOR_PACKETS] = np.maximum(values[Role.PACKETS], is_denied)
     values[Role.RESPONDER_PACKETS] = values[Role.REVERSE_PACKETS].clip(0)
     values[Role.INITIATOR_OCTETS], values[Role.RESPONDER_OCTETS] = (
@@ -166,8 +166,8 @@ def _azure_rules(rows: "Rows") -> None:
     )
     values.drop(Role.PACKETS, Role.OCTETS, Role.REVERSE_PACKETS, Role.REVERSE_OCTETS)
     values[Role.FIREWALL_EVENT] = np.where(is_denied, ABSENT, FLOW_UPDATED)
-    rows.start = rows.end - AZURE_UPDATE_INTERVAL * (state(lambda text: text == "C") & (rows.end > 0))
-    rows.keep_empty(state(lambda text: text in ("B", "E")))  # the flow's next row covers the time since then
+    rows.start = rows.end - AZURE_UPDATE_INTERVAL * (state(lambda text: text == "c") & (rows.end > 0))
+    rows.keep_empty(state(lambda text: text in ("b", "e")))  # the flow's next row covers the time since then
 
 
 AZURE_ROW = r"\d{10,13},[\da-fA-F.:]+,[\da-fA-F.:]+,\d*,\d*,"

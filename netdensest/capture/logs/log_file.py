@@ -6,8 +6,6 @@ from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
-import numpy as np
-
 from netdensest.capture.file_access import as_input_error, head_of
 from netdensest.capture.logs.formats import ZEEK_OPEN
 from netdensest.capture.logs.nfcapd import is_readable
@@ -16,8 +14,6 @@ from netdensest.capture.logs.recognition import HEAD_BYTES, LogKind, identity_of
 from netdensest.capture.logs.records import LogPart
 from netdensest.capture.streams import ByteStream, decompressing_reader, is_compressed
 from netdensest.errors import InputError
-
-FIRST_RECORDS = 100  # whose median time is that of the file
 
 
 @dataclass(frozen=True)
@@ -68,5 +64,5 @@ class LogFile:
                 read_log(head, self.kind, self.path) if self.kind.is_text else self.read(raw)
             ) as parts:
                 if (part := next(parts, None)) and part.records:
-                    return int(np.median(part.records.time[:FIRST_RECORDS]))
+                    return int(part.records.time.min())
         return 0

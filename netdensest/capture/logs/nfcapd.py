@@ -45,7 +45,7 @@ TYPE_AND_SIZE_BYTES, FLOW_HEADER_BYTES = 4, 12
 EVENT_FLAG, SAMPLED_FLAG = 1, 2
 AF_INET = 2
 HEADER, GENERIC, ADDRESSES_4, ADDRESSES_6, INTERFACES, OUT_COUNTS, VLANS = range(7)
-EXPORTER_4, EXPORTER_6, FIREWALL, LAYER_2 = 12, 13, 19, 38
+EXPORTER_4, EXPORTER_6, FIREWALL, NAT, LAYER_2 = 12, 13, 19, 25, 38
 # The leading fields of each element that is used, by its type. HEADER stands for the record's own header.
 ELEMENTS = {
     HEADER: np.dtype("<u4, <u2, u1"),  # unused, the exporter's number, the flags
@@ -58,6 +58,7 @@ ELEMENTS = {
     EXPORTER_4: np.dtype("<u4,"),
     EXPORTER_6: np.dtype("<u8, <u8"),
     FIREWALL: np.dtype("<i8, <u4, <u2, u1"),  # the event's time, the connection, unused, the event
+    NAT: np.dtype("<i8,"),  # the event's time
     LAYER_2: np.dtype("<u2,"),  # the VLAN
 }
 GENERIC_ROLES = (
@@ -204,8 +205,10 @@ class _Decoder:
                 if role and kind in present:
                     values[role] = np.where(present[kind], column.astype(np.int64).clip(0), values[role])
         _, numbers, flags = columns[HEADER]
-        if (flags & EVENT_FLAG).any():
-            values[Role.NAT_EVENT] = np.where(flags & EVENT_FLAG, 0, ABSENT)
+        if (
+            is_event := (flags & EVENT_FLAG > 0) | present.get(NAT, False) | present.get(FIREWALL, False)
+        ).any():
+            values[Role.NAT_EVENT] = np.where(is_event, 0, ABSENT)
         self._undo_scaling(values, numbers, flags & SAMPLED_FLAG > 0)
 
         source = _addresses(columns[ADDRESSES_4][0], *columns[ADDRESSES_6][:2])
@@ -218,12 +221,12 @@ class _Decoder:
 
         start, end, received, event = (
             column.clip(0, LATEST_TIME // MILLISECOND) * MILLISECOND
-            for column in (*columns[GENERIC][:3], columns[FIREWALL][0])
+            for column in (*columns[GENERIC][:3], columns[FIREWALL][0] | columns[NAT][0])
         )
         arrivals = np.maximum.accumulate(np.append(self._latest, received))
         self._latest, received = arrivals[-1], np.where((received | start | end) > 0, received, arrivals[1:])
         time = set_times(values, start, np.where(end > 0, end, event), received)
-        is_used = has_counts(values) | (flags & EVENT_FLAG > 0)
+        is_used = has_counts(values) | is_event
         records = FlowRecords(values, source, target, exporter, time).only(is_used)
         return LogPart(records, +Counter({EMPTY: int((~is_used).sum())}))
 

@@ -5,8 +5,10 @@ packets in. Where a log has nothing but long flows, the intervals are an hour wi
 number of records and not with their length.
 """
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -16,9 +18,13 @@ from netdensest.capture.flows.samples import FROM_FIELDS, FlowFields, Samples
 from netdensest.capture.labels import EXPORTER, LINK_LABELS, PLACE_LABELS
 from netdensest.capture.logs.interpretation import LogInterpreter
 from netdensest.capture.logs.pieces import Pieces, max_pieces, pieces_of
-from netdensest.capture.logs.records import KNOWN, USED, LogPart, join_flows, take_flows
+from netdensest.capture.logs.records import KNOWN, USED, LogPart, TimedFlow, join_flows, take_flows
 from netdensest.capture.logs.spool import Spool
-from netdensest.settings.units import HOUR, MINUTE, SECOND
+from netdensest.capture.mapped_arrays import empty_records, release, slices_of
+from netdensest.settings.time_words import with_zone
+from netdensest.settings.units import HOUR, MINUTE, SECOND, rfc3339
+
+log = logging.getLogger(__name__)
 
 BATCH_ENTRIES = 1 << 16  # about so many new flows, and about so many entries, make a batch
 MAX_BATCH_INTERVALS = 128
@@ -43,6 +49,7 @@ class Playback:
         self._is_live, self.played_until = is_live, 0
         self.latest_end = self._timeout = 0  # typical values among the latest records
         self.is_mid_step = False  # only some batches of an interval have been given, so `held` would be wrong
+        self.rows = interpret.rows
         self._decoder, self._interpret, self._interval = decoder, interpret, interval
         self._waiting, self._active = Spool(), Spool()  # the latter have begun, and have packets left
         self._recent = np.empty((2, 0), np.int64)  # the ends and the durations of the latest flows
@@ -61,7 +68,13 @@ class Playback:
         flows, diagnostics = self._interpret(part)
         if self._known_until and part.records:
             known = int((part.records.time < self._known_until).sum())
-            self._interpret.rows.update({KNOWN: known, USED: -known})
+            if known and not self.rows[KNOWN]:
+                until = with_zone(rfc3339(self._known_until))
+                log.info(
+                    "the state folder already holds the traffic until %s, so earlier flows are passed over",
+                    until,
+                )
+            self.rows.update({KNOWN: known, USED: -known})
         if not len(flows):
             return diagnostics
         latest = np.array([flows["end"], flows["end"] - flows["start"]])[
@@ -103,7 +116,11 @@ class Playback:
 
     def held(self) -> np.ndarray:
         """Return the flows that have packets left. With `played_until`, that is all the state to save."""
-        return join_flows([self._active.contents(), self._waiting.contents()])
+        held, at = empty_records(len(self._active) + len(self._waiting), TimedFlow), 0
+        for flows in chain(self._active.contents(), self._waiting.contents()):
+            held[at : at + len(flows)], at = flows, at + len(flows)
+            release(held)
+        return held
 
     def restore(self, held: np.ndarray, played_until: int, known_until: int) -> None:
         """Go on from an earlier run. The state folder holds the traffic before `known_until`."""
@@ -113,7 +130,8 @@ class Playback:
             self._known_until = self.played_until
         elif not len(held):  # the flows that began before that are delayed, and crowd the first windows
             self._continued_at = played_until
-        self._waiting.add(held)
+        for flows in slices_of(held, BATCH_ENTRIES):
+            self._waiting.add(flows.copy())
 
     def close(self) -> None:
         self._waiting.close()
@@ -130,7 +148,7 @@ class Playback:
         coarse_until = self._first_end - MAX_INCOMPLETE_EDGE
         if active and begin >= quiet_from:
             coarse_until = max(coarse_until, min(first, self._last_end + self._interval))
-        next_hour = (begin + self._interval) // COARSE_INTERVAL * COARSE_INTERVAL + COARSE_INTERVAL
+        next_hour = (begin + 2 * self._interval) // COARSE_INTERVAL * COARSE_INTERVAL + COARSE_INTERVAL
         if (
             end := self._aligned(min(coarse_until, next_hour, begin + COARSE_INTERVAL))
         ) > begin + self._interval:

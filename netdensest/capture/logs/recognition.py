@@ -16,6 +16,7 @@ HEAD_BYTES = 16 << 10  # that are looked at to recognise a file
 NFCAPD_MAGIC, PARQUET_MAGIC = re.compile(rb"\x0c\xa5[\x01-\x09]\x00"), b"PAR1"
 SEPARATORS = "\t", ";", ",", "|", " "
 HAS_TIME = r"\d{4}|\d:\d\d"  # matches in every row, and in no header
+JUDGED_CHARS, MAX_CONTROL_SHARE = 1024, 0.02  # a file with more control characters among its first is no text
 MAX_HEADER_LINES = 64  # among which a header is looked for
 OPEN_CONNECTIONS = r"(open_conn|conn_long)\b"  # the logs in which Zeek's packages list connections that go on
 
@@ -60,7 +61,9 @@ class TableLayout(NamedTuple):
 
 def _splits(line: str) -> Iterable[tuple[str, tuple[str, ...]]]:
     line = re.sub(r'^"?#fields"?.', "", line.strip("\ufeff\r\n"))
-    return ((mark, tuple(map(plain_name, line.split(mark)))) for mark in SEPARATORS if mark in line)
+    return (
+        (mark, tuple(map(plain_name, line.rstrip(mark).split(mark)))) for mark in SEPARATORS if mark in line
+    )
 
 
 def closest_format(names: Iterable[str], *, is_json: bool) -> tuple[LogFormat, list[str]]:
@@ -87,7 +90,8 @@ def encoding_of(head: bytes) -> str:
 
 def as_text(head: bytes) -> str | None:
     text = head.decode(encoding_of(head), "replace").replace("\r\n", "\n").replace("\r", "\n")
-    return None if "\0" in text[:512] else text
+    controls = re.findall(r"[\0-\x08\x0e-\x19]", text[:JUDGED_CHARS])
+    return None if len(controls) > MAX_CONTROL_SHARE * len(text[:JUDGED_CHARS]) else text
 
 
 def json_keys(text: str) -> list[str]:

@@ -55,6 +55,7 @@ OTHER_BINARIES = {
     rb"\xcf\x10[\x01\x02]": ("a file of flow-tools", "convert it with nfdump's `ft2nfdump`"),
     rb"[\x80-\x85](?s:.{3})\xe5\x71\x2d\xcb": ("a binary file of Argus", ARGUS.cure),
     rb"\xa5\x0c\x00": ("an nfcapd file of a big-endian machine", "export it there with `nfdump -o csv`"),
+    rb"\0?(?:[\t -~]\0){16}": ("text in UTF-16 without a byte order mark", "save it as UTF-8"),
     rb"Obj\x01": ("an Avro file", "have its writer put out JSON, as with pmacct's `print_output: json`"),
 }
 

@@ -120,7 +120,8 @@ class Rows:
         return cells.mapped(self._column(field), function)
 
     def where(self, field: LogField, holds: Callable[[str], bool]) -> np.ndarray:
-        return self.mapped(field, holds) > 0
+        """Return a mask of the rows for whose text, in lower case, something holds."""
+        return self.mapped(field, lambda text: holds(text.lower())) > 0
 
     def matches(self, field: LogField, pattern: str) -> np.ndarray:
         return cells.matches(self._column(field), pattern)
@@ -136,7 +137,7 @@ class Rows:
     def set_not_ip(self, which: np.ndarray) -> None:
         """Note that these rows count packets without an IP source."""
         self._may_lack_source |= which
-        for half in self.source:
+        for half in (*self.source, *self.target):
             half[which] = 0
 
     def keep_empty(self, which: np.ndarray) -> None:

@@ -84,8 +84,9 @@ class Spool:
             yield records[:count]
         self._keep([run for run in self._runs if run.taken < run.size])
 
-    def contents(self) -> np.ndarray:
-        return join_flows([*self._unsorted, *(run.read(run.size) for run in self._runs)])
+    def contents(self) -> Iterator[np.ndarray]:
+        yield from self._unsorted
+        yield from (run.read(run.size) for run in self._runs)
 
     def close(self) -> None:
         self._keep([])

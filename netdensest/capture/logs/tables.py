@@ -19,8 +19,12 @@ from netdensest.capture.logs.records import MALFORMED, OTHER_LINE, LogPart
 from netdensest.capture.logs.refusals import shown
 from netdensest.capture.logs.rows import Rows
 
-# Lines that are no rows: comments, a spreadsheet's note of its separator, nfdump's summary and pmacct's markers.
-REMARK = r'^[\x{feff}"]*(#|sep=|No match|Summary|flows\W+bytes|Time window|Total flows|Sys:|--(START|END) )'
+# Lines that are no rows: comments (but not a spreadsheet's #N/A), a spreadsheet's note of its separator, nfdump's
+# summary and pmacct's markers.
+REMARK = (
+    r'^[\x{feff}"]*(#([^A-Z]|.[a-z])|sep='
+    r"|No match|Summary|flows\W+bytes|Time window|Total flows|Sys:|--(START|END) )"
+)
 SUMMARY_HEADER = re.compile(r"\W*flows\W+bytes")  # the line after it has nfdump's totals
 BLANK = re.compile(r'[\s,;|"\ufeff\x1a]*')
 MAX_HEADER_CHARS = 8192
@@ -54,7 +58,12 @@ class TableParser:
     def parse_rows(self, chunk: bytes) -> Iterator[LogPart]:
         """Parse lines that should all be rows, so that none is a title."""
         for part in self.parse(chunk):
-            part.unused[MALFORMED] += part.unused.pop(OTHER_LINE, 0)
+            if others := part.unused.pop(OTHER_LINE, 0):
+                part.unused[MALFORMED] += others
+                first = chunk.partition(b"\n")[0].decode(errors="replace")
+                part.bad_row = (
+                    part.bad_row or f"{shown(first)} is not in a format that is known without a header"
+                )
             yield part
 
     def _sections(self, chunk: bytes, others: LogPart) -> Iterator[tuple[TableLayout, pa.Array]]:
@@ -105,10 +114,7 @@ class TableParser:
         quote = '"' if layout.separator != " " else ""
         table = _read_csv(lines, layout, quote)
         if table is None or len(table) != len(lines):
-            # A stray quote would take in the lines that follow it.
-            mark = re.escape(layout.separator).replace("\\ ", " ").replace("\\\t", "\t")
-            cell = rf'("([^"]|"")*"[^{mark}]*|[^"{mark}][^{mark}]*|)' if quote else f"[^{mark}]*"
-            is_whole = matches(lines, f"^{cell}({mark}{cell}){{{len(layout.names) - 1}}}$")
+            lines, is_whole = _checked(lines, layout, quote)
             if not is_whole.all():
                 fault = (
                     f"{shown(lines[int(is_whole.argmin())].as_py())} does not have {len(layout.names)} cells"
@@ -128,9 +134,8 @@ class TableParser:
 
     def parse_messages(self, column: pa.ChunkedArray) -> Iterator[LogPart]:
         """Parse a column in which each cell is a whole row."""
-        cells = pc.replace_substring_regex(
-            column.combine_chunks().fill_null("").cast(pa.string()), r"^\W*$|[\r\n]", "?"
-        )
+        cells = pc.utf8_trim_whitespace(column.combine_chunks().cast(pa.string()).fill_null(""))
+        cells = pc.replace_substring_regex(cells, r"^\W*$|[\r\n]", "?")
         return self.parse_rows(_bytes_of(pc.binary_join_element_wise(cells, "", "\n")).to_pybytes())
 
 
@@ -142,6 +147,22 @@ def _lines(chunk: bytes) -> pa.Array:
     ends = np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord("\n")) + 1
     offsets = np.append(0, ends).astype(np.int32)
     return pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(chunk))
+
+
+def _checked(lines: pa.Array, layout: TableLayout, quote: str) -> tuple[pa.Array, np.ndarray]:
+    """Return the lines without surplus empty cells at their ends, and a mask of those that have the layout's cells.
+
+    A line with a stray quote has not, since a parser would take the following lines for the rest of its cell.
+    """
+    mark = f"\\x{ord(layout.separator):02x}"
+    cell = rf'(?:"(?:[^"]|"")*"[^{mark}\n]*|[^"{mark}\n][^{mark}\n]*|)' if quote else rf"[^{mark}\n]*"
+    cells = f"{cell}(?:{mark}{cell}){{{len(layout.names) - 1}}}"
+    if (is_padded := matches(lines, rf'^{cells}(?:{mark}(?:"")?)+\n')).any():
+        trimmed = pc.replace_substring_regex(
+            lines.filter(is_padded), rf'^({cells})(?:{mark}(?:"")?)+\n', "\\1\n"
+        )
+        lines = pc.replace_with_mask(lines, pa.array(is_padded), trimmed)
+    return lines, matches(lines, rf"^{cells}\n")
 
 
 def _bytes_of(strings: pa.Array) -> pa.Buffer:
