@@ -11,12 +11,16 @@ import numpy as np
 MAX_RESIDENT_BYTES = 32 << 20
 
 
+class _MappedFile(mmap.mmap):
+    """Tells these mappings from anonymous ones, whose content `release` would erase."""
+
+
 def empty_records(count: int, dtype: np.dtype) -> np.ndarray:
     """Return an array that is not initialised. It is in memory if it is small, or if there is no room for a file."""
     if (size := count * dtype.itemsize) > MAX_RESIDENT_BYTES:
         with suppress(OSError, AttributeError), tempfile.TemporaryFile() as file:
             os.posix_fallocate(file.fileno(), 0, size)
-            return np.frombuffer(mmap.mmap(file.fileno(), size), dtype)
+            return np.frombuffer(_MappedFile(file.fileno(), size), dtype)
     return np.empty(count, dtype)
 
 
@@ -32,5 +36,5 @@ def release(array: np.ndarray) -> None:
     owner: object = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
-    if isinstance(owner, memoryview) and isinstance(owner.obj, mmap.mmap):
+    if isinstance(owner, memoryview) and isinstance(owner.obj, _MappedFile):
         owner.obj.madvise(mmap.MADV_DONTNEED)

@@ -28,7 +28,7 @@ class EvidentAttack(NamedTuple):
     """Masks of a sample's rows, which are all False if nothing looks like an attack."""
 
     is_attack: np.ndarray
-    is_refusal: np.ndarray  # resets, ICMP and SYN-ACKs that the attack provokes
+    is_backscatter: np.ndarray  # the resets, ICMP and SYN-ACKs that its victims send
     # If the attack is most of the rest: what a filter should take. That leaves its victims their other TCP.
     is_unwanted: np.ndarray
 
@@ -48,7 +48,7 @@ def evident_attack(sample: np.ndarray) -> EvidentAttack:
         for weights in (sample["packets"], sample["packets"] * sample["size"])
     )
     is_unwanted = is_attack | (is_to_victim & ~is_refusal & (sample["protocol"] != TCP))
-    return EvidentAttack(is_attack, is_refusal, is_unwanted & is_mostly)
+    return EvidentAttack(is_attack, is_refusal & is_from_victim, is_unwanted & is_mostly)
 
 
 def _looks_like_attack(vector: Vector, own: np.ndarray, link: TimedSample) -> bool:

@@ -42,7 +42,9 @@ class RunTotals:
     targets: list[Target]
     services: list[Service]
     filter: str | None = None  # that takes nearly all of the attack, or else of the traffic
-    attack: "RunTotals | None" = None  # without what it provokes, if most of the traffic looks like an attack
+    attack: "RunTotals | None" = (
+        None  # without the victims' refusals, if most of the traffic looks like an attack
+    )
 
 
 class Overview:
@@ -86,7 +88,7 @@ class Overview:
         seconds = max(int(np.ptp(sample["time"])) - self._gaps, 0) / SECOND if len(sample) else 0
         if (sample["link"] == FLOW_RECORD_LINK).any():  # a record's time is that of its export
             seconds = max(seconds, (self._end - self._start - self._gaps) / SECOND)
-        is_attack, is_refusal, is_unwanted = evident_attack(sample)
+        is_attack, is_backscatter, is_unwanted = evident_attack(sample)
         attack = take_rows(sample, is_unwanted)
         found = find_filter(attack if len(attack) else sample, NO_HEADERS, limits, 1, is_attack=True)
         totals = RunTotals(
@@ -102,7 +104,7 @@ class Overview:
             filter_fields(found.rules, found.vlan_tags)["filter"],
         )
         if len(attack):
-            part, whole = rates_of(take_rows(sample, ~is_refusal), 1), rates_of(sample, 1)
+            part, whole = rates_of(take_rows(sample, ~is_backscatter), 1), rates_of(sample, 1)
             totals.attack = replace(
                 totals,
                 packets_per_second=totals.packets_per_second

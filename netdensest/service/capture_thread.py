@@ -80,7 +80,7 @@ class CaptureThread:
         """Whether packets are waiting to be read, or windows to be matched."""
         return self._has_unread_input or not self.queue.empty()
 
-    def start(self, saved: InputState, known_until: int) -> None:
+    def start(self, saved: InputState, known_until: int = 0) -> None:
         """Start the thread. An input that can be resumed goes on from `saved`, and not before `known_until`."""
         if self._keeps_open_windows:
             self._source.restore(saved.source, known_until)

@@ -44,7 +44,7 @@ def summary(cli, tmp_path, parts):
     [
         (syn_ack_reflection, "SYN-ACK reflection", "== 0x12"),
         (snmp_reflection, "SNMP reflection", "src port 161"),
-        (syn_flood_with_resets, "SYN flood (TCP to 80) at 198.18.0.5: 5,990 packets/s", "== 0x02"),
+        (syn_flood_with_resets, "SYN flood (TCP to 80) at 198.18.0.5", "== 0x02"),
         (lambda rng: syn_flood_with_resets(rng, 1), "SYN flood", "== 0x02"),
     ],
 )

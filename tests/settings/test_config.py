@@ -80,7 +80,7 @@ def test_times_round_trip():
     [
         ("interface: eth0\nflows: 127.0.0.1:0", "exactly one input"),
         ("filter: port eighty", "does not compile|needs libpcap"),
-        ("follow: /\ndirection: in", "need an interface"),
+        ("follow: /\nfilter: udp", "needs an interface"),
         ("follow: /no/such/folder", "no folder"),
         ("interface: a-name-that-is-far-too-long", "too long"),
         ("listen: 192.0.2.1:10087", "no address of this machine"),

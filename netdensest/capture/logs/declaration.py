@@ -1,15 +1,18 @@
 """The form in which a format of flow logs is declared."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
+import numpy as np
+
+from netdensest.capture.batch import InputWarning
+from netdensest.capture.flows.fields import Values
+from netdensest.capture.flows.records import Halves
 from netdensest.capture.flows.roles import Role
-
-if TYPE_CHECKING:
-    from netdensest.capture.logs.rows import Rows
 
 LogField = Role | str
 NESTING = "/"  # between the names of a JSON object and of its member
@@ -25,6 +28,40 @@ NEEDED: dict[str, tuple[LogField, ...]] = {
 def plain_name(name: str) -> str:
     """Return a field's name without case and punctuation, so that ${pkt-srcaddr} and PktSrcAddr are the same."""
     return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+class Rows(Protocol):
+    """Some rows of a flow log, as the rules of their format see them. Every array has one entry per row."""
+
+    values: Values  # the rules may change these, and the next two
+    start: np.ndarray  # nanoseconds since the epoch, or 0
+    end: np.ndarray
+    source: Halves
+    exporter: Halves
+    warnings: Counter[InputWarning]
+    memory: Counter[Any]  # for what the rules keep as long as the file lasts
+
+    def count(self, field: LogField) -> np.ndarray:
+        """Return a field's whole numbers, with ABSENT where a row has none."""
+
+    def mapped(self, field: LogField, function: Callable[[str], int]) -> np.ndarray:
+        """Apply a function to a field with few distinct values. Where the field is unset, it is given ""."""
+
+    def where(self, field: LogField, holds: Callable[[str], bool]) -> np.ndarray:
+        """Return a mask of the rows for whose text, in lower case, something holds."""
+
+    def matches(self, field: LogField, pattern: str) -> np.ndarray: ...
+
+    def is_unset(self, field: LogField) -> np.ndarray: ...
+
+    def leave_out(self, outcome: str, which: np.ndarray) -> None:
+        """Count these rows under one of `records.OUTCOMES`, unless they are left out already."""
+
+    def set_not_ip(self, which: np.ndarray) -> None:
+        """Note that these rows count packets that are not IP."""
+
+    def keep_empty(self, which: np.ndarray) -> None:
+        """Pass these rows to the interpreter even if they have no packets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +80,7 @@ class LogFormat:
     # Each field's names, separated by spaces. If a row has several, the first that is set counts. JSON must spell a
     # name exactly so, and a table's header may differ in case and punctuation.
     fields: Mapping[LogField, str]
-    rules: "Callable[[Rows], None] | None" = None  # corrects what the names alone would get wrong
+    rules: Callable[[Rows], None] | None = None  # corrects what the names alone would get wrong
     headerless: Mapping[str, str] = field(
         default_factory=dict
     )  # the header of the rows that match each pattern

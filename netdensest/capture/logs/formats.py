@@ -4,7 +4,6 @@ import socket
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,15 +12,12 @@ from netdensest.capture.flows.counters import FLOW_DELETED, FLOW_UPDATED
 from netdensest.capture.flows.fields import ABSENT
 from netdensest.capture.flows.roles import Role
 from netdensest.capture.headers import ICMP, ICMP6
-from netdensest.capture.logs.declaration import LogFormat
+from netdensest.capture.logs.declaration import LogFormat, Rows
 from netdensest.capture.logs.nfcapd_counters import restore_counters
 from netdensest.capture.logs.records import DUPLICATE, EMPTY, OTHER_EVENT
 from netdensest.capture.protocols import ACK, FIN, PSH, RST, SYN, flags_of_letters
 from netdensest.capture.tcp_flags import MAX_ATTEMPTS
 from netdensest.settings.units import MINUTE
-
-if TYPE_CHECKING:
-    from netdensest.capture.logs.rows import Rows
 
 DIRECTIONS = (
     (Role.PACKETS, Role.OCTETS, Role.TCP_FLAGS),
@@ -29,7 +25,7 @@ DIRECTIONS = (
 )
 
 
-def _nfdump_rules(rows: "Rows") -> None:
+def _nfdump_rules(rows: Rows) -> None:
     restore_counters(rows.values, rows.exporter[1], rows.memory)
 
 
@@ -67,7 +63,7 @@ def _history_flags(history: str, *, is_reverse: bool) -> int:
     return int(np.bitwise_or.reduce(found)) if found else ABSENT
 
 
-def _zeek_rules(rows: "Rows", event: int = FLOW_DELETED) -> None:
+def _zeek_rules(rows: Rows, event: int = FLOW_DELETED) -> None:
     """A row has a connection's totals, as a firewall's event has. So earlier rows of open_conn.log count once."""
     values = rows.values
     rows.leave_out(DUPLICATE, rows.where("service", lambda text: bool(TUNNEL_SERVICES & {*text.split(",")})))
@@ -119,7 +115,7 @@ SKIPPED_DATA = InputWarning(
 )
 
 
-def _aws_rules(rows: "Rows") -> None:
+def _aws_rules(rows: Rows) -> None:
     """AWS shows the ACK flag only with SYN. So it is added, unless the packets can all be attempts to connect."""
     rows.warnings[SKIPPED_DATA] += int(rows.where("status", lambda text: text == "skipdata").sum())
     has_no_data = rows.where("status", lambda text: text in ("nodata", "skipdata"))
@@ -154,7 +150,7 @@ AWS = LogFormat(
 AZURE_UPDATE_INTERVAL = 5 * MINUTE
 
 
-def _azure_rules(rows: "Rows") -> None:
+def _azure_rules(rows: Rows) -> None:
     """A row counts what came since the flow's last row. A denied flow has no counts, and is one packet."""
     values, state = rows.values, partial(rows.where, "state")
     is_denied = state(lambda text: text in ("d", "")) | rows.where("decision", lambda text: text == "d")
@@ -205,7 +201,7 @@ GOOGLE = LogFormat(
 )
 
 
-def _suricata_rules(rows: "Rows") -> None:
+def _suricata_rules(rows: Rows) -> None:
     """Alerts have a flow's counts too, and `netflow` events repeat each direction of a `flow` event."""
     is_flow, is_netflow = (rows.where("event", name.__eq__) for name in ("flow", "netflow"))
     rows.memory["has_flow_events"] |= bool(is_flow.any())
@@ -238,7 +234,7 @@ SURICATA = LogFormat(
 )  # fmt: skip
 
 
-def _goflow2_rules(rows: "Rows") -> None:
+def _goflow2_rules(rows: Rows) -> None:
     rows.set_not_ip(rows.is_unset("source"))
 
 
@@ -260,7 +256,7 @@ GOFLOW2 = LogFormat(
 )  # fmt: skip
 
 
-def _pmacct_rules(rows: "Rows") -> None:
+def _pmacct_rules(rows: Rows) -> None:
     rows.leave_out(OTHER_EVENT, rows.where("event", lambda text: text in ("purge_init", "purge_close")))
     rows.set_not_ip(rows.is_unset("source") & ~rows.is_unset(Role.PACKETS))
 
@@ -290,7 +286,7 @@ DIVIDED = InputWarning(
 NOT_IP_PROTOCOLS = "arp", "rarp", "llc", "ipx/spx", "lldp", "isis"
 
 
-def _argus_rules(rows: "Rows") -> None:
+def _argus_rules(rows: Rows) -> None:
     """A row may have totals in place of either direction's counts, and ports may be names or hexadecimal."""
     values = rows.values
     rows.leave_out(OTHER_EVENT, rows.where(Role.PROTOCOL, lambda text: text == "man"))

@@ -14,7 +14,7 @@ import pyarrow.json
 from netdensest.capture.logs.declaration import MESSAGE, NESTING, LogFormat
 from netdensest.capture.logs.records import MALFORMED, OTHER_LINE, LogPart
 from netdensest.capture.logs.refusals import shown
-from netdensest.capture.logs.rows import Rows
+from netdensest.capture.logs.rows import TableRows
 from netdensest.capture.logs.tables import TableParser
 from netdensest.kernels.jit import as_int64, parser
 
@@ -62,7 +62,7 @@ class ObjectParser:
         if texts and self._messages:
             yield from self._messages.parse_messages(table[MESSAGE])
         elif texts:
-            yield Rows(table, self._format, self._memory).to_part(
+            yield TableRows(table, self._format, self._memory).to_part(
                 lambda index: texts[index].decode(errors="replace")
             )
 

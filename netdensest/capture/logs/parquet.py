@@ -14,7 +14,7 @@ from netdensest.capture.logs.objects import flattened
 from netdensest.capture.logs.recognition import format_of
 from netdensest.capture.logs.records import LogPart
 from netdensest.capture.logs.refusals import lacking_fields
-from netdensest.capture.logs.rows import Rows
+from netdensest.capture.logs.rows import TableRows
 from netdensest.errors import InputError
 
 PART_ROWS = 1 << 15
@@ -30,7 +30,7 @@ def read_parquet(file: IO[bytes], name: str) -> Iterator[LogPart]:
         wanted = [each for each in names if plain_name(each) in known]
         for batch in parquet.iter_batches(PART_ROWS, columns=wanted, use_threads=False):
             table = flattened(pa.Table.from_batches([batch]))
-            yield Rows(table, log_format, memory).to_part(partial(_text_of, table))
+            yield TableRows(table, log_format, memory).to_part(partial(_text_of, table))
     except AmbiguousDates as error:
         raise InputError(f"{name} cannot be read: {error}") from None
     except (pa.ArrowException, OSError, ValueError) as error:

@@ -86,8 +86,8 @@ def refusal(head: bytes, name: str) -> str | None:
     ):
         return lacking_fields(name, header)
     return (
-        f"{name} is text without the header of a flow log, and begins with {shown(text.strip())}. Name a pcap or "
-        f"pcapng capture, or a log of {KNOWN_TOOLS} with its header"
+        f"{name} is not a pcap or pcapng capture, but text without the header of a flow log, and begins with "
+        f"{shown(text.strip())}. Name a log of {KNOWN_TOOLS} with its header"
     )
 
 

@@ -19,7 +19,7 @@ from netdensest.capture.flows.roles import Role
 from netdensest.capture.flows.samples import MAX_WEIGHT
 from netdensest.capture.headers import ICMP6, TCP, UDP
 from netdensest.capture.logs import cells, dates
-from netdensest.capture.logs.declaration import LogField, LogFormat, plain_name
+from netdensest.capture.logs.declaration import LogField, LogFormat, Rows, plain_name
 from netdensest.capture.logs.records import EMPTY, MALFORMED, LogPart, has_counts, set_times
 from netdensest.capture.logs.refusals import shown
 from netdensest.capture.protocols import PROTOCOLS, flags_of_letters
@@ -63,11 +63,8 @@ WORD_READERS: dict[Role, Callable[[str], int]] = {
 }
 
 
-class Rows:
-    """Some rows of a flow log, which the rules of their format may read and correct.
-
-    The rules may change `values`, `start` and `end`, and add `warnings`. `memory` lasts as long as the file.
-    """
+class TableRows(Rows):
+    """The rows of a table whose columns have the names of some format."""
 
     def __init__(
         self, table: pa.Table, log_format: LogFormat, memory: Counter[Any], *, is_utc: bool = False
@@ -111,16 +108,13 @@ class Rows:
             )
 
     def count(self, field: LogField) -> np.ndarray:
-        """Return a field's whole numbers, with ABSENT where a row has none."""
         numbers = cells.numbers(self._column(field), is_count=True)
         return np.where(numbers >= 0, numbers.clip(max=MAX_COUNT), ABSENT).astype(np.int64)
 
     def mapped(self, field: LogField, function: Callable[[str], int]) -> np.ndarray:
-        """Apply a function to a field with few distinct values. Where the field is unset, it is given ""."""
         return cells.mapped(self._column(field), function)
 
     def where(self, field: LogField, holds: Callable[[str], bool]) -> np.ndarray:
-        """Return a mask of the rows for whose text, in lower case, something holds."""
         return self.mapped(field, lambda text: holds(text.lower())) > 0
 
     def matches(self, field: LogField, pattern: str) -> np.ndarray:
@@ -130,18 +124,15 @@ class Rows:
         return np.asarray(self._column(field).is_null())
 
     def leave_out(self, outcome: str, which: np.ndarray) -> None:
-        """Count these rows under one of `records.OUTCOMES`, unless they are left out already."""
         self._unused[outcome] += int((which & ~self._is_left_out).sum())
         self._is_left_out |= which
 
     def set_not_ip(self, which: np.ndarray) -> None:
-        """Note that these rows count packets without an IP source."""
         self._may_lack_source |= which
         for half in (*self.source, *self.target):
             half[which] = 0
 
     def keep_empty(self, which: np.ndarray) -> None:
-        """Pass these rows to the interpreter even if they have no packets."""
         self._may_be_empty |= which
 
     def to_part(self, text_of: Callable[[int], str]) -> LogPart:

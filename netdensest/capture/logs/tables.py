@@ -17,7 +17,7 @@ from netdensest.capture.logs.formats import ZEEK, ZEEK_OPEN
 from netdensest.capture.logs.recognition import HAS_TIME, TableLayout
 from netdensest.capture.logs.records import MALFORMED, OTHER_LINE, LogPart
 from netdensest.capture.logs.refusals import shown
-from netdensest.capture.logs.rows import Rows
+from netdensest.capture.logs.rows import TableRows
 
 # Lines that are no rows: comments (but not a spreadsheet's #N/A), a spreadsheet's note of its separator, nfdump's
 # summary and pmacct's markers.
@@ -126,7 +126,9 @@ class TableParser:
         assert table is not None
         if layout.format:
             is_open = layout.format is ZEEK and self._recognised is ZEEK_OPEN
-            rows = Rows(table, ZEEK_OPEN if is_open else layout.format, self._memory, is_utc=self._is_utc)
+            rows = TableRows(
+                table, ZEEK_OPEN if is_open else layout.format, self._memory, is_utc=self._is_utc
+            )
             yield rows.to_part(lambda index: lines[index].as_py())
         else:
             self._messages = self._messages or TableParser()
