@@ -57,7 +57,7 @@ def test_the_commands_of_a_page_work_and_print_what_it_says(page, clone, cli, mo
     script, output = "".join(blocks(page, "sh")).replace("/var/cache/nfdump", "nfdump"), ""
     monkeypatch.chdir(clone)
     if page == "start-archive.md":
-        needs.tools("nfdump", "nfcapd")
+        needs.tools("nfcapd", "cc")
         archive(clone / "nfdump", packets.visitors(np.random.default_rng(0), START, 880, 5, packets.OWN + 1))
     elif page != "start-capture.md":
         shutil.copytree(request.getfixturevalue("demo_state"), clone / "state")

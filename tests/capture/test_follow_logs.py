@@ -11,6 +11,7 @@ import pytest
 
 from benchmarks.log_formats import WRITERS
 from netdensest.capture.batch import Batch
+from netdensest.capture.files import Captures
 from netdensest.capture.live import follow
 from netdensest.capture.live.base import FileProgress, LiveInputState
 from netdensest.capture.logs.log_file import LogFile
@@ -177,3 +178,15 @@ def test_a_stream_that_is_no_flow_log_stops_the_daemon_with_the_cause(cli):
         "run", "--follow", "-", "--listen", "off", stdin=b"type=IPFIX time_received_ns=1\n", status=1
     )
     assert "standard input is goflow2's text; start goflow2 with `-format json`" in result.err
+
+
+def test_following_goes_on_in_the_row_at_which_a_replay_ended(write):
+    flows = random_flows(100)
+    text = "".join(WRITERS["Suricata"](flows))
+    captures, intake = Captures([path := write(text[:20_000], "in/eve.json")]), Intake(Settings())
+    replayed = list(intake.read(captures))
+    write(text, "in/eve.json")
+    follower = Follower(path)
+    follower.restart(captures.archive.end)
+    followed = follower.finish()
+    assert (sent(Batch.join([*replayed, followed])), +followed.skipped) == (sent_by(flows), {})

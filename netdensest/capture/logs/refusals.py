@@ -94,6 +94,8 @@ def refusal(head: bytes, name: str) -> str | None:
 def lacking_fields(name: str, names: list[str], *, is_json: bool = False) -> str:
     """Say why a file with these columns or members is no flow log."""
     log_format, lacking = closest_format(map(plain_name, names), is_json=is_json)
+    if not lacking:
+        return f"{name} has the names of {log_format.name}, but its first lines are damaged; export it again"
     noun, found = "field" if is_json else "column", shown(", ".join(dict.fromkeys(names)))
     if len(lacking) == 1 and "source address" not in lacking and log_format.cure:
         return (

@@ -69,15 +69,23 @@ def read_text(
             end = len(known) if offset + len(known) == position else parser.whole_rows(known)
             parser.pass_over(text[:end])
             text, offset = text[end:], offset + end
-        end = len(text) if is_last and not stream.failure else parser.whole_rows(text)
+        end = parser.whole_rows(text)
         end = len(text) if len(text) - end > MAX_ROW_BYTES else end
         if end and offset >= position:
-            try:
-                part = LogPart.join(list(parser.parse(text[:end])))
-            except AmbiguousDates as error:
-                raise InputError(f"{name} cannot be read: {error}") from None
-            text = text[end:]
-            part.position = offset = offset + end
+            part, text, offset = _parsed(parser, text[:end], name), text[end:], offset + end
+            part.position = offset
             yield part
         if len(data) < CHUNK_BYTES and not is_last:
             yield None
+    if text and offset >= position and not stream.failure:
+        # If the last row cannot be used, its writer may yet finish it.
+        part = _parsed(parser, text, name)
+        part.position = offset + len(text) * bool(part.used)
+        yield part
+
+
+def _parsed(parser: TextParser, chunk: bytes, name: str) -> LogPart:
+    try:
+        return LogPart.join(list(parser.parse(chunk)))
+    except AmbiguousDates as error:
+        raise InputError(f"{name} cannot be read: {error}") from None
