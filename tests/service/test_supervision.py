@@ -57,7 +57,7 @@ def test_a_thread_that_dies_stops_the_daemon_after_a_checkpoint(tmp_path, monkey
     daemon = Daemon(lambda: loading.load(None, {}, flags), None, 60)
     start = daemon._capture.start
     dying = threading.Thread(target=lambda: 1 / 0, name="faulty")
-    monkeypatch.setattr(daemon._capture, "start", lambda saved: start(saved) or dying.start())
+    monkeypatch.setattr(daemon._capture, "start", lambda *saved: start(*saved) or dying.start())
     with pytest.raises(NetdensestError, match=r"thread faulty .* ZeroDivisionError"):
         daemon.run()
     assert (tmp_path / "state" / "checkpoint").exists()
