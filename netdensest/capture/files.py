@@ -18,7 +18,7 @@ from netdensest.capture.logs.log_file import LogFile
 from netdensest.capture.logs.nfdump import NEEDS_NFDUMP
 from netdensest.capture.logs.playback import Playback
 from netdensest.capture.logs.recognition import HEAD_BYTES, is_being_written, recognise
-from netdensest.capture.logs.refusals import is_other_zeek_log, refusal
+from netdensest.capture.logs.refusals import is_companion_log, refusal
 from netdensest.capture.merge import merge
 from netdensest.capture.reader import BUFFER_BYTES, Decoder, NotACapture, Reader
 from netdensest.errors import InputError
@@ -33,8 +33,8 @@ MAX_ERRORS = 3  # files that a message tells of
 COMPRESSION_SUFFIXES = ".gz", ".zst", ".zstd", ".xz", ".bz2", ".lz4"
 
 
-class OtherZeekLog(NotACapture):
-    """One of the logs that Zeek writes beside its conn.log, which a folder may hold without a warning."""
+class CompanionLog(NotACapture):
+    """One of the logs that Zeek or Suricata writes beside its flows, which a folder may hold without a warning."""
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Captures:
 
 def explained(error: NotACapture, head: bytes, name: str) -> NotACapture:
     """Return the best error for a file that is neither a capture nor a flow log."""
-    kind = OtherZeekLog if is_other_zeek_log(head, name) else NotACapture
+    kind = CompanionLog if is_companion_log(head, name) else NotACapture
     return kind(refusal(head, name) or str(error))
 
 
@@ -164,15 +164,21 @@ def _log_skipped(error: Exception) -> None:
 
 
 def files_under(folder: str, on_error: Callable[[OSError], None] = _log_skipped) -> list[str]:
-    """List the regular files and broken links in a folder and below it, except hidden and unfinished ones."""
-    found = []
-    for parent, folders, names in os.walk(folder, onerror=on_error):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        found += [
-            os.path.join(parent, name)
-            for name in names
-            if not name.startswith(".") and not is_being_written(name)
-        ]
+    """List the regular files and broken links in a folder and below it, except hidden and unfinished ones.
+
+    Links to folders are followed last, and no folder is listed twice.
+    """
+    found, tops, seen = list[str](), [folder], set[str]()
+    for top in tops:
+        for parent, folders, names in os.walk(top, onerror=on_error):
+            if (real := os.path.realpath(parent)) in seen:
+                folders.clear()
+                continue
+            seen.add(real)
+            folders[:] = [name for name in folders if not name.startswith(".")]
+            tops += filter(os.path.islink, (os.path.join(parent, name) for name in sorted(folders)))
+            visible = (name for name in names if not name.startswith(".") and not is_being_written(name))
+            found += (os.path.join(parent, name) for name in visible)
     return sorted(path for path in found if os.path.isfile(path) or not os.path.exists(path))
 
 
@@ -191,7 +197,7 @@ def _expand(path: str) -> list[CaptureFile]:
     if captures := [file for file in files if not file.log]:  # logs beside them tell of the same traffic
         others += [NotACapture(f"{file.path} is a flow log among captures") for file in files if file.log]
     if files:
-        others = [other for other in others if not isinstance(other, OtherZeekLog)]
+        others = [other for other in others if not isinstance(other, CompanionLog)]
     for other in others[:MAX_SKIP_WARNINGS]:
         _log_skipped(other)
     if len(others) > MAX_SKIP_WARNINGS:

@@ -12,6 +12,7 @@ REASONS = (
     "tunnelled", "unopened_tunnel", "cut_tunnel", "mostly_skipped", "offloaded", "seen_twice", "two_clocks",
     "flow_exports", "overwritten", "unknown_rate", "absurd_rate", "estimated_packets", "both_directions",
     "several_hops", "local_times", "ambiguous_times", "log_gaps", "bad_rows", "nfdump_remark",
+    "late_flows",
 )  # fmt: skip
 
 

@@ -56,7 +56,7 @@ class Sampler:
         self.wants: Callable[[Batch], np.ndarray | None] = lambda _: None
         self.rows = window_rows(tick)  # from the entries that are in no watch, which are class 0
         self.watch_rows = self.rows  # from each other class
-        self.run_ticks = 1  # if more, a run lasts for so many aligned ticks, and has as many times the rows
+        self.run_ticks = 1  # if more, a run lasts for so many aligned ticks, and has the rows of them all
         self._tick = int(tick)
         # The last packet's time, and a salt that counts the packets with that time.
         self._hash_state = np.zeros(2, np.uint64)
@@ -69,7 +69,9 @@ class Sampler:
         classes = batch.columns.get("class", NO_CLASSES)
         by_class = np.empty(int(classes.max(initial=0)) + 1, _Class)
         by_class["rows"], by_class["rows"][0] = self.watch_rows, self.rows
-        by_class["rows"] = (by_class["rows"] * self.run_ticks).clip(max=MAX_ROWS_PER_WINDOW)
+        if self.run_ticks > 1 and len(batch):
+            ticks = min(abs(batch.time.item(-1) - batch.time.item(0)) // self._tick + 1, self.run_ticks)
+            by_class["rows"] = (by_class["rows"] * ticks).clip(max=MAX_ROWS_PER_WINDOW)
         picks = _Picks(np.empty(len(batch), np.int64), np.empty(len(batch)), np.empty(len(batch)))
         count = _pick(
             batch.time, weight, classes, self._tick * self.run_ticks, by_class, self._hash_state, picks

@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import gc
+import os
 import resource
 import sys
 from contextlib import suppress
@@ -27,6 +28,9 @@ def tune() -> None:
         libc.mallopt(M_ARENA_MAX, 1)  # or each thread would keep free memory of its own
         libc.mallopt(M_MMAP_THRESHOLD, MMAP_THRESHOLD_BYTES)
         libc.mallopt(M_TRIM_THRESHOLD, TRIM_THRESHOLD_BYTES)
+    os.environ.setdefault(
+        "ARROW_DEFAULT_MEMORY_POOL", "system"
+    )  # or pyarrow would keep free memory of its own
     # Where SciPy is installed, numba loads it and its BLAS: 30 MiB that no kernel here uses.
     sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
 

@@ -96,13 +96,13 @@ class CaptureThread:
 
     def _run(self) -> None:
         try:
-            while time.monotonic() < self._stop_at or not self._source.can_stop:
+            while time.monotonic() < self._stop_at or not self._source.can_snapshot:
                 while not self.settings.empty():
                     self._enqueue(self._intake.reconfigure(self.settings.get()))
                     self.queue.put(WatchesChanged())
                 self._collect()
                 self.heartbeat = time.monotonic()
-                if self.position_wanted and self._source.can_stop:
+                if self.position_wanted and self._source.can_snapshot:
                     self.position_wanted = False
                     self._enqueue_position(is_last=False)
             if not self._keeps_open_windows:
@@ -129,7 +129,10 @@ class CaptureThread:
         if arrival.drained_at is not None:
             self._enqueue(self._intake.advance(arrival.drained_at))
         if arrival.has_ended:
-            self._enqueue(self._intake.finish())
+            if (
+                self._intake.complete_between
+            ):  # otherwise no flow has come, and the last run's windows stay open
+                self._enqueue(self._intake.finish())
             self._stop_at = 0
 
     def _note_clock_step(self, step: int) -> None:

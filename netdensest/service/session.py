@@ -10,6 +10,7 @@ from itertools import takewhile
 from netdensest.alerts.destinations import routes
 from netdensest.alerts.dispatch import AlertDispatcher
 from netdensest.capture.files import Captures
+from netdensest.capture.live.base import LiveInputState
 from netdensest.episodes.record_builder import interrupted
 from netdensest.episodes.silences import MAX_WATCH_LAG, Silence
 from netdensest.errors import InputError
@@ -312,10 +313,12 @@ class Session:
     def end_replay(self, captures: Captures) -> None:
         """Take the last checkpoint of a replay. It says which rows of flow logs were read, for `--follow`."""
         earlier, end = self.watch_set.input.input.source, captures.archive.end
-        if end and end.played_until >= earlier.played_until:
-            self.checkpoint(InputState(replace(end, files=earlier.files | end.files)))
-        else:
-            self.checkpoint()
+        if len(earlier.records):
+            log.warning(
+                "the last %s flows that --follow had read are dropped, unless this replay had them",
+                f"{len(earlier.records):,}",
+            )
+        self.checkpoint(InputState(replace(end, files=earlier.files | end.files)) if end else None)
 
     def checkpoint(self, position: InputState | None = None) -> None:
         """Take a whole checkpoint now, as at the end of a run. Its last part is written in the background.
@@ -331,6 +334,9 @@ class Session:
         """Begin a checkpoint that the watch set continues. `position` is the daemon's position in its input."""
         if position:
             self.watch_set.input.input = position
+        elif (earlier := self.watch_set.input.input).source.played_until:
+            # Another input has taken over from a flow log, so that must go on from the state's own time.
+            self.watch_set.input.input = replace(earlier, source=LiveInputState(earlier.source.files))
         if self.intake.flows:
             self.watch_set.input.templates = self.intake.flows.domains.snapshot()
             self.watch_set.input.senders = self.intake.flows.agents.snapshot()

@@ -30,9 +30,8 @@ log = logging.getLogger(__name__)
 
 FLOW_RECORD_WINDOW = 10 * SECOND  # for NetFlow and IPFIX, unless the width is set
 FLOW_BUFFER_BYTES = 512 << 10  # of a capture of flow data, which grows severalfold when it is decoded
-MAX_OPEN_COARSE_WINDOWS = (
-    2 * LOOKAHEAD_PACKETS
-)  # a window may wait for so many entries, each of a later window
+# A window may wait for so many entries, each of a later window.
+MAX_OPEN_COARSE_WINDOWS = 2 * LOOKAHEAD_PACKETS
 
 
 class Intake:
@@ -66,9 +65,8 @@ class Intake:
         self.flows = FlowDecoder(settings, self._frames, spreads=spreads) if flows else None
         self._scaling = self.flows.scaling if self.flows else Scaling(settings)
         self.log_rows: Counter[str] = Counter()  # the rows of flow logs, by what became of them
-        self._coarse: deque[tuple[int, int]] = deque(
-            maxlen=MAX_OPEN_COARSE_WINDOWS
-        )  # as batches have stated them
+        # The latest coarse intervals of a flow log.
+        self._coarse: deque[tuple[int, int]] = deque(maxlen=MAX_OPEN_COARSE_WINDOWS)
         self.cutter = Cutter(settings)
         self.dispatcher: WatchDispatcher | None = None
         self._record_ticks = FLOW_RECORD_WINDOW // Settings().window

@@ -17,7 +17,7 @@ from netdensest.settings.units import SECOND
 from netdensest.windows.held_records import merged, thin_headers
 
 MAX_HELD_RECORDS = 4_000_000  # unless a limit on memory allows fewer
-HELD_ROWS_PER_WINDOW_ROW = 16  # so many headers may be held for each that a window keeps
+HELD_ROWS_PER_WINDOW_ROW = 4  # so many headers may be held for each that a window keeps
 # A record whose span and lead are at most an interval divided by this counts at once.
 BRIEF_RECORD_DIVISOR = 8
 MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back

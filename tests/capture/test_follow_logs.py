@@ -5,19 +5,23 @@ import json
 import os
 import subprocess
 import sys
+from itertools import product
 
 import numpy as np
 import pytest
 
-from benchmarks.log_formats import WRITERS
+from benchmarks.log_formats import WRITERS, Flow
+from benchmarks.logs import START
 from netdensest.capture.batch import Batch
 from netdensest.capture.files import Captures
 from netdensest.capture.live import follow
 from netdensest.capture.live.base import FileProgress, LiveInputState
 from netdensest.capture.logs.log_file import LogFile
 from netdensest.settings import Settings
+from netdensest.settings.units import SECOND
 from netdensest.windows.intake import Intake
 from tests import needs
+from tests.builders import pcap, traffic
 from tests.capture.logs import random_flows, sent, sent_by
 from tests.running import eventually
 
@@ -45,14 +49,14 @@ class Follower:
 
     def finish(self):
         self.poll(60)
-        batch = Batch.join([*self.batches, *self.playback.play()])
+        batch = Batch.join([*self.batches, *self.playback.finish()])
         self.input.close()
         return batch
 
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(follow, "SETTLING_SECONDS", 0)
+    monkeypatch.setattr(follow, "COPYING_SECONDS", 0)
 
 
 def rotate(path, number, how):
@@ -152,7 +156,7 @@ def test_a_stream_is_analysed_as_it_comes_and_a_restart_keeps_what_it_held(tmp_p
         "--listen",
         "off",
     ]
-    for part, is_last in ((flows[:1000], False), (flows[1000:], True)):
+    for part, is_last in ((flows[:1000], False), ([], True), (flows[1000:], True)):
         with (out := tmp_path / "out").open("wb") as file:
             daemon = subprocess.Popen(
                 [*command, "--state-dir", tmp_path / "state"], stdin=subprocess.PIPE, stdout=file
@@ -160,7 +164,7 @@ def test_a_stream_is_analysed_as_it_comes_and_a_restart_keeps_what_it_held(tmp_p
         try:
             daemon.stdin.write("".join(WRITERS["goflow2"](part)).encode())
             daemon.stdin.flush()
-            eventually(lambda: out.read_text().count("\n") >= 24)
+            eventually(lambda part=part: not part or out.read_text().count("\n") >= 24)
             daemon.stdin.close() if is_last else daemon.terminate()
             assert daemon.wait(60) == 0
         finally:
@@ -168,6 +172,7 @@ def test_a_stream_is_analysed_as_it_comes_and_a_restart_keeps_what_it_held(tmp_p
         records += [
             each for each in map(json.loads, out.read_text().splitlines()) if each["type"] == "window"
         ]
+    assert {each["seconds"] for each in records} == {9.86}
     assert packets_of(records) == sent_by(flows).total()
     assert len({each["window"] for each in records}) == len(records)
 
@@ -190,3 +195,87 @@ def test_following_goes_on_in_the_row_at_which_a_replay_ended(write):
     follower.restart(captures.archive.end)
     followed = follower.finish()
     assert (sent(Batch.join([*replayed, followed])), +followed.skipped) == (sent_by(flows), {})
+
+
+def aws(flows):
+    return "".join(WRITERS["AWS"](flows))
+
+
+def steady(start, minutes, network):
+    """Return 100 packets a second, as flows of a minute."""
+    minute_starts = range(start, start + 60 * minutes, 60)
+    return [
+        Flow(at, at + 60, f"10.{network}.0.{host}", "192.0.2.9", 1, 2, 17, 60, 6000)
+        for at in minute_starts
+        for host in range(100)
+    ]
+
+
+def test_files_of_one_period_that_come_apart_are_waited_for_after_the_first_time(write, tmp_path):
+    follower = Follower(write("", "in/.hidden").parent)
+    for period, network in product(range(5), range(2)):
+        write(
+            gzip.compress(aws(steady(START + 300 * period, 5, network)).encode()), f"in/{period}.{network}.gz"
+        )
+        follower.poll()
+    batch = follower.finish()
+    rates = np.bincount((batch.time // SECOND - START) // 60, batch.weight)[:25] / 60
+    assert rates.max() < 330 and rates[11:] == pytest.approx([200] * 14, rel=0.15)
+    assert 480 < follower.playback.extent.complete_from // SECOND - START < 660
+
+
+def test_one_fast_clock_does_not_make_the_other_exporters_late(write):
+    follower, total = Follower((path := write("", "in/log")).parent), 0
+    for number, flow in enumerate(random_flows(40)):
+        ahead = 7200 * (number % 10 == 9)
+        row = json.loads(
+            next(WRITERS["goflow2"]([flow._replace(start=flow.start + ahead, end=flow.end + ahead)]))
+        )
+        with path.open("a") as file:
+            print(json.dumps(row | {"time_received_ns": flow.end * SECOND}), file=file)
+        follower.poll(3)
+        total += flow.packets
+    assert follower.finish().packets == total
+
+
+@pytest.mark.parametrize(
+    "last", [(START - 86_400, START + 600), (START + 10**6, START + 10**6)], ids=["long", "misdated"]
+)
+def test_a_log_that_ends_with_an_odd_flow_is_not_played_beyond_its_end(write, last):
+    flows = random_flows(300)
+    player, odd = (
+        Intake(Settings()).playback(is_live=True),
+        flows[0]._replace(start=last[0], end=last[1], source="10.9.9.9"),
+    )
+    batches = []
+    for name, part in (("a", flows), ("b", [odd])):
+        batches += map(player.add, LogFile.examine(str(write(aws(part), name))).parts())
+        batches += player.play_settled()
+    assert sent(Batch.join([*batches, *player.finish()])) == sent_by([*flows, odd])
+    assert player.played_until // SECOND - START < 630
+
+
+def test_logs_with_the_same_title_are_not_taken_for_copies(write, tmp_path):
+    flows = random_flows(20)
+    for name, part in (("a", flows[:10]), ("b", flows[10:])):
+        write("Flows of the ASR 9001\n" + aws(part), f"in/{name}")
+    assert sent(Follower(tmp_path / "in").finish()) == sent_by(flows)
+
+
+def test_a_log_beside_captures_is_skipped(write, tmp_path):
+    write(aws(random_flows(20)), "in/log")
+    write(pcap(traffic(50)), "in/capture")
+    assert Follower(tmp_path / "in").finish().packets == 50
+
+
+def test_a_linked_folder_is_followed_and_a_log_that_went_during_a_stop_is_told_of(write, tmp_path):
+    flows = random_flows(20)
+    path = write(aws(flows), "spool/log")
+    write("", "logs/.hidden").with_name("current").symlink_to(path.parent)
+    (path.parent / "back").symlink_to(tmp_path / "logs")
+    follower = Follower(tmp_path / "logs")
+    follower.poll()
+    follower.restart()
+    path.unlink()
+    batch = follower.finish()
+    assert (sent(batch), [each.reason for each in batch.input_warnings]) == (sent_by(flows), ["overwritten"])

@@ -191,3 +191,43 @@ def test_argus_has_totals_names_and_other_protocols(write):
     assert (found.sent, +found.batch.skipped, found.rows["other_event"]) == ({A: 2, B: 8}, {"not_ip": 3}, 1)
     assert set(found.batch.headers["source_port"]) == {40000, 443}
     assert "divided as their bytes are" in found.warnings["estimated_packets"]
+
+
+def test_argus_without_sides_causes_a_warning_and_its_decimals_are_no_thousands(write):
+    found = read(write(f"StartTime,SrcAddr,DstAddr,TotPkts\n{START},{A},{B},251.000\n", "log"))
+    assert found.sent == {A: 251} and "as the initiator's" in found.warnings["estimated_packets"]
+
+
+@pytest.mark.parametrize(
+    ("row", "packets"),
+    [
+        ({"jsonPayload": object_of("Google Cloud")["jsonPayload"] | {"packets_dropped": "5"}}, 15),
+        ({"firewall_name": "edge", "event": object_of("Suricata")}, 10),
+        (object_of("goflow2") | {"type": "SFLOW_5", "packets": None, "bytes": 1518}, 1),
+        (
+            {
+                "records": [
+                    {
+                        "flowTuples": [
+                            f"{START}000,{A},{B},1,53,17,O,E,NX,2,288,0,0,822134362,10.26.252.5,4890"
+                        ]
+                    }
+                ]
+            },
+            2,
+        ),
+    ],
+)
+def test_further_forms_of_a_row(write, row, packets):
+    assert read(write(lines(row), "log")).sent == {A: packets}
+
+
+def test_a_damaged_row_inside_nested_json_is_counted(write):
+    for name in ("Azure", "CloudWatch through Firehose"):
+        text = "".join(WRITERS[name]([FLOW, FLOW._replace(start=START + 1, source="10.0.0.1")]))
+        found = read(
+            write(
+                text.replace(f'"{START + 1}', '"x').replace('"2 123456789012 eni-0a1b2c3d 10.', '"x'), "log"
+            )
+        )
+        assert found.rows["malformed_flow"] == 1

@@ -107,6 +107,7 @@ VARIANTS = {
         f"{date(t)}.000,{d}.000,6,{a},{p},{b},{q},{n},{100 * n},1\n" for t, d, a, b, p, q, n in ONE_WAY
     ),
     "nfdump's JSON": json.dumps(NFDUMP_JSON, indent=1),
+    "an array with an item on each line": "[\n" + ",\n".join(map(json.dumps, NFDUMP_JSON)) + "\n]\n",
     "two arrays joined": json.dumps(NFDUMP_JSON[:2]) + "\n" + json.dumps(NFDUMP_JSON[2:]),
     "Zeek's TSV": zeek_tsv(zeek_objects()),
     "joined, with another order": zeek_tsv(zeek_objects()[:1]) + zeek_tsv(zeek_objects()[1:], -1),
@@ -248,6 +249,11 @@ def test_objects_are_found_where_a_json_parser_finds_them(seed):
         ("Date first seen          Duration Proto\n", "nfdump -o csv"),
         (nfdump_csv().encode("utf-16-le"), "without a byte order mark"),
         (b"PK\3\4" + bytes(26) + b"xl/workbook.xml", "a spreadsheet; save it as CSV"),
+        (b"\x83\x10\x00\x20" + bytes(40), "a binary file of Argus; export it with `ra"),
+        (
+            "  StartTime  Proto   SrcAddr  TotPkts\n 22:09:19.5  tcp  10.0.0.1  4\n",
+            "Argus's table for people",
+        ),
         (b"PAR1" + bytes(40), "unfinished Parquet file"),
         ("\x1b[31mjust some text\n", r"text without the header of a flow log, and begins with '\\x1b"),
     ],

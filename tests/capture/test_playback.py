@@ -71,7 +71,7 @@ def test_more_flows_than_a_batch_holds_give_the_same_windows(write, monkeypatch)
     player = Intake(Settings()).playback()
     for part in LogFile.examine(str(path)).parts():
         player.add(part)
-    batches = list(player.play())
+    batches = list(player.finish())
     assert max(map(len, batches)) <= 300
 
     def by_window(batch):
@@ -113,4 +113,4 @@ def test_held_flows_that_lie_in_a_file_are_saved_and_restored(write, tmp_path, m
         held = read_state(file)[0]["held"]
     assert not held.flags.owndata
     second.restore(held, first.played_until, 0)
-    assert sent(Batch.join([*before, *second.play()])) == sent_by(flows)
+    assert sent(Batch.join([*before, *second.finish()])) == sent_by(flows)

@@ -73,8 +73,8 @@ def spread(batch, max_records, window_rows):
 @pytest.mark.parametrize("sources", [20, 10**6])
 def test_too_many_records_are_merged_and_keep_their_packets_and_times(sources):
     batch = crowded(sources)
-    exact, (pieces, spreader, most) = spread(batch, 10**6, 10**6)[0], spread(batch, 1000, 50)
-    assert most <= 1000 + 16 * 50 and spreader.has_sampled == (sources > 20)
+    exact, (pieces, spreader, most) = spread(batch, 10**6, 10**6)[0], spread(batch, 1000, 200)
+    assert most <= 1000 + 4 * 200 and spreader.has_sampled == (sources > 20)
     assert (pieces.packets, pieces.bytes, spreader.packets) == (batch.packets, batch.bytes, 0)
     found, expected = (
         np.bincount(each.time // INTERVAL - 1000, each.weight, 20)[1:16] for each in (pieces, exact)

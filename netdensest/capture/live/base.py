@@ -66,7 +66,7 @@ class LiveInput(ABC):
     def close(self) -> None: ...
 
     @property
-    def can_stop(self) -> bool:
+    def can_snapshot(self) -> bool:
         """Whether `snapshot` would now agree with the batches that have been returned."""
         return True
 

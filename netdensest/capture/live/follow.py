@@ -16,9 +16,9 @@ import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME, Batch, Frames, InputWarning
 from netdensest.capture.file_access import GrowingFile, head_of, version_of
-from netdensest.capture.files import OtherZeekLog, explained, files_under, first_packets
+from netdensest.capture.files import CompanionLog, explained, files_under, first_packets
 from netdensest.capture.live.base import FileProgress, LiveInput, LiveInputState, PollResult
-from netdensest.capture.live.followed_logs import COMPARED_BYTES, FollowedLogs
+from netdensest.capture.live.followed_logs import GUARDED_BYTES, FollowedLogs
 from netdensest.capture.logs.log_file import LogFile
 from netdensest.capture.logs.playback import Playback
 from netdensest.capture.logs.recognition import HEAD_BYTES
@@ -33,7 +33,8 @@ PAUSE_TO_SCAN_TIME_RATIO = 10  # a large folder is scanned less often, so that s
 MAX_SCAN_PAUSE_SECONDS = 10
 MAX_MISSED_SCANS = 1200  # a file's progress is forgotten after about ten minutes without the file
 MAX_SKIP_WARNINGS = 10  # a folder full of other files must not flood the log
-SETTLING_SECONDS = 2  # after a finished flow log, for the files of other exporters to appear
+# After a finished flow log, so long is waited for other files of its period: those of nfcapd, and copied ones.
+SETTLING_SECONDS, COPYING_SECONDS = 2, 20
 BUFFER_BYTES = 1 << 20
 MIN_CAPTURE_BYTES = 24  # pcap's file header; a shorter file may yet become a capture
 IDENTITY_BYTES = 64  # of the first frame; identities are saved in checkpoints
@@ -71,6 +72,7 @@ class FolderInput(LiveInput):
         self._unread: deque[_File] = deque()  # as of the last scan, oldest first, without the open file
         self._undated: list[LogFile] = []  # the unread logs whose time is not known yet
         self._present: set[str | None] = set()  # the identities that the last scan found
+        self._interrupted: set[str] = set()  # the files that the last run was reading, until the first scan
         self._warned_of_overlap = False
         self._reading: str | None = None  # the identity of the open file
         self._last_seen: dict[str, _File] = {}  # by identity
@@ -94,7 +96,7 @@ class FolderInput(LiveInput):
         self._logs.close()
 
     @property
-    def can_stop(self) -> bool:
+    def can_snapshot(self) -> bool:
         return not self._playback.is_mid_step
 
     def snapshot(self) -> LiveInputState:
@@ -103,6 +105,9 @@ class FolderInput(LiveInput):
 
     def restore(self, saved: LiveInputState, known_until: int) -> None:
         self._progress = {identity: replace(progress) for identity, progress in saved.files.items()}
+        self._interrupted = {
+            key for key, each in saved.files.items() if not (each.finished_version or each.missed_scans)
+        }
         self._playback.restore(saved.records, saved.played_until, known_until)
 
     def _scan(self) -> None:
@@ -111,6 +116,7 @@ class FolderInput(LiveInput):
         self.problem = None if os.path.isdir(self._folder) else "it does not exist"
         found = map(self._examine, [] if self.problem else self._paths())
         self._files = {file.path: file for file in found if file}
+        self._skip_logs_among_captures()
         self._present = present = {file.identity for file in self._files.values()}
         self._logs.times = {
             identity: time for identity, time in self._logs.times.items() if identity in present
@@ -129,6 +135,14 @@ class FolderInput(LiveInput):
             max(SCAN_EVERY_SECONDS, PAUSE_TO_SCAN_TIME_RATIO * (now - began)), MAX_SCAN_PAUSE_SECONDS
         )
 
+    def _skip_logs_among_captures(self) -> None:
+        """Leave out the texts beside captures, which tell of the same traffic."""
+        if any(file.identity and not file.log for file in self._files.values()):
+            for path, file in self._files.items():
+                if file.log and file.log.kind.container != "nfcapd":
+                    self._warn_skipped(path, NotACapture(f"{path} is a flow log among captures"))
+                    self._files[path] = replace(file, identity=None, log=None)
+
     def _paths(self) -> list[str]:
         if not self._prefix:
             return files_under(self._folder, self._warn_skipped_folder)
@@ -139,6 +153,10 @@ class FolderInput(LiveInput):
 
         An open file is exempt, because it can still be read without a name.
         """
+        if gone := self._interrupted - present:
+            text = "a file that the last run was reading is gone, with what it got since; follow its rotated files too"
+            self._lost[InputWarning("overwritten", text)] += len(gone)
+        self._interrupted = set()
         for identity in self._last_seen.keys() - present - {self._reading}:
             file, progress = self._last_seen.pop(identity), self._progress.get(identity, FileProgress())
             is_read = progress.bytes >= file.size or progress.finished_version == file.version
@@ -173,7 +191,7 @@ class FolderInput(LiveInput):
             if not (found := LogFile.examine(path)):
                 raise explained(error, head_of(path, HEAD_BYTES), path)
         except InputError as refusal:
-            if not isinstance(refusal, OtherZeekLog):
+            if not isinstance(refusal, CompanionLog):
                 self._warn_skipped(path, refusal)
             return None
         # Earlier releases knew an nfcapd file by its name.
@@ -250,13 +268,14 @@ class FolderInput(LiveInput):
         After a finished file, those of other exporters for the same period are waited for.
         """
         yield from self._logs.read(file, progress, self._next_time)
-        settled_at = time.monotonic() + SETTLING_SECONDS * (not self._logs.is_open(file.identity))
+        wait = SETTLING_SECONDS if file.kind.container == "nfcapd" else COPYING_SECONDS
+        settled_at = time.monotonic() + wait * (not self._logs.is_open(file.identity))
         while time.monotonic() < settled_at and not self._unread:
             yield None
         if not file.period:
-            yield from self._logs.play(self._next_time())
+            yield from self._playback.play_settled(self._next_time())
         elif self._next_time() > file.period:  # the names may be in any zone, so only their order counts
-            yield from self._logs.play()
+            yield from self._playback.play_settled()
 
     def _read(self, file: _File, progress: FileProgress) -> Iterator[Batch | None]:
         """Yield the file's packets beyond `progress`, and None while waiting for it to grow.
@@ -279,7 +298,7 @@ class FolderInput(LiveInput):
             return self._decode(data, Frames(*(column[seen:] for column in frames)))
 
         with GrowingFile(file.path) as raw:
-            head = os.pread(raw.fileno(), COMPARED_BYTES, 0)
+            head = os.pread(raw.fileno(), GUARDED_BYTES, 0)
             if _identity(first_packets(file.path)) != file.identity:
                 raise FileNotFoundError(file.path)
             raw.may_grow = not is_compressed(head)

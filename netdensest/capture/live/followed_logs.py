@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from netdensest.capture.batch import LATEST_TIME, Batch
+from netdensest.capture.batch import Batch
 from netdensest.capture.file_access import GrowingFile, version_of
 from netdensest.capture.live.base import FileProgress
 from netdensest.capture.logs.log_file import LogFile
@@ -17,7 +17,7 @@ MAX_OPEN_LOGS = 32
 MAX_IDLE_SECONDS = (
     600  # a text that has not changed for so long is finished, even if its last line has no end
 )
-COMPARED_BYTES = 1024  # at the start of an open file, to notice that it was truncated and written anew
+GUARDED_BYTES = 1024  # at the start of an open file, to notice that it was truncated and written anew
 
 
 class _OpenLog:
@@ -26,7 +26,7 @@ class _OpenLog:
     def __init__(self, file: LogFile, progress: FileProgress) -> None:
         self.raw, self.progress = GrowingFile(file.path), progress
         self.version = ""  # of the file when it was last read to its end
-        self.head = os.pread(self.raw.fileno(), COMPARED_BYTES, 0)
+        self.head = os.pread(self.raw.fileno(), GUARDED_BYTES, 0)
         self.raw.may_grow = file.kind.is_text and not is_compressed(self.head) and not self.is_idle
         self.parts = file.read(self.raw, progress.packets)
 
@@ -75,8 +75,8 @@ class FollowedLogs:
             raise FileNotFoundError(file.path)
         for batch in self._read_open(file.identity):
             yield batch
-            if file.kind.is_text:  # it may be long
-                yield from self.play(next_time())
+            if self._open[file.identity].raw.may_grow:  # a finished file may be in any order
+                yield from self._playback.play_settled(next_time())
 
     def finish_idle(self, present: set[str | None]) -> Iterator[Batch]:
         """Read to its end and close a log that is idle or no longer `present`, or one too many."""
@@ -85,9 +85,6 @@ class FollowedLogs:
                 each.raw.may_grow = False
                 yield from self._read_open(identity)
                 return
-
-    def play(self, next_time: int = LATEST_TIME) -> Iterator[Batch]:
-        return self._playback.play(min(self._playback.latest_end, next_time) - self._playback.delay)
 
     def close(self) -> None:
         while self._open:

@@ -1,6 +1,7 @@
 """Reads flow records from a pipe as they come, as in `goflow2 | netdensest run --follow -`."""
 
 import io
+import logging
 import select
 import time
 from collections.abc import Generator, Iterable
@@ -16,6 +17,8 @@ from netdensest.capture.logs.recognition import HEAD_BYTES, identity_of, recogni
 from netdensest.capture.logs.refusals import refusal
 from netdensest.capture.streams import ByteStream
 from netdensest.errors import InputError
+
+log = logging.getLogger(__name__)
 
 GATHER_SECONDS = 0.2  # parsing has a high fixed cost, so the rows of so long a time are parsed together
 EXAMPLE = "goflow2 | netdensest run --follow -"
@@ -50,8 +53,10 @@ class StreamInput(LiveInput):
         )
         self._batches = self._read()
 
-    def poll(self, timeout: float) -> PollResult:
+    def open(self) -> None:
         self.problem = None
+
+    def poll(self, timeout: float) -> PollResult:
         return next(self._batches, PollResult(has_ended=True))
 
     def close(self) -> None:
@@ -59,11 +64,11 @@ class StreamInput(LiveInput):
         self._raw.close()
 
     @property
-    def can_stop(self) -> bool:
+    def can_snapshot(self) -> bool:
         return not self._playback.is_mid_step
 
     def finish(self) -> Iterable[Batch]:
-        return self._playback.play()
+        return self._playback.finish()
 
     def snapshot(self) -> LiveInputState:
         return replace(self._saved, records=self._playback.held(), played_until=self._playback.played_until)
@@ -80,6 +85,7 @@ class StreamInput(LiveInput):
             if kind and kind.is_text and (is_all or identity_of(head, kind)):
                 break
             if is_all and not head:
+                log.warning("%s has ended without a row", self.name)
                 return
             if is_all:
                 other = f"{self.name} is no text of flow records, as in `{EXAMPLE}`; `replay -` reads other formats"
@@ -88,7 +94,7 @@ class StreamInput(LiveInput):
         for part in read_log(stream, kind, self.name):
             if part:
                 yield PollResult(playback.add(part))
-                yield from map(PollResult, playback.play(playback.latest_end - playback.delay))
+                yield from map(PollResult, playback.play_settled())
             else:
                 yield PollResult(drained_at=0)
-        yield from map(PollResult, playback.play())
+        yield from map(PollResult, playback.finish())

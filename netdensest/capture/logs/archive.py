@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
-from netdensest.capture.batch import LATEST_TIME, Batch
+from netdensest.capture.batch import Batch
 from netdensest.capture.file_access import as_input_error, version_of
 from netdensest.capture.live.base import FileProgress, LiveInputState
 from netdensest.capture.logs.log_file import LogFile
@@ -24,16 +24,13 @@ class ArchiveReader:
     """Plays flow logs. A file that cannot be read to its end adds to `errors`, and the others are still read."""
 
     def __init__(self, errors: list[InputError]) -> None:
-        self.bytes_read = (
-            0  # a file counts as half read once it is parsed, and the rest follows its traffic's time
-        )
-        self.end: LiveInputState | None = (
-            None  # from where `--follow` can go on, once everything has been played
-        )
+        # A file counts as half read once it is parsed, and the rest follows its traffic's time.
+        self.bytes_read = 0
+        # From where `--follow` can go on, once everything has been played.
+        self.end: LiveInputState | None = None
         self._errors, self._progress = errors, dict[str, FileProgress]()
-        self._unplayed = deque[
-            tuple[int, int]
-        ]()  # the end of each file's traffic, and its bytes that do not count yet
+        # The end of each file's traffic, and its bytes that do not count yet.
+        self._unplayed: deque[tuple[int, int]] = deque()
         self._counted_until = 0
 
     def play_files(self, logs: Sequence[LogFile], playback: Playback) -> Iterator[Batch]:
@@ -50,10 +47,12 @@ class ArchiveReader:
                     if file.identity:
                         self._progress[file.identity] = progress
                     self.bytes_read += status.st_size // 2
-                    self._unplayed.append((playback.latest_end, (status.st_size + 1) // 2))
+                    self._unplayed.append((playback.extent.typical_end, (status.st_size + 1) // 2))
                 if has_periods:
-                    yield from self._play(playback, playback.latest_end - MAX_RECORD_AGE)
-            yield from self._play(playback, LATEST_TIME)
+                    yield from self._counted(
+                        playback.play(playback.extent.typical_end - MAX_RECORD_AGE), playback
+                    )
+            yield from self._counted(playback.finish(), playback)
             self._check_events(logs[0].kind, playback)
             self.end = LiveInputState(self._progress, played_until=playback.played_until)
         finally:
@@ -62,7 +61,7 @@ class ArchiveReader:
     def play_pipe(self, stream: ByteStream, kind: LogKind, name: str, playback: Playback) -> Iterator[Batch]:
         try:
             yield from self._add(filter(None, read_log(stream, kind, name)), playback, FileProgress())
-            yield from playback.play()
+            yield from playback.finish()
             self._check_events(kind, playback)
         finally:
             playback.close()
@@ -88,9 +87,10 @@ class ArchiveReader:
             self._errors.append(error)
             progress.finished_version = ""
 
-    def _play(self, playback: Playback, until: int) -> Iterator[Batch]:
+    def _counted(self, batches: Iterator[Batch], playback: Playback) -> Iterator[Batch]:
+        """Yield the batches, and count the bytes of the files whose time they play."""
         unplayed = self._unplayed
-        for batch in playback.play(until):
+        for batch in batches:
             now, since = playback.played_until, self._counted_until or playback.played_until
             while unplayed and unplayed[0][0] <= now:
                 self.bytes_read += unplayed.popleft()[1]

@@ -12,7 +12,7 @@ from netdensest.capture.logs.addresses import parse_addresses
 
 UNSET = "", "-", "(empty)"
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-GROUPED_DIGITS = r"^[1-9]\d{0,2}([,.' \x{a0}\x{202f}]\d{3})+$"
+GROUPED_DIGITS = r"^[1-9]\d{0,2}([,%s' \x{a0}\x{202f}]\d{3})+$"
 
 
 def cleaned(column: pa.Array) -> pa.Array:
@@ -31,8 +31,11 @@ def cleaned(column: pa.Array) -> pa.Array:
     return pc.if_else(is_unset, None, column) if is_unset.true_count else column
 
 
-def numbers(column: pa.Array, *, is_count: bool = False) -> np.ndarray:
-    """Return floats, with NaN for what is no number. A count may have groups of digits, and others a decimal comma."""
+def numbers(column: pa.Array, *, is_count: bool = False, has_points: bool = False) -> np.ndarray:
+    """Return floats, with NaN for what is no number. A count may have groups of digits, and others a decimal comma.
+
+    Points separate such groups only if the column `has_points`, and are otherwise decimal.
+    """
     if pa.types.is_timestamp(column.type):
         return np.full(len(column), np.nan)
     if not pa.types.is_string(column.type):
@@ -41,7 +44,7 @@ def numbers(column: pa.Array, *, is_count: bool = False) -> np.ndarray:
         return _floats(pc.cast(column, pa.int64() if is_count else pa.float64()))
     if is_count:
         column = pc.if_else(
-            pc.match_substring_regex(column, GROUPED_DIGITS),
+            pc.match_substring_regex(column, GROUPED_DIGITS % ("." * has_points)),
             pc.replace_substring_regex(column, r"\D", ""),
             column,
         )

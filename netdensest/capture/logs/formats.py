@@ -12,7 +12,7 @@ from netdensest.capture.flows.counters import FLOW_DELETED, FLOW_UPDATED
 from netdensest.capture.flows.fields import ABSENT
 from netdensest.capture.flows.roles import Role
 from netdensest.capture.headers import ICMP, ICMP6
-from netdensest.capture.logs.declaration import LogFormat, Rows
+from netdensest.capture.logs.declaration import LogField, LogFormat, Rows
 from netdensest.capture.logs.nfcapd_counters import restore_counters
 from netdensest.capture.logs.records import DUPLICATE, EMPTY, OTHER_EVENT
 from netdensest.capture.protocols import ACK, FIN, PSH, RST, SYN, flags_of_letters
@@ -32,10 +32,10 @@ def _nfdump_rules(rows: Rows) -> None:
 NFDUMP = LogFormat(
     "nfdump's CSV or JSON",
     {
-        "start": "ts firstSeen first t_first", "end": "te lastSeen last t_last t_event", "duration": "td duration",
-        "received": "tr received t_received",
-        "source": "sa srcAddr src4_addr src6_addr", "target": "da dstAddr dst4_addr dst6_addr",
-        Role.SOURCE_PORT: "sp src_port", Role.DESTINATION_PORT: "dp dst_port",
+        "start": "ts firstSeen first t_first DateFirstSeen", "end": "te lastSeen last t_last t_event",
+        "duration": "td duration", "received": "tr received t_received",
+        "source": "sa srcAddr src4_addr src6_addr SrcIPAddr", "target": "da dstAddr dst4_addr dst6_addr DstIPAddr",
+        Role.SOURCE_PORT: "sp src_port SrcPt", Role.DESTINATION_PORT: "dp dst_port DstPt",
         Role.PROTOCOL: "pr proto protocol", Role.TCP_FLAGS: "flg flags tcp_flags",
         Role.PACKETS: "ipkt pkt packets in_packets", Role.OCTETS: "ibyt byt bytes in_bytes",
         Role.REVERSE_PACKETS: "opkt out_packets", Role.REVERSE_OCTETS: "obyt out_bytes",
@@ -143,8 +143,8 @@ AWS = LogFormat(
     _aws_rules,
     # CloudWatch has no header, and its export to S3 puts a time before each row.
     headerless={AWS_ROW: AWS_HEADER, r"\d{4}-\S+ " + AWS_ROW: "exported " + AWS_HEADER},
-    embedded=r'"message"\s*:\s*"(\d[^"\n]*)"',
-    cure="add start, srcaddr and packets to the flow log's format",
+    embedded=r'"message"\s*:\s*"(?!CWL CONTROL)([^"\n]*)"',
+    cure="add start, end, srcaddr, packets and bytes to the flow log's format",
 )  # fmt: skip
 
 AZURE_UPDATE_INTERVAL = 5 * MINUTE
@@ -183,18 +183,34 @@ AZURE = LogFormat(
         AZURE_ROW + r"\w,[IO],[AD],[BCE],": AZURE_HEADER + "decision,state" + AZURE_COUNTS,
         AZURE_ROW + r"\d+,[IO],[BCED],N?X": AZURE_HEADER + "state,encryption" + AZURE_COUNTS,
     },
-    embedded=r'"(\d{10,13},[^"\n]*)"',
+    embedded=r'"((?=\d{10,13},|(?:[^"\n,]*,){4})[^"\n,]*(?:,[^"\n,]*){1,12})[^"\n]*"',  # later cells are not needed
 )  # fmt: skip
 
-GOOGLE_FIELDS: dict[Role | str, str] = {
+
+def _inside_or_not(member: str, fields: dict[LogField, str]) -> dict[LogField, str]:
+    """Return the fields with their names both as they are, and inside a member of this name."""
+    return {
+        key: " ".join(f"{member}/{name} {name}" for name in names.split()) for key, names in fields.items()
+    }
+
+
+def _google_rules(rows: Rows) -> None:
+    for role, field in ((Role.PACKETS, "dropped_packets"), (Role.OCTETS, "dropped_bytes")):
+        dropped = rows.count(field)
+        rows.values[role] = np.where(dropped > 0, dropped + rows.values[role].clip(0), rows.values[role])
+
+
+GOOGLE_FIELDS: dict[LogField, str] = {
     "start": "start_time", "end": "end_time", "source": "connection/src_ip", "target": "connection/dest_ip",
     Role.SOURCE_PORT: "connection/src_port", Role.DESTINATION_PORT: "connection/dest_port",
     Role.PROTOCOL: "connection/protocol", Role.PACKETS: "packets_sent", Role.OCTETS: "bytes_sent",
     Role.DIRECTION: "reporter", "observer": "reporter",
+    "dropped_packets": "packets_dropped", "dropped_bytes": "bytes_dropped",
 }  # fmt: skip
 GOOGLE = LogFormat(
     "a VPC flow log of Google Cloud",
-    {key: f"jsonPayload/{name} {name}" for key, name in GOOGLE_FIELDS.items()},
+    _inside_or_not("jsonPayload", GOOGLE_FIELDS),
+    _google_rules,
     writes_dates=True,
     is_scaled=True,
     cure="export whole entries, as with `gcloud logging read --format json`",
@@ -219,14 +235,14 @@ def _hexadecimal(text: str) -> int:
 
 SURICATA = LogFormat(
     "Suricata's EVE log",
-    {
+    _inside_or_not("event", {  # AWS Network Firewall wraps each event so
         "event": "event_type", "start": "flow/start netflow/start", "end": "flow/end netflow/end",
         "source": "src_ip", "target": "dest_ip", Role.PROTOCOL: "proto",
         Role.SOURCE_PORT: "src_port", Role.DESTINATION_PORT: "dest_port icmp_type",
         Role.PACKETS: "flow/pkts_toserver netflow/pkts", Role.OCTETS: "flow/bytes_toserver netflow/bytes",
         Role.REVERSE_PACKETS: "flow/pkts_toclient", Role.REVERSE_OCTETS: "flow/bytes_toclient",
         "flags": "tcp/tcp_flags_ts tcp/tcp_flags", "reverse_flags": "tcp/tcp_flags_tc",
-    },
+    }),
     _suricata_rules,
     mark=r'"timestamp"\s*:[^{]*"event_type"\s*:',
     writes_dates=True,
@@ -235,7 +251,15 @@ SURICATA = LogFormat(
 
 
 def _goflow2_rules(rows: Rows) -> None:
+    """The ICMP type of an sFlow sample is in a field of its own, and that of NetFlow may be in the port."""
     rows.set_not_ip(rows.is_unset("source"))
+    is_sample = rows.where("type", lambda text: text.startswith("sflow"))
+    rows.values[Role.PACKETS] = np.where(
+        is_sample, rows.values[Role.PACKETS].clip(1), rows.values[Role.PACKETS]
+    )
+    port = rows.values[Role.DESTINATION_PORT]
+    is_icmp = np.isin(rows.values[Role.PROTOCOL], (ICMP, ICMP6))
+    rows.values[Role.DESTINATION_PORT] = np.where(is_icmp & (port <= 0), rows.count("icmp_type"), port)
 
 
 GOFLOW2 = LogFormat(
@@ -249,7 +273,7 @@ GOFLOW2 = LogFormat(
         Role.PROTOCOL: "proto Proto", Role.TCP_FLAGS: "tcp_flags TcpFlags TCPFlags",
         Role.PACKETS: "packets Packets", Role.OCTETS: "bytes Bytes", Role.RATE: "sampling_rate SamplingRate",
         Role.INTERFACE: "in_if InIf", Role.EGRESS_INTERFACE: "out_if OutIf", Role.VLAN: "src_vlan SrcVlan",
-        Role.DIRECTION: "flow_direction FlowDirection",
+        Role.DIRECTION: "flow_direction FlowDirection", "icmp_type": "icmp_type IcmpType", "type": "type Type",
     },
     _goflow2_rules,
     cure="keep time_flow_end_ns, src_addr and packets among the fields of its mapping",
@@ -283,6 +307,11 @@ DIVIDED = InputWarning(
     "the log counts the packets of both directions together, so they are divided as their bytes are; "
     "export it with `ra -s +spkts`",
 )
+UNDIVIDED = InputWarning(
+    "estimated_packets",
+    "the log counts both directions together, so all packets are taken as the initiator's; "
+    "export it with `ra -s +spkts +sbytes`",
+)
 NOT_IP_PROTOCOLS = "arp", "rarp", "llc", "ipx/spx", "lldp", "isis"
 
 
@@ -295,6 +324,8 @@ def _argus_rules(rows: Rows) -> None:
     packets, octets = rows.count("total_packets"), rows.count("total_bytes")
     sent_octets = np.where(values[Role.OCTETS] == ABSENT, octets, values[Role.OCTETS])
     is_divided = (values[Role.PACKETS] == ABSENT) & (packets > 1) & (sent_octets < octets)
+    has_no_sides = np.maximum(values[Role.PACKETS], values[Role.OCTETS]) == ABSENT
+    rows.warnings[UNDIVIDED] += int((has_no_sides & (packets > 1)).sum())
     rows.warnings[DIVIDED] += int(is_divided.sum())
     part = (
         (packets * (sent_octets / octets.clip(1))).round().clip(sent_octets > 0, packets - 1).astype(np.int64)
@@ -337,7 +368,9 @@ ARGUS = LogFormat(
     },
     _argus_rules,
     writes_dates=True,
-    cure="export it with `ra -n -u -c , -s stime dur proto saddr sport daddr dport spkts dpkts sbytes dbytes`",
+    cure=(
+        "export it with `ra -n -u -c , -Z b -s stime dur proto saddr sport daddr dport spkts dpkts sbytes dbytes state`"
+    ),
 )  # fmt: skip
 
 FORMATS = NFDUMP, ZEEK, AWS, GOOGLE, SURICATA, GOFLOW2, PMACCT, ARGUS, AZURE

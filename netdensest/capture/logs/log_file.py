@@ -55,8 +55,8 @@ class LogFile:
         )
 
     def first_time(self) -> int:
-        """Return about when its first records ended, in nanoseconds, or 0 if that is unknown."""
-        if self.kind.container == "nfcapd":
+        """Return about when its first records ended, in nanoseconds, or 0 if it should be read first."""
+        if self.kind.container == "nfcapd" or not self.has_final_counts:
             return self.period
         with suppress(InputError), as_input_error(self.path), io.FileIO(self.path) as raw:
             head = ByteStream(head_of(self.path, HEAD_BYTES), lambda _: 0)

@@ -225,7 +225,7 @@ class _Decoder:
         )
         arrivals = np.maximum.accumulate(np.append(self._latest, received))
         self._latest, received = arrivals[-1], np.where((received | start | end) > 0, received, arrivals[1:])
-        time = set_times(values, start, np.where(end > 0, end, event), received)
+        time = set_times(values, start, np.where(end > 0, end, event), received, self._memory)
         is_used = has_counts(values) | is_event
         records = FlowRecords(values, source, target, exporter, time).only(is_used)
         return LogPart(records, +Counter({EMPTY: int((~is_used).sum())}))

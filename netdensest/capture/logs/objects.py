@@ -15,11 +15,12 @@ from netdensest.capture.logs.declaration import MESSAGE, NESTING, LogFormat
 from netdensest.capture.logs.records import MALFORMED, OTHER_LINE, LogPart
 from netdensest.capture.logs.refusals import shown
 from netdensest.capture.logs.rows import TableRows
-from netdensest.capture.logs.tables import TableParser
+from netdensest.capture.logs.tables import TableParser, whole_lines
 from netdensest.kernels.jit import as_int64, parser
 
 OPEN, CLOSE, QUOTE, ESCAPE, SPACE, LINE_FEED, RETURN = b'{}"\\ \n\r'
 BETWEEN_OBJECTS = tuple(b"[],\xef\xbb\xbf")  # with the bytes of a byte order mark, which `cat` leaves there
+ARRAY_MARKS = b"[], \t"  # may stand around the object of a line
 BYTE_ORDER_MARK = "\ufeff".encode()
 
 
@@ -35,7 +36,7 @@ class ObjectParser:
 
     def whole_rows(self, text: bytes) -> int:
         if self._has_lines:
-            return max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
+            return whole_lines(text)
         return int(_spans(text, is_whole=False).max(initial=0))
 
     def pass_over(self, chunk: bytes) -> None:
@@ -43,7 +44,7 @@ class ObjectParser:
 
     def parse(self, chunk: bytes) -> Iterator[LogPart]:
         if self._has_lines:
-            texts = list(filter(bytes.strip, chunk.splitlines()))
+            texts = list(filter(None, (line.strip(ARRAY_MARKS) for line in chunk.splitlines())))
         else:
             texts = [chunk[begin:end] for begin, end in _spans(chunk, is_whole=True).tolist()]
         if not self._has_begun:
@@ -124,7 +125,7 @@ def _nested(types: dict[str, pa.DataType]) -> dict[str, pa.DataType]:
 
 def _decoded(text: bytes) -> dict[str, Any] | None:
     with suppress(ValueError, RecursionError, msgspec.DecodeError):
-        found = msgspec.json.decode(text.removeprefix(BYTE_ORDER_MARK).strip(b"[], \t"))
+        found = msgspec.json.decode(text.removeprefix(BYTE_ORDER_MARK).strip(ARRAY_MARKS))
         return found if isinstance(found, dict) else None
     return None
 

@@ -17,11 +17,14 @@ class Pieces(NamedTuple):
     packets: np.ndarray
 
 
+@kernel
 def max_pieces(flows: np.ndarray, begin: int, end: int, interval: int) -> int:
     """Return an upper bound on the number of pieces between two times."""
-    firsts = (np.maximum(flows["start"], begin) - begin) // interval
-    lasts = (np.minimum(flows["end"], end - 1) - begin) // interval
-    return int(np.minimum((lasts + 1 - firsts).clip(0), flows["packets"]).sum())
+    count = as_int64(0)
+    for flow in flows:
+        first, last = max(flow["start"], begin) - begin, min(flow["end"], end - 1) - begin
+        count += min(max(last // interval + 1 - first // interval, 0), flow["packets"])
+    return count
 
 
 def pieces_of(flows: np.ndarray, begin: int, end: int, interval: int) -> Pieces:

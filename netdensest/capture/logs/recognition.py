@@ -16,6 +16,7 @@ HEAD_BYTES = 16 << 10  # that are looked at to recognise a file
 NFCAPD_MAGIC, PARQUET_MAGIC = re.compile(rb"\x0c\xa5[\x01-\x09]\x00"), b"PAR1"
 SEPARATORS = "\t", ";", ",", "|", " "
 HAS_TIME = r"\d{4}|\d:\d\d"  # matches in every row, and in no header
+HAS_ADDRESS = r"\d\.\d+\.\d+\.\d|::|(?::[\da-fA-F]+){7}"
 JUDGED_CHARS, MAX_CONTROL_SHARE = 1024, 0.02  # a file with more control characters among its first is no text
 MAX_HEADER_LINES = 64  # among which a header is looked for
 OPEN_CONNECTIONS = r"(open_conn|conn_long)\b"  # the logs in which Zeek's packages list connections that go on
@@ -43,7 +44,10 @@ class TableLayout(NamedTuple):
     def of_header(cls, line: str) -> "TableLayout | None":
         """Return the layout that a line describes, or None if it is no header of a flow log."""
         for separator, names in _splits(line):
-            if log_format := format_of(names):
+            is_aligned = (
+                separator == " " and "" in names
+            )  # such a table is for people, and has no fixed cells
+            if not is_aligned and (log_format := format_of(names)):
                 return cls(log_format, separator, names)
             if MESSAGE in names and len(names) > 1 and separator != " ":
                 return cls(None, separator, names)
@@ -138,8 +142,12 @@ def identity_of(head: bytes, kind: LogKind) -> str | None:
     The result is None while that row is unfinished.
     """
     if kind.is_text:
-        end = "\n" if kind.container == "table" else "}"
-        row = re.search(rf"^[^#\n]*?(?:{HAS_TIME})[^{end}]*{end}", text := as_text(head) or "", re.MULTILINE)
+        text = as_text(head) or ""
+        if kind.container == "table":
+            row = re.search(rf"^(?!#)(?=.*(?:{HAS_TIME}))(?=.*(?:{HAS_ADDRESS})).*\n", text, re.MULTILINE)
+        else:
+            time, address = (re.search(pattern, text) for pattern in (HAS_TIME, HAS_ADDRESS))
+            row = time and address and re.compile("}").search(text, max(time.end(), address.end()))
         if not row and len(head) < HEAD_BYTES:
             return None
         head = text[: row.end()].encode() if row else head

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from netdensest.capture.flows.counters import OCTETS, PACKETS, REVERSE_OCTETS, R
 from netdensest.capture.flows.fields import ABSENT, Values
 from netdensest.capture.flows.records import FlowRecords
 from netdensest.capture.flows.roles import Role
-from netdensest.settings.units import DAY, HOUR, MILLISECOND
+from netdensest.settings.units import DAY, MILLISECOND, MINUTE
 
 # What can become of a row.
 USED = "used"
@@ -24,7 +25,8 @@ KNOWN = "already_known"  # the state folder holds its time
 OUTCOMES = USED, MALFORMED, EMPTY, OTHER_EVENT, OTHER_LINE, DUPLICATE, NOT_ALLOWED, KNOWN
 
 EARLIEST_SET_CLOCK = 10_957 * DAY  # the year 2000; an exporter with an earlier time has not set its clock
-MAX_CLOCK_ERROR = HOUR  # between the end of a flow and its arrival at the collector
+# Between the end of a flow and its arrival at the collector: the most that is usual, and that can be right.
+MAX_USUAL_LAG, MAX_CLOCK_ERROR = 5 * MINUTE, 25 * MINUTE
 
 
 @dataclass
@@ -69,16 +71,22 @@ def has_counts(values: Values) -> np.ndarray:
     return np.asarray(is_counted[:, 0] | is_counted[:, 1])
 
 
-def set_times(values: Values, start: np.ndarray, end: np.ndarray, received: np.ndarray) -> np.ndarray:
+def set_times(
+    values: Values, start: np.ndarray, end: np.ndarray, received: np.ndarray, memory: Counter[Any]
+) -> np.ndarray:
     """Give the records their start and end, and return when each really ended. A time that is unknown is 0.
 
     The time of arrival replaces that of an exporter whose clock is not set, or is wrong. The latter is taken to be
-    so only if most records agree with the collector, since exports may be replayed to a collector long afterwards.
+    so only if most of the file's records agree with the collector, since exports may be replayed to a collector long
+    afterwards. `memory` keeps that count.
     """
     values[Role.START_MILLISECONDS], values[Role.END_MILLISECONDS] = start // MILLISECOND, end // MILLISECOND
     time = np.maximum(start, end)
-    is_off = (received > 0) & (abs(time - received) > MAX_CLOCK_ERROR)
-    if 2 * is_off.sum() >= len(time):
+    lag, is_received = abs(time - received), received > 0
+    is_off = is_received & (lag > MAX_CLOCK_ERROR)
+    memory["received"] += int(is_received.sum())
+    memory["received_in_time"] += int((is_received & (lag <= MAX_USUAL_LAG)).sum())
+    if 2 * memory["received_in_time"] <= memory["received"]:
         is_off &= time < EARLIEST_SET_CLOCK
     return np.where(is_off, received, time)
 

@@ -15,7 +15,9 @@ from netdensest.capture.logs.recognition import (
 )
 
 MAX_SHOWN_CHARS = 160  # of a row or a header, in a message
-OTHER_ZEEK_NAME = re.compile(r"(conn-summary|stdout|stderr|loaded_scripts)\.")
+COMPANION_NAME = re.compile(
+    r"(conn-summary|stdout|stderr|loaded_scripts)\.|(fast|stats|suricata|suricata-start)\.log"
+)
 OTHER_ZEEK_LOG = re.compile(r'#separator |\{"(_path|ts)":')
 KNOWN_TOOLS = "nfdump, Zeek, Suricata, goflow2, pmacct, Argus, AWS, Google Cloud or Azure"
 SILK_CURE = (
@@ -28,7 +30,11 @@ OTHER_TEXTS = {
         "Wireshark's list of packets",
         "save the capture itself as pcapng, and name that",
     ),
-    r"^Date (first seen|flow start) ": ("nfdump's table for people", "export it with `nfdump -o csv`"),
+    r"^Date (first seen|flow start) |^Flow Record: |\A(2|10)(\|\d+){20}|\A([\d :.-]{19,},){2}[\d.]+,": (
+        "output of nfdump without the names of its CSV",
+        "export it with `nfdump -o csv`, and without -q",
+    ),
+    r"^.*\bSRC_IP  +.*\bPACKETS  ": ("pmacct's table for people", "set `print_output: json` or `csv`"),
     r"^ +StartTime +\w+ ": ("Argus's table for people", ARGUS.cure),
     r"^ *sIP\| *dIP\|": ("a table of SiLK's rwcut", SILK_CURE),
     r"^type=\w+ time_received": ("goflow2's text", "start goflow2 with `-format json`"),
@@ -53,16 +59,16 @@ OTHER_BINARIES = {
     rb"(?s:.{257})ustar": ("a tar archive", "unpack it with `tar -xf`, and name the folder"),
     rb"\xde\xad\xbe\xef": ("a file of SiLK", SILK_CURE),
     rb"\xcf\x10[\x01\x02]": ("a file of flow-tools", "convert it with nfdump's `ft2nfdump`"),
-    rb"[\x80-\x85](?s:.{3})\xe5\x71\x2d\xcb": ("a binary file of Argus", ARGUS.cure),
+    rb"\x83\x10\x00\x20": ("a binary file of Argus", ARGUS.cure),
     rb"\xa5\x0c\x00": ("an nfcapd file of a big-endian machine", "export it there with `nfdump -o csv`"),
     rb"\0?(?:[\t -~]\0){16}": ("text in UTF-16 without a byte order mark", "save it as UTF-8"),
     rb"Obj\x01": ("an Avro file", "have its writer put out JSON, as with pmacct's `print_output: json`"),
 }
 
 
-def is_other_zeek_log(head: bytes, name: str) -> bool:
-    """Whether this file, which is no flow log, is one that Zeek writes beside its conn.log."""
-    return bool(OTHER_ZEEK_NAME.match(os.path.basename(name)) or OTHER_ZEEK_LOG.match(as_text(head) or ""))
+def is_companion_log(head: bytes, name: str) -> bool:
+    """Whether this file, which is no flow log, is one that Zeek or Suricata writes beside its flows."""
+    return bool(COMPANION_NAME.match(os.path.basename(name)) or OTHER_ZEEK_LOG.match(as_text(head) or ""))
 
 
 def refusal(head: bytes, name: str) -> str | None:
@@ -75,7 +81,7 @@ def refusal(head: bytes, name: str) -> str | None:
     for pattern, (kind, cure) in OTHER_TEXTS.items():
         if re.search(pattern, text, re.MULTILINE):
             return f"{name} is {kind}; {cure}"
-    if is_other_zeek_log(head, name) and "#path\tconn\n" not in text:
+    if OTHER_ZEEK_LOG.match(text) and "#path\tconn\n" not in text:
         return f"{name} is one of Zeek's logs, but has no counts of packets; name its conn.log"
     if keys := json_keys(text):
         return lacking_fields(name, keys, is_json=True)
@@ -97,7 +103,7 @@ def lacking_fields(name: str, names: list[str], *, is_json: bool = False) -> str
     if not lacking:
         return f"{name} has the names of {log_format.name}, but its first lines are damaged; export it again"
     noun, found = "field" if is_json else "column", shown(", ".join(dict.fromkeys(names)))
-    if len(lacking) == 1 and "source address" not in lacking and log_format.cure:
+    if "source address" not in lacking and log_format.cure:
         return (
             f"{name} looks like {log_format.name}, but has no {noun} for the {lacking[0]}; {log_format.cure}"
         )

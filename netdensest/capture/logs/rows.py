@@ -1,5 +1,6 @@
 """Makes `FlowRecords` of a table that has the columns of some format. Every row gives a record, or is counted."""
 
+import re
 import socket
 from collections import Counter
 from collections.abc import Callable
@@ -52,7 +53,8 @@ def _protocol(text: str) -> int:
 def _flags(text: str) -> int:
     with suppress(ValueError):
         return int(text, 0) & 0xFF
-    return flags_of_letters(text)
+    names = re.findall(r"'(\w)", text)  # a list of names, as Python shows it
+    return flags_of_letters("".join(names) or text)
 
 
 # The roles whose values may be words. All others are counts.
@@ -67,9 +69,16 @@ class TableRows(Rows):
     """The rows of a table whose columns have the names of some format."""
 
     def __init__(
-        self, table: pa.Table, log_format: LogFormat, memory: Counter[Any], *, is_utc: bool = False
+        self,
+        table: pa.Table,
+        log_format: LogFormat,
+        memory: Counter[Any],
+        *,
+        is_utc: bool = False,
+        has_points: bool = False,
     ) -> None:
-        """Unless the table `is_utc`, times without a zone are in the zone in use."""
+        """Times without a zone are local, unless the table `is_utc`. `cells.numbers` takes `has_points`."""
+        self._has_points = has_points
         self.memory, self.warnings = memory, Counter[InputWarning]()
         self._format, self._is_utc, self._count = log_format, is_utc, len(table)
         by_name: dict[str, list[pa.Array]] = {}
@@ -98,9 +107,8 @@ class TableRows(Rows):
             cells.addresses(self._column(field)) for field in ("source", "target", "exporter")
         )
         self.start, self.end = self._times("start"), self._times("end")
-        if (
-            "duration" in self._columns
-        ):  # it is preferred to the end, which nfdump's CSV gives only to a second
+        # A duration is preferred to the end, which nfdump's CSV gives only to a second.
+        if "duration" in self._columns:
             seconds = cells.numbers(self._column("duration"))
             length = (np.nan_to_num(seconds).clip(0, MAX_DURATION_SECONDS) * SECOND).round().astype(np.int64)
             self.end = np.where(
@@ -108,7 +116,7 @@ class TableRows(Rows):
             )
 
     def count(self, field: LogField) -> np.ndarray:
-        numbers = cells.numbers(self._column(field), is_count=True)
+        numbers = cells.numbers(self._column(field), is_count=True, has_points=self._has_points)
         return np.where(numbers >= 0, numbers.clip(max=MAX_COUNT), ABSENT).astype(np.int64)
 
     def mapped(self, field: LogField, function: Callable[[str], int]) -> np.ndarray:
@@ -139,7 +147,7 @@ class TableRows(Rows):
         """Apply the format's rules, and check the rows. `text_of` returns a row by its index, for a message."""
         if self._format.rules:
             self._format.rules(self)
-        time = set_times(self.values, self.start, self.end, self._times("received"))
+        time = set_times(self.values, self.start, self.end, self._times("received"), self.memory)
         has_no_source = ((self.source[0] | self.source[1]) == 0) & ~self._may_lack_source
         if has_no_source.any():
             has_no_source &= ~self.matches("source", ZERO_ADDRESS)

@@ -69,9 +69,8 @@ class Spool:
         marks = np.sort(
             [mark for run in runs for mark in run.index[run.taken // INDEX_STEP :][: steps + 1].tolist()]
         )
-        return runs[0].first if runs else LATEST_TIME, int(marks[steps]) if len(
-            marks
-        ) > steps else LATEST_TIME
+        crowded_from = int(marks[steps]) if len(marks) > steps else LATEST_TIME
+        return runs[0].first if runs else LATEST_TIME, crowded_from
 
     def take_before(self, time: int) -> Iterator[np.ndarray]:
         """Remove and yield the records that start before this time, a part at a time. None may be added meanwhile."""

@@ -43,7 +43,7 @@ class TableParser:
         self._messages: TableParser | None = None  # parses the rows that are in a column
 
     def whole_rows(self, text: bytes) -> int:
-        return max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
+        return whole_lines(text)
 
     def pass_over(self, chunk: bytes) -> None:
         for _ in self._sections(chunk, LogPart()):
@@ -125,9 +125,14 @@ class TableParser:
             table = _read_csv(lines, layout, quote)
         assert table is not None
         if layout.format:
+            # Where points group a number's digits, commas are decimal, and so do not separate cells.
             is_open = layout.format is ZEEK and self._recognised is ZEEK_OPEN
             rows = TableRows(
-                table, ZEEK_OPEN if is_open else layout.format, self._memory, is_utc=self._is_utc
+                table,
+                ZEEK_OPEN if is_open else layout.format,
+                self._memory,
+                is_utc=self._is_utc,
+                has_points=layout.separator in ";\t",
             )
             yield rows.to_part(lambda index: lines[index].as_py())
         else:
@@ -139,6 +144,10 @@ class TableParser:
         cells = pc.utf8_trim_whitespace(column.combine_chunks().cast(pa.string()).fill_null(""))
         cells = pc.replace_substring_regex(cells, r"^\W*$|[\r\n]", "?")
         return self.parse_rows(_bytes_of(pc.binary_join_element_wise(cells, "", "\n")).to_pybytes())
+
+
+def whole_lines(text: bytes) -> int:
+    return max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
 
 
 def _lines(chunk: bytes) -> pa.Array:

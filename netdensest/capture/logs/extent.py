@@ -1,0 +1,79 @@
+"""Works out from the times of a log's flows how far the log reaches, and for which time it has all its flows."""
+
+import time
+
+import numpy as np
+
+from netdensest.capture.batch import LATEST_TIME
+from netdensest.settings.units import HOUR, MINUTE, SECOND
+
+RECENT_FLOWS = 1024  # so many decide what is typical
+TYPICAL_QUANTILE = 0.99  # of the flows' ends, lengths and delays, which leaves out those of a wrong clock
+MAX_INCOMPLETE_EDGE = 5 * MINUTE  # of a log; flows that went on beyond it are missing from at most so much
+MAX_EXPORT_DELAY = 30 * MINUTE  # the longest that a flow is waited for
+IDLE_TIMEOUT = 15 * SECOND  # after which exporters usually send the record of a flow that has ended
+WAIT_HALF_LIFE = 6 * HOUR  # of the log's time; the wait that late flows have called for shrinks so
+MAX_LATE_SHARE = 0.1  # of a part's flows; more would crowd the windows to which they are delayed
+
+
+class LogExtent:
+    """What the flows so far say about the time of a log. All times are in nanoseconds."""
+
+    def __init__(self) -> None:
+        self.complete_from = LATEST_TIME  # before it, the windows lack flows or have too many
+        self.first_end = LATEST_TIME
+        self.typical_end = 0  # of the latest flows
+        self.plausible_end = 0  # the last end that is not far beyond the typical one
+        self.last_end = 0
+        self._typical_length = self._wait = 0
+        self._recent = np.empty((3, 0), np.int64)  # the end, length and needed wait of the latest flows
+
+    @property
+    def wait(self) -> int:
+        """How long after its start a flow may still have to be logged."""
+        return min(max(self._typical_length, self._wait), MAX_EXPORT_DELAY) + IDLE_TIMEOUT
+
+    @property
+    def complete_until(self) -> int:
+        """The time from which the log lacks flows, if it ends here."""
+        return self.typical_end - min(self._typical_length, MAX_INCOMPLETE_EDGE)
+
+    def resume(self, held: np.ndarray, played_until: int) -> None:
+        """Take account of an earlier run, which has played so far and has held these flows."""
+        self.first_end = min(self.first_end, 0 if played_until else int(held["end"].min(initial=LATEST_TIME)))
+        self.complete_from = self.first_end
+        if len(held):
+            self.last_end = max(
+                self.last_end, min(int(held["end"].max()), int(held["start"].max()) + MAX_EXPORT_DELAY)
+            )
+            self.plausible_end = self.last_end
+
+    def observe(self, start: np.ndarray, end: np.ndarray, played_until: int) -> np.ndarray:
+        """Take account of some flows, and return by how much each must be delayed to come after what was played.
+
+        A delayed flow keeps its rate. If many are late, as in a second file of the same period, they are delayed
+        together so that they do not all begin at once, and their windows are not judged.
+        """
+        delays = (played_until - start).clip(0)
+        is_late, before = delays > 0, self.typical_end
+        latest = np.array([end, end - start, (before - start) * is_late])
+        self._recent = np.append(self._recent, latest[:, :: len(end) // RECENT_FLOWS + 1], axis=1)[
+            :, -RECENT_FLOWS:
+        ]
+        typical_end, self._typical_length, wait = np.quantile(
+            self._recent, TYPICAL_QUANTILE, 1, method="higher"
+        ).tolist()
+        self.typical_end = typical_end
+        self._wait = max(round(self._wait * 0.5 ** (max(typical_end - before, 0) / WAIT_HALF_LIFE)), wait)
+        self.last_end = max(self.last_end, int(end.max()))
+        is_plausible = end <= min(typical_end, time.time_ns()) + MAX_EXPORT_DELAY
+        self.plausible_end = max(self.plausible_end, int(end.max(initial=0, where=is_plausible)))
+        if end.min() < self.first_end:
+            self.complete_from = self.first_end = int(end.min())
+        is_crowding = is_late & (delays <= MAX_EXPORT_DELAY)
+        if is_crowding.sum() > max(MAX_LATE_SHARE * len(end), 1 / MAX_LATE_SHARE):
+            common = int(np.quantile(delays[is_crowding], 1 - MAX_LATE_SHARE))
+            delays = np.maximum(delays, common) * is_late
+            crowded_until = played_until + common + min(self._typical_length, MAX_INCOMPLETE_EDGE)
+            self.complete_from = max(self.complete_from, crowded_until)
+        return delays
