@@ -6,6 +6,7 @@ its silence. Each window comes with a sample of the whole input, since a watch m
 """
 
 import logging
+import math
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -38,6 +39,7 @@ MAX_NARROW_WATCHES = 16  # with more watches, windows widen so that the total wo
 MAX_REFUSED_NAMES = 64 * MAX_WATCHES  # forged exporters must not fill the memory
 MIN_HEADER_ROWS = 2  # sampled from each class in a tick, however many watches there are
 TOTAL_HEADER_ROWS = 2 * ROWS_PER_WINDOW  # sampled in a tick, shared among the watches
+ENTRIES_PER_HEADER = 8  # that take as much memory as it does, with its copy in the sample of the whole input
 MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back
 # A pause of the whole input that is longer than both of these is a gap in the capture, and no watch's silence.
 MAX_QUIET_INTERVALS = 30
@@ -130,6 +132,8 @@ class WatchDispatcher:
     def rows(self) -> int:
         """The number of headers to sample in a tick, from each class of entries that is in some watch."""
         rows = min(max(TOTAL_HEADER_ROWS // max(len(self.cutters), 1), MIN_HEADER_ROWS), ROWS_PER_WINDOW)
+        if self.record_ticks > 1 and self._budget.is_tight:  # no more than the windows of flow records can keep
+            rows = min(rows, math.ceil(self._budget.window_rows / self.record_ticks))
         return rows * window_rows(self._settings.window) // ROWS_PER_WINDOW
 
     def add(self, batch: Batch) -> list[Event]:
@@ -220,7 +224,7 @@ class WatchDispatcher:
     def _buffer(self, batch: Batch) -> None:
         if len(batch):
             self._buffered.append(batch)
-            self._entries += len(batch)
+            self._entries += len(batch) + ENTRIES_PER_HEADER * len(batch.picked)
 
     def _begin_interval(self, start: int, now: int | None = None) -> list[Event]:
         """Dispatch the buffered entries, begin the interval at `start`, and tell every watch the time.
