@@ -144,8 +144,9 @@ def live(rate: int, seconds: int, limit: str) -> list[str]:
         try:
             next(line for line in daemon.stderr or [] if b"reading flows" in line)
             with socket.socket(type=socket.SOCK_DGRAM) as sock:
+                datagrams = list(long_flows(rate, seconds))
                 started = time.monotonic()
-                for number, datagram in enumerate(long_flows(rate, seconds)):
+                for number, datagram in enumerate(datagrams):
                     sock.sendto(datagram, ("127.0.0.1", port))
                     time.sleep(max(started + number * each - time.monotonic(), 0))
             time.sleep(1)

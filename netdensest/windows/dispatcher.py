@@ -132,7 +132,9 @@ class WatchDispatcher:
     def rows(self) -> int:
         """The number of headers to sample in a tick, from each class of entries that is in some watch."""
         rows = min(max(TOTAL_HEADER_ROWS // max(len(self.cutters), 1), MIN_HEADER_ROWS), ROWS_PER_WINDOW)
-        if self.record_ticks > 1 and self._budget.is_tight:  # no more than the windows of flow records can keep
+        if (
+            self.record_ticks > 1 and self._budget.is_tight
+        ):  # no more than the windows of flow records can keep
             rows = min(rows, math.ceil(self._budget.window_rows / self.record_ticks))
         return rows * window_rows(self._settings.window) // ROWS_PER_WINDOW
 

@@ -1,21 +1,28 @@
 """Receiving datagrams, and finding the runs of sFlow among them."""
 
+import select
 import socket
 import struct
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
 
 from benchmarks import exports
+from benchmarks.exports import flow_sample, ipv4_header, raw_header, sflow
 from netdensest.capture.batch import address
+from netdensest.capture.decode import FrameDecoder
 from netdensest.capture.flows import decoder
 from netdensest.capture.flows.datagrams import Datagrams
-from netdensest.capture.live import datagram_buffer
+from netdensest.capture.flows.decoder import FlowDecoder
+from netdensest.capture.live import datagram_buffer, udp
 from netdensest.capture.live.datagram_buffer import MAX_OVERRUN_BYTES, DatagramBuffer
+from netdensest.settings import Settings
+from netdensest.settings.addresses import Endpoints
 from tests import needs
 from tests.builders import SECOND, START, ethernet
 from tests.capture.flows import make_decoder
+from tests.running import eventually
 
 
 @pytest.mark.parametrize("one_by_one", [False, True])
@@ -102,3 +109,19 @@ def test_an_early_burst_of_netflow_does_not_shorten_the_time_of_a_long_run_of_sf
     datagrams.start[:] = np.cumsum(datagrams.length) - datagrams.length
     assert len(under_test.decode(np.frombuffer(bytearray().join(messages), np.uint8), datagrams)) == 600
     assert under_test.is_coarse
+
+
+def test_a_small_socket_buffer_loses_nothing_while_nobody_polls(monkeypatch):
+    monkeypatch.setattr(udp, "SOCKET_BUFFER_BYTES", 100_000)
+    decoder = FlowDecoder(Settings(), FrameDecoder())
+    source = udp.UdpInput(Endpoints("127.0.0.1:0").each, decoder, Settings().window, Settings().grace)
+    source.open()
+    [listener], datagram = source._sockets, sflow([flow_sample(1, raw_header(ipv4_header(1)))] * 15)
+    with closing(source), socket.socket(type=socket.SOCK_DGRAM) as sender:
+        for _ in range(30):  # each burst fits the socket, and all together fill two buffers
+            for _ in range(35):
+                sender.sendto(datagram, listener.getsockname())
+            eventually(lambda: not select.select([listener], [], [], 0)[0], 10)
+        polls = [source.poll(0) for _ in range(4)]
+    assert sum(each.batch.packets for each in polls) == 30 * 35 * 15
+    assert polls[0].drained_at is None and polls[-1].drained_at

@@ -5,7 +5,9 @@ import math
 import socket
 import struct
 import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Sequence
 
 from netdensest.capture.flows.decoder import FlowDecoder, warm_up_flows
@@ -23,6 +25,8 @@ SOCKET_BUFFER_BYTES = 32 << 20  # requested; net.core.rmem_max may limit it
 BURST_BYTES_PER_SECOND = 125e6  # as the kernel counts them, which is up to twice the payload
 MIN_READ_INTERVAL, MAX_READ_INTERVAL = 2 * MILLISECOND, 60 * MILLISECOND
 MAX_POLL_TIME = 200 * MILLISECOND  # so that a stop or a reload is noticed soon
+STANDBY_INTERVALS = 6  # a second thread reads sockets that have not been read for so many read intervals
+MAX_FULL_BUFFERS = 16  # that it may fill
 SO_MEMINFO, SK_MEMINFO_DROPS = 55, 8
 
 
@@ -30,18 +34,21 @@ class UdpInput(LiveInput):
     """The input that listens for flow exports on one or more UDP endpoints.
 
     Decoding has a high fixed cost, so datagrams are gathered until a window can close, and decoded together.
+    Linux's default limit on a socket's buffer holds less than arrives while a large window closes. Under such a
+    limit, a second thread reads the sockets between two polls.
     """
 
     def __init__(self, endpoints: Sequence[Endpoint], decoder: FlowDecoder, tick: int, grace: int) -> None:
         """A window can close `grace` nanoseconds after each multiple of `tick`."""
         self._endpoints, self._decoder = endpoints, decoder
-        self._buffer = DatagramBuffer(
-            ENOUGH_BYTES + MAX_READ_BYTES + MAX_OVERRUN_BYTES * len(endpoints),
-            ENOUGH_DATAGRAMS + MAX_DATAGRAMS * len(endpoints),
-        )
+        self._spare: list[DatagramBuffer] = []
+        self._full: deque[DatagramBuffer] = deque()  # oldest first
+        self._buffer = self._empty_buffer()  # that is being filled
+        self._reading = threading.Lock()  # guards the sockets and the buffers
         self._tick, self._grace = tick, grace
         self._sockets: dict[socket.socket, int] = {}  # each with the kernel's last count of its drops
         self._read_at = time.monotonic_ns()
+        self._read_time = 0  # the same by the system's clock
         # Whether the last read left enough to decode, so that more is probably waiting.
         self._is_behind = False
         self._bind()
@@ -51,20 +58,47 @@ class UdpInput(LiveInput):
         warm_up_flows()
         warm_up_datagrams()
         self._bind()
+        if self._read_interval < MAX_READ_INTERVAL:
+            threading.Thread(target=self._stand_by, name="udp", daemon=True).start()
 
     def poll(self, timeout: float) -> PollResult:
-        self.problem, began, buffer = None, time.monotonic_ns(), self._buffer
+        self.problem, began = None, time.monotonic_ns()
         due = began + min(self._tick - (time.time_ns() - self._grace) % self._tick, MAX_POLL_TIME)
-        while True:
-            self._sleep_until_next_read(due)
-            now = self._read()
-            if self._is_behind or self._read_at >= due:
-                break
-        if not buffer.count:
-            return PollResult(drained_at=now)
-        for sock in self._sockets:
-            self._count_drops(sock)
-        return PollResult(self._decoder.decode(buffer.data, buffer.take()), drained_at=now)
+        with self._reading:
+            while not self._full:
+                self._sleep_until_next_read(due)
+                self._read()
+                if self._read_at >= due:
+                    break
+            if self._full:
+                buffer = self._full.popleft()
+            else:
+                buffer, self._buffer = self._buffer, self._empty_buffer()
+            drained_at = None if self._full or self._buffer.count else self._read_time
+        result = PollResult(drained_at=drained_at)
+        if buffer.count:
+            for sock in self._sockets:
+                self._count_drops(sock)
+            result = PollResult(self._decoder.decode(buffer.data, buffer.take()), drained_at=drained_at)
+        self._spare.append(buffer)
+        return result
+
+    def _stand_by(self) -> None:
+        interval = STANDBY_INTERVALS * self._read_interval
+        while self._sockets:
+            time.sleep(interval / SECOND)
+            with self._reading:
+                if time.monotonic_ns() - self._read_at >= interval / 2 and len(self._full) < MAX_FULL_BUFFERS:
+                    self._read()
+
+    def _empty_buffer(self) -> DatagramBuffer:
+        if self._spare:
+            return self._spare.pop()
+        sockets = len(self._endpoints)
+        return DatagramBuffer(
+            ENOUGH_BYTES + MAX_READ_BYTES + MAX_OVERRUN_BYTES * sockets,
+            ENOUGH_DATAGRAMS + MAX_DATAGRAMS * sockets,
+        )
 
     def _sleep_until_next_read(self, due: int) -> None:
         """Space the reads evenly, so that the last is at the monotonic time `due`. Do not sleep if data is waiting."""
@@ -72,8 +106,8 @@ class UdpInput(LiveInput):
             next_read = self._read_at + remaining / math.ceil(remaining / self._read_interval)
             time.sleep(max(next_read - time.monotonic_ns(), 0) / SECOND)
 
-    def _read(self) -> int:
-        """Take what the sockets hold, and return the time.
+    def _read(self) -> None:
+        """Take what the sockets hold.
 
         The datagrams are spread over the time since the last read, but over no more than `MAX_READ_INTERVAL`.
         """
@@ -82,11 +116,15 @@ class UdpInput(LiveInput):
         for sock in self._sockets:
             self._buffer.receive(sock, since, now, MAX_READ_BYTES // len(self._sockets), MAX_DATAGRAMS)
         self._is_behind = self._buffer.filled >= ENOUGH_BYTES or self._buffer.count >= ENOUGH_DATAGRAMS
-        return now
+        self._read_time = now
+        if self._is_behind:
+            self._full.append(self._buffer)
+            self._buffer = self._empty_buffer()
 
     def close(self) -> None:
-        while self._sockets:
-            self._sockets.popitem()[0].close()
+        with self._reading:
+            while self._sockets:
+                self._sockets.popitem()[0].close()
 
     def _bind(self) -> None:
         self._sockets = dict.fromkeys(map(_bound_socket, self._endpoints), 0)
