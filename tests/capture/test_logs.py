@@ -193,7 +193,8 @@ def test_stray_quotes_cost_only_their_own_rows(write):
     flows = random_flows(40)
     lines = list(WRITERS["nfdump's CSV"](flows))
     lines[5], lines[35] = lines[5].replace(",443,", ',443,"'), lines[35].replace(",443,", ',443",')
-    assert read(write("".join(lines), "log")).sent == sent_by(flows[:4] + flows[5:])
+    lines[1] = '"{}""{}",{}'.format(*lines[1].split(",", 2)).replace('""', '""a,')
+    assert read(write("".join(lines), "log")).sent == sent_by(flows[1:4] + flows[5:])
 
 
 def test_a_damaged_object_among_indented_ones_costs_only_itself(write):

@@ -166,7 +166,8 @@ def _checked(lines: pa.Array, layout: TableLayout, quote: str) -> tuple[pa.Array
     A line with a stray quote has not, since a parser would take the following lines for the rest of its cell.
     """
     mark = f"\\x{ord(layout.separator):02x}"
-    cell = rf'(?:"(?:[^"]|"")*"[^{mark}\n]*|[^"{mark}\n][^{mark}\n]*|)' if quote else rf"[^{mark}\n]*"
+    plain = rf'(?:[^"{mark}\n][^{mark}\n]*)?'
+    cell = rf'(?:"(?:[^"]|"")*")?{plain}' if quote else rf"[^{mark}\n]*"
     cells = f"{cell}(?:{mark}{cell}){{{len(layout.names) - 1}}}"
     if (is_padded := matches(lines, rf'^{cells}(?:{mark}(?:"")?)+\n')).any():
         trimmed = pc.replace_substring_regex(
