@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from functools import partial
 from itertools import chain, count, repeat
 from pathlib import Path
 
@@ -92,27 +93,35 @@ def best(*command: object, home: Path | None = None) -> Cost:
 
 def speed(minutes: int, rate: int, against: Path | None, formats: Sequence[str]) -> Iterator[list[str]]:
     """Replay the same flows in each format."""
-    flows = packets.visitors(np.random.default_rng(0), START, 60 * minutes, rate, packets.OWN + np.arange(50))
-    flows.sort(order="time")
+    records = f"{60 * minutes * rate:,}"
+
+    def flows() -> np.ndarray:
+        rng, servers = np.random.default_rng(0), packets.OWN + np.arange(50)
+        return np.sort(packets.visitors(rng, START, 60 * minutes, rate, servers), order="time")
+
+    def write(name: str, path: Path) -> None:
+        if name == PARQUET:
+            write_parquet(as_flows(flows()), path)
+        else:
+            with path.open("w") as file:
+                file.writelines(WRITERS[name](as_flows(flows())))
+
     with tempfile.TemporaryDirectory() as scratch:
-        folder, log = archive(Path(scratch, "archive"), flows), Path(scratch, "log")
+        folder, log = Path(scratch, "archive"), Path(scratch, "log")
+        in_own_process(lambda: archive(folder, flows()))
         peer = best("nfdump", "-R", folder, "-s", "srcip")
 
         def row(name: str, path: Path, home: Path | None = None) -> list[str]:
             cost = best(*NETDENSEST, "replay", path, home=home)
             ratio = f"{cost.seconds / peer.seconds:.0f}"
-            return [f"{len(flows):,}", name, f"{cost.seconds:.1f} s", ratio, f"{cost.mebibytes:.0f} MiB"]
+            return [records, name, f"{cost.seconds:.1f} s", ratio, f"{cost.mebibytes:.0f} MiB"]
 
-        yield [f"{len(flows):,}", "nfdump -s srcip", f"{peer.seconds:.2f} s", "1", ""]
+        yield [records, "nfdump -s srcip", f"{peer.seconds:.2f} s", "1", ""]
         yield row("nfcapd", folder)
         if against:
             yield row("nfcapd, by the other commit", folder, against)
         for name in formats:
-            if name == PARQUET:
-                in_own_process(lambda: write_parquet(as_flows(flows), log))
-            else:
-                with log.open("w") as file:
-                    file.writelines(WRITERS[name](as_flows(flows)))
+            in_own_process(partial(write, name, log))
             yield row(name, log)
 
 
@@ -183,7 +192,7 @@ def main() -> None:
 
 
 @main.command("speed")
-@click.option("--minutes", default=50, show_default=True)
+@click.option("--minutes", default=10, show_default=True)
 @click.option("--rate", default=300, show_default=True, help="Flows a second.")
 @click.option("--against", metavar="COMMIT", help="Also replay the nfcapd files with this commit.")
 @click.option(
@@ -202,7 +211,7 @@ def speed_command(minutes: int, rate: int, against: str | None, formats: Sequenc
 
 @main.command("memory")
 @click.option("--rate", default=60_000, show_default=True, help="Records a second; a multiple of 30.")
-@click.option("--seconds", default=150, show_default=True)
+@click.option("--seconds", default=90, show_default=True)
 @click.option("--memory-limit", default="64MiB", show_default=True)
 def memory_command(rate: int, seconds: int, memory_limit: str) -> None:
     """Take records of a minute each from a capture, from an nfcapd file and live."""
