@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -69,10 +70,10 @@ class ObjectParser:
 
     def _types(self, text: bytes) -> dict[str, pa.DataType]:
         """Return the names that the text may have, each with the type of the first value that has that name."""
-        types = {}
+        types, find = {}, cache(text.find)
         for name in self._names:
             *parents, last = (b'"%s"' % part.encode() for part in name.split(NESTING))
-            if all(parent in text for parent in parents) and (at := text.find(last)) >= 0:
+            if all(find(parent) >= 0 for parent in parents) and (at := find(last)) >= 0:
                 is_number = re.match(rb"\s*:\s*[-\d]", text[at + len(last) : at + len(last) + 16])
                 types[name] = pa.float64() if is_number else pa.string()
         return types or {self._names[0]: pa.string()}
