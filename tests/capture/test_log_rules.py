@@ -8,6 +8,7 @@ from benchmarks.log_formats import AWS_NAMES, WRITERS, ZEEK_NAMES, Flow
 from benchmarks.logs import START
 from netdensest.capture.headers import UNKNOWN
 from netdensest.capture.protocols import ACK, SYN
+from netdensest.capture.tcp_flags import with_syns_apart
 from netdensest.settings.units import SECOND
 from tests.capture.logs import read
 
@@ -74,7 +75,8 @@ def test_an_unspecified_source_is_not_malformed(write, source):
     ],
 )
 def test_aws_leaves_out_the_ack_flag_which_attempts_never_had(write, row, flags):
-    assert set(read(write(aws(row, more="tcp-flags"), "log")).batch.headers["flags"]) == {flags}
+    headers = read(write(aws(row, more="tcp-flags"), "log")).batch.headers
+    assert set(with_syns_apart(headers)["flags"]) == {flags}
 
 
 def test_an_accepted_connection_in_aws_is_one_syn_and_other_packets(write):
