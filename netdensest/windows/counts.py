@@ -16,7 +16,6 @@ from netdensest.capture.batch import IPV4, Batch, address
 from netdensest.kernels.hashing import mix64
 from netdensest.kernels.jit import kernel
 from netdensest.kernels.ordered import find_largest, indices_in, merge_counts
-from netdensest.windows.distinct import count_distinct
 
 FIRST_IPV6_KEY = np.uint64(1 << 63)
 MIN_POOLED_PARTS = 6  # fewer are quicker to merge in pairs than to sort together
@@ -190,6 +189,18 @@ def keys_of(batch: Batch) -> np.ndarray:
     return keys
 
 
+def count_distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct values, ascending as uint64, and how often each occurs. `values` is sorted in place.
+
+    numpy sorts 32-bit values with vector instructions, and there is no hash whose collisions could slow it down.
+    """
+    values.sort()
+    distinct = np.count_nonzero(values[1:] != values[:-1]) + (len(values) > 0)
+    keys, counts = np.empty(distinct, np.uint64), np.empty(distinct, np.int64)
+    _find_runs(values, keys, counts)
+    return keys, counts
+
+
 def largest(values: np.ndarray, count: int) -> np.ndarray:
     """Return the indices of the `count` largest values, largest first. Equal values keep their order."""
     if count >= len(values):
@@ -227,6 +238,21 @@ def _sum(counts: np.ndarray) -> int:
     for count in counts:
         total += count
     return total
+
+
+@kernel
+def _find_runs(ascending: np.ndarray, keys: np.ndarray, counts: np.ndarray) -> None:
+    """Write the value and the length of each run of equal values.
+
+    To avoid a branch, the first loop writes where each run ends, and the second takes the differences.
+    """
+    run, last = np.uint64(0), ascending[0] if len(ascending) else np.uint32(0)
+    for i in range(len(ascending)):
+        run, last = run + np.uint64(ascending[i] != last), ascending[i]
+        keys[run], counts[run] = last, i + 1
+    before = 0
+    for i in range(len(counts)):
+        counts[i], before = counts[i] - before, counts[i]
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from netdensest.history.order import WindowOrder
+from netdensest.history.history import WindowOrder
 from netdensest.history.query import Query
 from netdensest.history.slab import Slab
 from netdensest.history.store import StoreState, WindowStore

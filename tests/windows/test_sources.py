@@ -8,8 +8,7 @@ import pytest
 
 from netdensest.kernels.numbering import fast_isin
 from netdensest.settings.addresses import Prefix
-from netdensest.windows.counts import NO_SOURCES, SourceCounts, largest
-from netdensest.windows.distinct import count_distinct
+from netdensest.windows.counts import NO_SOURCES, SourceCounts, count_distinct, largest
 from netdensest.windows.prefixes import Grouping, SourceFilter
 from tests.builders import batch, counts_by_address, packets_of
 
