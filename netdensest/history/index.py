@@ -16,7 +16,7 @@ import numpy as np
 
 from netdensest.kernels.jit import as_int64, inline, kernel, summing_kernel
 from netdensest.kernels.machine import prefetch
-from netdensest.kernels.numbering import KeyNumbers, find_slot
+from netdensest.kernels.numbering import KeyNumbers, find_slot, number_of
 from netdensest.kernels.pages import reserve
 from netdensest.windows.counts import SourceCounts
 
@@ -213,15 +213,6 @@ def fill_from_index(
 
 
 @inline
-def _number(index: IndexArrays, count: int, key: np.uint64) -> int:
-    """Return a source's number. A new source gets `count`."""
-    slot = find_slot(index.slots, index.keys, key)
-    if not index.slots[slot]:
-        index.keys[count], index.slots[slot] = key, count + 1
-    return index.slots[slot] - 1
-
-
-@inline
 def _post(index: IndexArrays, posted: int, row: int, entries: np.ndarray) -> int:
     """Add a row to its sources' postings. Return how much of the postings is in use then, or -1 if they are full."""
     postings = index.postings
@@ -255,8 +246,7 @@ def _append(
 ) -> tuple[int, int]:
     """Write a window to `entries` of the log, and post it. Return the number of sources, and `_post`'s result."""
     for i in range(len(keys)):
-        source = _number(index, count, keys[i])
-        count += source == count
+        source, count = number_of(index.slots, index.keys, keys[i], count)
         entries[i]["index"], entries[i]["share"] = source, counts[i] * share_per_packet
     return count, _post(index, posted, row, entries)
 
@@ -281,8 +271,8 @@ def _copy_rows(
         for at in range(old_bounds[rows[i]], old_bounds[rows[i] + 1]):
             old = old_log[at]["index"]
             if not new_numbers[old]:
-                new_numbers[old] = _number(index, count, old_keys[old]) + 1
-                count += 1
+                number, count = number_of(index.slots, index.keys, old_keys[old], count)
+                new_numbers[old] = number + 1
             log[used]["index"], log[used]["share"] = new_numbers[old] - 1, old_log[at]["share"]
             index.lists[new_numbers[old] - 1]["limit"] += 1
             used += 1

@@ -21,8 +21,8 @@ def zipf(k: int, n: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Cell:
-    """The result for one combination of parameters: mean operations per query, and the share answered rightly."""
+class SetupResult:
+    """One combination of a tournament's parameters, and the mean operations that a query took with it."""
 
     method: str
     test: str
@@ -30,7 +30,13 @@ class Cell:
     fast_const: int | None
     n_all_pairs: int
     operations: float
-    accuracy: float
+
+
+@dataclass(frozen=True)
+class Cell(SetupResult):
+    """The result of one setup in a synthetic experiment."""
+
+    accuracy: float  # the share of the queries that were answered rightly
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone
 from netdensest.errors import InputError
 from netdensest.history.history import History
 from netdensest.history.query import Query
+from netdensest.paper.grids import SetupResult
 from netdensest.selection.methods import Method
 from netdensest.selection.pairwise import PairwiseTest
 from netdensest.windows.windower import Window
@@ -23,16 +24,10 @@ SETUPS = list(product(("scheffe", "signed"), ((100, 10), (MAX_SAMPLES, 25)), (0,
 
 
 @dataclass(frozen=True)
-class Row:
-    """The result for one setup: the mean operations, and the mean distance of the window that it chose."""
+class Row(SetupResult):
+    """The result of one setup in the network experiment."""
 
-    method: str
-    test: str
-    samples: int
-    fast_const: int | None
-    n_all_pairs: int
-    operations: float
-    distance: float
+    distance: float  # the mean of the windows that it chose
     deviation: float  # between the trials of one query
 
 

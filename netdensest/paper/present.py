@@ -6,8 +6,8 @@ from typing import Any
 
 from rich.table import Table
 
-from netdensest.paper.grids import Cell
-from netdensest.paper.network import NetworkOutcome, Row
+from netdensest.paper.grids import Cell, SetupResult
+from netdensest.paper.network import NetworkOutcome
 
 STYLES = {  # of each method with each test
     ("knockout", "scheffe"): ("#999999", "s"),
@@ -101,7 +101,7 @@ def plot_network(outcome: NetworkOutcome, path: Path) -> None:
     figure.savefig(path)
 
 
-def _of_kind(results: Sequence[Cell] | Sequence[Row], method: str, test: str) -> list[Any]:
+def _of_kind(results: Sequence[SetupResult], method: str, test: str) -> list[Any]:
     return [result for result in results if (result.method, result.test) == (method, test)]
 
 

@@ -53,33 +53,28 @@ class Chunk(NamedTuple):
 
 
 def chunks_of(windows: Iterable[Window]) -> Iterator[Chunk]:
-    heads: list[tuple[int, ...]] = []
-    sketches, keys, counts, size = [], [], [], 0
+    remaining = iter(windows)
+    while chunk := _next_chunk(remaining):
+        yield chunk
+
+
+def _next_chunk(windows: Iterator[Window]) -> Chunk | None:
+    """Take windows until they fill a chunk or run out. Return None if there were none."""
+    heads, sketches, keys, counts, size = [], [], [], [], 0
     for window in windows:
-        sources = window.sources
-        heads.append(
-            (
-                window.tick,
-                window.start,
-                window.start + window.duration,
-                sources.packets,
-                size,
-                size + len(sources),
-            )
-        )
+        sources, end = window.sources, window.start + window.duration
+        heads.append((window.tick, window.start, end, sources.packets, size, size + len(sources)))
         sketches.append(sketch(sources.keys, sources.shares))
         keys.append(_narrowed(sources.keys))
         counts.append(_narrowed(sources.counts))
         size += len(sources)
         if len(heads) == MAX_CHUNK_WINDOWS or size >= MAX_CHUNK_SOURCES:
-            yield Chunk(
-                np.array(heads, WindowHead), np.array(sketches), np.concatenate(keys), np.concatenate(counts)
-            )
-            heads, sketches, keys, counts, size = [], [], [], [], 0
-    if heads:
-        yield Chunk(
-            np.array(heads, WindowHead), np.array(sketches), np.concatenate(keys), np.concatenate(counts)
-        )
+            break
+    if not heads:
+        return None
+    return Chunk(
+        np.array(heads, WindowHead), np.array(sketches), np.concatenate(keys), np.concatenate(counts)
+    )
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:

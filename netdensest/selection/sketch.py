@@ -25,11 +25,11 @@ BUCKET_BITS = 24  # the low bits of a random state choose the bucket, and the ot
 UNIFORM_STEP = 2.0 ** (BUCKET_BITS - 64)  # scales those other bits to [0, 1)
 
 
-def sketch(elements: np.ndarray, probabilities: np.ndarray, buckets: int = BUCKETS) -> np.ndarray:
+def sketch(elements: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Return a distribution's sketch: the first arrival time in each bucket, or HORIZON if there is none by
     then.
     """
-    times = np.full(buckets, HORIZON)
+    times = np.full(BUCKETS, HORIZON)
     _first_arrivals(elements, probabilities, times)
     return times
 

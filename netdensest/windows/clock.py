@@ -12,6 +12,7 @@ import numpy as np
 
 from netdensest.capture.batch import LATEST_TIME
 from netdensest.kernels.jit import as_int64, inline, kernel
+from netdensest.settings.units import HOUR, SECOND
 
 # In place of a tick, for the packets that are skipped.
 LATE = -1  # its tick has closed
@@ -19,8 +20,8 @@ AHEAD = -2  # it is far ahead of the packets that follow
 
 LOOKAHEAD_PACKETS = 9  # their median time decides whether the clock has moved
 STRIDE = 64  # times that are checked at once, with vector instructions
-# A time further ahead is not believed just because the input pauses after it.
-MAX_PLAUSIBLE_JUMP = 3600 * 10**9
+MIN_CLOCK_STEP = SECOND  # a smaller difference between times is always taken as reordering
+MAX_PLAUSIBLE_JUMP = HOUR  # a time further ahead is not believed just because the input pauses after it
 
 # What follows a batch.
 MORE = 0  # more packets, at once

@@ -105,10 +105,6 @@ class SourceCounts:
         return _sum(self.counts)
 
     @property
-    def nbytes(self) -> int:
-        return self.keys.nbytes + self.counts.nbytes + self.ipv6.nbytes
-
-    @property
     def shares(self) -> np.ndarray:
         return self.counts / self.packets
 
@@ -163,11 +159,11 @@ class SourceCounts:
             return self.ipv6
         return self.ipv6[indices_in(self.keys[self._ipv4_count :], keys[keys.searchsorted(FIRST_IPV6_KEY) :])]
 
-    def as_batch(self, time: int = 0) -> Batch:
-        """Return a batch with one weighted entry per source, all at this time."""
+    def as_batch(self) -> Batch:
+        """Return a batch with one weighted entry per source, all at the time 0."""
         high, low = np.full(len(self), IPV4), self.keys.copy()
         high[self._ipv4_count :], low[self._ipv4_count :] = self.ipv6.T
-        return Batch(np.full(len(self), time), high, low, self.counts)
+        return Batch(np.zeros(len(self), np.int64), high, low, self.counts)
 
     def address(self, index: int) -> IPv4Address | IPv6Address:
         if index < self._ipv4_count:

@@ -24,7 +24,7 @@ from netdensest.settings.options import settings_of
 from netdensest.settings.units import SECOND
 from netdensest.settings.watches import MAX_WATCHES
 from netdensest.windows.classifier import WatchClassifier
-from netdensest.windows.clock import LOOKAHEAD_PACKETS
+from netdensest.windows.clock import LOOKAHEAD_PACKETS, MIN_CLOCK_STEP
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.cutter import Cutter, Event, InputWindow
 from netdensest.windows.input_sample import InputSample
@@ -40,7 +40,6 @@ MAX_REFUSED_NAMES = 64 * MAX_WATCHES  # forged exporters must not fill the memor
 MIN_HEADER_ROWS = 2  # sampled from each class in a tick, however many watches there are
 TOTAL_HEADER_ROWS = 2 * ROWS_PER_WINDOW  # sampled in a tick, shared among the watches
 ENTRIES_PER_HEADER = 8  # that take as much memory as it does, with its copy in the sample of the whole input
-MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back
 # A pause of the whole input that is longer than both of these is a gap in the capture, and no watch's silence.
 MAX_QUIET_INTERVALS = 30
 MAX_QUIET_TIME = 10 * SECOND
@@ -167,7 +166,7 @@ class WatchDispatcher:
             )
         self._update_widths()
         start = now - self._settings.grace - (now - self._settings.grace) % self._interval
-        has_moved = start > self._now or start < self._now - MIN_BACKWARD_STEP - self._interval
+        has_moved = start > self._now or start < self._now - MIN_CLOCK_STEP - self._interval
         return self._begin_interval(start, now) if has_moved else []
 
     def finish(self) -> list[Event]:
@@ -213,7 +212,7 @@ class WatchDispatcher:
         """
         if not len(time) or self._now <= time.min() <= time.max() < self._now + self._interval:
             return
-        intervals, lag = time // self._interval, max(MIN_BACKWARD_STEP, 2 * self._disorder)
+        intervals, lag = time // self._interval, max(MIN_CLOCK_STEP, 2 * self._disorder)
         for at in np.flatnonzero(np.diff(intervals, prepend=self._now // self._interval)).tolist():
             if self._now - lag <= time.item(at) < self._now + self._interval:
                 continue

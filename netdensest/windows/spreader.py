@@ -13,14 +13,13 @@ from netdensest.capture.batch import Batch
 from netdensest.capture.headers import scale_rows
 from netdensest.capture.sampler import MAX_ROWS_PER_WINDOW
 from netdensest.kernels.hashing import GOLDEN
-from netdensest.settings.units import SECOND
+from netdensest.windows.clock import MIN_CLOCK_STEP
 from netdensest.windows.held_records import merged, thin_headers
 
 MAX_HELD_RECORDS = 4_000_000  # unless a limit on memory allows fewer
 HELD_ROWS_PER_WINDOW_ROW = 4  # so many headers may be held for each that a window keeps
 # A record whose span and lead are at most an interval divided by this counts at once.
 BRIEF_RECORD_DIVISOR = 8
-MIN_BACKWARD_STEP = SECOND  # a time that is less far behind is reordering, not a clock that was set back
 
 
 class FlowSpreader:
@@ -61,7 +60,7 @@ class FlowSpreader:
 
     def until(self, now: int) -> Batch:
         """Emit the pieces of the intervals that have ended by `now`."""
-        if self._held and now < self._now - max(self.interval, MIN_BACKWARD_STEP):
+        if self._held and now < self._now - max(self.interval, MIN_CLOCK_STEP):
             return self.flush()  # the clock has stepped back
         pieces, self._latest = [], now
         while self._held and self._now + self.interval <= now:

@@ -17,8 +17,8 @@ from netdensest.capture.batch import NO_INDICES, Batch
 from netdensest.capture.headers import NO_HEADERS
 from netdensest.capture.sampler import window_rows
 from netdensest.capture.tcp_flags import with_syns_apart
-from netdensest.settings.units import SECOND, format_duration, rfc3339
-from netdensest.windows.clock import AHEAD, END, LATE, MORE, PAUSE, ClockRules, assign_ticks
+from netdensest.settings.units import HOUR, SECOND, format_duration, rfc3339
+from netdensest.windows.clock import AHEAD, END, LATE, MIN_CLOCK_STEP, MORE, PAUSE, ClockRules, assign_ticks
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.input_sample import InputSample
 from netdensest.windows.short_runs import has_short_runs, tally_runs
@@ -28,8 +28,7 @@ log = logging.getLogger(__name__)
 
 MAX_SPARSE_WINDOW = 10 * SECOND  # ticks with too few packets are joined into a window of at most this
 MAX_TICK_SOURCES = 2_000_000  # in one tick; a stopped clock must not fill the memory
-MIN_CLOCK_STEP = SECOND  # a smaller difference between times is always taken as reordering
-MAX_UNREPORTED_GAP = 3600 * SECOND  # a longer gap between windows causes a warning
+MAX_UNREPORTED_GAP = HOUR  # a longer gap between windows causes a warning
 MAX_WARNINGS = 10  # a broken clock must not flood the log
 EMPTY_BATCH = Batch.empty()
 

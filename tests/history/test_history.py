@@ -14,11 +14,15 @@ from tests import naive
 from tests.builders import SECOND, TICK, window
 
 
+def add(history, index, sources):
+    added = window(index, sources)
+    history.add(added, Query(added.sources))
+
+
 def filled(indices, size=2048, limit=1 << 30, sources=lambda _: [1, 2]):
     history = History(size, limit)
     for index in indices:
-        added = window(index, sources(index))
-        history.add(added, Query(added.sources))
+        add(history, index, sources(index))
     return history
 
 
@@ -91,7 +95,7 @@ def test_a_thin_window_meets_small_candidates_exactly_and_large_ones_in_a_tourna
         TICK + 179,
     )
     for index in range(200, 220):
-        history.add(window(index, range(5000)), Query(window(index, range(5000)).sources))
+        add(history, index, range(5000))
     assert match().method == "fast"
     assert match().operations > 0
     assert match().distance == 0
@@ -101,8 +105,7 @@ def test_the_long_history_keeps_one_window_of_each_kind_and_none_of_a_spoofed_fl
     history = History(2, 1 << 30, long_size=8)
     kinds = [[1, 2]] * 3 + [[3, 4]] * 3 + [[10], [11], [12]] + [[1, 2]] * 5
     for index, sources in enumerate(kinds):
-        added = window(index, sources)
-        history.add(added, Query(added.sources))
+        add(history, index, sources)
     assert candidates(history, 14, 0) == [13, 12, 3, 0]
 
 
@@ -111,8 +114,7 @@ def test_a_pinned_window_outlasts_the_history_but_is_no_candidate():
     history.mark_newest([True])
     history.pin_normal(2**62)
     for index in range(1, 5):
-        added = window(index, [3])
-        history.add(added, Query(added.sources))
+        add(history, index, [3])
     assert history.entries["tick"][history.normal(2**62)].tolist() == [TICK]
     assert candidates(history, 5, 0) == [4, 3]
     history.unpin()

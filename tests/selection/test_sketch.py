@@ -6,8 +6,8 @@ import pytest
 from netdensest.selection.sketch import estimate_masses, sketch
 
 
-def estimate(a, b, offset, buckets=1024):
-    sketches = [sketch((np.flatnonzero(d) + offset).astype(np.uint64), d[d > 0], buckets) for d in (a, b)]
+def estimate(a, b, offset):
+    sketches = [sketch((np.flatnonzero(d) + offset).astype(np.uint64), d[d > 0]) for d in (a, b)]
     return np.ravel(estimate_masses(np.array(sketches), np.array([0]), np.array([1])))
 
 
