@@ -18,7 +18,7 @@ class DistinctWindows:
     """The numbers of the windows in the long history, with the separation of every pair."""
 
     def __init__(self, store: WindowStore, entries: np.ndarray, size: int) -> None:
-        """It has room for one more window than `size`."""
+        """Make room for `size` windows and one more, since one is added before another is dropped."""
         self.numbers: list[int] = []  # oldest first
         self._store, self._noise = store, entries["noise"]
         self._separations = np.empty((size + 1, size + 1), np.float32)  # in the order of `numbers`
@@ -66,7 +66,7 @@ class DistinctWindows:
 
 @kernel
 def _remove_most_redundant(separations: np.ndarray, count: int) -> int:
-    """Find that window among the first `count`, remove its line and its column, and return its index."""
+    """Remove the line and the column of the most redundant of the first `count` windows, and return its index."""
     index, lowest = 0, np.float32(np.inf)
     for i in range(count):
         least = second = np.float32(1)

@@ -196,11 +196,8 @@ class History:
         self._sources += size
         self._rolling.append(number)
         self._order.add(number, clock)
-        self._last_clock, self._last_start, self._last_end = (
-            clock,
-            window.start,
-            window.start + window.duration,
-        )
+        self._last_clock = clock
+        self._last_start, self._last_end = window.start, window.start + window.duration
         if len(self._rolling) > self.size:
             self._expire_oldest()
         while self.store.nbytes > self.memory_limit and len(self._rolling) > 1:

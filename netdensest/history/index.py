@@ -121,9 +121,8 @@ class WindowIndex:
     def known_entries(self, query: SourceCounts) -> np.ndarray:
         """Return an `Entry` for each of the query's sources that the index knows. They are valid until the next put."""
         entries, numbers = np.empty(len(query.keys), Entry), self._sources
-        return entries[
-            : _find(numbers.slots, numbers.keys, query.keys, query.counts, 1 / query.packets, entries)
-        ]
+        found = _find(numbers.slots, numbers.keys, query.keys, query.counts, 1 / query.packets, entries)
+        return entries[:found]
 
     def distances(self, entries: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """Return the exact distance from these entries to each of a few windows. It is 1 for one that is not here."""
@@ -169,10 +168,8 @@ class WindowIndex:
         )
         self._sources = KeyNumbers(sources)
         is_large = entries >= MIN_HUGE_PAGE_ENTRIES
-        self._log, self._by_source = (
-            reserve(entries, Entry, huge_pages=is_large),
-            reserve(sources, np.float32),
-        )
+        self._log = reserve(entries, Entry, huge_pages=is_large)
+        self._by_source = reserve(sources, np.float32)
         self._bounds = np.zeros(int(GROWTH * self._rows) + MIN_SPARE_WINDOWS + 1, np.int64)
         self._by_row = np.empty(len(self._bounds))
         # This lets go of the old postings before the new ones take memory. Lists that move need the second half.

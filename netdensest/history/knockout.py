@@ -88,9 +88,8 @@ def _scratch(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the table, with a spare line and a spare column, and scratch space for the layouts."""
     lines = subsample.sources.count
-    return np.empty((lines + 1, places + 1), np.float32), np.empty(
-        (WORK_LINES, max(candidates.rows, lines)), np.int64
-    )
+    table = np.empty((lines + 1, places + 1), np.float32)
+    return table, np.empty((WORK_LINES, max(candidates.rows, lines)), np.int64)
 
 
 @kernel
@@ -162,11 +161,8 @@ def _play(
                 pair = midpoints[first, slot_of(np.uint64(serials[second]), midpoints.shape[1])]
                 if pair["opponent"] != serials[second]:
                     above, below, distance = pair_masses(sketches[first], sketches[second])
-                    pair["opponent"], pair["signed"], pair["scheffe"] = (
-                        serials[second],
-                        above - below,
-                        above - distance / 2,
-                    )
+                    pair["opponent"] = serials[second]
+                    pair["signed"], pair["scheffe"] = above - below, above - distance / 2
                 mean = votes[game] / samples
                 second_wins[game] = mean < pair["scheffe"] if is_scheffe else mean <= pair["signed"]
                 operations += samples

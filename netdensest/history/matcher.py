@@ -57,6 +57,7 @@ def find_nearest(
     """
     if not len(candidates):
         return None
+    # A thin window has fewer samples than a tournament would draw, and few sources.
     is_thin = window.samples < settings.samples and len(window.sources.keys) <= MAX_SMALL_SOURCES
     # The other methods, and the fast one with a single finalist, run as they were published.
     has_shortcuts = settings.method == "fast" and settings.finalists > 1

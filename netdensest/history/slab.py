@@ -158,10 +158,8 @@ class Slab:
         whole_byte_columns, packed = np.split(
             arrays.cells[before["cells"] : after["cells"]], arrays.whole_byte_columns
         )
-        packed, by_column = (
-            packed.reshape(-1, GROUP_BYTES),
-            np.zeros(len(arrays.columns) + GROUP_COLUMNS, np.int64),
-        )
+        packed = packed.reshape(-1, GROUP_BYTES)
+        by_column = np.zeros(len(arrays.columns) + GROUP_COLUMNS, np.int64)
         cells = np.append(whole_byte_columns, np.hstack([packed & HALF_SPILLED, packed >> 4]))
         by_column[: len(cells)] = cells
         by_column[arrays.spill_columns[spills]] = arrays.spill_counts[spills]
@@ -175,9 +173,7 @@ class Slab:
         return keys[order], counts[order]
 
     def snapshot(self) -> SlabState:
-        """Return the slab's state, which later appends do not change. Only the arrays that get reordered are
-        copied.
-        """
+        """Return the slab's state, which later appends do not change. Only arrays that get reordered are copied."""
         used = self.used()
         arrays = used._replace(column_keys=used.column_keys.copy(), columns=used.columns.copy())._asdict()
         del arrays["slots"]
@@ -281,7 +277,7 @@ def _assign_columns(
     before, after = arrays.marks[row], arrays.marks[row + 1]
     without_column, new_column_keys = work[0], work[1]
     entries, width = before["entries"], before["columns"]
-    # The first row fills them.
+    # In a slab with half bytes, the busy sources of the first row get the whole-byte columns at once.
     busy_columns = arrays.whole_byte_columns[0] if arrays.whole_byte_columns[0] < NO_HALF_BYTES else 0
     count = np.uint64(0)
     for i in range(len(keys)):  # without branches, as they would be unpredictable
@@ -455,13 +451,10 @@ def _measure(
             )
         # A spilled cell was counted above at its marker's value, which the true count now replaces.
         for spill in range(before["spills"], after["spills"]):
-            share, spill_marker = (
-                by_column[arrays.spill_columns[spill]],
-                _cell(as_int64(arrays.spill_columns[spill]), whole_byte_columns)[2],
-            )
-            overlap += min(share, arrays.spill_counts[spill] * share_per_packet) - min(
-                share, spill_marker * share_per_packet
-            )
+            share = by_column[arrays.spill_columns[spill]]
+            spill_marker = _cell(as_int64(arrays.spill_columns[spill]), whole_byte_columns)[2]
+            counted = min(share, spill_marker * share_per_packet)
+            overlap += min(share, arrays.spill_counts[spill] * share_per_packet) - counted
         for start in range(before["entries"], after["entries"], SUM_LENGTH):
             new_sources = slice(start, min(start + SUM_LENGTH, after["entries"]))
             overlap += _key_overlap(

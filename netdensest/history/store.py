@@ -124,9 +124,8 @@ class WindowStore:
             self._slabs.restore(
                 saved.slabs[slab_id], numbers.tolist(), rows[numbers], long_term=saved.long_term[slab_id]
             )
-        self._sketches[:count][stays] = saved.sketches[
-            (np.cumsum(saved.slab_of != NO_SLAB) - 1)[which[stays]]
-        ]
+        sketch_rows = np.cumsum(saved.slab_of != NO_SLAB) - 1  # only the windows in slabs have a saved sketch
+        self._sketches[:count][stays] = saved.sketches[sketch_rows[which[stays]]]
         self._unsketched = set(np.flatnonzero(~stays).tolist())
 
     def candidates(self) -> StoredCandidates:
@@ -175,10 +174,8 @@ class WindowStore:
         return self.distances_between(number, np.array([other])).item()
 
     def _as_candidates(self) -> StoredCandidates:
-        slabs, rows = (
-            self._slabs.directory if self.has_slabs else None,
-            max(self._index.rows, len(self.serials)),
-        )
+        slabs = self._slabs.directory if self.has_slabs else None
+        rows = max(self._index.rows, len(self.serials))
         return StoredCandidates(
             self._sketches, self.serials, self._midpoints, self._index.arrays, slabs, None, rows
         )

@@ -1,4 +1,4 @@
-"""The network experiment: how near to the true nearest past window a tournament comes, unaided."""
+"""The network experiment: how near to the true nearest past window a tournament comes without any exact distance."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from netdensest.selection.methods import Method
 from netdensest.selection.pairwise import PairwiseTest
 from netdensest.windows.windower import Window
 
-HISTORY_WINDOWS = 2048  # windows, as in the paper
+HISTORY_WINDOWS = 2048  # as in the paper
 MIN_WINDOWS = 20  # with fewer, there is too little to choose from
 MAX_SAMPLES = 250  # one draw of this size serves every setup
 # Each setup is (test, (samples, fast_const), n_all_pairs, method).
@@ -62,7 +62,8 @@ def run(
     for window in islice(windows, HISTORY_WINDOWS + queries):
         query_windows.append(window)
         if len(query_windows) > queries or len(query_windows) > len(history) + 1:
-            history.add(query_windows[0], Query(query_windows.pop(0).sources))
+            oldest = query_windows.pop(0)
+            history.add(oldest, Query(oldest.sources))
         advance(1)
     if len(history) + len(query_windows) < MIN_WINDOWS:
         raise InputError(

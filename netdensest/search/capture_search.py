@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 MAX_PENDING_TASKS = 256  # bounds the results that wait for an earlier file's
 SPARE_MOMENTS = 200  # kept beyond `top` until the end, since later files may merge some of them
+PRUNING_FACTOR = 4  # the moments are pruned when there are this many times as many as are kept
 
 
 @dataclass(frozen=True)
@@ -86,10 +87,10 @@ def search(outcome: Outcome, job: Job, executor: Executor, show_bytes: Callable[
         if edges and (index := _index_of_continued(held, edges[0])) is not None:
             edges = [held.pop(index) + edges[0], *edges[1:]]
             outcome.windows -= 1  # both files counted it
-        whole = edges[:-1] + [piece for piece in held if piece.end <= shard.start]
-        held = edges[-1:] + [piece for piece in held if piece.end > shard.start]
-        outcome.moments += found.moments + [piece.moment(job.query) for piece in whole]
-        if len(outcome.moments) > 4 * (job.top + SPARE_MOMENTS):
+        whole = edges[:-1] + [part for part in held if part.end <= shard.start]
+        held = edges[-1:] + [part for part in held if part.end > shard.start]
+        outcome.moments += found.moments + [part.moment(job.query) for part in whole]
+        if len(outcome.moments) > PRUNING_FACTOR * (job.top + SPARE_MOMENTS):
             outcome.moments = distinct(outcome.moments, job.apart, job.top + SPARE_MOMENTS)
         outcome.last_starts[shard.path] = found.edges[-1].start if found.edges else shard.start
         outcome.ends[shard.path] = found.edges[-1].end if found.edges else shard.start
@@ -98,7 +99,7 @@ def search(outcome: Outcome, job: Job, executor: Executor, show_bytes: Callable[
         outcome.indexed_files += found.was_indexed
         show_bytes(done := done + shard.size)
     outcome.moments = distinct(
-        outcome.moments + [piece.moment(job.query) for piece in held], job.apart, job.top
+        outcome.moments + [part.moment(job.query) for part in held], job.apart, job.top
     )
 
 
@@ -108,9 +109,9 @@ def _index_of_continued(held: Sequence[WindowPart], rest: WindowPart) -> int | N
     If several links overlap in time, the file whose path shares the longest prefix is taken for the same link.
     """
     common_length = {
-        index: len(os.path.commonprefix([piece.file, rest.file]))  # noqa: RUF071
-        for index, piece in enumerate(held)
-        if piece.start <= rest.start < piece.end
+        index: len(os.path.commonprefix([part.file, rest.file]))  # noqa: RUF071
+        for index, part in enumerate(held)
+        if part.start <= rest.start < part.end
     }
     return max(common_length, key=common_length.__getitem__, default=None)
 

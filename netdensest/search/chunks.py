@@ -43,9 +43,7 @@ class Chunk(NamedTuple):
         return estimate_masses(self.sketches, first, second, samples)
 
     def shared_with(self, row: int, query: SourceCounts) -> tuple[np.ndarray, np.ndarray]:
-        """Return the query's indices of the sources that it shares with a window, and their counts in the
-        window.
-        """
+        """Return the query's indices of the sources that it shares with a window, and their counts there."""
         span = slice(self.heads["first"][row], self.heads["last"][row])
         indices = indices_in(query.keys, self.keys[span].astype(np.uint64))
         shared = np.flatnonzero(indices >= 0)  # several times quicker than indexing by the mask

@@ -24,6 +24,7 @@ from netdensest.search.chunks import Chunk, WindowHead
 from netdensest.settings import Settings
 
 VERSION = 1
+# A `WindowHead` with the names that an entry stores, which must stay even if those in memory change.
 STORED_HEAD = np.dtype([(name, "<i8") for name in ("tick", "start", "end", "packets", "first", "last")])
 HEADER_BYTES = 256  # the line of JSON, padded
 ALIGNMENT_BYTES = 64  # of each array, so that it can be mapped
@@ -55,9 +56,7 @@ class IndexEntry:
         return self._header.get("start")
 
     def read(self) -> Iterator[Chunk]:
-        """Yields the stored chunks. Their arrays are memory-mapped, so only the parts that a search touches are
-        read.
-        """
+        """Yields the stored chunks. Their arrays are memory-mapped, so only the parts that a search uses are read."""
         with self.path.open("rb") as file:
             file.seek(HEADER_BYTES)
             for _ in range(self._header["chunks"]):
@@ -110,11 +109,8 @@ class IndexEntry:
         try:
             with self.path.open("rb") as file:
                 header = json.loads(file.read(HEADER_BYTES))
-            is_current = [header[key] for key in ("version", "stamp", "size")] == [
-                VERSION,
-                self._stamp,
-                self.path.stat().st_size,
-            ]
+            expected = {"version": VERSION, "stamp": self._stamp, "size": self.path.stat().st_size}
+            is_current = all(header[key] == value for key, value in expected.items())
         except (OSError, ValueError, KeyError, TypeError):
             return {}
         return header if is_current else {}

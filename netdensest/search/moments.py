@@ -57,14 +57,8 @@ class WindowPart:
         overlap = np.minimum(
             query.counts[self.query_indices] / query.packets, self.counts / self.packets
         ).sum()
-        return Moment(
-            round(max(0.0, 1 - float(overlap)), DISTANCE_DECIMALS),
-            self.start,
-            self.tick,
-            self.file,
-            self.start,
-            self.end,
-        )
+        distance = round(max(0.0, 1 - float(overlap)), DISTANCE_DECIMALS)
+        return Moment(distance, self.start, self.tick, self.file, self.start, self.end)
 
 
 def distinct(moments: Iterable[Moment], apart: int, max_moments: int) -> list[Moment]:

@@ -63,11 +63,7 @@ def print_answer(console: Console, outcome: Outcome) -> None:
         time = date_and_time(match["time"]) + match["time"][len("2026-03-01T02:00:00") : -1]
         lasted = format_duration((moment.until - moment.since) / SECOND)
         table.add_row(str(number), time, f"{moment.distance:.4f}", lasted, match["file"])
-    console.print(
-        "",
-        table,
-        "\nDistance 0 is the same mix of sources; 1 is no source in common.",
-    )
+    console.print("", table, "\nDistance 0 is the same mix of sources; 1 is no source in common.")
     if commands := [match["cut"] for match in matches if match["cut"]]:
         console.print("To cut the packets out:\n", *commands, sep="\n", soft_wrap=True)
 
@@ -95,16 +91,16 @@ def _same_link(path: str, outcome: Outcome) -> list[Shard]:
     Files that cover the same time are of different links. Any other file belongs to the link whose file name is
     most like its own.
     """
-    ends, own = outcome.last_starts, next(shard for shard in outcome.shards if shard.path == path)
+    last_starts, own = outcome.last_starts, next(shard for shard in outcome.shards if shard.path == path)
 
     def overlaps(other: Shard) -> bool:
-        return min(ends[other.path], ends[path]) > max(other.start, own.start)
+        return min(last_starts[other.path], last_starts[path]) > max(other.start, own.start)
 
     def similarity(a: str, b: str) -> int:
         """Returns the length of the common prefix plus that of the common suffix."""
         return sum(len(list(takewhile(bool, map(eq, x, y)))) for x, y in ((a, b), (a[::-1], b[::-1])))
 
-    shards = [shard for shard in outcome.shards if shard.path in ends]
+    shards = [shard for shard in outcome.shards if shard.path in last_starts]
     other_links = [shard.path for shard in shards if shard is not own and overlaps(shard)]
     return [
         shard

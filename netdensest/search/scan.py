@@ -40,10 +40,8 @@ class ChunkScan:
         return self._tournament.operations
 
     def edges(self) -> list[WindowPart]:
-        """Return the first and last window. They are in no moment here, because each may be only part of a
-        window.
-        """
-        return [self._piece(row) for row in sorted({0, len(self._starts) - 1})]
+        """Return the first and last window. They are in no moment here, as each may be only part of a window."""
+        return [self._part(row) for row in sorted({0, len(self._starts) - 1})]
 
     def moments(self, max_count: int) -> list[Moment]:
         """Return up to `max_count` moments, in the order in which they are found."""
@@ -78,8 +76,7 @@ class ChunkScan:
         )
 
     def _extended(self, best: Moment) -> Moment:
-        """Return the window's moment, extended both ways over the windows that are almost as near to the
-        query.
+        """Return the window's moment, extended both ways over the windows that are almost as near to the query.
 
         Each step goes to the farthest such window within `apart`, so most windows on the way are never read.
         """
@@ -95,19 +92,17 @@ class ChunkScan:
         return replace(best, since=since, until=until)
 
     def _first_alike(self, in_reach: np.ndarray, max_distance: float, direction: int) -> Moment | None:
-        """Return the first candidate in reach that is within `max_distance`. A `direction` of -1 starts at
-        the latest.
-        """
+        """Return the first candidate in reach that is within `max_distance`. With `direction` -1, the latest."""
         rows = np.flatnonzero(in_reach & self._is_candidate)[::direction].tolist()
         return next((moment for moment in map(self._measure, rows) if moment.distance <= max_distance), None)
 
     def _measure(self, row: int) -> Moment:
         """Return a window as a moment of its own, with its exact distance, which is computed only once."""
         if row not in self._measured:
-            self._measured[row] = self._piece(row).moment(self._query.sources)
+            self._measured[row] = self._part(row).moment(self._query.sources)
         return self._measured[row]
 
-    def _piece(self, row: int) -> WindowPart:
+    def _part(self, row: int) -> WindowPart:
         tick, start, end, packets, _, _ = self._chunk.heads[row].item()
         return WindowPart(
             self._path, tick, start, end, packets, *self._chunk.shared_with(row, self._query.sources)

@@ -54,13 +54,12 @@ class TrafficResolver:
     ) -> None:
         """`memory` and `store` are called only when needed, so captures can be read without a state folder."""
         self.settings, self._open_memory, self._open_store = settings, memory, store
-        self.names = Memory(
-            ArchiveView.empty(), settings
-        )  # what labels the traffic; the memory, once that is open
+        # This gives names to the traffic. It is the real memory once that is open.
+        self.names = Memory(ArchiveView.empty(), settings)
 
     @cached_property
     def memory(self) -> Memory:
-        """Its first use gives `settings` the prefix lengths of its blocks."""
+        """The memory of the state folder. Its first use gives `settings` the prefix lengths of its blocks."""
         self.names = self._open_memory()
         grouping = self.names.view.grouping
         self.settings = msgspec.structs.replace(

@@ -11,7 +11,7 @@ from netdensest.selection.hypotheses import Masses
 from netdensest.selection.sketch import estimate_masses, sketch
 
 SUM_TOLERANCE = 1e-4  # how far a row's sum may be from 1; rows in single precision must pass
-MAX_TABULATED_HYPOTHESES = 8192  # hypotheses; a table of all pairs then takes 1 GiB
+MAX_TABULATED_HYPOTHESES = 8192  # a table of all pairs then takes 1 GiB
 MAX_DENSE_CELLS = 1 << 28  # 2 GiB of doubles
 
 

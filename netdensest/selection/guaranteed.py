@@ -50,9 +50,7 @@ class GuaranteedTournament:
     def _pool(
         self, pairwise: PairwiseTest, rows: np.ndarray, samples: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Run one knockout and return its pool: k^⅓ random survivors before each round, and those left at the
-        end.
-        """
+        """Run one knockout and return its pool: k^⅓ random survivors before each round, and the last ones."""
         pool = []
         for size in self._round_sizes:
             moved, rows = np.split(rng.permutation(rows), [self._pooled_per_round])

@@ -10,9 +10,7 @@ from netdensest.selection.pairwise import PairwiseTest
 
 @dataclass(frozen=True)
 class Method:
-    """A selection method with its parameters. Calling it returns the rows that remain, about `finalists` of
-    them.
-    """
+    """A selection method with its parameters. Calling it returns the rows that remain, about `finalists`."""
 
     name: str
     fast_const: int  # the samples that each round of the fast tournament adds

@@ -18,6 +18,7 @@ from netdensest.selection.sublinear.structure import Sublinear
 from netdensest.selection.tournaments import pairs_by_distance
 
 METHODS = "fast", "knockout", "all-pairs", "quick-select", "min-loss-weight", "likelihood", "sublinear"
+MIN_FRACTION = 1e-100  # of epsilon, delta, gamma and radius
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Selector:
             raise UsageError("epsilon and delta go together; give both or neither")
 
         rows = validated_rows(hypotheses)
-        self._rows, self._elements = np.arange(rows.shape[0]), rows.shape[1]
+        self._rows, self._element_count = np.arange(rows.shape[0]), rows.shape[1]
         self._test, self._rng = test, np.random.default_rng(seed)
         self._hypotheses: Hypotheses = (
             rows if masses == "exact" else (Tabulated if masses == "ahead" else Sketched)(rows)
@@ -110,10 +111,10 @@ class Selector:
             raise UsageError(
                 f"the samples must be a flat sequence of integers, not {points.dtype} of shape {points.shape}"
             )
-        if points.min() < 0 or points.max() >= self._elements:
+        if points.min() < 0 or points.max() >= self._element_count:
             wrong = points.min() if points.min() < 0 else points.max()
             raise UsageError(
-                f"the sample {wrong} is out of range; samples run from 0 to {self._elements - 1}"
+                f"the sample {wrong} is out of range; samples run from 0 to {self._element_count - 1}"
             )
         return points.astype(np.int64)
 
@@ -128,5 +129,5 @@ def _check_fractions(method: str, needs: str, **fractions: float | None) -> None
     for name, value in fractions.items():
         if value is not None and method != needs:
             raise UsageError(f'{name} applies to method="{needs}" only')
-        if value is not None and not (isinstance(value, Real) and 1e-100 <= float(value) < 1):
-            raise UsageError(f"{name} must lie between 0 (at least 1e-100) and 1, not {value!r}")
+        if value is not None and not (isinstance(value, Real) and MIN_FRACTION <= float(value) < 1):
+            raise UsageError(f"{name} must lie between 0 (at least {MIN_FRACTION}) and 1, not {value!r}")

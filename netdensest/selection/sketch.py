@@ -26,9 +26,7 @@ UNIFORM_STEP = 2.0 ** (BUCKET_BITS - 64)  # scales those other bits to [0, 1)
 
 
 def sketch(elements: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Return a distribution's sketch: the first arrival time in each bucket, or HORIZON if there is none by
-    then.
-    """
+    """Return a distribution's sketch: the first arrival time in each bucket, or HORIZON if none is earlier."""
     times = np.full(BUCKETS, HORIZON)
     _first_arrivals(elements, probabilities, times)
     return times

@@ -110,9 +110,9 @@ def pairs_by_distance(hypotheses: Hypotheses, rows: np.ndarray) -> np.ndarray:
         raise UsageError(
             f"min-loss-weight ranks all pairs and takes at most {MAX_PAIRED_HYPOTHESES:,} hypotheses; use fast"
         )
-    later = range(len(rows))
-    pairs = np.concatenate([np.arange(i * len(rows), i * len(rows) + i, dtype=np.int32) for i in later])
-    distances = np.concatenate([hypotheses.masses(np.full(i, rows[i]), rows[:i]).distance for i in later])
+    indices = range(len(rows))
+    pairs = np.concatenate([np.arange(i * len(rows), i * len(rows) + i, dtype=np.int32) for i in indices])
+    distances = np.concatenate([hypotheses.masses(np.full(i, rows[i]), rows[:i]).distance for i in indices])
     return pairs[np.argsort(distances)[::-1]]
 
 

@@ -97,7 +97,7 @@ class Cutter:
     def advance(self, now: int) -> list[Event]:
         """Return the windows that close while the input pauses.
 
-        It holds nothing from before `now`, unless that is 0.
+        The input holds nothing from before `now`, unless that is 0.
         """
         due = self.spreader.until(now) if now and self.spreader.packets else None
         return self._marked((self.windower.add(due) if due else []) + self.windower.advance(now))
@@ -154,8 +154,8 @@ class Cutter:
             return [*windows]
         events: list[Event] = []
         for window in windows:
-            restart = self._reset_at is not None and window.start + window.duration > self._reset_at
-            self._reset_at = None if restart else self._reset_at
+            is_reset = self._reset_at is not None and window.start + window.duration > self._reset_at
+            self._reset_at = None if is_reset else self._reset_at
             is_partial = window.is_partial or window.start < complete_from
-            events.append(window._replace(watch=self._watch, is_partial=is_partial, resets_baseline=restart))
+            events.append(window._replace(watch=self._watch, is_partial=is_partial, resets_baseline=is_reset))
         return events

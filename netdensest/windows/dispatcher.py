@@ -39,7 +39,8 @@ MAX_NARROW_WATCHES = 16  # with more watches, windows widen so that the total wo
 MAX_REFUSED_NAMES = 64 * MAX_WATCHES  # forged exporters must not fill the memory
 MIN_HEADER_ROWS = 2  # sampled from each class in a tick, however many watches there are
 TOTAL_HEADER_ROWS = 2 * ROWS_PER_WINDOW  # sampled in a tick, shared among the watches
-ENTRIES_PER_HEADER = 8  # that take as much memory as it does, with its copy in the sample of the whole input
+# So many entries take as much memory as one header does, with its copy in the sample of the whole input.
+ENTRIES_PER_HEADER = 8
 # A pause of the whole input that is longer than both of these is a gap in the capture, and no watch's silence.
 MAX_QUIET_INTERVALS = 30
 MAX_QUIET_TIME = 10 * SECOND
@@ -73,11 +74,10 @@ class WatchDispatcher:
         self._whole.spreader.max_records = MAX_ROWS_PER_WINDOW  # those that have lost their header
         self._sample = InputSample()
         self._input_windows: list[InputWindow] = []  # that have yet to be returned
-        self._watch_names: dict[int, tuple[str, ...]] = {
-            0: ()
-        }  # by the number that stands for them in a header
+        # The names of each set of watches, by the number that stands for it in a header.
+        self._watch_names: dict[int, tuple[str, ...]] = {0: ()}
         self._busy_seconds = 0.0  # for which the input has had traffic
-        # That number, when each watch that selects by address began.
+        # For each watch that selects by address, the value of `_busy_seconds` when it began.
         self._watched_from: dict[str, float] = {}
         self.reconfigure(settings)
 
@@ -87,11 +87,8 @@ class WatchDispatcher:
         self._filter = SourceFilter(settings.keep, settings.ignore)
         self._class_numbers = np.zeros(1, np.uint32)  # the number that stands for each class's watches
         named, before = {watch.name for watch in settings.watches}, self._settings
-        self._settings, self.classifier, self._widths_set_for = (
-            settings,
-            WatchClassifier(settings, self.admit),
-            (0, 0, 0),
-        )
+        self.classifier = WatchClassifier(settings, self.admit)
+        self._settings, self._widths_set_for = settings, (0, 0, 0)
         for name in {watch.name for watch in before.watches} - named:
             events += self.cutters.pop(name).finish() if name in self.cutters else []
         for name, cutter in self.cutters.items():
@@ -131,9 +128,8 @@ class WatchDispatcher:
     def rows(self) -> int:
         """The number of headers to sample in a tick, from each class of entries that is in some watch."""
         rows = min(max(TOTAL_HEADER_ROWS // max(len(self.cutters), 1), MIN_HEADER_ROWS), ROWS_PER_WINDOW)
-        if (
-            self.record_ticks > 1 and self._budget.is_tight
-        ):  # no more than the windows of flow records can keep
+        if self.record_ticks > 1 and self._budget.is_tight:
+            # Sample no more than the windows of flow records can keep.
             rows = min(rows, math.ceil(self._budget.window_rows / self.record_ticks))
         return rows * window_rows(self._settings.window) // ROWS_PER_WINDOW
 
@@ -156,7 +152,7 @@ class WatchDispatcher:
     def advance(self, now: int) -> list[Event]:
         """Return the events that are due while the input pauses.
 
-        It holds nothing from before `now`, unless that is 0.
+        The input holds nothing from before `now`, unless that is 0.
         """
         if not now:
             events = self._dispatch()
@@ -255,9 +251,8 @@ class WatchDispatcher:
     def _filtered(self, window: Window) -> Window | None:
         """Return what the general `keep` and `ignore` leave of a window of the whole input, if anything."""
         rows = window.headers
-        if (
-            wanted := self._filter.wants(Batch(rows["time"], rows["high"].copy(), rows["low"].copy()))
-        ) is None:
+        wanted = self._filter.wants(Batch(rows["time"], rows["high"].copy(), rows["low"].copy()))
+        if wanted is None:
             return window
         if not len(rows := take_rows(rows, wanted)):
             return None

@@ -20,10 +20,8 @@ def thin_headers(held: Batch, rows: int, interval: int) -> None:
     weights = held.headers["packets"] / intervals
     thresholds = sampling_threshold(weights, weights.sum(), rows) * intervals
     is_kept = held.headers["priority"] > thresholds
-    held.picked, held.headers = (
-        held.picked[is_kept],
-        stand_for(take_rows(held.headers, is_kept), thresholds[is_kept]),
-    )
+    held.picked = held.picked[is_kept]
+    held.headers = stand_for(take_rows(held.headers, is_kept), thresholds[is_kept])
 
 
 def merged(held: Batch, size: int, now: int, interval: int) -> tuple[Batch, bool]:
@@ -46,7 +44,8 @@ def merged(held: Batch, size: int, now: int, interval: int) -> tuple[Batch, bool
     is_first = np.zeros(len(order), bool)
     for column in (keys, held.high, held.low):
         is_first |= np.diff(column[order], prepend=~column[order[:1]]) != 0
-    rest = _summed(held, order, np.flatnonzero(is_first), np.flatnonzero(is_first))
+    firsts = np.flatnonzero(is_first)
+    rest = _summed(held, order, firsts, firsts)
     if is_sampled := len(rest) > size:
         rest = _sampled(rest, size)
     return Batch.join([held[has_header], rest]), is_sampled

@@ -10,8 +10,8 @@ from netdensest.settings.units import SECOND
 
 MAX_YOUNG_ROWS = 12_288  # in the latest windows, which are kept whole
 THINNING_FACTOR = 8  # by which each older window is thinned
-MAX_OLD_ROWS = 24_576
-MAX_WINDOWS = 512  # of either kind
+MAX_OLD_ROWS = 24_576  # in those older windows
+MAX_WINDOWS = 512  # young ones, and as many old ones
 
 
 class TimedSample(NamedTuple):

@@ -82,20 +82,16 @@ class Intake:
             events = self.dispatcher.reconfigure(settings)
         if self._uses_watches and settings.has_watches != bool(self.dispatcher):
             events += self.finish()
-            self.cutter, self.dispatcher = (
-                Cutter(settings),
-                WatchDispatcher(settings) if settings.has_watches else None,
-            )
+            self.cutter = Cutter(settings)
+            self.dispatcher = WatchDispatcher(settings) if settings.has_watches else None
         self.cutter.reconfigure(settings)
         if self._uses_watches:
             budget = MemoryBudget(settings.memory_limit)
             self.cutter.windower.max_sources, self.cutter.max_rows = budget.window_sources, budget.window_rows
             self.cutter.spreader.max_records = budget.window_sources
         classifier = self.dispatcher.classifier if self.dispatcher else None
-        self._frames.classify, self._frames.labels = (
-            classifier,
-            classifier.labels if classifier else frozenset(),
-        )
+        self._frames.classify = classifier
+        self._frames.labels = classifier.labels if classifier else frozenset()
         if sampler := self._frames.sampler:
             sampler.wants = (lambda _: None) if self.dispatcher else self.cutter.filter.wants
             sampler.keeps_frames = settings.evidence or any(
@@ -170,9 +166,7 @@ class Intake:
         return (event for event in self.events(batches) if isinstance(event, Window))
 
     def _observe(self, batch: Batch) -> Batch:
-        """Take in the batch's warnings and reordering, update the sampler and the window width, and return the
-        batch.
-        """
+        """Note a batch's warnings and reordering, update the sampler and the window width, and return the batch."""
         self.input_warnings.note(batch.input_warnings)
         self.cutter.windower.allow_disorder(batch.disorder)
         if self._frames.sampler and self.dispatcher:

@@ -99,18 +99,13 @@ class FlowSpreader:
             thin_headers(held, max_rows // 2, self.interval)
         if len(held) - len(held.picked) > self.max_records:
             held, is_sampled = merged(held, self.max_records // 2, self._now, self.interval)
-            self.unspread, self.has_sampled = (
-                self.unspread + self._count - len(held),
-                self.has_sampled or is_sampled,
-            )
+            self.unspread += self._count - len(held)
+            self.has_sampled |= is_sampled
         self._keep([held])
 
     def _keep(self, held: list[Batch]) -> None:
-        self._held, self._count, self._rows = (
-            held,
-            sum(map(len, held)),
-            sum(len(each.picked) for each in held),
-        )
+        self._held = held
+        self._count, self._rows = sum(map(len, held)), sum(len(each.picked) for each in held)
 
     def _pieces(self, until: int, time: int) -> Batch:
         """Emit the packets that are due before `until`, with the timestamp `time`.

@@ -87,10 +87,8 @@ class Tally:
             if len(kept):
                 edges = (np.cumsum(kept.counts) * (packets / kept.packets)).round().astype(np.int64)
                 counts = kept.with_counts(np.diff(edges, prepend=0))
-                self.samples, self.thinnings = (
-                    min(self.samples, max(packets // step, len(counts))),
-                    self.thinnings + 1,
-                )
+                self.samples = min(self.samples, max(packets // step, len(counts)))
+                self.thinnings += 1
         self._counted, self._batches, self._work = [counts], [], 0
         self.sources, self._headers = len(counts), [self.headers(counts, max_rows)]
 

@@ -87,7 +87,7 @@ class Windower:
         self.max_sources = sys.maxsize  # a window with more is sampled
         self.max_rows = window_rows(width)  # of a window's header sample
         self.thinned_windows = 0
-        self.latest_sources = 0  # that the last window had, or `max_sources` if it was sampled
+        self.latest_sources = 0  # the number in the last window, or `max_sources` if it was sampled
         self.packets = 0  # in closed or open windows
         self.skipped: Counter[str] = Counter()
         self._rules = ClockRules(int(width), int(grace), step=max(MIN_CLOCK_STEP, 2 * int(grace)))

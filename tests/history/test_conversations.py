@@ -136,7 +136,7 @@ def test_a_filter_selects_what_its_flags_say(typed):
 
 
 @pytest.mark.parametrize(
-    ("flag", "text", "cure"),
+    ("flag", "text", "advice"),
     [
         ("service", "ntp", "write udp/123"),
         ("service", "53", "udp/53 or tcp/53"),
@@ -148,8 +148,8 @@ def test_a_filter_selects_what_its_flags_say(typed):
         ("interface", "eth0", "write 3"),
     ],
 )
-def test_a_bad_criterion_gets_its_cause_and_an_example(flag, text, cure):
-    with pytest.raises(UsageError, match=f"--{flag}.*{cure}"):
+def test_a_bad_criterion_gets_its_cause_and_an_example(flag, text, advice):
+    with pytest.raises(UsageError, match=f"--{flag}.*{advice}"):
         ConversationFilter.parse(**{flag: (text,)})
 
 

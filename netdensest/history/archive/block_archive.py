@@ -22,17 +22,9 @@ from netdensest.settings.units import DAY, HOUR, MINUTE, SECOND
 from netdensest.windows.blocks import Block
 from netdensest.windows.windower import Window
 
-# Nanoseconds; each tier takes the widest scale within its limit.
-MAX_BLOCK_WIDTHS = (
-    MINUTE // 4,
-    2 * MINUTE,
-    10 * MINUTE,
-)
-# Nanoseconds that each tier reaches back; the last uses `remember`.
-TIER_SPANS = (
-    HOUR + 10 * MINUTE,
-    DAY + HOUR,
-)
+# The widest block of each tier, in nanoseconds. A tier takes the widest scale within its limit.
+MAX_BLOCK_WIDTHS = MINUTE // 4, 2 * MINUTE, 10 * MINUTE
+TIER_SPANS = HOUR + 10 * MINUTE, DAY + HOUR  # how far each tier reaches back; the last uses `remember`
 MIN_BLOCKS = 4  # a tier with no more is not thinned
 SPARE_BLOCKS = 2  # a tier may hold this many more than fill its span, for the partial ones at both ends
 

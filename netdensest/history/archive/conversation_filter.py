@@ -202,8 +202,8 @@ def _service(text: str) -> int:
             for each, word in names.items()
             if text.lower() in (word.lower(), str(each))
         ]
-        cure = f"write {' or '.join(known)}" if known else SERVICE_EXAMPLES
-        raise UsageError(f"--service: {text!r} names no protocol; {cure}")
+        advice = f"write {' or '.join(known)}" if known else SERVICE_EXAMPLES
+        raise UsageError(f"--service: {text!r} names no protocol; {advice}")
     if not has_port:
         return service_number(protocol, ANY_PORT)
     if port == "fragments" and protocol != UNKNOWN:

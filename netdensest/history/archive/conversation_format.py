@@ -30,8 +30,8 @@ from netdensest.kernels.numbering import KeyNumbers, number_of
 SIZES = struct.Struct("<5I")
 IPV4S, OTHERS, PLACES, ROWS, NOTES = range(5)  # the parts of the frame
 EXACT_MANTISSA_BITS = 11  # of a stored count, which is then right to 0.03%
-ESTIMATE_MANTISSA_BITS = 6  # of one whose error is above the next
-MIN_ROUGH_ERROR = 0.05
+ESTIMATE_MANTISSA_BITS = 6  # of a count whose error is above `MIN_ROUGH_ERROR`
+MIN_ROUGH_ERROR = 0.05  # a relative standard error
 FLOAT_MANTISSA_BITS = 23
 # A relative standard error is stored as 0 for none, or as one of these.
 ERROR_LEVELS = np.append(0, 2.0 ** (np.arange(1, 256) / 2 - 12)).astype(np.float32)
@@ -73,11 +73,8 @@ class BlockNotes(msgspec.Struct, omit_defaults=True):
 
 def encode_conversations(rows: np.ndarray, notes: BlockNotes) -> bytes:
     count, stored, places = len(rows), np.empty(len(rows), _Row), np.empty(len(rows), _Place)
-    addresses, place_table, halves = (
-        KeyNumbers(2 * count),
-        KeyNumbers(count),
-        np.empty((2, 2 * count), np.uint64),
-    )
+    addresses, place_table = KeyNumbers(2 * count), KeyNumbers(count)
+    halves = np.empty((2, 2 * count), np.uint64)
     address_count, place_count = _number(
         rows, addresses.slots, addresses.keys, halves, place_table.slots, place_table.keys, places, stored
     )
@@ -144,11 +141,9 @@ class StoredConversations:
         """Return all as an array of `Conversation`."""
         rows = np.empty(len(self), Conversation)
         for name in Conversation.names or ():
-            measure, *kind = name.split("_")
             if name.endswith("variance"):
-                rows[name] = (
-                    self[measure] * self["thinning_error" if "thinning" in kind else "sampling_error"]
-                ) ** 2
+                error = self["thinning_error" if "thinning" in name else "sampling_error"]
+                rows[name] = (self[name.partition("_")[0]] * error) ** 2
             else:
                 rows[name] = self[name]
         return rows
@@ -186,10 +181,9 @@ class StoredConversations:
 
 @inline
 def _rounded(value: float, error: float, scratch: np.ndarray) -> np.float32:
-    """Round to as many bits as a value with this relative error deserves."""
-    dropped = FLOAT_MANTISSA_BITS - (
-        ESTIMATE_MANTISSA_BITS if error > MIN_ROUGH_ERROR else EXACT_MANTISSA_BITS
-    )
+    """Round a value, to fewer bits if its relative error is large."""
+    kept = ESTIMATE_MANTISSA_BITS if error > MIN_ROUGH_ERROR else EXACT_MANTISSA_BITS
+    dropped = FLOAT_MANTISSA_BITS - kept
     scratch[0] = value
     bits = scratch.view(np.uint32)
     bits[0] = (as_int64(bits[0]) + (1 << dropped - 1)) >> dropped << dropped
@@ -198,6 +192,7 @@ def _rounded(value: float, error: float, scratch: np.ndarray) -> np.float32:
 
 @inline
 def _level(error: float, edges: np.ndarray) -> int:
+    """Return the index of the nearest of `ERROR_LEVELS`, by a binary search of the edges between them."""
     level, step = 0, (len(edges) + 1) // 2
     while step:
         level, step = level + step * (edges[level + step - 1] < error), step // 2
@@ -253,10 +248,8 @@ def _complete(
         thinning = np.sqrt(
             max(row["packets_thinning_variance"] / packets**2, row["bytes_thinning_variance"] / octets**2)
         )
-        stored[i]["sampling_error"], stored[i]["thinning_error"] = (
-            _level(sampling, edges),
-            _level(thinning, edges),
-        )
+        stored[i]["sampling_error"] = _level(sampling, edges)
+        stored[i]["thinning_error"] = _level(thinning, edges)
         source, target = ranks[stored[i]["source"]], ranks[stored[i]["target"]]
         stored[i]["source"], stored[i]["target"], stored[i]["service"] = source, target, row["service"]
         pair = MAX_ENTRIES**2 if stored[i]["thinning_error"] else source * MAX_ENTRIES + target
@@ -276,6 +269,7 @@ def _entry(data: np.ndarray, start: int, size: int, width: int, index: int) -> n
 
 @kernel
 def _read_words(data: np.ndarray, starts: np.ndarray, sizes: np.ndarray, width: int, out: np.ndarray) -> None:
+    """Write the numbers of `width` bytes from each block's list to `out`, end to end."""
     at = 0
     for block in range(len(starts)):
         size = sizes[block]
@@ -303,12 +297,8 @@ def _read_addresses(
     """Write every row's source or target. The `known` arrays are scratch space for one block's addresses."""
     at = np.uint64(0)
     for block in range(len(starts)):
-        ipv4s, others, rows, last = (
-            sizes[block, IPV4S],
-            sizes[block, OTHERS],
-            sizes[block, ROWS],
-            np.uint64(0),
-        )
+        ipv4s, others, rows = sizes[block, IPV4S], sizes[block, OTHERS], sizes[block, ROWS]
+        last = np.uint64(0)
         for i in range(ipv4s):
             last += _entry(data, starts[block, IPV4S], ipv4s, 4, i)
             known_high[i], known_low[i] = IPV4, last
@@ -317,8 +307,7 @@ def _read_addresses(
             known_low[ipv4s + i] = _entry(data, starts[block, OTHERS] + 8 * others, others, 8, i)
         index, start = np.uint64(0), starts[block, ROWS] + 2 * rows * is_target
         for i in range(rows):
-            index = (index * np.uint64(not is_target) + _entry(data, start, rows, 2, i)) % np.uint64(
-                MAX_ENTRIES
-            )
+            before = index * np.uint64(not is_target)  # only a source is stored as a difference
+            index = (before + _entry(data, start, rows, 2, i)) % np.uint64(MAX_ENTRIES)
             high[at], low[at] = known_high[index], known_low[index]
             at += np.uint64(1)

@@ -23,7 +23,7 @@ from netdensest.settings.units import HOUR
 from netdensest.windows.windower import Window
 
 MAX_OBSERVED_SILENCE = HOUR  # a longer time without packets is taken as a gap between captures
-MAX_WAITING_HEADERS = 2048  # that are converted together
+MAX_WAITING_HEADERS = 2048  # so many are converted to conversations together
 MAX_OPEN_ROWS = 40_000  # that an unfinished block holds; it has fewer unless its windows are very narrow
 MAX_HARMLESS = 16  # in a block's notes; the largest are kept
 
@@ -40,7 +40,7 @@ class Counted(NamedTuple):
 
 
 class _OpenBlock:
-    """The windows of an unfinished block. Their headers become conversations many at a time, and are then let go."""
+    """The windows of an unfinished block. Their headers become conversations many at a time, and are then dropped."""
 
     def __init__(self, since: int) -> None:
         self.since = self.end = since

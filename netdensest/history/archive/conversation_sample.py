@@ -35,10 +35,8 @@ def thinned_conversations(rows: np.ndarray, size: int, seed: int) -> np.ndarray:
     packets, octets = rows["packets"], rows["bytes"]
     shares = packets / packets.sum() + octets / max(octets.sum(), 1)
     shares /= shares.sum()
-    source, target = (
-        (rows["high"].copy(), rows["low"].copy()),
-        (rows["to_high"].copy(), rows["to_low"].copy()),
-    )
+    source = rows["high"].copy(), rows["low"].copy()
+    target = rows["to_high"].copy(), rows["to_low"].copy()
     place = rows["exporter_high"], rows["exporter_low"], rows["ingress"], rows["watches"]
     service = (without_side(rows["service"]),)
     keys = [service, WIDE_NETWORKS.cut(*target), NETWORKS.cut(*target), target]
@@ -88,7 +86,7 @@ def _scale_for(weights: np.ndarray, size: int) -> float:
 def _order(groups: list[np.ndarray], shares: np.ndarray) -> np.ndarray:
     """Sort the rows by the smallest of their busy groups, then by the second smallest, and so on.
 
-    A small group would have the largest relative error, so it has the first claim to its rows.
+    A small group would have the largest relative error, so keeping its rows together comes first.
     """
     totals = [np.bincount(group, shares) for group in groups]
     busy = np.sort(np.concatenate([each[each >= MIN_GROUP_SHARE] for each in totals]))

@@ -108,7 +108,7 @@ def service_name(service: int) -> str:
 
 @inline
 def _service(header: np.void, is_known_port: np.ndarray) -> int:
-    """A service has the lower of the two ports, unless only the higher one is well known."""
+    """Return a header's service. It has the lower of the two ports, unless only the higher one is well known."""
     protocol = as_int64(header["protocol"])
     source, destination = as_int64(header["source_port"]), as_int64(header["destination_port"])
     port, higher = min(source, destination), max(source, destination)

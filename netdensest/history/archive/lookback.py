@@ -64,14 +64,11 @@ def is_similar(
     )
 
 
-def _spread_evenly(blocks: np.ndarray) -> np.ndarray:
-    """Return a few of these blocks, from all of their time, to stand for the link's traffic."""
-    return blocks[:: len(blocks) // MAX_UNRELATED_BLOCKS + 1].copy()
-
-
 def _distances_to_others(tier: Tier, row: int) -> np.ndarray:
+    """Return a block's distances to a few others, which are spread evenly over the tier's time."""
     live = tier.live()
-    return tier.distances(_spread_evenly(live[live != row]), tier.summary(row))
+    others = live[live != row]
+    return tier.distances(others[:: len(others) // MAX_UNRELATED_BLOCKS + 1].copy(), tier.summary(row))
 
 
 def nearest_block(
@@ -97,9 +94,8 @@ def tournament_finalists(
     """
     if settings.method == "exact" or len(rows) <= count:
         return rows
-    cumulative = np.cumsum(query.counts) * (
-        1 if query.counts.dtype.kind in "iu" else QUERY_COUNT / query.counts.sum()
-    )
+    scale = 1 if query.counts.dtype.kind in "iu" else QUERY_COUNT / query.counts.sum()
+    cumulative = np.cumsum(query.counts) * scale
     start = random_fraction(settings.seed, time)
     keys = draw_evenly(query.keys.astype(np.uint64), cumulative.astype(np.int64), settings.samples, start)
     candidates = tier_candidates(tier, rows)
@@ -133,8 +129,6 @@ class LookbackTracker:
                 is_due = tier == number and not is_open
                 is_current = 0 <= until - block.start <= 2 * width
                 if is_due or (tier >= number and not is_current):
-                    self._found[name] = (
-                        block.end + width,
-                        look_back(self._archive, summary, block.start, [name]),
-                    )
+                    found = look_back(self._archive, summary, block.start, [name])
+                    self._found[name] = block.end + width, found
         return bool(kept)

@@ -69,9 +69,7 @@ class BlockSummary:
 
     @classmethod
     def merged(cls, parts: Sequence["BlockSummary"], packets: Sequence[int]) -> "BlockSummary":
-        """Combine the summaries of several blocks, each weighted by its packets. The result's counts are
-        packets.
-        """
+        """Combine the summaries of several blocks, each weighted by its packets. The result counts packets."""
         counts = [part.shares * weight for part, weight in zip(parts, packets, strict=True)]
         names = np.unique(np.concatenate([part.names for part in parts]))
         return cls.from_unsorted(np.concatenate([part.keys for part in parts]), np.concatenate(counts), names)

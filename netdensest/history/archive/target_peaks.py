@@ -19,15 +19,14 @@ from netdensest.windows.prefixes import NETWORKS
 
 MAX_ENTRIES, MIN_MAX_ENTRIES = 32_768, 256  # for a lone watch, and for one of many
 MIN_PACKETS_PER_SECOND = 10.0  # of an entry
-MIN_LINK_SHARE = 0.002  # likewise; the sample of a block says little of less
+MIN_LINK_SHARE = 0.002  # of an entry; a block's sample is too small to measure less
 MIN_RATE_SHARE = 0.5  # of an episode's rate, for earlier traffic to count as like it
 MIN_KEY_SHARE = 0.5  # of an episode's packets, for a key to stand for it
-RECENT = (
-    10 * MINUTE
-)  # younger entries displace none, since they may be those of an episode that has yet to ask
+# Younger entries displace none, since they may be the traffic of an episode that has yet to look for earlier traffic.
+RECENT = 10 * MINUTE
 MIN_AGE = MINUTE  # at an episode's start, of traffic that is not its own
-BLOCKS_PER_CLEANING = 32
-# From the narrowest kind of key to the widest. These two bits of its number say what it leaves out.
+BLOCKS_PER_CLEANING = 32  # needless entries are dropped each time that so many blocks have been added
+# The kinds of key are numbered from the narrowest to the widest. Two bits of that number say what a kind leaves out.
 KEY_KINDS, ANY_PORT, ANY_HOST = 4, 1, 2
 IPV4_HOST_BITS, IPV6_SUBNET_BITS = 32 - NETWORKS.ipv4_length, 64 - NETWORKS.ipv6_length
 
@@ -48,12 +47,8 @@ class TargetPeaks:
 
     def replace_with(self, saved: "TargetPeaks") -> None:
         """Take over what a checkpoint knew, and keep the present limits."""
-        self.parts, self.since, self.floor, self.floor_time = (
-            saved.parts,
-            saved.since,
-            saved.floor,
-            saved.floor_time,
-        )
+        self.parts, self.since = saved.parts, saved.since
+        self.floor, self.floor_time = saved.floor, saved.floor_time
 
     def add(self, rows: np.ndarray, since: int, until: int, expiry: int) -> None:
         """Take the conversations of a short block. Entries from before `expiry` no longer count."""
@@ -66,11 +61,8 @@ class TargetPeaks:
             packets >= max(MIN_PACKETS_PER_SECOND, MIN_LINK_SHARE * total, self.floor) * seconds
         )
         entries = np.empty(len(kept), PeakRow)
-        entries["key"], entries["time"], entries["packets_per_second"] = (
-            keys[kept],
-            since,
-            packets[kept] / seconds,
-        )
+        entries["key"], entries["time"] = keys[kept], since
+        entries["packets_per_second"] = packets[kept] / seconds
         self.parts.append(entries)
         if len(self.parts) > BLOCKS_PER_CLEANING:
             self._clean(until)
@@ -139,6 +131,7 @@ def _sums(rows: np.ndarray, kinds: range) -> tuple[np.ndarray, np.ndarray]:
 def _add(
     rows: np.ndarray, first: int, end: int, slots: np.ndarray, known: np.ndarray, packets: np.ndarray
 ) -> int:
+    """Add each row's packets to its keys of the kinds from `first` to before `end`. Return the number of keys."""
     count = as_int64(0)
     for row in rows:
         for kind in range(first, end):

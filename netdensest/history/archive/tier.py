@@ -180,9 +180,8 @@ class Tier:
         self._is_live[rows] = False
         self._dead += len(rows)
         for serial in self.heads["serial"][rows].tolist():
-            self._extra_bytes -= self._names.pop(serial, NO_NAMES).nbytes + len(
-                self._details.pop(serial, b"")
-            )
+            names, details = self._names.pop(serial, NO_NAMES), self._details.pop(serial, b"")
+            self._extra_bytes -= names.nbytes + len(details)
         if self._dead * ROWS_PER_DEAD_ROW > self.rows:
             self._repack()
 
@@ -193,10 +192,8 @@ class Tier:
     def block(self, row: int) -> StoredBlock:
         """Return a copy of a row."""
         span, head = slice(*self._bounds[row : row + 2]), self._heads[row].copy()
-        names, details = (
-            self._names.get(int(head["serial"]), NO_NAMES),
-            self._details.get(int(head["serial"]), b""),
-        )
+        serial = int(head["serial"])
+        names, details = self._names.get(serial, NO_NAMES), self._details.get(serial, b"")
         return StoredBlock(head, self._keys[span].copy(), self._counts[span].copy(), names, details)
 
     def summary(self, row: int) -> BlockSummary:
@@ -310,11 +307,8 @@ def _measure(
     """
     for i in range(len(keys)):
         slot = _share_slot(known, shares, keys[i])
-        known[slot], shares[slot], may_be_known[_hashed_index(keys[i], len(may_be_known))] = (
-            keys[i],
-            query_shares[i],
-            1,
-        )
+        known[slot], shares[slot] = keys[i], query_shares[i]
+        may_be_known[_hashed_index(keys[i], len(may_be_known))] = 1
     for i in range(len(rows)):
         found, overlap, total = np.uint64(0), 0.0, tier.totals[rows[i]]
         for entry in range(np.uint64(tier.bounds[rows[i]]), np.uint64(tier.bounds[rows[i] + 1])):

@@ -116,7 +116,7 @@ class ArchiveView:
                 yield index, block
 
     def details(self, indices: np.ndarray) -> dict[int, bytes]:
-        """Likewise, return their conversations or talkers."""
+        """Return the conversations or top talkers of these blocks by index, for those that still have any."""
         self.before_reading()
         found = {index: self._load_details(self._indices.item(index)) for index in indices.tolist()}
         return {index: details for index, details in found.items() if details}

@@ -32,9 +32,7 @@ def within(points: np.ndarray, centre: np.ndarray, radius: float) -> np.ndarray:
 
 @kernel
 def _walk(points: np.ndarray, order: np.ndarray, axis: int, query: np.ndarray) -> tuple[int, int, int]:
-    """Return the nearest point and the range of `order` that was examined. `order` sorts the points along
-    `axis`.
-    """
+    """Return the nearest point and the examined range of `order`, which sorts the points along `axis`."""
     low, high = 0, len(order)
     while low < high:
         middle = (low + high) // 2
