@@ -114,3 +114,18 @@ def test_held_flows_that_lie_in_a_file_are_saved_and_restored(write, tmp_path, m
     assert not held.flags.owndata
     second.restore(held, first.played_until, 0)
     assert sent(Batch.join([*before, *second.finish()])) == sent_by(flows)
+
+
+def test_held_flows_do_not_repeat_the_time_that_another_input_has_filled(write):
+    interval = 58 * Settings().window
+    known_until = (START + 300) * SECOND // interval * interval
+    path = write("".join(WRITERS["Zeek"](random_flows(500))), "log")
+    stopped, resumed, fresh = (Intake(Settings()).playback(is_live=True) for _ in range(3))
+    fresh.restore(stopped.held(), 0, known_until)
+    for part in LogFile.examine(str(path)).parts():
+        stopped.add(part)
+        fresh.add(part)
+    resumed.restore(stopped.held(), stopped.played_until, known_until)
+    batch = Batch.join(list(resumed.finish()))
+    assert batch.time[0] >= known_until
+    assert sent(batch) == sent(Batch.join(list(fresh.finish())))

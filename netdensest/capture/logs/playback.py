@@ -118,9 +118,10 @@ class Playback:
         self.played_until = self._last_start = played_until
         self._known_until = 0 if played_until else -self._aligned(-min(known_until, time.time_ns()))
         self.extent.resume(NO_FLOWS, played_until)
-        for flows in slices_of(held, BATCH_ENTRIES):
+        for saved in slices_of(held, BATCH_ENTRIES):
+            flows = _cut_before(saved.copy(), self._known_until) if self._known_until else saved.copy()
             self.extent.resume(flows, played_until)
-            self._waiting.add(flows.copy())
+            self._waiting.add(flows)
 
     def close(self) -> None:
         self._waiting.close()
