@@ -14,6 +14,7 @@ from netdensest.errors import InputError, UsageError
 
 STANDARD_INPUT = "-"
 PIPE_BYTES = 1 << 20  # the pipe capacity that is requested, for fewer and larger reads
+WATCHED_HEAD_BYTES = 1024  # a growing file whose first so many bytes change was truncated and written anew
 
 
 class TooManyFiles(InputError):
@@ -23,7 +24,15 @@ class TooManyFiles(InputError):
 class GrowingFile(io.FileIO):
     """A file whose end is not final until `may_grow` is cleared."""
 
-    may_grow = False
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self.may_grow = False
+        self.head = os.pread(self.fileno(), WATCHED_HEAD_BYTES, 0)  # as it was when the file was opened
+
+    @property
+    def is_overwritten(self) -> bool:
+        """Whether the file has been given other content since it was opened."""
+        return os.pread(self.fileno(), len(self.head), 0) != self.head
 
     def readinto(self, buffer: Any) -> Any:
         return super().readinto(buffer) or (None if self.may_grow else 0)

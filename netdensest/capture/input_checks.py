@@ -9,6 +9,7 @@ import numpy as np
 from netdensest.capture.batch import Frames, InputWarning
 from netdensest.capture.decode import ETHERTYPE_BYTES, PLAIN_IPV4, PLAIN_IPV6, RAW_LINKS
 from netdensest.capture.dissect import ETHERNET_HEADER, VLAN_TAG
+from netdensest.capture.flows.datagrams import UDP_HEADER_BYTES
 from netdensest.capture.flows.messages import is_export
 from netdensest.capture.layers import ip
 from netdensest.capture.layers import kinds as k
@@ -26,12 +27,31 @@ TCP, ICMP, ICMP6 = k.PROTOCOL + 6, k.PROTOCOL + 1, k.PROTOCOL + 58
 IPV4_PROTOCOL_AT, IPV6_PROTOCOL_AT = 9, 6
 MAX_TUNNEL_HEADER_BYTES = 96  # how far into an unknown payload an inner IPv4 header is sought
 FINGERPRINT_BYTES = 64  # of the IP packet
-BYTES_TO_SOURCE = 14 + 4 + 40  # what may still follow a cut header: Ethernet, a VLAN tag and IPv6
+BYTES_TO_SOURCE = ETHERNET_HEADER + VLAN_TAG + ip.IPV6_HEADER  # what may still follow a cut header
 SNAPLEN_STEP = 32  # the suggested snap length is rounded up to a multiple of this
 
 # The share of the inspected frames that must show a problem before it is reported.
 DEFAULT_MIN_SHARE = 0.5
 MIN_SHARES = {"offloaded": 0.01, "seen_twice": 0.25, "cut_tunnel": 0.1, "unopened_tunnel": 0.25}
+
+OFFLOADED = InputWarning(
+    "offloaded",
+    "frames are larger than any wire carries, so the counts are of packets that the host has merged; "
+    "capture after `ethtool -K INTERFACE gro off gso off tso off lro off`",
+)
+SEEN_TWICE = InputWarning(
+    "seen_twice",
+    "many packets appear twice, as `any` shows them on a bridge, bond or VLAN and again on its parent, or coming "
+    "and going; capture on one interface",
+)
+FLOW_EXPORTS = InputWarning(
+    "flow_exports",
+    "these are sFlow, NetFlow or IPFIX exports; add --flows to read the traffic that they tell of",
+)
+TUNNELLED = InputWarning(
+    "tunnelled",
+    "most packets are in a tunnel, whose ends are taken for the sources; add --tunnels inner to look inside",
+)
 
 
 class InputChecks:
@@ -84,16 +104,16 @@ class InputChecks:
         ):
             frame = data[start : start + length]
             if wire_length > MAX_JUMBO_BYTES:
-                yield _offloaded()
+                yield OFFLOADED
             if k.LINK + link == k.FLOW_MESSAGE:
-                yield _flow_exports()
+                yield FLOW_EXPORTS
             elif (ip_at := _plain_ip_at(frame.tobytes(), link, self._tunnel_ports)) is not None:
                 yield from self._check_payload(frame, ip_at, 0)
             else:
                 yield from self._check_encapsulation(frame, link)
             if k.LINK + link in COOKED and (fingerprint := _fingerprint(frame, link)):
                 if time - earlier.pop(fingerprint, -DUPLICATE_WITHIN_NS) < DUPLICATE_WITHIN_NS:
-                    yield _seen_twice()
+                    yield SEEN_TWICE
                 else:
                     earlier[fingerprint] = time
 
@@ -101,7 +121,7 @@ class InputChecks:
         """Yield a warning if the frame is tunnelled or cut short, or holds no readable IP."""
         kind, at, depth = select_ip_header(frame, link, self._ports)
         if depth and not self._opens_tunnels:
-            yield _tunnelled()
+            yield TUNNELLED
         elif kind == k.TRUNCATED:
             yield _cut(at, is_tunnel=depth > 0)
         elif kind == k.OTHER_ETHERTYPE:
@@ -116,17 +136,14 @@ class InputChecks:
     def _check_payload(self, frame: np.ndarray, ip_at: int, depth: int) -> Iterator[InputWarning]:
         """Yield a warning if the IP packet carries a flow export, or a tunnel that was not opened."""
         payload_kind, at, end, holds_ip = _inspect_payload(frame, ip_at)
-        port = int.from_bytes(frame[at + 2 : at + 4].tobytes())
-        if payload_kind == k.UDP and not depth and is_export(frame[at + 8 :].data, end - at - 8):
-            yield _flow_exports()
-        elif holds_ip and payload_kind not in (TCP, ICMP, ICMP6):
-            yield _unopened(
-                f"UDP port {port}" if payload_kind == k.UDP else f"IP protocol {payload_kind - k.PROTOCOL}",
-                port,
-            )
-        elif self._opens_tunnels and not depth and payload_kind in (k.GRE, k.ESP, k.L2TP_IN_IP):
-            yield _unopened(f"IP protocol {payload_kind - k.PROTOCOL}", None)
-        elif self._opens_tunnels and not depth and payload_kind == k.UDP and at + 4 > len(frame):
+        port, body_at = int.from_bytes(frame[at + 2 : at + 4].tobytes()), at + UDP_HEADER_BYTES
+        seeks_tunnel = self._opens_tunnels and not depth
+        is_tunnel_protocol = payload_kind in (k.GRE, k.ESP, k.L2TP_IN_IP)
+        if payload_kind == k.UDP and not depth and is_export(frame[body_at:].data, end - body_at):
+            yield FLOW_EXPORTS
+        elif (holds_ip and payload_kind not in (TCP, ICMP, ICMP6)) or (seeks_tunnel and is_tunnel_protocol):
+            yield _unopened(payload_kind, port)
+        elif seeks_tunnel and payload_kind == k.UDP and at + 4 > len(frame):
             yield InputWarning(
                 "cut_tunnel",
                 "packets are cut before their UDP ports, so no tunnel can be seen; "
@@ -176,36 +193,6 @@ def _inspect_payload(frame: np.ndarray, ip_at: int) -> tuple[int, int, int, bool
     return (k.NO_TUNNEL if offset else kind), at, ip.end(frame, ip_at), holds_ip and not offset
 
 
-def _offloaded() -> InputWarning:
-    return InputWarning(
-        "offloaded",
-        "frames are larger than any wire carries, so the counts are of packets that the host has merged; "
-        "capture after `ethtool -K INTERFACE gro off gso off tso off lro off`",
-    )
-
-
-def _seen_twice() -> InputWarning:
-    return InputWarning(
-        "seen_twice",
-        "many packets appear twice, as `any` shows them on a bridge, bond or VLAN and again on its parent, or coming "
-        "and going; capture on one interface",
-    )
-
-
-def _flow_exports() -> InputWarning:
-    return InputWarning(
-        "flow_exports",
-        "these are sFlow, NetFlow or IPFIX exports; add --flows to read the traffic that they tell of",
-    )
-
-
-def _tunnelled() -> InputWarning:
-    return InputWarning(
-        "tunnelled",
-        "most packets are in a tunnel, whose ends are taken for the sources; add --tunnels inner to look inside",
-    )
-
-
 def _cut(at: int, *, is_tunnel: bool) -> InputWarning:
     """Build the warning for frames that are cut short in the header at offset `at`, with a snap length to use."""
     enough = math.ceil((at + BYTES_TO_SOURCE) / SNAPLEN_STEP) * SNAPLEN_STEP
@@ -217,9 +204,11 @@ def _cut(at: int, *, is_tunnel: bool) -> InputWarning:
     return InputWarning("mostly_skipped", f"most packets are cut before their source; {remedy}")
 
 
-def _unopened(carrier: str, port: int | None) -> InputWarning:
-    remedy = "capture where the packets are bare"
-    if carrier.startswith("UDP"):
+def _unopened(kind: int, port: int) -> InputWarning:
+    """Build the warning for a tunnel in an IP payload of this kind. The port matters only for UDP."""
+    carrier, remedy = f"IP protocol {kind - k.PROTOCOL}", "capture where the packets are bare"
+    if kind == k.UDP:
+        carrier = f"UDP port {port}"
         remedy = f"name its kind, as in --tunnels inner --tunnel-ports vxlan:{port}"
     return InputWarning(
         "unopened_tunnel",

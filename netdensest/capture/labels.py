@@ -20,7 +20,7 @@ EXPORTER_ALIAS = (
 LINK_LABELS = "vlan", "ingress", "egress", "is_outgoing"
 PLACE_LABELS = *EXPORTER, "ingress", "egress"  # those that the header sample keeps
 LABELS = frozenset([*DESTINATION, *EXPORTER, *EXPORTER_ALIAS, *LINK_LABELS])
-PACKET_OUTGOING = 4  # the packet type in a Linux cooked header of a frame that the host sent
+PACKET_OUTGOING = 4  # Linux's packet type for a frame that the host sent
 VLAN_ID_MASK = 0xFFF
 
 # Offsets in the link headers. The protocol is the first field of SLL2, and the packet type that of SLL.

@@ -33,7 +33,7 @@ class PrefixSet:
 
 @lru_cache(CACHED_SETS)
 def prefix_set(prefixes: tuple[Prefix, ...]) -> PrefixSet:
-    """Return the set of a setting's prefixes. All the watches that have the same list share one."""
+    """Return the set of a setting's prefixes. All the callers that have the same list share one."""
     return PrefixSet([prefix.network for prefix in prefixes])
 
 

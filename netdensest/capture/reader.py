@@ -30,8 +30,6 @@ ARCHIVES = {b"PK\3\4": ("zip", "unzip"), b"7z\xbc\xaf": ("7z", "7z x"), b"Rar!":
 class NotACapture(InputError):
     """The input is not in any capture format that can be read."""
 
-    pass
-
 
 class Reader:
     """Reads one capture from `raw` as batches. With `quiet`, a truncated capture causes no warning.

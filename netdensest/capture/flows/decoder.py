@@ -21,7 +21,7 @@ from netdensest.capture.flows.netflow import NetflowMessages
 from netdensest.capture.flows.scaling import Scaling
 from netdensest.capture.flows.sequences import DatagramRun, describe_runs, run_leaders
 from netdensest.capture.flows.sflow_decoder import SflowDecoder
-from netdensest.capture.prefix_set import PrefixSet
+from netdensest.capture.prefix_set import prefix_set
 from netdensest.capture.sampler import Sampler
 from netdensest.settings import Settings
 from netdensest.settings.units import SECOND
@@ -54,9 +54,7 @@ class FlowDecoder:
         self._sflow = SflowDecoder(frames, self.scaling, self.problems)
         self._extract = DatagramExtractor(frames.ports)
         self._inner = len(frames.ports) > 0
-        self._allowed = (
-            PrefixSet([prefix.network for prefix in settings.exporters]) if settings.exporters else None
-        )
+        self._allowed = prefix_set(tuple(settings.exporters)) if settings.exporters else None
         self._has_refused = False
         self._records = 0  # of NetFlow and IPFIX so far; an upper bound
         self._samples = 0  # of sFlow so far

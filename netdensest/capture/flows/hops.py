@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from netdensest.capture.batch import InputWarning
-from netdensest.kernels.hashing import GOLDEN
+from netdensest.capture.flows.records import hash_step
 from netdensest.settings import Settings
 
 EXPORTER_HASH = "exporter_hash"  # the column of a batch that tells each entry's exporter
@@ -28,7 +28,7 @@ def header_keys(headers: np.ndarray) -> np.ndarray:
     """Hash the addresses and ports of each row, which is a `Header` or has the same fields."""
     keys = np.zeros(len(headers), np.uint64)
     for name in ("high", "low", "to_high", "to_low", "source_port", "destination_port"):
-        keys = (keys ^ keys >> np.uint64(29) ^ headers[name].astype(np.uint64)) * GOLDEN
+        keys = hash_step(keys, headers[name])
     return keys
 
 

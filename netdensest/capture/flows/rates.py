@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 
 from netdensest.capture.flows.fields import ABSENT, Values
-from netdensest.capture.flows.roles import Role
+from netdensest.capture.flows.roles import SELECTORS, Role
 
 Scope = tuple[str, int]  # the kind of thing that a rate was announced for, and its number
 Announced = float | tuple[int, ...]  # a rate; or, for a selection sequence, its selectors
@@ -24,7 +24,6 @@ SCOPE_KINDS = {  # the kinds of scope, narrowest first
     "egress": Role.EGRESS_INTERFACE,
     "template": Role.TEMPLATE,
 }
-SELECTORS = Role.SAMPLER, Role.SAMPLER_2, Role.SAMPLER_3
 MIN_PROBABILITY = 2.0**-32  # a smaller sampling probability is ignored
 MAX_SAMPLING_RATE = 10**6  # a higher rate is taken as the exporter's mistake
 MAX_RATES = 1 << 16  # in one domain; beyond that, the oldest are dropped

@@ -82,13 +82,18 @@ def addresses(data: np.ndarray, values: Values, *, inner: bool) -> tuple[Halves,
     return halves(Role.SOURCE_4, Role.SOURCE_6), halves(Role.DESTINATION_4, Role.DESTINATION_6)
 
 
+def hash_step(keys: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Return the 64-bit keys with one more column of integers hashed into them."""
+    return (keys ^ keys >> np.uint64(29) ^ column.astype(np.uint64)) * GOLDEN
+
+
 def flow_keys(values: Values, *columns: np.ndarray) -> np.ndarray:
     """Hash these columns and the records' `FLOW_KEY_ROLES` into a key for each flow. No key is 0."""
     keys = np.zeros(len(values), np.uint64)
     for column in (*columns, *(values[role] for role in FLOW_KEY_ROLES if values.has(role))):
         # A value that the record lacks is left out, so that other templates in the run cannot change its key.
         is_present = column != ABSENT if column.dtype == np.int64 else True
-        keys = np.where(is_present, (keys ^ keys >> np.uint64(29) ^ column.astype(np.uint64)) * GOLDEN, keys)
+        keys = np.where(is_present, hash_step(keys, column), keys)
     return keys | np.uint64(1)
 
 

@@ -119,6 +119,7 @@ REVERSED = {
 PROBABILITY = 311  # the element samplingProbability, which is a float
 PROBABILITIES = {4: Role.PROBABILITY_32, 8: Role.PROBABILITY_64}  # its role, by its length
 SECTIONS = Role.FRAME, Role.IP_PACKET, Role.INTERFACE_NAME  # the roles whose fields may have any length
+SELECTORS = Role.SAMPLER, Role.SAMPLER_2, Role.SAMPLER_3  # of a selection sequence, in their order
 # The lengths that a role's field may have, in bytes. Any other integer may have 1 to 8.
 _SIZES = {Role.SOURCE_4: (4,), Role.DESTINATION_4: (4,), Role.SOURCE_6: (16,), Role.DESTINATION_6: (16,)}
 _SIZES |= {Role.START_NTP: (8,), Role.END_NTP: (8,)}
@@ -131,9 +132,9 @@ def roles_of(fields: tuple[Field, ...]) -> list[Role]:
 
     A selection sequence lists several selectors, of which the first three get a role.
     """
-    later_samplers = iter([Role.SAMPLER, Role.SAMPLER_2, Role.SAMPLER_3])
+    selectors = iter(SELECTORS)
     roles = [_role(*field) for field in fields]
-    return [next(later_samplers, Role.IGNORED) if role == Role.SAMPLER else role for role in roles]
+    return [next(selectors, Role.IGNORED) if role == Role.SAMPLER else role for role in roles]
 
 
 def _role(enterprise: int, element: int, length: int) -> Role:

@@ -7,11 +7,12 @@ import socket
 import struct
 from typing import NamedTuple
 
+from netdensest.capture.labels import PACKET_OUTGOING
 from netdensest.errors import InputError, UsageError
 
 LOAD, MODULO, JUMP_IF_EQUAL, RETURN = 0x20, 0x94, 0x15, 0x06  # linux/bpf_common.h
 PACKET_TYPE, HARDWARE_TYPE, RANDOM = (2**32 - 0x1000 + offset for offset in (4, 28, 56))  # SKF_AD_*
-OUTGOING, ARPHRD_LOOPBACK = 4, 772
+ARPHRD_LOOPBACK = 772
 SO_ATTACH_FILTER = 26
 DLT_EN10MB, DLT_RAW = 1, 12
 
@@ -64,13 +65,13 @@ def _direction(direction: str) -> list[Instruction]:
     """Return instructions that reject the packets going the unwanted way."""
     load = Instruction(LOAD, k=PACKET_TYPE)
     if direction == "out":
-        return [load, _skip_if(OUTGOING, 1), REJECT]
+        return [load, _skip_if(PACKET_OUTGOING, 1), REJECT]
     if direction == "in":
-        return [load, _skip_unless(OUTGOING, 1), REJECT]
+        return [load, _skip_unless(PACKET_OUTGOING, 1), REJECT]
     # On loopback every packet passes twice, once each way.
     return [
         load,
-        _skip_unless(OUTGOING, 3),
+        _skip_unless(PACKET_OUTGOING, 3),
         Instruction(LOAD, k=HARDWARE_TYPE),
         _skip_unless(ARPHRD_LOOPBACK, 1),
         REJECT,

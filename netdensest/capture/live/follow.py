@@ -18,7 +18,7 @@ from netdensest.capture.batch import LATEST_TIME, Batch, Frames, InputWarning
 from netdensest.capture.file_access import GrowingFile, head_of, version_of
 from netdensest.capture.files import CompanionLog, explained, files_under, first_packets
 from netdensest.capture.live.base import FileProgress, LiveInput, LiveInputState, PollResult
-from netdensest.capture.live.followed_logs import GUARDED_BYTES, FollowedLogs
+from netdensest.capture.live.followed_logs import FollowedLogs
 from netdensest.capture.logs.log_file import LogFile
 from netdensest.capture.logs.playback import Playback
 from netdensest.capture.logs.recognition import HEAD_BYTES
@@ -295,16 +295,14 @@ class FolderInput(LiveInput):
                     file.path,
                 )
             progress.packets = max(progress.packets, position)
-            return self._decode(data, Frames(*(column[seen:] for column in frames)))
+            return self._decode(data, frames.take(slice(seen, None)))
 
         with GrowingFile(file.path) as raw:
-            head = os.pread(raw.fileno(), GUARDED_BYTES, 0)
             if _identity(first_packets(file.path)) != file.identity:
                 raise FileNotFoundError(file.path)
-            raw.may_grow = not is_compressed(head)
-            for batch in Reader(raw, file.path, buffer=BUFFER_BYTES, quiet=not raw.may_grow).batches(
-                decode_new
-            ):
+            raw.may_grow = is_plain = not is_compressed(raw.head)
+            reader = Reader(raw, file.path, buffer=BUFFER_BYTES, quiet=not is_plain)
+            for batch in reader.batches(decode_new):
                 progress.bytes = raw.tell()
                 if batch is not PAUSE:
                     yield batch
@@ -312,11 +310,11 @@ class FolderInput(LiveInput):
                     raw.may_grow = False  # the writer has moved on
                 else:
                     yield None
-                if os.pread(raw.fileno(), len(head), 0) != head:  # overwritten, under the same name
+                if raw.is_overwritten:
                     raise FileNotFoundError(file.path)
             status = os.fstat(raw.fileno())
             progress.finished_version = version_of(status) if status.st_size == raw.tell() else file.version
-            progress.is_superseded = not is_compressed(head)
+            progress.is_superseded = is_plain
             if self._files.get(file.path, file).identity == file.identity:
                 self._files[file.path] = replace(file, version=progress.finished_version)
 

@@ -14,10 +14,8 @@ from netdensest.capture.logs.playback import Playback
 from netdensest.capture.streams import is_compressed
 
 MAX_OPEN_LOGS = 32
-MAX_IDLE_SECONDS = (
-    600  # a text that has not changed for so long is finished, even if its last line has no end
-)
-GUARDED_BYTES = 1024  # at the start of an open file, to notice that it was truncated and written anew
+# A text that has not changed for so long is finished, even if its last line has no end.
+MAX_IDLE_SECONDS = 600
 
 
 class _OpenLog:
@@ -26,8 +24,7 @@ class _OpenLog:
     def __init__(self, file: LogFile, progress: FileProgress) -> None:
         self.raw, self.progress = GrowingFile(file.path), progress
         self.version = ""  # of the file when it was last read to its end
-        self.head = os.pread(self.raw.fileno(), GUARDED_BYTES, 0)
-        self.raw.may_grow = file.kind.is_text and not is_compressed(self.head) and not self.is_idle
+        self.raw.may_grow = file.kind.is_text and not is_compressed(self.raw.head) and not self.is_idle
         self.parts = file.read(self.raw, progress.packets)
 
     @property
@@ -37,10 +34,6 @@ class _OpenLog:
     @property
     def is_idle(self) -> bool:
         return time.time() - self.status.st_mtime > MAX_IDLE_SECONDS
-
-    @property
-    def is_overwritten(self) -> bool:
-        return os.pread(self.raw.fileno(), len(self.head), 0) != self.head
 
     def close(self) -> None:
         self.parts.close()
@@ -97,7 +90,7 @@ class FollowedLogs:
         status = log.status
         try:
             for part in log.parts:
-                if log.is_overwritten:  # the part may have bytes of the new content
+                if log.raw.is_overwritten:  # the part may have bytes of the new content
                     return
                 if part is None:
                     is_paused = True

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from netdensest.capture.batch import OUTGOING, VLAN_SHIFT, Frames
+from netdensest.capture.labels import PACKET_OUTGOING, VLAN_ID_MASK
 from netdensest.capture.layers.kinds import ETHERNET, LINK
 from netdensest.capture.octets import u8, u16, u32
 from netdensest.kernels.jit import parser
@@ -26,7 +27,7 @@ KERNEL_OWNS, USER_OWNS = 0, 1
 # Byte offsets in a packet's `tpacket3_hdr` and the `sockaddr_ll` that follows it.
 NEXT_OFFSET, TP_SEC, TP_NSEC, TP_SNAPLEN, TP_LEN, TP_MAC, SLL_PROTOCOL = 0, 4, 8, 12, 16, 24, 50
 TP_STATUS, TP_VLAN_TCI, SLL_IFINDEX, SLL_PKTTYPE = 20, 32, 52, 58
-TP_STATUS_VLAN_VALID, PACKET_OUTGOING = 0x10, 4
+TP_STATUS_VLAN_VALID = 0x10
 
 
 class Ring:
@@ -113,7 +114,7 @@ def walk(data: np.ndarray, at: int, packets: int, is_ethernet: bool, frames: Fra
         frames.interface_info[i] = (
             u32(data, at + SLL_IFINDEX, BIG_ENDIAN)
             | OUTGOING * (u8(data, at + SLL_PKTTYPE) == PACKET_OUTGOING)
-            | (u32(data, at + TP_VLAN_TCI, BIG_ENDIAN) & 0xFFF) * is_tagged << VLAN_SHIFT
+            | (u32(data, at + TP_VLAN_TCI, BIG_ENDIAN) & VLAN_ID_MASK) * is_tagged << VLAN_SHIFT
         )
         frames.link[i] = (ETHERNET if is_ethernet else u16(data, at + SLL_PROTOCOL)) - LINK
         at += u32(data, at + NEXT_OFFSET, BIG_ENDIAN)

@@ -5,12 +5,11 @@ import logging
 import select
 import time
 from collections.abc import Generator, Iterable
-from dataclasses import replace
 from typing import Any
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.file_access import STANDARD_INPUT, open_input
-from netdensest.capture.live.base import LiveInput, LiveInputState, PollResult
+from netdensest.capture.live.base import FileProgress, LiveInput, LiveInputState, PollResult
 from netdensest.capture.logs.playback import Playback
 from netdensest.capture.logs.reader import read_log
 from netdensest.capture.logs.recognition import HEAD_BYTES, identity_of, recognise
@@ -46,11 +45,9 @@ class StreamInput(LiveInput):
     name = "standard input"
 
     def __init__(self, playback: Playback) -> None:
-        self._raw, self._playback, self._saved = (
-            open_input(STANDARD_INPUT, EXAMPLE),
-            playback,
-            LiveInputState(),
-        )
+        self._raw, self._playback = open_input(STANDARD_INPUT, EXAMPLE), playback
+        # The progress that earlier runs made in files. It is passed on, for a later run that follows them.
+        self._files: dict[str, FileProgress] = {}
         self._batches = self._read()
 
     def open(self) -> None:
@@ -71,10 +68,10 @@ class StreamInput(LiveInput):
         return self._playback.finish()
 
     def snapshot(self) -> LiveInputState:
-        return replace(self._saved, records=self._playback.held(), played_until=self._playback.played_until)
+        return LiveInputState(self._files, self._playback.held(), self._playback.played_until)
 
     def restore(self, saved: LiveInputState, known_until: int) -> None:
-        self._saved = LiveInputState(saved.files)
+        self._files = saved.files
         self._playback.restore(saved.records, saved.played_until, known_until)
 
     def _read(self) -> Generator[PollResult, None, None]:

@@ -23,7 +23,7 @@ from netdensest.capture.logs.records import (
     join_flows,
     take_flows,
 )
-from netdensest.capture.prefix_set import PrefixSet
+from netdensest.capture.prefix_set import prefix_set
 from netdensest.kernels.hashing import combined
 from netdensest.settings import Settings
 from netdensest.settings.units import DAY, SECOND
@@ -47,9 +47,7 @@ class LogInterpreter:
         problems: Counter[str] = Counter()  # they are about exports, and say little about a log
         self.rows, self._exporters = rows, Exporters(problems)
         self._interpret = RecordInterpreter(scaling, settings.direction, problems)
-        self._allowed = (
-            PrefixSet([each.network for each in settings.exporters]) if settings.exporters else None
-        )
+        self._allowed = prefix_set(tuple(settings.exporters)) if settings.exporters else None
         self._check_exporters = None if separates_exporters(settings) else HopCheck()
         self._check_observers = HopCheck(LOGGED_TWICE, min_repeats=1)
 
