@@ -77,9 +77,7 @@ def dissect(
 
 @inline_parser
 def _wrapping(frame: np.ndarray, link: int, ip_at: int) -> int:
-    """Return the number of VLAN tags between Ethernet and IP, or ENCAPSULATED for more than two or for other
-    headers.
-    """
+    """Return the number of VLAN tags between Ethernet and IP, or ENCAPSULATED for over two or for other headers."""
     if LINK + link != ETHERNET:
         return UNTAGGED
     tags = 0

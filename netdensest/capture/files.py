@@ -29,7 +29,7 @@ PEEK_BYTES = 16 << 10  # the buffer for reading only the first packets
 PEEK_PACKETS = 3  # a file starts at the earliest of this many times, in case one is far in the future
 COMPARED_BYTES = 256  # at the start of a file, by which its compressed copy is known
 MAX_SKIP_WARNINGS = 10  # for one folder
-MAX_ERRORS = 3  # files that a message tells of
+MAX_ERRORS = 3  # that one message lists
 COMPRESSION_SUFFIXES = ".gz", ".zst", ".zstd", ".xz", ".bz2", ".lz4"
 
 
@@ -98,7 +98,10 @@ class Captures:
     def batches(
         self, decode: Decoder, playback: Callable[[], Playback] | None = None, buffer: int = BUFFER_BYTES
     ) -> Iterator[Batch]:
-        """`decode` turns the frames in `buffer` bytes into a batch, and `playback` makes what plays flow logs."""
+        """Return the batches of all the files, in order of time.
+
+        `decode` turns the frames in `buffer` bytes into a batch, and `playback` makes a `Playback` for flow logs.
+        """
         streams = [
             (file.start, self._read(file, decode, playback, buffer)) for file in self.files if not file.log
         ]
@@ -194,7 +197,7 @@ def _expand(path: str) -> list[CaptureFile]:
             if os.path.exists(name) and not isinstance(error, NotACapture):
                 raise
             others.append(error)
-    if captures := [file for file in files if not file.log]:  # logs beside them tell of the same traffic
+    if captures := [file for file in files if not file.log]:  # logs beside them describe the same traffic
         others += [NotACapture(f"{file.path} is a flow log among captures") for file in files if file.log]
     if files:
         others = [other for other in others if not isinstance(other, CompanionLog)]

@@ -13,10 +13,8 @@ from netdensest.kernels.jit import as_int64, inline_parser, kernel, parser
 
 DESTINATION = "to_high", "to_low"
 EXPORTER = "exporter_high", "exporter_low"
-EXPORTER_ALIAS = (
-    "alias_high",
-    "alias_low",
-)  # of an sFlow agent and its sender, the one that is not the exporter
+# Of the addresses of an sFlow agent and its sender, the one that does not name the exporter.
+EXPORTER_ALIAS = "alias_high", "alias_low"
 LINK_LABELS = "vlan", "ingress", "egress", "is_outgoing"
 PLACE_LABELS = *EXPORTER, "ingress", "egress"  # those that the header sample keeps
 LABELS = frozenset([*DESTINATION, *EXPORTER, *EXPORTER_ALIAS, *LINK_LABELS])
@@ -112,9 +110,8 @@ def interface_of(data: np.ndarray, frames: Frames, i: int) -> tuple[int, bool]:
     """Return the index of a frame's interface, and whether the host sent the frame."""
     at, link = as_int64(frames.start[i]), LINK + frames.link[i]
     if link == SLL2:
-        return as_int64(u32(data, at + SLL2_INTERFACE_AT)), u8(
-            data, at + SLL2_PACKET_TYPE_AT
-        ) == PACKET_OUTGOING
+        packet_type = u8(data, at + SLL2_PACKET_TYPE_AT)
+        return as_int64(u32(data, at + SLL2_INTERFACE_AT)), packet_type == PACKET_OUTGOING
     is_outgoing = (
         u16(data, at) == PACKET_OUTGOING if link == SLL else frames.interface_info[i] & OUTGOING != 0
     )

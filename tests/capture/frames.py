@@ -11,8 +11,9 @@ from tests.builders import WIDTH, packets_of
 
 
 def decode_frames(frames, link=1, inner=False, ports=()):
-    """Return the frames' sources, and the skipped frames by reason. The input checks run only to show they do not
-    raise.
+    """Return the frames' sources, and the skipped frames by reason.
+
+    The input checks run only to show that they do not raise.
     """
     lengths = np.array([len(frame) for frame in frames], np.int32)
     data = np.frombuffer(bytearray().join(frames), np.uint8)

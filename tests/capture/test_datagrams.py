@@ -8,7 +8,6 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 
-from benchmarks import exports
 from benchmarks.exports import flow_sample, ipv4_header, raw_header, sflow
 from netdensest.capture.batch import address
 from netdensest.capture.decode import FrameDecoder
@@ -68,9 +67,8 @@ def test_the_buffer_holds_what_was_sent_and_by_whom(listener, one_by_one, monkey
 def test_runs_of_sflow_are_counted_like_single_datagrams(seed, monkeypatch):
     rng, messages, sequences = np.random.default_rng(seed), [], {}
     datagrams = Datagrams.allocate(600)
-    datagrams.time[:] = START + np.cumsum(rng.choice([0, 0.01, 2], 600, p=[0.5, 0.48, 0.02]) * SECOND).astype(
-        int
-    )
+    pauses = rng.choice([0, 0.01, 2], 600, p=[0.5, 0.48, 0.02]) * SECOND
+    datagrams.time[:] = START + np.cumsum(pauses).astype(int)
     datagrams.high[:], datagrams.low[:] = 1, rng.integers(3, size=600)
     for sender in datagrams.low.tolist():
         agent = int(sender == 2 and rng.random() < 0.2)  # this sender is a relay
@@ -97,10 +95,7 @@ def test_runs_of_sflow_are_counted_like_single_datagrams(seed, monkeypatch):
 
 
 def test_an_early_burst_of_netflow_does_not_shorten_the_time_of_a_long_run_of_sflow():
-    steady = [
-        exports.sflow([exports.flow_sample(1, exports.raw_header(ethernet("10.0.0.1"), 1))], n)
-        for n in range(600)
-    ]
+    steady = [sflow([flow_sample(1, raw_header(ethernet("10.0.0.1"), 1))], n) for n in range(600)]
     messages = [steady[0], *[struct.pack("!HH20x", 5, 30) + bytes(30 * 48)] * 30, *steady[1:]]
     datagrams, under_test = Datagrams.allocate(len(messages)), make_decoder()
     datagrams.time[:] = START + np.maximum(np.arange(len(messages)) - 30, 0) * SECOND // 10

@@ -13,6 +13,7 @@ import pytest
 from benchmarks.log_formats import WRITERS, Flow
 from benchmarks.logs import START
 from netdensest.capture.batch import Batch
+from netdensest.capture.file_access import version_of
 from netdensest.capture.files import Captures
 from netdensest.capture.live import follow
 from netdensest.capture.live.base import FileProgress, LiveInputState
@@ -56,7 +57,7 @@ class Follower:
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(follow, "COPYING_SECONDS", 0)
+    monkeypatch.setattr(follow, "OTHER_LOG_WAIT_SECONDS", 0)
 
 
 def rotate(path, number, how):
@@ -132,7 +133,7 @@ def test_rows_from_long_before_what_was_analysed_are_skipped_as_late(write, tmp_
 def test_a_file_that_an_earlier_release_knew_by_name_is_not_read_again(write, tmp_path):
     status = (path := write("".join(WRITERS["AWS"](random_flows(9))), "in/nfcapd.202311150000")).stat()
     follower = Follower(path.parent)
-    follower.restart(LiveInputState({path.name: FileProgress(9, follow.version_of(status))}))
+    follower.restart(LiveInputState({path.name: FileProgress(9, version_of(status))}))
     assert not len(follower.finish())
     assert [*follower.input.snapshot().files] == [LogFile.examine(str(path)).identity]
 

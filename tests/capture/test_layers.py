@@ -24,7 +24,6 @@ from tests.capture.wrappers import (
 )
 
 SOURCES, OUTER = ["198.51.100.7", "2001:db8::7"], "192.0.2.1"
-ROUNDS = needs.ROUNDS
 
 
 @pytest.mark.parametrize("source", SOURCES)
@@ -44,8 +43,9 @@ def test_each_encapsulation_gives_its_source(source):
 
 
 def test_tshark_reads_the_same_from_these_frames(write):
-    """This shows that the builders follow the specifications. Those that tshark cannot reliably dissect are left
-    out.
+    """This shows that the builders follow the specifications.
+
+    Those that tshark cannot reliably dissect are left out.
     """
     needs.tools("tshark")
     ip = packet(SOURCES[0])
@@ -77,7 +77,7 @@ def test_a_tunnel_may_be_on_another_port():
     assert tuple(kinds.TUNNELS) == TunnelPort.KINDS
 
 
-@pytest.mark.parametrize("seed", range(ROUNDS))
+@pytest.mark.parametrize("seed", range(needs.ROUNDS))
 def test_random_stacks_agree_with_the_naive_walk_and_survive_cuts_and_mutations(seed):
     rng, by_link = np.random.default_rng(seed), defaultdict(list)
     for _ in range(600):

@@ -34,10 +34,7 @@ def wifi(ip, control=b"\x08\x01"):
     return control + bytes(22) + bytes.fromhex("aaaa03000000") + with_ethertype(ip)
 
 
-def hexed(text):
-    return bytes.fromhex(text)
-
-
+hexed = bytes.fromhex
 LABEL = hexed("003e8140")
 BELOW_IP = (
     {  # from an IP packet to an EtherType and what follows it

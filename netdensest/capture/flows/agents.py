@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from netdensest.capture.flows.exporters import FORGET_AFTER, MAX_EXPORTERS
 from netdensest.settings.units import SECOND
 
-Halves = tuple[int, int]  # of an address, as in a batch
+Address = tuple[int, int]  # its two halves, as in a batch
 
 # A sender's first agent keeps the sender's address if it was alone for so long. A later change of its name would
 # leave its watch without traffic.
@@ -15,7 +15,7 @@ SETTLING_TIME = 15 * SECOND
 
 @dataclass(slots=True)
 class _Sender:
-    lone_agent: Halves  # that goes by the sender's address; (0, 0) if none does
+    lone_agent: Address  # that goes by the sender's address; (0, 0) if none does
     first_heard: int
     last_heard: int
 
@@ -24,9 +24,9 @@ class Agents:
     """The agents that each sender of sFlow has sent for."""
 
     def __init__(self) -> None:
-        self._senders = OrderedDict[Halves, _Sender]()  # the one that was heard longest ago is first
+        self._senders = OrderedDict[Address, _Sender]()  # the one that was heard longest ago is first
 
-    def note(self, sender: Halves, agent: Halves, time: int) -> None:
+    def note(self, sender: Address, agent: Address, time: int) -> None:
         """Note that the sender has sent a datagram of this agent."""
         if not any(agent):
             return
@@ -38,7 +38,7 @@ class Agents:
         elif len(self._senders) < MAX_EXPORTERS or self._evict_idle(time):
             self._senders[sender] = _Sender(agent, time, time)
 
-    def name_and_alias(self, sender: Halves, agent: Halves) -> tuple[Halves, Halves]:
+    def name_and_alias(self, sender: Address, agent: Address) -> tuple[Address, Address]:
         """Return the address that names the exporter, and the other one, which a watch may also match."""
         known = self._senders.get(sender)
         return (agent, sender) if known and any(agent) and known.lone_agent != agent else (sender, agent)

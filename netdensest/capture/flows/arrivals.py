@@ -29,7 +29,10 @@ def batch_of_exports(
     *,
     spreads: bool,
 ) -> Batch:
-    """With `spreads`, the records are prepared for `FlowSpreader`. Without it, each counts in full on arrival."""
+    """Interpret exported records, and return them as a batch.
+
+    With `spreads`, the records are prepared for `FlowSpreader`. Without it, each counts in full on arrival.
+    """
     source, destination = addresses(data, found.values, inner=len(decoder.ports) > 0)
     exporters = [(each.exporter.high, each.exporter.low, each.exporter.hash) for each in found.contexts]
     high, low, hashes = np.array(exporters, np.uint64).T[:, found.context]

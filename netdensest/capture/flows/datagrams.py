@@ -10,10 +10,11 @@ from netdensest.capture.layers.kinds import FLOW_MESSAGE, LINK, UDP
 from netdensest.capture.layers.walk import select_ip_header
 from netdensest.capture.octets import u16, u32
 from netdensest.kernels.jit import as_int64, parser
+from netdensest.settings.units import SECOND
 
 MAX_INCOMPLETE_DATAGRAMS = 256  # datagrams whose fragments are awaited; beyond that, the oldest is dropped
 MAX_DATAGRAM_BYTES = 1 << 16  # IP cannot carry more
-REASSEMBLY_TIMEOUT = 30 * 10**9  # after this, a fragment with the same ID belongs to another datagram
+REASSEMBLY_TIMEOUT = 30 * SECOND  # after this, a fragment with the same ID belongs to another datagram
 UDP_HEADER_BYTES = 8
 IDENTIFICATION, OFFSET, HAS_MORE = range(3)  # the columns of the array that describes IP fragments
 

@@ -99,10 +99,8 @@ class FlowDecoder:
                 non_flow[run.to_port] += 1
                 continue
             self._first_time, latest = self._first_time or run.time, max(latest, run.last_time)
-            exporter, key = (
-                self._note_exporter(run, header),
-                (run.high, run.low, header.version, header.domain),
-            )
+            exporter = self._note_exporter(run, header)
+            key = run.high, run.low, header.version, header.domain
             if header.version == SFLOW:
                 self._count_lost_sflow(exporter, self.domains[key], header.sequence, run.count)
                 sflow_exporters[run.first] = exporter

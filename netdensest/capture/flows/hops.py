@@ -9,9 +9,10 @@ from netdensest.capture.flows.records import hash_step
 from netdensest.settings import Settings
 
 EXPORTER_HASH = "exporter_hash"  # the column of a batch that tells each entry's exporter
-SLOT_BITS = 14
+SLOT_BITS = 14  # the table of flows has 2 to this power of slots
 MIN_REPEATS = 100  # flows that are seen again, before their share says anything
-MIN_SHARED_SHARE = 0.2  # of those, seen by another exporter; a rerouted flow changes its exporter only once
+# The share of those that another exporter must report. A rerouted flow changes its exporter only once.
+MIN_OTHER_EXPORTER_SHARE = 0.2
 SEVERAL_HOPS = InputWarning(
     "several_hops",
     "several exporters report the same flows, so those are counted twice or more; "
@@ -33,7 +34,10 @@ def header_keys(headers: np.ndarray) -> np.ndarray:
 
 
 class HopCheck:
-    """Remembers the last exporter of some flows, in a table where a new flow replaces an old one."""
+    """Warns if many flows are reported by more than one exporter.
+
+    It remembers the last exporter of some flows, in a table where a new flow replaces an old one.
+    """
 
     def __init__(self, warning: InputWarning = SEVERAL_HOPS, min_repeats: int = MIN_REPEATS) -> None:
         self._keys, self._exporters = np.zeros(1 << SLOT_BITS, np.uint64), np.zeros(1 << SLOT_BITS, np.uint32)
@@ -41,7 +45,7 @@ class HopCheck:
         self._repeats = self._shared = 0
 
     def __call__(self, keys: np.ndarray, exporters: np.ndarray) -> Counter[InputWarning]:
-        """Look at some flows, given their `header_keys` and 32 bits that tell each one's exporter."""
+        """Return the warnings that some flows cause, given their `header_keys` and a 32-bit hash of each exporter."""
         order = np.argsort(keys, kind="stable")
         keys, exporters = keys[order], exporters[order]
         slots = keys >> np.uint64(64 - SLOT_BITS)
@@ -54,4 +58,4 @@ class HopCheck:
         if self._repeats < self._min_repeats:
             return Counter()
         shared, repeats, self._shared, self._repeats = self._shared, self._repeats, 0, 0
-        return Counter({self._warning: shared} if shared >= MIN_SHARED_SHARE * repeats else {})
+        return Counter({self._warning: shared} if shared >= MIN_OTHER_EXPORTER_SHARE * repeats else {})

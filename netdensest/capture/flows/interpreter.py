@@ -59,7 +59,7 @@ class RecordInterpreter:
     def __call__(
         self, records: FlowRecords, contexts: list[RecordContext], context: np.ndarray
     ) -> Interpretation:
-        """`context` has each record's index in `contexts`."""
+        """Interpret some records. `context` has each record's index in `contexts`."""
         values, diagnostics = records.values, Batch.empty()
         counters, arrival = Counters.of(values), records.time / SECOND
         timing = Timing(

@@ -51,9 +51,8 @@ class NetflowMessages:
         self._view = data.data
         self._templates: list[Template] = []  # one for each queued set, as in the next two lists
         self._spans: list[tuple[int, int]] = []
-        self._set_details: list[
-            tuple[int, int, int, int]
-        ] = []  # arrival, period, context index, message index
+        # The time of arrival, the exporter's period, and the indices of the context and of the message.
+        self._set_details: list[tuple[int, int, int, int]] = []
         self._contexts: dict[RecordContext, int] = {}  # the index of each
         self._messages: list[_Message] = []
 

@@ -117,10 +117,8 @@ class Samples(NamedTuple):
             rows, indices = batch.headers, indices[batch.picked]
             fields.fill_headers(rows, indices)
             if "rate" in self.columns:  # otherwise each is one sampled packet
-                rate, whole = (
-                    self.columns["rate"][indices].clip(1),
-                    weight if self.record_packets is None else self.record_packets,
-                )
+                rate = self.columns["rate"][indices].clip(1)
+                whole = weight if self.record_packets is None else self.record_packets
                 rows["samples"] = np.where(
                     rows["packets"] > weight[indices], 1, (weight[indices] / rate).clip(1)
                 )

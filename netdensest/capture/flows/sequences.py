@@ -60,7 +60,7 @@ def run_leaders(data: np.ndarray, datagrams: Datagrams) -> np.ndarray:
 
 @parser
 def _find_leaders(data: np.ndarray, datagrams: Datagrams, latest: np.ndarray, leaders: np.ndarray) -> None:
-    """`latest` is a table by sender, of 1 + the index of its last datagram."""
+    """Fill in `leaders`. `latest` is a hash table by sender, of 1 + the index of its last datagram."""
     for i in range(len(leaders)):
         slot = slot_of(datagrams.high[i] * GOLDEN ^ datagrams.low[i], len(latest))
         before, latest[slot] = latest[slot] - 1, i + 1

@@ -56,9 +56,8 @@ class SflowDecoder:
                 metadata.egress,
                 (is_outgoing & (metadata.egress > 0)).astype(np.int64),
             )
-            addresses = np.array([(each.high, each.low, *each.alias) for each in exporters], np.uint64)[
-                sender
-            ].T
+            by_exporter = np.array([(each.high, each.low, *each.alias) for each in exporters], np.uint64)
+            addresses = by_exporter[sender].T
             columns = dict(
                 zip((*EXPORTER, *EXPORTER_ALIAS, *LINK_LABELS), (*addresses, *location), strict=True)
             )
@@ -79,6 +78,5 @@ class SflowDecoder:
             self._drops[key] = total
             if len(self._drops) > MAX_DROP_COUNTERS:
                 del self._drops[next(iter(self._drops))]
-                self._problems["forgotten_flows"] += (
-                    1  # an evicted drop counter is reported under this name too
-                )
+                # An evicted drop counter is reported under this name too.
+                self._problems["forgotten_flows"] += 1

@@ -46,10 +46,9 @@ def looks_like_ethernet(frame: np.ndarray, at: int, with_ip: bool) -> bool:
 
 @inline_parser
 def guess_mpls_payload(frame: np.ndarray, at: int) -> Step:
-    """Guess what follows an MPLS label stack: IP, or a pseudowire's Ethernet with or without a control word (RFC
-    4385).
+    """Guess what follows an MPLS label stack: IP, or a pseudowire's Ethernet with or without a control word.
 
-    The first four bits are not enough: without a control word, a MAC address may begin like an IP version.
+    The first four bits are not enough: without that word (RFC 4385), a MAC address may begin like an IP version.
     """
     version = u8(frame, at) >> 4
     fills_the_frame = version == 6 and at + 6 <= len(frame) and at + 40 + u16(frame, at + 4) == len(frame)

@@ -68,10 +68,10 @@ def cooked(frame: np.ndarray, at: int, payload: int) -> Step:
 
 @inline_parser
 def nflog(frame: np.ndarray, at: int) -> Step:
-    """Step over NFLOG attributes. They are in the capturing host's byte order, which their small type numbers
-    reveal.
+    """Step over NFLOG attributes.
 
-    For bridge and netdev tables, the family does not tell what the payload is, but the first attribute does.
+    They are in the capturing host's byte order, which their small type numbers reveal. For bridge and netdev
+    tables, the family does not tell what the payload is, but the first attribute does.
     """
     if at >= len(frame):
         return k.TRUNCATED, at
@@ -111,8 +111,9 @@ def pktap(frame: np.ndarray, at: int) -> Step:
 
 @inline_parser
 def juniper(frame: np.ndarray, at: int) -> Step:
-    """Step over a Juniper header. Its flags say whether extensions follow, and whether a protocol number replaces
-    Ethernet.
+    """Step over a Juniper header.
+
+    Its flags say whether extensions follow, and whether a protocol number replaces Ethernet.
     """
     if at + 6 > len(frame):
         return k.TRUNCATED, at

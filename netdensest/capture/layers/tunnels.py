@@ -51,8 +51,9 @@ def gre(frame: np.ndarray, at: int) -> Step:
 
 @inline_parser
 def vxlan(frame: np.ndarray, at: int) -> Step:
-    """Step over VXLAN (RFC 7348) or its Generic Protocol Extension, whose flag P says that the payload's type is
-    given.
+    """Step over VXLAN (RFC 7348) or its Generic Protocol Extension.
+
+    In the latter, the flag P says that the payload's type is given.
     """
     flags = u8(frame, at)
     if flags & 0x04:
@@ -82,8 +83,9 @@ def gtp_u(frame: np.ndarray, at: int) -> Step:
 
 @inline_parser
 def tzsp(frame: np.ndarray, at: int) -> Step:
-    """Step over the TaZmen Sniffer Protocol, which MikroTik uses for mirroring: version, type, link and a list of
-    tags.
+    """Step over the TaZmen Sniffer Protocol, which MikroTik uses for mirroring.
+
+    Its header has a version, a type, a link and a list of tags.
     """
     link = u16(frame, at + 2)
     if u8(frame, at) != 1 or u8(frame, at + 1) > 1 or link not in (TZSP_ETHERNET, TZSP_WIFI):

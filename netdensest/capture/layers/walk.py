@@ -65,7 +65,7 @@ def _step(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> Step:
     if kind == k.ARISTA:                    return tags.arista(frame, at)
     if kind == k.MACSEC:                    return tags.macsec(frame, at)
     if kind == k.NSH:                       return tags.nsh(frame, at)
-    if kind <= k.MAX_802_3_LENGTH:             return tags.llc(frame, at)
+    if kind <= k.MAX_802_3_LENGTH:          return tags.llc(frame, at)
     if kind < k.LINK:                       return k.OTHER_ETHERTYPE, kind
     if kind == k.SLL:                       return links.cooked(frame, at + 14, at + 16)
     if kind == k.SLL2:                      return links.cooked(frame, at, at + 20)
@@ -94,8 +94,9 @@ def _step(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> Step:
 
 
 def tunnel_ports(more: Iterable[tuple[str, int]] = ()) -> np.ndarray:
-    """Return rows of a UDP port and the kind that it carries. The (name, port) pairs in `more` override the usual
-    ones.
+    """Return rows of a UDP port and the kind that it carries.
+
+    The (name, port) pairs in `more` override the usual ones.
     """
     usual = [(name, port) for name, (_, ports) in k.TUNNELS.items() for port in ports]
     return np.array([(port, k.TUNNELS[name][0]) for name, port in [*more, *usual]], np.int64)

@@ -28,7 +28,9 @@ class PollResult:
 class FileProgress:
     """How much of one file in a followed folder has been read."""
 
-    packets: int = 0  # for a flow log, the `position` of its last part
+    # The packets read from a capture. For a flow log it is instead the `position` of the last part that was read,
+    # which counts the bytes of a text and the records of a binary file.
+    packets: int = 0
     finished_version: str = ""  # the file's size, modification time and mode when it was last read to its end
     is_superseded: bool = False  # it was left for a newer file, so it should not grow any more
     missed_scans: int = 0  # consecutive scans of the folder that did not find it

@@ -1,6 +1,4 @@
-"""Builds a packet socket's classic BPF program, which applies the direction, sampling, user's filter and snap
-length.
-"""
+"""Builds a packet socket's classic BPF program, which applies the direction, sampling, filter and snap length."""
 
 import ctypes
 import socket
@@ -30,8 +28,9 @@ REJECT = Instruction(RETURN)
 
 
 def program(expression: str, link: int, direction: str, sample: int, snaplen: int) -> list[Instruction]:
-    """Build the program for the DLT_ number `link`. It passes one matching packet in `sample`, cut to `snaplen`
-    bytes.
+    """Build the program for the DLT_ number `link`.
+
+    It passes one matching packet in `sample`, cut to `snaplen` bytes.
     """
     body = compile_expression(expression, link) if expression else [Instruction(RETURN, k=1)]
     # A filter accepts a packet by returning the number of bytes to keep.

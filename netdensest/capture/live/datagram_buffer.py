@@ -87,7 +87,7 @@ class DatagramBuffer:
         return datagrams
 
     def _receive_many(self, sock: socket.socket, most: int) -> bool:
-        """Return whether the socket may hold more."""
+        """Receive up to `most` datagrams in one system call, and return whether the socket may hold more."""
         assert _recvmmsg
         self._name_lengths.fill(ADDRESS_BYTES)
         count = _recvmmsg(sock.fileno(), self._pointer, min(most, SLOTS), 0, None)

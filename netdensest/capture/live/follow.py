@@ -33,8 +33,9 @@ PAUSE_TO_SCAN_TIME_RATIO = 10  # a large folder is scanned less often, so that s
 MAX_SCAN_PAUSE_SECONDS = 10
 MAX_MISSED_SCANS = 1200  # a file's progress is forgotten after about ten minutes without the file
 MAX_SKIP_WARNINGS = 10  # a folder full of other files must not flood the log
-# After a finished flow log, so long is waited for other files of its period: those of nfcapd, and copied ones.
-SETTLING_SECONDS, COPYING_SECONDS = 2, 20
+# After a finished flow log, the other files of its period are waited for. nfcapd closes its files together, while
+# other logs may be copied into the folder one by one.
+NFCAPD_WAIT_SECONDS, OTHER_LOG_WAIT_SECONDS = 2, 20
 BUFFER_BYTES = 1 << 20
 MIN_CAPTURE_BYTES = 24  # pcap's file header; a shorter file may yet become a capture
 IDENTITY_BYTES = 64  # of the first frame; identities are saved in checkpoints
@@ -136,7 +137,7 @@ class FolderInput(LiveInput):
         )
 
     def _skip_logs_among_captures(self) -> None:
-        """Leave out the texts beside captures, which tell of the same traffic."""
+        """Leave out the flow logs beside captures, which describe the same traffic. nfcapd files are kept."""
         if any(file.identity and not file.log for file in self._files.values()):
             for path, file in self._files.items():
                 if file.log and file.log.kind.container != "nfcapd":
@@ -195,10 +196,8 @@ class FolderInput(LiveInput):
                 self._warn_skipped(path, refusal)
             return None
         # Earlier releases knew an nfcapd file by its name.
-        if (
-            found.identity
-            and (name := os.path.relpath(path, self._folder).removesuffix(".gz")) in self._progress
-        ):
+        name = os.path.relpath(path, self._folder).removesuffix(".gz")
+        if found.identity and name in self._progress:
             self._progress[found.identity] = self._progress.pop(name)
         return found
 
@@ -213,8 +212,9 @@ class FolderInput(LiveInput):
         self._warn_skipped(error.filename, error)
 
     def _find_unread(self) -> list[_File]:
-        """Return the files with unread content, oldest first. Of a file and its copies, only the first by name
-        counts.
+        """Return the files with unread content, oldest first.
+
+        Of a file and its copies, only the first by name counts.
         """
         by_identity = {file.identity: file for file in reversed(self._files.values())}
         unread = [
@@ -268,7 +268,7 @@ class FolderInput(LiveInput):
         After a finished file, those of other exporters for the same period are waited for.
         """
         yield from self._logs.read(file, progress, self._next_time)
-        wait = SETTLING_SECONDS if file.kind.container == "nfcapd" else COPYING_SECONDS
+        wait = NFCAPD_WAIT_SECONDS if file.kind.container == "nfcapd" else OTHER_LOG_WAIT_SECONDS
         settled_at = time.monotonic() + wait * (not self._logs.is_open(file.identity))
         while time.monotonic() < settled_at and not self._unread:
             yield None

@@ -84,6 +84,7 @@ class UdpInput(LiveInput):
         return result
 
     def _stand_by(self) -> None:
+        """Read the sockets from a second thread whenever the polls leave them unread for too long."""
         interval = STANDBY_INTERVALS * self._read_interval
         while self._sockets:
             time.sleep(interval / SECOND)

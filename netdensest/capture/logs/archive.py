@@ -34,7 +34,10 @@ class ArchiveReader:
         self._counted_until = 0
 
     def play_files(self, logs: Sequence[LogFile], playback: Playback) -> Iterator[Batch]:
-        """Any record may be the earliest, so all are read first, unless nfcapd's names give the files' periods."""
+        """Yield the traffic of these logs in order of time.
+
+        Any record may be the earliest, so all are read first, unless nfcapd's names give the files' periods.
+        """
         has_periods = all(file.period for file in logs)
         logs = sorted(logs, key=lambda file: (file.period, file.has_final_counts))
         try:
@@ -67,13 +70,9 @@ class ArchiveReader:
             playback.close()
 
     def _check_events(self, kind: LogKind, playback: Playback) -> None:
-        """It is an error if the logs have events, and none is a flow."""
-        if (
-            (events := playback.rows[OTHER_EVENT])
-            and not playback.rows[USED]
-            and kind.format
-            and not self._errors
-        ):
+        """Add an error if the logs have events, and none is a flow."""
+        events = playback.rows[OTHER_EVENT]
+        if events and not playback.rows[USED] and kind.format and not self._errors:
             self._errors.append(
                 InputError(f"none of the log's {events:,} events is a flow; {kind.format.cure}")
             )

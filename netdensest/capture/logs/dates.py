@@ -51,9 +51,8 @@ def times(column: pa.Array, memory: Counter[Any], *, may_be_serial: bool) -> tup
     if pc.min(pc.binary_length(column)).as_py() >= len("2026-03-01 02:00:00"):
         for zone in (None, "UTC"):
             with suppress(pa.ArrowInvalid):
-                return _nanoseconds(pc.cast(column, pa.timestamp("ns", zone))), np.full(
-                    len(column), zone is None
-                )
+                stamps = pc.cast(column, pa.timestamp("ns", zone))
+                return _nanoseconds(stamps), np.full(len(column), zone is None)
     is_written = matches(column, ":")
     if 2 * is_written.sum() < len(column) - column.null_count:  # the few that have a colon are damaged
         return _numeric_times(column, may_be_serial=may_be_serial)
@@ -76,9 +75,8 @@ def _numeric_times(column: pa.Array, *, may_be_serial: bool) -> tuple[np.ndarray
             seconds = np.where(seconds > 0, seconds, np.nan_to_num(numbers(column, is_count=True)))
         seconds[matches(column, ROUNDED)] = 0
     is_serial = may_be_serial & (SERIAL_DAYS[0] < seconds) & (seconds < SERIAL_DAYS[1])
-    serial = ((seconds.clip(*SERIAL_DAYS) - SERIAL_EPOCH) * (DAY / MILLISECOND)).round().astype(
-        np.int64
-    ) * MILLISECOND
+    days = seconds.clip(*SERIAL_DAYS) - SERIAL_EPOCH
+    serial = (days * (DAY / MILLISECOND)).round().astype(np.int64) * MILLISECOND
     for _ in range(3):
         seconds = np.where(seconds > MAX_EPOCH_SECONDS, seconds / 1000, seconds)
     microseconds = np.where(seconds < LATEST_TIME / SECOND, seconds.clip(0) * 1e6, 0).round().astype(np.int64)

@@ -81,9 +81,8 @@ class LogFormat:
     # name exactly so, and a table's header may differ in case and punctuation.
     fields: Mapping[LogField, str]
     rules: Callable[[Rows], None] | None = None  # corrects what the names alone would get wrong
-    headerless: Mapping[str, str] = field(
-        default_factory=dict
-    )  # the header of the rows that match each pattern
+    # For a log without a header: the header that fits the rows which match each pattern.
+    headerless: Mapping[str, str] = field(default_factory=dict)
     embedded: str = ""  # a pattern whose group is such a row inside nested JSON
     mark: str = ""  # a pattern that shows the format in JSON whose first objects are not flows
     writes_dates: bool = False  # its times are not numbers, unless a spreadsheet has made them so

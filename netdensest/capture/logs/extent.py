@@ -7,13 +7,16 @@ import numpy as np
 from netdensest.capture.batch import LATEST_TIME
 from netdensest.settings.units import HOUR, MINUTE, SECOND
 
-RECENT_FLOWS = 1024  # so many decide what is typical
+RECENT_FLOWS = 1024  # the latest so many flows decide what is typical
 TYPICAL_QUANTILE = 0.99  # of the flows' ends, lengths and delays, which leaves out those of a wrong clock
 MAX_INCOMPLETE_EDGE = 5 * MINUTE  # of a log; flows that went on beyond it are missing from at most so much
 MAX_EXPORT_DELAY = 30 * MINUTE  # the longest that a flow is waited for
+MAX_END_AHEAD = 30 * MINUTE  # a flow that ends so much later than the others may have a wrong clock
 IDLE_TIMEOUT = 15 * SECOND  # after which exporters usually send the record of a flow that has ended
-WAIT_HALF_LIFE = 6 * HOUR  # of the log's time; the wait that late flows have called for shrinks so
-MAX_LATE_SHARE = 0.1  # of a part's flows; more would crowd the windows to which they are delayed
+WAIT_HALF_LIFE = 6 * HOUR  # in so much of the log's time, the wait that late flows have caused is halved
+# The late flows of a part are delayed together if they exceed both this share of its flows and this number.
+MAX_LATE_SHARE, MAX_LATE_FLOWS = 0.1, 10
+COMMON_DELAY_QUANTILE = 0.9  # of the delays that they need; each then gets at least that delay
 
 
 class LogExtent:
@@ -43,10 +46,8 @@ class LogExtent:
         self.first_end = min(self.first_end, 0 if played_until else int(held["end"].min(initial=LATEST_TIME)))
         self.complete_from = self.first_end
         if len(held):
-            self.last_end = max(
-                self.last_end, min(int(held["end"].max()), int(held["start"].max()) + MAX_EXPORT_DELAY)
-            )
-            self.plausible_end = self.last_end
+            end = min(int(held["end"].max()), int(held["start"].max()) + MAX_END_AHEAD)
+            self.plausible_end = self.last_end = max(self.last_end, end)
 
     def observe(self, start: np.ndarray, end: np.ndarray, played_until: int) -> np.ndarray:
         """Take account of some flows, and return by how much each must be delayed to come after what was played.
@@ -57,23 +58,22 @@ class LogExtent:
         delays = (played_until - start).clip(0)
         is_late, before = delays > 0, self.typical_end
         latest = np.array([end, end - start, (before - start) * is_late])
-        self._recent = np.append(self._recent, latest[:, :: len(end) // RECENT_FLOWS + 1], axis=1)[
-            :, -RECENT_FLOWS:
-        ]
+        sampled = latest[:, :: len(end) // RECENT_FLOWS + 1]
+        self._recent = np.append(self._recent, sampled, axis=1)[:, -RECENT_FLOWS:]
         typical_end, self._typical_length, wait = np.quantile(
             self._recent, TYPICAL_QUANTILE, 1, method="higher"
         ).tolist()
         self.typical_end = typical_end
         self._wait = max(round(self._wait * 0.5 ** (max(typical_end - before, 0) / WAIT_HALF_LIFE)), wait)
         self.last_end = max(self.last_end, int(end.max()))
-        is_plausible = end <= min(typical_end, time.time_ns()) + MAX_EXPORT_DELAY
+        is_plausible = end <= min(typical_end, time.time_ns()) + MAX_END_AHEAD
         self.plausible_end = max(self.plausible_end, int(end.max(initial=0, where=is_plausible)))
         if end.min() < self.first_end:
             self.complete_from = self.first_end = int(end.min())
-        is_crowding = is_late & (delays <= MAX_EXPORT_DELAY)
-        if is_crowding.sum() > max(MAX_LATE_SHARE * len(end), 1 / MAX_LATE_SHARE):
-            common = int(np.quantile(delays[is_crowding], 1 - MAX_LATE_SHARE))
+        is_within_limit = is_late & (delays <= MAX_EXPORT_DELAY)
+        if is_within_limit.sum() > max(MAX_LATE_SHARE * len(end), MAX_LATE_FLOWS):
+            common = int(np.quantile(delays[is_within_limit], COMMON_DELAY_QUANTILE))
             delays = np.maximum(delays, common) * is_late
-            crowded_until = played_until + common + min(self._typical_length, MAX_INCOMPLETE_EDGE)
-            self.complete_from = max(self.complete_from, crowded_until)
+            distorted_until = played_until + common + min(self._typical_length, MAX_INCOMPLETE_EDGE)
+            self.complete_from = max(self.complete_from, distorted_until)
         return delays

@@ -64,7 +64,10 @@ def _history_flags(history: str, *, is_reverse: bool) -> int:
 
 
 def _zeek_rules(rows: Rows, event: int = FLOW_DELETED) -> None:
-    """A row has a connection's totals, as a firewall's event has. So earlier rows of open_conn.log count once."""
+    """Leave out tunnels, read the flags from the history, and mark the counts as a connection's totals.
+
+    They are then treated as those of a firewall's event, so earlier rows of open_conn.log count once.
+    """
     values = rows.values
     rows.leave_out(DUPLICATE, rows.where("service", lambda text: bool(TUNNEL_SERVICES & {*text.split(",")})))
     values[Role.PROTOCOL] = np.where(
@@ -116,7 +119,10 @@ SKIPPED_DATA = InputWarning(
 
 
 def _aws_rules(rows: Rows) -> None:
-    """AWS shows the ACK flag only with SYN. So it is added, unless the packets can all be attempts to connect."""
+    """Leave out the rows without data, and add the ACK flag, which AWS shows only with SYN.
+
+    It is not added if the packets can all be attempts to connect.
+    """
     rows.warnings[SKIPPED_DATA] += int(rows.where("status", lambda text: text == "skipdata").sum())
     has_no_data = rows.where("status", lambda text: text in ("nodata", "skipdata"))
     rows.leave_out(
@@ -151,15 +157,13 @@ AZURE_UPDATE_INTERVAL = 5 * MINUTE
 
 
 def _azure_rules(rows: Rows) -> None:
-    """A row counts what came since the flow's last row. A denied flow has no counts, and is one packet."""
+    """Mark each row as counting what came since its flow's last row. A denied flow has no counts, and is one packet."""
     values, state = rows.values, partial(rows.where, "state")
     is_denied = state(lambda text: text in ("d", "")) | rows.where("decision", lambda text: text == "d")
     values[Role.INITIATOR_PACKETS] = np.maximum(values[Role.PACKETS], is_denied)
     values[Role.RESPONDER_PACKETS] = values[Role.REVERSE_PACKETS].clip(0)
-    values[Role.INITIATOR_OCTETS], values[Role.RESPONDER_OCTETS] = (
-        values[Role.OCTETS],
-        values[Role.REVERSE_OCTETS],
-    )
+    values[Role.INITIATOR_OCTETS] = values[Role.OCTETS]
+    values[Role.RESPONDER_OCTETS] = values[Role.REVERSE_OCTETS]
     values.drop(Role.PACKETS, Role.OCTETS, Role.REVERSE_PACKETS, Role.REVERSE_OCTETS)
     values[Role.FIREWALL_EVENT] = np.where(is_denied, ABSENT, FLOW_UPDATED)
     rows.start = rows.end - AZURE_UPDATE_INTERVAL * (state(lambda text: text == "c") & (rows.end > 0))
@@ -218,7 +222,10 @@ GOOGLE = LogFormat(
 
 
 def _suricata_rules(rows: Rows) -> None:
-    """Alerts have a flow's counts too, and `netflow` events repeat each direction of a `flow` event."""
+    """Keep one event for each flow, and read its TCP flags.
+
+    Alerts have a flow's counts too, and `netflow` events repeat each direction of a `flow` event.
+    """
     is_flow, is_netflow = (rows.where("event", name.__eq__) for name in ("flow", "netflow"))
     rows.memory["has_flow_events"] |= bool(is_flow.any())
     rows.leave_out(OTHER_EVENT, ~is_flow & ~is_netflow & ~rows.is_unset("event"))
@@ -251,7 +258,10 @@ SURICATA = LogFormat(
 
 
 def _goflow2_rules(rows: Rows) -> None:
-    """The ICMP type of an sFlow sample is in a field of its own, and that of NetFlow may be in the port."""
+    """Count each sFlow sample as at least one packet, and put the ICMP type in the destination port.
+
+    The type of an sFlow sample is in a field of its own, and that of NetFlow may be in the port already.
+    """
     rows.set_not_ip(rows.is_unset("source"))
     is_sample = rows.where("type", lambda text: text.startswith("sflow"))
     rows.values[Role.PACKETS] = np.where(
@@ -316,7 +326,10 @@ NOT_IP_PROTOCOLS = "arp", "rarp", "llc", "ipx/spx", "lldp", "isis"
 
 
 def _argus_rules(rows: Rows) -> None:
-    """A row may have totals in place of either direction's counts, and ports may be names or hexadecimal."""
+    """Divide a row's totals between the directions that lack counts, and read its ports and flags.
+
+    A port may be a name or hexadecimal.
+    """
     values = rows.values
     rows.leave_out(OTHER_EVENT, rows.where(Role.PROTOCOL, lambda text: text == "man"))
     has_mac = rows.matches("source", r"^([[:xdigit:]]{1,2}:){5}[[:xdigit:]]{1,2}$")
@@ -336,9 +349,8 @@ def _argus_rules(rows: Rows) -> None:
         values[role] = np.where(values[role] == ABSENT, rest.clip(0), values[role])
     for role in (Role.SOURCE_PORT, Role.DESTINATION_PORT):
         values[role] = rows.mapped(role, _argus_port)
-    is_icmp = np.isin(
-        values[Role.PROTOCOL], (ICMP, ICMP6)
-    )  # the source port then holds the code and the type
+    # For ICMP, the source port holds the code and the type.
+    is_icmp = np.isin(values[Role.PROTOCOL], (ICMP, ICMP6))
     values[Role.DESTINATION_PORT][is_icmp] = values[Role.SOURCE_PORT][is_icmp] & 0xFF
     for side, role in enumerate((Role.TCP_FLAGS, Role.REVERSE_TCP_FLAGS)):
         values[role] = rows.mapped("state", partial(_argus_flags, side=side))
@@ -353,7 +365,7 @@ def _argus_port(text: str) -> int:
 
 
 def _argus_flags(state: str, side: int) -> int:
-    """With `ra -Z b`, the state has the flags of both sides, as in FSPA_SA."""
+    """Return one side's TCP flags. With `ra -Z b`, the state has those of both sides, as in FSPA_SA."""
     return flags_of_letters(state.split("_")[side]) if "_" in state else ABSENT
 
 

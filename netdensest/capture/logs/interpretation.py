@@ -30,7 +30,8 @@ from netdensest.settings.units import DAY, SECOND
 
 MAX_DURATION = 7 * DAY  # a longer one comes from a wrong clock, and the flow is placed in its last week
 MIN_RATE_RECORDS = 32  # if so many scaled counts have a common divisor, that is their sampling rate
-MAX_BYTES = 2.0**60
+MAX_INFERRED_RATE = 2**31  # caps that divisor, so that it fits the field "rate"
+MAX_FLOW_BYTES = 2.0**60  # caps a flow's bytes, so that they fit the field "bytes"
 MAX_CHECKED_FLOWS = 4096  # of a part, are looked at for flows that were logged twice
 SKIPPED_OUTCOMES = MALFORMED, EMPTY, NOT_ALLOWED  # such a row also counts as one skipped packet
 LOGGED_TWICE = InputWarning(
@@ -79,7 +80,7 @@ class LogInterpreter:
             [each if each["packets"].all() else take_flows(each, each["packets"] > 0) for each in both]
         )
         if part.is_scaled and len(flows) >= MIN_RATE_RECORDS:
-            flows["rate"] = np.maximum(flows["rate"], min(np.gcd.reduce(flows["packets"]), 2**31))
+            flows["rate"] = np.maximum(flows["rate"], min(np.gcd.reduce(flows["packets"]), MAX_INFERRED_RATE))
         return flows, diagnostics
 
     def _contexts(
@@ -93,17 +94,13 @@ class LogInterpreter:
 
 def _timed(samples: Samples, start: np.ndarray, end: np.ndarray, diagnostics: Batch) -> np.ndarray:
     """Return a flow for each sample. One that cannot be used has no packets, and is counted as skipped."""
-    fields, has_source, is_sane = (
-        samples.fields,
-        samples.frames.link == FROM_FIELDS,
-        samples.weight <= MAX_WEIGHT,
-    )
+    has_source, is_sane = samples.frames.link == FROM_FIELDS, samples.weight <= MAX_WEIGHT
     diagnostics.skipped += Counter(
         {"not_ip": int(samples.weight @ (is_sane & ~has_source)), MALFORMED: int((~is_sane).sum())}
     )
     packets = samples.weight * (has_source & is_sane)
-    columns = fields._asdict() | {"start": start, "end": end, "packets": packets}
-    columns["bytes"] = (columns.pop("size") * packets).round().clip(max=MAX_BYTES)
+    columns = samples.fields._asdict() | {"start": start, "end": end, "packets": packets}
+    columns["bytes"] = (columns.pop("size") * packets).round().clip(max=MAX_FLOW_BYTES)
     columns |= {name: samples.columns[name] for name in (*EXPORTER, *LINK_LABELS, "rate")}
     flows = np.empty(len(packets), TimedFlow)
     for name, column in columns.items():
@@ -115,7 +112,10 @@ def _timed(samples: Samples, start: np.ndarray, end: np.ndarray, diagnostics: Ba
 
 
 def _logged_twice(check: HopCheck, flows: np.ndarray, observers: np.ndarray) -> Counter[InputWarning]:
-    """Check some of a part's flows. Their keys choose them, so a flow is chosen wherever it was logged."""
+    """Return the warnings for flows that several observers have logged, from a sample of a part's flows.
+
+    The sample is chosen by the flows' keys, so a flow is in it wherever it was logged.
+    """
     keys = header_keys(flows)
     indices = np.flatnonzero(flows["packets"] > 0)
     if len(indices) > MAX_CHECKED_FLOWS:

@@ -27,7 +27,7 @@ class LogFile:
 
     @classmethod
     def examine(cls, path: str) -> "LogFile | None":
-        """Return None if the file is no flow log."""
+        """Recognise a file by its first bytes. The result is None if it is no flow log."""
         head = head_of(path, HEAD_BYTES)
         if not (kind := recognise(head, path)):
             return None

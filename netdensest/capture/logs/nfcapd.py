@@ -125,7 +125,7 @@ def _damaged(name: str, at: int) -> InputError:
 def _blocks(
     read: Callable[[int], bytes], name: str, decompress: Callable[[bytes], bytes], appendix: int
 ) -> Iterator[_Block]:
-    """A file that nfcapd could not close has no appendix, and ends with a block."""
+    """Yield the blocks before the appendix. A file that nfcapd could not close has none, and ends with a block."""
     at = FILE_HEADER.size
     while at != appendix and ((header := read(BLOCK_HEADER.size)) or appendix):
         if len(header) < BLOCK_HEADER.size:
@@ -205,9 +205,8 @@ class _Decoder:
                 if role and kind in present:
                     values[role] = np.where(present[kind], column.astype(np.int64).clip(0), values[role])
         _, numbers, flags = columns[HEADER]
-        if (
-            is_event := (flags & EVENT_FLAG > 0) | present.get(NAT, False) | present.get(FIREWALL, False)
-        ).any():
+        is_event = (flags & EVENT_FLAG > 0) | present.get(NAT, False) | present.get(FIREWALL, False)
+        if is_event.any():
             values[Role.NAT_EVENT] = np.where(is_event, 0, ABSENT)
         self._undo_scaling(values, numbers, flags & SAMPLED_FLAG > 0)
 
@@ -270,11 +269,8 @@ def _find_elements(
     for end in ends:
         while at + TYPE_AND_SIZE_BYTES <= end and flows + other_count < len(others):
             kind, record_end = u16(data, at, False), at + u16(data, at + 2, False)
-            if (
-                not at + (FLOW_HEADER_BYTES if kind == FLOW_RECORD else TYPE_AND_SIZE_BYTES)
-                <= record_end
-                <= end
-            ):
+            header_end = at + (FLOW_HEADER_BYTES if kind == FLOW_RECORD else TYPE_AND_SIZE_BYTES)
+            if not header_end <= record_end <= end:
                 break
             if kind != FLOW_RECORD:
                 others[other_count], other_count, at = at, other_count + 1, record_end

@@ -13,16 +13,11 @@ import numpy as np
 from netdensest.capture.flows.fields import ABSENT, Values
 from netdensest.capture.flows.roles import Role
 
-STORED = (
-    Role.PACKETS,
-    Role.OCTETS,
-    Role.REVERSE_PACKETS,
-    Role.REVERSE_OCTETS,
-)  # the "in" pair and the "out" pair
+# The roles that hold the "in" pair and the "out" pair.
+STORED = Role.PACKETS, Role.OCTETS, Role.REVERSE_PACKETS, Role.REVERSE_OCTETS
 CONNECTION = Role.INITIATOR_PACKETS, Role.INITIATOR_OCTETS, Role.RESPONDER_PACKETS, Role.RESPONDER_OCTETS
-MIN_BIFLOW_SHARE = (
-    0.1  # of an exporter's records with an "out" pair, in which that is not a copy of the "in" pair
-)
+# An exporter sends biflows if the "out" pair differs from the "in" pair in this share of the records that have one.
+MIN_BIFLOW_SHARE = 0.1
 
 
 def restore_counters(values: Values, exporter: np.ndarray, memory: Counter[Any]) -> None:
@@ -42,19 +37,18 @@ def restore_counters(values: Values, exporter: np.ndarray, memory: Counter[Any])
         packet_counts[(packet_counts == 0) & (octet_counts > 0)] = ABSENT
     counts[:, has_no_counter] = ABSENT
 
-    if (is_open := has_out & ~is_event).any():
+    if (is_undecided := has_out & ~is_event).any():
         has_in = np.maximum(packets, octets) > 0
         differs = has_in & ((packets != out_packets) | (octets != out_octets))
-        is_post = is_open.copy()
-        is_post[is_open] = ~_sends_biflows(exporter[is_open], differs[is_open], memory)
+        is_post = is_undecided.copy()
+        is_post[is_undecided] = ~_sends_biflows(exporter[is_undecided], differs[is_undecided], memory)
         counts[:2] = np.where(is_post & ~has_in, counts[2:], counts[:2])
         counts[2:, is_post] = ABSENT
     if is_event.any():
         for role, column in zip(CONNECTION, counts, strict=True):
             values[role] = np.where(is_connection, column, ABSENT)
-        is_total = (
-            is_event & ~is_connection & (packets == ABSENT)
-        )  # an older ASA counts only a connection's bytes
+        # An older ASA counts only a connection's bytes.
+        is_total = is_event & ~is_connection & (packets == ABSENT)
         values[Role.TOTAL_OCTETS] = np.where(is_total, octets, ABSENT)
         counts[:, is_connection | is_total] = ABSENT
     values.columns.update(zip(STORED, counts, strict=True))

@@ -20,13 +20,8 @@ NEEDS_NFDUMP = (
 )
 # These tags of nfdump(1) are also the names in its CSV. Unlike that, a custom format is the same in every version.
 TAGS = "ts,te,tr,sa,da,sp,dp,pr,flg,ipkt,ibyt,opkt,obyt,ra,in,out,svln,dir"
-TEXT_OPTIONS = (
-    "-q",
-    "-N",
-    "-6",
-    "-o",
-    "fmt:%" + TAGS.replace(",", ",%"),
-)  # no header, plain numbers, whole IPv6
+# These options ask for no header, plain numbers and whole IPv6 addresses.
+TEXT_OPTIONS = "-q", "-N", "-6", "-o", "fmt:%" + TAGS.replace(",", ",%")
 MAX_REMARK_CHARS = 200
 HARMLESS_REMARK = "Skip unknown record type 9"  # nfdump 1.7 says so of each sampler in a file of 1.6
 

@@ -40,7 +40,10 @@ LATE_FLOWS = InputWarning(
 
 
 class Playback:
-    """Takes the parts of logs in any order, and gives batches. `interval` is in nanoseconds."""
+    """Takes the parts of logs in any order, and gives their traffic as batches in order of time.
+
+    To play a time is to yield its traffic. `interval` and all times are in nanoseconds.
+    """
 
     def __init__(
         self, decoder: FrameDecoder, interpret: LogInterpreter, interval: int, *, is_live: bool
@@ -140,7 +143,7 @@ class Playback:
 
     def _next_step(self) -> tuple[int, int, bool]:
         """Return the time that is played next, and whether it is one coarse interval."""
-        (first, crowded_from), active = self._waiting.next_starts(BATCH_ENTRIES), len(self._active)
+        (first, batch_full_at), active = self._waiting.next_starts(BATCH_ENTRIES), len(self._active)
         begin = self.played_until if active else max(self._aligned(first), self.played_until)
         quiet_from = self._aligned(self._last_start + QUIET_TIME)
         coarse_until = self.extent.first_end - MAX_INCOMPLETE_EDGE
@@ -150,11 +153,9 @@ class Playback:
         end = self._aligned(min(coarse_until, next_hour, begin + COARSE_INTERVAL))
         if end > begin + self._interval:
             return begin, end, True
-        until_crowded = (crowded_from - begin) // self._interval
-        end = (
-            begin
-            + max(min(BATCH_ENTRIES // (active + 1), MAX_BATCH_INTERVALS, until_crowded), 1) * self._interval
-        )
+        until_full = (batch_full_at - begin) // self._interval
+        intervals = max(min(BATCH_ENTRIES // (active + 1), MAX_BATCH_INTERVALS, until_full), 1)
+        end = begin + intervals * self._interval
         return begin, min(end, quiet_from) if begin < quiet_from < first else end, False
 
     def _play_step(self, begin: int, end: int, *, is_coarse: bool) -> Iterator[Batch]:

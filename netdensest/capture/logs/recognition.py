@@ -44,9 +44,8 @@ class TableLayout(NamedTuple):
     def of_header(cls, line: str) -> "TableLayout | None":
         """Return the layout that a line describes, or None if it is no header of a flow log."""
         for separator, names in _splits(line):
-            is_aligned = (
-                separator == " " and "" in names
-            )  # such a table is for people, and has no fixed cells
+            # A table that is aligned with spaces is for people, and has no fixed cells.
+            is_aligned = separator == " " and "" in names
             if not is_aligned and (log_format := format_of(names)):
                 return cls(log_format, separator, names)
             if MESSAGE in names and len(names) > 1 and separator != " ":

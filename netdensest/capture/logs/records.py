@@ -17,7 +17,7 @@ from netdensest.settings.units import DAY, MILLISECOND, MINUTE
 USED = "used"
 MALFORMED = "malformed_flow"
 EMPTY = "empty_record"  # it has no packets
-OTHER_EVENT = "other_event"  # it is sound, but tells of something else than a flow
+OTHER_EVENT = "other_event"  # it is well formed, but describes something other than a flow
 OTHER_LINE = "other_line"  # a title, a comment, a header or a summary
 DUPLICATE = "duplicate"  # other rows have its packets
 NOT_ALLOWED = "exporter_not_allowed"
@@ -38,9 +38,8 @@ class LogPart:
     warnings: Counter[InputWarning] = field(default_factory=Counter)
     bad_row: str = ""  # the first malformed row and its fault, in words for the user
     observers: np.ndarray | None = None  # for each record, a number for the place where a cloud logged it
-    is_scaled: bool = (
-        False  # whether the counts may have been multiplied by a rate that the log does not state
-    )
+    # Whether the counts may have been multiplied by a rate that the log does not state.
+    is_scaled: bool = False
     position: int = 0  # where the part ends in its file: in bytes of UTF-8 text, or else in records
 
     @classmethod

@@ -19,6 +19,7 @@ COMPANION_NAME = re.compile(
     r"(conn-summary|stdout|stderr|loaded_scripts)\.|(fast|stats|suricata|suricata-start)\.log"
 )
 OTHER_ZEEK_LOG = re.compile(r'#separator |\{"(_path|ts)":')
+MAX_UNDECODABLE_SHARE = 1 / 8  # of its characters; a file with more is taken as binary
 KNOWN_TOOLS = "nfdump, Zeek, Suricata, goflow2, pmacct, Argus, AWS, Google Cloud or Azure"
 SILK_CURE = (
     "export it with `rwcut --no-titles --delimited=, --fields=sTime,eTime,sIP,dIP,sPort,dPort,protocol,packets,bytes`, "
@@ -76,7 +77,7 @@ def refusal(head: bytes, name: str) -> str | None:
     for magic, (kind, cure) in OTHER_BINARIES.items():
         if re.match(magic, head):
             return f"{name} is {kind}; {cure}"
-    if not (text := as_text(head)) or text.count("\ufffd") > len(text) // 8:
+    if not (text := as_text(head)) or text.count("\ufffd") > MAX_UNDECODABLE_SHARE * len(text):
         return None
     for pattern, (kind, cure) in OTHER_TEXTS.items():
         if re.search(pattern, text, re.MULTILINE):
@@ -87,9 +88,8 @@ def refusal(head: bytes, name: str) -> str | None:
         return lacking_fields(name, keys, is_json=True)
     lines = [line for line in text.split("\n")[:MAX_HEADER_LINES] if not re.search(HAS_TIME, line)]
     headers = [line.split(mark) for line in lines for mark in SEPARATORS[:-1] if line.count(mark) > 2]
-    if header := max(headers, key=len, default=None) or next(
-        (x.split() for x in lines if "srcaddr" in x), None
-    ):
+    aws_headers = (line.split() for line in lines if "srcaddr" in line)
+    if header := max(headers, key=len, default=None) or next(aws_headers, None):
         return lacking_fields(name, header)
     return (
         f"{name} is not a pcap or pcapng capture, but text without the header of a flow log, and begins with "

@@ -27,8 +27,8 @@ from netdensest.capture.protocols import PROTOCOLS, flags_of_letters
 from netdensest.settings.time_zones import zone_in_use
 from netdensest.settings.units import DAY, SECOND
 
-MAX_COUNT = 2.0**60
-MAX_DURATION_SECONDS = 2**31
+MAX_COUNT = 2.0**60  # a larger count is clamped, so that it fits in 64 bits
+MAX_DURATION_SECONDS = 2**31  # likewise for a duration, once it is in nanoseconds
 UNSET_TIMES = 2 * DAY  # tools write a time that is not set as the epoch, in their own zone
 ZERO_ADDRESS = r"^(0\.0\.0\.0|[0:]*:[0:]*:[0:]*)$"
 PACKET_COUNTS: tuple[LogField, ...] = Role.PACKETS, Role.REVERSE_PACKETS, "total_packets"

@@ -24,7 +24,7 @@ FILE_BYTES = 256 << 20  # a file is deleted when all its runs have been taken
 class _Run:
     """Sorted records, in a file or else in `records`."""
 
-    index: np.ndarray
+    index: np.ndarray  # the start of one record in `INDEX_STEP`
     size: int
     first: int  # the start of the first record that has not been taken
     records: np.ndarray | None = None
@@ -69,8 +69,8 @@ class Spool:
         marks = np.sort(
             [mark for run in runs for mark in run.index[run.taken // INDEX_STEP :][: steps + 1].tolist()]
         )
-        crowded_from = int(marks[steps]) if len(marks) > steps else LATEST_TIME
-        return runs[0].first if runs else LATEST_TIME, crowded_from
+        count_reached_at = int(marks[steps]) if len(marks) > steps else LATEST_TIME
+        return runs[0].first if runs else LATEST_TIME, count_reached_at
 
     def take_before(self, time: int) -> Iterator[np.ndarray]:
         """Remove and yield the records that start before this time, a part at a time. None may be added meanwhile."""

@@ -125,13 +125,13 @@ class TableParser:
             table = _read_csv(lines, layout, quote)
         assert table is not None
         if layout.format:
-            # Where points group a number's digits, commas are decimal, and so do not separate cells.
             is_open = layout.format is ZEEK and self._recognised is ZEEK_OPEN
             rows = TableRows(
                 table,
                 ZEEK_OPEN if is_open else layout.format,
                 self._memory,
                 is_utc=self._is_utc,
+                # Where points group a number's digits, commas are decimal, and so do not separate cells.
                 has_points=layout.separator in ";\t",
             )
             yield rows.to_part(lambda index: lines[index].as_py())

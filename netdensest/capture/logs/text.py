@@ -69,9 +69,8 @@ def read_text(
             end = len(known) if offset + len(known) == position else parser.whole_rows(known)
             parser.pass_over(text[:end])
             text, offset = text[end:], offset + end
-            yield LogPart(
-                position=position
-            )  # a long log takes a while, and its reader must show that it is alive
+            # Passing over a long log takes a while, and its reader must show that it is alive.
+            yield LogPart(position=position)
         end = parser.whole_rows(text)
         end = len(text) if len(text) - end > MAX_ROW_BYTES else end
         if end and offset >= position:
