@@ -32,7 +32,8 @@ PARTIAL_PREFIX = ".partial-"  # starts the name of an entry that is being writte
 ABANDONED_AFTER_SECONDS = 600  # a partial entry untouched for this long was left by a killed search
 # The settings that determine a file's windows, and so belong to an entry's name.
 WINDOW_SETTINGS = "tunnels", "prefix_v4", "prefix_v6", "keep", "ignore", "window", "min_packets", "grace"
-RARE_SETTINGS = "tunnel_ports", "timezone", "direction"  # likewise, but only where they are not the default
+# These do too, but they are in the name only where they are not the default.
+RARE_SETTINGS = "tunnel_ports", "timezone", "direction", "exporters", "exporter_rates", "sample_rate"
 
 
 class IndexEntry:

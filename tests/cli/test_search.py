@@ -157,6 +157,33 @@ def test_the_index_spares_all_files_but_changed_ones_and_those_with_a_broken_ent
     assert sorted((tmp_path / "archive").iterdir()) == archive
 
 
+@pytest.mark.parametrize(
+    ("setting", "distance"), [("exporters: [192.0.2.1]", 0), ("exporter_rates: [192.0.2.1=3]", 0.25)]
+)
+def test_the_index_of_a_flow_log_is_not_used_under_other_settings_for_exporters(
+    cli, write, tmp_path, setting, distance
+):
+    flows = [
+        {"type": "NETFLOW_V9", "time_flow_start_ns": START, "time_flow_end_ns": START, "packets": 100}
+        | {
+            "sampler_address": f"192.0.2.{n}",
+            "src_addr": f"10.0.0.{n}",
+            "dst_addr": "10.9.9.9",
+            "bytes": 9000,
+        }
+        for n in (1, 2)
+    ]
+    log = write("".join(json.dumps(flow) + "\n" for flow in flows), "logs/flows.json")
+    query = write(pcap([(START, ethernet("10.0.0.1"))] * 20), "query.pcap")
+
+    def nearest(*arguments):
+        found = cli("search", query, log, "--index", tmp_path / "index", "--format", "json", *arguments)
+        return json.loads(found.out)["matches"][0]["distance"]
+
+    assert nearest() == 0.5
+    assert nearest("--config", write(setting, "config.yaml")) == distance
+
+
 def test_unreadable_files_make_the_search_partial(search, write, cli, tmp_path):
     write("notes", "archive/README")
     write(encoded(WINDOWS[:3]) + b"\xff" * 40, "archive/damaged")
