@@ -3,11 +3,9 @@
 import logging
 import os
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -21,8 +19,9 @@ from netdensest.records import EpisodeRecord
 from netdensest.settings.units import parse_time
 from netdensest.settings.watches import Watch
 from netdensest.storage import tables
+from netdensest.storage.database import CheckedDatabase, UnavailableStore
 from netdensest.storage.ownership import chown_to_owner
-from netdensest.storage.tables import Row, put
+from netdensest.storage.tables import put
 from netdensest.windows.counts import SourceCounts
 from netdensest.windows.prefixes import Grouping
 
@@ -39,28 +38,6 @@ DEFAULT_LOCK_TIMEOUT_SECONDS = 10  # how long a command waits for another writer
 UNNAMED = "NOT IN (SELECT episode FROM patterns WHERE episode IS NOT NULL)"
 # This one holds for the episodes of the watch that is the first parameter, or for all if that is NULL.
 OF_WATCH = "?1 IS NULL OR (json_valid(record) AND json_extract(record, '$.watch') = ?1)"
-SQLITE_ERRORS = sqlite3.DatabaseError, UnicodeDecodeError  # the latter, if its message quotes damage
-# These errors come from locks, the disk or permissions. Any other means that the file is damaged.
-ENVIRONMENT_ERRORS = (
-    "SQLITE_BUSY",
-    "SQLITE_LOCKED",
-    "SQLITE_FULL",
-    "SQLITE_IOERR",
-    "SQLITE_CANTOPEN",
-    "SQLITE_PROTOCOL",
-)
-
-
-class DamagedEpisodeStore(InputError):
-    """The file is corrupt. `salvage.repair` can rebuild it from its intact rows."""
-
-
-class UnavailableStore(InputError):
-    """A lock, a full disk or a permission keeps the file from being used."""
-
-
-class LaterFormat(InputError):
-    """The file was written by a later release, and must be left as it is."""
 
 
 @dataclass(frozen=True)
@@ -117,18 +94,8 @@ class NetworkLists(msgspec.Struct):
     own_networks: list[str] = []
 
 
-class EpisodeStore:
-    """A connection to episodes.sqlite.
-
-    Rows whose checksum is wrong are skipped with a warning. SQLite's errors are raised as InputError, or as
-    `DamagedEpisodeStore` if the file is corrupt.
-    """
-
-    def __init__(self, path: Path, db: sqlite3.Connection) -> None:
-        self.path, self._db = path, db
-        self.is_new = False  # the file was empty or absent
-        self._has_warned = False
-        self._write_error: InputError | None = None  # set if this is only a copy in memory
+class EpisodeStore(CheckedDatabase):
+    """The queries and changes of episodes.sqlite."""
 
     @classmethod
     def open(
@@ -156,62 +123,6 @@ class EpisodeStore:
             store.close()
             raise
         return store
-
-    def _prepare(self) -> None:
-        """Check and upgrade the format, and switch to a write-ahead log, so that no reader holds up a writer."""
-        with self._transaction() as db:
-            if (version := tables.stored_version(db)) is None:
-                raise sqlite3.DatabaseError("its header has two versions")
-            if version > tables.VERSION:
-                raise LaterFormat(
-                    f"{self.path} has format {version}, from a later release; upgrade netdensest"
-                )
-            db.execute("PRAGMA secure_delete = ON")
-            with suppress(sqlite3.OperationalError):  # another program has it open; next time, then
-                db.execute("PRAGMA journal_mode = WAL")
-            self.is_new = not version
-            if version < tables.VERSION:
-                tables.upgrade(db)
-
-    def refuse_writes(self, error: InputError) -> None:
-        """Make every change fail with this error, because the store is only a copy in memory."""
-        self._write_error = error
-        self._db.execute("PRAGMA query_only = ON")
-
-    def close(self) -> None:
-        self._db.close()
-
-    def verify(self) -> None:
-        """Raise `DamagedEpisodeStore` unless the file's structure and every row's checksum are intact."""
-        try:
-            with self._transaction() as db:
-                db.execute("DELETE FROM requests WHERE 0")  # one bit in the header can forbid all writing
-        except DamagedEpisodeStore:
-            raise
-        except InputError:
-            pass
-        with self._transaction() as db:
-            if (finding := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
-                raise sqlite3.DatabaseError(finding)
-            for table in tables.TABLES:
-                for *row, checksum in db.execute(
-                    f"SELECT {', '.join(tables.columns(table))}, seal FROM {table}"
-                ):
-                    if checksum != tables.row_checksum(table, row):
-                        raise sqlite3.DatabaseError(f"a row of {table} has changed")
-
-    def as_bytes(self) -> bytes:
-        return self._db.serialize()
-
-    def flush(self) -> None:
-        """Move the write-ahead log into the file, unless somebody is reading. Deleted rows are erased only then."""
-        with self._transaction() as db:
-            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-
-    def revision(self) -> int:
-        """Return a number that changes whenever another connection writes."""
-        with self._transaction() as db:
-            return db.execute("PRAGMA data_version").fetchone()[0]
 
     def save_episode(
         self, record: EpisodeRecord, sources: StoredSources, named: StoredSources, state: bytes | None = None
@@ -271,8 +182,7 @@ class EpisodeStore:
         )
 
     def expire(self, before: int, keep: Sequence[int]) -> None:
-        """Delete the episodes that began before `before` (nanoseconds), or that are beyond
-        `MAX_STORED_EPISODES`.
+        """Delete the episodes that began before `before` (nanoseconds), or that are beyond `MAX_STORED_EPISODES`.
 
         Named episodes and those numbered in `keep` stay.
         """
@@ -311,16 +221,14 @@ class EpisodeStore:
 
     def episode(self, number: int) -> StoredEpisode:
         if not (found := self.episodes(number=number)):
-            raise UsageError(
-                f"there is no episode {number}; `netdensest episodes list` shows those on record"
-            )
+            raise _no_episode(number)
         return found[0]
 
     def sources(self, number: int) -> StoredSources:
         """Return the signature of an episode: the sources by which it is recognized."""
         for *_, v4, v6, blob in self._rows("episodes", "id = ?", number):
             return StoredSources(Grouping(v4, v6), blob)
-        raise UsageError(f"there is no episode {number}; `netdensest episodes list` shows those on record")
+        raise _no_episode(number)
 
     def responsible_sources(self, number: int) -> StoredSources:
         """Return the sources that can be listed as responsible for an episode.
@@ -468,43 +376,9 @@ class EpisodeStore:
                 db.executemany("DELETE FROM requests WHERE what = ?", requests)
         return [what.partition(" ")[::2] for (what,) in requests]
 
-    def _rows(
-        self, table: str, condition: str = "1", *values: Any, column_count: int | None = None
-    ) -> list[Row]:
-        """Return the matching rows whose checksum is right, without it, and cut to `column_count` if that is given."""
-        rows = []
-        with self._translate_errors():
-            for *row, checksum in self._db.execute(f"SELECT * FROM {table} WHERE {condition}", values):
-                if checksum == tables.row_checksum(table, row):
-                    rows.append(tuple(row[:column_count]))
-                elif not self._has_warned:
-                    self._has_warned = True
-                    log.warning("a damaged row of %s is left out; the next run repairs the file", self.path)
-        return rows
 
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._translate_errors(), self._db:
-            yield self._db
-
-    @contextmanager
-    def _translate_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except SQLITE_ERRORS as error:
-            if self._write_error:
-                raise self._write_error from None
-            code = getattr(error, "sqlite_errorname", "")
-            if code.startswith(ENVIRONMENT_ERRORS) or not os.access(self.path.parent, os.W_OK):
-                advice = (
-                    "another program is writing to it"
-                    if "locked" in str(error)
-                    else "check the free space and permissions"
-                )
-                raise UnavailableStore(f"cannot use {self.path}: {error}; {advice}") from None
-            raise DamagedEpisodeStore(
-                f"{self.path} is damaged ({error}); the next run or replay repairs it"
-            ) from None
+def _no_episode(number: int) -> UsageError:
+    return UsageError(f"there is no episode {number}; `netdensest episodes list` shows those on record")
 
 
 def _check_room(db: sqlite3.Connection, name: str) -> None:

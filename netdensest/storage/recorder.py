@@ -22,15 +22,9 @@ from netdensest.records import EpisodeEnd, EpisodeRecord, EpisodeStart
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
 from netdensest.settings.units import HOUR, parse_time
+from netdensest.storage.database import DamagedEpisodeStore, LaterFormat
 from netdensest.storage.encoding import from_stored, to_stored
-from netdensest.storage.episode_store import (
-    FILE_NAME,
-    DamagedEpisodeStore,
-    EpisodeStore,
-    LaterFormat,
-    NetworkLists,
-    StoredSources,
-)
+from netdensest.storage.episode_store import FILE_NAME, EpisodeStore, NetworkLists, StoredSources
 from netdensest.storage.evidence import evidence_of
 from netdensest.storage.folder import StateFolder
 from netdensest.storage.inventory import missing_episodes

@@ -10,7 +10,8 @@ from typing import Any
 from netdensest.errors import InputError
 from netdensest.settings.units import format_count
 from netdensest.storage import tables
-from netdensest.storage.episode_store import SQLITE_ERRORS, EpisodeStore
+from netdensest.storage.database import SQLITE_ERRORS
+from netdensest.storage.episode_store import EpisodeStore
 from netdensest.storage.losses import report_loss
 from netdensest.storage.ownership import aside_name, open_private
 from netdensest.storage.sqlite_pages import scan_rows
