@@ -7,8 +7,7 @@ from typing import TypeVar
 from netdensest.alerts.alertmanager import Alertmanager
 from netdensest.alerts.destination import CUSTOMER, Destination
 from netdensest.alerts.hook import Hook
-from netdensest.alerts.mail import MAIL_SCHEMES, Mail
-from netdensest.alerts.notify import Notifier
+from netdensest.alerts.notify import MAIL_SCHEMES, Mail, Notifier
 from netdensest.alerts.pagers import PAGERS
 from netdensest.alerts.webhook import Webhook
 from netdensest.errors import UsageError

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qs
 
@@ -24,6 +24,9 @@ REASON_PATTERN = re.compile(r"Socket Exception|SMTP", re.I)
 SLACK_TEMPORARY_PATTERN = re.compile(
     r'"error": *"(service_unavailable|internal_error|fatal_error|request_timeout|rate_?limited)"'
 )
+MAIL_SCHEMES = "mailto", "mailtos"
+# This finds an SMTP reply's code, in the way that Python's errors and Apprise's log print it.
+REPLY_CODE_PATTERN = re.compile(r"""(?:\(|refused: )([45]\d\d),? b?['"]""")
 
 
 class Notifier(Destination):
@@ -97,6 +100,30 @@ class Notifier(Destination):
             response.status_code, f"{response.reason}: {text}", response.headers.get("Retry-After")
         )
         return failure._replace(is_permanent=False) if SLACK_TEMPORARY_PATTERN.search(text) else failure
+
+
+class Mail(Notifier):
+    """One recipient of a mail URL. Each has its own queue, so that a failure repeats nothing for the others."""
+
+    @classmethod
+    def for_each_recipient(cls, url: NotifyUrl, label: str) -> Iterator["Mail"]:
+        """Yield a destination for each address in the URL, whether it is under to, cc or bcc."""
+        whole = cls(url, label)
+        service = whole._service
+        names = dict.fromkeys(sorted(service.cc | service.bcc), False) | {
+            address: name for name, address in service.targets
+        }
+        if len(names) < 2:
+            yield whole
+            return
+        for address, name in names.items():
+            part = cls(url, f"{label} to {address}", variant=address)
+            part._service.targets, part._service.cc, part._service.bcc = [(name, address)], set(), set()
+            yield part
+
+    def _is_refusal(self, reason: str) -> bool:
+        """Replies that start with 5 are permanent, and those with 4 temporary (RFC 5321, section 4.2.1)."""
+        return any(code.startswith("5") for code in REPLY_CODE_PATTERN.findall(reason))
 
 
 def test_message(instance: str) -> Message:

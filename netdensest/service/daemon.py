@@ -13,8 +13,14 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
-from netdensest.capture.live.base import NOT_OPENED
-from netdensest.errors import NetdensestError
+from netdensest.capture.file_access import STANDARD_INPUT
+from netdensest.capture.live.base import NOT_OPENED, LiveInput
+from netdensest.capture.live.follow import FolderInput
+from netdensest.capture.live.interface import InterfaceInput
+from netdensest.capture.live.sniffer import ScapyInput
+from netdensest.capture.live.stream import StreamInput
+from netdensest.capture.live.udp import UdpInput
+from netdensest.errors import NetdensestError, UsageError
 from netdensest.metrics.values import ServiceMetrics
 from netdensest.records import EpisodeEnd, EpisodeRecord, Record, WindowRecord
 from netdensest.render.episode_text import episode_text
@@ -22,17 +28,17 @@ from netdensest.render.jsonl import json_line
 from netdensest.service import systemd
 from netdensest.service.capture_thread import CaptureThread, ClockStepped, InputPosition, WatchesChanged
 from netdensest.service.line_writer import LineWriter
-from netdensest.service.preflight import check_settings
+from netdensest.service.preflight import ONE_INPUT_MESSAGE, check_input, check_settings, uses_packet_ring
 from netdensest.service.reload import merge_reloaded
 from netdensest.service.session import Session
 from netdensest.service.session_summary import SessionSummary
-from netdensest.service.sources import make_source
 from netdensest.service.web_interface import WebInterface
 from netdensest.settings import Settings
 from netdensest.settings.memory_budget import with_fitting_limit
-from netdensest.settings.units import DAY, SECOND
+from netdensest.settings.units import DAY, SECOND, Automatic
 from netdensest.storage.status_file import StatusWriter
 from netdensest.warm_up import warm_up
+from netdensest.windows.intake import Intake
 from netdensest.windows.windower import Window
 
 log = logging.getLogger(__name__)
@@ -57,7 +63,7 @@ class Daemon:
         """Records go to `records` as JSON lines; a status line is logged every `status_every` seconds."""
         settings = load_settings()
         self.session = session = Session(settings, flows=settings.flows.is_on, timeline_age=DAY, is_live=True)
-        self._source = make_source(settings, session.intake)
+        self._source = _make_source(settings, session.intake)
         session.name = self._source.name
         self.summary = SessionSummary(session)
         self._web = WebInterface(session)
@@ -246,3 +252,26 @@ class Daemon:
         except NetdensestError as error:
             log.error("the configuration was not reloaded, and the old one stays: %s", error)
             self._metrics.config_reload_failed = True
+
+
+def _make_source(settings: Settings, intake: Intake) -> LiveInput:
+    """Check the input's settings and return its source, which is not open yet."""
+    if not (settings.interface or settings.follow or settings.flows.is_on):
+        raise UsageError(ONE_INPUT_MESSAGE)
+    check_input(settings)
+    if settings.interface:
+        return (InterfaceInput if uses_packet_ring(settings) else ScapyInput)(settings, intake.decode)
+    if not intake.flows:
+        if (settings.direction, settings.sample_rate) != ("both", 1):
+            log.info(
+                "direction and sample_rate apply to the flow logs that are followed, and not to captures"
+            )
+        if settings.follow == STANDARD_INPUT:
+            return StreamInput(intake.playback(is_live=True))
+        return FolderInput(settings.follow, intake.decode, intake.playback(is_live=True))
+    if isinstance(settings.window, Automatic):
+        log.info(
+            "windows are %s wide for sFlow, and widen to 10 s if NetFlow or IPFIX brings most of the data",
+            settings.window,
+        )
+    return UdpInput(settings.flows.each, intake.flows, settings.window, settings.grace)

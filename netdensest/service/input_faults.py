@@ -17,6 +17,7 @@ from netdensest.windows.intake import Intake
 log = logging.getLogger(__name__)
 
 WHOLE_INPUT = ""  # in place of an exporter's name
+STOP_KINDS = "exporter_stopped", "no_input"  # the faults in which a sender has stopped
 # The longest time between an exporter's stop and a loss episode that it causes, apart from the exporter's delays.
 MAX_ONSET_DIFFERENCE = 30 * SECOND
 MAX_GROUP_SPREAD = MINUTE  # exporters that stop within so long of each other are one fault
@@ -100,7 +101,7 @@ class InputMonitor:
         """Go on with the last run's exporters and with their stops."""
         self.usual_pauses = dict(stored.exporters) if self._intake.flows else {}
         for key, told in stored.faults.items():
-            if not told.fault.ended and told.fault.kind in ("exporter_stopped", "no_input"):
+            if not told.fault.ended and told.fault.kind in STOP_KINDS:
                 names = told.fault.exporters or [WHOLE_INPUT]
                 self._keys |= dict.fromkeys(names, key)
                 self._stopped_since |= dict.fromkeys(names, parse_time(told.fault.began))

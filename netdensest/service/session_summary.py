@@ -14,6 +14,7 @@ from netdensest.render.run_stats import RunStats
 from netdensest.render.text import fault_sentence, printable
 from netdensest.render.traffic import overview_lines
 from netdensest.render.watch_state import ranked_statuses, recent_majors, watch_status
+from netdensest.service.input_faults import STOP_KINDS
 from netdensest.service.session import Session
 from netdensest.service.watch_runner import WatchRunner
 from netdensest.storage.status_file import Status, StatusWriter, WatchStatus
@@ -122,9 +123,7 @@ class SessionSummary:
     def input_stop(self) -> str | None:
         """Say which senders have stopped, if that leaves no input at all."""
         monitor = self._session.input_monitor
-        stops = [
-            each.summary for each in monitor.faults.values() if each.kind in ("exporter_stopped", "no_input")
-        ]
+        stops = [each.summary for each in monitor.faults.values() if each.kind in STOP_KINDS]
         return "; ".join(each[0].lower() + each[1:] for each in stops) if monitor.is_input_stopped else None
 
     def save_status(self) -> None:

@@ -79,8 +79,13 @@ class WatchRunner:
     def unusual_silence(self) -> float:
         """Return the seconds since the last window if that is unusually long for this watch, and otherwise 0."""
         seconds, pause = time.monotonic() - self.last_window_at, self.status().longest_usual_pause
-        usual = max(self.stats.recent[-1].seconds if self.stats.recent else 0, UNUSUAL_SILENCE_FACTOR * pause)
+        usual = max(self._window_seconds, UNUSUAL_SILENCE_FACTOR * pause)
         return seconds if seconds > NOTABLE_SILENCE_SECONDS + usual else 0
+
+    @property
+    def _window_seconds(self) -> float:
+        """The width of the latest window, or 0 before the first."""
+        return self.stats.recent[-1].seconds if self.stats.recent else 0
 
     def keep(self, results: Results) -> Results:
         """Add the results to the run's statistics, and write any new archive blocks. Returns the results unchanged."""
@@ -120,8 +125,5 @@ class WatchRunner:
         metrics.update_detection(status.is_learning, status.open_episodes, status.blind)
         metrics.update_patterns(patterns, only_seen=bool(self.name))
         metrics.update_archive(self.analysis.archive, status.lookbacks)
-        metrics.update_silence(
-            time.monotonic() - self.last_window_at,
-            self.stats.recent[-1].seconds if self.stats.recent else 0,
-        )
+        metrics.update_silence(time.monotonic() - self.last_window_at, self._window_seconds)
         return metrics

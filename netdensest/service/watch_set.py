@@ -102,20 +102,20 @@ class WatchSet:
             (shared if self._settings.has_watches else {}) or state.load(must_compare=False) or shared
         )
         self.input = from_stored(InputCheckpoint, stored)
-        if stored and stored["settings"] != comparability_settings(self._settings):
+        is_comparable = stored.get("settings") == comparability_settings(self._settings)
+        if not is_comparable:
             self.input.input.windower = self.input.input.watches = None
         if not self._settings.has_watches:
             return []
         saved = from_stored(WatchSetCheckpoint, shared)
         self._stored, self.retention_clock = saved.watches, saved.retention_clock
-        if stored and stored["settings"] == comparability_settings(self._settings):
+        if is_comparable:
             self._saved_roll_up = saved.roll_up
         is_same_split = saved.split == self._settings.split
-        expiry = (self.retention_clock.trusted or 0) - self._settings.remember
         return [
             name
             for name, (latest, is_split) in self._stored.items()
-            if is_split and is_same_split and latest >= expiry
+            if is_split and is_same_split and latest >= self._expiry
         ]
 
     def open(self, name: str | None, watch_count: int) -> WatchRunner:
@@ -205,7 +205,7 @@ class WatchSet:
         if not self.retention_clock.last - MAX_TRUSTED_STEP < time <= self.retention_clock.last:
             self.retention_clock.observe(time)
 
-    def rebalance_memory(self, window_sources: int = 0) -> None:
+    def rebalance_memory(self, window_sources: int) -> None:
         """Divide `memory_limit` among the watches, whose latest windows have so many sources together.
 
         The histories get equal shares, and what a small one leaves of its share goes to the others.
@@ -300,13 +300,15 @@ class WatchSet:
         retired, self._retired = self._retired, {}
         return retired
 
+    @property
+    def _expiry(self) -> int:
+        """The time before which a stored watch's latest window must lie for that watch to have expired."""
+        return (self.retention_clock.trusted or 0) - self._settings.remember
+
     def _expire(self, state: StateFolder) -> None:
         """Delete the folders of watches that are not running and have had no traffic for the `remember` period."""
         for name, (latest, _) in list(self._stored.items()):
-            if (
-                latest < (self.retention_clock.trusted or 0) - self._settings.remember
-                and name not in self.by_name
-            ):
+            if latest < self._expiry and name not in self.by_name:
                 state.remove_watch(name)
                 del self._stored[name]
 

@@ -18,12 +18,11 @@ def encode_checked(kind: str, version: int, value: object) -> bytes:
     return b"netdensest %s %d %08x\n%s" % (kind.encode(), version, zlib.crc32(body), body)
 
 
-def write_checked(path: Path, kind: str, version: int, value: object, *, is_durable: bool = True) -> None:
+def write_checked(path: Path, kind: str, version: int, value: object) -> None:
     with open(path, "wb", opener=open_private) as file:
         file.write(encode_checked(kind, version, value))
-        if is_durable:
-            file.flush()
-            os.fsync(file.fileno())
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def replace_checked(path: Path, kind: str, version: int, value: object) -> None:

@@ -24,6 +24,7 @@ from netdensest.storage.ownership import (
     make_folder,
     open_private,
     replace_unwritable,
+    sync_to_disk,
 )
 from netdensest.storage.statefile import UnusableCheckpoint, read_state, write_state
 from netdensest.storage.watch_folders import WATCHES, watch_folder
@@ -33,10 +34,11 @@ log = logging.getLogger(__name__)
 # Windows made with different values of these cannot be compared, so a change makes a checkpoint unusable.
 COMPARABILITY_SETTINGS = "window", "prefix_v4", "prefix_v6", "tunnels"
 CHECKPOINT = "checkpoint"  # the file's name
+PARTIAL_CHECKPOINT = f"{CHECKPOINT}.partial"  # its name while it is being written
 INPUT = "input"  # the folder of the checkpoint that holds the position in the input
 # These are the entries of a state folder that must be writable.
 CONTENTS = (
-    "checkpoint", "checkpoint.partial", "memory", "memory-lists", "outbox", "incidents", "incidents.partial", WATCHES,
+    CHECKPOINT, PARTIAL_CHECKPOINT, "memory", "memory-lists", "outbox", "incidents", "incidents.partial", WATCHES,
     "incidents.spare", "hook-notes", "status.spare", "status", "status.partial",
     "status.lock", "inventory", "inventory.partial", INPUT,
     *(f"episodes.sqlite{suffix}" for suffix in ("", "-wal", "-shm", "-journal", ".partial")),
@@ -162,7 +164,7 @@ class StateFolder:
         self._writer.start()
 
     def _write_partial(self, folder: Path, state: object) -> None:
-        partial = folder / f"{CHECKPOINT}.partial"
+        partial = folder / PARTIAL_CHECKPOINT
         try:
             make_folder(folder)
             with open(partial, "wb", opener=open_private) as file:
@@ -235,20 +237,12 @@ def _consequence(path: Path) -> str:
 
 def _commit(folder: Path) -> None:
     """Make the partial checkpoint the folder's checkpoint, so that this survives a power loss."""
-    partial = folder / f"{CHECKPOINT}.partial"
+    partial = folder / PARTIAL_CHECKPOINT
     try:
-        _sync(partial)
+        sync_to_disk(partial)
         partial.replace(folder / CHECKPOINT)
-        _sync(folder)
+        sync_to_disk(folder)
     except OSError:
         with contextlib.suppress(OSError):
             partial.unlink()
         raise
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -8,7 +8,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from netdensest.storage.ownership import chown_to_owner, open_private
+from netdensest.storage.ownership import chown_to_owner, open_private, sync_to_disk
 
 
 def read_reserved(path: Path) -> bytes:
@@ -49,8 +49,4 @@ def replace_reserved(path: Path, data: bytes, size: int, *, is_durable: bool) ->
         previous.replace(spare)
     reserve(spare, size)
     if is_durable:
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        sync_to_disk(path.parent)

@@ -238,7 +238,7 @@ def test_the_memory_that_a_small_watch_leaves_goes_to_the_others():
     for index in range(MIN_ESTABLISHED_WINDOWS):
         small.process(window(index, np.arange(10)), None)
         big.process(window(index, np.arange(5000)), None)
-    watches.rebalance_memory()
+    watches.rebalance_memory(0)
     assert (
         small.analysis.history.memory_limit
         < settings.memory_limit // 2
