@@ -15,7 +15,6 @@ from netdensest.render.text import printable
 from netdensest.settings import Settings
 from netdensest.settings.options import settings_of
 from netdensest.settings.secrets import NotifyUrl, Secret
-from netdensest.settings.units import SECOND
 
 ROUTE_SETTINGS = {"notify", CUSTOMER, "alertmanager", "webhook", "webhook_headers", "hook"}
 
@@ -62,7 +61,7 @@ def destinations(
 
 
 def hook_of(settings: Settings) -> Hook | None:
-    return Hook(settings.hook, settings.hook_timeout / SECOND) if settings.hook else None
+    return Hook(settings.hook) if settings.hook else None
 
 
 def _notifiers(url: NotifyUrl, label: str) -> list[Notifier]:
@@ -87,7 +86,7 @@ def _check(settings: Settings) -> None:
         )
     hooks = {settings.hook, *(dict(watch.overrides).get("hook", "") for watch in settings.watches)} - {""}
     for program in hooks:
-        Hook(program, 0)
+        Hook(program)  # this raises if the program cannot be run
     if settings.hook_hold and not hooks:
         raise UsageError("hook_hold delays the end of a hook, and none is set; set hook, or remove hook_hold")
     for watch in settings.watches:

@@ -38,21 +38,21 @@ LOCK_POLL_SECONDS = 0.05
 class Hook:
     """A program of the `hook` setting."""
 
-    def __init__(self, program: str, timeout_seconds: float) -> None:
+    def __init__(self, program: str) -> None:
         found = shutil.which(program) or shutil.which(os.path.join(".", program))
         if not found:
             raise UsageError(
                 f"hook: {program} is no program that this user can run; "
                 "give the path of one, without arguments, and make it executable"
             )
-        self.path, self.timeout_seconds = os.path.abspath(found), timeout_seconds
+        self.path = os.path.abspath(found)
         self.key = f"hook-{short_hash(self.path)}"
 
 
 class HookWorker:
     """A thread that makes one hook's calls in order. One that fails is not repeated, as it may have done half its work.
 
-    `report` is called after each, with the lock held.
+    `timeout_of` gives the seconds that a watch's call may take. `report` is called after each, with the lock held.
     """
 
     def __init__(
@@ -60,10 +60,11 @@ class HookWorker:
         hook: Hook,
         file: OpenAlertsFile,
         state_dir: Path | None,
+        timeout_of: Callable[[str | None], float],
         report: Callable[[Mitigation, HookCall], None],
     ) -> None:
         self.hook = hook
-        self._file, self._state_dir, self._report = file, state_dir, report
+        self._file, self._state_dir, self._timeout_of, self._report = file, state_dir, timeout_of, report
         self._condition = threading.Condition(file.lock)
         self._process: subprocess.Popen[bytes] | None = None
         self._is_closing = self._is_aborted = False
@@ -130,7 +131,12 @@ class HookWorker:
         environment = {k: value for k, value in os.environ.items() if not k.startswith(PRIVATE_VARIABLES)}
         if self._state_dir:
             environment["NETDENSEST_STATE_DIR"] = os.path.abspath(self._state_dir)
-        with self._marker() as marker, _file_in_memory() as record, _file_in_memory() as output:
+        timeout_seconds = self._timeout_of(call.record.watch)
+        with (
+            self._marker(timeout_seconds) as marker,
+            _file_in_memory() as record,
+            _file_in_memory() as output,
+        ):
             if os.pread(marker.fileno(), MARKER_BYTES, 0).startswith(b"%d\n" % call.queued):
                 return None  # it was finished after the last run had died
             record.write(json_line(call.record))
@@ -147,11 +153,11 @@ class HookWorker:
                     start_new_session=True,
                 )
             try:
-                status = self._process.wait(self.hook.timeout_seconds)
+                status = self._process.wait(timeout_seconds)
             except subprocess.TimeoutExpired:
                 self._kill()
                 self._process.wait()
-                return f"it was killed after {self.hook.timeout_seconds:g} s; see hook_timeout"
+                return f"it was killed after {timeout_seconds:g} s; see hook_timeout"
             output.seek(max(output.seek(0, os.SEEK_END) - MAX_REASON_CHARS, 0))
             said = output.read().decode(errors="replace").strip()
             if not status and said:
@@ -159,14 +165,14 @@ class HookWorker:
             return f"exit status {status}: {said}".rstrip(": ") if status else None
 
     @contextmanager
-    def _marker(self) -> Iterator[IO[bytes]]:
+    def _marker(self, timeout_seconds: float) -> Iterator[IO[bytes]]:
         """Open and lock the file that tells of the last finished call. A call of the last run may still hold it."""
         file: IO[bytes] | None = None
         if self._state_dir:
             with suppress(OSError):
                 file = open(self._state_dir / self.hook.key, "r+b", opener=open_private)  # noqa: SIM115
         with file or _file_in_memory() as marker:
-            deadline = time.monotonic() + self.hook.timeout_seconds
+            deadline = time.monotonic() + timeout_seconds
             while time.monotonic() < deadline:
                 try:
                     fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)

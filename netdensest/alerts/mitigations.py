@@ -82,19 +82,17 @@ class Mitigations:
 
     def configure(self, settings: Settings) -> None:
         """Start a worker for each hook. A start whose hook has been replaced by a restart passes to the new one."""
-        names = [
-            None,
-            *(w.name for w in settings.watches if dict(w.overrides).keys() & {"hook", "hook_timeout"}),
-        ]
+        names = [None, *(watch.name for watch in settings.watches if "hook" in dict(watch.overrides))]
         hooks = {name: hook_of(settings_of(settings, name)) for name in names}
         self._settings, self._keys = (
             settings,
             {name: hook.key if hook else None for name, hook in hooks.items()},
         )
-        for hook in filter(None, reversed(hooks.values())):
+        for hook in filter(None, hooks.values()):
             if hook.key not in self.workers:
-                self.workers[hook.key] = HookWorker(hook, self._file, self._state_dir, self._note_call)
-            self.workers[hook.key].hook = hook
+                self.workers[hook.key] = HookWorker(
+                    hook, self._file, self._state_dir, self._timeout_of, self._note_call
+                )
         orphans = [each for each in self._all.values() if each.hook not in self.workers]
         for each in orphans:
             each.hook = self._key_for(each.record.watch) or each.hook
@@ -205,6 +203,9 @@ class Mitigations:
 
     def _key_for(self, watch: str | None) -> str | None:
         return self._keys.get(watch, self._keys[None])
+
+    def _timeout_of(self, watch: str | None) -> float:
+        return settings_of(self._settings, watch).hook_timeout / SECOND
 
     def _update(self, mitigation: Mitigation, record: AnyEpisodeRecord) -> None:
         before = mitigation.record

@@ -124,6 +124,14 @@ def test_an_earlier_releases_start_gets_its_end(hook, run, tmp_path):
     assert not list(tmp_path.glob("outbox/*"))
 
 
+@pytest.mark.parametrize(("general", "own", "failed"), [("1h", "100ms", [1]), ("100ms", "1h", [2])])
+def test_a_watch_has_its_own_timeout_for_a_hook_that_it_shares(tmp_path, general, own, failed):
+    hook, watches = HookScript(tmp_path, "sleep 1"), {"a": {"hook_timeout": own}, "b": {}}
+    with dispatcher(tmp_path, hook=hook.path, hook_timeout=general, watches=watches) as alerts:
+        send(alerts, attack(1, watch="a"), attack(2, watch="b"))
+        assert [each.episode for each in alerts.open.mitigations.values() if each.problem] == failed
+
+
 def test_the_operator_is_told_when_the_hook_declines(receiver, tmp_path):
     hook = HookScript(tmp_path, '[ "$1" = end ] || { echo too costly >&2; exit 1; }')
     with dispatcher(tmp_path, hook=hook.path, notify=receiver.notify, resolve_after="0s") as alerts:
