@@ -17,14 +17,8 @@ class Receiver(ThreadingHTTPServer):
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.bodies, self.headers, self.paths, self.times, self.accepted, self.statuses = (
-            [],
-            [],
-            [],
-            [],
-            [],
-            [],
-        )
+        self.bodies, self.headers, self.paths, self.times = [], [], [], []
+        self.accepted, self.statuses = [], []
         self.validate, self.success = lambda _: None, (200, "ok", None)
         self.address = f"127.0.0.1:{self.server_port}"
         self.url, self.notify = f"http://{self.address}/hook/s3cret", f"json://{self.address}/chat/s3cret"
@@ -32,7 +26,7 @@ class Receiver(ThreadingHTTPServer):
 
     @property
     def titles(self):
-        """Without the sender's name."""
+        """The titles of the accepted messages, without the sender's name."""
         return [re.sub(r"^.*?: ", "", body["title"]) for body in self.accepted]
 
     @property
@@ -70,7 +64,7 @@ class _Handler(BaseHTTPRequestHandler):
 class MailServer(socketserver.ThreadingTCPServer):
     """Records the recipients of each message in `delivered`.
 
-    `refusals` has, for a recipient or for "AUTH", the reply codes that it gets in turn.
+    `refusals` has, for a recipient or for a command such as "AUTH", the reply codes that it gets in turn.
     """
 
     daemon_threads = True

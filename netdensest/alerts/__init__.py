@@ -1,1 +1,1 @@
-"""Sends episode records to webhooks and to notification services, with retries and a queue on disk."""
+"""Tells people, webhooks, Alertmanagers and the hook of episodes and faults, with retries and a queue on disk."""

@@ -23,14 +23,15 @@ from netdensest.settings.secrets import AlertmanagerUrl
 from netdensest.settings.units import MINUTE, SECOND, parse_time, rfc3339
 from netdensest.storage.outbox import QueuedAlert
 
-REPEAT_SECONDS = 10
+REPEAT_SECONDS = 10  # between two posts of what is open
 TIMEOUT_SECONDS = 10  # for each step of a request, as Prometheus has it
 VALID_TIME = 5 * MINUTE  # of a firing alert, which is how long the daemon may be away
 # An alert that is resolved within the route's group_wait notifies nobody. So one that could not be posted until it
 # was over fires for this long.
 LATE_VALID_TIME = 45 * SECOND
 MIN_LATENESS = 2 * SECOND  # of a start, for it to count as late
-# Two daemons have other samples, so of the targets or vectors with this part of the largest share, the lowest is named.
+# Two daemons have different samples, so they may rank an episode's targets and vectors differently. The labels
+# therefore name the first in sorted order among those with at least this fraction of the largest share.
 MIN_LEADING_RATIO = 0.3
 WHOLE_INPUT = "all"  # the label `watch` without watches; an Alertmanager drops a label that is empty
 ANNOTATIONS = {"Now": "rate", "Peak": "rate"}  # other facts have their own names
@@ -109,15 +110,14 @@ def incident_labels(first: EpisodeRecord, settings: Settings) -> dict[str, str]:
 
 
 def fault_labels(fault: Fault, instance: str) -> dict[str, str]:
-    """An exporter that has stopped is the same fault to every daemon, and any other is one daemon's own."""
-    target = min(fault.exporters, default=instance)
-    labels = {
+    """Return a fault's labels. A stopped exporter has the same ones at every daemon; other faults name the daemon."""
+    return {
         "alertname": "NetdensestFault",
         "severity": fault.severity,
-        "target": target,
+        "target": min(fault.exporters, default=instance),
         "vector": fault.kind,
+        "watch": WHOLE_INPUT,
     }
-    return labels | {"watch": WHOLE_INPUT}
 
 
 def _annotations(alert: QueuedAlert) -> dict[str, str]:

@@ -39,7 +39,7 @@ class DeliveryWorker:
         self._outbox = outbox
         self._repeats: list[QueuedAlert] = []  # that are sent once more if nothing is waiting
         self._failed_tries = 0  # in a row
-        self._suspect: QueuedAlert | None = None  # that was the oldest at the last unexpected error
+        self._oldest_at_error: QueuedAlert | None = None  # at the last unexpected error
         self._is_closing = False
         self._is_aborted = False
         self._retry_at = 0.0  # monotonic seconds, as are the next two
@@ -80,13 +80,13 @@ class DeliveryWorker:
             self._is_closing = True
             self._condition.notify()
 
-    def join(self, since: float, patience: float, *, while_progressing: bool) -> None:
-        """Wait for the thread until `patience` seconds after the monotonic time `since`, and warn of what is left.
+    def join(self, since: float, wait_seconds: float, *, while_progressing: bool) -> None:
+        """Wait for the thread until `wait_seconds` after the monotonic time `since`, and warn of what is left.
 
         With `while_progressing`, the time counts anew from each delivery.
         """
         while self._thread.is_alive():
-            remaining = max(since, self._delivered_at * while_progressing) + patience - time.monotonic()
+            remaining = max(since, self._delivered_at * while_progressing) + wait_seconds - time.monotonic()
             if remaining <= 0:
                 self._is_aborted = True
                 break
@@ -110,31 +110,30 @@ class DeliveryWorker:
         """Wait for a message and try to send it. Return False when the thread is to end."""
         if not (alerts := self._next_batch()):
             return False
-        if not alerts[0].written:
+        if not alerts[0].written:  # these come from `repeat`, so they are neither stored nor retried
             self.failures += bool(self.destination.deliver(alerts))
             return True
         was_closing = self._is_closing
         is_done = self._deliver(alerts)
-        return not self._is_aborted and not (
-            was_closing and not is_done and self._not_before <= time.monotonic()
-        )
+        # A closing worker gives up at a failure, unless the receiver has said when to try again.
+        gives_up = was_closing and not is_done and self._not_before <= time.monotonic()
+        return not self._is_aborted and not gives_up
 
     def _survive(self, error: Exception) -> None:
         """Count and log an unexpected error. The oldest alert is tried once more, and then dropped as its cause."""
         with self._condition:
             oldest = next(iter(self.waiting), None)
-            is_repeated, self._suspect = oldest is self._suspect, oldest
-            del self.waiting[: bool(is_repeated)]
+            is_repeated, self._oldest_at_error = oldest is self._oldest_at_error, oldest
+            if is_repeated:
+                del self.waiting[:1]
         if oldest and is_repeated:
             self._outbox.remove(oldest)
         self.failures += 1
         log.error(
             "an alert for %s met an unexpected error, and is %s: %s; please report it",
-            *(
-                self.destination.name,
-                "dropped" if is_repeated else "tried again",
-                self.destination.safe(repr(error)),
-            ),
+            self.destination.name,
+            "dropped" if is_repeated else "tried again",
+            self.destination.safe(repr(error)),
         )
 
     def _next_batch(self) -> list[QueuedAlert]:

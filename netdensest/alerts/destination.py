@@ -17,6 +17,7 @@ from netdensest.storage.outbox import QueuedAlert
 CUSTOMER = "notify_customer"  # the kind of the destinations that are not the operator's
 TIMEOUT_SECONDS = 30  # for each step of a request; a receiver that is given up on may still page somebody
 MAX_REASON_CHARS = 300  # of a receiver's answer, in the log
+MAX_ANSWER_BYTES = 4 * MAX_REASON_CHARS  # that are read of an error's body; a character has up to four
 RETRYABLE_STATUSES = 408, 425, 429  # Request Timeout, Too Early and Too Many Requests; 5xx is retried too
 MAX_RETRY_AFTER_SECONDS = 3600  # that a receiver can ask for
 

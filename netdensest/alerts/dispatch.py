@@ -38,8 +38,8 @@ from netdensest.storage.open_alerts import OpenAlertsFile, OpenEpisode, OpenFaul
 from netdensest.storage.outbox import Address, IncidentSummary, Outbox, QueuedAlert, Step
 
 DAEMON_FLUSH_SECONDS = 5  # how long a stopping daemon waits for undelivered alerts
-REPLAY_FLUSH_SECONDS = 35  # how long a finished replay waits for each
-FAULT_RECEIVERS = "notify", "alertmanager", "webhook"  # the general ones
+REPLAY_FLUSH_SECONDS = 35  # how long a finished replay waits for each further delivery
+FAULT_RECEIVERS = "notify", "alertmanager", "webhook"  # only those that are set outside any watch
 
 
 class AlertDispatcher:
@@ -48,7 +48,7 @@ class AlertDispatcher:
     def __init__(self, state_dir: Path | None, input_name: str, *, is_replay: bool) -> None:
         self._state_dir, self._input_name, self._is_replay = state_dir, input_name, is_replay
         self._file = file = OpenAlertsFile(state_dir, is_replay=is_replay)
-        self.open, outbox = file.open, Outbox(state_dir, file.keep_letter)
+        self.open, outbox = file.open, Outbox(state_dir, file.keep_alert)
         waiting = list(({alert.written: alert for alert in outbox.read()} | file.open.letters).values())
         if calls := [a for a in waiting if kind_of(a.destination) == "hook" and a.is_replay == is_replay]:
             file.adopt_hook_calls(calls)
@@ -77,7 +77,7 @@ class AlertDispatcher:
     def resume(
         self, still_open: Sequence[EpisodeStart], cut_off: Sequence[EpisodeEnd], past: Sequence[EpisodeRecord]
     ) -> None:
-        """Send the ends that a crash has kept back. `cut_off` has those that this run has just recorded."""
+        """Send the alerts that a crash has kept back. `cut_off` has the ends that this run has just recorded."""
         earlier: list[AnyEpisodeRecord] = [*still_open, *cut_off]
         for record in earlier:  # an earlier release has told people of these, and kept no note of it
             if record.incident is None and not record.expected and record.episode not in self.open.episodes:
@@ -164,7 +164,7 @@ class AlertDispatcher:
 
         `faults` has the present ones by key. The hook's are added here. Without `now`, all others are resolved.
         """
-        if hook_fault := now is not None and self.mitigations.fault():
+        if now is not None and (hook_fault := self.mitigations.fault()):
             faults = {**faults, "hook": hook_fault}
         with self._file.lock:
             for key, fault in faults.items():
@@ -248,13 +248,13 @@ class AlertDispatcher:
             if self._is_replay or not self._state_dir or self._file.is_failing:
                 self._end_all()
         since, workers = time.monotonic(), self._router.workers.values()
-        patience = REPLAY_FLUSH_SECONDS if self._is_replay else DAEMON_FLUSH_SECONDS
+        wait_seconds = REPLAY_FLUSH_SECONDS if self._is_replay else DAEMON_FLUSH_SECONDS
         for worker in workers:
             worker.close()
         for hook in self.mitigations.workers.values():
-            hook.close(since, patience, while_progressing=self._is_replay)
+            hook.close(since, wait_seconds, while_progressing=self._is_replay)
         for worker in workers:
-            worker.join(since, patience, while_progressing=self._is_replay)
+            worker.join(since, wait_seconds, while_progressing=self._is_replay)
 
     @property
     def _has_receivers(self) -> bool:
@@ -274,7 +274,10 @@ class AlertDispatcher:
             episode.record = muted
 
     def _end_all(self) -> None:
-        """A daemon leaves its alerts at the Alertmanagers to expire, since it or another daemon may go on with them."""
+        """End every open episode, mitigation, incident and fault.
+
+        A daemon leaves its alerts at the Alertmanagers to expire, since it or another daemon may go on with them.
+        """
         if not any(msgspec.structs.astuple(self.open)):
             return
         for episode in self.open.episodes.values():
@@ -340,6 +343,7 @@ class AlertDispatcher:
         return instance_name(settings_of(self._settings, record.watch), self._input_name)
 
     def _sender(self, record: AnyEpisodeRecord | Fault) -> str:
+        """Return a text that makes this run's keys at a pager differ from those of other daemons and of replays."""
         return f"{self._instance(record)} {self._is_replay}"
 
     def _tell(self, notice: Notice) -> None:

@@ -28,10 +28,11 @@ log = logging.getLogger(__name__)
 PRIVATE_VARIABLES = (
     "NOTIFY_SOCKET", "WATCHDOG_", "NETDENSEST_NOTIFY", "NETDENSEST_WEBHOOK", "NETDENSEST_ALERTMANAGER",
 )  # fmt: skip
-NOTES_FILE, NOTES_BYTES = "hook-notes", 256 << 10  # which the program can overwrite even on a full disk
+# This file is reserved for the program's own notes, so that it can write them even on a full disk.
+NOTES_FILE, NOTES_BYTES = "hook-notes", 256 << 10
 # This shell outlives a killed daemon. Its output is a locked file, to which it writes the number of the finished call.
 SUPERVISOR = '"$0" "$1" >&2; status=$?; echo "$2"; exit $status'
-MARKER_BYTES = 32
+MARKER_BYTES = 32  # reserved for that number
 LOCK_POLL_SECONDS = 0.05
 
 
@@ -79,12 +80,12 @@ class HookWorker:
         with self._condition:
             self._condition.notify()
 
-    def close(self, since: float, patience: float, *, while_progressing: bool) -> None:
+    def close(self, since: float, wait_seconds: float, *, while_progressing: bool) -> None:
         """Wait for the queued calls as `DeliveryWorker.join` does. One that is then stopped stays in the queue."""
         self._is_closing = True
         self.wake()
         while self._thread.is_alive():
-            remaining = max(since, self._finished_at * while_progressing) + patience - time.monotonic()
+            remaining = max(since, self._finished_at * while_progressing) + wait_seconds - time.monotonic()
             if remaining <= 0:
                 with self._condition:
                     self._is_aborted = True
@@ -127,7 +128,10 @@ class HookWorker:
         return bool(mitigation.calls) and mitigation.hook == self.hook.key
 
     def _call(self, call: HookCall) -> str | None:
-        """Return what went wrong, if anything. A pipe could be held open by a child, or be left empty by a crash."""
+        """Run the program, and return what went wrong, if anything.
+
+        Its input and output are files, because a child could hold a pipe open, and a crash could leave one empty.
+        """
         environment = {k: value for k, value in os.environ.items() if not k.startswith(PRIVATE_VARIABLES)}
         if self._state_dir:
             environment["NETDENSEST_STATE_DIR"] = os.path.abspath(self._state_dir)

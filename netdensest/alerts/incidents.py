@@ -29,7 +29,7 @@ R = TypeVar("R", bound=EpisodeRecord)
 MIN_CLOCK_STEP_BACK = DAY
 # A follow-up from a further watch waits for as long as the incident has lasted, within these limits.
 MIN_FOLLOW_UP_WAIT, MAX_FOLLOW_UP_WAIT = 5 * SECOND, MINUTE
-MAX_KNOWN_TARGETS = 1024
+MAX_KNOWN_TARGETS = 1024  # that an incident remembers having told its receiver of
 MIN_CUSTOMER_SHARE = 0.5  # of an attack's packets in its watch, that must go to the customer's addresses
 
 

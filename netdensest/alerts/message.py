@@ -23,6 +23,7 @@ from netdensest.storage.outbox import QueuedAlert
 LABEL_CHARS = 9  # of a fact's label with the space after it
 DIGEST_LABELS = "Now", "Peak", "Since", "Watch", "Episode", "Do"
 MAX_NAMED_WATCHES = 10
+MAX_TITLE_EXPORTERS = 10  # that the title of a fault names
 MAX_FILTER_CHARS = 400  # a longer one is left to the command that prints it
 MAX_INSTANCE_CHARS = 100  # so that a long name leaves space for the rest of a title
 ZERO_WIDTH_SPACE = "\u200b"
@@ -107,7 +108,7 @@ def compose_message(alerts: Sequence[QueuedAlert]) -> Message:
 def subject(record: EpisodeRecord | Fault) -> str:
     """Name what an alert is about, such as "NTP reflection at 192.0.2.5"."""
     if isinstance(record, Fault):
-        return FAULT_SUBJECTS[record.kind].format(", ".join(record.exporters[:MAX_NAMED_WATCHES]))
+        return FAULT_SUBJECTS[record.kind].format(", ".join(record.exporters[:MAX_TITLE_EXPORTERS]))
     if record.kind == "loss":
         return "Outage" if record.severity == "major" else "Loss of traffic"
     return traffic.services_at_targets(record.services, record.targets, is_brief=True)
@@ -193,10 +194,8 @@ def _title(alert: QueuedAlert) -> str:
 def _headline(alert: QueuedAlert) -> str:
     record = alert.record
     if isinstance(record, Fault):
-        is_over = alert.step == "end"
-        return ("Resolved: " if record.ended else "No longer followed: ") * is_over + escape_markup(
-            subject(record)
-        )
+        outcome = "Resolved: " if record.ended else "No longer followed: "
+        return (outcome if alert.step == "end" else "") + escape_markup(subject(record))
     place = episode_text.watch_phrase(record) if record.kind == "loss" else ""
     return escape_markup(
         f"{subject(record)}{place}{' (minor)' * (record.severity == 'minor')} {_state_phrase(alert)}"

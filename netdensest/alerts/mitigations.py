@@ -53,18 +53,12 @@ MAX_DOUBLED_HOLD = 4 * HOUR
 MIN_RETURN_TIME, MAX_RETURN_TIME = 30 * SECOND, 5 * MINUTE
 MAX_KEPT_RULES = 15  # of earlier records, in one mitigation
 FAILED_END_FAULT_TIME = HOUR  # for which the operator's alert about a failed end stays open
-FILTER_FIELDS = (
-    "filter",
-    "filter_nftables",
-    "rules",
-    "filter_reason",
-    "filter_collateral",
-    "filter_cost_share",
-)
+COST_FIELDS = "filter_collateral", "filter_cost_share"
+FILTER_FIELDS = "filter", "filter_nftables", "rules", "filter_reason", *COST_FIELDS
 
 
 class Mitigations:
-    """The hooks' starts, and a worker for each hook. The caller holds the file's lock, and saves it."""
+    """The mitigations, and a worker for each hook. The caller holds the file's lock, and saves the file."""
 
     def __init__(self, file: OpenAlertsFile, state_dir: Path | None) -> None:
         self.failures = 0  # of calls
@@ -73,9 +67,8 @@ class Mitigations:
         self._settings = Settings()
         self._keys: dict[str | None, str | None] = {}  # of the general hook, and of those that watches set
         self._now = 0  # the traffic's time; 0 until this run knows it
-        self._interrupted: list[
-            Mitigation
-        ] = []  # by the last run's end, so that their holds begin when it does
+        # The last run's end has interrupted these. Their holds begin once this run knows the traffic's time.
+        self._interrupted: list[Mitigation] = []
         self._last_queued = max(
             (call.queued for each in self._all.values() for call in each.calls), default=0
         )
@@ -84,10 +77,8 @@ class Mitigations:
         """Start a worker for each hook. A start whose hook has been replaced by a restart passes to the new one."""
         names = [None, *(watch.name for watch in settings.watches if "hook" in dict(watch.overrides))]
         hooks = {name: hook_of(settings_of(settings, name)) for name in names}
-        self._settings, self._keys = (
-            settings,
-            {name: hook.key if hook else None for name, hook in hooks.items()},
-        )
+        self._settings = settings
+        self._keys = {name: hook.key if hook else None for name, hook in hooks.items()}
         for hook in filter(None, hooks.values()):
             if hook.key not in self.workers:
                 self.workers[hook.key] = HookWorker(
@@ -106,7 +97,7 @@ class Mitigations:
 
     @property
     def held_incidents(self) -> frozenset[int]:
-        """Those that are not over although no episode may be open, since a rule could hide their traffic."""
+        """The incidents that are not over although no episode may be open, since a rule could hide their traffic."""
         return frozenset(each.incident for each in self._all.values() if each.hold or each.is_withdrawn)
 
     @property
@@ -115,6 +106,7 @@ class Mitigations:
 
     @property
     def announced(self) -> int:
+        """The number of starts that a hook has had no end for."""
         return sum(bool(each.told) for each in list(self._all.values()))
 
     def fault(self) -> Fault | None:
@@ -129,6 +121,7 @@ class Mitigations:
         return Fault("hook", summary, cure, last.record.time)
 
     def follow(self, record: AnyEpisodeRecord) -> None:
+        """Start, update or hold the mitigation of the record's episode, by the table above."""
         own = next((each for each in self._all.values() if record.episode in each.open_episodes), None)
         if isinstance(record, EpisodeEnd):
             if own:
@@ -225,7 +218,7 @@ class Mitigations:
             mitigation.hold = mitigation.due_at = 0
         seen_at = parse_time(end.ended) if end.reason == "calm" else max(parse_time(end.time), self._now)
         if mitigation.has_ended:
-            mitigation.due_at = max(mitigation.due_at, seen_at + self._memory_time(mitigation))
+            mitigation.due_at = max(mitigation.due_at, seen_at + self._kept_time(mitigation))
             return
         before = mitigation.record
         same = msgspec.structs.replace(end, episode=before.episode, watch=before.watch)
@@ -240,11 +233,11 @@ class Mitigations:
     def _end(self, mitigation: Mitigation) -> None:
         if not isinstance(mitigation.record, EpisodeEnd):
             mitigation.record = interrupted(mitigation.record)
-        mitigation.has_ended, memory_time = True, self._memory_time(mitigation)
-        mitigation.due_at = memory_time and max(self._now, parse_time(mitigation.record.time)) + memory_time
+        mitigation.has_ended, kept_time = True, self._kept_time(mitigation)
+        mitigation.due_at = kept_time and max(self._now, parse_time(mitigation.record.time)) + kept_time
         self._queue(mitigation, "end")
 
-    def _memory_time(self, mitigation: Mitigation) -> int:
+    def _kept_time(self, mitigation: Mitigation) -> int:
         """Return for how long after its end it still affects the next episode of its incident."""
         return_time = min(max(mitigation.hold, MIN_RETURN_TIME), MAX_RETURN_TIME)
         if mitigation.is_withdrawn:
@@ -252,7 +245,7 @@ class Mitigations:
         return return_time if mitigation.hold else 0
 
     def _queue(self, mitigation: Mitigation, step: Step) -> None:
-        """An update takes the place of one that is still waiting, so a slow hook does not fall ever further behind."""
+        """Queue a call. An update replaces one that still waits, so a slow hook does not fall ever further behind."""
         calls, self._last_queued = mitigation.calls, max(time.time_ns(), self._last_queued + 1)
         if step == "update" and len(calls) > 1 and calls[-1].step == "update":
             calls.pop()
@@ -277,7 +270,7 @@ class Mitigations:
 
 
 def _is_for_same_victims(mitigation: Mitigation, record: EpisodeRecord) -> bool:
-    """Another watch may have other limits, so its episode shares a mitigation only if it adds no victim."""
+    """Whether an episode may share the mitigation. Another watch has its own limits, so it must add no victim."""
 
     def victims(each: EpisodeRecord) -> list[object]:
         named = [target for rule in each.rules for target in rule.targets]
@@ -308,7 +301,7 @@ def _held_filter(mitigation: Mitigation, record: EpisodeRecord) -> dict[str, Any
     if not (new := [rule for rule in new if not any(each.covers(rule) for each in kept)]):
         return {name: getattr(before, name) for name in FILTER_FIELDS}
     fields = filter_fields([*kept, *new], max(rule.vlan_tags for rule in (*before.rules, *record.rules)))
-    for name in ("filter_collateral", "filter_cost_share"):  # the sum is an upper bound
+    for name in COST_FIELDS:  # the sum is an upper bound
         shares = [getattr(each, name) for each in (before, record)]
         fields[name] = None if None in shares else min(sum(shares), 1.0)
     return fields

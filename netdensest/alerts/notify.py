@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qs
 
-from netdensest.alerts.destination import MAX_REASON_CHARS, TIMEOUT_SECONDS, Destination, Failure
+from netdensest.alerts.destination import MAX_ANSWER_BYTES, TIMEOUT_SECONDS, Destination, Failure
 from netdensest.alerts.message import Message, compose_message, instance_label
 from netdensest.alerts.responses import recorded_responses
 from netdensest.errors import UsageError
@@ -64,7 +64,8 @@ class Notifier(Destination):
         return self._send(test_message(instance))
 
     def _send(self, content: Message) -> Failure | None:
-        title_chars = 0 if self._service.title_maxlen else len(content.title)  # it then goes into the body
+        # A service without titles has the title in its body.
+        title_chars = 0 if self._service.title_maxlen else len(content.title)
         max_chars = min(int(self._service.body_maxlen * USABLE_BODY_SHARE) - title_chars, MAX_BODY_CHARS)
         with recorded_responses(self._service) as responses:
             result = self._apprise.notify(
@@ -95,7 +96,7 @@ class Notifier(Destination):
         return False
 
     def _response_failure(self, response: "Response") -> Failure:
-        text = response.text[: 4 * MAX_REASON_CHARS]
+        text = response.text[:MAX_ANSWER_BYTES]
         failure = self._http_failure(
             response.status_code, f"{response.reason}: {text}", response.headers.get("Retry-After")
         )

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 OPSGENIE_PRIORITIES = {"failure": 1, "warning": 4, "info": 5}  # 1 is P1, the most urgent
 OPSGENIE_MAX_RESPONDERS = 50  # of one alert
+SPLUNK_MAX_TITLE_CHARS = 250  # Apprise's own limit would cut the target off
 
 
 class Pager(Notifier):
@@ -66,7 +67,7 @@ class SplunkOnCall(Pager):
 
     def _page(self, key: str, step: Step, message: Message) -> Failure | None:
         self._service.entity_id, self._service.action = key, "map"
-        self._service.title_maxlen = 250  # Apprise would cut the target off
+        self._service.title_maxlen = SPLUNK_MAX_TITLE_CHARS
         return self._send(message)
 
     def _is_success(self, response: "Response") -> bool:

@@ -1,6 +1,6 @@
 """Shows the HTTP responses that one of Apprise's services gets.
 
-Apprise only says whether a notification was sent. To tell a refusal from a passing failure, and to obey Retry-After,
+Apprise only says whether a notification was sent. To tell a refusal from a temporary failure, and to obey Retry-After,
 the response itself is needed. So the service's own module gets a stand-in for the library `requests`, which adds a
 response hook to each request. The library itself is left as it is.
 """

@@ -113,7 +113,7 @@ class Router:
             )
 
     def _receivers_of_stored(self, alert: QueuedAlert, address: Address) -> list[str]:
-        """A replay and the daemon never redirect each other's alerts."""
+        """Return the keys that are to get a stored alert. A replay and the daemon never redirect each other's."""
         keys = self.book.receivers(address)
         if alert.is_replay == self._is_replay:
             return keys

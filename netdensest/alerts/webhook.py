@@ -9,12 +9,10 @@ from typing import Any
 
 import msgspec
 
-from netdensest.alerts.destination import MAX_REASON_CHARS, TIMEOUT_SECONDS, Destination, Failure
+from netdensest.alerts.destination import MAX_ANSWER_BYTES, TIMEOUT_SECONDS, Destination, Failure
 from netdensest.alerts.message import instance_label, one_line
 from netdensest.settings.secrets import HttpHeader, WebhookUrl
 from netdensest.storage.outbox import QueuedAlert
-
-MAX_ANSWER_BYTES = 4 * MAX_REASON_CHARS  # read of an error's body; a character takes up to four in UTF-8
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):

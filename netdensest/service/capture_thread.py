@@ -26,6 +26,7 @@ POLL_SECONDS = 0.02  # the longest wait for input, and so how soon a stop or a r
 MAX_QUEUED_WINDOWS = 24  # with one watch; about four seconds of default windows
 QUEUED_WINDOWS_PER_EXTRA_WATCH = 2  # the windows of all watches close at the same moment
 QUEUED_WINDOW_BUDGETS = 3  # times the most sources in a window; the larger the windows, the fewer may wait
+INPUT_WINDOW_QUEUE_FACTOR = 2  # times as many may wait of the whole input's windows, which are small
 MIN_CLOCK_STEP = SECOND  # a smaller change of the system clock disturbs nothing
 MIN_QUEUE_CAPACITY = 2  # windows, however large they are
 DRAIN_SECONDS = 0.06  # reading goes on for so long after a stop, for what the kernel still holds
@@ -129,9 +130,8 @@ class CaptureThread:
         if arrival.drained_at is not None:
             self._enqueue(self._intake.advance(arrival.drained_at))
         if arrival.has_ended:
-            if (
-                self._intake.complete_between
-            ):  # otherwise no flow has come, and the last run's windows stay open
+            # If no flow has come, the last run's windows stay open.
+            if self._intake.complete_between:
                 self._enqueue(self._intake.finish())
             self._stop_at = 0
 
@@ -154,8 +154,8 @@ class CaptureThread:
                     capacity, max(MIN_QUEUE_CAPACITY, self._max_queued_sources // len(event.sources))
                 )
                 self._latest_sources = len(event.sources)
-            elif isinstance(event, InputWindow):  # these are small, and take little time
-                capacity *= 2
+            elif isinstance(event, InputWindow):
+                capacity *= INPUT_WINDOW_QUEUE_FACTOR
             if self._source.keeps_unread_input or self.queue.qsize() < capacity:
                 self.queue.put(event)
                 continue

@@ -45,11 +45,13 @@ log = logging.getLogger(__name__)
 
 MIN_CHECKPOINT_GAP_SECONDS = 300  # from the last checkpoint to one that an episode brings forward
 FIRST_CHECKPOINT_SECONDS = 20  # of traffic; by then the first baselines are learned
+MIN_EARLY_CHECKPOINT_GAP_SECONDS = 10  # from the start or the last checkpoint, since files are read fast
 QUEUE_WAIT_SECONDS = 0.05  # the longest wait for a window, so that periodic tasks run without traffic too
 BUSY_QUEUE_WAIT_SECONDS = 0.25  # the same just after a window, since those tasks also run after the next one
 CHECKPOINT_WAIT_SECONDS = 0.005  # the same while a checkpoint is being taken, one watch at a time
 MAX_STEP_WAIT_SECONDS = 1.0  # from a step's first window; it is then judged with the windows that it has
 STATUS_CHECK_SECONDS = 1  # between two checks whether the file `status` is out of date
+EPISODE_STATUS_SECONDS = 0.05  # from an episode's record to the next such check
 REQUEST_CHECK_SECONDS = 0.5  # between two checks for withdrawals and for dropped input
 CAPTURE_STALL_SECONDS = 10  # if the capture loop has not run for so long, heartbeats stop
 
@@ -160,7 +162,8 @@ class Daemon:
                 )
                 log.log(logging.WARNING if is_alarming else logging.INFO, "%s", episode_text(record))
                 self._checkpoint_soon()
-                self._next_status_check = min(self._next_status_check, time.monotonic() + QUEUE_WAIT_SECONDS)
+                soon = time.monotonic() + EPISODE_STATUS_SECONDS
+                self._next_status_check = min(self._next_status_check, soon)
 
     def _checkpoint_soon(self) -> None:
         """Bring the next checkpoint forward, so that a crash loses little of an episode's evidence.
@@ -169,13 +172,13 @@ class Daemon:
         """
         self._next_checkpoint = min(self._next_checkpoint, self._last_checkpoint + MIN_CHECKPOINT_GAP_SECONDS)
 
-    def _checkpoint_if_young(self, now: float) -> None:
+    def _checkpoint_if_doubled(self, now: float) -> None:
         """Save what has been learned whenever it has doubled, so that an early crash does not cost the baseline."""
         runners = self.session.watch_set.by_name.values()
         age = max((runner.status().observed_seconds for runner in runners), default=0)
         self._saved_age = min(self._saved_age, age)
         is_due = age >= max(2 * self._saved_age, FIRST_CHECKPOINT_SECONDS)
-        if is_due and now >= max(self._last_checkpoint, self._started) + FIRST_CHECKPOINT_SECONDS / 2:
+        if is_due and now >= max(self._last_checkpoint, self._started) + MIN_EARLY_CHECKPOINT_GAP_SECONDS:
             self._saved_age, self._next_checkpoint = age, now
 
     def _run_periodic_tasks(self) -> None:
@@ -198,7 +201,7 @@ class Daemon:
         interval = session.settings.checkpoint_interval / SECOND
         self._next_checkpoint = min(self._next_checkpoint, now + interval)
         if now >= self._next_status_check:
-            self._checkpoint_if_young(now)
+            self._checkpoint_if_doubled(now)
         session.watch_set.continue_checkpoint(is_waiting=False)
         is_free = session.state and not session.state.busy and not session.watch_set.is_checkpointing
         if now >= self._next_checkpoint and is_free:

@@ -30,6 +30,8 @@ CLEARING_RATIO = 0.5  # of its limit, below which a share is no longer a fault
 
 
 class _Limit(NamedTuple):
+    """When a share of missing data is a fault, and what the operator is then told."""
+
     share: float  # from which it is a fault
     min_total: int  # that the share must be of
     summary: str  # in which {} stands for the share
@@ -55,7 +57,7 @@ LIMITS: dict[FaultKind, _Limit] = {
 
 
 class _RecentShare:
-    """The part of a counter's recent growth that another counter has. It stands still while they do."""
+    """The ratio of two counters' growth over the last `SHARE_SECONDS`. It keeps its value while the total does."""
 
     def __init__(self, part: float = 0, total: float = 0) -> None:
         self._readings = deque([(time.monotonic(), part, total)])
@@ -165,11 +167,10 @@ class InputMonitor:
         for name in {**self.usual_pauses, **exporters}:
             exporter = exporters.get(name)
             pauses = self._pauses(name, exporter.pauses if exporter else Pauses())
-            if (pauses[-1].is_usual_known or name in self.usual_pauses) and now - pauses[
-                -1
-            ].since < MAX_STOP_AGE:
-                known, usual = self.usual_pauses.get(name, -1), round(pauses[-1].usual)
-                is_as_known = not pauses[-1].is_usual_known or known / 2 - SECOND < usual <= known
+            present = pauses[-1]
+            if (present.is_usual_known or name in self.usual_pauses) and now - present.since < MAX_STOP_AGE:
+                known, usual = self.usual_pauses.get(name, -1), round(present.usual)
+                is_as_known = not present.is_usual_known or known / 2 - SECOND < usual <= known
                 # The pause is rounded up, so that it seldom changes.
                 expected[name] = known if is_as_known else usual + SECOND
                 delay = (exporter.timeout or 0) * SECOND if exporter else 0

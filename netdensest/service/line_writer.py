@@ -29,7 +29,7 @@ class LineWriter:
     def __exit__(self, *_: object) -> None:
         self._lines.put(None)
         self._thread.join(timeout=CLOSE_TIMEOUT_SECONDS)
-        self.dropped += self._lines.qsize()
+        self.dropped += self._lines.qsize()  # the final None counts for the line whose write is blocked
 
     def write(self, line: bytes) -> None:
         if self._lines.qsize() < MAX_QUEUED_LINES:

@@ -29,7 +29,7 @@ RELOADABLE |= {
 
 def merge_reloaded(running: Settings, loaded: Settings) -> Settings:
     """Return `running` with the reloadable changes of `loaded`, and log what was applied and what was not."""
-    loaded, need_restart = _with_running_widths(running, loaded)
+    loaded, need_restart = _with_running_overrides(running, loaded)
     changed = [name for name in OPTIONS if _differ(getattr(loaded, name), getattr(running, name))]
     applied = [name for name in changed if name in RELOADABLE]
     log.info("configuration reloaded; applied: %s", ", ".join(applied) or "nothing")
@@ -39,7 +39,7 @@ def merge_reloaded(running: Settings, loaded: Settings) -> Settings:
     return msgspec.structs.replace(running, **{name: getattr(loaded, name) for name in applied})
 
 
-def _with_running_widths(running: Settings, loaded: Settings) -> tuple[Settings, list[str]]:
+def _with_running_overrides(running: Settings, loaded: Settings) -> tuple[Settings, list[str]]:
     """Undo the changes that a running watch cannot take, and return their names too."""
     before, watches, refused = {watch.name: dict(watch.overrides) for watch in running.watches}, [], []
     for watch in loaded.watches:
@@ -53,5 +53,5 @@ def _with_running_widths(running: Settings, loaded: Settings) -> tuple[Settings,
 
 
 def _differ(first: object, second: object) -> bool:
-    """A value that is set differs from `auto`, even where that starts from the same."""
+    """Whether two values differ. One that is set differs from `auto`, even where `auto` starts from that value."""
     return first != second or as_written(first) != as_written(second)

@@ -101,9 +101,8 @@ class Replay:
                 log.info("%s", line)
         if (flows := session.intake.flows) and +flows.problems:  # unary plus drops the counts of zero
             log.warning("in the flow data: %s", problems_phrase(flows.problems))
-        if any(
-            session.intake.log_rows[outcome] for outcome in (OTHER_EVENT, DUPLICATE)
-        ):  # the summary has the rest
+        # The summary has the rows' other outcomes.
+        if any(session.intake.log_rows[outcome] for outcome in (OTHER_EVENT, DUPLICATE)):
             log.info("of the logs' rows: %s", rows_phrase(session.intake.log_rows))
         if self._stop.is_set():
             raise KeyboardInterrupt

@@ -38,9 +38,9 @@ log = logging.getLogger(__name__)
 
 STOP_CHECK_INTERVAL = SECOND // 2  # of the traffic's time, between two checks for exporters that have stopped
 ALERT_CHECK_INTERVAL = SECOND // 10  # likewise, between two checks for what is due
-REBALANCE_STEPS = 16  # the memory is divided anew when the windows have grown by this part of their limit
-MIN_REBALANCE_WINDOWS = 128  # of all watches together
+REBALANCE_STEPS = 16  # `memory_limit` is divided anew when the windows have grown by a 16th of their limit
 REBALANCE_EVERY_WINDOWS = 4  # for each watch, between two divisions of `memory_limit` among the watches
+MIN_REBALANCE_WINDOWS = 128  # of all watches together, between two such divisions
 
 
 class Session:
@@ -247,7 +247,7 @@ class Session:
         self.watch_set.input.is_wide = self.intake.is_wide
 
     def _rebalance_if_due(self, window: Window) -> None:
-        """Divide the memory anew now and then, and at once when the windows have grown much."""
+        """Divide `memory_limit` anew now and then, and at once when the windows have grown much."""
         watch_set, sources = self.watch_set, len(window.sources)
         self._total_sources += sources - self._sources_by_watch.get(window.watch, 0)
         self._sources_by_watch[window.watch] = sources
@@ -266,10 +266,8 @@ class Session:
 
     def memory_notice(self) -> str | None:
         """Return a sentence on what has been made smaller to fit `memory_limit`, if anything."""
-        budget, statuses = (
-            self.watch_set.budget,
-            [runner.status() for runner in self.watch_set.by_name.values()],
-        )
+        budget = self.watch_set.budget
+        statuses = [runner.status() for runner in self.watch_set.by_name.values()]
         is_shrunk = {
             f"baselines have {budget.table_share / budget.even_share:.0%} of their size": budget.is_tight,
             "the history is shorter": any(status.evicted_early for status in statuses),
@@ -348,7 +346,10 @@ class Session:
             raise InputError(f"the state was not saved in {self.state.path}: {self.state.problem}")
 
     def _publish(self, runner: WatchRunner, results: Results, started: float) -> list[Record]:
-        """Record first, so that the commands which an alert or a hook runs find the episode."""
+        """Pass the results to the recorder, the metrics and the alerts, and return their records.
+
+        The recorder comes first, so that the commands which an alert or a hook runs find the episode.
+        """
         if (waiting := runner.analysis.waiting_windows) <= 1:
             self._open_steps.pop(runner, None)
             if waiting:

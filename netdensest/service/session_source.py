@@ -1,4 +1,4 @@
-"""The source of the console while a session runs. Its methods run on the server's threads, and only read."""
+"""Gives the console its data while a session runs. Its methods run on the server's threads, and only read."""
 
 import threading
 from collections import defaultdict
@@ -105,11 +105,8 @@ class SessionSource:
 
     def _take_snapshot(self) -> Snapshot:
         session, summary = self._session, self._summary
-        statuses, exporters, stats = (
-            summary.watch_statuses(),
-            summary.exporter_rows(),
-            summary.stats_by_watch(),
-        )
+        statuses, exporters = summary.watch_statuses(), summary.exporter_rows()
+        stats = summary.stats_by_watch()
         earlier = [
             record
             for record in (session.recorder.past if session.recorder else [])

@@ -127,7 +127,7 @@ class SessionSummary:
         return "; ".join(each[0].lower() + each[1:] for each in stops) if monitor.is_input_stopped else None
 
     def save_status(self) -> None:
-        """Leave the final state of a replay in the state folder, if there is one."""
+        """Leave the final state of a run in the state folder, if there is one."""
         if self._session.state:
             StatusWriter(self._session.state.path).write(self.status(None))
 
@@ -153,27 +153,20 @@ class SessionSummary:
         for record in self._recorded().values():
             episodes[record.watch].append(record)
         statuses = [
-            self.watch_status(each, episodes[name]) for name, each in session.watch_set.by_name.items()
+            self._watch_status(each, episodes[name]) for name, each in session.watch_set.by_name.items()
         ]
         return ranked_statuses(statuses, session.open_episodes(), session.settings.watches)
 
-    def watch_status(self, runner: WatchRunner, episodes: Sequence[EpisodeRecord]) -> WatchStatus:
+    def _watch_status(self, runner: WatchRunner, episodes: Sequence[EpisodeRecord]) -> WatchStatus:
         own, recent = runner.status(), recent_majors(episodes, self._session.now())
         silent_seconds = runner.unusual_silence() if self._session.is_live else 0
         status = watch_status(
-            runner.name,
-            runner.stats,
-            own.open_episodes,
-            own.lookbacks,
-            recent,
-            silent_seconds,
+            runner.name, runner.stats, own.open_episodes, own.lookbacks, recent, silent_seconds
         )
         if faults := list(self._session.input_monitor.faults.values()):
             if status.state == "normal":
-                status.state, status.sentence = (
-                    "degraded",
-                    f"No episode in what is seen. {faults[0].summary}.",
-                )
+                status.state = "degraded"
+                status.sentence = f"No episode in what is seen. {faults[0].summary}."
             elif any(record.kind == "loss" for record in own.open_episodes):
                 status.sentence += f" {faults[0].summary}."
         is_whole_replay = not self._session.is_live and not runner.name

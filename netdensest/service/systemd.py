@@ -20,7 +20,7 @@ def notify(**fields: object) -> None:
 
 
 def heartbeat_interval() -> float:
-    """Return the seconds between two heartbeats, which are fewer if the watchdog's timeout is short."""
+    """Return the seconds between two heartbeats. A short timeout of the watchdog shortens them."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     if not microseconds.isdigit():
         return MAX_HEARTBEAT_SECONDS

@@ -107,10 +107,8 @@ class WatchRunner:
         self._write_blocks()
         if not self._blocks:
             return None
-        settings, analysis = (
-            comparability_settings(self.analysis.settings),
-            self.analysis.snapshot(is_copy=is_copy),
-        )
+        settings = comparability_settings(self.analysis.settings)
+        analysis = self.analysis.snapshot(is_copy=is_copy)
         return WatchCheckpoint(settings, analysis, sequence, self._blocks.listing())
 
     def read_metrics(self, packets: int, patterns: list[str]) -> WatchMetrics:

@@ -71,7 +71,7 @@ class WatchSet:
         self._retired: dict[Path, object] = {}  # by folder, the unwritten checkpoints of retired watches
         self._checkpoint: _Checkpoint | None = None  # that is being taken
         self.input_memory: InputMemory | None = None  # while there are named watches
-        self._saved_roll_up: RollUp | None = None  # for that
+        self._saved_roll_up: RollUp | None = None  # restored, until `input_memory` takes it
         self.reconfigure(settings)
 
     def reconfigure(self, settings: Settings) -> None:
@@ -151,10 +151,8 @@ class WatchSet:
             if self._retired:  # this watch may be one of them, and must find its latest state on disk
                 self._state.save_each(self._take_retired())
             self._state.wait()
-            if (
-                runner.restore(self._state, self.input.sequence if self._rereads_input else None)
-                and name is None
-            ):
+            input_sequence = self.input.sequence if self._rereads_input else None
+            if runner.restore(self._state, input_sequence) and name is None:
                 log.info(
                     "restored %s from %s",
                     format_count(runner.status().history_windows, "window"),
@@ -242,11 +240,11 @@ class WatchSet:
         )
 
     def continue_checkpoint(self, *, is_waiting: bool) -> None:
-        """Give the writer a copy of one watch's state, and at the end the rest. Unless it `is_waiting`, this returns
-        at once while the writer is busy. A watch with an open step is left for later.
+        """Give the writer the state of one more watch or, after the last watch, the rest of the checkpoint.
 
-        So the analysis goes on between two watches, and only one copy takes memory. A watch that has gone on since
-        the beginning is marked as ahead of the input.
+        So the analysis goes on between two watches, and only one copy takes memory. Without `is_waiting`, this
+        returns at once while the writer is busy. A watch with an open step is left for later, and one that has
+        gone on since the beginning is marked as ahead of the input.
         """
         checkpoint, state = self._checkpoint, self._state
         if not checkpoint or (state and state.busy and not is_waiting):
@@ -302,7 +300,7 @@ class WatchSet:
 
     @property
     def _expiry(self) -> int:
-        """The time before which a stored watch's latest window must lie for that watch to have expired."""
+        """A stored watch whose latest window is older than this time has expired."""
         return (self.retention_clock.trusted or 0) - self._settings.remember
 
     def _expire(self, state: StateFolder) -> None:

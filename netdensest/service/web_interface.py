@@ -82,7 +82,7 @@ class WebInterface:
         self._tls = tls_context(self._session.settings)
 
     def _monitoring_routes(self, service_metrics: ServiceMetrics) -> list[Route]:
-        """This also sets `session.observe`, so that each record updates the metrics."""
+        """Return the routes for metrics and health, and set `session.observe`, so that records update the metrics."""
         from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
         from netdensest.metrics.registry import Metrics

@@ -21,7 +21,8 @@ MAX_NAME_CHARS = 80  # of an AS's name
 MAX_ASN_DIGITS = 10  # an AS number has 32 bits
 # These are spread over the IPv4 space, to test whether a file holds the right kind of data at all.
 PROBE_ADDRESSES = [IPv4Address(step << 20 | 1) for step in range(0, 1 << 12, 7)]
-NUMBER_KEYS = "autonomous_system_number", "asn"  # MaxMind and DB-IP have the first of each, IPinfo the others
+# These are the keys of an MMDB record. MaxMind and DB-IP use the first for numbers and names, and IPinfo the others.
+NUMBER_KEYS = "autonomous_system_number", "asn"
 NAME_KEYS = "autonomous_system_organization", "as_name", "name"
 COUNTRY_KEYS = "country_code", "country", "registered_country"  # each a code, or a map with "iso_code"
 FIRST_IPV6_POINT = 1 << 32
@@ -59,7 +60,7 @@ class AddressDatabase:
     """An MMDB file. `values` lists what has been found in it, after None for an address that it lacks."""
 
     def __init__(self, path: str, kind: DatabaseKind, *, in_memory: bool = True) -> None:
-        """A file that is read `in_memory` may be overwritten while it is in use, but is slower to search."""
+        """Open the file. One that is read `in_memory` may be overwritten while in use, but is slower to search."""
         import maxminddb
 
         self.values: list[Any] = [None]
@@ -85,7 +86,7 @@ class AddressDatabase:
     def numbers(self, high: np.ndarray, low: np.ndarray) -> np.ndarray:
         """Return the index in `values` for each address. Each prefix is looked up once, and kept.
 
-        An address is a point on one line: its 32 bits if it is IPv4, and otherwise its upper half.
+        Each address becomes one integer, called a point: its 32 bits if it is IPv4, and otherwise its upper 64.
         """
         points = np.where(high == IPV4, low, high * (high >= FIRST_IPV6_POINT))
         points, places = np.unique(points, return_inverse=True)
@@ -114,7 +115,7 @@ class AddressDatabase:
         """
         rows = merge_samples([sample], MAX_LOOKUPS)
         sums = np.bincount(self.numbers(rows["high"], rows["low"]).astype(np.intp), rows["packets"], 1)
-        self._known = self._known[:, :1]  # a daemon must not grow
+        self._known = self._known[:, :1]  # forget the prefixes, so that a daemon's memory stays bounded
         ranked = [number for number in np.argsort(-sums, kind="stable").tolist() if number and sums[number]]
         return [
             Network(*self.values[number], round(float(sums[number] / sums.sum()), 4))  # type: ignore[call-arg]

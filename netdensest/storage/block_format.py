@@ -39,7 +39,7 @@ KEY_BYTES = 4
 
 
 class _Layout(NamedTuple):
-    """The offsets at which the parts of a block begin."""
+    """A block's stored checksum, and the offsets at which its parts begin."""
 
     checksum: int
     head: int
@@ -140,6 +140,7 @@ def _head(data: bytes, layout: _Layout) -> bytes:
 
 @kernel
 def _read_keys(lists: np.ndarray, keys: np.ndarray) -> None:
+    """Fill `keys` with the running sums of their differences, which `lists` holds one byte plane after another."""
     size, key = np.uint64(len(keys)), np.uint64(0)
     for i in range(size):
         for byte in range(np.uint64(KEY_BYTES)):

@@ -27,21 +27,16 @@ class BlockIndex:
         """Return a view of the blocks that have the prefix lengths of the latest. Only changed files are read again."""
         files = self._files = self._read_files()
         paths, entries = list(files), np.frombuffer(b"".join(each for _, each in files.values()), Entry)
-        heads, file_ends = (
-            entries["head"],
-            np.cumsum([len(each) // Entry.itemsize for _, each in files.values()]),
-        )
         if not len(entries):
             return ArchiveView.empty()
+        heads = entries["head"]
+        file_ends = np.cumsum([len(each) // Entry.itemsize for _, each in files.values()])
         latest = heads[heads["serial"].argmax()]
         kept = np.flatnonzero(
             (heads["prefix_v4"] == latest["prefix_v4"]) & (heads["prefix_v6"] == latest["prefix_v6"])
         )
-        file_of, begins, ends = (
-            file_ends.searchsorted(kept, "right"),
-            entries["begin"][kept],
-            entries["end"][kept],
-        )
+        file_of = file_ends.searchsorted(kept, "right")
+        begins, ends = entries["begin"][kept], entries["end"][kept]
         tick = int(latest["tick"])
         widths = roll_up_widths(tick, SCALE_TICKS)
         tier_widths = [[tick, *widths][scale] for scale in tier_scales(tick, widths)]

@@ -38,9 +38,8 @@ class WatchCheckpoint:
     settings: dict[str, str]  # those that windows must share to be comparable
     analysis: AnalysisState
     sequence: int = 0
-    block_files: list[tuple[str, int, int]] = field(
-        default_factory=list
-    )  # as `BlockFiles.listing` gives them
+    # The watch's block files, as `BlockFiles.listing` gives them.
+    block_files: list[tuple[str, int, int]] = field(default_factory=list)
 
 
 @dataclass

@@ -57,7 +57,7 @@ def _decoded(kind: Any, stored: Any) -> Any:
 
 
 def _upgraded_headers(stored: np.ndarray) -> np.ndarray:
-    """Convert sampled headers from before format 7, which have no place.
+    """Convert sampled headers from before format 7, which do not say by which exporter and interfaces they came.
 
     Before format 5, each counted as one observation, and the row of a flow record had the union of its packets'
     flags, which says nothing of any one packet.

@@ -230,6 +230,7 @@ class StateFolder:
 
 
 def _consequence(path: Path) -> str:
+    """Say what the loss of this checkpoint means for the run."""
     if path.parent.name == INPUT:
         return "a followed folder is read from its start, and flow templates are awaited"
     return "starting afresh. The episodes and the memory are kept"

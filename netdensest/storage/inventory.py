@@ -20,7 +20,7 @@ class Inventory(Struct):
     """What was last written. It is updated afterwards, so the folder may hold more, but never less."""
 
     last_episode: int = 0  # the highest number that was given out
-    # Its episode's number, its time, and whether it is an end.
+    # Of the record that was written last: its episode's number, its time, and whether it is an end.
     latest_record: tuple[int, str, bool] | None = None
     patterns: int = 0
     checkpoints: set[str] = set()  # their folders, relative to the state folder

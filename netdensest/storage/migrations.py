@@ -70,12 +70,14 @@ def _source_counts(saved: dict[str, np.ndarray]) -> SourceCounts:
 
 
 def _from_format_1(tracker: dict[str, Any], history: np.ndarray, tick: int) -> tuple[LinkModel, TrackerState]:
-    """The distances go on as they were, and the other signals start from the last normal windows."""
+    """Build a link's model and a tracker's state from the tracker of format 1.
+
+    The distances go on as they were, and the other signals start from the last normal windows.
+    """
     link, state = LinkModel(), TrackerState(next_number=tracker["next_number"])
     link.novelty.windows, scale = tracker["baseline"]["windows"], link.signals.scales[0]
-    for distance, _, _, samples in tracker["baseline"]["recent"][
-        : max(link.novelty.windows - UNREAD_WINDOWS, 0)
-    ]:
+    kept_windows = max(link.novelty.windows - UNREAD_WINDOWS, 0)
+    for distance, _, _, samples in tracker["baseline"]["recent"][:kept_windows]:
         link.novelty.learn(distance, samples)
         scale.shift.threshold.learn(distance)
     intervals = np.diff(history["clock"][-MAX_READINGS:])
@@ -98,7 +100,7 @@ def _from_format_1(tracker: dict[str, Any], history: np.ndarray, tick: int) -> t
 
 
 def _episode(saved: dict[str, Any], now: float, usual_seconds: float) -> Episode:
-    """It goes on for as long as its busiest sources do."""
+    """Build the open episode of format 1. It goes on for as long as its busiest sources do."""
     record = msgspec.convert(upgraded_record(saved["start"]), EpisodeStart)
     gained, usual = SourceCounts.sum(list(map(_source_counts, saved["parts"]))), saved["usual"]
     order = np.argsort(-gained.counts, kind="stable")

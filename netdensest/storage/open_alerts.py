@@ -29,7 +29,7 @@ FILE_NAME = "incidents"
 VERSION = 3
 MAX_JOURNAL_FACTOR = 4  # times the size of what is open; a longer journal is written anew
 RESERVED_BYTES = 1 << 20  # by a daemon, which is enough for about 40 attacks at once
-MAX_LETTERS = 64  # so that they leave room for the mitigations
+MAX_KEPT_ALERTS = 64  # for which the outbox had no room; more would crowd out the mitigations
 READ_TRIES = 3  # by a command; a file that is being read may become the spare one, and be overwritten
 WITHDRAWAL_PREFIX = "withdraw-"  # of an empty file, which needs no space; an incident's number follows
 
@@ -99,10 +99,9 @@ class OpenAlerts(Struct):
     incidents: dict[str, OpenIncident] = {}
     mitigations: dict[int, Mitigation] = {}
     faults: dict[str, OpenFault] = {}
-    exporters: dict[
-        str, int
-    ] = {}  # that are expected to send, with their longest usual pauses in nanoseconds
-    letters: dict[int, QueuedAlert] = {}  # that the outbox had no room for
+    # The exporters that are expected to send, with their longest usual pauses in nanoseconds.
+    exporters: dict[str, int] = {}
+    letters: dict[int, QueuedAlert] = {}  # the alerts that the outbox had no room for
     recorded_until: dict[str, int] = {}  # by watch, or under "", the time of the latest record in nanoseconds
 
 
@@ -162,13 +161,13 @@ class OpenAlertsFile:
             if alert.step == "end":
                 each.has_ended, each.open_episodes = True, set()
 
-    def keep_letter(self, written: int, alert: QueuedAlert | None) -> None:
+    def keep_alert(self, written: int, alert: QueuedAlert | None) -> None:
         """Store an alert that the outbox has no room for or, given None, forget it."""
         if alert is None and written not in self.open.letters:
             return
         with self.lock:
             self.open.letters.pop(written, None)
-            if alert and len(self.open.letters) < MAX_LETTERS:
+            if alert and len(self.open.letters) < MAX_KEPT_ALERTS:
                 self.open.letters[written] = alert
             self.save()
 
@@ -203,6 +202,7 @@ class OpenAlertsFile:
         return changes
 
     def _write(self, path: Path) -> None:
+        """Append the changes to the journal, or write it anew if it has grown too long."""
         changes, size = self._take_changes(), MAX_JOURNAL_FACTOR * sum(map(len, self._texts.values()))
         if self._journal_bytes and not changes:
             return
@@ -218,7 +218,7 @@ class OpenAlertsFile:
 
 
 def announced_mitigations(state_dir: Path) -> list[Mitigation]:
-    """Return each start that the hook has had no end for, oldest first."""
+    """Return the mitigations whose start the hook has had, and not their end, oldest first."""
     return [each for each in stored_mitigations(state_dir) if each.told]
 
 
@@ -289,8 +289,6 @@ def _read(path: Path) -> dict[str, OpenAlerts]:
     for part in parts.values():
         for number, episode in part.episodes.items():
             if episode.hooks:
-                part.mitigations[number], episode.hooks = (
-                    _earlier_mitigation(episode.record, episode.hooks[0]),
-                    [],
-                )
+                part.mitigations[number] = _earlier_mitigation(episode.record, episode.hooks[0])
+                episode.hooks = []
     return parts

@@ -27,7 +27,7 @@ from netdensest.storage.ownership import aside_name
 log = logging.getLogger(__name__)
 
 FOLDER = "outbox"
-VERSION = 3  # it adds faults, and has no calls of the hook
+VERSION = 3  # format 2 had no faults, and had the calls of the hook
 
 Step = Literal["start", "update", "end"]
 STEPS: dict[type, Step] = {EpisodeStart: "start", EpisodeUpdate: "update", EpisodeEnd: "end"}

@@ -1,6 +1,4 @@
-"""Keeps the files of a state folder private, and usable by the service's user even after root has run commands
-on it.
-"""
+"""Keeps the files of a state folder private, and usable by the service's user even after root's commands."""
 
 import os
 import shutil
@@ -57,9 +55,7 @@ def _chown_beneath(folder: Path, parts: tuple[str, ...], owner: os.stat_result) 
 
 
 def replace_unwritable(folder: Path, names: Iterable[str]) -> None:
-    """Set aside each named entry that this user cannot read and write, and put a copy in its place if it is
-    readable.
-    """
+    """Set aside each named entry that this user cannot read and write. A readable one is replaced by a copy."""
     for path in (folder / name for name in names):
         if not path.exists() or os.access(path, os.R_OK | os.W_OK | (os.X_OK if path.is_dir() else 0)):
             continue

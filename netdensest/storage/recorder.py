@@ -86,11 +86,11 @@ class Recorder:
         self.accepted_incidents: list[int] = []  # that users have accepted; the caller empties it
         self.failures = 0
         self.settings, self.retention_clock = settings, retention_clock
-        folder, self._inventory_file, self._rereads_input = state.path, state.inventory_file, rereads_input
+        self._folder, self._inventory_file = state.path, state.inventory_file
         self._progress: dict[int, tuple[int, int, int]] = {}  # by episode number, as it was last written
-        self._folder, self._signatures, self._analyses = folder, signatures, analyses
+        self._signatures, self._analyses = signatures, analyses
         self._grouping = Grouping(settings.prefix_v4, settings.prefix_v6)
-        self._clock, self._is_live = clock, is_live
+        self._clock, self._is_live, self._rereads_input = clock, is_live, rereads_input
         self._listed_settings: Settings | None = None  # whose lists of networks are in the store
         self._unsaved: dict[int, Unsaved] = {}  # by episode number
         self._store: EpisodeStore | None = None
@@ -105,7 +105,7 @@ class Recorder:
             raise
         except InputError as error:
             self._handle_failure(error)
-            with closing(salvaged(folder / FILE_NAME)) as copy:
+            with closing(salvaged(self._folder / FILE_NAME)) as copy:
                 self._load(copy)
 
     def sync(self, snapshots: Sequence[EpisodeSnapshot] = (), *, at_once: bool = False) -> None:
@@ -301,7 +301,10 @@ class Recorder:
             self._signatures.silences = store.silences()
 
     def _write_network_lists(self, store: EpisodeStore) -> None:
-        """A replay may lack the service's configuration, so it removes no protection."""
+        """Store the lists of networks and the watches' criteria, once for each configuration.
+
+        A replay may lack the service's configuration, so it removes no protection.
+        """
         settings = self.settings
         if settings is self._listed_settings:
             return
@@ -314,10 +317,8 @@ class Recorder:
             w.name: None for w in settings.watches if self._is_live
         }
         for name in (None, *names):
-            own, kept = (
-                settings_of(settings, name),
-                NetworkLists() if self._is_live else store.network_lists(name),
-            )
+            own = settings_of(settings, name)
+            kept = NetworkLists() if self._is_live else store.network_lists(name)
             never_block = sorted({*map(str, own.never_block), *kept.never_block})
             lists[name] = NetworkLists(never_block, list(map(str, own.own_networks)) or kept.own_networks)
         store.save_network_lists(lists)

@@ -1,7 +1,7 @@
 """Reads rows directly from the pages of an SQLite file (sqlite.org/fileformat2.html).
 
 SQLite gives up on a whole file whose header, schema or inner pages are damaged. This needs none of them: it takes
-every page for a leaf of some table, and leaves it to the caller to tell rows from rubbish.
+every page for a leaf of some table, and leaves it to the caller to tell real rows from other bytes.
 """
 
 import struct
@@ -58,7 +58,7 @@ def _cells(page: bytes, size: int) -> Iterator[int]:
 def _row(data: bytes, at: int, page_size: int) -> tuple[int, list[Any]]:
     """Decode the cell at offset `at` into its rowid and values.
 
-    Raises IndexError, KeyError or ValueError on rubbish.
+    Raises IndexError, KeyError or ValueError if the bytes are no row.
     """
     length, at = _varint(data, at)
     rowid, at = _varint(data, at)

@@ -1,4 +1,4 @@
-"""The file `status`, in which a run says how it is. `checked_json.py` and `reserved.py` describe its form.
+"""The file `status`, which has a run's present state. `checked_json.py` and `reserved.py` describe its form.
 
 A daemon also holds a lock on `status.lock`, so that a reader can tell whether it is still there.
 """
@@ -17,7 +17,7 @@ from netdensest.storage.ownership import chown_to_owner, open_private
 from netdensest.storage.reserved import overwrite, read_reserved, replace_reserved
 
 FILE_NAME, LOCK_NAME = "status", "status.lock"
-VERSION = 3  # it adds the state "degraded" and the padding
+VERSION = 3  # format 2 had no state "degraded" and no padding
 MIN_RESERVED_BYTES = 8 << 10
 RESERVE_FACTOR = 3  # times its present size, since an attack makes the sentences longer
 READ_TRIES = 3  # a file that is being read may become the spare one, and be overwritten
@@ -39,7 +39,7 @@ class WatchStatus(Struct):
 
 
 class Status(Struct):
-    """What a run last said of itself."""
+    """The state of a run and of its watches, as it was last written."""
 
     input: str
     problem: str | None  # with the input
@@ -67,18 +67,13 @@ class StatusWriter:
             chown_to_owner(self._folder, [self._folder / LOCK_NAME])
 
     def write(self, status: Status, *, only_if_due: bool = False) -> None:
-        essence = (
-            status.problem,
-            status.warnings,
-            [(w.watch, w.state, w.open_episodes) for w in status.watches],
-        )
-        if (
-            only_if_due
-            and essence == self._last
-            and time.monotonic() < self._written_at + MAX_UNCHANGED_SECONDS
-        ):
+        """Write the status. With `only_if_due`, that is skipped if the file is recent and no state has changed."""
+        watches = [(each.watch, each.state, each.open_episodes) for each in status.watches]
+        states = status.problem, status.warnings, watches
+        is_recent = time.monotonic() < self._written_at + MAX_UNCHANGED_SECONDS
+        if only_if_due and states == self._last and is_recent:
             return
-        self._last, self._written_at, status.written = essence, time.monotonic(), time.time()
+        self._last, self._written_at, status.written = states, time.monotonic(), time.time()
         data = encode_checked(FILE_NAME, VERSION, status)
         try:
             size = MIN_RESERVED_BYTES + RESERVE_FACTOR * len(data)

@@ -1,4 +1,4 @@
-"""Defines the tables of episodes.sqlite, and upgrades them from format 1.
+"""Defines the tables of episodes.sqlite, and upgrades those of earlier formats.
 
 SQLite does not notice a flipped bit in a value, so each row ends with a checksum, in the column "seal": the
 CRC-32 of its table's name and its other columns, as MessagePack. Format 1 had only episodes, patterns and
@@ -17,9 +17,8 @@ from netdensest.records import AnyEpisodeRecord, EpisodeRecord
 from netdensest.settings.units import parse_time
 from netdensest.storage.migrations import upgraded_record
 
-VERSION = (
-    4  # it adds the last two tables; 3 added the four before them, the kind `flood` and the request `accept`
-)
+# Format 3 lacked the last two tables. Format 2 also lacked the four before them, floods and the request `accept`.
+VERSION = 4
 Row = tuple[Any, ...]  # without its checksum
 SOURCE_BYTES = 24  # what one source takes in a decompressed `sources` column
 
@@ -77,7 +76,7 @@ def stored_version(db: sqlite3.Connection) -> int | None:
 
 
 def upgrade(db: sqlite3.Connection) -> None:
-    """Create the tables, or upgrade those of format 1, in a transaction that the caller commits.
+    """Create the tables, or upgrade those of an earlier format, in a transaction that the caller commits.
 
     An old row that does not look intact gets no checksum, so it counts as damaged.
     """

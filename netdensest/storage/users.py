@@ -81,7 +81,10 @@ def remove_user(folder: Path, name: str) -> None:
 
 @contextmanager
 def _edited_users(folder: Path) -> Iterator[list[User]]:
-    """The new file has the folder's owner before it takes the old one's place, so that a daemon can always read it."""
+    """Yield the users under a lock, and then store the list as the caller has changed it.
+
+    The new file has the folder's owner before it takes the old one's place, so that a daemon can always read it.
+    """
     make_folder(folder)
     lock_path, partial = folder / f"{USERS}.lock", folder / f"{USERS}.partial"
     with open(lock_path, "ab", opener=open_private) as lock:
@@ -102,7 +105,7 @@ class UserFile:
         self._decoded: tuple[bytes | None, Sequence[User]] = None, ()
 
     def users(self) -> Sequence[User]:
-        """Raises an InputError if the file cannot be used. That must never pass for a folder without users."""
+        """Return the users. An unusable file raises InputError, since it must never pass for one without users."""
         try:
             data, (known, users) = self._path.read_bytes(), self._decoded
             if data != known:
@@ -144,9 +147,8 @@ class SignIns:
         """Return the value of a new cookie."""
         cookie, now = secrets.token_hex(SECRET_BYTES), time.time()
         with self._lock:
-            oldest = [each for each in self._all if each.token_hash == user.secret_hash][
-                : 1 - MAX_SESSIONS_PER_USER
-            ]
+            own = [each for each in self._all if each.token_hash == user.secret_hash]
+            oldest = own[: 1 - MAX_SESSIONS_PER_USER]
             kept = [each for each in self._all if each.expires > now and each not in oldest]
             self._save([*kept, SignIn(user.secret_hash, now + SESSION_SECONDS, _hash(cookie))])
         return cookie

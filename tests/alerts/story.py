@@ -75,7 +75,7 @@ def random_attack(rng, vector, pulses, hosts):
 
 
 def harm(record, attacks):
-    """Return how the record's rules break the first promise, if they do."""
+    """Return how the record's rules break the first promise of docs/mitigation.md, if they do."""
     victims, found = [each for attack in attacks for each in attack.victims], []
     for rule in record["rules"]:
         targets = list(map(ip_network, rule["targets"]))

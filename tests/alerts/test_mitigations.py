@@ -99,9 +99,8 @@ def test_the_list_has_what_the_hook_was_told_and_a_withdrawn_incident_starts_no_
     [listed, _] = json.loads(run("mitigation", "list", "--format", "json"))
     assert (listed["episode"], listed["state"], listed["rules"]) == (1, "open", hook.records[0][1]["rules"])
     assert "dst host 192.0.2.5 and udp and src port 123" in run("mitigation", "list")
-    assert "source-port ==123" in run(
-        "episodes", "filter", 1, "--syntax", "gobgp"
-    )  # although no store has it
+    # The episode is in no store, so its filter comes from the mitigation.
+    assert "source-port ==123" in run("episodes", "filter", 1, "--syntax", "gobgp")
     with pytest.raises(InputError, match="at the next start"):
         run("mitigation", "withdraw", 2)
     assert "is withdrawn" in run("mitigation", "withdraw", 1, "--hook", hook.path)

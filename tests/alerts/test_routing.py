@@ -99,7 +99,7 @@ def test_two_watches_with_one_url_have_their_own_headers(receiver, config):
 @pytest.mark.parametrize(
     ("watch", "path", "expected"), [(None, "x", ["general"]), ("a", "one", ["one1"]), ("a", "x", [])]
 )
-def test_an_alert_that_8fecb75_left_is_delivered(receiver, config, tmp_path, watch, path, expected):
+def test_an_alert_of_format_1_is_delivered(receiver, config, tmp_path, watch, path, expected):
     shutil.copytree(ROOT / "tests/fixtures/format-2/state/outbox", tmp_path / "outbox")
     [letter] = (tmp_path / "outbox").iterdir()
     fields = msgspec.json.decode(letter.read_bytes().partition(b"\n")[2])

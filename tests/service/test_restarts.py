@@ -1,4 +1,4 @@
-"""A restart must not change the story: a scene is cut at random, and goes on from what was on disk."""
+"""A restart must not change the episodes: a scene is cut at random, and goes on from what was on disk."""
 
 import shutil
 import sqlite3
@@ -100,10 +100,8 @@ def test_an_attack_that_goes_on_is_the_same_episode(windows, tmp_path, seed, rer
         daemon.feed(between(windows, 0, at)).save()
         for cut in np.sort(rng.uniform(at, LAST if rereads else ENDS - 12, 3)):
             if at < cut and rng.random() < 0.4:
-                since, at = (
-                    at,
-                    rng.choice([cut, rng.uniform(at, cut)]),
-                )  # a stop, or a checkpoint before the kill
+                # This is a stop, or a checkpoint before the kill.
+                since, at = at, rng.choice([cut, rng.uniform(at, cut)])
                 sequence = daemon.session.watch_set.input.sequence
                 if (
                     daemon.feed(between(windows, since, at)).save().session.watch_set.input.sequence
@@ -182,9 +180,8 @@ def test_a_damaged_write_ahead_log_is_reported(windows, tmp_path):
         closing(sqlite3.connect(daemon.state / "episodes.sqlite")) as reader,
     ):
         daemon.feed(between(windows, 0, 30))
-        reader.execute("BEGIN").execute(
-            "SELECT * FROM episodes"
-        ).fetchall()  # keeps the log from being emptied
+        # An open read keeps the log from being emptied.
+        reader.execute("BEGIN").execute("SELECT * FROM episodes").fetchall()
         daemon.feed(between(windows, 30, LAST)).kill(flip)
         assert "lost" in SessionSummary(daemon.session).warnings()[0]
 

@@ -25,9 +25,10 @@ fixtures/format-6 has format 6 of the checkpoint and format 3 of `status`, from 
 3 of `incidents` and of the outbox: a hook has had the start of episode 1, which is held, and a notifier has not taken
 that start or the fault of an exporter. The padding of these files is cut off.
 
-fixtures/format-8 has format 1 of the users and of their sign-ins, which tests/web/test_access.py reads.
 fixtures/format-7 has format 7 of the checkpoint, format 4 of episodes.sqlite, format 3 of the memory's blocks and
 format 1 of their lists, from the same replay. The pattern `time`, of the service udp/123, was added afterwards.
+
+fixtures/format-8 has format 1 of the users and of their sign-ins, which tests/web/test_access.py reads.
 """
 
 import json
@@ -71,13 +72,8 @@ CALM = [*(f"10.0.0.{host}" for host in range(1, 10)), "2001:db8::1"] * 3
 FIRST, SECOND, PROBE = "2001:db8:bad::1", "203.0.113.2", "198.51.100.7"
 VISITS = [(range(110, 130), FIRST), (range(170, 200), SECOND), (range(250, 260), FIRST)]
 LATER_VISITS = [(range(110, 130), FIRST), (range(190, 210), SECOND), (range(300, 310), FIRST)]
-GRADED_ANEW = {
-    "blind",
-    "severity",
-    "filter",
-    "filter_nftables",
-    "filter_reason",
-}  # since there is a flood signal
+# These fields differ from those in fixtures/resumed, whose release had no flood signal.
+GRADED_ANEW = {"blind", "severity", "filter", "filter_nftables", "filter_reason"}
 FIELDS = [(8, 4), (2, 4)]
 
 
@@ -129,7 +125,7 @@ def test_a_checkpoint_holds_the_flow_templates(state, cli, write):
     assert window["packets"] == 7
 
 
-def test_the_ledger_holds_its_episodes_and_patterns(state, cli, write):
+def test_the_episode_store_holds_its_episodes_and_patterns(state, cli, write):
     assert cli("episodes", "sources", 1, *state).out.split() == [f"{FIRST}/128"]
     assert SECOND in cli("episodes", "show", 2, *state).out
     for command in ("packets", "filter"):
@@ -174,7 +170,7 @@ def test_format_2_goes_on_with_its_signals_open_episode_and_memory(cli, write, t
 
 
 @pytest.mark.parametrize(("version", "first", "visits"), [(1, 180, VISITS), (2, 200, LATER_VISITS)])
-def test_a_resumed_run_gives_the_records_that_8fecb75_gave(version, first, visits, cli, write, tmp_path):
+def test_a_resumed_run_gives_the_records_of_an_earlier_release(version, first, visits, cli, write, tmp_path):
     state = shutil.copytree(STORED.with_name(f"format-{version}") / "state", tmp_path / "state")
     result = cli("replay", write(story(range(first, 400), visits)), "--format", "jsonl", "--state-dir", state)
     expected = lzma.decompress((STORED.with_name("resumed") / f"format-{version}.jsonl.xz").read_bytes())
