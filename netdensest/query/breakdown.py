@@ -30,7 +30,7 @@ class Breakdown(NamedTuple):
         """Return the totals of the period, or of a part of it."""
         part = part or self.period
         packets, octets = self.by_block[part.blocks, :VARIANCE].sum(axis=0).tolist()
-        return Totals(part.totals.seconds, packets, part.totals.bytes and octets)
+        return part.totals.with_counts(packets, octets)
 
 
 def breakdown(

@@ -100,12 +100,11 @@ def host(memory: Memory, address: str, text: str | None, limit: int | None = Non
     view, network = memory.view, ip_network(address := typed_prefix(address))
     since, until = asked_range(view, text)
     whole = stored_period(view, since, until)
-    traffic, peers, services = _read(
-        memory, whole, whole.blocks if text else np.arange(len(view.heads)), address
-    )
+    blocks = whole.blocks if text else np.arange(len(view.heads))
+    traffic, peers, services = _read(memory, whole, blocks, address)
     notes, period = coverage_notes(whole, since, until), whole
     if network.num_addresses == 1:
-        _add_earlier_blocks(memory, whole.blocks if text else np.arange(len(view.heads)), network, traffic)
+        _add_earlier_blocks(memory, blocks, network, traffic)
         notes += unrecorded_notes(whole, ", so what it received then is unknown")
         notes += no_conversations_notes(whole, "its peers and services are unknown for that time")
     else:
@@ -222,7 +221,7 @@ def _rows_with(sums: Sums, key: np.ndarray) -> np.ndarray:
 
 
 def _rates(counts: Sequence[float] | np.ndarray, totals: Totals) -> tuple[float | None, float | None]:
-    return rates(Totals(totals.seconds, counts[PACKETS], totals.bytes and counts[BYTES]))
+    return rates(totals.with_counts(counts[PACKETS], counts[BYTES]))
 
 
 def _host_row(period: Period, traffic: np.ndarray, hidden: Sequence[int]) -> HostRow:

@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 BLOCKS_PER_CHUNK = 32  # whose conversations are decoded together, which bounds the memory
 MAX_THREADS = 4
+# Summaries are merged once they have so many times the keys of the first, which bounds the memory.
+MAX_UNMERGED_KEYS_FACTOR = 4
 # The columns that come from an MMDB file: its kind, and how the columns of the address begin.
 LOOKED_UP_COLUMNS = {
     "source_asn": (ASNS, ""),
@@ -124,16 +126,16 @@ class Memory:
 
     def mixture(self, blocks: np.ndarray) -> BlockSummary | None:
         """Return the same as the view's `mixture`, for any number of blocks."""
+
+        def merged(parts: list[BlockSummary]) -> BlockSummary:
+            return BlockSummary.merged(parts, [each.counts.sum() for each in parts])
+
         parts, groups = list[BlockSummary](), np.array_split(blocks, len(blocks) // BLOCKS_AT_ONCE + 1)
         for part in filter(None, self.map(self.view.mixture, groups)):
             parts.append(part)
-            if sum(len(each.keys) for each in parts) > 4 * len(parts[0].keys):
-                parts = [BlockSummary.merged(parts, [each.counts.sum() for each in parts])]
-        return (
-            BlockSummary.merged(parts, [p.counts.sum() for p in parts])
-            if len(parts) > 1
-            else next(iter(parts), None)
-        )
+            if sum(len(each.keys) for each in parts) > MAX_UNMERGED_KEYS_FACTOR * len(parts[0].keys):
+                parts = [merged(parts)]
+        return merged(parts) if len(parts) > 1 else next(iter(parts), None)
 
     def has_database(self, kind: DatabaseKind) -> bool:
         return bool(getattr(self.settings, kind.setting))

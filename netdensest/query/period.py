@@ -23,6 +23,14 @@ class Totals(NamedTuple):
     packets: float
     bytes: float | None
 
+    def with_counts(self, packets: float, octets: float) -> "Totals":
+        """Return the totals of a part of the traffic, over the same time. Its bytes are unknown if these are."""
+        return Totals(self.seconds, packets, self.bytes and octets)
+
+    def amount(self, order: str) -> float:
+        """Return the bytes if the order is by bits, and otherwise the packets. Unknown bytes count as 0."""
+        return (self.bytes or 0) if order == "bits" else self.packets
+
     def check_known(self, order: str) -> None:
         """Raise an InputError if the order is by bits, and those are not known."""
         if order == "bits" and self.bytes is None:

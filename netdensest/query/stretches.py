@@ -78,7 +78,8 @@ class StretchSearch:
         # These are the blocks that can be searched.
         self.blocks = np.flatnonzero(heads["has_conversations"] | aspect.is_by_sources)
         self._starts, self._ends = heads["start"], heads["end"]
-        self._middles = (self._starts // 2 + self._ends // 2)[self.blocks]
+        self._all_middles = self._starts // 2 + self._ends // 2
+        self._middles = self._all_middles[self.blocks]
         self._length = query.until - query.since if query.is_whole_link else 0
         self._steady_run = min(MAX_RUN, int(MAX_STEADY_RUN_SHARE * (memory.view.now - memory.view.first)))
 
@@ -173,12 +174,10 @@ class StretchSearch:
         finalists = [
             each for part in self._memory.map(lambda part: self._play(part, wanted), parts) for each in part
         ]
-        middles, taken = self._starts[free] // 2 + self._ends[free] // 2, list[int]()
+        middles, taken = self._all_middles[free], list[int]()
         # The finalists of one long run must not take all the places.
         spacing = max(length, min((self._ends[-1] - self._starts[0]) // (FINALISTS_PER_MATCH * wanted), HOUR))
-        ranked = [
-            (distance, int(self._starts[b] // 2 + self._ends[b] // 2), b) for distance, b in sorted(finalists)
-        ]
+        ranked = [(distance, int(self._all_middles[b]), b) for distance, b in sorted(finalists)]
         for min_spacing in spacing, length:
             for distance, middle, block in ranked:
                 if len(taken) >= wanted * (1 + (min_spacing == length)):
@@ -196,7 +195,7 @@ class StretchSearch:
     def _best_placement(self, near: np.ndarray, middle: int) -> np.ndarray:
         """Return the stretch around a time in which these blocks are nearest on average."""
         near, tier = self._tier(near)
-        middles = self._starts[near] // 2 + self._ends[near] // 2
+        middles = self._all_middles[near]
         sums = np.append(0, np.cumsum(tier.distances(tier.live(), self._summary)))
         firsts = np.flatnonzero(
             (middles <= middle) & (middle < self._starts[near] + self._length) | (middles == middle)

@@ -7,7 +7,7 @@ from netdensest.history.archive.conversation_filter import EVERYTHING, Conversat
 from netdensest.query.breakdown import Breakdown, breakdown
 from netdensest.query.dimensions import Dimension, dimensions_of, joined_label, plain_names
 from netdensest.query.memory import Memory
-from netdensest.query.period import Totals, rates, significant, upper_bound
+from netdensest.query.period import rates, significant, upper_bound
 from netdensest.query.ranges import coverage_notes, step_edges, stored_period
 from netdensest.query.sums import BYTES, COLUMN_OF, MIN_KEPT_KEYS, PACKETS, VARIANCE, Order, relative_error
 from netdensest.settings.units import HOUR, MINUTE, SECOND, rfc3339
@@ -113,13 +113,13 @@ def _key_rows(
 ) -> tuple[list[TopRow], list[float | None]]:
     """Return the rows, and the bounds on the packets and the bits a second of the other keys."""
     sums, totals, column = found.sums, found.totals(), COLUMN_OF[order]
-    shares = sums.counts[:, column] / ((totals.bytes if order == "bits" else totals.packets) or 1)
+    shares = sums.counts[:, column] / (totals.amount(order) or 1)
     ranked = sums.ranking(column)
     count = limit or max(MIN_ROWS, int(np.count_nonzero(shares >= ALWAYS_LISTED_SHARE)))
     rows = []
     for row in ranked[:count].tolist():
         counts, labels = sums.counts[row], sums.labels(memory, row)
-        own = rates(Totals(totals.seconds, counts[PACKETS], totals.bytes and counts[BYTES]))
+        own = rates(totals.with_counts(counts[PACKETS], counts[BYTES]))
         share, error = round(min(shares.item(row), 1), 6), relative_error(counts, column)
         rows.append(TopRow(joined_label(labels), *own, share, error, sums.name(memory, row), labels))
     rest = sums.counts[ranked[count:]]

@@ -55,7 +55,7 @@ class TrafficRef:
 
 def summary_of(sums: Sums, totals: Totals, order: Order) -> BlockSummary:
     totals.check_known(order)
-    return sums.summary(COLUMN_OF[order], (totals.bytes if order == "bits" else totals.packets) or 0)
+    return sums.summary(COLUMN_OF[order], totals.amount(order))
 
 
 def stored_traffic(memory: Memory, since: int, until: int, aspect: Aspect = BY_SOURCES) -> TrafficRef:

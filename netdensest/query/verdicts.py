@@ -43,7 +43,7 @@ def episode_verdict(records: Sequence[EpisodeRecord]) -> str:
     record = min(
         records, key=lambda each: (each.severity != "major", each.is_muted, -(each.packets_per_second or 0))
     )
-    reason = _as_clause(record.severity_reason)
+    reason = as_clause(record.severity_reason)
     if record.severity != "major":
         return f"No page: {reason} (episode {record.episode}, minor)."
     if record.is_muted:
@@ -72,7 +72,7 @@ def verdict_without_episode(
         and (_overlap(getattr(selector, found.side), [found.prefix]) if found.prefix else not selector.target)
     ]
     if harmless:
-        return f"No page: {_as_clause(max(harmless, key=lambda each: each.packets_per_second).reason)}."
+        return f"No page: {as_clause(max(harmless, key=lambda each: each.packets_per_second).reason)}."
     if any(each.was_learning for each in notes):
         return "No page: what is normal was still being learned."
     if is_loss:
@@ -90,5 +90,6 @@ def _is_service(service: Service, name: str) -> bool:
     return protocol == service.protocol and (not port or not ports or port in ports or port == "fragments")
 
 
-def _as_clause(reason: str) -> str:
+def as_clause(reason: str) -> str:
+    """Return a reason with its first letter in lower case, unless it begins with an abbreviation such as NTP."""
     return reason if reason[1:2].isupper() else reason[:1].lower() + reason[1:]

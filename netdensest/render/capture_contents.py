@@ -5,7 +5,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from netdensest.render.episode_tables import plain_table
+from netdensest.render.episode_tables import table_of_cells
 from netdensest.render.text import printable, problems_phrase, rows_phrase, skipped_phrase
 from netdensest.render.watchlist import ExporterRow, exporter_cells
 from netdensest.settings.time_words import date_and_time, with_zone
@@ -79,10 +79,7 @@ def print_contents(console: Console, found: CaptureContents) -> None:
         *([w.watch, f"{w.packets:,}", f"{w.windows:,}"] for w in found.watches),
     ]
     for headings, *rows in (watches, list(exporter_cells(found.exporters))):
-        table = plain_table(headings[0], *(f">{heading}" for heading in headings[1:]))
-        for cells in rows:
-            table.add_row(*cells)
         if rows:
-            console.print("", table)
+            console.print("", table_of_cells(headings, *rows))
     for text in found.warnings.values():
         console.print("", Text(f"Warning: {printable(text)}.", "yellow"), sep="\n")

@@ -11,12 +11,7 @@ from rich.table import Table
 
 from netdensest.describe.limits import without
 from netdensest.records import EpisodeEnd, EpisodeRecord
-from netdensest.render.episode_text import (
-    episode_text,
-    lookback_lines,
-    muting_phrase,
-    watch_phrase,
-)
+from netdensest.render.episode_text import episode_text, lookback_lines, muting_phrase, watch_phrase
 from netdensest.render.filter_text import filter_cost
 from netdensest.render.text import compact
 from netdensest.render.traffic import main_target, main_vector, traffic_tables
@@ -38,6 +33,14 @@ def plain_table(*columns: str) -> Table:
     table = Table(box=None, pad_edge=False)
     for column in columns:
         table.add_column(column.lstrip(">"), justify="right" if column[0] == ">" else "left", overflow="fold")
+    return table
+
+
+def table_of_cells(headings: Sequence[str], *rows: Sequence[str]) -> Table:
+    """Returns a plain table of these rows. All its columns but the first are aligned to the right."""
+    table = plain_table(headings[0], *(f">{heading}" for heading in headings[1:]))
+    for cells in rows:
+        table.add_row(*cells)
     return table
 
 
@@ -85,10 +88,7 @@ def print_episode(console: Console, record: EpisodeRecord, name: str | None) -> 
     for line in lookback_lines(record.lookback):
         console.print(line)
     for rows in traffic_tables(record):
-        table = plain_table(rows[0][0], *(f">{heading}" for heading in rows[0][1:]))
-        for row in rows[1:]:
-            table.add_row(*row)
-        console.print("", table)
+        console.print("", table_of_cells(*rows))
     console.print(
         "",
         f"Filter: {record.filter}" if record.filter else f"No filter: {record.filter_reason}.",

@@ -5,6 +5,7 @@ An optional phrase starts with its own space, so that it can be appended whether
 
 from collections.abc import Sequence
 
+from netdensest.query.verdicts import as_clause
 from netdensest.records import EpisodeEnd, EpisodeRecord, Lookback
 from netdensest.render.text import percent
 from netdensest.render.traffic import earlier_traffic, headline, network_words
@@ -152,14 +153,8 @@ def episode_text(record: EpisodeRecord) -> str:
     heading = f"Episode {record.episode}{watch_phrase(record)} ({grade})"
     what, earlier = headline(record), earlier_traffic(record) if record.severity == "major" else ""
     opening = f"{heading}: {what}. It" if what else heading
-    sources, precedents = (
-        sources_sentence(record) + networks_sentence(record),
-        resemblance_sentence(record) + recurrence_sentence(record) + (earlier and f" {earlier}."),
-    )
     timing = f"{timing_phrase(record)}. First sign: {record.why}."
-    return f"{opening} {timing} {severity_sentence(record)} {sources} {precedents}"
-
-
-def severity_sentence(record: EpisodeRecord) -> str:
-    reason = record.severity_reason
-    return f"Why {record.severity}: {reason if reason[1:2].isupper() else reason[:1].lower() + reason[1:]}."
+    severity = f"Why {record.severity}: {as_clause(record.severity_reason)}."
+    sources = sources_sentence(record) + networks_sentence(record)
+    precedents = resemblance_sentence(record) + recurrence_sentence(record) + (earlier and f" {earlier}.")
+    return f"{opening} {timing} {severity} {sources} {precedents}"

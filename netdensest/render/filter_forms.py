@@ -1,15 +1,20 @@
 """Spells an episode's filter in each syntax, within the operator's limits."""
 
+from collections.abc import Sequence
+
 from netdensest.describe.flowspec import blackhole_hosts, flow_rules
 from netdensest.describe.limits import Limits
 from netdensest.describe.rule import Rule, tcpdump_expression
 from netdensest.describe.stored_rules import rules_of
 from netdensest.errors import InputError
 from netdensest.records import EpisodeRecord
-from netdensest.render.nftables import nftables_file, nftables_undo
 from netdensest.render.routers import ROUTER_SYNTAXES
 
 SYNTAXES = "tcpdump", "nftables", *ROUTER_SYNTAXES
+# In nftables, each episode has a chain of its own, in a table for routed traffic and in one for bridged traffic.
+NFTABLES_FAMILIES = "inet", "bridge"
+# The chains run before the kernel reassembles fragments (priority -400), so they see packets as they were sampled.
+NFTABLES_HOOK = "type filter hook prerouting priority -450; policy accept;"
 
 
 def limited_rules(record: EpisodeRecord, limits: Limits) -> list[Rule]:
@@ -28,12 +33,12 @@ def filter_in(
     """Returns the text, or raises an InputError that says why this syntax has none."""
     number = record.episode
     if undo and syntax == "nftables":
-        return nftables_undo(number)
+        return _nftables_undo(number)
     rules = limited_rules(record, limits)
     if syntax == "tcpdump":
         return tcpdump_expression(rules, record.rules[0].vlan_tags)
     if syntax == "nftables":
-        return nftables_file(number, rules, bytes_per_second)
+        return _nftables_file(number, rules, bytes_per_second)
     try:
         found = flow_rules(rules)
     except InputError as error:
@@ -55,3 +60,35 @@ def blackhole_in(syntax: str, record: EpisodeRecord, limits: Limits, *, undo: bo
     except InputError as error:
         raise InputError(f"episode {record.episode} gets no blackhole route: {error}; try a filter") from None
     return "\n".join(map(ROUTER_SYNTAXES[syntax](undo=undo).blackhole, hosts))
+
+
+def _nftables_file(episode: int, rules: Sequence[Rule], bytes_per_second: int) -> str:
+    """Returns a file for `nft -f`. It can be applied again, since it first empties the episode's chains.
+
+    Each line of it lets `bytes_per_second` through.
+    """
+    action = f"limit rate over {bytes_per_second} bytes/second " * bool(bytes_per_second) + "counter drop"
+    lines = [f"# To undo this: netdensest episodes filter {episode} --syntax nftables --undo | nft -f -"]
+    for family in NFTABLES_FAMILIES:
+        lines += [
+            *_emptied_chain(family, episode),
+            f"table {family} netdensest {{",
+            f"\tchain episode_{episode} {{",
+        ]
+        lines += [f"\t\t{matches} {action}" for rule in rules for matches in rule.nftables(family)]
+        lines += ["\t}", "}"]
+    return "\n".join(lines)
+
+
+def _nftables_undo(episode: int) -> str:
+    """Returns a file that removes the episode's chains, and that does no harm if there are none."""
+    return "\n".join(
+        line
+        for family in NFTABLES_FAMILIES
+        for line in (*_emptied_chain(family, episode), f"delete chain {family} netdensest episode_{episode}")
+    )
+
+
+def _emptied_chain(family: str, episode: int) -> list[str]:
+    chain = f"chain {family} netdensest episode_{episode}"
+    return [f"add table {family} netdensest", f"add {chain} {{ {NFTABLES_HOOK} }}", f"flush {chain}"]

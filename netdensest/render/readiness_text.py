@@ -1,8 +1,9 @@
 """Says in words which signals were blind, that is, could not have fired, and why."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from netdensest.records import Kind, Readiness
+from netdensest.render.traffic import listed
 
 SIGNAL_EVENTS: dict[Kind, str] = {
     "crowd": "a crowd of new sources",
@@ -19,14 +20,13 @@ BLIND_REASONS: dict[Readiness, str] = {
 MIN_BLIND_SHARE = 0.5  # of the judged time; a signal that could not fire for more is reported
 
 
-def listed(phrases: list[str], conjunction: str = "or") -> str:
-    """Joins phrases as in "a, b or c"."""
-    return f" {conjunction} ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
-
-
 def blind_spots(blind: Mapping[Kind, Readiness]) -> str:
     """Lists the events that would be missed, grouped by reason: "a heavy sender (still learning)"."""
-    return listed(list(_events_by_reason(blind)))
+    groups = []
+    for reason, reason_words in BLIND_REASONS.items():
+        if events := [event for kind, event in SIGNAL_EVENTS.items() if blind.get(kind) == reason]:
+            groups.append(f"{listed(events, 'or')} ({reason_words})")
+    return listed(groups, "or")
 
 
 def mostly_blind(
@@ -43,9 +43,3 @@ def mostly_blind(
         if sum(seconds_by_reason.values()) > MIN_BLIND_SHARE * seconds:
             found[kind] = max(seconds_by_reason, key=seconds_by_reason.__getitem__)
     return found
-
-
-def _events_by_reason(blind: Mapping[Kind, Readiness]) -> Iterator[str]:
-    for reason, reason_words in BLIND_REASONS.items():
-        if events := [event for kind, event in SIGNAL_EVENTS.items() if blind.get(kind) == reason]:
-            yield f"{listed(events)} ({reason_words})"

@@ -13,7 +13,7 @@ from netdensest.render.filter_text import filter_cost
 from netdensest.render.overview import RunTotals
 from netdensest.render.readiness_text import blind_spots, mostly_blind
 from netdensest.render.run_stats import RunStats
-from netdensest.render.text import skipped_phrase
+from netdensest.render.text import with_skipped
 from netdensest.render.timeline import thinned
 from netdensest.render.traffic import overview_lines
 from netdensest.settings import Settings
@@ -40,7 +40,7 @@ ATTACK_THROUGHOUT = (
 def packet_accounting(stats: RunStats, skipped: Mapping[str, int]) -> str:
     """Says how many packets and windows were used, and how many packets were skipped and why."""
     used = f"{format_count(stats.packets, 'packet')} in {format_count(stats.windows, 'window')}"
-    return f"{used}; skipped: {skipped_phrase(skipped)}" if any(skipped.values()) else f"{used}, none skipped"
+    return with_skipped(used, skipped)
 
 
 def print_summary(

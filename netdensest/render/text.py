@@ -48,6 +48,11 @@ def skipped_phrase(skipped: Mapping[str, int]) -> str:
     return _counts_phrase(skipped, SKIP_REASON_WORDS)
 
 
+def with_skipped(used: str, skipped: Mapping[str, int]) -> str:
+    """Adds to a phrase on the packets that were used how many were skipped, and why."""
+    return f"{used}; skipped: {skipped_phrase(skipped)}" if any(skipped.values()) else f"{used}, none skipped"
+
+
 def rows_phrase(rows: Mapping[str, int]) -> str:
     """Lists the counts of a flow log's rows with their outcomes in words, leaving out zeros."""
     return _counts_phrase({outcome: rows.get(outcome, 0) for outcome in ROW_OUTCOME_WORDS}, ROW_OUTCOME_WORDS)

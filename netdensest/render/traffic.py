@@ -32,7 +32,7 @@ def headline(record: EpisodeRecord, *, with_present_rates: bool = False) -> str:
     if record.gained_sources == len(record.top_sources) == 1:
         sources = record.top_sources[0].source
     sentence = f"{services_at_targets(record.services, record.targets)}: {size}, from {sources}"
-    return sentence + _resemblance_clause(record)
+    return f"{sentence}; like {like}" if (like := _precedent_name(record)) else sentence
 
 
 def main_vector(record: EpisodeRecord) -> str:
@@ -171,7 +171,7 @@ def target_words(target: Target) -> str:
 
 def precedent(record: EpisodeRecord) -> str:
     """Says when the same sources or, failing that, the same vector came before. It is empty if neither did."""
-    if not (like := _resemblance_clause(record).removeprefix("; like ")):
+    if not (like := _precedent_name(record)):
         return ""
     if record.resembles and record.resembles.episode is None:
         return f"It is like the pattern {like}"
@@ -191,11 +191,11 @@ def earlier_traffic(record: EpisodeRecord) -> str:
     return f"This target has had no such traffic in the memory, which reaches back {known}"
 
 
-def _resemblance_clause(record: EpisodeRecord) -> str:
+def _precedent_name(record: EpisodeRecord) -> str:
     """Names what the episode is like, preferring one with the same sources to one with the same vector."""
     resemblance = record.resembles
     if resemblance and resemblance.name:
-        return f"; like {resemblance.name}"
+        return resemblance.name
     number, time = (
         (resemblance.episode, resemblance.time)
         if resemblance
@@ -205,10 +205,11 @@ def _resemblance_clause(record: EpisodeRecord) -> str:
         return ""
     if date_of(time) == date_of(record.began):
         has_other_zone = local_time(time).utcoffset() != local_time(record.began).utcoffset()
-        return f"; like episode {number} at {time_of_day(time)}" + f" {local_time(time):%Z}" * has_other_zone
+        return f"episode {number} at {time_of_day(time)}" + f" {local_time(time):%Z}" * has_other_zone
     is_this_week = 0 < parse_time(record.began) - parse_time(time) < MAX_WEEKDAY_AGE
-    return f"; like episode {number} on {weekday(time) if is_this_week else date_of(time)}"
+    return f"episode {number} on {weekday(time) if is_this_week else date_of(time)}"
 
 
-def listed(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def listed(items: Sequence[str], conjunction: str = "and") -> str:
+    """Joins items as in "a, b and c"."""
+    return f" {conjunction} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

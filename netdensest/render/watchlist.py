@@ -12,7 +12,7 @@ from netdensest.records import EpisodeRecord
 from netdensest.render.episode_tables import plain_table
 from netdensest.render.run_stats import RunStats
 from netdensest.render.summary import episode_count, episode_paragraphs
-from netdensest.render.text import printable, skipped_phrase
+from netdensest.render.text import printable, with_skipped
 from netdensest.settings.time_words import with_zone
 from netdensest.settings.units import format_count, format_duration, rfc3339
 from netdensest.storage.status_file import STATES, State, WatchStatus
@@ -107,7 +107,7 @@ def packet_accounting(rows: Sequence[WatchRow], skipped: Mapping[str, int]) -> s
     """Says how many packets the watches took, and how many were skipped and why."""
     packets = format_count(sum(row.packets for row in rows), "packet")
     used = f"{packets} in {len(rows):,} {'watch' if len(rows) == 1 else 'watches'}"
-    return f"{used}; skipped: {skipped_phrase(skipped)}" if any(skipped.values()) else f"{used}, none skipped"
+    return with_skipped(used, skipped)
 
 
 def verdict(rows: Sequence[WatchRow], *, has_fault: bool = False) -> str:

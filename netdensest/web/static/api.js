@@ -11,19 +11,19 @@ const QUESTIONS = ["series", "explanation", "likeness", "top"];
 const REFRESH_EVENT = "refresh";
 export const UNAUTHORIZED_EVENT = "unauthorized";
 
-const given = (parameters) => Object.fromEntries(Object.entries(parameters).filter(([, value]) => value));
+export const withoutEmpty = (fields) => Object.fromEntries(Object.entries(fields).filter(([, value]) => value));
 
 // An error has the daemon's words and its `status`, which is 0 if there was no answer.
 export async function request(path, parameters = {}, { method = "GET", signal, headers } = {}) {
-  if (report) return answerFromReport(path, given(parameters));
-  const query = method === "GET" ? String(new URLSearchParams(given(parameters))) : "";
+  if (report) return answerFromReport(path, withoutEmpty(parameters));
+  const query = method === "GET" ? String(new URLSearchParams(withoutEmpty(parameters))) : "";
   const seconds = QUESTIONS.includes(path) || method !== "GET" ? QUESTION_TIMEOUT_SECONDS : STATE_TIMEOUT_SECONDS;
   const aborter = new AbortController();
   const timer = setTimeout(() => aborter.abort(), seconds * 1000);
   signal?.addEventListener("abort", () => aborter.abort(), { signal: aborter.signal });
   let response, text;
   try {
-    const body = method === "POST" ? JSON.stringify(given(parameters)) : undefined;
+    const body = method === "POST" ? JSON.stringify(withoutEmpty(parameters)) : undefined;
     response = await fetch(`api/${path}${query && `?${query}`}`, { method, headers, body, signal: aborter.signal });
     text = await response.text();
   } catch {
@@ -49,7 +49,7 @@ export async function change(method, path, parameters, headers) {
 // Keeps a document up to date: every `seconds` if that is given, and soon after a failure. A null `path` asks nothing.
 // While other parameters are being asked for, the last `data` stays, and `isCurrent` is false.
 export function useDocument(path, parameters = {}, seconds = null) {
-  const key = JSON.stringify([path, given(parameters)]);
+  const key = JSON.stringify([path, withoutEmpty(parameters)]);
   const [answer, setAnswer] = useState({});
   const [failure, setFailure] = useState(null);
   useEffect(() => {

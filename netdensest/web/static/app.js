@@ -8,7 +8,7 @@ import { Header } from "./header.js";
 import { html, render, useEffect, useRef, useState } from "./libraries.js";
 import { MethodView } from "./method.js";
 import { NowView } from "./now.js";
-import { Card, Loaded, submitted, useAction } from "./parts.js";
+import { Card, Loaded, submitted, useAction, useTitle } from "./parts.js";
 import { usePlace } from "./place.js";
 import { report } from "./report.js";
 import { WatchesView } from "./watches.js";
@@ -57,9 +57,7 @@ function Console() {
 
 function SignIn({ onDone }) {
   const [run, outcome] = useAction();
-  useEffect(() => {
-    document.title = "Sign in · netdensest";
-  }, []);
+  useTitle("Sign in");
   const signIn = ({ token }) =>
     run(async () => {
       // A header takes only ASCII, and a pasted token may have spaces or invisible characters around it.

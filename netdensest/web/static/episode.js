@@ -4,9 +4,9 @@ import { STATE_SECONDS, useDocument } from "./api.js";
 import { Chart } from "./chart.js";
 import { EpisodeActions } from "./episode-actions.js";
 import { epoch, packetRate, percent, rangeText } from "./format.js";
-import { html, useEffect } from "./libraries.js";
+import { html } from "./libraries.js";
 import { actionLines, IncidentTable, otherAttacks, watchLink } from "./now.js";
-import { Card, Choices, CopyButton, Facts, Loaded, Steady, Table } from "./parts.js";
+import { Card, Choices, CopyButton, Facts, Loaded, Steady, Table, useTitle } from "./parts.js";
 import { episodeLink, linkTo } from "./place.js";
 import { report } from "./report.js";
 import { SeriesChart } from "./series-chart.js";
@@ -20,9 +20,7 @@ export function EpisodeView({ place, session }) {
   const found = useDocument(`episodes/${encodeURIComponent(place.episode)}`, {}, STATE_SECONDS);
   const episode = found.data;
   const title = episode?.subject ?? `Episode ${place.episode}`;
-  useEffect(() => {
-    document.title = `${title} · netdensest`;
-  }, [title]);
+  useTitle(title);
   return html`
     <${Steady} tag="h1" class="headline ${episode?.is_open ? episode.severity : ""}">${title}<//>
     <${Loaded} from=${found}>${(data) => html`<${EpisodeParts} episode=${data} ...${{ place, session }} />`}<//>`;

@@ -1,6 +1,6 @@
 // What stands out in a range, in the words of `netdensest explain`, with links to where it happened before.
 
-import { useDocument } from "./api.js";
+import { useDocument, withoutEmpty } from "./api.js";
 import { epoch, rangeText, toMinute } from "./format.js";
 import { html } from "./libraries.js";
 import { Loaded, Steady } from "./parts.js";
@@ -33,7 +33,7 @@ function difference(found, { rates: amounts, lines: [what, ...more] }, answer, p
     .sort((a, b) => distance(a) - distance(b))
     .slice(0, MAX_LINKED_OCCURRENCES)
     .sort((a, b) => epoch(b.since) - epoch(a.since));
-  const selection = Object.fromEntries(Object.entries({ source, target, service }).filter(([, value]) => value));
+  const selection = withoutEmpty({ source, target, service });
   return html`<div class="difference" key=${what}>
     <div class="amount">${amounts.map((amount) => html`<div>${amount}</div>`)}</div>
     <div>

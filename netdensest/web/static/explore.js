@@ -17,7 +17,7 @@ import {
 } from "./format.js";
 import { html, useEffect, useRef } from "./libraries.js";
 import { defaultWatch } from "./now.js";
-import { Card, Choices, Loaded, submitted, Table, useAction } from "./parts.js";
+import { Card, Choices, Loaded, submitted, Table, useAction, useTitle } from "./parts.js";
 import { goTo, linkTo } from "./place.js";
 import { REPORT_DIMENSIONS, report } from "./report.js";
 import { SeriesChart, seriesSpan } from "./series-chart.js";
@@ -45,9 +45,7 @@ export function ExploreView({ place, session }) {
     limit: +place.limit || LISTED_ROWS,
   };
   const found = useSeries(asked);
-  useEffect(() => {
-    document.title = "Explore · netdensest";
-  }, []);
+  useTitle("Explore");
   // On a phone, the result of a choice may be off the screen.
   useInView("selection", JSON.stringify(selection));
   useInView("explained", found.data && place.explain);

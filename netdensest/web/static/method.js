@@ -5,7 +5,7 @@ import { Chart, incidentBands, RangeSteps } from "./chart.js";
 import { DistanceMatrix } from "./distance-matrix.js";
 import { bitRate, counted, packetRate, rangeText, readRangeText, total, whole, withZone } from "./format.js";
 import { html, useEffect } from "./libraries.js";
-import { Card, Loaded } from "./parts.js";
+import { Card, Loaded, useTitle } from "./parts.js";
 import { goTo, linkTo, replacePlace } from "./place.js";
 
 const SCALES = 4; // of time, on which the analysis learns
@@ -17,9 +17,7 @@ const MIN_STRETCH_GAP_SECONDS = 600;
 
 export function MethodView({ place }) {
   const found = useDocument("status", { watch: place.watch }, STATE_SECONDS);
-  useEffect(() => {
-    document.title = "Method · netdensest";
-  }, []);
+  useTitle("Method");
   // Without a watch, the daemon answers for the worst. The URL then names it, so that it stays.
   const chosen = found.isCurrent && found.data.watch;
   useEffect(() => {

@@ -3,8 +3,8 @@
 import { change, STATE_SECONDS, useDocument } from "./api.js";
 import { Explanation } from "./explanation.js";
 import { duration, epoch, rates, whole, withZone } from "./format.js";
-import { html, useEffect } from "./libraries.js";
-import { Card, Choices, Facts, Loaded, Steady, Table, useAction } from "./parts.js";
+import { html } from "./libraries.js";
+import { Card, Choices, Facts, Loaded, Steady, Table, useAction, useTitle } from "./parts.js";
 import { episodeLink, linkTo } from "./place.js";
 import { report } from "./report.js";
 
@@ -19,9 +19,7 @@ export function NowView({ place, session }) {
   const isDown = found.error?.status === 0;
   const now = found.error && found.error.status < 500 && !isDown ? null : found.data;
   const sentence = isDown ? "The daemon does not answer, so nothing is known of the traffic now." : now?.sentence;
-  useEffect(() => {
-    document.title = `${sentence ?? "Now"} · netdensest`;
-  }, [sentence]);
+  useTitle(sentence ?? "Now");
   return html`
     <h1 class="headline ${isDown ? "down" : now?.state}">
       ${report && now?.time && html`<span class="quiet">At the end: </span>`}

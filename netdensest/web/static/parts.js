@@ -42,7 +42,7 @@ export function Choices({ label, choices }) {
   return html`<div class="choices" role="group" aria-label=${label}>${choices.map(link)}</div>`;
 }
 
-export const errorText = (error) => `${capitalized(error.message).replace(/\.$/, "")}.`;
+const errorText = (error) => `${capitalized(error.message).replace(/\.$/, "")}.`;
 
 // Shows a document of `useDocument` through the function that is its child, and says so if it is missing or outdated.
 export function Loaded({ from: { data, error, isCurrent, received }, waiting = "Loading…", children: show }) {
@@ -92,6 +92,12 @@ export function useAction() {
     isBusy.current = false;
   };
   return [run, html`<p class=${outcome.hasFailed ? "outcome refusal" : "outcome"} role="status">${outcome.text}</p>`];
+}
+
+export function useTitle(title) {
+  useEffect(() => {
+    document.title = `${title} · netdensest`;
+  }, [title]);
 }
 
 // A handler for a form, which passes its fields on as an object.

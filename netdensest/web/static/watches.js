@@ -2,9 +2,9 @@
 
 import { useDocument } from "./api.js";
 import { compact, counted, whole } from "./format.js";
-import { html, useEffect, useLayoutEffect, useRef } from "./libraries.js";
+import { html, useLayoutEffect, useRef } from "./libraries.js";
 import { watchLink } from "./now.js";
-import { Card, Loaded, Table } from "./parts.js";
+import { Card, Loaded, Table, useTitle } from "./parts.js";
 import { linkTo, replacePlace } from "./place.js";
 import { report } from "./report.js";
 
@@ -33,9 +33,7 @@ const COLUMNS = {
 
 export function WatchesView({ place }) {
   const found = useDocument("watches", {}, WATCHES_SECONDS);
-  useEffect(() => {
-    document.title = "Watches · netdensest";
-  }, []);
+  useTitle("Watches");
   const exporters = ([headings, ...rows]) =>
     rows.length > 0 &&
     html`<${Card} title="Exporters" id="exporters">
