@@ -1,4 +1,4 @@
-"""Breaks the traffic of a period down by dimensions and by time, from as many of its blocks as can tell."""
+"""Breaks the traffic of a period down by dimensions and by time, from those of its blocks that record them."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -14,13 +14,13 @@ from netdensest.query.period import Period, Totals, packets_of
 from netdensest.query.ranges import no_conversations_notes, steps_of, unrecorded_notes
 from netdensest.query.sums import BYTES, COLUMN_OF, MIN_KEPT_KEYS, PACKETS, VARIANCE, Order, Sums, by_block
 
-KEPT_KEYS_PER_STEP = 512
+KEPT_KEYS_PER_STEP = 512  # the heaviest, in the sums of each step of time
 
 
 class Breakdown(NamedTuple):
     """The selected traffic of a period."""
 
-    period: Period  # without the blocks that cannot tell
+    period: Period  # without the blocks that do not record what is asked for
     sums: Sums
     by_block: np.ndarray  # counts as in `sums`, with a row for each block of the view
     notes: list[str]  # on what is left out

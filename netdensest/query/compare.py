@@ -31,9 +31,8 @@ class _Shares(NamedTuple):
 
     a: np.ndarray
     b: np.ndarray
-    describe: Callable[
-        [int], tuple[dict[str, str], str | None]
-    ]  # gives a key's labels, and its pattern's name
+    # This gives a key's labels, and the name of its pattern.
+    describe: Callable[[int], tuple[dict[str, str], str | None]]
 
 
 def compare(
@@ -46,13 +45,11 @@ def compare(
     )
     sides: dict[str, float | None] = {}
     for side, ref in ("a", a), ("b", b):
-        for (each, unit), rate in zip(
-            UNITS.items(), rates(ref.totals) if ref.totals else (None, None), strict=True
-        ):
+        means = rates(ref.totals) if ref.totals else (None, None)
+        for (each, unit), rate in zip(UNITS.items(), means, strict=True):
+            unlisted = rate and _unlisted_rate(ref, each, is_estimate)
             sides[f"{side}_{unit}_per_second"] = rate
-            sides[f"{side}_unlisted_below_{unit}_per_second"] = rate and _unlisted_rate(
-                ref, each, is_estimate
-            )
+            sides[f"{side}_unlisted_below_{unit}_per_second"] = unlisted
 
     def change(i: int) -> dict[str, Any]:
         labels, name = shares.describe(i)
@@ -66,7 +63,7 @@ def compare(
 
     gains = shares.b[column] - shares.a[column]
     distance = a.summary.distance(b.summary) if is_estimate else np.abs(gains).sum() / 2
-    if aspect.selection and a.totals and b.totals:  # its shares say nothing of whether it grew
+    if aspect.selection and a.totals and b.totals:  # a selection's shares do not show whether it grew
         first, second = (sides[f"{side}_{aspect.order}_per_second"] or 0 for side in "ab")
         gains = (shares.b[column] * second - shares.a[column] * first) / (max(first, second) or 1)
         distance = distance if bool(first) == bool(second) else 1
@@ -92,10 +89,8 @@ def _source_shares(memory: Memory, a: TrafficRef, b: TrafficRef, grouping: Group
         first, second = (
             BlockSummary(s.keys, s.counts, names).sources(NOMINAL_PACKETS) for s in (a.summary, b.summary)
         )
-    both, patterns = (
-        SourceCounts.sum([first, second]),
-        _source_patterns(memory, a) | _source_patterns(memory, b),
-    )
+    both = SourceCounts.sum([first, second])
+    patterns = _source_patterns(memory, a) | _source_patterns(memory, b)
 
     def describe(i: int) -> tuple[dict[str, str], str | None]:
         label = source_name(both, i, grouping, names) if is_estimate else grouping.name(both.address(i))

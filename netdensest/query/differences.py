@@ -19,9 +19,11 @@ from netdensest.query.memory import ConversationChunk, Memory
 from netdensest.query.references import BlockSample, References
 from netdensest.windows.counts import largest
 
-MIN_LINK_SHARE = 0.05  # of the link's usual packets or bits, for a change to be worth telling
-MIN_SHARE_OF_LARGEST = 0.1  # likewise, of the largest change, unless it has the next share of the link
-ALWAYS_TOLD_LINK_SHARE = 0.5
+MIN_LINK_SHARE = 0.05  # of the link's usual packets or bits, for a change to be reported
+MIN_SHARE_OF_LARGEST = 0.1  # of the largest change, for another one to be reported
+ALWAYS_REPORTED_LINK_SHARE = (
+    0.5  # a change of this share of the link is reported however large the others are
+)
 MIN_SCALE_SHARE = 0.02  # of the range's rate, that stands for the usual one if that is lower
 MIN_SCORE_SHARE = 0.9  # of the best selector's score, for a narrower one to be taken instead
 # These quantiles of a selector's rates in the stretches give its low, its usual and its high rate.
@@ -30,6 +32,7 @@ MIN_FACTOR = 2  # by which a rate must be outside those, to be more than noise
 MIN_FACTOR_AT_OTHER_TIMES = 4  # likewise, to be more than the daily cycle; a loss is never sought there
 MAX_DIFFERENCES = 5
 MAX_VALUES = 24  # of a dimension, that are tried for each of the packets and the bytes of a chunk
+REFERENCE_BLOCK_STRIDE = 4  # one in so many blocks of the usual stretches is read to find those values
 
 PARTS = [DIMENSIONS[name] for name in ("source", "source-prefix", "target", "target-prefix", "service")]
 SOURCE_HOST, SOURCE_PREFIX, TARGET_HOST, TARGET_PREFIX, SERVICE = range(len(PARTS))
@@ -81,7 +84,10 @@ class Changes(NamedTuple):
 def find_changes(
     memory: Memory, own: BlockSample, known: References, selection: ConversationFilter
 ) -> Changes:
-    """Compare with what is usual first. What comes every day, or lasts long, stands out only against other times."""
+    """Return the traffic that stands out in the range `own`.
+
+    It is compared with what is usual first. What comes every day, or lasts long, stands out only against other times.
+    """
     samples = [own, *known.usual, *known.other_times]
     tried = _tried_values(memory, [own, *known.usual], selection)
     table, labels = _table(memory, samples, tried, selection), [None, *tried.values()]
@@ -98,7 +104,7 @@ def find_changes(
     for group in groups:
         while len(found) < MAX_DIFFERENCES:
             largest_size = max((change.size for change in found), default=0)
-            least = min(max(MIN_SHARE_OF_LARGEST * largest_size, MIN_LINK_SHARE), ALWAYS_TOLD_LINK_SHARE)
+            least = min(max(MIN_SHARE_OF_LARGEST * largest_size, MIN_LINK_SHARE), ALWAYS_REPORTED_LINK_SHARE)
             shapes = SHAPES[:-1] if signs.any() or group is not groups[-1] else SHAPES
             rest, are_other_times = table.where(signs == 0), group is not groups[0]
             choices = list(
@@ -147,10 +153,10 @@ def _tried_values(
                         found[hashes.item(row)] = label
         return found
 
-    blocks = [samples[0].blocks, np.unique([block for sample in samples[1:] for block in sample.blocks[::4]])]
+    usual = np.unique([block for sample in samples[1:] for block in sample.blocks[::REFERENCE_BLOCK_STRIDE]])
     return {
         key: label
-        for each in blocks
+        for each in (samples[0].blocks, usual)
         for found in memory.scan(each.astype(int), heavy, selection)
         for key, label in found.items()
     }
@@ -159,6 +165,7 @@ def _tried_values(
 def _table(
     memory: Memory, samples: Sequence[BlockSample], tried: dict[int, str], selection: ConversationFilter
 ) -> _Table:
+    """Return the rates of the tried values in each sample, reading each block once."""
     known = KeyNumbers(len(tried), SLOTS_PER_SOUGHT_KEY)
     known.assign(np.array(list(tried), np.uint64), np.empty(len(tried), np.uint32))
 
@@ -212,10 +219,8 @@ def _choices(
         cells = (is_heavy.cumsum() - 1)[numbers[rows]] * stretches + own.stretches[rows]
         series = np.array([np.bincount(cells, line[rows], len(examples) * stretches) for line in own.rates])
         series = series.reshape(2, len(examples), stretches)
-        rates, (low, usual, high) = (
-            series[..., 0],
-            np.quantile(series[..., group], USUAL_QUANTILES, axis=2),
-        )
+        rates = series[..., 0]
+        low, usual, high = np.quantile(series[..., group], USUAL_QUANTILES, axis=2)
         sizes = np.abs(rates - usual) / scale[:, None]
         is_unusual = (rates > high * MIN_FACTOR) | (rates < low / MIN_FACTOR)
         if are_other_times:

@@ -23,9 +23,8 @@ class Dimension(NamedTuple):
     """A property of conversations."""
 
     name: str
-    keys: Callable[
-        [Memory, ConversationChunk], tuple[np.ndarray, ...]
-    ]  # columns of integers, which together give its value
+    # This gives columns of integers, which together are its value.
+    keys: Callable[[Memory, ConversationChunk], tuple[np.ndarray, ...]]
     label: Callable[[Memory, Key], str | None]  # names a value; None if it is unknown
     width: int = 1  # the number of those columns
     database: DatabaseKind | None = None  # that it needs
@@ -75,7 +74,7 @@ def _exporter(_: Memory, rows: ConversationChunk) -> tuple[np.ndarray, np.ndarra
 
 
 def _interface_label(memory: Memory, key: Key) -> str | None:
-    """An interface has the name that `split` gives to its watch."""
+    """Return the name of an interface, which is the one that `split` gives to its watch."""
     exporter = _address_label(memory, key[:2])
     return None if key[2] == NO_INTERFACE else f"{exporter}/if{key[2]}" if exporter else f"if{key[2]}"
 
@@ -109,9 +108,8 @@ DIMENSIONS = {
 SOURCE, TARGET, SERVICE, WATCH = (DIMENSIONS[name] for name in ("source", "target", "service", "watch"))
 CONVERSATION = SOURCE, TARGET, SERVICE
 GROUPS = {"conversation": CONVERSATION}  # names that stand for several dimensions
-
-
-OTHER_WORDS = {  # that users may try, and the dimension that is suggested for each
+# Other words that users may try, and the dimension that is suggested for each.
+OTHER_WORDS = {
     "port": "service", "protocol": "service", "destination": "target", "dst": "target", "src": "source",
     "asn": "source-asn", "as": "source-asn", "flow": "conversation", "router": "exporter",
 }  # fmt: skip
@@ -136,6 +134,7 @@ def dimensions_of(text: str, *others: str) -> tuple[Dimension, ...]:
 
 
 def plain_names(text: str) -> str:
+    """Return typed names of dimensions in lower case, with hyphens and without spaces."""
     return "".join(text.lower().replace("_", "-").split())
 
 

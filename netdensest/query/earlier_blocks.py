@@ -20,9 +20,8 @@ from netdensest.query.dimensions import SERVICE, SOURCE, TARGET, Dimension
 from netdensest.query.sums import Sums
 
 TABLES = SOURCE, TARGET, SERVICE
-TABLE_HEAD = struct.Struct(
-    "<If"
-)  # the frame's length, and the most packets that a key without a row can have had
+# The frame's length, and the most packets that a key without a row can have had.
+TABLE_HEAD = struct.Struct("<If")
 MAX_KEYS = 320  # in a table
 MIN_KEPT_SHARE = 0.0005  # of a block's packets
 

@@ -34,7 +34,7 @@ MAX_DESCRIBED_BLOCKS = 32  # of an occurrence, that say what it is named and whe
 MIN_ANSWER_SHARE = 0.05  # of the packets, that must come back for traffic to count as answered
 # The share of a difference's packets that a harmless alarm or a minor episode must have to be about it.
 MIN_EXPLAINED_SHARE = 0.25
-MIN_MAIN_SHARE = 0.5  # of an episode's packets, for a target or a service to stand for it
+MIN_SELECTOR_SHARE = 0.5  # of an episode's packets, for a target or a service to be part of its selector
 
 
 class Occurrence(Struct):
@@ -107,16 +107,15 @@ def explain(memory: Memory, text: str | None, selection: ConversationFilter = EV
 def explain_range(
     memory: Memory, since: int, until: int, selection: ConversationFilter = EVERYTHING
 ) -> Explanation:
+    """Explain the time between two moments, which are in nanoseconds."""
     view, period = memory.view, Period.of(memory.view, since, until)
     notes = (
         coverage_notes(period, since, until) + no_conversations_notes(period) if len(period.blocks) else []
     )
     if since == until:
         since, until = period.since, period.until
-    answer, own = (
-        Explanation(rfc3339(since), rfc3339(until), selection, notes=notes),
-        sample_of(view, since, until),
-    )
+    answer = Explanation(rfc3339(since), rfc3339(until), selection, notes=notes)
+    own = sample_of(view, since, until)
     episodes = [record for record in memory.episodes() if overlaps(record, since, until)]
     if len(period.blocks):
         answer.most_like = most_like(memory, since, until)
@@ -211,16 +210,13 @@ def _counts_by_block(
 
 
 def _selector_of(record: EpisodeRecord) -> ConversationFilter:
-    """Return the main target and service of an episode, as far as it has them."""
-    targets = [each.target for each in record.targets if is_specific(each) and each.share >= MIN_MAIN_SHARE]
+    """Return a filter for the target and the service with most of an episode's packets, and for its only source."""
+    targets = [t.target for t in record.targets if is_specific(t) and t.share >= MIN_SELECTOR_SHARE]
     services = []
-    for each in record.services[:1] if record.services and record.services[0].share >= MIN_MAIN_SHARE else ():
-        ports = [
-            port
-            for port in (each.source_port, each.destination_port)
-            if port is not None and port <= MAX_SYSTEM_PORT
-        ]
-        protocol = f"ip-{each.protocol}" if each.protocol.isdecimal() else each.protocol
+    if record.services and (service := record.services[0]).share >= MIN_SELECTOR_SHARE:
+        both_ports = service.source_port, service.destination_port
+        ports = [port for port in both_ports if port is not None and port <= MAX_SYSTEM_PORT]
+        protocol = f"ip-{service.protocol}" if service.protocol.isdecimal() else service.protocol
         services.append(f"{protocol}/{min(ports)}" if ports else protocol)
     sources = [each.source for each in record.top_sources] if record.gained_sources == 1 else []
     if not targets and not sources:
@@ -238,7 +234,10 @@ def _episode_change(
     own: BlockSample,
     known: References,
 ) -> Change:
-    """Without other stretches, what is usual comes from the blocks outside the episode."""
+    """Return the change in the traffic of an episode's selector.
+
+    Without other stretches, what is usual comes from the blocks outside the episode.
+    """
     view = memory.view
     rates = [sample.rates(counts) for sample in known.usual]
     if not rates:
@@ -256,6 +255,7 @@ def _described(
     own: BlockSample,
     selection: ConversationFilter,
 ) -> Difference:
+    """Return a change with its occurrences, its name, its episodes and its verdict."""
     view, selector, column = memory.view, change.selector, change.column
     sinces, ends, seconds = view.observed
     rates, is_loss = counts / seconds[:, None], change.rates[column] < change.usual[column]
@@ -267,10 +267,8 @@ def _described(
         spans = gain_spans(view, added, column, own, change.bounds[1, column] - change.usual[column])
     since, until = int(sinces[own.blocks].min()), int(ends[own.blocks].max())
     if not (present := [span for span in spans if span.since < until and since < span.until]):
-        spans = sorted(
-            [*spans, *(present := [Appearance(since, until, change.rates - change.usual)])],
-            key=lambda s: s.since,
-        )
+        present = [Appearance(since, until, change.rates - change.usual)]
+        spans = sorted(spans + present, key=lambda span: span.since)
     main = max(present, key=lambda span: min(span.until, until) - max(span.since, since))
     # An episode may have ended, or have been accepted, before the range but while the traffic went on.
     margin = view.widths[view.heads["tier"][own.blocks].max()]

@@ -41,14 +41,14 @@ def write_csv(
     file: BinaryIO,
     as_text: Callable[[str], str],
 ) -> int:
-    """Likewise. `as_text` makes a label safe for a spreadsheet."""
+    """Write the file, and return its number of rows. `as_text` makes a label safe for a spreadsheet."""
     from pyarrow.csv import CSVWriter
 
     with CSVWriter(file, SCHEMA) as writer:
         return _write(_tables(memory, period, selection, as_text), writer.write_table)
 
 
-def _whole(counts: np.ndarray) -> np.ndarray:
+def _rounded(counts: np.ndarray) -> np.ndarray:
     """Round estimates so that their sum stays as it is. Whole numbers do not change."""
     whole = np.floor(counts)
     return (whole + np.diff(np.floor((counts - whole).cumsum() + 0.5), prepend=0)).astype(np.int64)
@@ -84,11 +84,10 @@ def _tables(
             numbers, examples = numbered(combined(*keys))
             distinct = zip(*(column[examples].tolist() for column in keys), strict=True)
             labels = [dimension.label(memory, key) for key in distinct]
-            columns.append(
-                texts(labels, numbers, are_names=dimension.width == 1)
-            )  # the wider ones are addresses
+            # A dimension of several columns is an address, which is safe as it is.
+            columns.append(texts(labels, numbers, are_names=dimension.width == 1))
         columns.append(texts(memory.names, memory.name_numbers(rows), are_names=True))
-        columns += [pa.array(_whole(rows[measure])) for measure in ("packets", "bytes")]
+        columns += [pa.array(_rounded(rows[measure])) for measure in ("packets", "bytes")]
         return pa.Table.from_arrays(columns, schema=SCHEMA)
 
     return memory.scan(period.blocks, table, selection)

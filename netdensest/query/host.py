@@ -25,14 +25,7 @@ from netdensest.query.ranges import (
     stored_period,
     unrecorded_notes,
 )
-from netdensest.query.sums import (
-    BYTES,
-    MAX_UNSAMPLED_ROWS,
-    PACKETS,
-    Sums,
-    by_block,
-    relative_error,
-)
+from netdensest.query.sums import BYTES, MAX_UNSAMPLED_ROWS, PACKETS, Sums, by_block, relative_error
 from netdensest.records import EpisodeRecord
 from netdensest.settings.units import rfc3339
 from netdensest.windows.counts import largest
@@ -111,7 +104,7 @@ def host(memory: Memory, address: str, text: str | None, limit: int | None = Non
         period = whole.only_with("has_conversations")
         notes += no_conversations_notes(whole)
     seen, hidden = view.heads[traffic["packets"].any(axis=0)], _unobserved_sides(memory, network, traffic)
-    involved = [record for record in memory.episodes() if _names(record, network)]
+    involved = [record for record in memory.episodes() if _is_involved(record, network)]
     totals = whole.only_with("has_conversations").totals
     return Host(
         address,
@@ -133,10 +126,8 @@ def _read(
     memory: Memory, period: Period, blocks: np.ndarray, address: str
 ) -> tuple[np.ndarray, list[Sums], list[Sums]]:
     """Return a `HostTraffic` for each side and block, and each side's sums in the period by peer and by service."""
-    traffic, is_in_period = (
-        np.zeros((2, len(memory.view.heads)), HostTraffic),
-        np.zeros(len(memory.view.heads), bool),
-    )
+    traffic = np.zeros((2, len(memory.view.heads)), HostTraffic)
+    is_in_period = np.zeros(len(memory.view.heads), bool)
     is_in_period[period.blocks] = True
     selections = ConversationFilter(source=(address,)), ConversationFilter(target=(address,))
 
@@ -149,11 +140,9 @@ def _read(
             )
         found = []
         for side, own in enumerate(map(rows.selected, selections)):
-            blocks, counts = own.blocks, by_block(own)
-            traffic["packets"][side, blocks], traffic["bytes"][side, blocks] = (
-                counts[:, PACKETS],
-                counts[:, BYTES],
-            )
+            counts = by_block(own)
+            traffic["packets"][side, own.blocks] = counts[:, PACKETS]
+            traffic["bytes"][side, own.blocks] = counts[:, BYTES]
             if len(own) and len(own := own.where(is_in_period[own["block"]])):
                 found.append(
                     (Sums.of(memory, own, (PEER_OF[side], SERVICE)), Sums.of(memory, own, (SERVICE,)))
@@ -164,16 +153,14 @@ def _read(
 
     parts = list(memory.scan(blocks, work))
     peers = [Sums.added((TARGET, SERVICE), (part[side][0] for part in parts)) for side in (SENT, RECEIVED)]
-    return (
-        traffic,
-        peers,
-        [Sums.added((SERVICE,), (part[side][1] for part in parts)) for side in (SENT, RECEIVED)],
-    )
+    services = [Sums.added((SERVICE,), (part[side][1] for part in parts)) for side in (SENT, RECEIVED)]
+    return traffic, peers, services
 
 
 def _add_earlier_blocks(
     memory: Memory, blocks: np.ndarray, host: IPv4Network | IPv6Network, traffic: np.ndarray
 ) -> None:
+    """Enter into `traffic` what the blocks without conversations know of one address."""
     high, low = (IPV4, int(host[0])) if host.version == 4 else divmod(int(host[0]), 1 << 64)
     for side, dimension in enumerate((SOURCE, TARGET)):
         for index, rows, max_unlisted in earlier_tables(memory.view, blocks, dimension):
@@ -252,7 +239,7 @@ def _unobserved_sides(memory: Memory, host: IPv4Network | IPv6Network, traffic: 
     return np.flatnonzero(~has_traffic).tolist() if is_one_way else []
 
 
-def _names(record: EpisodeRecord, host: IPv4Network | IPv6Network) -> bool:
+def _is_involved(record: EpisodeRecord, host: IPv4Network | IPv6Network) -> bool:
     """Whether the host is among an episode's targets or top sources, or is a sender that its filter names."""
     named = [target.target for target in record.targets if is_specific(target)]
     named += [change.source for change in (*record.top_sources, *record.lost_sources)]

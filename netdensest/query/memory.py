@@ -1,4 +1,4 @@
-"""What a question is asked of: one watch's blocks or the whole input's, and what gives names to their traffic."""
+"""Reads the conversations in the blocks of one watch or of the whole input, and names them by their patterns."""
 
 import os
 from collections import deque
@@ -125,7 +125,7 @@ class Memory:
             yield from (each.result() for each in waiting)
 
     def mixture(self, blocks: np.ndarray) -> BlockSummary | None:
-        """Return the same as the view's `mixture`, for any number of blocks."""
+        """Return the summary of these blocks together. Unlike the view's `mixture`, it takes any number of them."""
 
         def merged(parts: list[BlockSummary]) -> BlockSummary:
             return BlockSummary.merged(parts, [each.counts.sum() for each in parts])
@@ -156,10 +156,8 @@ class Memory:
 
     def name_numbers(self, rows: ConversationChunk) -> np.ndarray:
         """Return for each conversation the index in `names` of the first pattern that it belongs to."""
-        numbers, masks = (
-            np.zeros(len(rows), np.uint8),
-            [each.selection.matches(rows) for each in self._by_detail],
-        )
+        numbers = np.zeros(len(rows), np.uint8)
+        masks = [each.selection.matches(rows) for each in self._by_detail]
         if self.patterns and len(rows):
             keys = keys_of(self.view.grouping(Batch(numbers, rows["high"], rows["low"])))
             masks += [fast_isin(keys, pattern.sources.keys) for pattern in self.patterns]

@@ -16,11 +16,12 @@ MIN_LEVEL_SHARE = 0.5  # of the rate that the traffic adds in the range, for it 
 MAX_PAUSE_SHARE = 0.25  # of its length in the range; a shorter pause does not end an occurrence
 MAX_PAUSE = 10 * MINUTE
 MIN_LENGTH_SHARE = 0.25  # of its length in the range, for another occurrence to count
-ALWAYS_LONG_ENOUGH = 4 * MINUTE
-PERIODS: dict[Rhythm, tuple[int, int]] = {
-    "daily": (DAY, 3),
-    "weekly": (7 * DAY, 2),
-}  # and the fewest occurrences
+ALWAYS_LONG_ENOUGH = 4 * MINUTE  # for another occurrence to count, whatever that share
+MIN_NOISE_FACTOR = (
+    2  # times the usual noise, for traffic to count as present in a block that is longer than it
+)
+# The period of each rhythm, and the fewest occurrences that show it.
+PERIODS: dict[Rhythm, tuple[int, int]] = {"daily": (DAY, 3), "weekly": (7 * DAY, 2)}
 MAX_RHYTHM_OFFSET = 30 * MINUTE  # between the times of day at which they begin
 MIN_RHYTHM_SHARE = 0.5  # of all occurrences, that must keep to the rhythm
 # This share of the days or weeks from the first to the last must have an occurrence. Working days alone are 0.71.
@@ -51,7 +52,7 @@ def gain_spans(
     in_range = np.isin(np.arange(len(rates)), own.blocks)
     runs = _runs(rates > MIN_LEVEL_SHARE * level, starts, ends, 0)
     length = sum(seconds[run].sum() for run in runs if in_range[run].any())
-    diluted = np.maximum(MIN_LEVEL_SHARE * level * length / seconds, 2 * noise)
+    diluted = np.maximum(MIN_LEVEL_SHARE * level * length / seconds, MIN_NOISE_FACTOR * noise)
     is_present = rates > np.minimum(MIN_LEVEL_SHARE * level, diluted)
     least = level * min(MIN_LENGTH_SHARE * length, ALWAYS_LONG_ENOUGH / SECOND)
     return [

@@ -49,7 +49,10 @@ class Period:
 
     @classmethod
     def of(cls, view: ArchiveView, since: int, until: int) -> "Period":
-        """A moment stands for the block that holds it or, between the packets of a thin link, the nearest one."""
+        """Return the period for a range.
+
+        A moment stands for the block that holds it or, between the packets of a thin link, the nearest one.
+        """
         starts, ends = view.heads["start"], view.heads["end"]
         blocks = view.between(since, until)
         if since == until:
@@ -65,13 +68,8 @@ class Period:
     def only_with(self, column: Literal["counted_packets", "has_conversations"]) -> "Period":
         """Return the part of this period that has targets, services and bits, or the part that has conversations."""
         blocks = self.blocks[self.view.heads[column][self.blocks] > 0]
-        return Period(
-            self.view,
-            self.since,
-            self.until,
-            blocks,
-            column if self.needs != "has_conversations" else self.needs,
-        )
+        needs = self.needs if self.needs == "has_conversations" else column
+        return Period(self.view, self.since, self.until, blocks, needs)
 
     @cached_property
     def totals(self) -> Totals:
@@ -131,6 +129,7 @@ def rates(totals: Totals) -> tuple[float | None, float | None]:
 
 
 def significant(rate: float) -> float:
+    """Round a rate to five significant digits."""
     return float(f"{rate:.5g}")
 
 

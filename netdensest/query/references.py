@@ -14,7 +14,7 @@ from netdensest.settings.units import DAY, MINUTE, SECOND, format_duration
 MIN_OTHER_DAYS = 3  # with the same hours, for those to say what is usual
 MAX_STRETCHES = 24  # in a reference
 MIN_STRETCHES = 8  # into which a short memory is divided, even if they are then shorter than the range
-MIN_USABLE_STRETCHES = 3
+MIN_USABLE_STRETCHES = 3  # a reference with fewer is not used
 SURROUNDING_STRETCHES = 4  # on either side of the range
 MAX_SURROUNDING_STRETCH = 20 * MINUTE
 MAX_REFERENCE_BLOCKS = 384  # that are read for all the stretches of a reference together
@@ -57,6 +57,7 @@ def sample_of(view: ArchiveView, since: int, until: int, max_blocks: int | None 
 
 
 def references(view: ArchiveView, since: int, until: int) -> References:
+    """Return the stretches with which a range is compared."""
     length = until - since
     same_hours = _same_hours(view, since, length) if length <= DAY else []
     sinces, ends, seconds = view.observed
@@ -80,7 +81,10 @@ def references(view: ArchiveView, since: int, until: int) -> References:
 
 
 def _same_hours(view: ArchiveView, since: int, length: int) -> list[BlockSample]:
-    """Weekends are compared with weekends and weekdays with weekdays, if there are enough."""
+    """Return the same hours of other days, or nothing if too few are stored.
+
+    Weekends are compared with weekends and weekdays with weekdays, if there are enough.
+    """
 
     def is_weekend(time: int) -> bool:
         return datetime.fromtimestamp((time + length // 2) / SECOND, zone_in_use()).weekday() >= SATURDAY
@@ -101,7 +105,7 @@ def _same_hours(view: ArchiveView, since: int, length: int) -> list[BlockSample]
 
 
 def _surroundings(view: ArchiveView, since: int, length: int) -> list[BlockSample]:
-    """The nearest stretches are at about the same point of the daily cycle."""
+    """Return the stretches just before and after a range, which are at about the same point of the daily cycle."""
     step, blocks = min(length, MAX_SURROUNDING_STRETCH), MAX_REFERENCE_BLOCKS // (2 * SURROUNDING_STRETCHES)
     starts = [
         start

@@ -1,4 +1,4 @@
-"""Answers `search` of the memory."""
+"""Answers `search`: the stretches of the memory that are nearest to some traffic."""
 
 from typing import Any
 

@@ -1,6 +1,6 @@
 """Finds the stretches of the memory that are nearest to some traffic. `search`, `explain` and the page all ask here.
 
-The blocks meet in the tournament, a few hundred at a time. Around each of the best finalists, a stretch as long as
+The blocks are compared in tournaments of a few hundred. Around each of the best finalists, a stretch as long as
 the query is placed where its blocks are nearest. Its distance is that of its blocks together, which is what `compare`
 gives for the pair. Alike traffic on either side belongs to the same stretch, and so does that beside the query.
 """
@@ -56,6 +56,8 @@ class Stretch(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """Blocks that may become a stretch. Candidates are tried in the order of their rank, the lowest first."""
+
     rank: float
     distance: float  # an estimate
     blocks: np.ndarray
@@ -94,10 +96,11 @@ class StretchSearch:
         candidates = list(self._same_hours(prefers_same_hours))
         # The traffic beside the query has tournaments of its own, so that it cannot take all the places.
         starts, ends = self._starts[self.blocks], self._ends[self.blocks]
-        holders = sum((starts < run.until) & (ends > run.since) for run in runs) + np.zeros(len(starts), int)
-        is_own = (starts < runs[0].until) & (ends > runs[0].since) if runs else holders > 0
-        candidates += self._placed(self.blocks[holders == 0], count)
-        candidates += self._placed(self.blocks[(holders > 0) & ~is_own], 1)
+        # This counts the runs that each block overlaps.
+        overlaps = sum((starts < run.until) & (ends > run.since) for run in runs) + np.zeros(len(starts), int)
+        is_own = (starts < runs[0].until) & (ends > runs[0].since) if runs else overlaps > 0
+        candidates += self._placed(self.blocks[overlaps == 0], count)
+        candidates += self._placed(self.blocks[(overlaps > 0) & ~is_own], 1)
         for _, estimate, blocks in sorted(candidates, key=lambda each: each.rank):
             since, until = self._span(blocks)
             if len(found) == count or estimate >= UNRELATED_DISTANCE:
@@ -172,7 +175,9 @@ class StretchSearch:
         parts = [free[at : at + BLOCKS_AT_ONCE] for at in range(0, len(free), BLOCKS_AT_ONCE)]
         wanted, length = FINALISTS_PER_MATCH * count, self._length
         finalists = [
-            each for part in self._memory.map(lambda part: self._play(part, wanted), parts) for each in part
+            each
+            for part in self._memory.map(lambda part: self._finalists(part, wanted), parts)
+            for each in part
         ]
         middles, taken = self._all_middles[free], list[int]()
         # The finalists of one long run must not take all the places.
@@ -206,7 +211,7 @@ class StretchSearch:
         means = (sums[ends] - sums[firsts] + (sizes.max() - sizes) * self._unrelated) / sizes.max()
         return self._beside(int(self._starts[near[firsts[means.argmin()]]]), 1, 0)
 
-    def _play(self, blocks: np.ndarray, finalists: int) -> list[tuple[float, int]]:
+    def _finalists(self, blocks: np.ndarray, finalists: int) -> list[tuple[float, int]]:
         """Return the distance and the index of each finalist of a tournament among these blocks."""
         blocks, tier = self._tier(blocks)
         rows = tournament_finalists(tier, tier.live(), self._summary, self._memory.settings, finalists, 0)

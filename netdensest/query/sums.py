@@ -26,6 +26,7 @@ VARIANCE = 2  # the first column of their variances, which follow in the same or
 COLUMN_OF: dict[Order, int] = {"packets": PACKETS, "bits": BYTES}
 MIN_KEPT_KEYS = 8192  # of a chunk; a key that is dropped has at most so small a part of it
 ADDED_KEYS_FACTOR = 4  # times as many are kept of the sum of many chunks
+MAX_UNMERGED_FACTOR = 4  # times that number may be held before the parts of such a sum are merged
 MAX_UNSAMPLED_ROWS = 3  # a key that should have so many rows is missing from one sample in twenty
 MAX_RELIABLE_ERROR = 0.5  # of a key's sum, for it to count by itself in a distance
 
@@ -49,6 +50,7 @@ class Sums:
     def of(
         cls, memory: Memory, rows: ConversationChunk, by: tuple[Dimension, ...], max_keys: int = MIN_KEPT_KEYS
     ) -> "Sums":
+        """Return the sums of one chunk, for at most `max_keys` of its heaviest values."""
         columns = [column for each in by for column in each.keys(memory, rows)]
         names = memory.name_numbers(rows)
         numbers, examples = numbered(combined(*columns, *[names] * (len(memory.names) > 1)))
@@ -65,9 +67,9 @@ class Sums:
         waiting, most = [cls.empty(by)], max_keys * ADDED_KEYS_FACTOR
         for part in parts:
             waiting.append(part)
-            if sum(map(len, waiting)) > 4 * most:
+            if sum(map(len, waiting)) > MAX_UNMERGED_FACTOR * most:
                 waiting = [cls._joined(waiting, most)]
-        return cls._joined(waiting, 4 * most)
+        return cls._joined(waiting, MAX_UNMERGED_FACTOR * most)
 
     @classmethod
     def _joined(cls, parts: Sequence["Sums"], max_keys: int) -> "Sums":
@@ -133,13 +135,15 @@ class Sums:
         return BlockSummary.from_unsorted(np.append(keys, np.uint32(0)), np.append(counts, rest), NO_NAMES)
 
     def _for_each_watch(self, memory: Memory) -> "Sums":
+        """Return the sums with a row for each watch, where a row was for a set of watches."""
         line = _starts(self.by)[self.by.index(WATCH)]
         names = [memory.watch_names.get(key) or ("",) for key in self.keys[line].tolist()]
         rows = np.repeat(np.arange(len(self)), list(map(len, names)))
         keys, flat = self.keys[:, rows], [name for each in names for name in each]
         keys[line] = numbers = [zlib.crc32(name.encode()) for name in flat]
         memory.watch_names |= {number: (name,) for number, name in zip(numbers, flat, strict=True) if name}
-        return replace(self, keys=(regrouped := _regrouped(keys, self.counts[rows]))[0], counts=regrouped[1])
+        keys, counts, _ = _regrouped(keys, self.counts[rows])
+        return replace(self, keys=keys, counts=counts)
 
 
 def summed(rows: ConversationChunk, numbers: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

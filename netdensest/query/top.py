@@ -15,7 +15,7 @@ from netdensest.settings.units import HOUR, MINUTE, SECOND, rfc3339
 BY_HOUR = "hour"
 MIN_ROWS = 10  # of `top`, unless a limit is given
 ALWAYS_LISTED_SHARE = 0.009  # so that a key with 1% is listed, whatever the error of its estimate
-KEPT_KEYS_PER_ROW = 4
+KEPT_KEYS_PER_ROW = 4  # of each chunk, for each row that is asked for
 PERCENTILE_STEP = 5 * MINUTE  # as in billing
 BOUND_ERRORS = 2  # standard errors that are added to an estimate, for a bound
 
@@ -45,9 +45,8 @@ class Top(Struct):
     bits_per_second: float | None
     p95_bits_per_second: float | None
     rows: list[TopRow]
-    unlisted_below_packets_per_second: (
-        float | None
-    )  # every other key had less; None if no useful bound is known
+    # Every other key had less than these. They are None if no useful bound is known.
+    unlisted_below_packets_per_second: float | None
     unlisted_below_bits_per_second: float | None
     notes: list[str]
 
@@ -62,10 +61,8 @@ def top(
     selection: ConversationFilter = EVERYTHING,
 ) -> Top:
     """Return the `limit` heaviest keys or, without a limit, at least ten and all that have 1%."""
-    whole, max_keys = (
-        stored_period(memory.view, since, until),
-        max(MIN_KEPT_KEYS, KEPT_KEYS_PER_ROW * (limit or 0)),
-    )
+    whole = stored_period(memory.view, since, until)
+    max_keys = max(MIN_KEPT_KEYS, KEPT_KEYS_PER_ROW * (limit or 0))
     found = breakdown(memory, whole, top_dimensions(by), order, selection, max_keys)
     return top_of(memory, found, by, order, limit, selection, coverage_notes(whole, since, until))
 
@@ -123,9 +120,8 @@ def _key_rows(
         share, error = round(min(shares.item(row), 1), 6), relative_error(counts, column)
         rows.append(TopRow(joined_label(labels), *own, share, error, sums.name(memory, row), labels))
     rest = sums.counts[ranked[count:]]
-    highest = (rest[:, :VARIANCE] + BOUND_ERRORS * np.nan_to_num(rest[:, VARIANCE:]).clip(0) ** 0.5).max(
-        0, initial=0
-    )
+    errors = np.nan_to_num(rest[:, VARIANCE:]).clip(0) ** 0.5
+    highest = (rest[:, :VARIANCE] + BOUND_ERRORS * errors).max(0, initial=0)
     most = np.maximum(highest, sums.unsampled) + sums.dropped
     # A bound that is above the first row says nothing.
     is_useful = most < sums.counts[ranked[0], :VARIANCE] if rows else np.isfinite(most)

@@ -36,7 +36,7 @@ BY_SOURCES = Aspect()
 
 @dataclass(frozen=True)
 class TrafficRef:
-    """The traffic that an argument refers to."""
+    """The traffic that an argument of `compare` or `search` refers to."""
 
     label: str  # how the text was read
     sources: SourceCounts

@@ -54,7 +54,7 @@ def print_top(console: Console, answer: Top) -> None:
     table = plain_table(heading, ">Packets/s", ">Bits/s", ">Share", *[">Error"] * has_errors)
     for row in answer.rows:
         key = _named(_hour_range(row.key) if answer.by == "hour" else row.key, row.name)
-        speeds = rate_cell(row.packets_per_second), rate_cell(row.bits_per_second)
+        speeds = _rate_cell(row.packets_per_second), _rate_cell(row.bits_per_second)
         table.add_row(key, *speeds, percent(row.share), *[_error_cell(row.error)] * has_errors)
     console.print("", table if answer.rows else f"No {kind} was large enough to be kept.")
     below = getattr(answer, f"unlisted_below_{answer.order}_per_second") or 0
@@ -118,7 +118,7 @@ def _host_cells(row: HostRow, not_observed: Sequence[str]) -> list[str]:
     for side in SIDES:
         packets, bits, below = _side(row, side)
         missing = "not observed" if side in not_observed else "not recorded"
-        cells += [rate_cell(packets, below) or missing, rate_cell(bits)]
+        cells += [_rate_cell(packets, below) or missing, _rate_cell(bits)]
     return cells
 
 
@@ -128,13 +128,13 @@ def _exchange_table(heading: str, rows: Sequence[Exchange]) -> Table:
     columns = f">Sent {unit}/s", ">Received", *[">Error"] * has_errors, *["Services"] * has_services
     table = plain_table(heading, *columns)
     for row in rows:
-        speeds = (rate_cell(getattr(row, f"{side}_{unit}_per_second")) for side in SIDES)
+        speeds = (_rate_cell(getattr(row, f"{side}_{unit}_per_second")) for side in SIDES)
         rest = [_error_cell(row.error)] * has_errors + [", ".join(row.services)] * has_services
         table.add_row(_named(row.key, row.name), *speeds, *rest)
     return table
 
 
-def rate_cell(rate: float | None, below: float | None = None) -> str:
+def _rate_cell(rate: float | None, below: float | None = None) -> str:
     return compact(rate) if rate else f"below {compact(below)}" if below else ""
 
 
@@ -162,7 +162,7 @@ def print_comparison(console: Console, answer: dict[str, Any]) -> None:
         for change in changes:
             shares = (f"{change[side]:.2%}" if change[side] or answer["exact"] else "" for side in "ab")
             speeds = (
-                rate_cell(
+                _rate_cell(
                     change[f"{side}_{unit}_per_second"], answer[f"{side}_unlisted_below_{unit}_per_second"]
                 )
                 for side in "ab" * bool(before or after)

@@ -25,6 +25,9 @@ def _cell(value: object) -> object:
 
 
 def spreadsheet_text(text: str) -> str:
-    """An apostrophe keeps text from being taken as a formula, also where a semicolon separates cells."""
+    """Return text that a spreadsheet does not take as a formula.
+
+    An apostrophe goes before what looks like one, also where a semicolon separates cells.
+    """
     parts = printable(text).split(";")
     return ";".join("'" * part.lstrip(' "').startswith(FORMULA_STARTS) + part for part in parts)

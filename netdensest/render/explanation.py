@@ -28,6 +28,7 @@ MONTHS = (
     "December",
 )  # fmt: skip
 MIN_SPAN_WITHOUT_SECONDS = 5 * MINUTE  # a shorter one is given to the second
+MIN_SPAN_WITH_DATES = DAY / 2  # a shorter one is given by its times of day
 MIN_WIDTH = 20  # characters, of the text beside the rates
 ROUND_MINUTES = 5  # to which the times of a rhythm are rounded, since blocks are no more exact
 MIN_EVERY_SHARE = 0.9  # of the days or weeks, for a rhythm to be called "every" and not "most"
@@ -110,13 +111,8 @@ def _difference_words(difference: Difference, answer: Explanation) -> Difference
 
 def _traffic(difference: Difference) -> str:
     source, target, service = difference.source, difference.target, difference.service
-    ends = (
-        f"{source} to {target}"
-        if source and target
-        else f"From {source}"
-        if source
-        else target and f"To {target}"
-    )
+    one_end = f"From {source}" if source else target and f"To {target}"
+    ends = f"{source} to {target}" if source and target else one_end
     kind = f"{SERVICE_WORDS[service]} ({service})" if service in SERVICE_WORDS else service
     return ", ".join(filter(None, (ends, kind))) or "All traffic"
 
@@ -128,7 +124,7 @@ def _episode_traffic(episode: OtherEpisode, answer: Explanation) -> str:
         else services_at_targets(episode.services, episode.targets, is_brief=True)
     )
     is_long = (
-        parse_time(answer.until) - parse_time(episode.began) >= DAY / 2
+        parse_time(answer.until) - parse_time(episode.began) >= MIN_SPAN_WITH_DATES
         or answer.since[:10] != answer.until[:10]
     )
     return f"{what} from {time_of_day(episode.began)}" + f" on {_day(episode.began)}" * is_long
@@ -200,11 +196,12 @@ def _clock_span(since: str, until: str) -> str:
     length = parse_time(until) - parse_time(since)
     form = "%H:%M:%S" if length < MIN_SPAN_WITHOUT_SECONDS else "%H:%M"
     first, last = (
-        f"{local_time(time):{form}}" + f" on {_day(time)}" * (length >= DAY / 2) for time in (since, until)
+        f"{local_time(time):{form}}" + f" on {_day(time)}" * (length >= MIN_SPAN_WITH_DATES)
+        for time in (since, until)
     )
     return f"{first} to {last}"
 
 
 def _span(since: str, until: str) -> str:
-    is_long = parse_time(until) - parse_time(since) >= DAY / 2
+    is_long = parse_time(until) - parse_time(since) >= MIN_SPAN_WITH_DATES
     return f"{weekday(since)} {_day(since)}, " * (not is_long) + _clock_span(since, until)

@@ -1,4 +1,4 @@
-"""Spells an episode's filter in each syntax, within the operator's limits."""
+"""Writes an episode's filter in each syntax, within the operator's limits."""
 
 from collections.abc import Sequence
 
@@ -30,7 +30,7 @@ def limited_rules(record: EpisodeRecord, limits: Limits) -> list[Rule]:
 def filter_in(
     syntax: str, record: EpisodeRecord, limits: Limits, bytes_per_second: int = 0, *, undo: bool = False
 ) -> str:
-    """Returns the text, or raises an InputError that says why this syntax has none."""
+    """Returns an episode's filter in a syntax, or raises an InputError that says why this syntax has none."""
     number = record.episode
     if undo and syntax == "nftables":
         return _nftables_undo(number)
@@ -47,6 +47,7 @@ def filter_in(
 
 
 def flowspec_warning(syntax: str, record: EpisodeRecord, limits: Limits) -> str | None:
+    """Returns a warning if a router may ignore the filter in this syntax."""
     if syntax in ROUTER_SYNTAXES and not all(rule.targets for rule in limited_rules(record, limits)):
         return (
             "this filter has no target, so a router that validates FlowSpec (RFC 8955, section 6) ignores it"
@@ -55,6 +56,7 @@ def flowspec_warning(syntax: str, record: EpisodeRecord, limits: Limits) -> str 
 
 
 def blackhole_in(syntax: str, record: EpisodeRecord, limits: Limits, *, undo: bool) -> str:
+    """Returns a blackhole route for each of an episode's targets, or raises an InputError that says why not."""
     try:
         hosts = blackhole_hosts(record, Limits() if undo else limits)
     except InputError as error:

@@ -42,9 +42,8 @@ class RunTotals:
     targets: list[Target]
     services: list[Service]
     filter: str | None = None  # that takes nearly all of the attack, or else of the traffic
-    attack: "RunTotals | None" = (
-        None  # without the victims' refusals, if most of the traffic looks like an attack
-    )
+    # If most of the traffic looks like an attack, these are its totals without the victims' refusals.
+    attack: "RunTotals | None" = None
 
 
 class Overview:

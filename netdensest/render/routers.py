@@ -1,4 +1,4 @@
-"""Spells FlowSpec rules and blackhole routes for GoBGP, ExaBGP and BIRD. Each takes one line."""
+"""Writes FlowSpec rules and blackhole routes for GoBGP, ExaBGP and BIRD. Each takes one line."""
 
 import shlex
 import struct
@@ -15,7 +15,7 @@ IPV6_DISCARD_NEXT_HOP = "100::1"
 
 
 class RouterSyntax(ABC):
-    """The words of one BGP daemon. With `undo`, its lines withdraw what they would otherwise announce."""
+    """The syntax of one BGP daemon. With `undo`, its lines withdraw what they would otherwise announce."""
 
     def __init__(self, *, undo: bool, bytes_per_second: int = 0) -> None:
         """Each FlowSpec rule lets `bytes_per_second` through."""
@@ -111,7 +111,7 @@ ROUTER_SYNTAXES: dict[str, type[RouterSyntax]] = {"gobgp": GoBgp, "exabgp": ExaB
 
 
 def _components(rule: FlowRule, equals: str, flag_names: tuple[str, ...]) -> Iterator[tuple[str, str]]:
-    """Yield the names and values of a rule's components, which GoBGP and ExaBGP spell nearly alike."""
+    """Yield the names and values of a rule's components, which GoBGP and ExaBGP write nearly alike."""
     yield from (
         (name, str(prefix))
         for name, prefix in (("destination", rule.target), ("source", rule.source))

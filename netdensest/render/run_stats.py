@@ -5,19 +5,12 @@ from collections import Counter, defaultdict, deque
 import numpy as np
 
 from netdensest.episodes.constants import PRESENT_SECONDS
-from netdensest.records import (
-    EpisodeEnd,
-    EpisodeRecord,
-    Kind,
-    Lookback,
-    Readiness,
-    Severity,
-    WindowRecord,
-)
+from netdensest.records import EpisodeEnd, EpisodeRecord, Kind, Lookback, Readiness, Severity, WindowRecord
 from netdensest.render.readiness_text import SIGNAL_EVENTS
 from netdensest.render.timeline import Point, Timeline
 
 TIMELINE_POINTS = 8192  # the default capacity of a timeline
+POINTS_PER_RECENT_WINDOW = 8  # the latest windows are also kept singly, one for so many points of capacity
 DISTANCE_BINS = 1000  # of the histogram of distances, so quantiles have three decimals
 MAX_KEPT_EPISODES = 500  # whose records are kept
 MIN_KEPT_EPISODES = 8  # the same, however many watches share the memory
@@ -31,7 +24,7 @@ class RunStats:
 
     def __init__(self, max_age: int | None = None, points: int = TIMELINE_POINTS) -> None:
         self.timeline = Timeline(points, max_age)
-        self.recent: deque[WindowRecord] = deque(maxlen=points // 8)
+        self.recent: deque[WindowRecord] = deque(maxlen=points // POINTS_PER_RECENT_WINDOW)
         self._max_episodes = max(MAX_KEPT_EPISODES * points // TIMELINE_POINTS, MIN_KEPT_EPISODES)
         self.lookback: list[Lookback] = []  # the latest
         self.windows = self.packets = self.sources = 0
@@ -86,11 +79,9 @@ class RunStats:
         """Returns the packets and the bits a second in the last few seconds of windows."""
         seconds, packets, octets = 0.0, 0, 0
         for record in reversed(list(self.recent)):  # a copy, since another thread may add to them
-            seconds, packets, octets = (
-                seconds + record.seconds,
-                packets + record.packets,
-                octets + record.bytes,
-            )
+            seconds += record.seconds
+            packets += record.packets
+            octets += record.bytes
             if seconds >= PRESENT_SECONDS:
                 break
         return (round(packets / seconds, 2), round(8 * octets / seconds) or None) if seconds else (None, None)

@@ -15,6 +15,7 @@ MANY = "many targets"
 MIN_HEADLINE_SHARE = 0.1  # of the packets or the bits, for a service or target to be named
 MAJORITY_SHARE = 0.5  # of the packets or the bits, for what is named to stand for all the traffic
 MIN_TOP_SOURCE_SHARE = 0.001  # a smaller source does not stand out
+MIN_BITS_SHARE_FACTOR = 2  # times a service's share of the packets, for its share of the bits to be given too
 MAX_WEEKDAY_AGE = 6 * DAY  # further back, a weekday is ambiguous
 
 
@@ -42,6 +43,7 @@ def main_vector(record: EpisodeRecord) -> str:
 
 
 def main_target(record: EpisodeRecord) -> str:
+    """Names an episode's largest target, or says that it has many. It is empty if none is known."""
     if not record.targets:
         return ""
     return target_words(record.targets[0]) if record.targets[0].share >= MIN_HEADLINE_SHARE else MANY
@@ -106,15 +108,9 @@ def overview_lines(totals: RunTotals) -> Iterator[str]:
         yield f"As a whole it looks like {attack}{': ' if size else ''}{size}."
     elif size:
         yield f"In all: {size}."
+    sources = [(source, share) for source, share in totals.top_sources if share >= MIN_TOP_SOURCE_SHARE]
     for title, entries in (
-        (
-            "sources",
-            [
-                f"{source} ({percent(share)})"
-                for source, share in totals.top_sources
-                if share >= MIN_TOP_SOURCE_SHARE
-            ],
-        ),
+        ("sources", [f"{source} ({percent(share)})" for source, share in sources]),
         ("targets", [f"{target_words(target)} ({percent(target.share)})" for target in totals.targets]),
         ("services", [f"{service_words(service)} {_shares(service)}" for service in totals.services]),
     ):
@@ -124,7 +120,7 @@ def overview_lines(totals: RunTotals) -> Iterator[str]:
 
 def _shares(service: Service) -> str:
     """Formats a service's share of the packets, and its share of the bits if that is much larger."""
-    is_large = service.bits_share and service.bits_share > 2 * service.share
+    is_large = service.bits_share and service.bits_share > MIN_BITS_SHARE_FACTOR * service.share
     return percent(service.share) + (
         f" but {percent(service.bits_share or 0)} of the bits" if is_large else ""
     )
@@ -142,9 +138,7 @@ def services_at_targets(
 
     If it `is_brief`, a service with a name is given by that alone.
     """
-    notable = [service for service in services if _joint_share([service]) >= MIN_HEADLINE_SHARE] or services[
-        :1
-    ]
+    notable = [each for each in services if _joint_share([each]) >= MIN_HEADLINE_SHARE] or services[:1]
     named = sorted(notable, key=lambda service: (not service.is_attack, service.fragments))[:MAX_IN_HEADLINE]
     service_names = list(dict.fromkeys((is_brief and each.name) or service_words(each) for each in named))
     if _joint_share(named) < MAJORITY_SHARE:
@@ -179,7 +173,7 @@ def precedent(record: EpisodeRecord) -> str:
 
 
 def earlier_traffic(record: EpisodeRecord) -> str:
-    """Says whether the memory shows such traffic at this target before. It is empty if the memory cannot tell."""
+    """Says whether the memory shows such traffic at this target before. It is empty if that is not known."""
     if not (found := record.earlier_traffic):
         return ""
     if found.time:

@@ -19,7 +19,7 @@ MIN_LEADING_SHARE = 0.5
 
 
 def worst_first(episodes: Sequence[EpisodeRecord]) -> list[EpisodeRecord]:
-    """Sorts episodes: unexpected before expected, then major before minor, and then by their size."""
+    """Sorts episodes: unexpected before expected, then major before minor, then silenced ones last, then by size."""
 
     def rank(record: EpisodeRecord) -> tuple[object, ...]:
         # A flood can harm by either measure, so each counts as a share of the largest among these episodes.
@@ -93,14 +93,15 @@ def watch_status(
     recent: int,
     silent_seconds: float,
 ) -> WatchStatus:
-    """`recent` is from `recent_majors`. `silent_seconds` is 0 unless the watch has been silent for unusually long."""
+    """Returns the state of a watch, with a sentence about it.
+
+    `recent` is from `recent_majors`. `silent_seconds` is 0 unless the watch has been silent for unusually long.
+    """
     ranked = worst_first(open_episodes)
     state, sentence = open_episode_state(ranked) if ranked else _calm_state(stats, lookbacks, recent)
     if silent_seconds and state not in ("major", "waiting"):
-        state, sentence = (
-            "waiting",
-            f"No traffic for {format_duration(round(silent_seconds))}. Before that: {sentence}",
-        )
+        state = "waiting"
+        sentence = f"No traffic for {format_duration(round(silent_seconds))}. Before that: {sentence}"
     if recent and state != "normal":
         sentence += f" Before this, there {'was' if recent == 1 else 'were'} {recent_phrase(recent)}."
     status = WatchStatus(watch, state, printable(sentence), [record.episode for record in ranked])

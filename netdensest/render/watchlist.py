@@ -97,7 +97,7 @@ def watch_rows(
 
 
 def ranked_rows(rows: Sequence[WatchRow]) -> list[WatchRow]:
-    """Returns those with an open episode in their order, and then the others by their past episodes."""
+    """Returns the rows with an open episode in their given order, and then the others by their past episodes."""
     calm = [row for row in rows if row.state not in ("major", "minor")]
     calm.sort(key=lambda r: (-r.major_episodes, -r.minor_episodes, STATES.index(r.state), -r.packets))
     return [row for row in rows if row.state in ("major", "minor")] + calm

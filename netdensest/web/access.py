@@ -109,7 +109,10 @@ class Gate:
         raise Refusal(401, "sign in, or send a token as Authorization: Bearer TOKEN")
 
     def _is_cross_site(self, request: Request, *, has_cookie: bool) -> bool:
-        """Browsers send Origin with every change, and mostly Sec-Fetch-Site too. Programs send neither."""
+        """Whether a change may come from a page of another site.
+
+        Browsers send Origin with every change, and mostly Sec-Fetch-Site too. Programs send neither.
+        """
         if site := request.headers.get("sec-fetch-site"):
             return site != "same-origin"
         if (origin := request.headers.get("origin")) is None:

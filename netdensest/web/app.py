@@ -121,7 +121,7 @@ class Application:
                 self._cache.clear()
 
     async def _answer_unknown(self, request: Request) -> Reply:
-        """Only those who may read learn which routes there are."""
+        """Refuse a request that fits no route. Only those who may read learn which routes there are."""
         self._gate.admit(request, Access.READERS)
         if any(each.matches(request.scope)[0] is not routing.Match.NONE for each in self._known):
             raise Refusal(405, f"this route does not take {request.method}")
@@ -163,13 +163,19 @@ async def _given(request: Request) -> dict[str, Any]:
 
 
 def _form(text: bytes, *, keeps_blanks: bool = True) -> dict[str, Any]:
-    """A change keeps its blank fields, since a silence whose target was left out would cover everything."""
+    """Return the fields of a query or a form.
+
+    A change keeps its blank fields, since a silence whose target was left out would cover everything.
+    """
     fields = parse_qs(text.decode(errors="replace"), keep_blank_values=keeps_blanks)
     return {name: ",".join(values) for name, values in fields.items()}
 
 
 def _refusal(error: NetdensestError, *, is_front_page: bool) -> Reply:
-    """The page holds no data, and asks for a token itself. So it is also the body of its own 401."""
+    """Return the reply for an error.
+
+    The page holds no data, and asks for a token itself. So it is also the body of its own 401.
+    """
     if isinstance(error, Refusal):
         status, message = error.status, str(error)
     else:

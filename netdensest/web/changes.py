@@ -26,7 +26,7 @@ class Done(Struct):
 
 
 def get_silences(scope: Scope, asked: WatchParameters) -> list[SilenceRow]:
-    """These come from the store, so a change shows at once."""
+    """Return the silences from the store and not from the snapshot, so that a change shows at once."""
     if not scope.settings.state_dir:
         return []
     with scope.store() as store:

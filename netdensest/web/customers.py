@@ -1,5 +1,6 @@
-"""Makes what a customer may know: a user who has only some watches, or the reader of a report on one episode.
+"""Limits the state to what a customer may know.
 
+A customer is a user who has only some watches, or the reader of a report on one episode.
 Episode numbers, incidents, patterns and limits are common to all watches, so a watch's own records refer to others.
 """
 
@@ -133,7 +134,10 @@ class CustomerView:
         return own, others
 
     def _mitigation(self, mitigation: Mitigation) -> Mitigation | None:
-        """The hook's record may hold what another watch saw, so the customer's own episode takes its place."""
+        """Return a mitigation as the customer sees it, or None if it has none of their episodes.
+
+        The hook's record may hold what another watch saw, so the customer's own episode takes its place.
+        """
         numbers = [
             each
             for each in (mitigation.episode, *sorted(mitigation.open_episodes))
@@ -158,7 +162,10 @@ def customer_run_status(run: RunStatus) -> RunStatus:
 
 
 def _status(status: WatchStatus, episodes: Sequence[EpisodeRecord]) -> WatchStatus:
-    """The sentence on an open episode may name what it is like, and that on a fault may name exporters."""
+    """Return a watch's status with a sentence that a customer may read.
+
+    The sentence on an open episode may name what it is like, and that on a fault may name exporters.
+    """
     if status.open_episodes:
         ranked = worst_first([record for record in episodes if record.episode in status.open_episodes])
         return structs.replace(

@@ -57,7 +57,7 @@ class FilterForm(Struct):
     """An episode's filter in one syntax."""
 
     syntax: str
-    text: str | None  # None if this syntax cannot spell it
+    text: str | None  # None if this syntax cannot express it
     note: str | None  # why not, or a warning
 
 

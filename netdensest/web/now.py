@@ -21,7 +21,6 @@ from netdensest.web.scope import Scope
 from netdensest.web.source import Snapshot
 
 ENDED_INCIDENTS = 10  # of each severity, unless a limit is given
-
 MAX_OTHER_ATTACKS = 5  # that are listed for an incident
 
 
@@ -71,7 +70,7 @@ class Now(Struct):
 
 
 def get_now(scope: Scope, asked: NowParameters) -> Now:
-    """Without a watch, this is about all of them."""
+    """Return the present state of one watch or, if none is named, of all."""
     snapshot, watch = scope.snapshot, asked.watch and scope.judged_watch(asked.watch)
     statuses = [each for each in snapshot.statuses if not watch or each.watch == watch]
     episodes = snapshot.episodes_of(watch)
@@ -165,7 +164,11 @@ def actions(snapshot: Snapshot, record: EpisodeRecord) -> list[str]:
 
 
 def covering_silences(snapshot: Snapshot, record: EpisodeRecord) -> list[Silence]:
-    """Return those that fit all its main targets and listed sources. The analysis itself judges by its packets."""
+    """Return the silences that cover all the targets and sources of an episode's profile.
+
+    Unlike `main_targets`, a profile also has the largest targets of an attack that is spread thinly.
+    The analysis itself judges by the episode's packets.
+    """
     if not snapshot.silences:
         return []
     profile = TrafficProfile.of(record)
@@ -232,8 +235,5 @@ def _incident_sentence(worst: EpisodeRecord, more: int) -> str:
 
 def _notes(scope: Scope, watch: str | None) -> list[str]:
     run = scope.run_status(watch)
-    return list(
-        filter(
-            None, [run.blind_spots] if scope.snapshot.is_live else [run.verdict, *run.overview, *run.advice]
-        )
-    )
+    notes = [run.blind_spots] if scope.snapshot.is_live else [run.verdict, *run.overview, *run.advice]
+    return list(filter(None, notes))

@@ -64,7 +64,10 @@ def openapi(routes: Sequence[Route]) -> dict[str, Any]:
 
 
 def _inputs(route: Route) -> dict[str, Any]:
-    """What is not in the path is in the body of a POST, and otherwise in the query."""
+    """Return the description of a route's parameters.
+
+    What is not in the path is in the body of a POST, and otherwise in the query.
+    """
     [schema] = msgspec.json.schema_components([route.parameters])[1].values()
     parameters, body = [], {}
     for name, own in schema["properties"].items():

@@ -36,7 +36,7 @@ from netdensest.web.source import Source
 from netdensest.web.timeline import get_timeline
 from netdensest.web.watches import get_status, get_watches
 
-FULL_DETAIL_WATCHES = 8  # further ones share the space of as many again
+FULL_DETAIL_WATCHES = 8  # the further watches together get as much space as these
 # However little space a watch has, it keeps so many points, cells and steps.
 MIN_TIMELINE_POINTS, MIN_CELLS, MIN_STEPS = 64, 4, 2
 MAX_CHARTED_EPISODES = 32  # the latest major ones have the chart of their targets' traffic
@@ -114,7 +114,7 @@ def episode_report(source: Source, number: int) -> bytes:
 def _of_memory(
     scope: Scope, watch: str | None, span: tuple[int, int] | None, detail: float
 ) -> dict[str, Any]:
-    """Return what a watch and the whole input both have. A `detail` below 1 makes it about that much smaller.
+    """Return the documents that a watch and the whole input both have. A `detail` below 1 makes them smaller.
 
     A report cannot ask later, so it explains its own range, or else its last hour, and its busiest hours.
     """
@@ -136,6 +136,7 @@ def _of_memory(
 
 
 def _of_watch(scope: Scope, watch: str | None, span: tuple[int, int] | None, detail: float) -> dict[str, Any]:
+    """Return the documents that only a watch has, since they come from its analysis."""
     view, asked = scope.memory(watch).view, WatchParameters(watch=watch)
     since, until = (span[0] / SECOND, span[1] / SECOND) if span else (None, None)
     points = max(int(MAX_TIMELINE_POINTS * detail), MIN_TIMELINE_POINTS)
@@ -155,9 +156,7 @@ def _chart(scope: Scope, record: EpisodeRecord, details: EpisodeDetails) -> Seri
     memory, (since, until) = scope.memory(record.watch), details.chart
     if details.main_targets and len(memory.view.heads):
         with suppress(InputError):  # its time is no longer remembered
-            span, selection = (
-                (round(since * SECOND), round(until * SECOND)),
-                ConversationFilter(target=tuple(details.main_targets)),
-            )
+            span = round(since * SECOND), round(until * SECOND)
+            selection = ConversationFilter(target=tuple(details.main_targets))
             return series(memory, span, "service", "packets", CHARTED_ROWS, selection)
     return None

@@ -1,4 +1,4 @@
-"""What a route is. `routes.py` lists those of the console."""
+"""The types that describe a route and its reply. `routes.py` lists the routes of the console."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

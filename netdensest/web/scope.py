@@ -77,7 +77,10 @@ class Scope:
         return watch
 
     def judged_watch(self, watch: str | None) -> str | None:
-        """Return the same for what only a watch has. Without a name, that is the unnamed watch or else the worst."""
+        """Return the watch that is meant, for a document that only an analysed watch has.
+
+        Without a name, that is the unnamed watch or else the worst.
+        """
         rows = self.snapshot.rows
         watch = self.own_watch(rows[0].watch if watch is None and rows else watch)
         if all(each.watch != watch for each in self.snapshot.statuses):
@@ -146,7 +149,10 @@ class Scope:
             ) from None
 
     def _recorded(self, number: int) -> EpisodeRecord:
-        """The store has the episodes that are too old or too new for the snapshot."""
+        """Return the full record of an episode that the caller may see, or raise a Refusal.
+
+        The store has the episodes that are too old or too new for the snapshot.
+        """
         record = next((each for each in reversed(self._whole.episodes) if each.episode == number), None)
         if not record and self.settings.state_dir:
             with suppress(UsageError), self.store() as store:
@@ -156,7 +162,10 @@ class Scope:
         return record
 
     def _check_own_incident(self, number: int) -> None:
-        """Accepting and withdrawing hold for a whole incident, also for the targets that join it later."""
+        """Refuse a customer if another watch has a part in the episode's incident.
+
+        Accepting and withdrawing hold for a whole incident, also for the targets that join it later.
+        """
         record = self._recorded(number)
         if self.watches and self._customer.shares_incident(record):
             raise Refusal(403, "this would reach beyond your watches; ask the provider to do it")

@@ -1,4 +1,4 @@
-"""What the console is drawn from. A running session provides it, and so does a state folder."""
+"""The interface through which the console gets its data. A running session and a state folder each provide it."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -25,8 +25,9 @@ from netdensest.windows.prefixes import Grouping
 
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
-    """The state of the watches at one moment. A field that is added here is hidden from customers until
-    `customers.py` passes it on.
+    """The state of the watches at one moment.
+
+    A field that is added here is hidden from customers until `customers.py` passes it on.
     """
 
     input: str = ""
@@ -51,7 +52,7 @@ class Snapshot:
     exporters: Sequence[ExporterRow] = ()
 
     def is_open(self, record: EpisodeRecord) -> bool:
-        """In a report on a range, an episode that ended later is open too."""
+        """Whether an episode is open. In a report on a range, one that ended later is open too."""
         return not isinstance(record, EpisodeEnd) or record.episode in self._open_numbers
 
     def episodes_of(self, watch: str | None) -> Sequence[EpisodeRecord]:
@@ -97,7 +98,7 @@ class Source(Protocol):
     def settings(self) -> Settings: ...
 
     def snapshot(self, *, is_fresh: bool = False) -> Snapshot:
-        """Unless it `is_fresh`, it may be a second or so old."""
+        """Return the state of the watches. Unless it `is_fresh`, it may be a second or so old."""
 
     def run_status(self, watch: str | None) -> RunStatus | None: ...
 

@@ -57,7 +57,7 @@ class StoredSource:
         return (), 1
 
     def memory(self, watch: str | None) -> Memory | None:
-        """A report on one watch must not hold the whole input."""
+        """Return the memory of a watch or of the whole input, which a report on one watch must not hold."""
         return self.open_memory(watch) if watch in self.names or len(self.names) > 1 else None
 
     def limits(self, watch: str | None) -> Limits:

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from netdensest.history.archive.conversation_filter import EVERYTHING
 from netdensest.query.breakdown import breakdown
+from netdensest.query.dimensions import SOURCE
 from netdensest.query.earlier_blocks import TABLES, earlier_sums
 from netdensest.query.explain import Explanation, explain_range
 from netdensest.query.memory import Memory
@@ -118,7 +119,7 @@ def _step(memory: Memory, period: Period, max_keys: int) -> TalkerStep:
         memory.scan(period.blocks, lambda rows: [Sums.of(memory, rows, (each,), kept) for each in TABLES])
     )
     for index, dimension in enumerate(TABLES):
-        seconds, packets, octets = (recorded if index else period).totals
+        seconds, packets, octets = (period if dimension == SOURCE else recorded).totals
         parts = [*(each[index] for each in chunks), *earlier_sums(memory.view, period.blocks, dimension)]
         sums = Sums.added((dimension,), parts)
         ranked = np.argsort(

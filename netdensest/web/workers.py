@@ -72,7 +72,10 @@ class WorkerPool:
         self._turns: dict[str, asyncio.Lock] = {}  # of the users who have something pending
 
     async def run(self, user: str | None, job: Callable[[], T]) -> T:
-        """Raises a Refusal at once if too many are pending, or later if no thread comes free."""
+        """Run a job on one of the threads, and return its result.
+
+        It raises a Refusal at once if too many are pending, or later if no thread comes free.
+        """
         is_full = self._pending.total() >= self._size.pending
         if is_full or (user and self._pending[user] >= self._size.pending_per_user):
             raise Refusal(503, "too many requests are being answered at once; ask again in a few seconds")

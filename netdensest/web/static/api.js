@@ -90,9 +90,9 @@ export function useDocument(path, parameters = {}, seconds = null) {
 // An element loses the focus when its row moves, so it gets it back. If it is gone, its card or the view takes it.
 function useKeptFocus() {
   const focused = document.activeElement;
-  const heirs = [focused, focused?.closest(".card"), focused?.closest("main")];
+  const candidates = [focused, focused?.closest(".card"), focused?.closest("main")];
   useLayoutEffect(() => {
     if (document.activeElement === document.body)
-      heirs.find((each) => each?.isConnected)?.focus({ preventScroll: true });
+      candidates.find((each) => each?.isConnected)?.focus({ preventScroll: true });
   });
 }

@@ -1,4 +1,4 @@
-// Spells numbers and times. A time is in seconds since the epoch, and is shown in the daemon's zone.
+// Formats numbers and times. A time is in seconds since the epoch, and is shown in the daemon's zone.
 
 export const HOUR = 3600;
 export const DAY = 24 * HOUR;

@@ -8,7 +8,7 @@ import { html, useEffect } from "./libraries.js";
 import { Card, Loaded, useTitle } from "./parts.js";
 import { goTo, linkTo, replacePlace } from "./place.js";
 
-const SCALES = 4; // of time, on which the analysis learns
+const SCALES = 4; // of time, on which the analysis learns, as in detect/constants.py
 const TIMELINE_POINTS = 1500;
 const SHADED_INCIDENTS = 200; // of each severity
 const SHADING_SECONDS = 10; // between two requests for those

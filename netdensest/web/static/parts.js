@@ -46,13 +46,13 @@ const errorText = (error) => `${capitalized(error.message).replace(/\.$/, "")}.`
 
 // Shows a document of `useDocument` through the function that is its child, and says so if it is missing or outdated.
 export function Loaded({ from: { data, error, isCurrent, received }, waiting = "Loading…", children: show }) {
-  const isPassing = error && (error.status === 0 || error.status >= 500);
-  const isShown = data !== undefined && (!error || isPassing);
+  const isTemporary = error && (error.status === 0 || error.status >= 500);
+  const isShown = data !== undefined && (!error || isTemporary);
   const age = isCurrent ? `is from ${received && withZone(received)}` : "is the answer to your previous choice";
-  const problem = isPassing && `${errorText(error)} ${isShown ? `What follows ${age}. ` : ""}Trying again…`;
+  const problem = isTemporary && `${errorText(error)} ${isShown ? `What follows ${age}. ` : ""}Trying again…`;
   return html`
     ${problem && html`<p class="notice" role="alert">${problem}</p>`}
-    ${error && !isPassing && html`<p class="refusal" role="alert">${errorText(error)}</p>`}
+    ${error && !isTemporary && html`<p class="refusal" role="alert">${errorText(error)}</p>`}
     ${!isShown && !error && html`<p class="quiet" role="status">${waiting}</p>`}
     ${isShown && html`<div class=${error || !isCurrent ? "loaded stale" : "loaded"} aria-busy=${!isCurrent}>${show(data)}</div>`}`;
 }

@@ -8,6 +8,7 @@ export const REPORT_DIMENSIONS = ["source", "target", "service", "hour"];
 const SECONDS_OF = { m: 60, h: HOUR, d: DAY };
 const MIN_STORED_SHARE = 0.98; // of a range, or a note says that it is only stored in part, as in query/ranges.py
 const SAME_RANGE_TOLERANCE = 0.01; // of its length
+const LONG_STEP_SECONDS = 1.5 * HOUR; // a step of this length or more counts as longer than an hour
 const CHARTED_ROWS = 8; // as in query/series.py
 
 export function answerFromReport(path, parameters) {
@@ -146,7 +147,7 @@ function reportedSeries({ talkers, hours, p95_bits_per_second: p95 }, parameters
 
 // An hour's rates are those of its steps in the range. If steps are longer than hours, they are the whole hour's.
 function hourRows(hours, steps) {
-  const areShort = steps.every(({ since, until }) => until - since < 1.5 * HOUR);
+  const areShort = steps.every(({ since, until }) => until - since < LONG_STEP_SECONDS);
   return hours.flatMap(([start, packets, bits]) => {
     const hour = new Date(start * 1000).toISOString();
     const row = { key: hour, keys: { hour }, packets_per_second: packets, bits_per_second: bits };
