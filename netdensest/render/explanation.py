@@ -12,7 +12,7 @@ from netdensest.capture.protocols import PROTOCOLS, SERVICES
 from netdensest.query.explain import Difference, Explanation, Likeness, Occurrence, OtherEpisode
 from netdensest.render.text import printable
 from netdensest.render.traffic import services_at_targets
-from netdensest.settings.time_words import local_time, span_in_words, time_of_day, weekday
+from netdensest.settings.time_words import date_of, local_time, span_in_words, time_of_day, weekday
 from netdensest.settings.units import (
     DAY,
     MINUTE,
@@ -123,10 +123,9 @@ def _episode_traffic(episode: OtherEpisode, answer: Explanation) -> str:
         if episode.kind == "loss"
         else services_at_targets(episode.services, episode.targets, is_brief=True)
     )
-    is_long = (
-        parse_time(answer.until) - parse_time(episode.began) >= MIN_SPAN_WITH_DATES
-        or answer.since[:10] != answer.until[:10]
-    )
+    is_long = parse_time(answer.until) - parse_time(episode.began) >= MIN_SPAN_WITH_DATES or date_of(
+        answer.since
+    ) != date_of(answer.until)
     return f"{what} from {time_of_day(episode.began)}" + f" on {_day(episode.began)}" * is_long
 
 
