@@ -53,8 +53,9 @@ def evident_attack(sample: np.ndarray) -> EvidentAttack:
 
 def _looks_like_attack(vector: Vector, own: np.ndarray, link: TimedSample) -> bool:
     """Whether a few targets get many SYNs or SYN-ACKs that lead nowhere, or many replies that they did not ask for."""
-    packets, min_senders = own["packets"].sum(), MIN_SENDERS * effective_count(own["to_low"], own["packets"])
-    has_many_sources = len(np.unique(own["low"])) >= min_senders
+    packets = own["packets"].sum()
+    min_senders = MIN_SENDERS * effective_count(hosts(own, "target"), own["packets"])
+    has_many_sources = len(np.unique(hosts(own, "source"))) >= min_senders
     if vector.flags in (SYN, SYN | ACK):
         # One host can flood a port from many of its own. SYNs to many ports would be a scan.
         is_one_port = vector.flags == SYN and vector.destination_port != UNKNOWN

@@ -109,6 +109,15 @@ def test_an_attack_is_described_and_its_filter_holds(office, write, make, target
     )
 
 
+def test_ipv6_reflectors_with_the_same_interface_identifier_are_many_senders(write, cli):
+    def reply(rng):
+        reflector = f"2001:db8:{rng.integers(1, 400):x}::123"
+        return frame(reflector, "2001:db8::5", UDP, (123, int(rng.integers(1024, 65536))), size=482)
+
+    summary = cli("replay", write(aimed.pcap(timed(reply, 400, 0, 5)))).out
+    assert "As a whole it looks like NTP reflection" in " ".join(summary.split())
+
+
 def test_a_crowd_that_looks_like_the_usual_clients_has_no_filter(office, write):
     def client(rng):
         return frame(
