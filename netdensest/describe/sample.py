@@ -1,11 +1,10 @@
-"""Describes a sample of headers as the targets and services of a record."""
+"""Describes a sample of headers as the targets and services of a record, by the names that operators use."""
 
 import numpy as np
 
-from netdensest.capture.headers import UNKNOWN, effective_samples, take_rows
-from netdensest.capture.protocols import flag_names, protocol_name
-from netdensest.describe import names
-from netdensest.describe.services import vectors
+from netdensest.capture.headers import ICMP, ICMP6, UNKNOWN, effective_samples, take_rows
+from netdensest.capture.protocols import ACK, PSH, REFLECTORS, RST, SERVICES, SYN, flag_names, protocol_name
+from netdensest.describe.services import Vector, vectors
 from netdensest.describe.shape import main_vector
 from netdensest.describe.targets import dominant_prefixes, format_network
 from netdensest.detect.floods.keys import FIRST_REPLY, vectors_of
@@ -17,6 +16,11 @@ MAX_LISTED = 10
 MIN_SCATTERED_SHARE = 0.002  # for one of many prefixes, if no target is large
 MAX_SCATTERED = 64
 MIN_VICTIM_SAMPLES = 8  # for a flood's target to be listed, however small its share
+
+TCP_FLOODS = {
+    SYN: "SYN flood", SYN | ACK: "SYN-ACK reflection", RST: "RST flood", RST | ACK: "RST flood", ACK: "ACK flood",
+    PSH | ACK: "ACK flood",
+}  # fmt: skip
 
 
 def targets_of(sample: np.ndarray, *, is_flood: bool = False) -> list[Target]:
@@ -64,7 +68,7 @@ def services_of(sample: np.ndarray, *, is_attack: bool | np.ndarray) -> list[Ser
             bits_share=bits_share and round(bits_share, 4),
             tcp_flags=flag_names(vector.flags),
             fragments=vector.is_fragment,
-            name=names.attack_name(vector, is_replies=is_replies) if is_named else names.service_name(vector),
+            name=_attack_name(vector, is_replies=is_replies) if is_named else _service_name(vector),
             is_attack=bool(is_named),
         )
         if vector.protocol != UNKNOWN:
@@ -80,3 +84,20 @@ def mean_size(sample: np.ndarray) -> float | None:
     """Return the mean size in bytes of those packets whose size is known."""
     known = sample["packets"] * (sample["size"] > 0)
     return float(known @ sample["size"] / known.sum()) if known.any() else None
+
+
+def _attack_name(vector: Vector, *, is_replies: bool) -> str:
+    """Return what an attack with this vector is called. `is_replies` says whether its packets are a reflector's."""
+    if vector.is_fragment:
+        return "Fragment flood"
+    if is_replies and vector.source_port in REFLECTORS:
+        return f"{REFLECTORS[vector.source_port]} reflection"
+    if vector.protocol in (ICMP, ICMP6):
+        return "ICMP flood"
+    protocol = protocol_name(vector.protocol)
+    return TCP_FLOODS.get(vector.flags) or f"{'IP' if protocol.isdecimal() else protocol.upper()} flood"
+
+
+def _service_name(vector: Vector) -> str | None:
+    known = SERVICES.get(vector.protocol, {})
+    return known.get(vector.destination_port) or known.get(vector.source_port)

@@ -1,17 +1,29 @@
-"""Reviews an episode: which sources are responsible, whether its record is out of date, and what its end teaches."""
+"""Reviews an episode: whether its record is out of date, what past traffic it is like, and what its end teaches."""
 
 from collections.abc import Sequence
 
 from netdensest.describe.groups import has_same, share
 from netdensest.describe.sample import targets_of
 from netdensest.detect.link import LinkModel
-from netdensest.episodes.constants import FILTER_WAIT_SECONDS, RECORD_EVERY_WINDOWS, UNREVIEWED_WINDOWS
+from netdensest.detect.recent import RecentWindows
+from netdensest.episodes.constants import (
+    FILTER_WAIT_SECONDS,
+    LOOKBACK_WINDOWS,
+    RECORD_EVERY_WINDOWS,
+    RECURRENCE_WINDOWS,
+    UNREVIEWED_WINDOWS,
+)
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.grading import may_become_major
 from netdensest.episodes.record_builder import has_grown
 from netdensest.episodes.same_traffic import has_new_target
+from netdensest.episodes.signatures import SignatureIndex
 from netdensest.episodes.silences import uncovered_victims
+from netdensest.history.archive.block_archive import BlockArchive
 from netdensest.history.archive.conversation_filter import ConversationFilter
+from netdensest.history.archive.lookback import look_back
+from netdensest.history.archive.summary import BlockSummary
+from netdensest.windows.counts import SourceCounts
 
 
 def review(episode: Episode, link: LinkModel, muted: Sequence[ConversationFilter]) -> bool:
@@ -39,6 +51,21 @@ def review(episode: Episode, link: LinkModel, muted: Sequence[ConversationFilter
     if episode.verdict.is_major:
         return not told.filter and selector.seconds < FILTER_WAIT_SECONDS
     return may_become_major(episode, link)
+
+
+def compare_with_past(
+    episode: Episode, recent: RecentWindows, signatures: SignatureIndex, archive: BlockArchive
+) -> None:
+    """Note in the episode whether it recurs, and which past blocks its traffic is most like."""
+    selector, is_new = episode.selector, not episode.record
+    followed, windows = selector.attribution.followed, selector.evidence.windows
+    if len(followed) and (is_new or episode.kind == "heavy" or windows < RECURRENCE_WINDOWS):
+        samples = followed.packets / selector.packets_per_sample
+        episode.recurs = signatures.recurrence(followed, samples, episode.began_at)
+    blocks = [stats.block for stats in recent.windows if selector.began < stats.now <= selector.ended]
+    if blocks and (is_new or windows < LOOKBACK_WINDOWS):
+        traffic = SourceCounts.sum([block.thinned().sources for block in blocks])
+        episode.lookback = look_back(archive, BlockSummary.of(traffic), episode.began_at)
 
 
 def learn_from_ended(

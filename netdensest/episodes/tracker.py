@@ -27,14 +27,13 @@ from netdensest.detect.link import LinkModel
 from netdensest.detect.recent import WindowStats
 from netdensest.detect.scale import Exclusion
 from netdensest.episodes.acceptance import Acceptances
-from netdensest.episodes.comparison import compare_with_past
 from netdensest.episodes.constants import AUTOMATIC_ACCEPTANCE_SECONDS, RETAINED_COARSE_BLOCKS
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_onset import flood_episode
 from netdensest.episodes.followed import FollowedEpisodes
 from netdensest.episodes.grading import beyond_silences, current_verdict
 from netdensest.episodes.record_builder import EpisodeSnapshot, RecordBuilder, with_latest_rates
-from netdensest.episodes.review import learn_from_ended, review
+from netdensest.episodes.review import compare_with_past, learn_from_ended, review
 from netdensest.episodes.same_traffic import has_targets, is_related
 from netdensest.episodes.selector import Observation, TrafficSelector
 from netdensest.episodes.silences import OwnPackets, covered_rows
