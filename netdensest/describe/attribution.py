@@ -128,6 +128,11 @@ class Attribution:
         return float(np.minimum(rates, np.sqrt(rates)) @ self.weights)
 
 
+def is_new_at_onset(entries: np.ndarray, began: float) -> np.ndarray:
+    """Return for each entry of the source table whether it is unknown, or was new just before `began` or later."""
+    return (entries["since"] > began - EARLY_ARRIVAL_SECONDS) | (entries["packets"] == 0)
+
+
 def attribute_to_gainers(gainers: SourceCounts) -> Attribution:
     """Hold all of them responsible, since each is far beyond its own peak."""
     return Attribution(gainers, gainers, GAINER_BYSTANDER_SHARE, len(gainers), gainers.packets)
@@ -147,7 +152,7 @@ def attribute_crowd(
     """
     entries = table.entries_of(candidates.keys)
     # This leaves out a server that answers the crowd, which was there before it.
-    is_new = (entries["since"] > span.began - EARLY_ARRIVAL_SECONDS) | (entries["packets"] == 0)
+    is_new = is_new_at_onset(entries, span.began)
     candidates, entries = candidates.take(is_new), entries[is_new]
     lasts = np.minimum(entries["last"], span.began + span.seconds)
     is_known, arrived = entries["packets"] > 0, span.began

@@ -6,7 +6,7 @@ import numpy as np
 
 from netdensest.capture.batch import Batch
 from netdensest.capture.headers import NO_HEADERS, effective_samples, join_samples, merge_samples, take_rows
-from netdensest.describe.groups import hosts, pairs, share, sums_for
+from netdensest.describe.groups import End, address_halves, hosts, pairs, share, sums_for
 from netdensest.detect.header_buffer import FULL_WINDOWS, HeaderBuffer
 from netdensest.windows.counts import NO_SOURCES, SourceCounts, keys_of
 from netdensest.windows.input_sample import TimedSample
@@ -112,8 +112,10 @@ def source_counts(sample: np.ndarray, grouping: Grouping) -> SourceCounts:
     return counts.with_counts(counts.counts)
 
 
-def source_keys(sample: np.ndarray, grouping: Grouping) -> np.ndarray:
-    return keys_of(grouping(Batch(sample["time"], sample["high"].copy(), sample["low"].copy())))
+def address_keys(sample: np.ndarray, end: End, grouping: Grouping) -> np.ndarray:
+    """Return for each row the key under which the address at one end is counted as a source."""
+    high, low = address_halves(sample, end)
+    return keys_of(grouping(Batch(sample["time"], high.copy(), low.copy())))
 
 
 def without_background(sample: np.ndarray, bystander_share: float, usual: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from netdensest.capture.batch import IPV4
 from netdensest.capture.headers import ENCAPSULATED, TCP, UNKNOWN, effective_samples, take_rows
 from netdensest.capture.prefix_set import PrefixSet
 from netdensest.capture.protocols import ACK, SYN
-from netdensest.describe.groups import share
+from netdensest.describe.groups import is_in_prefixes, share
 from netdensest.describe.limits import Limits, collapsed
 from netdensest.describe.rule import Rule
 from netdensest.describe.services import Vector, vectors
@@ -76,7 +76,8 @@ def find_filter(
         return Filter("too few of its packets were sampled to check a filter on")
     if share(own, own["wrapping"] == ENCAPSULATED) > 1 - MIN_MATCHED_SHARE:
         return Filter("its packets are inside a tunnel, MPLS or PPPoE, where a plain filter does not reach")
-    is_from_own, is_to_own = (_is_within_networks(own, end, limits.own_networks) for end in ("", "to_"))
+    own_networks = PrefixSet(limits.own_networks)
+    is_from_own, is_to_own = (is_in_prefixes(own, end, own_networks) for end in ("source", "target"))
     if limits.own_networks and share(own, is_from_own | is_to_own) < MIN_MATCHED_SHARE:
         return Filter("its packets neither come from own_networks nor go there")
     is_ipv4 = fitting["high"] == IPV4
@@ -149,7 +150,9 @@ class _Aim:
         for network, part in victims(own)[:MAX_TARGET_TERMS]:
             if covered >= max(COVERAGES) and network not in self.listed:
                 continue
-            expected = usual["packets"] @ _is_within_networks(usual, "to_", [network]) if len(usual) else 0
+            expected = (
+                usual["packets"] @ is_in_prefixes(usual, "target", PrefixSet([network])) if len(usual) else 0
+            )
             if part * own["packets"].sum() > scale * expected:
                 targets.append(network)
             covered += part
@@ -165,17 +168,12 @@ class _Aim:
         return self.limits.applied_to(replace(shape, targets=targets))
 
 
-def _is_within_networks(sample: np.ndarray, end: str, networks: Sequence[Network]) -> np.ndarray:
-    """`end` is "" for the source, and "to_" for the target."""
-    return PrefixSet(networks).contains(sample[f"{end}high"].copy(), sample[f"{end}low"].copy())
-
-
 def _is_at_targets(usual: np.ndarray, own: np.ndarray, rules: Sequence[Rule]) -> np.ndarray:
     """Return which usual rows go to the rules' targets. For rules without any, the episode's targets serve."""
     targets = [each for rule in rules for each in rule.targets]
     if not all(rule.targets for rule in rules):
         targets += [network for network, _ in dominant_prefixes(own, "target", MIN_TARGET_SHARE)]
-    return _is_within_networks(usual, "to_", targets)
+    return is_in_prefixes(usual, "target", PrefixSet(targets))
 
 
 def _is_of_broken_connection(rules: Sequence[Rule], usual: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import IPV4
+from netdensest.capture.prefix_set import PrefixSet
 from netdensest.kernels.hashing import GOLDEN
 from netdensest.kernels.numbering import KeyNumbers, fast_isin
 
@@ -24,14 +25,23 @@ class Bounds(NamedTuple):
     high: float
 
 
+def address_halves(sample: np.ndarray, end: End) -> tuple[np.ndarray, np.ndarray]:
+    """Return the upper and the lower 64 bits of the addresses at one end."""
+    return (sample["high"], sample["low"]) if end == "source" else (sample["to_high"], sample["to_low"])
+
+
+def is_in_prefixes(sample: np.ndarray, end: End, prefixes: PrefixSet) -> np.ndarray:
+    """Return for each row whether its address at that end lies in one of the prefixes."""
+    high, low = address_halves(sample, end)
+    return prefixes.contains(high.copy(), low.copy())  # the kernel is compiled for contiguous arrays
+
+
 def hosts(sample: np.ndarray, end: End, level: int = HOST) -> np.ndarray:
     """Group by the address at one end, or by its prefix."""
-    high, low = (sample["high"], sample["low"]) if end == "source" else (sample["to_high"], sample["to_low"])
-    return (
-        high * GOLDEN + low
-        if level == HOST
-        else np.where(high == IPV4, low >> 8 * level, ~high >> 16 * level)
-    )
+    high, low = address_halves(sample, end)
+    if level == HOST:
+        return high * GOLDEN + low
+    return np.where(high == IPV4, low >> 8 * level, ~high >> 16 * level)
 
 
 def pairs(sample: np.ndarray, first: End = "source") -> np.ndarray:

@@ -19,6 +19,7 @@ from netdensest.capture.headers import (
 )
 from netdensest.capture.prefix_set import PrefixSet
 from netdensest.capture.protocols import SYN
+from netdensest.describe.groups import is_in_prefixes
 from netdensest.describe.services import Vector
 from netdensest.describe.targets import Network, format_network
 
@@ -42,14 +43,16 @@ class Rule:
 
     def matches(self, sample: np.ndarray) -> np.ndarray:
         """Return which rows tcpdump would match. It does not look past IPv6's extension headers."""
-        source, (targets, sources, spared) = (sample["high"].copy(), sample["low"].copy()), self._prefix_sets
-        is_matched = (source[0] == IPV4) == (self.version == 4)
-        target = sample["to_high"].copy(), sample["to_low"].copy()
-        is_matched &= targets.contains(*target) if self.targets else ~spared.contains(*target)
+        targets, sources, spared = self._prefix_sets
+        is_matched = (sample["high"] == IPV4) == (self.version == 4)
+        if self.targets:
+            is_matched &= is_in_prefixes(sample, "target", targets)
         if self.sources:
-            is_matched &= sources.contains(*source)
+            is_matched &= is_in_prefixes(sample, "source", sources)
         if self.spared:
-            is_matched &= ~spared.contains(*source)
+            is_matched &= ~is_in_prefixes(sample, "source", spared)
+        if self.spared_targets:
+            is_matched &= ~is_in_prefixes(sample, "target", spared)
         if self.lengths:
             is_matched &= (sample["ip_length"] >= self.lengths[0]) & (sample["ip_length"] <= self.lengths[1])
         if self.vectors:

@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from netdensest.capture.batch import Batch
 from netdensest.capture.prefix_set import prefix_set
+from netdensest.describe.episode_headers import address_keys
+from netdensest.describe.groups import is_in_prefixes
 from netdensest.history.history import History
 from netdensest.history.query import Query
 from netdensest.records import Direction, PrefixChange, SourceChange
 from netdensest.settings.addresses import Prefix
-from netdensest.windows.counts import SourceCounts, keys_of, largest
+from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.prefixes import Grouping
 
 TOP = 10
@@ -95,10 +96,7 @@ def direction(own: np.ndarray, own_networks: Sequence[Prefix]) -> Direction | No
     if not own_networks or not len(own):
         return None
     inside = prefix_set(tuple(own_networks))
-    is_from, is_to = (
-        inside.contains(own[high].copy(), own[low].copy())
-        for high, low in (("high", "low"), ("to_high", "to_low"))
-    )
+    is_from, is_to = (is_in_prefixes(own, end, inside) for end in ("source", "target"))
     half = own["packets"].sum() / 2
     if own["packets"] @ (is_to & ~is_from) > half:
         return "in"
@@ -113,7 +111,6 @@ def outside(sources: SourceCounts, networks: Sequence[Prefix]) -> SourceCounts:
 def without_receivers(sources: SourceCounts, own: np.ndarray, grouping: Grouping) -> SourceCounts:
     """Leave out the sources that receive more of the episode's bytes than they send: they only answer."""
     octets = own["packets"] * np.maximum(own["size"], 1)
-    senders = keys_of(grouping(Batch(own["time"], own["high"].copy(), own["low"].copy())))
-    receivers = keys_of(grouping(Batch(own["time"], own["to_high"].copy(), own["to_low"].copy())))
+    senders, receivers = (address_keys(own, end, grouping) for end in ("source", "target"))
     hosts, which = np.unique(np.append(senders, receivers), return_inverse=True)
     return sources.without(hosts[np.bincount(which, np.append(octets, -octets)) < 0])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdensest.capture.batch import IPV4
-from netdensest.describe.groups import End
+from netdensest.describe.groups import End, address_halves
 
 Network = IPv4Network | IPv6Network
 
@@ -88,7 +88,7 @@ def _by_version(
     sample: np.ndarray, end: End
 ) -> Iterator[tuple[type[Network], int, list[int], np.ndarray, np.ndarray]]:
     """Yield for each IP version its type and its bits, the ascending addresses, and their shares and samples."""
-    high, low = (sample["high"], sample["low"]) if end == "source" else (sample["to_high"], sample["to_low"])
+    high, low = address_halves(sample, end)
     is_ipv4, shares = (high == IPV4) & (low < 2**32), sample["packets"] / sample["packets"].sum()
     for kind, bits, is_of_kind in (
         (IPv4Network, 32, is_ipv4),

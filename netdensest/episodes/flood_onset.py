@@ -7,12 +7,12 @@ import numpy as np
 
 from netdensest.capture.headers import take_rows
 from netdensest.describe.answers import Surroundings, rate_no_longer_answered
-from netdensest.describe.attribution import EARLY_ARRIVAL_SECONDS, BackgroundArrivals
+from netdensest.describe.attribution import BackgroundArrivals, is_new_at_onset
 from netdensest.describe.episode_headers import EpisodeHeaders, source_counts
 from netdensest.describe.groups import effective_count, hosts, sums_for
 from netdensest.describe.shape import rates_of
 from netdensest.detect.floods.detector import FloodAlarm, Rates, Span
-from netdensest.detect.floods.keys import ANY, PLAIN_TCP, SELECTED, TCP_SYN, FloodKey, relations
+from netdensest.detect.floods.keys import ANY, PLAIN_TCP, TCP_SYN, FloodKey, selected_by
 from netdensest.detect.header_buffer import HeaderSample
 from netdensest.detect.link import LinkModel
 from netdensest.detect.recent import change_point
@@ -85,9 +85,7 @@ def flood_episode(
     link_rate = headers.usual_packets or rates_of(alarm.span.sample, seconds).packets
     background = BackgroundArrivals.before(began, lookup.table, link.signals.new_sources_per_second)
     share = min(baseline / link_rate, 1)
-    senders = source_counts(
-        take_rows(headers.usual, relations(headers.usual, keys) == SELECTED), lookup.grouping
-    )
+    senders = source_counts(take_rows(headers.usual, selected_by(headers.usual, keys)), lookup.grouping)
     selector = FloodSelector(
         began=began,
         ended=began,
@@ -121,9 +119,7 @@ def _from_onset(alarm: FloodAlarm, link: LinkModel) -> list[HeaderSample]:
     since = link.clock.now - float(alarm.span.seconds.sum()) - FLOOD_ONSET_SECONDS
     windows = link.header_buffer.between(max(since, link.observed_since), np.inf)
     seconds = np.array([sample.seconds for sample in windows])
-    packets = np.array(
-        [s.headers["packets"] @ (relations(s.headers, [alarm.key]) == SELECTED) for s in windows]
-    )
+    packets = np.array([s.headers["packets"] @ selected_by(s.headers, [alarm.key]) for s in windows])
     return windows[
         change_point(packets - (alarm.peak.packets + _answered_rate(alarm, [alarm.key])) * seconds, seconds) :
     ]
@@ -132,7 +128,7 @@ def _from_onset(alarm: FloodAlarm, link: LinkModel) -> list[HeaderSample]:
 def _answered_rate(alarm: FloodAlarm, keys: list[FloodKey]) -> float:
     """Return the packets a second that the keys select, but that are answered and so not part of the alarm."""
     sample = alarm.span.sample
-    selected = sample["packets"] @ (relations(sample, keys) == SELECTED)
+    selected = sample["packets"] @ selected_by(sample, keys)
     return float((selected - alarm.own["packets"].sum()) / alarm.span.seconds.sum())
 
 
@@ -142,9 +138,7 @@ def _rate_within_usual(alarm: FloodAlarm, keys: list[FloodKey], usual: TimedSamp
     During a download, the sample holds fewer answers to all other traffic, so more of that traffic seems unanswered.
     Without the download, the total has not grown, which shows that there is no flood.
     """
-    now, before = (
-        take_rows(rows, relations(rows, keys) == SELECTED) for rows in (alarm.span.sample, usual.rows)
-    )
+    now, before = (take_rows(rows, selected_by(rows, keys)) for rows in (alarm.span.sample, usual.rows))
     targets = np.unique(hosts(now, "target"))
     selected, own, allowed = (
         sums_for(targets, hosts(s, "target"), s["packets"]) for s in (now, alarm.own, before)
@@ -164,7 +158,7 @@ def _baseline_and_margin(
     if alarm.key.vector == ANY:  # a host's limit applies to all its traffic
         by_bits = rates.packets * threshold.bits / rates.bits if rates.bits else np.inf
         return 0.0, HOST_LIMIT_END_SHARE * min(threshold.packets, by_bits)
-    is_selected = relations(before.usual, keys) == SELECTED
+    is_selected = selected_by(before.usual, keys)
     usual_rate = float(before.usual["packets"] @ is_selected) / before.usual_seconds
     seconds, answered = float(alarm.span.seconds.sum()), _answered_rate(alarm, keys)
     present, baseline = rates_of(alarm.own, seconds).packets, usual_rate
@@ -189,13 +183,11 @@ def _baseline_and_margin(
 
 def _kind(own: np.ndarray, began: float, lookup: SourceLookup) -> Kind:
     """Say whether few sources send these packets, or many new ones, or the link's usual ones."""
-    keys = lookup.keys(own)
     counts = np.sort(source_counts(own, lookup.grouping).counts)
     is_undersampled = 2 * len(counts) > own["samples"].sum()
     if counts[-MAX_HEAVY_SOURCES + 1 :].sum() >= HEAVY_KIND_SHARE * counts.sum() and not is_undersampled:
         return "heavy"
-    entries = lookup.table.entries_of(keys)
-    is_new = (entries["since"] > began - EARLY_ARRIVAL_SECONDS) | (entries["packets"] == 0)
+    is_new = is_new_at_onset(lookup.table.entries_of(lookup.keys(own)), began)
     return "crowd" if 2 * (own["packets"] @ is_new) >= own["packets"].sum() else "flood"
 
 

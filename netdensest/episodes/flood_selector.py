@@ -9,7 +9,7 @@ import numpy as np
 from netdensest.capture.headers import take_rows
 from netdensest.describe.attribution import Attribution, BackgroundArrivals, EpisodeSpan, attribute_crowd
 from netdensest.describe.episode_headers import source_counts, without_background
-from netdensest.detect.floods.keys import ANSWER, SELECTED, FloodKey, relations, without_keys
+from netdensest.detect.floods.keys import ANSWER, SELECTED, FloodKey, relations, selected_by, without_keys
 from netdensest.detect.header_buffer import HeaderSample
 from netdensest.detect.scale import Exclusion
 from netdensest.detect.source_table import SourceTable
@@ -131,7 +131,7 @@ class FloodSelector(TrafficSelector):
         return Exclusion(involved.keys, responsible.keys, involved.keys, self.has_new_sources, until)
 
     def selects(self, sample: np.ndarray, lookup: SourceLookup) -> np.ndarray:
-        return relations(sample, self.keys) == SELECTED
+        return selected_by(sample, self.keys)
 
     def own_packets(self, selected: np.ndarray, usual: np.ndarray, lookup: SourceLookup) -> np.ndarray:
         usual = take_rows(usual, self.selects(usual, lookup))

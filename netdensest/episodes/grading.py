@@ -12,7 +12,7 @@ from netdensest.describe.sample import mean_size
 from netdensest.detect.constants import PART_SECONDS, SPAN_PARTS
 from netdensest.detect.floods.detector import Rates
 from netdensest.detect.floods.keys import target_keys
-from netdensest.detect.header_buffer import FULL_WINDOWS
+from netdensest.detect.header_buffer import FULL_WINDOWS, HeaderSample
 from netdensest.detect.link import LinkModel
 from netdensest.episodes.acceptance import Acceptances
 from netdensest.episodes.constants import END_AFTER_QUIET_SECONDS
@@ -56,9 +56,7 @@ def current_verdict(
     windows = link.header_buffer.between(selector.began, selector.ended)[-FULL_WINDOWS:]
     if episode.flood_keys or not windows or not episode.headers:  # a flood was graded when its alarm came
         return grade(episode.verdict, past=past)
-    present = TimedSample(
-        join_samples(each.headers for each in windows), sum(each.seconds for each in windows)
-    )
+    present = _joined(windows)
     if episode.record and not len(own) and len(present.rows):  # nothing new has been observed
         return grade(episode.verdict, past=past)
     watch = Surroundings(present, episode.headers.usual_sample)
@@ -97,7 +95,7 @@ def beyond_silences(
         if covered_share >= MIN_SILENCED_SHARE:
             return OwnPackets(covered, is_muted=True)
         return OwnPackets(take_rows(own, ~is_covered), 1 - covered_share)
-    present = TimedSample(join_samples(w.headers for w in windows), sum(w.seconds for w in windows))
+    present = _joined(windows)
     rest_rate, covered_rate = (
         float(
             present.rows["packets"] @ np.isin(target_keys(present.rows), target_keys(each)) / present.seconds
@@ -138,6 +136,10 @@ def whole_input(watch: Surroundings, sample: InputSample | None, began: int, unt
 def may_become_major(episode: Episode, link: LinkModel) -> bool:
     """Whether grading a minor episode again could change its severity. This costs far less than the grading."""
     return not episode.flood_keys and (episode.kind == "loss" or _size(episode, link).is_unprecedented)
+
+
+def _joined(windows: list[HeaderSample]) -> TimedSample:
+    return TimedSample(join_samples(each.headers for each in windows), sum(each.seconds for each in windows))
 
 
 def _size(episode: Episode, link: LinkModel) -> SizeFacts:

@@ -264,11 +264,8 @@ class RecordBuilder:
             "services": services_of(own, is_attack=episode.verdict.is_attack),
             "direction": sources.direction(own, self.settings.own_networks),
             "networks": self.asn_lookup(own) if self.asn_lookup else [],
-            "packets_per_second": round(rate, 2),
-            "peak_packets_per_second": round(peak, 2),
+            **_mean_and_peak_rates(rate, peak, size and 8 * size),
             "usual_packets_per_second": round(episode.usual_packets_per_second, 2),
-            "bits_per_second": size and round(8 * size * rate),
-            "peak_bits_per_second": size and round(8 * size * peak),
             "usual_bits_per_second": usual_bytes and round(8 * usual_bytes),
             **filter_fields(found.rules, found.vlan_tags),
             "filter_cost_share": found.cost,
@@ -302,13 +299,17 @@ def with_latest_rates(record: EpisodeStart, episode: Episode, is_link_silent: bo
             max(share * selector.peak_packets_per_second, present),
         )
         bits = record.bits_per_second and record.bits_per_second / record.packets_per_second
-        fields |= {
-            "packets_per_second": round(mean, 2),
-            "peak_packets_per_second": round(peak, 2),
-            "bits_per_second": bits and round(bits * mean),
-            "peak_bits_per_second": bits and round(bits * peak),
-        }
+        fields |= _mean_and_peak_rates(mean, peak, bits)
     return msgspec.structs.replace(record, **fields)
+
+
+def _mean_and_peak_rates(mean: float, peak: float, packet_bits: float | None) -> dict[str, Any]:
+    return {
+        "packets_per_second": round(mean, 2),
+        "peak_packets_per_second": round(peak, 2),
+        "bits_per_second": packet_bits and round(packet_bits * mean),
+        "peak_bits_per_second": packet_bits and round(packet_bits * peak),
+    }
 
 
 def _present_rates(episode: Episode, rate: float) -> dict[str, Any]:

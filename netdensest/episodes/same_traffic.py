@@ -12,7 +12,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 import numpy as np
 
 from netdensest.describe.targets import MIN_SPECIFIC_PREFIX_LENGTH
-from netdensest.detect.floods.keys import ANY, SELECTED, UNRELATED, WHOLE_LINK, FloodKey, relations
+from netdensest.detect.floods.keys import ANY, UNRELATED, WHOLE_LINK, FloodKey, relations, selected_by
 from netdensest.records import EpisodeRecord, Service, Target
 from netdensest.windows.counts import SourceCounts
 
@@ -30,7 +30,7 @@ def is_mostly(packets: np.ndarray, is_selected: np.ndarray) -> bool:
 
 def has_keys(sample: np.ndarray, keys: Sequence[FloodKey]) -> bool:
     """Whether most of the sampled packets have the target and the vector of one of the keys."""
-    return is_mostly(sample["packets"], relations(sample, keys) == SELECTED)
+    return is_mostly(sample["packets"], selected_by(sample, keys))
 
 
 def is_related(sample: np.ndarray, keys: Sequence[FloodKey]) -> bool:

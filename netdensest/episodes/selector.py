@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from netdensest.describe.attribution import Attribution
-from netdensest.describe.episode_headers import source_keys
+from netdensest.describe.episode_headers import address_keys
 from netdensest.detect.floods.keys import FloodKey
 from netdensest.detect.header_buffer import HeaderSample
 from netdensest.detect.recent import WindowStats
@@ -47,7 +47,7 @@ class SourceLookup(NamedTuple):
     grouping: Grouping
 
     def keys(self, sample: np.ndarray) -> np.ndarray:
-        return source_keys(sample, self.grouping)
+        return address_keys(sample, "source", self.grouping)
 
 
 class Observation(NamedTuple):

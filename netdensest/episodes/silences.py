@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from netdensest.capture.headers import take_rows
 from netdensest.capture.prefix_set import PrefixSet
+from netdensest.describe.groups import is_in_prefixes
 from netdensest.describe.targets import victims
 from netdensest.errors import UsageError
 from netdensest.history.archive.conversation_filter import ConversationFilter
@@ -93,7 +94,7 @@ def uncovered_victims(sample: np.ndarray, selections: Sequence[ConversationFilte
     rest = take_rows(sample, ~covered_rows(sample, selections))
     least = MIN_UNCOVERED_SAMPLES / max(rest["samples"].sum(), 1)
     targets = PrefixSet([network for network, part in victims(rest) if part >= least] if len(rest) else [])
-    return take_rows(rest, targets.contains(rest["to_high"].copy(), rest["to_low"].copy()))
+    return take_rows(rest, is_in_prefixes(rest, "target", targets))
 
 
 def has_silenced_sources(record: EpisodeRecord, silences: Sequence[Silence]) -> bool:

@@ -57,6 +57,7 @@ from netdensest.detect.floods.keys import (
     WHOLE_LINK,
     FloodKey,
     relations,
+    selected_by,
     target_keys,
     vectors_of,
 )
@@ -215,7 +216,7 @@ class FloodDetector:
             )
             for index in _most_specific(readings, over):
                 key = _key_of(span, readings[index])
-                is_own = relations(span.sample, [key]) == SELECTED
+                is_own = selected_by(span.sample, [key])
                 if key.vector != ANY:
                     is_own &= is_answered == readings["is_answered"][index]
                 rates, peak, threshold = (
@@ -326,9 +327,7 @@ def _candidates(span: Span, readings: np.ndarray, allowed: np.ndarray, is_over: 
         usual = readings[is_host & (readings["measures"][:, RATES] <= allowed[:, RATES]).all(axis=1)]
         is_usual = fast_isin(target_keys(span.sample), target_keys(take_rows(span.sample, usual["example"])))
         for index in senders[:MAX_KEYS_PER_SCOPE]:
-            packets = span.sample["packets"] * (
-                relations(span.sample, [_key_of(span, readings[index])]) == SELECTED
-            )
+            packets = span.sample["packets"] * selected_by(span.sample, [_key_of(span, readings[index])])
             is_over[index] = 2 * (packets @ is_usual) < packets.sum()
     is_steady = (readings["measures"][:, PACKETS] >= MIN_STEADINESS * readings["highest"]) | is_total
     # A wider key seems steady sooner, for its normal traffic. The narrower ones must be among the choices.

@@ -102,6 +102,11 @@ def relations(sample: np.ndarray, keys: Sequence[FloodKey]) -> np.ndarray:
     return found
 
 
+def selected_by(sample: np.ndarray, keys: Sequence[FloodKey]) -> np.ndarray:
+    """Return for each row whether one of the keys selects it."""
+    return relations(sample, keys) == SELECTED
+
+
 def without_keys(sample: np.ndarray, keys: Sequence[FloodKey]) -> np.ndarray:
     """Return the rows that none of the keys selects, and that do not answer such a row."""
     return take_rows(sample, relations(sample, keys) == UNRELATED) if keys else sample
