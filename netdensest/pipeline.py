@@ -102,7 +102,7 @@ class Analysis:
         is_live: bool = False,
         keeps_conversations: bool = True,
     ) -> None:
-        """A run that neither stores nor shows its archive need not keep conversations."""
+        # A run that neither stores nor shows its archive need not keep conversations.
         self.watch, self._keeps_conversations = watch, keeps_conversations
         self.history = History(
             settings.history, settings.memory_limit, settings.long_history, warns=not watch
@@ -266,7 +266,7 @@ class Analysis:
         return lengths.pop() if len(lengths) == 1 and max(lengths).bit_count() == 1 else 1
 
     def snapshot(self, *, is_copy: bool = True) -> AnalysisState:
-        """Unless it `is_copy`, the result is valid only until the next window."""
+        """Return the state for a checkpoint. Unless it `is_copy`, it is valid only until the next window."""
         parts = self._roll_up, self._link, self._tracker.snapshot(), self._peaks
         return AnalysisState(self.history.snapshot(), *(deepcopy(parts) if is_copy else parts))
 

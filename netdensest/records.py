@@ -12,9 +12,8 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 Direction = Literal["in", "out"]
 Severity = Literal["major", "minor"]
 Answers = Literal["seen", "missing", "unknown"]
-Readiness = Literal[
-    "ready", "learning", "too_few_packets", "no_room"
-]  # whether a signal can fire, or why not
+# Whether a signal can fire, or why not
+Readiness = Literal["ready", "learning", "too_few_packets", "no_room"]
 FaultKind = Literal[
     "exporter_stopped",
     "no_input",
@@ -54,7 +53,7 @@ class Lookback(Struct):
 class Recurrence(Struct):
     """The earlier days on which the same sources made an episode at about the same hour."""
 
-    days: int  # earlier ones, on which the same sources made an episode at about this hour
+    days: int
     episodes: list[int]  # the latest few
 
 
@@ -245,8 +244,6 @@ class EpisodeRecord(Struct, tag_field="type", kw_only=True):
 
 class EpisodeStart(EpisodeRecord, tag="episode_start"):
     """An episode has begun."""
-
-    pass
 
 
 class EpisodeUpdate(EpisodeRecord, tag="episode_update"):

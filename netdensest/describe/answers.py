@@ -42,6 +42,9 @@ from netdensest.windows.input_sample import TimedSample
 
 MIN_ANSWERED_SHARE = 0.5  # of the packets, between hosts that are seen to answer each other
 MIN_ANSWER_GROWTH = 0.1  # more packets from the target's service, for each added one that it receives
+MIN_GROWTH_OVER_USUAL = 0.5  # of the service's usual answers, by which they must have grown too
+MIN_SERVICE_ANSWER_RATIO = 0.1  # packets from a service for each one that it receives, for it to be answering
+DATA_ANSWER_RATIO = 0.1  # the answers that are expected for each packet of data; a request has one
 MIN_KEPT_RATIO = 0.75  # of its usual answers for each packet, that a service must keep up
 MIN_EXPECTED_ANSWERS = 3  # that the sample would hold, for their absence not to be chance
 MIN_ONE_WAY_SAMPLES = 20  # without a packet the opposite way, to show that the input lacks that direction
@@ -72,9 +75,11 @@ def is_answered(own: np.ndarray, rate: float, present: TimedSample, usual: Timed
         return True
     received, answers = _service_rates(own, present)
     usual_received, usual_answers = _service_rates(own, usual) if usual else (0, 0)
-    has_grown = answers - usual_answers >= max(MIN_ANSWER_GROWTH * rate, usual_answers / 2)
+    has_grown = answers - usual_answers >= max(
+        MIN_ANSWER_GROWTH * rate, MIN_GROWTH_OVER_USUAL * usual_answers
+    )
     keeps_pace = (
-        answers >= MIN_ANSWER_GROWTH * received
+        answers >= MIN_SERVICE_ANSWER_RATIO * received
         and answers * usual_received >= MIN_KEPT_RATIO * usual_answers * received
     )
     return bool(answers and (has_grown or (keeps_pace and usual_received)))
@@ -83,7 +88,7 @@ def is_answered(own: np.ndarray, rate: float, present: TimedSample, usual: Timed
 def would_sample_answers(own: np.ndarray, rate: float, present: TimedSample) -> bool:
     """Whether the sample is dense enough to hold answers to these packets. Data has fewer than requests have."""
     vector = main_vector(own)
-    ratio = 1 if vector >= FIRST_REPLY or vector in (TCP_SYN, TCP_SYN_ACK, ANY_ICMP) else MIN_ANSWER_GROWTH
+    ratio = 1 if vector >= FIRST_REPLY or vector in (TCP_SYN, TCP_SYN_ACK, ANY_ICMP) else DATA_ANSWER_RATIO
     return ratio * rate * present.seconds >= MIN_EXPECTED_ANSWERS * sampling_interval(present.rows)
 
 
@@ -112,7 +117,7 @@ def shows_answers(own: np.ndarray, around: Surroundings) -> bool:
 def rate_no_longer_answered(own: np.ndarray, present: TimedSample, usual: TimedSample) -> float:
     """Return the part of the usual packets a second to this service whose answers have stopped."""
     usual_received, usual_answers = _service_rates(own, usual)
-    if not usual_answers or usual_answers < MIN_ANSWER_GROWTH * usual_received:
+    if not usual_answers or usual_answers < MIN_SERVICE_ANSWER_RATIO * usual_received:
         return 0.0
     return usual_received * max(1 - _service_rates(own, present)[1] / usual_answers, 0)
 
@@ -129,10 +134,8 @@ def is_amplified(own: np.ndarray, rows: np.ndarray) -> bool:
         return False
     replies = take_rows(rows, has_same(rows, own, "source") & (rows["source_port"] == port))
     is_to_server = fast_isin(hosts(rows, "target"), hosts(own, "source"))
-    sent, asked = (
-        rates_of(replies, 1),
-        rates_of(take_rows(rows, is_to_server & (rows["destination_port"] == port)), 1),
-    )
+    requests = take_rows(rows, is_to_server & (rows["destination_port"] == port))
+    sent, asked = rates_of(replies, 1), rates_of(requests, 1)
     return (
         sent.bits > MIN_AMPLIFICATION * asked.bits and sent.packets <= MAX_REPLIES_PER_REQUEST * asked.packets
     )
@@ -145,9 +148,8 @@ def without_refusals(own: np.ndarray) -> np.ndarray:
     of most other packets send is left out too.
     """
     vectors = vectors_of(own)
-    is_refusal = np.isin(vectors, (TCP_RST, ANY_ICMP, TCP_SYN_ACK)) & ~np.isin(
-        own["icmp_type"], ECHO_REQUESTS
-    )
+    is_refusal = np.isin(vectors, (TCP_RST, ANY_ICMP, TCP_SYN_ACK))
+    is_refusal &= ~np.isin(own["icmp_type"], ECHO_REQUESTS)
     if is_refusal.all():
         is_refusal = vectors != TCP_SYN_ACK  # resets refuse SYN-ACKs too
     provoking = take_rows(own, ~is_refusal)
@@ -171,9 +173,9 @@ def _is_two_way_around(own: np.ndarray, end: End, rows: np.ndarray, weights: np.
             )
         )
         services = _services(received, "target", level), _services(sent, "source", level)
-        talks = pairs(received, "target"), pairs(sent, "source")
+        host_pairs = pairs(received, "target"), pairs(sent, "source")
         by_service, _ = _are_two_way(services, received_weights, sent_weights)
-        by_pair, pair_weights = _are_two_way(talks, received_weights, sent_weights)
+        by_pair, pair_weights = _are_two_way(host_pairs, received_weights, sent_weights)
         both = np.append(received_weights, sent_weights)
         one_way = both @ ~np.where(pair_weights >= MIN_ONE_WAY_SAMPLES, by_pair, by_service)
         if one_way < MAX_ONE_WAY_SHARE * both.sum():
@@ -212,6 +214,5 @@ def _service_rates(own: np.ndarray, sample: TimedSample) -> tuple[float, float]:
             combined(answering_hosts, rows["protocol"], rows[PORT_COLUMNS[OPPOSITE[end]]]), endpoints
         )
     is_answer &= vectors_of(rows) != TCP_RST
-    return float(rows["packets"] @ is_forward / sample.seconds), float(
-        rows["packets"] @ is_answer / sample.seconds
-    )
+    packets = rows["packets"]
+    return float(packets @ is_forward / sample.seconds), float(packets @ is_answer / sample.seconds)

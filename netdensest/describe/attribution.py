@@ -134,7 +134,7 @@ def is_new_at_onset(entries: np.ndarray, began: float) -> np.ndarray:
 
 
 def attribute_to_gainers(gainers: SourceCounts) -> Attribution:
-    """Hold all of them responsible, since each is far beyond its own peak."""
+    """Hold responsible all the sources that a heavy alarm names, since each is far beyond its own peak."""
     return Attribution(gainers, gainers, GAINER_BYSTANDER_SHARE, len(gainers), gainers.packets)
 
 

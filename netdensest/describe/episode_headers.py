@@ -13,13 +13,13 @@ from netdensest.windows.input_sample import TimedSample
 from netdensest.windows.prefixes import Grouping
 
 MAX_ROWS = 4096  # of an episode's own packets
-USUAL_ROWS = 8192
+USUAL_ROWS = 8192  # of the normal traffic before it
 USUAL_SECONDS = 90.0  # of the latest normal traffic, from which those are drawn; more if that has too few
 MIN_ROWS = 128  # of each of the two, however many watches share the memory
 FULL_SAMPLE_BUDGET_SHARE = 1 / 16  # a watch with less of a lone one's memory keeps fewer rows
 MIN_DEVIATIONS = 3  # standard deviations, by which a feature must be more common than the bystanders explain
 MIN_TARGET_SENDERS = 8  # an effective number, for a target to be that of a crowd
-COLLECT_EVERY_WINDOWS = FULL_WINDOWS * 2 // 3
+COLLECT_EVERY_WINDOWS = FULL_WINDOWS * 2 // 3  # so that they are collected before the buffer thins them
 
 
 @dataclass
@@ -69,6 +69,7 @@ class EpisodeHeaders:
         self.selected, self.latest = merge_samples([self.selected, selected], MAX_ROWS), selected
 
     def shrink(self, budget_share: float) -> None:
+        """Thin the samples for a watch that has this share of the memory."""
         if (part := budget_share / FULL_SAMPLE_BUDGET_SHARE) < 1:
             self.selected = merge_samples([self.selected], max(int(MAX_ROWS * part), MIN_ROWS))
             self.latest = merge_samples([self.latest], max(int(MAX_ROWS * part), MIN_ROWS))
@@ -98,6 +99,7 @@ def windows_for_usual(sizes: list[tuple[int, float]]) -> int:
 
 
 def is_among(keys: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    """Return for each key whether it is in the ascending array. The keys may be in any order."""
     return np.searchsorted(ascending, keys) < np.searchsorted(ascending, keys, side="right")
 
 

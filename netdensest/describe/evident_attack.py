@@ -17,7 +17,9 @@ from netdensest.settings.units import SECOND
 from netdensest.windows.input_sample import TimedSample
 
 MIN_SENDERS = 10  # for each target
-MIN_HANDSHAKE_RATE = 100  # packets a second; scanners and retrying clients send fewer
+MIN_HANDSHAKE_RATE = 100  # SYNs or SYN-ACKs a second; scanners and retrying clients send fewer
+# That rate is taken over the middle half of the packets, and over at least this time, so a brief burst is no flood.
+MIN_RATE_SECONDS = 0.5
 MIN_ATTACK_MAJORITY = 0.5  # of the packets or of the bits, for the traffic as a whole to be an attack
 # Ordinary replies of these are smaller. Those of DNS may also come from anywhere, but the others' from a few networks.
 MIN_REFLECTION_BYTES = {"DNS": 512, "SNMP": 512, "NTP": 128}
@@ -25,15 +27,16 @@ MIN_SCATTERED_NETWORKS = 50  # an effective number
 
 
 class EvidentAttack(NamedTuple):
-    """Masks of a sample's rows, which are all False if nothing looks like an attack."""
+    """The rows of a sample that belong to an attack, as masks. All are False if nothing looks like one."""
 
     is_attack: np.ndarray
     is_backscatter: np.ndarray  # the resets, ICMP and SYN-ACKs that its victims send
-    # If the attack is most of the rest: what a filter should take. That leaves its victims their other TCP.
+    # What a filter should take, if the attack is most of the traffic. It leaves the victims their other TCP.
     is_unwanted: np.ndarray
 
 
 def evident_attack(sample: np.ndarray) -> EvidentAttack:
+    """Return the rows of the vectors that look like attacks, and the rows that go with those."""
     kinds, is_attack = vectors_of(sample), np.zeros(len(sample), bool)
     for vector, indices in vectors(sample, MIN_LISTED_SHARE, kinds * np.isin(kinds, (TCP_SYN, TCP_SYN_ACK))):
         is_attack[indices] = _looks_like_attack(vector, take_rows(sample, indices), TimedSample(sample, 1))
@@ -63,15 +66,15 @@ def _looks_like_attack(vector: Vector, own: np.ndarray, link: TimedSample) -> bo
             is_one_port and len(np.unique(connections(own))) >= min_senders
         )
         early, late = np.quantile(own["time"], (0.25, 0.75))
-        is_fast = packets / 2 >= MIN_HANDSHAKE_RATE * max((late - early) / SECOND, 0.5)
+        is_fast = packets / 2 >= MIN_HANDSHAKE_RATE * max((late - early) / SECOND, MIN_RATE_SECONDS)
         return has_many_senders and is_fast and not handshakes_complete(own, packets, link, None)
     if vector.protocol != UDP or vector.source_port not in REFLECTORS or not has_many_sources:
         return False
     service = REFLECTORS[vector.source_port]
+    # The clients of a server may send from its own port.
     is_scattered = (
         service != "DNS"
-        and vector.destination_port
-        != vector.source_port  # the clients of a server may send from its own port
+        and vector.destination_port != vector.source_port
         and effective_count(hosts(own, "source", WIDE_BLOCK), own["packets"]) >= MIN_SCATTERED_NETWORKS
     )
     is_large = (mean_size(own) or 0) >= MIN_REFLECTION_BYTES.get(service, 0)

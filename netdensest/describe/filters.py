@@ -1,7 +1,7 @@
 """Finds a filter that takes an episode's packets and spares the usual ones, or the reason why there is none.
 
-Half of the episode's sample shapes a few rules, from the plainest to the narrowest. The other half and the usual
-traffic, which shaped nothing, choose among them.
+A few candidate rules, from the plainest to the narrowest, are fitted to half of the episode's sample. They are checked
+on the other half and on the usual traffic. A rule that has no targets yet is called a shape.
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,11 +34,12 @@ MIN_BENEFIT = 2  # packets of an attack that any other filter must take for each
 COVERAGES = 0.98, 0.94  # of the packets, by each part of a rule; the second leaves more strays aside
 MIN_TERM_SHARE = 0.01  # of the packets, for a term of a rule
 MIN_TARGET_SHARE = 0.002  # of the packets, for one of many targets
-MIN_CHECKING_SAMPLES = 12
+LENGTH_QUANTILES = 0.01, 0.99  # of the packets' lengths, between which a rule takes them
+MIN_CHECKING_SAMPLES = 12  # in the half of the sample on which rules are checked
 MIN_VECTOR_SAMPLES = 4  # for a vector to be in a rule; fewer may be a bystander's
 MAX_TERMS = 12  # vectors or sources in a rule
 MAX_TARGET_TERMS = 256
-MAX_ALWAYS_NAMED_SOURCES = 8  # sources, which a rule then always names
+MAX_ALWAYS_NAMED_SOURCES = 8  # if an episode has no more sources, every rule names them
 # The bytes that TCP's header may have in the packets without data that every connection needs, by their flags
 ESSENTIAL_TCP_BYTES = {SYN: (24, 44), SYN | ACK: (24, 44), ACK: (20, 32)}
 IPV4_HEADER_BYTES = 20
@@ -181,9 +182,8 @@ def _is_of_broken_connection(rules: Sequence[Rule], usual: np.ndarray) -> np.nda
     is_broken = np.zeros(len(usual), bool)
     is_to_server = usual["destination_port"] <= usual["source_port"]
     for rule in rules:
-        for flags in {
-            each.flags for each in rule.vectors if each.protocol == TCP
-        } & ESSENTIAL_TCP_BYTES.keys():
+        tcp_flags = {each.flags for each in rule.vectors if each.protocol == TCP}
+        for flags in tcp_flags & ESSENTIAL_TCP_BYTES.keys():
             least, most = (n + IPV4_HEADER_BYTES * (rule.version == 4) for n in ESSENTIAL_TCP_BYTES[flags])
             has_other_lengths = rule.lengths and (rule.lengths[1] < least or rule.lengths[0] > most)
             if has_other_lengths and not rule.matches(take_rows(usual, usual["flags"] == flags)).any():
@@ -203,10 +203,7 @@ def _shapes(version: int, sample: np.ndarray, enough: float) -> Iterator[Rule]:
     yield rule
     yield replace(rule, sources=sources)
     shortest, longest = np.quantile(
-        sample["ip_length"],
-        [MIN_TERM_SHARE, 1 - MIN_TERM_SHARE],
-        weights=sample["packets"],
-        method="inverted_cdf",
+        sample["ip_length"], LENGTH_QUANTILES, weights=sample["packets"], method="inverted_cdf"
     ).tolist()
     rule = replace(rule, lengths=(shortest, longest) if shortest > 0 else None)
     yield rule
@@ -227,6 +224,7 @@ def _sources(sample: np.ndarray, enough: float) -> list[Network]:
 
 
 def _vectors(sample: np.ndarray, enough: float) -> list[Vector]:
+    """Return a short list of vectors that covers `enough` of the sample, or nothing if there is none."""
     found: list[Vector] = []
     missing = sample["packets"].sum() * enough
     for vector, indices in vectors(sample, MIN_TERM_SHARE):
@@ -238,6 +236,7 @@ def _vectors(sample: np.ndarray, enough: float) -> list[Vector]:
 
 
 def _is_within(narrow: Vector, wide: Vector) -> bool:
+    """Whether `wide` is another vector that takes every packet of `narrow`."""
     parts = zip(
         (narrow.source_port, narrow.destination_port, narrow.flags),
         (wide.source_port, wide.destination_port, wide.flags),

@@ -99,6 +99,7 @@ class Rule:
         return self.version == 6 and is_fragmented and not vector.is_fragment and vector.flags == UNKNOWN
 
     def tcpdump(self) -> str:
+        """Return the rule as an expression in tcpdump's syntax."""
         ip, length = ("ip", "ip[2:2]") if self.version == 4 else ("ip6", "ip6[4:2]")
         parts = [_either(_hosts("dst", self.targets)), _either(_hosts("src", self.sources))]
         terms = [self._terms(vector) for vector in self.vectors]
@@ -127,7 +128,7 @@ class Rule:
             yield f"{flags} & {TCP_FLAGS_MASK:#x} == {vector.flags:#04x}"
 
     def nftables(self, family: str = "inet") -> list[str]:
-        """The matches of a rule for each vector, in a table of the family inet or bridge."""
+        """Return the matches of an nftables rule for each vector, in a table of the family inet or bridge."""
         ip = "ip" if self.version == 4 else "ip6"
         any_address = f"meta nfproto ipv{self.version}" if family == "inet" else f"meta protocol {ip}"
         parts = [] if self.targets or self.sources else [any_address]
@@ -173,7 +174,10 @@ def tcpdump_expression(rules: Sequence[Rule], tags: int) -> str:
 
 
 def _first_fragment_terms(vector: Vector) -> Iterator[str]:
-    """IPv6's fragment header has the type 44 and takes bytes 40 to 47, so the ports follow at 48 and 50."""
+    """Yield the terms that match the vector in a first fragment of IPv6.
+
+    The fragment header has the type 44 and takes bytes 40 to 47, so the ports follow at 48 and 50.
+    """
     yield f"ip6[6] == 44 and ip6[40] == {vector.protocol} and ip6[42:2] & 0xfff8 == 0"
     for offset, port in ((48, vector.source_port), (50, vector.destination_port)):
         if port != UNKNOWN:
@@ -188,7 +192,7 @@ def _hosts(side: str, networks: Sequence[Network]) -> list[str]:
 
 
 def _either(terms: Sequence[str]) -> str:
-    """To tcpdump, `and` binds no tighter than `or`."""
+    """Join the terms with `or`. They need brackets, since to tcpdump `and` binds no tighter than `or`."""
     if len(terms) <= 1:
         return "".join(terms)
     return "(" + " or ".join(f"({term})" if " and " in term else term for term in terms) + ")"

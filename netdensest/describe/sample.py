@@ -10,12 +10,12 @@ from netdensest.describe.targets import dominant_prefixes, format_network
 from netdensest.detect.floods.keys import FIRST_REPLY, vectors_of
 from netdensest.records import Service, Target
 
-MIN_LISTED_SHARE = 0.03  # of the packets
+MIN_LISTED_SHARE = 0.03  # of the packets, for a target or a service to be listed
 MIN_ATTACK_SHARE = 0.1  # of an attack's packets or bits, for a service to be named as a part of it
-MAX_LISTED = 10
+MAX_LISTED = 10  # targets or services
 MIN_SCATTERED_SHARE = 0.002  # for one of many prefixes, if no target is large
-MAX_SCATTERED = 64
-MIN_VICTIM_SAMPLES = 8  # for a flood's target to be listed, however small its share
+MAX_SCATTERED = 64  # such prefixes, or targets of a flood
+MIN_LISTED_VICTIM_SAMPLES = 8  # for a flood's target to be listed, however small its share
 
 TCP_FLOODS = {
     SYN: "SYN flood", SYN | ACK: "SYN-ACK reflection", RST: "RST flood", RST | ACK: "RST flood", ACK: "ACK flood",
@@ -32,7 +32,7 @@ def targets_of(sample: np.ndarray, *, is_flood: bool = False) -> list[Target]:
         return []
     found = dominant_prefixes(sample, "target", MIN_SCATTERED_SHARE)[:MAX_SCATTERED]
     least = (
-        min(MIN_VICTIM_SAMPLES / effective_samples(sample), MIN_LISTED_SHARE)
+        min(MIN_LISTED_VICTIM_SAMPLES / effective_samples(sample), MIN_LISTED_SHARE)
         if is_flood
         else MIN_LISTED_SHARE
     )

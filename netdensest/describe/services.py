@@ -8,7 +8,7 @@ import numpy as np
 from netdensest.capture.headers import LATER_FRAGMENT, UNKNOWN
 
 PORTS = "source_port", "destination_port"
-MIN_CONSTANT_SHARE = 0.95
+MIN_CONSTANT_SHARE = 0.95  # of a vector's packets, that must have a port or flags for those not to vary
 MIN_PORT_SAMPLES = 3  # that must share a port; fewer may do so by chance
 MIN_PORT_SOURCES = 3  # sources that must share a second port; those of one source are merely its connections
 
@@ -52,6 +52,8 @@ def vectors(
 
 
 class _ServiceGrouper:
+    """Splits the rows of a sample by their ports. Rows are given by their indices."""
+
     def __init__(self, sample: np.ndarray, min_share: float) -> None:
         self.packets = sample["packets"] / sample["packets"].sum()
         self._bytes = self.packets * sample["size"] / max(self.packets @ sample["size"], 1)
@@ -99,7 +101,7 @@ class _ServiceGrouper:
         yield vector, indices
 
     def _commonest(self, column: str, indices: np.ndarray) -> tuple[int, np.ndarray]:
-        """The value, and the places that have it."""
+        """Return the commonest known value of these rows in the column, and the indices of those that have it."""
         indices = indices[self._columns[column][indices] != UNKNOWN]
         if not len(indices):
             return UNKNOWN, indices

@@ -34,12 +34,14 @@ from netdensest.windows.input_sample import TimedSample
 
 MIN_DATA_BYTES = 500  # of a packet that carries part of a download
 MAX_FEW_TARGETS = 4  # an effective number; with more, traffic is compared with that of their /24s or /48s
+MIN_FAN_OUT = 2  # effective targets for each source, above which traffic is known by its sources
 
 # Handshakes
 MIN_CONNECTION_PACKETS = 3  # that follow its SYN, in the shortest whole connection
 MIN_COMPLETED_SHARE = 0.25  # of the SYNs or of such packets, that are seen with the other kind
 MIN_COMPLETED_RATIO = 0.1  # of the share that the sampling would show of whole connections
 MIN_EXPECTED_COMPLETIONS = 5  # that the sample would hold, for their absence not to be chance
+MIN_TCP_GROWTH = 0.5  # of the hosts' usual TCP packets, that whole connections must add to those
 
 # Senders
 MAX_FORGED_PACKETS = 4  # further ones from a typical sender, for each to count as sending once
@@ -53,6 +55,7 @@ MIN_TARGET_SAMPLES = 50  # of normal traffic to a target, for its own mix to be 
 MIN_COMPANION_SAMPLES = 10  # that the usual mix would bring, for their absence to mean something
 MAX_USUAL_RARITY = 100  # other packets for each of a shape, in a mix that it is part of
 MAX_REMAINING_SHARE = 0.1  # of its usual packets, at which a prefix's traffic has vanished
+MIN_VANISHED_SAMPLES = 10  # that those packets would bring, for their absence not to be chance
 
 
 class MixComparison(NamedTuple):
@@ -64,6 +67,7 @@ class MixComparison(NamedTuple):
 
 
 def rates_of(sample: np.ndarray, seconds: float) -> Rates:
+    """Return the packets and bits a second that a sample of so many seconds stands for."""
     return Rates(
         float(sample["packets"].sum() / seconds), float(8 * sample["packets"] @ sample["size"] / seconds)
     )
@@ -79,7 +83,7 @@ def main_vector(own: np.ndarray) -> int:
 def near_end(own: np.ndarray) -> End:
     """Return the end that has fewer hosts: the target of a flood, or the source of a scan."""
     sources, targets = (effective_count(hosts(own, end), own["packets"]) for end in OPPOSITE)
-    return "source" if targets > 2 * sources else "target"
+    return "source" if targets > MIN_FAN_OUT * sources else "target"
 
 
 def is_group_address(sample: np.ndarray) -> np.ndarray:
@@ -123,7 +127,7 @@ def handshakes_complete(
         / max(seconds, 1e-9)
         for rows, seconds in (present, usual)
     )
-    return bool(now - before >= max(least_rate, before / 2))
+    return bool(now - before >= max(least_rate, MIN_TCP_GROWTH * before))
 
 
 def follows_handshakes(own: np.ndarray, rows: np.ndarray) -> bool:
@@ -213,7 +217,7 @@ def vanished_rate(present: TimedSample, usual: TimedSample) -> float:
     blocks, rates = hosts(usual.rows, "target", BLOCK), usual.rows["packets"] / usual.seconds
     before = sums_for(blocks, blocks, rates)
     now = sums_for(blocks, hosts(present.rows, "target", BLOCK), present.rows["packets"] / present.seconds)
-    is_expected = before * present.seconds >= MIN_COMPANION_SAMPLES * sampling_interval(present.rows)
+    is_expected = before * present.seconds >= MIN_VANISHED_SAMPLES * sampling_interval(present.rows)
     return float(rates @ (is_expected & (now <= MAX_REMAINING_SHARE * before)))
 
 

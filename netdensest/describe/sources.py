@@ -1,4 +1,4 @@
-"""Who makes the difference: the sources and prefixes whose share rose or fell most."""
+"""Describes an episode's sources: those whose share rose or fell most, how many are new, and which may be listed."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,15 +14,13 @@ from netdensest.settings.addresses import Prefix
 from netdensest.windows.counts import SourceCounts, largest
 from netdensest.windows.prefixes import Grouping
 
-TOP = 10
+TOP = 10  # sources or prefixes in a list
 MIN_CHANGE_FACTOR = 2.5  # a share must change by this factor to be named
 MIN_CHANGE_SHARE = 0.01  # as a part of the largest change; smaller ones are the noise around it
 PREFIXES = Grouping(24, 48)
-NEWNESS_SAMPLES = 1000
-FIRST_DRAW = (
-    0.6369616873214543  # any start would do, and this one keeps records as earlier releases made them
-)
-
+NEWNESS_SAMPLES = 1000  # packets that are drawn to estimate the share of new sources
+# Where those draws start, in [0, 1). Any value would do, but another would change the records.
+FIRST_DRAW = 0.6369616873214543
 
 Changes = tuple[list[SourceChange], list[PrefixChange]]
 
@@ -77,7 +75,7 @@ def _prefixes(grouping: Grouping) -> Grouping:
 
 
 def new_source_share(present: SourceCounts, history: History, until: int) -> float:
-    """The share of the packets whose sources are in no window up to that time, from a subsample."""
+    """Return the share of the packets whose sources are in no window up to that time, from a subsample."""
     unseen, earlier = Query(present).draw(NEWNESS_SAMPLES, FIRST_DRAW), history.all(until)
     return len(history.store.absent(earlier, unseen)) / NEWNESS_SAMPLES
 
@@ -104,6 +102,7 @@ def direction(own: np.ndarray, own_networks: Sequence[Prefix]) -> Direction | No
 
 
 def outside(sources: SourceCounts, networks: Sequence[Prefix]) -> SourceCounts:
+    """Return the sources that lie in none of the networks."""
     batch = sources.as_batch()
     return sources.take(~prefix_set(tuple(networks)).contains(batch.high, batch.low))
 

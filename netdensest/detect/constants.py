@@ -22,6 +22,7 @@ TAIL_FACTOR = 2  # a threshold lies this many times as far above the median as t
 # The traffic clock
 MIN_SILENCE_SECONDS = 4.0  # without a packet, before a live link counts as silent
 SILENCE_FACTOR = 2  # times the link's longest usual pause, likewise
+MAX_SUSPENDED_BLOCK_GAPS = 8  # a gap suspends the scales whose blocks are shorter than so many such gaps
 
 # The sampling rate
 MIN_SAMPLING_CHANGE_FACTOR = 1.5  # by which it must change for the source signals to be learned anew
@@ -80,9 +81,8 @@ OWN_PEAK_FACTOR = 2  # times its own peak, that a key may reach without an exces
 GROUP_EXCESS_FACTOR = 3  # times the largest normal excess in its group, at which a key alarms
 MAX_THRESHOLD_LINK_FACTOR = 4  # times the link's usual packet rate; such an excess alarms in any group
 LINK_AVERAGE_SECONDS = 600.0  # over which that rate is averaged
-MIN_FLOOD_DEVIATIONS = (
-    3.4  # of the sampling noise, that an excess must reach; a new key needs 12 samples for it
-)
+# The standard deviations of the sampling noise that an excess must reach. A new key needs 12 samples for it.
+MIN_FLOOD_DEVIATIONS = 3.4
 MIN_FLOOD_PEERS = 10  # pairs of hosts, for their number to raise an alarm
 MIN_ANSWER_RATIO = 0.02  # packets back for each one sent; a fast download has one acknowledgement in 10 to 40
 FLOOD_HALF_LIFE_SECONDS = 86_400  # of the peaks

@@ -127,9 +127,8 @@ class Detector:
                 yield from self._flood_alarms(span, reported)
             if each is windows[-1]:
                 distance = None if (was_open := reported.is_open) else self._distance(windows)
-                yield from self._source_alarms(
-                    joined([each.block for each in windows], 0), reported, distance
-                )
+                step_block = joined([each.block for each in windows], 0)
+                yield from self._source_alarms(step_block, reported, distance)
             for block in each.completed:
                 yield from self._source_alarms(block, reported)
             if is_open or span or each.completed:
@@ -196,8 +195,6 @@ class Detector:
             yield FloodAlarms(due, whole)
         if reported.flood_keys() != taken:
             span = whole.without(reported.flood_keys())
-            readings, calm_readings = (
-                span.readings(),
-                span.without([alarm.key for alarm in alarms]).readings(),
-            )
+            readings = span.readings()
+            calm_readings = span.without([alarm.key for alarm in alarms]).readings()
         floods.learn(span, readings, calm_readings, self._history.budget_share)

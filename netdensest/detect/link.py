@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netdensest.detect.clock import TrafficClock
-from netdensest.detect.constants import LEARNING_WINDOWS, SCALE_TICKS
+from netdensest.detect.constants import LEARNING_WINDOWS, MAX_SUSPENDED_BLOCK_GAPS, SCALE_TICKS
 from netdensest.detect.floods.detector import FloodDetector
 from netdensest.detect.header_buffer import HeaderBuffer
 from netdensest.detect.novelty import Novelty
@@ -60,7 +60,7 @@ class LinkModel:
         """
         before = self.clock.now
         if gap := self.clock.advance(window, learn=is_calm):
-            ticks = SCALE_TICKS[1] * gap * SECOND / tick
+            ticks = MAX_SUSPENDED_BLOCK_GAPS * gap * SECOND / tick
             self.signals.suspend(sum(scale < ticks for scale in SCALE_TICKS))
             self.floods.interrupt()
             self.recent, self.observed_since = RecentWindows(), before

@@ -110,11 +110,10 @@ class Scale:
             # Another alarm explains a shift, whose own guess at the sources would add bystanders.
             return [alarm for alarm in alarms if alarm.kind != "shift"] or alarms
         self.surprise_share = self.heavy.pop_calm_surprise()
-        while len(self.unlearned) > LEARNING_DELAY_BLOCKS and not (
-            self.heavy.exceedance or self.loss.exceedance
-        ):
+        may_alarm_soon = self.heavy.exceedance or self.loss.exceedance
+        while len(self.unlearned) > LEARNING_DELAY_BLOCKS and not may_alarm_soon:
             self._learn(self.unlearned.pop(0), exclusions)
-        return alarms
+        return []
 
     def suspend(self, blocks: int) -> None:
         """Learn the next `blocks` as they come, and judge none of them."""

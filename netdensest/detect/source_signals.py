@@ -120,7 +120,7 @@ class SourceSignals:
         return next(earlier, blocks[0] if blocks else None)
 
     def _update_readiness(self) -> None:
-        """A kind is blind if no scale is ready for it. The reason given is that of the best scale."""
+        """Note as blind each kind that no scale is ready for, with the reason of the best scale."""
         seen = {(signal.kind, signal.readiness) for scale in self.scales for signal in scale.signals}
         unready = [kind for kind in SOURCE_KINDS if (kind, "ready") not in seen]
         self.blind = {

@@ -8,6 +8,8 @@ import numpy as np
 from netdensest.episodes.constants import (
     ACTIVITY_FALL_WINDOWS,
     ACTIVITY_RISE_WINDOWS,
+    BYSTANDER_ACTIVITY_FACTOR,
+    EXPLAINED_NEW_SOURCE_FACTOR,
     MIN_ACTIVE_SHARE,
     MIN_NEW_SOURCE_RATE_SHARE,
     NEW_SOURCE_HISTORY_WINDOWS,
@@ -38,8 +40,10 @@ class SourceActivity(Cusum):
     usual: float = 0.0  # a moving average of the activity in the windows that were active
 
     def sees_packets(self, samples: np.ndarray, weights: np.ndarray, bystander_share: float) -> bool:
+        """Take the samples of each followed source in a window, and return whether they are active in it."""
         activity = float(np.sqrt(np.maximum(samples, 0)) @ weights)
-        is_active = self.is_active(activity - self.usual * 2 * (bystander_share + MIN_ACTIVE_SHARE))
+        least_share = MIN_ACTIVE_SHARE + BYSTANDER_ACTIVITY_FACTOR * bystander_share
+        is_active = self.is_active(activity - self.usual * least_share)
         if is_active:
             windows = ACTIVITY_RISE_WINDOWS if activity > self.usual else ACTIVITY_FALL_WINDOWS
             self.usual += (activity - self.usual) / (windows if self.usual else 1)
@@ -60,6 +64,7 @@ class NewSourceActivity(Cusum):
     latest_excesses: list[float] = field(default_factory=list)  # in the episode's last windows
 
     def sees_new_sources(self, count: int, seconds: float) -> bool:
+        """Take a window's new sources, and return whether they are enough for the crowd to be active."""
         usual, min_excess = self.usual_rate * seconds, MIN_NEW_SOURCE_RATE_SHARE * self.excess_rate * seconds
         return self.is_active(count - usual - min_excess, RETURN_EVIDENCE_SOURCES * (1 + usual / min_excess))
 
@@ -68,6 +73,6 @@ class NewSourceActivity(Cusum):
         self.latest_excesses = [*earlier, count - self.usual_rate * seconds]
 
     def explained(self, count: int) -> int:
-        """Return how many of a window's new sources this crowd could have brought: twice its recent most."""
+        """Return how many of a window's new sources this crowd could have brought."""
         largest = max(self.latest_excesses[:-UNSETTLED_WINDOWS] or self.latest_excesses, default=0)
-        return min(count, max(math.ceil(2 * largest), 0))
+        return min(count, max(math.ceil(EXPLAINED_NEW_SOURCE_FACTOR * largest), 0))

@@ -10,13 +10,7 @@ from netdensest.capture.headers import take_rows
 from netdensest.capture.protocols import ECHO_REQUESTS, TUNNEL_PROTOCOLS
 from netdensest.describe import answers, shape
 from netdensest.describe.answers import Surroundings
-from netdensest.describe.groups import (
-    connections,
-    further_packets,
-    has_same,
-    pairs,
-    share,
-)
+from netdensest.describe.groups import connections, further_packets, has_same, pairs, share
 from netdensest.detect.floods.detector import Rates
 from netdensest.detect.floods.keys import (
     ANY_ICMP,
@@ -33,8 +27,8 @@ from netdensest.settings import Settings
 from netdensest.windows.input_sample import TimedSample
 
 # Added traffic. No threshold is a share of the link, which would depend on where the traffic is seen from.
-MIN_MANY_SENDERS = 10
-MAX_FEW_FLOWS = 20
+MIN_MANY_SENDERS = 10  # from which they are many, as in a crowd or a distributed attack
+MAX_FEW_FLOWS = 20  # that a call or a stream may have
 MIN_FEW_FLOWS_SHARE = 0.7  # of the packets, that the busiest MAX_FEW_FLOWS flows must have
 MAX_CALL_RATES = Rates(500, 5e6)  # that a few steady flows may have, though their answers are missing
 MAX_STREAM_BIT_RATE = 50e6  # the same where answers are unknown
@@ -55,7 +49,7 @@ MIN_MAJOR_SOURCES = 50  # that are enough by themselves
 MIN_UNPRECEDENTED_SOURCES = 3  # that are enough with a large share; two are a sender and its receiver
 MAJOR_SHARE_FACTOR = 3  # times the link's largest surprise, that makes a share large
 MIN_SURPRISE_SHARE = 0.05  # that any link is taken to have shown
-MIN_MAJOR_WINDOWS = 2
+MIN_MAJOR_WINDOWS = 2  # for which such a share must last
 
 # Outages
 MIN_OUTAGE_SHARE = 0.25  # of the link's usual packets, that must be gone
@@ -84,7 +78,7 @@ class GainFacts:
 
     @property
     def name(self) -> str:
-        """Such as "UDP". The vectors from `FIRST_REPLY` on are replies of abused services, such as "NTP replies"."""
+        """The name of its main vector, such as "UDP" or "NTP replies"."""
         return vector_name(self.vector)
 
     @property
@@ -304,7 +298,10 @@ class SizeFacts(NamedTuple):
 
     @property
     def is_unprecedented(self) -> bool:
-        """One or two sources look like a download for the first seconds, so only the flood signal makes them major."""
+        """Whether it has many sources, or a few with a far larger share than the link has seen.
+
+        One or two sources look like a download for the first seconds, so only the flood signal makes them major.
+        """
         least_share = MAJOR_SHARE_FACTOR * max(self.surprise_share, MIN_SURPRISE_SHARE)
         is_large = self.share >= least_share and self.windows >= MIN_MAJOR_WINDOWS
         return self.sources >= MIN_MAJOR_SOURCES or (self.sources >= MIN_UNPRECEDENTED_SOURCES and is_large)

@@ -17,6 +17,7 @@ from netdensest.detect.header_buffer import HeaderSample
 from netdensest.detect.link import LinkModel
 from netdensest.detect.recent import change_point
 from netdensest.episodes.constants import (
+    FIRST_WINDOW_SHARE,
     FLOOD_ONSET_SECONDS,
     HEAVY_KIND_SHARE,
     HOST_LIMIT_END_SHARE,
@@ -50,7 +51,7 @@ def flood_episode(
 ) -> Episode | str:
     """Return an episode for the alarm, counted up to the latest window, or the reason why its traffic is harmless."""
     windows, latest = _from_onset(alarm, link), link.recent.windows[-1].block
-    now, began = link.clock.now, windows[0].now - windows[0].seconds * (1 - 1e-6)
+    now, began = link.clock.now, windows[0].now - windows[0].seconds * FIRST_WINDOW_SHARE
     began_at = latest.end - round((now - began) * 1000) * SECOND // 1000
     headers = EpisodeHeaders.before(link.header_buffer, began)
     keys, seconds = [alarm.key], float(alarm.span.seconds.sum())
@@ -120,9 +121,8 @@ def _from_onset(alarm: FloodAlarm, link: LinkModel) -> list[HeaderSample]:
     windows = link.header_buffer.between(max(since, link.observed_since), np.inf)
     seconds = np.array([sample.seconds for sample in windows])
     packets = np.array([s.headers["packets"] @ selected_by(s.headers, [alarm.key]) for s in windows])
-    return windows[
-        change_point(packets - (alarm.peak.packets + _answered_rate(alarm, [alarm.key])) * seconds, seconds) :
-    ]
+    usual_rate = alarm.peak.packets + _answered_rate(alarm, [alarm.key])
+    return windows[change_point(packets - usual_rate * seconds, seconds) :]
 
 
 def _answered_rate(alarm: FloodAlarm, keys: list[FloodKey]) -> float:

@@ -16,12 +16,16 @@ from netdensest.detect.source_table import SourceTable
 from netdensest.episodes.activity import Cusum
 from netdensest.episodes.constants import (
     CLEARING_SHARE_IN_CROWD,
+    EXPLAINED_NEW_SOURCE_FACTOR,
     FLOOD_RETURN_ROWS,
     FLOOD_RETURN_SECONDS,
     MAX_FLOOD_REVIEW_WINDOWS,
+    MIN_FEW_SENDERS_SHARE,
     MIN_HEAVY_SENDER_SHARE,
     MIN_NEW_SOURCES_PER_WINDOW,
+    MIN_RESPONDER_SHARE,
     NEW_SOURCE_DECAY,
+    USUAL_SENDER_FACTOR,
 )
 from netdensest.episodes.selector import Observation, SourceLookup, SourceTotals, TrafficSelector
 from netdensest.windows.counts import NO_SOURCES, SourceCounts
@@ -80,7 +84,7 @@ class FloodSelector(TrafficSelector):
         senders = source_counts(take_rows(headers, found == SELECTED), lookup.grouping)
         if len(responders := source_counts(take_rows(headers, found == ANSWER), lookup.grouping)):
             both = SourceCounts.sum([self.responders, responders])
-            self.responders = both.take(both.counts >= MIN_HEAVY_SENDER_SHARE * both.packets)
+            self.responders = both.take(both.counts >= MIN_RESPONDER_SHARE * both.packets)
         samples = max(round(sample.packets / packets_per_sample), 1)
         self.quiet_period.append(
             SourceTotals(
@@ -109,9 +113,8 @@ class FloodSelector(TrafficSelector):
         self.margin = max(min(self.margin, other.margin), self.baseline)
         self.usual_senders = SourceCounts.sum([self.usual_senders, other.usual_senders])
         self.evidence.sources = SourceCounts.sum([self.candidates, other.candidates])
-        self.selected_packets += other.selected_packets + other.baseline * (
-            self.reviewed_seconds - other.seconds
-        )
+        earlier_seconds = self.reviewed_seconds - other.seconds
+        self.selected_packets += other.selected_packets + other.baseline * earlier_seconds
         self.new_sources += other.new_sources
         self.present_rate.absorb(other.present_rate)
         self._attribute([], table, is_over=False)
@@ -120,7 +123,7 @@ class FloodSelector(TrafficSelector):
         return totals.sources.packets - self.baseline * totals.seconds
 
     def explained_new_sources(self, count: int) -> int:
-        return min(count, round(2 * self.latest_new_sources))
+        return min(count, round(EXPLAINED_NEW_SOURCE_FACTOR * self.latest_new_sources))
 
     def exclusion(self, until: int | None) -> Exclusion:
         involved, responsible = self.candidates, self.attribution.followed
@@ -146,18 +149,18 @@ class FloodSelector(TrafficSelector):
         for totals in reviewed:
             self.selected_packets += totals.sources.packets
         senders, own_share = self.candidates, 1 - self._baseline_share
-        excess = senders.counts - 2 * self.usual_senders.counts_of(senders.keys) * self.reviewed_seconds
+        allowed = USUAL_SENDER_FACTOR * self.usual_senders.counts_of(senders.keys) * self.reviewed_seconds
+        excess = senders.counts - allowed
         heavy = senders.take(excess >= MIN_HEAVY_SENDER_SHARE * self.selected_packets)
         others = senders.without(heavy.keys)
         stopped = self._stopped_candidates(CLEARING_SHARE_IN_CROWD).without(heavy.keys) if is_over else others
-        exact = np.maximum(table.entries_of(stopped.keys)["packets"], self.packets_per_sample).astype(
-            np.int64
-        )
+        counted = table.entries_of(stopped.keys)["packets"]
+        exact = np.maximum(counted, self.packets_per_sample).astype(np.int64)
         window_seconds = self.reviewed_seconds / max(self.evidence.windows, 1)
         span = EpisodeSpan(self.began, self.seconds, window_seconds, self.packets_per_sample, 0)
         crowd = attribute_crowd(stopped.with_counts(exact), 0, NO_SOURCES.keys, table, self.background, span)
         packets = own_share * self.selected_packets
-        is_from_few = heavy.packets >= (1 - MIN_HEAVY_SENDER_SHARE) * packets
+        is_from_few = heavy.packets >= MIN_FEW_SENDERS_SHARE * packets
         light = 0 if is_from_few else own_share * max(len(others) + self.unlisted, self.new_sources)
         self.attribution = replace(
             Attribution() if is_from_few or self.has_usual_senders else crowd,

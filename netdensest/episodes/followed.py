@@ -5,7 +5,12 @@ import numpy as np
 from netdensest.describe.episode_headers import COLLECT_EVERY_WINDOWS, EpisodeHeaders
 from netdensest.detect.floods.keys import UNRELATED, FloodKey, relations
 from netdensest.detect.link import LinkModel
-from netdensest.episodes.constants import MAX_OPEN_FLOODS, MIN_TAKEOVER_SHARE, SAME_ONSET_SECONDS
+from netdensest.episodes.constants import (
+    MAX_OPEN_FLOODS,
+    MIN_TAKEOVER_SHARE,
+    SAME_ONSET_SECONDS,
+    SAME_ONSET_WINDOWS,
+)
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.flood_selector import FloodSelector
 from netdensest.episodes.same_traffic import has_sources
@@ -44,7 +49,7 @@ class FollowedEpisodes:
         self.collect_headers(episode)
         return episode.own_packets(self.lookup)
 
-    def maintain(self, episode: Episode) -> None:
+    def collect_if_due(self, episode: Episode) -> None:
         """Collect an episode's packets if the buffer is about to thin them."""
         if self._link.novelty.windows % COLLECT_EVERY_WINDOWS == 0:
             self.collect_headers(episode)
@@ -105,7 +110,7 @@ class FollowedEpisodes:
 def _is_same_attack(flood: Episode, other: Episode) -> bool:
     """Whether a new flood has another's target, or has its vector and began with it, or has its few senders."""
     first, windows = flood.flood_keys[0], flood.selector.evidence.windows
-    leeway = max(SAME_ONSET_SECONDS, 1.5 * flood.selector.seconds / windows)
+    leeway = max(SAME_ONSET_SECONDS, SAME_ONSET_WINDOWS * flood.selector.seconds / windows)
     began_together = abs(flood.selector.began - other.selector.began) <= leeway
     if any(
         key.place == first.place or (began_together and key.vector == first.vector)

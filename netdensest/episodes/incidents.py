@@ -44,6 +44,7 @@ class IncidentIndex:
         )
 
     def note(self, record: EpisodeRecord) -> None:
+        """Remember an episode's latest record."""
         profile, earlier = TrafficProfile.of(record), self._episodes.get(record.episode)
         self._episodes[record.episode] = _Known(
             record.watch,

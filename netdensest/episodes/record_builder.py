@@ -16,7 +16,7 @@ from netdensest.describe.filters import MAX_COLLATERAL, Filter, find_filter
 from netdensest.describe.limits import Limits
 from netdensest.describe.sample import mean_size, services_of, targets_of
 from netdensest.describe.stored_rules import filter_fields
-from netdensest.episodes.constants import RATE_GROWTH_FACTOR
+from netdensest.episodes.constants import FILTER_SAVING_FACTOR, RATE_GROWTH_FACTOR
 from netdensest.episodes.episode import Episode
 from netdensest.episodes.same_traffic import has_new_target, has_new_vector
 from netdensest.episodes.signatures import Signature, SignatureIndex, busiest
@@ -72,6 +72,7 @@ class RecordBuilder:
     def start(
         self, episode: Episode, own: OwnPackets, number: int, new_source_share: float
     ) -> EpisodeSnapshot:
+        """Make an episode's first record, which is always announced."""
         record = EpisodeStart(
             **self._fields(episode, own, number), new_source_share=new_source_share, resembles=None
         )
@@ -94,13 +95,14 @@ class RecordBuilder:
         )
 
     def end(self, episode: Episode, own: OwnPackets, reason: Reason) -> EpisodeSnapshot:
+        """Make an episode's last record, which is always announced."""
         last, seconds = self._revised(episode, own), episode.seconds
         record = end_record(last, rfc3339(episode.ended_at), seconds, episode.peak_novelty, reason)
         return self._snapshot(episode, own, record, is_announced=True)
 
     @property
     def silences(self) -> list[Silence]:
-        """Those that are in force for this watch."""
+        """The silences that are in force for this watch."""
         return [
             s for s in self.signatures.silences if s.watch in (None, self.watch) and s.is_active(self.time)
         ]
@@ -144,11 +146,8 @@ class RecordBuilder:
     def _snapshot(
         self, episode: Episode, own: OwnPackets, record: AnyEpisodeRecord, *, is_announced: bool
     ) -> EpisodeSnapshot:
-        attribution, verdict, episode.described_share = (
-            episode.selector.attribution,
-            episode.verdict,
-            own.share,
-        )
+        episode.described_share = own.share
+        attribution, verdict = episode.selector.attribution, episode.verdict
         signature = busiest(attribution.followed)
         listed = NO_SOURCES if verdict.is_usual_mix else busiest(attribution.named)
         if verdict.is_answered:
@@ -172,9 +171,8 @@ class RecordBuilder:
         if is_young or has_new_target(last.targets, record.targets, is_attack=bool(record.is_attack)):
             record.earlier_traffic = self._earlier_traffic(record, episode, own)
         # Only once it is major may its vector be known.
-        self._relate(
-            record, episode, own, finds_incident=(last.severity, record.severity) == ("minor", "major")
-        )
+        has_become_major = (last.severity, record.severity) == ("minor", "major")
+        self._relate(record, episode, own, finds_incident=has_become_major)
         return record
 
     def _relate(
@@ -255,10 +253,8 @@ class RecordBuilder:
         own, rate = described.rows, described.share * episode.selector.packets_per_second
         peak, size = described.share * episode.selector.peak_packets_per_second, mean_size(own) if rate else 0
         targets = targets_of(own, is_flood=bool(episode.flood_keys))
-        usual_bytes, found = (
-            episode.headers and episode.headers.usual_bytes,
-            self._filter(episode, own, rate, targets),
-        )
+        usual_bytes = episode.headers and episode.headers.usual_bytes
+        found = self._filter(episode, own, rate, targets)
         return {
             "targets": targets,
             "services": services_of(own, is_attack=episode.verdict.is_attack),
@@ -294,10 +290,8 @@ def with_latest_rates(record: EpisodeStart, episode: Episode, is_link_silent: bo
     present = 0 if is_link_silent else share * selector.present_rate.packets_per_second
     fields = _present_rates(episode, present)
     if record.packets_per_second:
-        mean, peak = (
-            share * selector.packets_per_second,
-            max(share * selector.peak_packets_per_second, present),
-        )
+        mean = share * selector.packets_per_second
+        peak = max(share * selector.peak_packets_per_second, present)
         bits = record.bits_per_second and record.bits_per_second / record.packets_per_second
         fields |= _mean_and_peak_rates(mean, peak, bits)
     return msgspec.structs.replace(record, **fields)
@@ -336,7 +330,7 @@ def has_other_filter(old: EpisodeRecord, new: EpisodeRecord) -> bool:
         {str(part) for rule in each.rules for part in (*rule.targets, *rule.vectors)} for each in (old, new)
     )
     old_cost, cost = (math.inf if r.filter_cost_share is None else r.filter_cost_share for r in (old, new))
-    return before != now or (old_cost > MAX_COLLATERAL and 2 * cost < old_cost)
+    return before != now or (old_cost > MAX_COLLATERAL and FILTER_SAVING_FACTOR * cost < old_cost)
 
 
 def has_new_traffic(old: EpisodeRecord, new: EpisodeRecord) -> bool:
@@ -349,6 +343,7 @@ def has_new_traffic(old: EpisodeRecord, new: EpisodeRecord) -> bool:
 
 
 def has_grown(old: EpisodeRecord, packets_per_second: float) -> bool:
+    """Whether this rate is so far above the peak in `old` that it is to be announced."""
     return packets_per_second >= RATE_GROWTH_FACTOR * (old.peak_packets_per_second or np.inf)
 
 

@@ -43,10 +43,8 @@ class OpenOnRecord(NamedTuple):
         """Bring the best copy up to what is on record, and return it."""
         if not (episode := self.best_copy(own)):
             return None
-        if not episode.record or (episode.record.episode, episode.record.time) != (
-            self.record.episode,
-            self.record.time,
-        ):
+        last = episode.record
+        if not last or (last.episode, last.time) != (self.record.episode, self.record.time):
             episode.record = episode.announced = self.record
         if self.active_at > episode.ended_at:
             episode.ended_at = self.active_at
@@ -128,6 +126,7 @@ class Recovery:
         return True
 
     def may_be_loss(self, silent_seconds: float) -> bool:
+        """Whether a silence of this length may be a loss. One before a run's first window must be long."""
         return self._has_had_window or silent_seconds > RESTART_LOSS_SECONDS
 
     def pop_snapshots(self) -> list[EpisodeSnapshot]:
@@ -136,6 +135,7 @@ class Recovery:
         return [] if self._catch_up else lost + snapshots
 
     def _adopt(self, on_record: Sequence[OpenOnRecord]) -> None:
+        """Open the episodes that are on record, end those that cannot be resumed, and close all others."""
         clock, episodes, adopted = self._link.clock, self._tracker.episodes, []
         own = episodes.open
         for each in on_record:

@@ -9,6 +9,7 @@ from netdensest.detect.recent import RecentWindows
 from netdensest.episodes.constants import (
     FILTER_WAIT_SECONDS,
     LOOKBACK_WINDOWS,
+    NEW_VICTIM_GROWTH_FACTOR,
     RECORD_EVERY_WINDOWS,
     RECURRENCE_WINDOWS,
     UNREVIEWED_WINDOWS,
@@ -39,7 +40,8 @@ def review(episode: Episode, link: LinkModel, muted: Sequence[ConversationFilter
         now, so_far = (
             share(each, has_same(each, rest, "target")) for each in (headers.latest, headers.selected)
         )
-        if now > 2 * so_far:  # it is new, and would be lost among the earlier packets
+        # A new victim would be lost among the earlier packets.
+        if now > NEW_VICTIM_GROWTH_FACTOR * so_far:
             headers.fade()
         return True
     latest = targets_of(headers.latest, is_flood=True) if episode.flood_keys and headers else []

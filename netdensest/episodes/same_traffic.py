@@ -17,7 +17,7 @@ from netdensest.records import EpisodeRecord, Service, Target
 from netdensest.windows.counts import SourceCounts
 
 MIN_MAIN_SHARE = 0.25  # of an episode's packets, for a target or a service to be a main one
-MIN_LISTED_SHARE = 0.97  # of an attack's packets, for its listed targets to be all its victims
+MIN_COMPLETE_LIST_SHARE = 0.97  # of an attack's packets, for its listed targets to be all its victims
 MIN_LEADING_RATIO = 0.75  # of the largest one's share, for it to lead too; chance may have put that one first
 
 VectorKey = tuple[object, ...]
@@ -34,7 +34,7 @@ def has_keys(sample: np.ndarray, keys: Sequence[FloodKey]) -> bool:
 
 
 def is_related(sample: np.ndarray, keys: Sequence[FloodKey]) -> bool:
-    """The same, where packets count too that may answer those, as a victim's resets do."""
+    """Whether most of the sampled packets belong to one of the keys or may answer such, as a victim's resets do."""
     return is_mostly(sample["packets"], relations(sample, keys) != UNRELATED)
 
 
@@ -60,7 +60,10 @@ class TrafficProfile:
 
     @classmethod
     def of(cls, record: EpisodeRecord) -> "TrafficProfile":
-        """The largest target and service are always main ones. Fragments count only if there is nothing else."""
+        """Return the profile of a record.
+
+        The largest target and service are always main ones. Fragments count only if there is nothing else.
+        """
         least = min(MIN_MAIN_SHARE, record.targets[0].share / 2) if record.targets else 0
         services = [service for service in record.services if not service.fragments] or record.services
         return cls(
@@ -93,6 +96,7 @@ class TrafficProfile:
         return _share_something(self.sources, other.sources)
 
     def shares_target(self, other: "TrafficProfile") -> bool:
+        """Whether one of its targets overlaps one of the other's."""
         return any(a.overlaps(b) for a in self.targets for b in other.targets)
 
 
@@ -103,6 +107,7 @@ def is_same_traffic(first: EpisodeRecord, second: EpisodeRecord) -> bool:
 
 
 def is_specific(target: Target) -> bool:
+    """Whether the target is narrow enough to name. A wider prefix only means that there are many."""
     return ip_network(target.target).prefixlen >= MIN_SPECIFIC_PREFIX_LENGTH
 
 
@@ -113,7 +118,7 @@ def has_new_target(old: Sequence[Target], new: Sequence[Target], *, is_attack: b
     """
     known = [ip_network(target.target) for target in old]
     is_listed = is_attack and all(
-        sum(target.share for target in each) >= MIN_LISTED_SHARE for each in (old, new)
+        sum(target.share for target in each) >= MIN_COMPLETE_LIST_SHARE for each in (old, new)
     )
     main = (ip_network(target.target) for target in new if is_listed or target.share >= MIN_MAIN_SHARE)
     return any(not any(map(target.overlaps, known)) for target in main)

@@ -35,7 +35,7 @@ from netdensest.episodes.signatures import MAX_SIGNATURE_SOURCES, busiest
 from netdensest.windows.counts import NO_SOURCES, SourceCounts
 from netdensest.windows.prefixes import Grouping
 
-MAX_CANDIDATES = 4 * MAX_SIGNATURE_SOURCES
+MAX_CANDIDATES = 4 * MAX_SIGNATURE_SOURCES  # the sources that may belong to an episode, and are counted
 MIN_CANDIDATES = 512  # however many watches share the memory
 RATE_SECONDS = 1000  # rates are kept as whole packets per so many seconds
 
@@ -85,14 +85,14 @@ class SourceTotals:
 
 @dataclass
 class PeakRate:
-    """The highest packet rate over consecutive spans of a second, or longer ones where sampling makes that chance."""
+    """The highest packet rate over consecutive spans of a second, or longer ones where samples are too few."""
 
     highest: float = 0.0
     packets: float = 0.0  # of the span that is being gathered
     seconds: float = 0.0
 
     def add(self, packets: float, seconds: float, packets_per_sample: float) -> None:
-        """Sampling gives a count the variance `packets` times `packets_per_sample` less one."""
+        """Add a window. Sampling gives its count the variance `packets` * (`packets_per_sample` - 1)."""
         self.packets += packets
         self.seconds += seconds
         is_precise = packets_per_sample - 1 <= MAX_PEAK_ERROR**2 * self.packets
@@ -223,7 +223,7 @@ class TrafficSelector(ABC):
 
     @property
     def _windows_after(self) -> list[SourceTotals]:
-        """Those since its end, once its sources have had time to stop."""
+        """The windows since its end, once its sources have had time to stop."""
         return self.quiet_period[QUIET_SETTLING_WINDOWS:] if self.evidence.packets else []
 
     def _stopped_candidates(self, clearing_share: float) -> SourceCounts:
@@ -258,9 +258,8 @@ class TrafficSelector(ABC):
         self._attribute(reviewed, table, is_over=is_over)
         is_first = not self.present_rate.seconds
         for totals in reviewed:
-            self.peak_rate.add(
-                packets := self.own_packets_in(totals), totals.seconds, totals.packets_per_sample
-            )
+            packets = self.own_packets_in(totals)
+            self.peak_rate.add(packets, totals.seconds, totals.packets_per_sample)
             if is_first:
                 self.present_rate.add(packets, totals.seconds)
 

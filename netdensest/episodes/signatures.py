@@ -30,6 +30,8 @@ MAX_REMEMBERED_SOURCES = 3_000_000  # sources, in the signatures of all unnamed 
 MAX_LISTED_RECURRENCES = 7
 SIGNATURE_OVERHEAD_SOURCES = 1000  # counted for each, which bounds the number of small signatures
 MAX_SHARE_FACTOR = 4  # times its part in a pattern, up to which a source counts toward the pattern's share
+SHARE_SLACK_SAMPLES = 2  # that a source may have beyond that by chance
+SHARE_ITERATIONS = 4  # of the estimate of that share, each of which lowers the limits for the next
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,11 @@ def busiest(sources: SourceCounts, most: int = MAX_SIGNATURE_SOURCES) -> SourceC
 
 
 def similarity(present: SourceCounts, samples: float, past: SourceCounts) -> float:
-    """The geometric mean of two shares: of the present packets that come from the past's sources, and
-    of the past's packets whose sources are back, as far as so few samples could show it."""
+    """Return how alike two sets of sources are, from 0 to 1.
+
+    It is the geometric mean of two shares: of the present packets that come from the past's sources, and of the
+    past's packets whose sources are back, as far as so few samples could show it.
+    """
     indices = indices_in(past.keys, present.keys)
     if samples <= 0 or not (indices >= 0).any():
         return 0.0
@@ -66,13 +71,16 @@ def similarity(present: SourceCounts, samples: float, past: SourceCounts) -> flo
 
 
 def explained_share(pattern: SourceCounts, window: SourceCounts, samples: int) -> float:
-    """The share of the window's packets that come from the pattern's sources, each source counted only
-    as far as its part in the pattern makes likely. A busy ordinary host in the pattern adds little."""
+    """Return the share of the window's packets that come from the pattern's sources.
+
+    Each source counts only as far as its part in the pattern makes likely, so a busy ordinary host adds little.
+    """
     indices = indices_in(window.keys, pattern.keys)
     seen, parts = window.shares[indices[indices >= 0]], pattern.shares[indices >= 0]
     explained = seen.sum()
-    for _ in range(4):
-        explained = np.minimum(seen, MAX_SHARE_FACTOR * explained * parts + 2 / samples).sum()
+    for _ in range(SHARE_ITERATIONS):
+        limits = MAX_SHARE_FACTOR * explained * parts + SHARE_SLACK_SAMPLES / samples
+        explained = np.minimum(seen, limits).sum()
     return float(explained)
 
 
@@ -111,12 +119,14 @@ class SignatureIndex:
         return any(since <= time <= until for since, until in self.unseen_onsets)
 
     def remember(self, episode: Signature) -> None:
+        """Keep an episode's signature in place of its earlier one, and drop the oldest if there are too many."""
         self.episodes = [*(known for known in self.episodes if known.episode != episode.episode), episode]
         size = sum(len(known.sources) + SIGNATURE_OVERHEAD_SOURCES for known in self.episodes)
         while size > min(self.max_sources, MAX_REMEMBERED_SOURCES) and len(self.episodes) > 1:
             size -= len(self.episodes.pop(0).sources) + SIGNATURE_OVERHEAD_SOURCES
 
     def resemblance(self, present: SourceCounts, samples: float, left_out: set[int]) -> Resemblance | None:
+        """Return the pattern or past episode whose sources are most like these, if any is like them."""
         others = [known for known in self.patterns + self.episodes if known.episode not in left_out]
         scores = [similarity(present, samples, known.sources) for known in others]
         bar = max(MIN_SIMILARITY, max(scores, default=0) - SIMILARITY_TOLERANCE)

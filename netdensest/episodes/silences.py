@@ -22,6 +22,7 @@ from netdensest.settings.watches import check_watch_name
 MAX_WATCH_LAG = MINUTE  # by which one watch's time may be behind the time at which a silence began
 MIN_COVERED_SHARE = 0.03  # of an episode's packets; if silences cover less, they make no difference
 MIN_SILENCED_SHARE = 0.8  # that they must cover, if no victim stands out among the other packets
+MIN_SELECTED_SHARE = 0.4  # of the selected packets and their answers together, that must be selected ones
 MIN_UNCOVERED_SAMPLES = 12  # of a victim outside the silences, for it to be more than chance
 MAX_REASON_CHARS = 500
 DURATION = Option("for", Duration, False, None, "", "", "1s", "365d")
@@ -83,10 +84,9 @@ def covered_rows(sample: np.ndarray, selections: Sequence[ConversationFilter]) -
     rows = conversations_of(sample)
     forward = np.any([each.matches(rows) for each in selections], axis=0)
     backward = np.any([each.reversed().matches(rows) for each in selections], axis=0)
-    are_answers = 2 * sample["packets"] @ forward >= MIN_SILENCED_SHARE * sample["packets"] @ (
-        forward | backward
-    )
-    return forward | backward if are_answers else forward
+    either = forward | backward
+    are_answers = sample["packets"] @ forward >= MIN_SELECTED_SHARE * sample["packets"] @ either
+    return either if are_answers else forward
 
 
 def uncovered_victims(sample: np.ndarray, selections: Sequence[ConversationFilter]) -> np.ndarray:

@@ -13,6 +13,7 @@ from netdensest.detect.source_signals import SOURCE_KINDS, SourceSignals
 from netdensest.detect.source_table import SourceTable
 from netdensest.episodes.activity import NewSourceActivity
 from netdensest.episodes.constants import (
+    FIRST_WINDOW_SHARE,
     MAX_HEAVY_SOURCES,
     MAX_OPEN_EPISODES,
     MIN_CROWD_EXCESS_SOURCES,
@@ -20,6 +21,7 @@ from netdensest.episodes.constants import (
     MIN_SHIFT_CHANGE_SAMPLES,
     MIN_SHIFT_CHANGE_SHARE,
     SAME_ONSET_SECONDS,
+    SHIFT_ALLOWED_FACTOR,
     SHIFT_ONE_SIDED_FACTOR,
     SHIFT_RATE_FACTOR,
 )
@@ -50,9 +52,8 @@ def episode_for(
     selector = episode.selector
     if not isinstance(selector, SourceSelector):
         return None
-    if SOURCE_KINDS.index(alarm.kind) < SOURCE_KINDS.index(
-        episode.kind
-    ):  # the most specific alarm gives the kind
+    # The most specific alarm gives the kind.
+    if SOURCE_KINDS.index(alarm.kind) < SOURCE_KINDS.index(episode.kind):
         episode.kind, episode.why = alarm.kind, alarm.why
     selector.follows_missing = episode.kind in ("loss", "shift")
     _add_sources(selector, alarm, evidence, signals)
@@ -93,6 +94,7 @@ def _came_with_a_crowd(missing: SourceCounts, episodes: Sequence[Episode], table
 def _same_event(
     alarm: SourceAlarm, evidence: Sequence[WindowStats], recent: RecentWindows, episodes: list[Episode]
 ) -> Episode | None:
+    """Return the open episode that began with the alarm's evidence or, if too many are open, the latest."""
     first, began = evidence[0], evidence[0].now
     if first is recent.windows[0]:  # the onset may lie before the windows at hand
         began = min(began, evidence[-1].now - alarm.seconds)
@@ -125,8 +127,7 @@ def _from_onset(
 
 def _opened(alarm: SourceAlarm, first: WindowStats, usual: Block) -> Episode:
     block = first.block
-    # Just after the previous window's end.
-    began = first.now - (block.end - block.start) / SECOND * (1 - 1e-6)
+    began = first.now - (block.end - block.start) / SECOND * FIRST_WINDOW_SHARE
     selector = SourceSelector(began, first.now, alarmed=first.now)
     return Episode(alarm.kind, alarm.why, selector, block.start, block.end, usual.sources, block_rate(usual))
 
@@ -149,7 +150,7 @@ def _with_sources(alarm: SourceAlarm, evidence: Sequence[WindowStats], usual: Bl
         kind = "loss"
     elif gainers.packets > SHIFT_ONE_SIDED_FACTOR * missing.packets and len(gainers) < MAX_HEAVY_SOURCES:
         kind = "heavy"
-    allowed = due.with_counts(2 * due.counts)
+    allowed = due.with_counts(SHIFT_ALLOWED_FACTOR * due.counts)
     return replace(alarm, kind=kind, seconds=seconds, gainers=gainers, allowed=allowed, missing=missing)
 
 

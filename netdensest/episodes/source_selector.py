@@ -67,9 +67,9 @@ class SourceSelector(TrafficSelector):
         return is_active
 
     def explained_new_sources(self, count: int) -> int:
-        """After a loss, the sources that changed their addresses meanwhile come back as new, most of them at once."""
         if self.new_source_activity:
             return self.new_source_activity.explained(count)
+        # After a loss, the sources that changed their addresses meanwhile come back as new, most of them at once.
         return min(count, self.lost_sources // len(self.quiet_period)) if self.quiet_period else 0
 
     def exclusion(self, until: int | None) -> Exclusion:
@@ -146,17 +146,9 @@ class SourceSelector(TrafficSelector):
         for other in later:
             sources = sources.without(other.claimed_keys)
         returned = self.missing.with_counts(block.sources.counts_of(self.missing.keys))
-        self.quiet_period.append(
-            SourceTotals(
-                sources,
-                returned,
-                block.packets,
-                block.samples,
-                1,
-                stats.seconds,
-                block.packets / block.samples,
-            )
-        )
+        packets, samples = block.packets, block.samples
+        totals = SourceTotals(sources, returned, packets, samples, 1, stats.seconds, packets / samples)
+        self.quiet_period.append(totals)
 
     def _is_active_in(self, stats: WindowStats, new_sources: int) -> bool:
         sources, seconds, attribution = stats.block.sources, stats.seconds, self.attribution

@@ -82,11 +82,8 @@ class Tracker:
         return TrackerState(self.episodes.all, self._acceptances, self.next_number)
 
     def restore(self, saved: TrackerState) -> None:
-        self.episodes.all, self._acceptances, self.next_number = (
-            saved.episodes,
-            saved.acceptances,
-            saved.next_number,
-        )
+        self.episodes.all, self._acceptances = saved.episodes, saved.acceptances
+        self.next_number = saved.next_number
 
     # What the pipeline calls
 
@@ -135,11 +132,8 @@ class Tracker:
         """End the open episodes, because their watch is gone."""
         self.begin(self._records.tick, self._records.time)
         for episode in self.episodes.open:
-            self._snapshots.append(
-                self._records.end(
-                    episode, self._described(episode, self.episodes.own_packets(episode)), "interrupted"
-                )
-            )
+            described = self._described(episode, self.episodes.own_packets(episode))
+            self._snapshots.append(self._records.end(episode, described, "interrupted"))
             self.close(episode)
 
     def close(self, episode: Episode) -> None:
@@ -191,14 +185,13 @@ class Tracker:
             episodes[:] = [episode for episode in episodes if (episode.closed_at or 0) <= gap_until]
         for episode in episodes[:]:
             selector = episode.selector
+            automatic = math.inf if episode.adds_harmful_traffic else AcceptAfter.AUTOMATIC
             if not episode.is_open:
                 if now - selector.ended > RETAINED_COARSE_BLOCKS * SCALE_TICKS[-1] * settings.window / SECOND:
                     episodes.remove(episode)
             elif now - selector.ended >= selector.end_after_seconds:
                 self._end(episode, "calm")
-            elif selector.seconds * SECOND >= (
-                settings.accept_after or (math.inf if episode.adds_harmful_traffic else AcceptAfter.AUTOMATIC)
-            ):
+            elif selector.seconds * SECOND >= (settings.accept_after or automatic):
                 self._end(episode, "accepted")
 
     def follow(self, stats: WindowStats) -> tuple[int, int]:
@@ -214,7 +207,7 @@ class Tracker:
             if is_active:
                 episode.note_activity(stats.now, stats.block.end, is_live=self._is_live)
                 episode.peak_novelty = max(episode.peak_novelty, stats.novelty)
-            episodes.maintain(episode)
+            episodes.collect_if_due(episode)
             if selector.is_due_for_review and review(episode, self._link, self._records.muted):
                 self._report(episode)
             if self._history.budget_share < 1 and episode.is_open:
@@ -231,9 +224,9 @@ class Tracker:
         link, episodes, floods = self._link, self.episodes, list[Episode]()
         for alarm in alarms:
             taken = episodes.taken() + [key for flood in floods for key in flood.flood_keys]
-            if is_related(alarm.own, taken) or self._acceptances.covering(
-                alarm.own, alarm.rates.packets, link.clock.now
-            ):
+            if is_related(alarm.own, taken):
+                continue
+            if self._acceptances.covering(alarm.own, alarm.rates.packets, link.clock.now):
                 continue
             found = flood_episode(
                 alarm, span, link, self._input_sample, taken, episodes.lookup, self._records.settings
@@ -257,13 +250,7 @@ class Tracker:
         own, link, records = self.episodes.own_packets(episode), self._link, self._records
         compare_with_past(episode, link.recent, records.signatures, self._archive)
         episode.verdict = current_verdict(
-            episode,
-            own,
-            link,
-            self._input_sample,
-            self._acceptances,
-            records,
-            is_live=self._is_live,
+            episode, own, link, self._input_sample, self._acceptances, records, is_live=self._is_live
         )
         if episode.record:
             if records.leaves_only_expected(episode, described := self._described(episode, own)):
@@ -292,6 +279,7 @@ class Tracker:
         return beyond_silences(episode, own, self._link, self._input_sample, self._records)
 
     def _end(self, episode: Episode, reason: Reason) -> None:
+        """Make an episode's end record, close it, and let the signals learn from it."""
         link, selector, records = self._link, episode.selector, self._records
         selector.review(link.signals.source_table, is_over=reason == "calm")
         own = self.episodes.own_packets(episode)

@@ -30,6 +30,8 @@ def by_window(sources_of, windows):
 
 
 class Link:
+    """One analysis that traffic is played through, with the records that it has made."""
+
     def __init__(self, signatures=None, **settings):
         self.signatures = signatures or SignatureIndex()  # which a session loads from its episode store
         self.analysis = Analysis(Settings(**{"history": 256} | settings), self.signatures)

@@ -32,6 +32,8 @@ SERVERS, VICTIM = OWN + np.arange(1, 9), OWN + 600
 
 
 class Scene:
+    """Makes calm traffic and floods, replays them together, and keeps the records."""
+
     def __init__(self, folder):
         self.rng, self.folder = np.random.default_rng(7), folder
 

@@ -102,7 +102,7 @@ def _find_runs(
 
 @inline
 def key_hash(scope: int, high: np.uint64, low: np.uint64, vector: int, is_answered: bool) -> np.uint64:
-    """Never 0, which marks a free slot."""
+    """Return the hash of a key. It is never 0, which marks a free slot."""
     kind = np.uint64(2 * (SCOPE_COUNT * vector + scope) + is_answered)
     return mix64(mix64(high + kind * GOLDEN) ^ low) | np.uint64(1)
 
@@ -148,12 +148,8 @@ def _count_pairs(
             if is_new_pair or runs[pair["latest_run"]]["vector"] != vectors[i]:
                 run, pair["key"], pair["latest_run"] = runs[count], key, count
                 run["packets"] = run["bytes"] = run["variance"] = 0
-                run["example"], run["vector"], run["pair"], run["is_new_pair"] = (
-                    i,
-                    vectors[i],
-                    slot,
-                    is_new_pair,
-                )
+                run["example"], run["vector"] = i, vectors[i]
+                run["pair"], run["is_new_pair"] = slot, is_new_pair
                 count += 1
             run, run_of_row[i] = runs[pair["latest_run"]], pair["latest_run"]
             run["packets"] += row["packets"]

@@ -107,7 +107,7 @@ class FloodAlarm(NamedTuple):
     threshold: Rates  # up to which it would not have alarmed
     own: np.ndarray  # its rows of the span
     span: Span  # less the floods that were open
-    has_baseline: bool = True  # otherwise it came while the peaks were first being learned
+    has_baseline: bool  # otherwise it came while the peaks were first being learned
 
 
 @dataclass
@@ -130,6 +130,7 @@ class Part:
     bytes: int = 0
 
     def is_idle(self, settings: Settings) -> bool:
+        """Whether the whole link is far below `min_packet_rate` and `min_bit_rate`."""
         seconds = self.seconds * IDLE_FLOOR_SHARE
         return not settings.is_above_floor(self.packets / seconds, 8 * self.bytes / seconds)
 
@@ -210,10 +211,8 @@ class FloodDetector:
             thresholds, is_over = self._judge(readings, allowed, settings)
             if not is_over.any() or not len(over := _candidates(span, readings, allowed, is_over)):
                 break
-            is_answered, by_key = (
-                answered_rows(span.sample, vectors_of(span.sample)),
-                dict[FloodKey, FloodAlarm](),
-            )
+            is_answered = answered_rows(span.sample, vectors_of(span.sample))
+            by_key: dict[FloodKey, FloodAlarm] = {}
             for index in _most_specific(readings, over):
                 key = _key_of(span, readings[index])
                 is_own = selected_by(span.sample, [key])
@@ -232,7 +231,7 @@ class FloodDetector:
         return found, readings
 
     def due(self, alarms: list[FloodAlarm]) -> list[FloodAlarm]:
-        """Return the alarms that are to be graded. Each counts as harmless from now on, unless it is taken away."""
+        """Return the alarms that are to be graded. Each counts as harmless from now on, unless it makes an episode."""
         earlier, self.harmless, due = {each.key: each for each in self.harmless}, [], []
         for alarm in alarms:
             last = earlier.get(alarm.key)
@@ -295,9 +294,8 @@ class FloodDetector:
         highest = MAX_THRESHOLD_LINK_FACTOR * self.usual_packets
         margins[:, PACKETS] = margins[:, PACKETS].clip(0, highest)
         is_over &= (excess > margins).any(axis=1)
-        thresholds = (allowed + np.maximum(margins, (settings.min_packet_rate, settings.min_bit_rate, 0)))[
-            :, RATES
-        ]
+        floors = settings.min_packet_rate, settings.min_bit_rate, 0
+        thresholds = (allowed + np.maximum(margins, floors))[:, RATES]
         if settings.has_host_limits:
             is_host = readings["vector"] == ANY
             limits = settings.max_host_packet_rate or np.inf, settings.max_host_bit_rate or np.inf
@@ -319,7 +317,7 @@ def _key_of(span: Span, reading: np.void) -> FloodKey:
 def _candidates(span: Span, readings: np.ndarray, allowed: np.ndarray, is_over: np.ndarray) -> np.ndarray:
     """Return the indices of the readings that are over their thresholds, and may be floods.
 
-    A new sender is none if its packets go to hosts that have had as much before.
+    A new sender is no flood if its packets go to hosts that have had as much before.
     """
     is_host, is_total = readings["scope"] == TO_HOST, readings["vector"] == ANY
     senders = np.flatnonzero(is_over & (readings["scope"] == FROM_HOST) & ~is_total)

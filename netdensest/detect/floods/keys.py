@@ -24,9 +24,8 @@ PREFIX_V4, PREFIX_V6, SENDER_V6 = 24, 48, 64
 ANY, PLAIN_TCP, TCP_SYN, TCP_SYN_ACK, TCP_RST, PLAIN_UDP, QUIC, ANY_ICMP, FRAGMENTS = range(9)
 FIRST_PROTOCOL = 16  # plus the number of any other IP protocol; one less if that is unknown
 FIRST_REPLY = 512  # plus the source port of UDP from a service that can be abused for reflection
-MAX_REQUEST_BYTES = (
-    128  # a smaller packet from a service's port to the same port is no reply, as between NTP servers
-)
+# A smaller packet from a service's port to the same port is no reply, as between NTP servers.
+MAX_REQUEST_BYTES = 128
 
 # How a row relates to a list of keys
 UNRELATED, SELECTED, ANSWER = range(3)
@@ -146,6 +145,7 @@ def scoped(high: np.uint64, low: np.uint64, scope: int) -> tuple[np.uint64, np.u
 
 @inline
 def key_address(row: np.void, scope: int) -> tuple[np.uint64, np.uint64]:
+    """Return the address of the row's key in this scope."""
     if scope == FROM_HOST:
         return scoped(row["high"], row["low"], scope)
     return scoped(row["to_high"], row["to_low"], scope)

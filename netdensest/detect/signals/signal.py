@@ -51,11 +51,8 @@ class BlockStats(Struct):
     def compared_with_usual(self, seen: str, reading: float, limit: float, seconds: float) -> str:
         """Return a sentence such as "1,840 new sources in 2.7 s; usually under 60". `seen` has {} for the count."""
         if self.windows > 1:
-            reading, limit, seconds = (
-                reading * self.readings,
-                limit * self.readings,
-                seconds / BLOCKS_PER_READING,
-            )
+            reading, limit = reading * self.readings, limit * self.readings
+            seconds /= BLOCKS_PER_READING
         count = seen.format(f"{reading:,.0f}")
         return f"{count} in {format_duration(seconds)}; usually under {limit + 0.5:,.0f}"
 
