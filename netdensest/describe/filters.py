@@ -14,7 +14,7 @@ from netdensest.capture.batch import IPV4
 from netdensest.capture.headers import ENCAPSULATED, TCP, UNKNOWN, effective_samples, take_rows
 from netdensest.capture.prefix_set import PrefixSet
 from netdensest.capture.protocols import ACK, SYN
-from netdensest.describe.groups import is_in_prefixes, share
+from netdensest.describe.groups import hosts, is_in_prefixes, share
 from netdensest.describe.limits import Limits, collapsed
 from netdensest.describe.rule import Rule
 from netdensest.describe.services import Vector, vectors
@@ -198,7 +198,7 @@ def _is_of_broken_connection(rules: Sequence[Rule], usual: np.ndarray) -> np.nda
 def _shapes(version: int, sample: np.ndarray, enough: float) -> Iterator[Rule]:
     """Yield rules without targets that cover `enough` of the sample, from the plainest to the narrowest."""
     sources = _sources(sample, enough)
-    has_few_sources = len(np.unique(sample["low"])) <= MAX_ALWAYS_NAMED_SOURCES
+    has_few_sources = len(np.unique(hosts(sample, "source"))) <= MAX_ALWAYS_NAMED_SOURCES
     rule = Rule(version, (), _vectors(sample, enough), sources if has_few_sources else ())
     yield rule
     yield replace(rule, sources=sources)

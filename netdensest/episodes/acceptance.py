@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from netdensest.describe.groups import hosts
 from netdensest.describe.shape import main_vector
 from netdensest.detect.floods.keys import TO_HOST, FloodKey
 from netdensest.episodes.constants import ACCEPTED_RATE_FACTOR, MAX_PAST_EPISODES
@@ -29,7 +30,8 @@ class Acceptances:
     def remember(self, number: int, keys: list[FloodKey], own: np.ndarray, packets_per_second: float) -> None:
         """Keep an episode that has ended. Without keys, the target and vector of most of its packets serve."""
         if not keys and len(own):
-            median = np.argsort(own["to_low"])[len(own) // 2]  # it is the majority's target, if there is one
+            # The median is the majority's target, if there is one.
+            median = np.argsort(hosts(own, "target"))[len(own) // 2]
             keys = [FloodKey.of(own[median:], TO_HOST, main_vector(own))]
         self.past.append(PastTraffic(number, keys, packets_per_second))
         if len(self.past) > MAX_PAST_EPISODES:

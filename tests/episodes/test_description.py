@@ -15,7 +15,9 @@ from benchmarks import exports
 from netdensest.capture.batch import IPV4
 from netdensest.capture.headers import Header
 from netdensest.capture.streams import zstd
+from netdensest.describe.filters import _shapes
 from netdensest.describe.targets import dominant_prefixes, format_network
+from netdensest.episodes.acceptance import Acceptances
 from netdensest.storage.episode_store import EpisodeStore
 from tests import aimed, needs
 from tests.aimed import LENGTH, ONSET, PAYLOAD, UDP, frame, host, ntp, syn, timed
@@ -325,3 +327,14 @@ def test_real_attacks_come_out_as_what_they_are(captures, cli, name, sentence, r
     summary = " ".join(cli("replay", captures / "attack-headers" / f"{name}.pcap.xz").out.split())
     assert sentence in summary
     assert rate in summary
+
+
+def test_ipv6_hosts_that_end_alike_are_told_apart():
+    sample = np.zeros(41, Header)
+    sample["high"], sample["low"] = 0x20010DB8_00000000 + np.arange(41), 1
+    sample["to_high"], sample["to_low"] = 0x20010DB8_FFFF0000 + (np.arange(41) == 20), 1
+    sample["protocol"], sample["source_port"], sample["packets"], sample["samples"] = UDP, 123, 10, 10
+    assert not next(_shapes(6, sample, 0.9)).sources
+    (acceptances := Acceptances()).remember(1, [], sample, 100)
+    acceptances.accept(1, until=1)
+    assert acceptances.covering(sample, 100, now=0) == 1
