@@ -18,6 +18,7 @@ class TimedCache(Generic[T]):
 
     def __init__(self, size_of: Callable[[T], int] = lambda _: 0) -> None:
         self._size_of, self._lock = size_of, threading.Lock()
+        self._clearings = 0
         self._entries: dict[Hashable, tuple[float, T]] = {}  # each with its monotonic time of expiry
 
     def get(self, key: Hashable) -> T | None:
@@ -27,10 +28,13 @@ class TimedCache(Generic[T]):
     def get_or_make(self, key: Hashable, make: Callable[[], T]) -> T:
         if (value := self.get(key)) is not None:
             return value
+        clearings = self._clearings
         began = time.thread_time()  # waiting for a busy analysis does not make a value costly
         value, now = make(), time.monotonic()
         life = max(MIN_SECONDS, LIFE_TO_WORK_RATIO * (time.thread_time() - began))
         with self._lock:
+            if clearings != self._clearings:  # it may have been made from the state before a change
+                return value
             entries = {
                 other: entry for other, entry in self._entries.items() if entry[0] > now and other != key
             }
@@ -44,4 +48,5 @@ class TimedCache(Generic[T]):
         return value
 
     def clear(self) -> None:
-        self._entries = {}
+        with self._lock:
+            self._entries, self._clearings = {}, self._clearings + 1

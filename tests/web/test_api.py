@@ -22,6 +22,7 @@ from netdensest.settings.addresses import Endpoint
 from netdensest.web import workers
 from netdensest.web.access import Gate
 from netdensest.web.app import Application
+from netdensest.web.cache import TimedCache
 from netdensest.web.route import Access, Reply, Route
 from netdensest.web.routes import API
 from netdensest.web.scope import Refusal, Scope
@@ -257,3 +258,9 @@ def test_a_question_gives_way_to_an_analysis_that_is_behind(monkeypatch, is_behi
     clock.worked = 0.1
     limit.check()
     assert clock.slept == pytest.approx(paused, abs=0.01)
+
+
+def test_an_answer_that_was_begun_before_a_change_is_not_kept():
+    cache = TimedCache()
+    assert cache.get_or_make("now", lambda: cache.clear() or "old") == "old"
+    assert [cache.get_or_make("now", lambda text=text: text) for text in ("new", "newer")] == ["new", "new"]
