@@ -4,11 +4,11 @@ BIN := .venv/bin
 .PHONY: demo check test lint
 
 demo: $(BIN)/netdensest
-	$(BIN)/netdensest replay sample_pcaps/demo.pcap.xz
+	@$(BIN)/netdensest demo
 
 test: .venv/test-installed
 	$(BIN)/python -m compileall -q netdensest
-	$(BIN)/python -m tests.preloaded
+	$(BIN)/python -m netdensest.precompile
 	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal
 
 check: lint .venv/test-installed

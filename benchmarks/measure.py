@@ -16,12 +16,6 @@ from netdensest.capture.synthetic import write_pcap
 from netdensest.windows.counts import SourceCounts
 
 NETDENSEST = [sys.executable, "-m", "netdensest"]
-WARM_UP_SCRIPT = """
-from netdensest.capture.flows.decoder import warm_up_flows
-from netdensest.warm_up import warm_up
-warm_up(watches=True)
-warm_up_flows()
-"""
 DEMO = Path(__file__).parent.parent / "sample_pcaps" / "demo.pcap.xz"
 
 
@@ -59,8 +53,7 @@ def stolen_seconds() -> float:
 
 def warm_up() -> None:
     """Compile the kernels before anything is timed."""
-    run(*NETDENSEST, "replay", DEMO)
-    subprocess.run([sys.executable, "-c", WARM_UP_SCRIPT], check=True)
+    run(sys.executable, "-m", "netdensest.precompile")
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.measure import print_table
 from netdensest.capture.files import Captures
 from netdensest.capture.headers import take_rows
-from netdensest.history.archive.conversations import NO_CONVERSATIONS, conversations_of, merged
+from netdensest.history.archive.conversations import Conversation, conversations_of, merged
 from netdensest.history.archive.view import ArchiveView
 from netdensest.kernels.hashing import combined
 from netdensest.kernels.numbering import numbered
@@ -49,7 +49,7 @@ class Errors(NamedTuple):
 
 
 def exact_conversations(capture: str, periods: list[Period]) -> list[np.ndarray]:
-    intake, parts = Intake(Settings(), headers=True), [[NO_CONVERSATIONS] for _ in periods]
+    intake, parts = Intake(Settings(), headers=True), [[np.empty(0, Conversation)] for _ in periods]
     sampler = intake._frames.sampler
     assert sampler
     sampler.rows, sampler.keeps_frames = 1 << 40, False  # every packet

@@ -26,7 +26,7 @@ from netdensest.history.archive.conversation_format import HarmlessTraffic
 from netdensest.history.archive.conversation_sample import MAX_WATCH_ROWS, MIN_ROWS
 from netdensest.history.archive.lookback import LookbackTracker
 from netdensest.history.archive.summary import MIN_RESOLUTION, RESOLUTION
-from netdensest.history.archive.target_peaks import MAX_ENTRIES, MIN_MAX_ENTRIES, TargetPeaks
+from netdensest.history.archive.target_peaks import MAX_ENTRIES, MIN_ENTRIES_PER_WATCH, TargetPeaks
 from netdensest.history.history import History, HistoryState
 from netdensest.history.matcher import check_method_speed, find_nearest
 from netdensest.history.query import Query
@@ -218,7 +218,7 @@ class Analysis:
         if budget.is_tight and share < SMALL_DETECTOR_SHARE:
             self._link.signals.shrink()
         self.archive.max_bytes = budget.archive_bytes
-        self._peaks.max_entries = max(int(MAX_ENTRIES * share), MIN_MAX_ENTRIES)
+        self._peaks.max_entries = max(int(MAX_ENTRIES * share), MIN_ENTRIES_PER_WATCH)
         # These two decide what is written to disk, so the limit on memory does not lower them.
         self.archive.resolution = max(int(RESOLUTION * even_share), MIN_RESOLUTION)
         if self.watch:

@@ -110,14 +110,14 @@ def warm_up_analysis(windows: Iterable[Window] = ()) -> None:
 
 def _warm_up_tournaments() -> None:
     """Play on each layout of candidates. A short run of traffic does not reach them all."""
-    store, subsample = WindowStore(2, rows_per_slab=2), Subsample(np.ones(1, np.uint64))
+    tier, rows, subsample = _tier(), np.zeros(1, np.int64), Subsample(np.ones(1, np.uint64))
+    knock_out(tier_candidates(tier, rows), rows, subsample, 1, 1, SETTINGS.test)
+    tier.drop(rows)
+    store = WindowStore(2, rows_per_slab=2)
     for sources in 2, MAX_INDEXED_SOURCES + 1:
         rows = np.array([store.put(Query(_window(FIRST_TICK, np.arange(sources)).sources))])
         store.probabilities(rows, subsample.sources.keys[:1])
         knock_out(store.candidates(), rows, subsample, 1, 1, SETTINGS.test)
-    tier, rows = _tier(), np.zeros(1, np.int64)
-    knock_out(tier_candidates(tier, rows), rows, subsample, 1, 1, SETTINGS.test)
-    tier.drop(rows)
 
 
 def _tier() -> Tier:

@@ -5,7 +5,7 @@ from graphlib import TopologicalSorter
 from tests.needs import ROOT
 
 ORDER = [
-    "errors earlier_records records",
+    "errors earlier_records records demo",
     "kernels",
     "settings",
     "capture",
@@ -27,7 +27,7 @@ ORDER = [
     "paper",
     "search",
     "cli",
-    "__init__ __main__",
+    "__init__ __main__ precompile",
 ]
 RANK = {name: rank for rank, names in enumerate(ORDER) for name in names.split()}
 

@@ -69,7 +69,6 @@ def test_the_commands_of_a_page_work_and_print_what_it_says(page, clone, cli, mo
             assert program == "netdensest"
             output += cli(*words).out
     assert page == "night.md" or shows(output, page), output  # that page shows an alert
-    assert page != "start-capture.md" or shows(output, "README.md")
 
 
 @pytest.mark.slow

@@ -5,17 +5,22 @@ from typing import Any
 import click
 
 from netdensest.cli.common import load_settings, setting_flags
+from netdensest.cli.help import CommandGroup
 from netdensest.errors import InputError, UsageError
 from netdensest.settings.options import settings_of
+from netdensest.settings.spelling import suggestion
 from netdensest.settings.units import format_count
 
 
-@click.group()
+@click.group(cls=CommandGroup)
 def alert() -> None:
     """Test the delivery of alerts."""
 
 
-@alert.command()
+@alert.command(
+    examples=["--config /etc/netdensest/netdensest.yaml", "--notify ntfys://ntfy.example.org/network"],
+    everyday=["--config", "--notify", "--webhook", "--alertmanager", "--watch"],
+)
 @click.option(
     "--watch", metavar="NAME", help="Test only this watch's destinations, its customer's among them."
 )
@@ -32,7 +37,10 @@ def test(watch: str | None, **flags: Any) -> None:
 
     names = [None, *(each.name for each in settings.watches)]
     if watch not in names:
-        raise UsageError(f"there is no watch {watch}; name one of the --config file, or leave out --watch")
+        cure = suggestion(
+            watch or "", filter(None, names), "name one of the --config file, or leave out --watch"
+        )
+        raise UsageError(f"there is no watch {watch}; {cure}")
     everyone = [
         each for route in reversed(list(routes(settings).values())) for each in route if each.kind != CUSTOMER
     ]

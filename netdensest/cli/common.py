@@ -3,12 +3,15 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import click
 import msgspec
 from rich.console import Console
 
+from netdensest.cli import completion
+from netdensest.cli.help import OTHER_FLAGS, SETTINGS, Choice, HeadedOption
 from netdensest.render.csv_text import csv_text
 from netdensest.settings import Settings, loading
 from netdensest.settings.options import OPTIONS, Option
@@ -37,6 +40,18 @@ _METAVARS = {
     "WebhookUrl": "URL",
     "AlertmanagerUrl": "URL",
 }
+_METAVARS_BY_SETTING = {
+    **dict.fromkeys(["tls_certificate", "tls_key", "asn_database", "country_database"], "FILE"),
+    **dict.fromkeys(["state_dir", "follow"], "FOLDER"),
+    "hook": "PROGRAM",
+    "interface": "NAME",
+}
+_COMPLETERS = {
+    "FILE": completion.files,
+    "PROGRAM": completion.files,
+    "FOLDER": completion.folders,
+    "NAME": completion.interfaces,
+}
 
 
 def setting_flags(*wanted: str) -> Callable[[F], F]:
@@ -44,14 +59,17 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
 
     def decorate(command: F) -> F:
         for option in reversed(OPTIONS.values()):
-            if option.name not in FILE_ONLY and (
-                not wanted or option.section in wanted or option.name in wanted
-            ):
-                command = _flag(option)(command)
+            has_section = not wanted or option.section in wanted
+            if option.name not in FILE_ONLY and (has_section or option.name in wanted):
+                command = _flag(option, f"{SETTINGS} {option.section}" if has_section else OTHER_FLAGS)(
+                    command
+                )
         return click.option(
             "--config",
             "config_file",
+            cls=HeadedOption,
             metavar="FILE",
+            shell_complete=completion.files,
             envvar="NETDENSEST_CONFIG",
             help="A YAML file of settings.",
         )(command)
@@ -59,18 +77,20 @@ def setting_flags(*wanted: str) -> Callable[[F], F]:
     return decorate
 
 
-def _flag(option: Option) -> Callable[[F], F]:
+def _flag(option: Option, heading: str) -> Callable[[F], F]:
     """Returns the click option for a setting. It has no default, so that the file and environment can apply."""
     default = str(option.default).lower() if option.kind is bool else as_written(option.default)
     shown = "" if option.default in ((), "") else f"  [default: {default}]"
+    declare = partial(click.option, cls=HeadedOption, heading=heading, help=option.help + shown)
     if option.kind is bool:
-        return click.option(f"{option.flag}/--no-{option.flag[2:]}", default=None, help=option.help + shown)
+        return declare(f"{option.flag}/--no-{option.flag[2:]}", default=None)
     kind = getattr(option.kind, "__name__", "")
     metavar = f"[{'|'.join(option.choices)}]" if option.choices else _METAVARS.get(kind, kind.upper())
-    metavar = {"hook": "PROGRAM", "tls_certificate": "FILE", "tls_key": "FILE"}.get(option.name, metavar)
+    metavar = _METAVARS_BY_SETTING.get(option.name, metavar)
     singular = [option.flag.removesuffix("s")] if option.kind in loading.PAIR_SEPARATORS else []
-    return click.option(
-        option.flag, *singular, metavar=metavar, multiple=option.takes_many, help=option.help + shown
+    completer = _COMPLETERS.get(metavar) or completion.among(option.choices)
+    return declare(
+        option.flag, *singular, metavar=metavar, multiple=option.takes_many, shell_complete=completer
     )
 
 
@@ -79,12 +99,15 @@ def format_flag(*machine_formats: str) -> Callable[[F], F]:
     return click.option(
         "--format",
         "output_format",
-        type=click.Choice(["table", *machine_formats], case_sensitive=False),
+        type=Choice(["table", *machine_formats]),
         default="table",
         help="For people (the default) or for programs.",
     )
 
 
+captures_argument = click.argument(
+    "paths", metavar="FILE...", nargs=-1, required=True, shell_complete=completion.files
+)
 flows_flag = click.option(
     "--flows", "read_flows", is_flag=True, help="Read the sFlow, NetFlow and IPFIX datagrams in the capture."
 )

@@ -4,10 +4,13 @@ from typing import Any
 
 import click
 
+from netdensest.cli import completion
 from netdensest.cli.common import console, echo_csv, echo_json, format_flag, setting_flags
+from netdensest.cli.help import Command
 from netdensest.cli.questions import (
     DATABASE_SETTINGS,
     DIMENSIONS_HELP,
+    by_flag,
     order_flag,
     pop_selection,
     selection_flags,
@@ -17,12 +20,15 @@ from netdensest.cli.stored import watch_flag
 from netdensest.settings.units import SECOND
 
 
-@click.command(epilog=DIMENSIONS_HELP)
-@click.argument("a")
-@click.argument("b")
-@click.option(
-    "--by", default="source", show_default=True, metavar="DIMENSION[,DIMENSION…]", help="What to compare."
+@click.command(
+    cls=Command,
+    examples=['"1d ago" now', '"mon 05:00..05:20" "tue 05:00..05:20" --by service', "calm.pcap attack.pcap"],
+    everyday=["--by", "--order", "--state-dir", "--format"],
+    epilog=DIMENSIONS_HELP,
 )
+@click.argument("a", shell_complete=completion.files)
+@click.argument("b", shell_complete=completion.files)
+@by_flag("What to compare.")
 @order_flag
 @selection_flags
 @watch_flag

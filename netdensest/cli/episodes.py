@@ -1,4 +1,4 @@
-"""`netdensest episodes`: lists, shows, names and exports the episodes in a state folder."""
+"""`netdensest episodes` and `relearn`: read the episodes in a state folder, and change what counts as normal."""
 
 import logging
 import sys
@@ -19,6 +19,7 @@ from netdensest.cli.common import (
     setting_flags,
 )
 from netdensest.cli.filter import filter_
+from netdensest.cli.help import Choice, Command, CommandGroup
 from netdensest.cli.stored import (
     check_watch_is_known,
     number_argument,
@@ -39,12 +40,12 @@ from netdensest.storage.status_file import read_status
 log = logging.getLogger(__name__)
 
 
-@click.group(commands=[filter_])
+@click.group(cls=CommandGroup)
 def episodes() -> None:
-    """Look at past episodes: name them, get filters and packets."""
+    """List and show episodes of unusual traffic, and get their filters."""
 
 
-@episodes.command("list")
+@episodes.command("list", examples=['--severity major --since "7d ago"'])
 @click.option(
     "--last",
     type=click.IntRange(1, 10**9),
@@ -57,7 +58,7 @@ def episodes() -> None:
     "--since", metavar="TIME", help='Only those that lasted beyond it, such as "2h ago" or 2026-03-01.'
 )
 @click.option("--until", metavar="TIME", help="Only those that began by then; a day means its end.")
-@click.option("--severity", type=click.Choice(["major", "minor"], case_sensitive=False), help="Only these.")
+@click.option("--severity", type=Choice(["major", "minor"]), help="Only these.")
 @click.option("--target", metavar="PREFIX", help="Only those with a target in this address or prefix.")
 @watch_flag
 @format_flag("json", "csv")
@@ -101,8 +102,8 @@ def _episode_filter(
     now: int, since: str | None, until: str | None, severity: str | None, target: str | None
 ) -> Callable[[EpisodeRecord], bool]:
     from netdensest.capture.batch import LATEST_TIME
+    from netdensest.episodes.same_traffic import is_specific
     from netdensest.query.ranges import overlaps
-    from netdensest.render.traffic import is_specific
 
     first = 0 if since is None else read_range(since, now)[0]
     last = LATEST_TIME if until is None else read_range(until, now)[1]
@@ -119,7 +120,7 @@ def _episode_filter(
     )
 
 
-@episodes.command()
+@episodes.command(examples=["5"])
 @number_argument
 @watch_flag
 @format_flag("json")
@@ -136,7 +137,7 @@ def show(number: int, output_format: str, **flags: Any) -> None:
         print_episode(console(), stored.record, stored.name)
 
 
-@episodes.command()
+@episodes.command(examples=["5 backup --expected"])
 @number_argument
 @watch_flag
 @click.argument("name")
@@ -148,7 +149,7 @@ def name(number: int, name: str, expected: bool, **flags: Any) -> None:
         click.echo(store.name_episode(number, name, is_expected=expected))
 
 
-@episodes.command()
+@episodes.command(examples=["5 > sources.txt"])
 @number_argument
 @watch_flag
 @click.option(
@@ -189,7 +190,7 @@ def sources(number: int, least: int, **flags: Any) -> None:
         )
 
 
-@episodes.command()
+@episodes.command(examples=["5"])
 @number_argument
 @watch_flag
 @state_flags
@@ -203,7 +204,7 @@ def accept(number: int, **flags: Any) -> None:
     )
 
 
-@episodes.command()
+@episodes.command(examples=["5 > 5.pcap"])
 @number_argument
 @watch_flag
 @state_flags
@@ -214,3 +215,18 @@ def packets(number: int, **flags: Any) -> None:
     if sys.stdout.isatty():
         raise UsageError(f"the output is a binary pcap; add `> episode-{number}.pcap` or `| tcpdump -nr -`")
     sys.stdout.buffer.write(pcap)
+
+
+episodes.add_command(filter_)
+
+
+@click.command(cls=Command, examples=["--watch acme"])
+@watch_flag
+@state_flags
+def relearn(watch: str | None, **flags: Any) -> None:
+    """Forget what is normal, and learn it afresh. Episodes and patterns stay."""
+    with open_episode_store(flags) as store:
+        if watch is not None:
+            check_watch_is_known(flags, watch)
+        store.request_relearning(watch)
+    click.echo("A running daemon starts learning within a second; otherwise the next run does.")

@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from netdensest.cli import completion
+from netdensest.cli.help import Command
 from netdensest.cli.questions import (
     RANGE_HELP,
     memory_flags,
@@ -23,15 +25,21 @@ from netdensest.settings.units import format_count
 
 
 @click.command(
-    epilog=f"{RANGE_HELP} It is all by default.\n\nExample: netdensest export ntp.parquet yesterday --service udp/123"
+    cls=Command,
+    examples=["ntp.parquet yesterday --service udp/123"],
+    everyday=["--host", "--service", "--watch", "--state-dir"],
+    epilog=f"{RANGE_HELP} It is all by default.",
 )
-@click.argument("file", type=Path, metavar="FILE.parquet|FILE.csv")
+@click.argument("file", type=Path, metavar="FILE.parquet|FILE.csv", shell_complete=completion.files)
 @range_argument
 @selection_flags
 @watch_flag
 @memory_flags
 def export(file: Path, words: tuple[str, ...], watch: str | None, **flags: Any) -> None:
-    """Write a row for each sampled conversation and block, for pandas, DuckDB or a spreadsheet."""
+    """Write the stored traffic for pandas, DuckDB or a spreadsheet.
+
+    The file has a row for each sampled conversation and block.
+    """
     if (suffix := file.suffix.lower()) not in (".parquet", ".csv"):
         raise UsageError(
             f"FILE takes a name such as week.parquet or week.csv, not {file}; the range comes after it"
@@ -49,9 +57,8 @@ def export(file: Path, words: tuple[str, ...], watch: str | None, **flags: Any) 
         raise InputError(f"there is nothing to export. {notes[0]}")
     if not os.access(file.parent, os.W_OK) or file.is_dir():
         raise InputError(f"cannot write {file}; check that its folder exists and is writable")
-    partial = file.with_name(
-        f".{file.name}.{os.getpid()}.partial"
-    )  # so that a failure leaves no half of a file
+    # The file gets its name only when it is whole.
+    partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
     try:
         with partial.open("xb") as stream:
             if suffix == ".csv":

@@ -11,6 +11,7 @@ import click
 import msgspec
 
 from netdensest.cli.common import load_settings, setting_flags
+from netdensest.cli.help import Choice, Command
 from netdensest.cli.stored import (
     EPISODE_NUMBER,
     open_episode_store,
@@ -35,12 +36,17 @@ MIN_LIMIT_BIT_RATE = Rate.parse("80k")  # ExaBGP warns of less than 9,600 bytes 
 MAX_LIMIT_BIT_RATE = Rate.parse("100G")  # the kernel's limit in nftables overflows soon above it
 
 
-@click.command("filter")
+@click.command(
+    "filter",
+    cls=Command,
+    examples=["5", "5 --syntax nftables --max-collateral 5%"],
+    everyday=["--syntax", "--max-collateral", "--undo", "--state-dir"],
+)
 @click.argument("number")
 @watch_flag
 @click.option(
     "--syntax",
-    type=click.Choice(["tcpdump", "nftables", *ROUTERS], case_sensitive=False),
+    type=Choice(["tcpdump", "nftables", *ROUTERS]),
     default="tcpdump",
     show_default=True,
     help="The last three give BGP FlowSpec rules.",

@@ -15,7 +15,7 @@ from netdensest.kernels.cache import KernelCache
 
 log = logging.getLogger(__name__)
 
-PROGRESS_INTERVAL_SECONDS = 2  # between log lines, so that a long compilation does not look like a hang
+PROGRESS_INTERVAL_SECONDS = 4  # between log lines, so that a long compilation does not look like a hang
 HELPER_SCRIPT = f"""
 import sys
 sys.path[:] = {sys.path!r}
@@ -30,8 +30,8 @@ warm_up_analysis()
 class _CompilationListener(event.Listener):
     """Logs numba's progress, and starts the helper process when the first compilation begins."""
 
-    def __init__(self, *, will_analyse: bool) -> None:
-        self._will_analyse = will_analyse
+    def __init__(self) -> None:
+        self.will_analyse = False
         self._done = 0  # functions compiled
         self._logged_at = 0.0  # 0 until the first compilation starts
 
@@ -40,7 +40,7 @@ class _CompilationListener(event.Listener):
             return
         self._logged_at = time.monotonic()
         log.info("compiling kernels that this machine has not needed before; this takes some seconds")
-        if self._will_analyse and not KernelCache.loaded and (os.cpu_count() or 1) > 1:
+        if self.will_analyse and not KernelCache.loaded and (os.cpu_count() or 1) > 1:
             _start_helper()
 
     def on_end(self, _: object) -> None:
@@ -62,6 +62,11 @@ def _start_helper() -> None:
 
 
 @cache
+def _listener() -> _CompilationListener:
+    event.register("numba:compile", listener := _CompilationListener())
+    return listener
+
+
 def announce_compilation(*, will_analyse: bool = False) -> None:
     """Arranges for any compilation to be logged. With `will_analyse`, a helper process may share the work."""
-    event.register("numba:compile", _CompilationListener(will_analyse=will_analyse))
+    _listener().will_analyse |= will_analyse

@@ -7,6 +7,7 @@ import click
 
 from netdensest.cli.common import (
     FLOW_SETTINGS,
+    captures_argument,
     console,
     echo_json,
     flows_flag,
@@ -14,10 +15,15 @@ from netdensest.cli.common import (
     load_settings,
     setting_flags,
 )
+from netdensest.cli.help import Command
 
 
-@click.command()
-@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@click.command(
+    cls=Command,
+    examples=["day.pcap.gz", "--flows exports.pcap"],
+    everyday=["--flows", "--tunnels", "--format"],
+)
+@captures_argument
 @format_flag("json")
 @flows_flag
 @setting_flags(*FLOW_SETTINGS, "sources", "watches", "windows", "timezone")

@@ -9,6 +9,7 @@ import click
 import msgspec
 
 from netdensest.cli.common import echo_json, format_flag, load_settings, setting_flags
+from netdensest.cli.help import CommandGroup
 from netdensest.cli.stored import existing_state_folder, number_argument, open_episode_store, state_flags
 from netdensest.errors import InputError, UsageError
 from netdensest.records import incident_number
@@ -25,12 +26,12 @@ POLL_SECONDS = 0.1
 DAEMON_WAIT_SECONDS = 10  # for a running daemon to take a request; the hook's own time comes on top
 
 
-@click.group()
+@click.group(cls=CommandGroup)
 def mitigation() -> None:
     """List or withdraw the rules that the hook has been given."""
 
 
-@mitigation.command("list")
+@mitigation.command("list", examples=["--format json"])
 @format_flag("json")
 @state_flags
 def list_(output_format: str, **flags: Any) -> None:
@@ -51,7 +52,7 @@ def list_(output_format: str, **flags: Any) -> None:
         click.echo("No daemon is running, so none of these ends by itself.")
 
 
-@mitigation.command()
+@mitigation.command(examples=["5"])
 @number_argument
 @setting_flags("state_dir", "hook", "hook_timeout")
 def withdraw(number: int, **flags: Any) -> None:

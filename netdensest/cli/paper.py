@@ -5,20 +5,27 @@ from pathlib import Path
 
 import click
 
+from netdensest.cli import completion
 from netdensest.cli.common import console
+from netdensest.cli.help import Choice, Command
 
 log = logging.getLogger(__name__)
 
 EXPERIMENTS = ("half-uniform", "zipf", "network")
 
 
-@click.command()
-@click.argument("experiments", nargs=-1, type=click.Choice(EXPERIMENTS))
+@click.command(cls=Command, examples=["--quick", "network --capture day.pcap"])
+@click.argument("experiments", nargs=-1, type=Choice(EXPERIMENTS))
 @click.option(
     "--quick", is_flag=True, help="Fewer settings and queries: under a minute instead of about twelve."
 )
 @click.option(
-    "--capture", "captures", multiple=True, metavar="FILE", help="Real traffic for the network experiment."
+    "--capture",
+    "captures",
+    multiple=True,
+    metavar="FILE",
+    shell_complete=completion.files,
+    help="Real traffic for the network experiment.",
 )
 @click.option(
     "--out",
@@ -26,6 +33,7 @@ EXPERIMENTS = ("half-uniform", "zipf", "network")
     default="paper-results",
     show_default=True,
     metavar="FOLDER",
+    shell_complete=completion.folders,
     help="For plots and JSON.",
 )
 @click.option(

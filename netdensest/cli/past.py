@@ -6,9 +6,11 @@ import click
 import msgspec
 
 from netdensest.cli.common import console, echo_csv, echo_json, format_flag
+from netdensest.cli.help import Command
 from netdensest.cli.questions import (
     DIMENSIONS_HELP,
     RANGE_HELP,
+    by_flag,
     memory_flags,
     open_memory,
     order_flag,
@@ -22,14 +24,10 @@ MAX_LIMIT = 10**6
 
 
 @click.command(
-    epilog=f"""{RANGE_HELP} It is the last hour by default.
-
-    \b
-    Examples:
-      netdensest explain
-      netdensest explain tue 02:00..02:40
-      netdensest explain "last 3h" --host 192.0.2.0/24
-    """
+    cls=Command,
+    examples=["", "tue 02:00..02:40", '"last 3h" --host 192.0.2.0/24'],
+    everyday=["--host", "--service", "--watch", "--state-dir", "--format"],
+    epilog=f"{RANGE_HELP} It is the last hour by default.",
 )
 @range_argument
 @selection_flags
@@ -37,7 +35,10 @@ MAX_LIMIT = 10**6
 @format_flag("json")
 @memory_flags
 def explain(words: tuple[str, ...], watch: str | None, output_format: str, **flags: Any) -> None:
-    """Say what stands out in a range, when it happened before, and why it paged or did not."""
+    """Say what stands out in a range, and when it happened before.
+
+    It also says why that paged or did not, and which other time the link was most like.
+    """
     selection = pop_selection(flags)
     memory = open_memory(flags, watch)
 
@@ -52,25 +53,17 @@ def explain(words: tuple[str, ...], watch: str | None, output_format: str, **fla
 
 
 @click.command(
-    epilog=f"""{RANGE_HELP} It is the last five minutes by default.
-
-    {DIMENSIONS_HELP}
-
-    \b
-    Examples:
-      netdensest top all --by hour
-      netdensest top 2026-03-01T03:00..04:00 --by conversation --order bits
-      netdensest top yesterday --by source-prefix,target --service udp/123
-    """
+    cls=Command,
+    examples=[
+        "all --by hour",
+        "2026-03-01T03:00..04:00 --by conversation --order bits",
+        "yesterday --by source-prefix,target --service udp/123",
+    ],
+    everyday=["--by", "--order", "--limit", "--host", "--service", "--state-dir"],
+    epilog=f"{RANGE_HELP} It is the last five minutes by default.\n\n{DIMENSIONS_HELP}",
 )
 @range_argument
-@click.option(
-    "--by",
-    default="source",
-    show_default=True,
-    metavar="DIMENSION[,DIMENSION…]",
-    help="What to list; hour finds the busiest hours.",
-)
+@by_flag("What to list; hour finds the busiest hours.", "hour")
 @order_flag
 @click.option(
     "--limit",
@@ -91,7 +84,7 @@ def top(
     output_format: str,
     **flags: Any,
 ) -> None:
-    """List the heaviest sources, targets, services, conversations or hours."""
+    """List the heaviest sources, targets, services or hours."""
     selection = pop_selection(flags)
     memory = open_memory(flags, watch)
 
@@ -109,7 +102,9 @@ def top(
 
 
 @click.command(
-    epilog=f"{RANGE_HELP} It is the last five minutes by default.\n\nExample: netdensest host 192.0.2.5 yesterday"
+    cls=Command,
+    examples=["192.0.2.5 yesterday"],
+    epilog=f"{RANGE_HELP} It is the last five minutes by default.",
 )
 @click.argument("address", metavar="ADDRESS|PREFIX")
 @range_argument
@@ -127,9 +122,10 @@ def host(
     output_format: str,
     **flags: Any,
 ) -> None:
-    """Show whom an address or a prefix talked to, and what it sent and received over time.
+    """Show whom an address or a prefix talked to.
 
-    Without RANGE, its episodes and when it was first and last seen are those of the whole memory.
+    A timeline shows what it sent and received. Without RANGE, its episodes and when it was first and last seen
+    are those of the whole memory.
     """
     from netdensest.history.archive.conversation_filter import typed_prefix
 

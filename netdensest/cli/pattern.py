@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from netdensest.cli import completion
 from netdensest.cli.common import (
     console,
     echo_json,
@@ -13,6 +14,7 @@ from netdensest.cli.common import (
     load_settings,
     setting_flags,
 )
+from netdensest.cli.help import CommandGroup
 from netdensest.cli.questions import pattern_selection_flags, pop_selection
 from netdensest.cli.stored import open_episode_store, state_flags
 from netdensest.errors import InputError, UsageError
@@ -20,23 +22,23 @@ from netdensest.render.text import printable
 from netdensest.settings.units import format_count
 
 
-@click.group()
+@click.group(cls=CommandGroup)
 def pattern() -> None:
     """Name traffic, so that it is recognised. A running daemon follows within a second."""
 
 
-@pattern.command()
+@pattern.command(
+    examples=["backup --source 192.0.2.50 --service tcp/873 --expected", "botnet attack.pcap"],
+    everyday=["--source", "--target", "--service", "--expected", "--state-dir"],
+)
 @click.argument("name")
-@click.argument("paths", metavar="[FILE]...", nargs=-1)
+@click.argument("paths", metavar="[FILE]...", nargs=-1, shell_complete=completion.files)
 @pattern_selection_flags
 @flows_flag
 @expected_flag
 @setting_flags("tunnels", "tunnel_ports", "keep", "ignore", "state_dir", "timezone")
 def add(name: str, paths: tuple[str, ...], read_flows: bool, expected: bool, **flags: Any) -> None:
-    """Name the traffic that the flags select, or the sources in a capture or a flow log that holds little else.
-
-    Example: netdensest pattern add backup --source 192.0.2.50 --service tcp/873 --expected
-    """
+    """Name the traffic that the flags select, or the sources in a capture or a flow log that holds little else."""
     if bool(selection := pop_selection(flags)) == bool(paths):
         raise UsageError(
             "a pattern is either a selection or a capture; write "
@@ -87,7 +89,7 @@ def _add_sources(
     click.echo(f"The pattern {name} has {format_count(len(kept), 'source')}{part}.")
 
 
-@pattern.command("list")
+@pattern.command("list", examples=["--format json"])
 @format_flag("json")
 @state_flags
 def list_(output_format: str, **flags: Any) -> None:
@@ -110,7 +112,7 @@ def list_(output_format: str, **flags: Any) -> None:
     console().print(table if found else "There are no patterns.")
 
 
-@pattern.command()
+@pattern.command(examples=["backup"])
 @click.argument("name")
 @state_flags
 def remove(name: str, **flags: Any) -> None:

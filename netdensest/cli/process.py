@@ -23,16 +23,20 @@ def tune() -> None:
     with suppress(OSError, ValueError):  # captures that overlap in time are all open at once
         max_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (max_files, max_files))
-    with suppress(AttributeError):  # glibc would unmap each batch's arrays, and fault them in again
+    tune_allocator()
+    # Otherwise pyarrow would keep free memory of its own.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    # Where SciPy is installed, numba loads it and its BLAS: 30 MiB that no kernel here uses.
+    sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
+
+
+def tune_allocator() -> None:
+    """Otherwise glibc would unmap each batch's arrays, and fault them in again."""
+    with suppress(AttributeError):
         libc = ctypes.CDLL(None)
         libc.mallopt(M_ARENA_MAX, 1)  # or each thread would keep free memory of its own
         libc.mallopt(M_MMAP_THRESHOLD, MMAP_THRESHOLD_BYTES)
         libc.mallopt(M_TRIM_THRESHOLD, TRIM_THRESHOLD_BYTES)
-    os.environ.setdefault(
-        "ARROW_DEFAULT_MEMORY_POOL", "system"
-    )  # or pyarrow would keep free memory of its own
-    # Where SciPy is installed, numba loads it and its BLAS: 30 MiB that no kernel here uses.
-    sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
 
 
 def fit_allocator(memory_limit: int) -> None:

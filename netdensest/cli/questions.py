@@ -2,17 +2,23 @@
 
 import logging
 import os
-from collections.abc import Mapping
+import shlex
+import time
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from netdensest.cli import completion
 from netdensest.cli.common import F, load_settings, setting_flags
+from netdensest.cli.help import Choice, HeadedOption
 from netdensest.cli.stored import listed_watches, open_episode_store, state_folder
 from netdensest.errors import InputError, UsageError
-from netdensest.settings.time_words import with_zone
+from netdensest.settings.spelling import suggestion
+from netdensest.settings.time_words import WEEKDAYS, with_zone
+from netdensest.settings.times import corrected_range
 from netdensest.settings.units import rfc3339
 from netdensest.storage.watch_folders import stored_watches, watch_folder
 
@@ -29,44 +35,67 @@ RANGE_HELP = (
     "It counts from the latest time stored."
 )
 # Help must not wait for numba, so this repeats `query/dimensions.py`. A test keeps the two alike.
-DIMENSIONS_HELP = (
-    "A DIMENSION is conversation, source, source-prefix, source-asn, source-country, target, target-prefix, "
-    "target-asn, target-country, service, exporter, interface, out-interface or watch."
+DIMENSION_NAMES = (
+    *("conversation", "source", "source-prefix", "source-asn", "source-country", "target", "target-prefix"),
+    *("target-asn", "target-country", "service", "exporter", "interface", "out-interface", "watch"),
 )
+DIMENSIONS_HELP = f"A DIMENSION is {', '.join(DIMENSION_NAMES[:-1])} or {DIMENSION_NAMES[-1]}."
+RANGE_WORDS = "all", "now", "today", "yesterday", *(day.lower() for day in WEEKDAYS)
 CRITERIA = {
     "host": ("PREFIX", "Only the traffic from or to this address or prefix."),
-    "source": ("PREFIX", "Only the traffic from it."),
-    "target": ("PREFIX", "Only the traffic to it."),
+    "source": ("PREFIX", "Only the traffic from this address or prefix."),
+    "target": ("PREFIX", "Only the traffic to this address or prefix."),
     "service": ("SERVICE", "Only this service, such as udp/123, icmp, or udp for any port."),
     "exporter": ("PREFIX", "Only the flows from this exporter."),
     "interface": ("N", "Only the traffic that came in or went out by this interface."),
 }
 QUESTION_CRITERIA = {  # which a pattern cannot have
-    "in_interface": ("N", "Only the traffic that came in by it."),
-    "out_interface": ("N", "Only the traffic that went out by it."),
+    "in_interface": ("N", "Only the traffic that came in by this interface."),
+    "out_interface": ("N", "Only the traffic that went out by this interface."),
     "asn": ("AS", "Only the traffic from or to this autonomous system."),
-    "source_asn": ("AS", "Only the traffic from it."),
-    "target_asn": ("AS", "Only the traffic to it."),
+    "source_asn": ("AS", "Only the traffic from this autonomous system."),
+    "target_asn": ("AS", "Only the traffic to this autonomous system."),
     "source_country": ("CODE", "Only the traffic from this country, such as DE."),
-    "target_country": ("CODE", "Only the traffic to it."),
+    "target_country": ("CODE", "Only the traffic to this country."),
 }
 DATABASE_SETTINGS = "asn_database", "country_database"
 
-range_argument = click.argument("words", metavar="[RANGE]", nargs=-1)
+range_argument = click.argument(
+    "words", metavar="[RANGE]", nargs=-1, shell_complete=completion.among(RANGE_WORDS)
+)
 memory_flags = setting_flags(*DATABASE_SETTINGS, "state_dir", "timezone")
 order_flag = click.option(
     "--order",
-    type=click.Choice(["packets", "bits"], case_sensitive=False),
+    type=Choice(["packets", "bits"]),
     default="packets",
     show_default=True,
     help="What the order and the shares go by.",
 )
 
 
+def by_flag(text: str, *other_names: str) -> Callable[[F], F]:
+    return click.option(
+        "--by",
+        default="source",
+        show_default=True,
+        metavar="DIMENSION[,DIMENSION…]",
+        shell_complete=completion.among([*DIMENSION_NAMES, *other_names]),
+        help=text,
+    )
+
+
 def _criteria_flags(criteria: Mapping[str, tuple[str, str]], command: F) -> F:
     for name, (metavar, text) in reversed(list(criteria.items())):
         flag = f"--{name.replace('_', '-')}"
-        command = click.option(flag, f"only_{name}", metavar=metavar, multiple=True, help=text)(command)
+        command = click.option(
+            flag,
+            f"only_{name}",
+            cls=HeadedOption,
+            heading="Selection",
+            metavar=metavar,
+            multiple=True,
+            help=text,
+        )(command)
     return command
 
 
@@ -99,7 +128,8 @@ def open_memory(flags: Mapping[str, Any], watch: str | None, *, may_be_empty: bo
             if watch
             else "has a memory for each watch, and has one of the whole input only from the next run or replay on"
         )
-        raise UsageError(f"{state} {problem}; choose with --watch among {listed_watches(names)}")
+        cure = suggestion(watch or "", names, f"choose with --watch among {listed_watches(names)}")
+        raise UsageError(f"{state} {problem}; {cure}")
     if watch and os.path.exists(state / "memory") and not folder.exists():
         raise UsageError(f"{state} has no watches; leave out --watch")
 
@@ -159,7 +189,15 @@ def traffic_resolver(flags: Mapping[str, Any], watch: str | None, *arguments: st
     settings = load_settings(flags)
 
     from netdensest.cli.first_run import announce_compilation
-    from netdensest.search.traffic_ref import TrafficResolver
+    from netdensest.search.traffic_ref import TrafficResolver, is_time
+
+    for text in arguments:
+        if (
+            not is_time(text)
+            and not os.path.exists(text)
+            and (guess := corrected_range(text, time.time_ns()))
+        ):
+            raise UsageError(f"there is no file {text}; did you mean the time {shlex.quote(guess)}?")
 
     def memory() -> "Memory":
         implied = (record.watch for record in map(resolver.episode, arguments) if record)

@@ -6,14 +6,17 @@ from typing import Any
 import click
 import msgspec
 
+from netdensest.cli import completion
 from netdensest.cli.common import (
     FLOW_SETTINGS,
+    captures_argument,
     console,
     flows_flag,
     format_flag,
     load_settings,
     setting_flags,
 )
+from netdensest.cli.help import Command
 from netdensest.cli.process import fit_allocator
 from netdensest.errors import UsageError
 from netdensest.settings import Settings
@@ -33,17 +36,27 @@ def _without_actions(settings: Settings, flags: dict[str, Any]) -> Settings:
     return msgspec.structs.replace(settings, watches=watches, **defaults)
 
 
-@click.command()
-@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@click.command(
+    cls=Command,
+    examples=["day.pcap.gz --report day.html", "/var/cache/nfdump --state-dir state"],
+    everyday=["--state-dir", "--report", "--own-networks", "--flows", "--window", "--format"],
+)
+@captures_argument
 @format_flag("jsonl")
 @click.option(
     "--speed",
-    type=click.FloatRange(0, 1e9),
+    type=click.FloatRange(0, 10**9),
     default=0.0,
     metavar="X",
     help="1 is the pace of the capture, 2 twice that.  [default: as fast as possible]",
 )
-@click.option("--report", type=Path, metavar="FILE.html", help="Also write a page that shows the results.")
+@click.option(
+    "--report",
+    type=Path,
+    metavar="FILE.html",
+    shell_complete=completion.files,
+    help="Also write a page that shows the results.",
+)
 @flows_flag
 @setting_flags(
     *FLOW_SETTINGS, "sources", "watches", "windows", "history", "matching", "episodes", "alerts", "service"
@@ -58,8 +71,8 @@ def replay(
 ) -> None:
     """Analyse captures or flow logs, and report what was unusual.
 
-    FILE is a pcap or pcapng capture, an nfcapd file, nfdump's CSV or JSON, Zeek's conn.log or an AWS VPC flow
-    log. It may be compressed, a folder, or - for standard input. Several are merged by time.
+    FILE is a pcap or pcapng capture, an nfcapd file, or a flow log of nfdump, Zeek, Suricata, goflow2, pmacct,
+    Argus or a cloud. It may be compressed, a folder, or - for standard input. Several are merged by time.
     Metrics are served only if --listen is given.
     """
     settings = _without_actions(load_settings(flags), flags)

@@ -1,13 +1,16 @@
 """`netdensest report`: writes the page for the traffic in a state folder."""
 
+from collections.abc import Sequence
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from netdensest.cli import completion
 from netdensest.cli.common import echo_csv, echo_json, format_flag, load_settings
 from netdensest.cli.filter import stored_limits
+from netdensest.cli.help import Command
 from netdensest.cli.questions import open_memory, range_argument
 from netdensest.cli.stored import (
     EPISODE_NUMBER,
@@ -31,8 +34,8 @@ if TYPE_CHECKING:
 Span = tuple[int, int]
 
 
-@click.command(epilog="Example: netdensest report attack.html --episode 5")
-@click.argument("file", type=Path)
+@click.command(cls=Command, examples=['week.html "last 7d"', "attack.html --episode 5"])
+@click.argument("file", type=Path, shell_complete=completion.files)
 @range_argument
 @click.option(
     "--episode",
@@ -51,7 +54,7 @@ def report(
     output_format: str,
     **flags: Any,
 ) -> None:
-    """Write a page about the stored traffic to FILE.html.
+    """Write the console as one file, FILE.html, to keep or to send.
 
     It covers RANGE, such as yesterday or 2026-03-01T02:00..06:00, or else all that is stored.
     """
@@ -88,12 +91,20 @@ def _of_episode(number: int, watch: str | None, flags: dict[str, Any]) -> tuple[
     return episode_report(source, number), span, []
 
 
-def _of_range(text: str, watch: str | None, flags: dict[str, Any]) -> tuple[bytes, Span, list[str]]:
+def _of_range(text: str, watch: str | None, flags: dict[str, Any]) -> tuple[bytes, Span, Sequence[str]]:
+    source, asked = range_source(text, watch, flags)
+
+    from netdensest.web.report import report
+
+    return report(source, asked), source.span, source.notes
+
+
+def range_source(text: str, watch: str | None, flags: dict[str, Any]) -> tuple["StoredSource", Span | None]:
+    """Return what the state folder has for a typed range, and that range unless it is all."""
     state, settings = state_folder(flags), load_settings(flags)
 
     from netdensest.query.ranges import asked_range, coverage_notes, stored_period
     from netdensest.storage.block_index import BlockIndex
-    from netdensest.web.report import report
 
     has_watches = watch is None and _last_ran_with_watches(open_memory(flags, None, may_be_empty=True))
     spans = {
@@ -110,7 +121,7 @@ def _of_range(text: str, watch: str | None, flags: dict[str, Any]) -> tuple[byte
         period.until,
     )
     asked = ((since, until) if since < until else span) if text not in ("", "all") else None
-    return report(_source(flags, [*spans] if spans else [watch], span, notes), asked), span, notes
+    return _source(flags, [*spans] if spans else [watch], span, notes), asked
 
 
 def _source(flags: dict[str, Any], names: list[str | None], span: Span, notes: list[str]) -> "StoredSource":

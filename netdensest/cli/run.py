@@ -9,6 +9,7 @@ import click
 
 from netdensest.cli import logs
 from netdensest.cli.common import console, format_flag, load_settings, setting_flags
+from netdensest.cli.help import Command
 from netdensest.cli.process import fit_allocator
 from netdensest.settings.units import format_count
 
@@ -18,7 +19,24 @@ TERMINAL_STATUS_SECONDS = 10  # between status lines, when someone is watching
 LOG_STATUS_SECONDS = 3600  # between status lines, when they are stored
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    examples=[
+        "--interface eth1 --state-dir state",
+        "--flows 0.0.0.0:6343 --state-dir state",
+        "--config /etc/netdensest/netdensest.yaml",
+    ],
+    everyday=[
+        "--interface",
+        "--flows",
+        "--follow",
+        "--state-dir",
+        "--own-networks",
+        "--notify",
+        "--listen",
+        "--config",
+    ],
+)
 @format_flag("jsonl")
 @setting_flags()
 def run(output_format: str, **flags: Any) -> None:

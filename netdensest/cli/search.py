@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from netdensest.cli import completion
 from netdensest.cli.common import console, echo_json, format_flag, setting_flags
-from netdensest.cli.questions import DATABASE_SETTINGS, DIMENSIONS_HELP, traffic_resolver
+from netdensest.cli.help import Command
+from netdensest.cli.questions import DATABASE_SETTINGS, DIMENSIONS_HELP, by_flag, traffic_resolver
 from netdensest.cli.stored import watch_flag
 from netdensest.errors import InputError, UsageError
 from netdensest.settings import Settings
@@ -16,10 +18,15 @@ if TYPE_CHECKING:
     from netdensest.windows.counts import SourceCounts
 
 
-@click.command(epilog=DIMENSIONS_HELP)
-@click.argument("query")
-@click.argument("archive", metavar="[ARCHIVE]...", nargs=-1)
-@click.option("--by", default="source", show_default=True, metavar="DIMENSION", help="What must be alike.")
+@click.command(
+    cls=Command,
+    examples=["now", '"tue 02:00..02:40" --by conversation', "attack.pcap /srv/captures"],
+    everyday=["--by", "--top", "--state-dir", "--format"],
+    epilog=DIMENSIONS_HELP,
+)
+@click.argument("query", shell_complete=completion.files)
+@click.argument("archive", metavar="[ARCHIVE]...", nargs=-1, shell_complete=completion.files)
+@by_flag("What must be alike.")
 @click.option(
     "--from", "since", metavar="TIME", help="Start of the query: a time, or 90s after its first packet."
 )
@@ -35,7 +42,12 @@ if TYPE_CHECKING:
     metavar="TIME",
     help="Least time between moments.",
 )
-@click.option("--index", metavar="FOLDER", help="Keep each file's windows here, for later searches.")
+@click.option(
+    "--index",
+    metavar="FOLDER",
+    shell_complete=completion.folders,
+    help="Keep each file's windows here, for later searches.",
+)
 @click.option(
     "--workers", type=click.IntRange(1, 1024), metavar="N", help="Local processes.  [default: one a core]"
 )

@@ -5,16 +5,17 @@ from typing import Any
 import click
 
 from netdensest.cli.common import echo_json, format_flag
+from netdensest.cli.help import CommandGroup
 from netdensest.cli.stored import open_episode_store, state_flags, warn_of_unknown_watch
 from netdensest.render.text import printable
 
 
-@click.group()
+@click.group(cls=CommandGroup)
 def silence() -> None:
     """Keep a target, a source or a watch from alerting for a while."""
 
 
-@silence.command()
+@silence.command(examples=['--for 2h --target 192.0.2.5 --reason "load test"'])
 @click.option("--for", "duration", required=True, metavar="TIME", help="How long it lasts, such as 2h.")
 @click.option("--target", metavar="PREFIX", help="Only traffic to this address or prefix.")
 @click.option("--source", metavar="PREFIX", help="Only traffic from this address or prefix.")
@@ -35,7 +36,7 @@ def add(
         click.echo(silence_sentence(store.add_silence(wanted)))
 
 
-@silence.command("list")
+@silence.command("list", examples=["--format json"])
 @format_flag("json")
 @state_flags
 def list_(output_format: str, **flags: Any) -> None:
@@ -50,7 +51,7 @@ def list_(output_format: str, **flags: Any) -> None:
         click.echo("\n".join(map(silence_sentence, found)) or "There are no silences.")
 
 
-@silence.command()
+@silence.command(examples=["1"])
 @click.argument("number", metavar="ID", type=click.IntRange(1, 2**62))
 @state_flags
 def remove(number: int, **flags: Any) -> None:

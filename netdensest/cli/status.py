@@ -9,6 +9,7 @@ import click
 import msgspec
 
 from netdensest.cli.common import console, echo_csv, echo_json, format_flag
+from netdensest.cli.help import Command
 from netdensest.cli.stored import check_watch_is_known, state_flags, state_folder, watch_flag
 from netdensest.errors import NetdensestError, UsageError
 from netdensest.render.text import printable
@@ -30,7 +31,7 @@ STALLED_AFTER_SECONDS = 30  # without a new status from a running daemon
 MAX_LISTED_WATCHES = 20
 
 
-class _Command(click.Command):
+class _Command(Command):
     """A command whose every failure has the exit status for "unknown", since 1 and 2 tell of the traffic."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -48,7 +49,7 @@ class _Command(click.Command):
             raise
 
 
-@click.command(cls=_Command)
+@click.command(cls=_Command, examples=["", "--watch acme --format json"])
 @watch_flag
 @format_flag("json", "csv")
 @state_flags

@@ -12,6 +12,7 @@ import click
 from netdensest.cli.common import load_settings, setting_flags
 from netdensest.errors import UsageError
 from netdensest.settings.declarations import SERVICE_STATE
+from netdensest.settings.spelling import suggestion
 from netdensest.storage.status_file import read_status
 from netdensest.storage.watch_folders import stored_watches, watch_folder
 
@@ -49,7 +50,8 @@ def open_episode_store(
 ) -> Iterator["EpisodeStore"]:
     folder = state_folder(flags)
 
-    from netdensest.storage.episode_store import FILE_NAME, EpisodeStore, UnavailableStore
+    from netdensest.storage.database import UnavailableStore
+    from netdensest.storage.episode_store import FILE_NAME, EpisodeStore
     from netdensest.storage.inventory import missing_episodes, read_inventory
     from netdensest.storage.salvage import salvaged
 
@@ -93,7 +95,7 @@ def check_watch_is_known(flags: Mapping[str, Any], watch: str) -> None:
     known |= {each.watch for each in (status.watches if status else []) if each.watch}
     if watch not in known and not watch_folder(state, watch).exists():
         cure = (
-            f"choose among {listed_watches(sorted(known))}"
+            suggestion(watch, known, f"choose among {listed_watches(sorted(known))}")
             if known
             else "leave out --watch, as there are none"
         )
@@ -106,5 +108,5 @@ def warn_of_unknown_watch(flags: Mapping[str, Any], watch: str) -> None:
         check_watch_is_known(flags, watch)
     except UsageError:
         log.warning(
-            "no watch %s is known yet; check its spelling against the page or the configuration", watch
+            "no watch %s is known yet; check its spelling against the console or the configuration", watch
         )

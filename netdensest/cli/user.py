@@ -1,4 +1,4 @@
-"""`netdensest user`: adds, lists and removes those who may use the page and its API."""
+"""`netdensest user`: adds, lists and removes those who may use the console and its API."""
 
 import logging
 from typing import Any, get_args
@@ -6,6 +6,7 @@ from typing import Any, get_args
 import click
 
 from netdensest.cli.common import console, echo_json, format_flag
+from netdensest.cli.help import Choice, CommandGroup
 from netdensest.cli.stored import existing_state_folder, state_flags, state_folder, warn_of_unknown_watch
 from netdensest.settings.time_words import with_zone
 from netdensest.settings.watches import check_watch_name
@@ -16,16 +17,19 @@ log = logging.getLogger(__name__)
 WHY_STATE = "users are kept in the daemon's state folder"
 
 
-@click.group()
+@click.group(cls=CommandGroup)
 def user() -> None:
-    """Give people access to the page and its API. With the first user, both need a token."""
+    """Give people access to the console and its API.
+
+    With the first user, both need a token.
+    """
 
 
-@user.command(epilog="Example: netdensest user add acme --role viewer --watch acme")
+@user.command(examples=["acme --role viewer --watch acme"])
 @click.argument("name")
 @click.option(
     "--role",
-    type=click.Choice(get_args(Role), case_sensitive=False),
+    type=Choice(get_args(Role)),
     required=True,
     help="An operator may also silence, accept, name and withdraw.",
 )
@@ -42,7 +46,7 @@ def add(name: str, role: Role, watches: tuple[str, ...], **flags: Any) -> None:
     click.echo(add_user(folder, name, role, watches))
 
 
-@user.command("list")
+@user.command("list", examples=["--format json"])
 @format_flag("json")
 @state_flags
 def list_(output_format: str, **flags: Any) -> None:
@@ -58,10 +62,10 @@ def list_(output_format: str, **flags: Any) -> None:
     table = plain_table("User", "Role", "Watches", "Added")
     for each in users:
         table.add_row(each.name, each.role, ", ".join(each.watches) or "all", with_zone(each.added))
-    console().print(table if users else "There are no users, so the page is read-only and needs no token.")
+    console().print(table if users else "There are no users, so the console is read-only and needs no token.")
 
 
-@user.command()
+@user.command(examples=["acme"])
 @click.argument("name")
 @state_flags
 def remove(name: str, **flags: Any) -> None:
@@ -69,4 +73,4 @@ def remove(name: str, **flags: Any) -> None:
     remove_user(folder := existing_state_folder(flags, WHY_STATE), name)
     click.echo(f"The user {name} is removed.")
     if not UserFile(folder).users():
-        log.warning("that was the last user, so anyone who can reach the page can now read all of it")
+        log.warning("that was the last user, so anyone who can reach the console can now read all of it")

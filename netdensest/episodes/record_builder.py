@@ -23,7 +23,7 @@ from netdensest.episodes.signatures import Signature, SignatureIndex, busiest
 from netdensest.episodes.silences import OwnPackets, Silence, covered_rows, has_silenced_sources
 from netdensest.history.archive.conversation_filter import ConversationFilter
 from netdensest.history.archive.conversations import conversations_of
-from netdensest.history.archive.target_peaks import RECENT, TargetPeaks
+from netdensest.history.archive.target_peaks import MIN_DISPLACING_AGE, TargetPeaks
 from netdensest.records import (
     AnyEpisodeRecord,
     EarlierTraffic,
@@ -167,7 +167,7 @@ class RecordBuilder:
         fields["expected"] = last.expected and (fields["expected"] or not len(own.rows))
         record = msgspec.structs.replace(last, **fields, incident=incident_number(last))
         record.expected |= self._is_expected(own)
-        is_young = not last.earlier_traffic and episode.seconds < RECENT / SECOND / 2
+        is_young = not last.earlier_traffic and episode.seconds < MIN_DISPLACING_AGE / SECOND / 2
         if is_young or has_new_target(last.targets, record.targets, is_attack=bool(record.is_attack)):
             record.earlier_traffic = self._earlier_traffic(record, episode, own)
         # Only once it is major may its vector be known.

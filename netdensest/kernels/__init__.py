@@ -1,3 +1,1 @@
-"""This package has what the numba kernels share: decorators, their disk cache, hashes and searches of sorted
-arrays.
-"""
+"""What the numba kernels share: decorators, their disk cache, hashes and searches of sorted arrays."""

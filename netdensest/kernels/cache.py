@@ -60,12 +60,15 @@ class _KernelFiles:
 
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
         self._folder, self._module = folder, function.__module__
+        self._beside_source = Path(function.__code__.co_filename).with_name("__pycache__")
         self._prefix = (
             f"{self._module.rpartition('.')[2]}.{function.__name__}.{sys.implementation.cache_tag}."
         )
 
     def load(self, key: Any) -> Any:
-        data = self._path(key).read_bytes()
+        """Kernels beside the source are read even if that folder is not writable, as in a container image."""
+        path = self._path(key)
+        data = (path if path.exists() else self._beside_source / path.name).read_bytes()
         return (
             pickle.loads(data[DIGEST_BYTES:]) if data[:DIGEST_BYTES] == _digest(data[DIGEST_BYTES:]) else None
         )

@@ -9,9 +9,7 @@ from numpy.typing import DTypeLike
 
 
 def reserve(size: int, dtype: DTypeLike, *, huge_pages: bool = False) -> np.ndarray:
-    """Return an array of zeros that takes memory only as it is written, and gives it back to the system when
-    freed.
-    """
+    """Return an array of zeros that takes memory only as it is written, and gives it back when it is freed."""
     if size * np.dtype(dtype).itemsize < mmap.PAGESIZE:
         return np.zeros(size, dtype)
     pages = mmap.mmap(-1, size * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)

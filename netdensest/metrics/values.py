@@ -24,12 +24,14 @@ from netdensest.records import (
     Record,
     Severity,
     WindowRecord,
+    incident_number,
 )
 from netdensest.render.readiness_text import BLIND_REASONS, SIGNAL_EVENTS
 from netdensest.settings.units import SECOND
 
 RECENT_SECONDS = 60  # the span of nearest_distance_recent_max
 MAX_LABELLED_EXPORTERS = 256  # bounds the number of series
+MAX_RECENT_INCIDENTS = 4096  # that are remembered, so that one which returns is not counted again
 STALE_AFTER_SECONDS = 12  # of silence beyond two windows; a thin window may take 10 s to close
 MIN_PRESENT_SHARE = 0.1  # of a window; above this, a pattern counts toward pattern_seconds_total
 
@@ -59,6 +61,12 @@ class ServiceMetrics:
     hook_failures_total: float = _metric("Calls of the hook that failed or took too long.")
     alertmanager_failures_total: float = _metric(
         "Posts that an Alertmanager refused, failed repeats, and tries from the fourth on."
+    )
+    open_incidents: Mapping[str, int] = _metric(
+        "Incidents with an open episode that is neither silenced nor expected.", "severity"
+    )
+    major_incidents_total: float = _metric(
+        "Incidents that had such a major episode, in any number of watches."
     )
     mitigations: float = _metric("Starts that the hook has had no end for.")
     input_fault: Mapping[str, bool] = _metric("1 while the input has a fault of this kind.", "kind")
@@ -98,6 +106,23 @@ class ServiceMetrics:
     exporter_timeout_seconds: Mapping[str, float] = _metric(
         "The longest time that one of the exporter's records covers.", "exporter"
     )
+
+    def __post_init__(self) -> None:
+        self._counted_incidents: deque[int] = deque(maxlen=MAX_RECENT_INCIDENTS)
+
+    def observe(self, record: Record) -> None:
+        """Counts the incident of a major episode's record, unless it has been counted."""
+        if not isinstance(record, EpisodeRecord) or record.severity != "major" or record.is_muted:
+            return
+        if (number := incident_number(record)) not in self._counted_incidents:
+            self._counted_incidents.append(number)
+            self.major_incidents_total += 1
+
+    def update_incidents(self, episodes: Sequence[EpisodeRecord]) -> None:
+        """Sets the gauge of the open `episodes`' incidents. An incident is major if any of its episodes is."""
+        announced = [each for each in episodes if not each.is_muted]
+        major = {incident_number(each) for each in announced if each.severity == "major"}
+        self.open_incidents = {"major": len(major), "minor": len({*map(incident_number, announced)} - major)}
 
     def update_exporters(self, exporters: Sequence[Exporter]) -> None:
         """Sets the series of the first `MAX_LABELLED_EXPORTERS` exporters that sent more than one datagram."""

@@ -14,7 +14,7 @@ import numpy as np
 from netdensest.history.archive.lookback import (
     LOOKBACK_DECIMALS,
     MAX_UNRELATED_BLOCKS,
-    SIMILARITY_TOLERANCE,
+    SUMMARY_DISTANCE_ERROR,
     is_similar,
     tournament_finalists,
 )
@@ -107,7 +107,7 @@ class StretchSearch:
                 break
             alike = [run for run in runs if estimate > run.distance - MIN_SEPARATE_GAIN]
             # On a steady link, traffic that is no nearer than usual differs from a run only by its time.
-            apart_if_usual = self._steady_run * (estimate > self._unrelated - SIMILARITY_TOLERANCE)
+            apart_if_usual = self._steady_run * (estimate > self._unrelated - SUMMARY_DISTANCE_ERROR)
             if any(
                 since - apart_if_usual < run.until and run.since < until + apart_if_usual for run in alike
             ):
@@ -142,7 +142,7 @@ class StretchSearch:
     def _reach(self, edge: int, step: int, distance: float) -> int:
         """Return how far from an edge, backwards or forwards, traffic stays more like the query than unrelated."""
         reached, offset = edge, 0
-        if distance > self._unrelated - SIMILARITY_TOLERANCE:
+        if distance > self._unrelated - SUMMARY_DISTANCE_ERROR:
             return edge
         while offset <= MAX_RUN and len(blocks := self._beside(edge, step, offset)):
             since, until = self._span(blocks)

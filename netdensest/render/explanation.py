@@ -21,6 +21,7 @@ from netdensest.settings.units import (
     format_duration,
     format_rates,
     parse_time,
+    rate_phrases,
 )
 
 MONTHS = (
@@ -100,7 +101,7 @@ def likeness_phrase(found: list[Likeness]) -> str:
 
 def _difference_words(difference: Difference, answer: Explanation) -> DifferenceWords:
     is_loss = (difference.bits_per_second or difference.packets_per_second) < 0
-    rates = format_rates(abs(difference.packets_per_second), abs(difference.bits_per_second)).split(", ")
+    rates = rate_phrases(abs(difference.packets_per_second), abs(difference.bits_per_second))
     signs = ["-" if rate < 0 else "+" for rate in (difference.packets_per_second, difference.bits_per_second)]
     what = _traffic(difference) + (f'   "{printable(difference.name)}"' if difference.name else "")
     signed = [f"{sign} {rate}" for sign, rate in zip(signs, rates, strict=False)]
@@ -180,7 +181,7 @@ def _seconds_of_day(time: datetime) -> int:
 
 
 def _rate(occurrence: Occurrence) -> str:
-    return format_rates(occurrence.packets_per_second, occurrence.bits_per_second).split(", ")[-1]
+    return rate_phrases(occurrence.packets_per_second, occurrence.bits_per_second)[-1]
 
 
 def _day(time: str) -> str:

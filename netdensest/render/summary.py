@@ -1,23 +1,24 @@
 """The summary that ends a run, written for someone who has not read the manual."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from rich.console import Console
 from rich.text import Text
 
 from netdensest.detect.constants import LEARNING_WINDOWS
-from netdensest.records import MAX_SIMILAR_DISTANCE, EpisodeRecord
+from netdensest.records import MAX_SIMILAR_DISTANCE, EpisodeEnd, EpisodeRecord
 from netdensest.render.chart import MARGIN, chart
 from netdensest.render.episode_text import episode_text, lookback_lines
 from netdensest.render.filter_text import filter_cost
 from netdensest.render.overview import RunTotals
 from netdensest.render.readiness_text import blind_spots, mostly_blind
 from netdensest.render.run_stats import RunStats
-from netdensest.render.text import with_skipped
+from netdensest.render.text import printable, with_skipped
 from netdensest.render.timeline import thinned
 from netdensest.render.traffic import overview_lines
 from netdensest.settings import Settings
-from netdensest.settings.time_words import span_in_words, time_of_day
+from netdensest.settings.time_words import date_and_time, date_of, span_in_words, time_of_day, zone_name
 from netdensest.settings.units import SECOND, format_count, format_duration, parse_time
 
 MAX_DESCRIBED_EPISODES = 12  # the report has the rest
@@ -84,8 +85,9 @@ def _findings(stats: RunStats, totals: RunTotals) -> Iterator[str]:
     if (nearest := last.nearest) and nearest.distance > MAX_SIMILAR_DISTANCE:
         yield f"Nothing similar to the last window was found; the nearest is at distance {nearest.distance:.2f}."
     elif nearest:
+        moment = time_of_day if date_of(nearest.time) == date_of(last.time) else date_and_time
         yield (
-            f"The last window was most like {time_of_day(nearest.time)} "
+            f"The last window was most like {moment(nearest.time)} "
             f"({format_duration(nearest.age_seconds)} earlier, distance {nearest.distance:.2f})."
         )
     yield from lookback_lines(stats.lookback)
@@ -104,6 +106,30 @@ def episode_paragraphs(records: Iterable[EpisodeRecord], total: int) -> Iterator
         yield "\n" + episode_text(episode)
         if episode.filter and episode.severity == "major" and len(episode.filter) <= MAX_FILTER_CHARACTERS:
             yield from filter(None, [f"Filter: {episode.filter}", filter_cost(episode)])
+
+
+def next_steps(episodes: Sequence[EpisodeRecord], state_dir: str) -> list[str]:
+    """Returns lines with the commands that ask about a replay's traffic, beginning with its largest episode."""
+    if not state_dir:
+        return ["To ask what stands out and when it happened before, replay with --state-dir state."]
+    commands = {"explain": "what stands out in the last hour"}
+    if episodes:
+        largest = max(
+            episodes, key=lambda e: (e.severity == "major", (e.packets_per_second or 0) * e.seconds_so_far)
+        )
+        since, until = largest.began, largest.ended if isinstance(largest, EpisodeEnd) else largest.time
+        end = (
+            time_of_day(until)
+            if date_of(since) == date_of(until)
+            else f"{date_of(until)}T{time_of_day(until)}"
+        )
+        span = f"{date_of(since)}T{time_of_day(since)}" + f"..{end}" * (end != time_of_day(since))
+        commands = {f"explain {span}": f"episode {largest.episode}, and its past"}
+    commands |= {"search now": "when it last looked like this", "console": "all of it in a browser"}
+    flags = f"--state-dir {printable(shlex.quote(state_dir))}" + f" --timezone {zone_name()}" * (
+        zone_name() != "UTC"
+    )
+    return ["Ask about it:", *(f"  netdensest {words} {flags}  # {what}" for words, what in commands.items())]
 
 
 def episode_count(major: int, minor: int) -> str:

@@ -21,6 +21,7 @@ from netdensest.history.query import Query
 from netdensest.metrics.values import ServiceMetrics
 from netdensest.render.jsonl import json_line
 from netdensest.render.progress import progress_bar
+from netdensest.render.summary import next_steps
 from netdensest.render.text import problems_phrase, rows_phrase
 from netdensest.service.read_ahead import with_queries
 from netdensest.service.session import Session
@@ -96,6 +97,10 @@ class Replay:
             log.info("the report is in %s", self._report)
         if console:
             self._summary.print_summary(console)
+            runners = session.watch_set.by_name.values()
+            if any(runner.stats.windows for runner in runners):
+                episodes = [record for runner in runners for record in runner.stats.episodes.values()]
+                console.print("", *next_steps(episodes, session.settings.state_dir), sep="\n", soft_wrap=True)
         else:
             for line in self._summary.summary_lines():
                 log.info("%s", line)

@@ -31,6 +31,7 @@ def update_service_metrics(metrics: ServiceMetrics, session: Session, *, is_inpu
     metrics.input_fault = {kind: any(each.kind == kind for each in faults) for kind in kinds}
     stopped = [name for each in faults for name in each.exporters]
     metrics.exporter_stopped = dict.fromkeys(stopped[:MAX_LABELLED_EXPORTERS], True)
+    metrics.update_incidents(session.open_episodes())
     metrics.silences = len(session.silences)
     metrics.watches = len(cutters) if intake.dispatcher else 0
     metrics.watches_refused = len(intake.dispatcher.refused) if intake.dispatcher else 0

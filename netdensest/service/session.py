@@ -332,7 +332,7 @@ class Session:
         """Begin a checkpoint that the watch set continues. `position` is the daemon's position in its input."""
         if position:
             self.watch_set.input.input = position
-        elif (earlier := self.watch_set.input.input).source.played_until:
+        elif (earlier := self.watch_set.input.input).source.played_until or len(earlier.source.records):
             # Another input has taken over from a flow log, so that must go on from the state's own time.
             self.watch_set.input.input = replace(earlier, source=LiveInputState(earlier.source.files))
         if self.intake.flows:

@@ -3,8 +3,8 @@
 import logging
 import ssl
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 from netdensest.metrics.values import ServiceMetrics, WatchMetrics
 from netdensest.records import Record, WindowRecord
@@ -15,10 +15,45 @@ from netdensest.service.watch_runner import WatchRunner
 from netdensest.settings.tls import tls_context
 from netdensest.web.route import Access, Reply, Route
 from netdensest.web.scope import Refusal
+from netdensest.web.source import Source
 
 log = logging.getLogger(__name__)
 
 UNHEALTHY_AFTER_SECONDS = 30  # without a heartbeat of the daemon, /healthz fails
+
+
+@contextmanager
+def serving(
+    source: Source,
+    routes: Sequence[Route],
+    tls: ssl.SSLContext | None,
+    count_error: Callable[[], None] = lambda: None,
+    is_behind: Callable[[], bool] = lambda: False,
+) -> Iterator[None]:
+    """Serve these routes, and the console of `source` unless `page` is off, while the context is open."""
+    # A replay seldom needs these, and they take memory.
+    from netdensest.web.access import Gate, is_loopback
+    from netdensest.web.app import Application
+    from netdensest.web.routes import with_console
+    from netdensest.web.server import Server
+
+    settings, gate = source.settings, Gate(source)
+    application = Application(
+        with_console(routes, gate) if settings.page else routes, gate, count_error, is_behind
+    )
+    with closing(application), Server(settings.listen, application.asgi, tls) as server:
+        host, port = server.address
+        scheme, path = "https" if tls else "http", "" if settings.page else "metrics"
+        log.info("serving %s://%s/%s", scheme, settings.listen.with_port(port), path)
+        with suppress(Refusal):  # the gate has logged why
+            if not gate.users() and settings.page and not is_loopback(host):
+                log.warning(
+                    "anyone who can reach this port can see the addresses in the console; "
+                    "`netdensest user add` makes it need a token, and a daemon's --no-page switches it off"
+                )
+            elif gate.users() and not tls and not is_loopback(host):
+                log.warning("tokens cross the network in the clear; set tls_certificate and tls_key")
+        yield
 
 
 class WebInterface:
@@ -44,38 +79,20 @@ class WebInterface:
 
         Questions give way while the analysis `is_behind`.
         """
-        settings = self._session.settings
-        if not settings.listen.is_on:
+        if not self._session.settings.listen.is_on:
             return
-        # A replay seldom needs these, and they take memory.
-        from netdensest.web.access import Gate, is_loopback
-        from netdensest.web.app import Application
-        from netdensest.web.routes import with_console
-        from netdensest.web.server import Server
 
         def count_error() -> None:
             service_metrics.http_errors_total += 1
 
-        gate = Gate(SessionSource(self._session, lambda: self.problem))
-        routes = self._monitoring_routes(service_metrics)
-        application = Application(
-            with_console(routes, gate) if settings.page else routes, gate, count_error, is_behind
-        )
-        resources.enter_context(closing(application))
         self.load_certificate()
         if self._tls:  # each handshake takes the latest certificate
             self._tls.sni_callback = lambda connection, *_: setattr(connection, "context", self._tls)
-        host, port = resources.enter_context(Server(settings.listen, application.asgi, self._tls)).address
-        scheme, path = "https" if self._tls else "http", "" if settings.page else "metrics"
-        log.info("serving %s://%s/%s", scheme, settings.listen.with_port(port), path)
-        with suppress(Refusal):  # the gate has logged why
-            if not gate.users() and settings.page and not is_loopback(host):
-                log.warning(
-                    "anyone who can reach this port can see the addresses on the page; "
-                    "`netdensest user add` makes it need a token, and --no-page switches it off"
-                )
-            elif gate.users() and not self._tls and not is_loopback(host):
-                log.warning("tokens cross the network in the clear; set tls_certificate and tls_key")
+        source, routes = (
+            SessionSource(self._session, lambda: self.problem),
+            self._monitoring_routes(service_metrics),
+        )
+        resources.enter_context(serving(source, routes, self._tls, count_error, is_behind))
 
     def load_certificate(self) -> None:
         """Read the certificate's files, which may have been renewed."""
@@ -97,6 +114,7 @@ class WebInterface:
 
         def observe(runner: WatchRunner, record: Record, seconds: float) -> None:
             runner.metrics.observe(record)
+            service_metrics.observe(record)
             if isinstance(record, WindowRecord):
                 metrics.observe(record, seconds)
 

@@ -1,6 +1,6 @@
 """Loads the settings. Flags override environment variables, which override the YAML file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import yaml
@@ -10,11 +10,13 @@ from netdensest.settings import Settings
 from netdensest.settings.addresses import ExporterRate, TunnelPort
 from netdensest.settings.options import OPTIONS, LocatedText, option_named
 from netdensest.settings.secrets import HttpHeader, Secret
+from netdensest.settings.spelling import closest
 from netdensest.settings.textfile import read_text
 from netdensest.settings.units import as_written
 from netdensest.settings.watches import Watch
 
 VARIABLE_PREFIX = "NETDENSEST_"
+MIN_VARIABLE_SIMILARITY = 0.8  # other programs, such as a hook, may have variables with the same prefix
 MAX_FILE_BYTES = 4 << 20  # a larger file is surely not a configuration
 MAX_ALIAS_EXPANSION = 8  # times the file's length; nested YAML aliases could otherwise exhaust the memory
 # For the types whose values are pairs, the text that joins the two halves.
@@ -32,6 +34,14 @@ def load(path: str | None, environment: Mapping[str, str], flags: Mapping[str, A
         option = option_named(name, "arguments")
         values[name] = option.read(given, option.flag)
     return Settings(**values)
+
+
+def misspelt_variables(environment: Iterable[str]) -> dict[str, str]:
+    """Returns the variable that was probably meant, for each that is nearly a setting's and so has no effect."""
+    known = ["CONFIG", *(name.upper() for name in OPTIONS)]
+    names = (name.removeprefix(VARIABLE_PREFIX) for name in environment if name.startswith(VARIABLE_PREFIX))
+    guesses = {name: closest(name, known, MIN_VARIABLE_SIMILARITY) for name in names if name not in known}
+    return {VARIABLE_PREFIX + name: VARIABLE_PREFIX + guess for name, guess in guesses.items() if guess}
 
 
 def dump(settings: Settings, *, masked: bool = False) -> str:

@@ -1,6 +1,5 @@
 """Describes each setting as an `Option`, which parses and checks what a user wrote for it."""
 
-import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from netdensest.errors import UsageError
 from netdensest.settings import Settings
 from netdensest.settings.addresses import Prefix
 from netdensest.settings.prefix_lists import read_prefixes
+from netdensest.settings.spelling import closest, not_one_of, suggestion
 from netdensest.settings.units import Automatic
 from netdensest.settings.watches import CRITERIA, CRITERION_MAXIMA, MAX_NAME_LENGTH, MAX_WATCHES, Watch
 
@@ -65,9 +65,7 @@ class Option:
         return self.is_list or hasattr(self.kind, "IS_JOINED")
 
     def read(self, given: Any, origin: str) -> Any:
-        """Returns the typed value of what a user wrote. `origin` says where it was written, for the error
-        message.
-        """
+        """Returns the typed value of what a user wrote. `origin` says where, for the error message."""
         if self.kind is Watch:
             return _read_watches(given, origin)
         if self.is_list and isinstance(given, list) and any(isinstance(item, LocatedText) for item in given):
@@ -86,6 +84,8 @@ class Option:
                 raise ValueError("it takes one value, not a list")
             if isinstance(self.default, Automatic) and str(given).strip().lower() == "auto":
                 return self.default
+            if isinstance(self.default, Automatic) and closest(str(given), ["auto"]):
+                raise ValueError(f"cannot read {given!r}; did you mean auto?")
             value = self._parse(str(given).strip())
             if self.minimum is not None:
                 lowest, highest = self._parse(str(self.minimum)), self._parse(str(self.maximum))
@@ -99,11 +99,12 @@ class Option:
         if self.choices:
             choice = text.lower().replace("_", "-")
             if choice not in self.choices:
-                raise ValueError(f"{text!r} is not one of {', '.join(self.choices)}")
+                raise ValueError(not_one_of(text, self.choices))
             return choice
         if self.kind is bool:
             if text.lower() not in _BOOLEANS:
-                raise ValueError(f"{text!r} is neither true nor false")
+                hint = suggestion(text, ("true", "false"), "write one of the two")
+                raise ValueError(f"{text!r} is neither true nor false; {hint}")
             return _BOOLEANS[text.lower()]
         if hasattr(self.kind, "parse"):
             return self.kind.parse(text)
@@ -137,8 +138,7 @@ def option_named(name: str, origin: str) -> Option:
     """Returns the option of that name, or raises a UsageError that suggests the closest name."""
     if name in OPTIONS:
         return OPTIONS[name]
-    close = difflib.get_close_matches(name, OPTIONS, n=1)
-    hint = f"did you mean {close[0]}?" if close else "`netdensest config show` lists them"
+    hint = suggestion(name, OPTIONS, "`netdensest config show` lists them")
     raise UsageError(f"{origin}: there is no setting {name!r}; {hint}")
 
 
@@ -183,17 +183,15 @@ def _read_watch(name: str, keys: Mapping[str, Any], origin: str) -> Watch:
                 raise UsageError(f"{origin}: {key}: choose from 0 to {CRITERION_MAXIMA[key]}")
             criteria[key] = numbers
         elif key in CRITERIA:
-            option = OPTIONS[
-                "direction" if key == "direction" else "keep"
-            ]  # the others are lists of prefixes
+            # The criteria other than `direction` are lists of prefixes, as `keep` is.
+            option = OPTIONS["direction" if key == "direction" else "keep"]
             criteria[key] = option.read(given, f"{origin}: {key}")
         elif key in OVERRIDABLE:
             overrides[key] = OPTIONS[key].read(given, f"{origin}: {key}")
         elif key in OPTIONS:
             raise UsageError(f"{origin}: {key} holds for all watches; move it to the top level")
         else:
-            close = difflib.get_close_matches(key, [*CRITERIA, *OVERRIDABLE], n=1)
-            hint = f"did you mean {close[0]}?" if close else f"use {', '.join(CRITERIA)}, or a setting"
+            hint = suggestion(key, [*CRITERIA, *OVERRIDABLE], f"use {', '.join(CRITERIA)}, or a setting")
             raise UsageError(f"{origin}: there is no key {spelt!r}; {hint}")
         if criteria.get(key) == ():
             raise UsageError(

@@ -1,11 +1,13 @@
 """The setting `timezone`, and the zone in which this process shows and reads times."""
 
-import difflib
 from datetime import UTC, datetime, tzinfo
 from typing import Self
 from zoneinfo import ZoneInfo, available_timezones
 
+from netdensest.settings.spelling import closest
+
 LOCAL = "local"
+MIN_NAME_SIMILARITY = 0.8  # among hundreds of names, some are a little like any word
 
 
 class TimeZone(str):
@@ -19,9 +21,10 @@ class TimeZone(str):
         wanted = text.lower().replace(" ", "_")
         if wanted in names:
             return cls(names[wanted])
-        cities = [name for name in sorted(names) if name.endswith(f"/{wanted}")]
-        close = cities or difflib.get_close_matches(wanted, names, n=1, cutoff=0.8)
-        example = names[close[0]] if close else "Europe/Berlin"
+        by_city = {name.rpartition("/")[2]: name for name in sorted(names, reverse=True)}
+        known = by_city | {name: name for name in names}
+        guess = wanted if wanted in known else closest(wanted, known, MIN_NAME_SIMILARITY)
+        example = names[known[guess]] if guess else "Europe/Berlin"
         raise ValueError(f"{text!r} is no time zone; write an IANA name such as {example}, or UTC, or local")
 
     @property

@@ -1,13 +1,16 @@
 """Parses times and ranges as people type them. They are in the zone in use, unless they name an offset."""
 
 import re
+import shlex
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 from netdensest.errors import UsageError
+from netdensest.settings.range_spellings import respellings
+from netdensest.settings.time_words import WEEKDAYS
 from netdensest.settings.time_zones import zone_in_use
 from netdensest.settings.units import Duration, nanoseconds
 
-WEEKDAYS = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
 EXAMPLES = (
     "write now, 1d ago, tue 02:10, 2026-03-01T02:00 or 2026-03-01T02:00..02:30, with Z or +01:00 for a zone"
 )
@@ -25,6 +28,27 @@ _HYPHENATED_RANGE = re.compile(r"(?!\d{4}[-/].*-(?:0\d|1[0-2]):[03]0$)(.*\d:\d\d
 
 def read_range(text: str, now: int) -> tuple[int, int]:
     """Returns the start and end in nanoseconds. They are equal for an instant; a day alone means all of it."""
+    try:
+        return _read_range(text, now)
+    except UsageError:
+        raise
+    except (ValueError, OverflowError):
+        guess = corrected_range(text, now)
+        cure = f"did you mean {shlex.quote(guess)}?" if guess else EXAMPLES
+        raise UsageError(f"{text!r} cannot be read as a time; {cure}") from None
+
+
+def corrected_range(text: str, now: int) -> str | None:
+    """Returns the first respelling of a range that can be read."""
+    for guess in respellings(text, datetime.fromtimestamp(now / 1e9, zone_in_use()).date()):
+        with suppress(ValueError, OverflowError):
+            if guess != "all":
+                _read_range(guess, now)
+            return guess
+    return None
+
+
+def _read_range(text: str, now: int) -> tuple[int, int]:
     words = re.sub(r"^(?:last|past) (\d.*)", r"\1 ago..now", " ".join(text.lower().split()))
     ends = re.split(r"\s*\.{2,3}\s*|\s+to\s+", words)
     if len(ends) == 1 and (typo := _HYPHENATED_RANGE.fullmatch(words)):
@@ -32,18 +56,13 @@ def read_range(text: str, now: int) -> tuple[int, int]:
             f"{text!r} could be a range or a zone; write {typo[1]}..{typo[2]}, or put a space before a zone"
         )
     present = datetime.fromtimestamp(now / 1e9, UTC)
-    try:
-        if len(ends) > 2:
-            raise ValueError
-        parts = [_MOMENT.fullmatch(end) for end in ends]
-        zone = next((_zone(part["zone"]) for part in parts if part and part["zone"]), zone_in_use())
-        since, until = _read(ends[0], present.astimezone(zone), None)
-        if len(ends) == 2:
-            until = _read(ends[1], present.astimezone(zone), since)[1]
-    except UsageError:
-        raise
-    except (ValueError, OverflowError):
-        raise UsageError(f"{text!r} cannot be read as a time; {EXAMPLES}") from None
+    if len(ends) > 2:
+        raise ValueError
+    parts = [_MOMENT.fullmatch(end) for end in ends]
+    zone = next((_zone(part["zone"]) for part in parts if part and part["zone"]), zone_in_use())
+    since, until = _read(ends[0], present.astimezone(zone), None)
+    if len(ends) == 2:
+        until = _read(ends[1], present.astimezone(zone), since)[1]
     if len(ends) == 2 and nanoseconds(until) <= nanoseconds(since):
         raise UsageError(f"the range {text} is empty; put the earlier time first")
     return nanoseconds(since), nanoseconds(until)
@@ -114,7 +133,7 @@ def _day(text: str, today: date) -> date:
     if text in ("today", "yesterday"):
         return today if text == "today" else today - timedelta(days=1)
     name = text.removeprefix("last ")
-    [weekday] = [number for number, day in enumerate(WEEKDAYS) if day.startswith(name) and len(name) >= 3]
+    [weekday] = [n for n, day in enumerate(WEEKDAYS) if day.lower().startswith(name) and len(name) >= 3]
     days_back = (today.weekday() - weekday) % 7
     if days_back == 0 and text.startswith("last "):
         days_back = 7

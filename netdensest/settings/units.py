@@ -7,6 +7,8 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import ClassVar, Self
 
+from netdensest.settings.spelling import closest
+
 MILLISECOND = 1_000_000
 SECOND = 1_000_000_000
 MINUTE = 60 * SECOND
@@ -36,6 +38,10 @@ class Quantity(int):
         small, large = cls.EXAMPLE_UNITS
         if re.fullmatch(r"[0-9.]+", compact):
             raise ValueError(f"{text!r} has no unit; write {compact}{small} or {compact}{large}")
+        guesses = [(number, unit if unit in units else closest(unit, units)) for number, unit in terms]
+        if guesses and all(unit for _, unit in guesses):
+            meant = cls(sum(Decimal(number) * units[str(unit)] for number, unit in guesses))
+            raise ValueError(f"cannot read the unit of {text!r}; did you mean {meant}?")
         raise ValueError(
             f"cannot read {text!r}; write a number such as 5 or 0.5 and a unit: {', '.join(cls.UNITS)}"
         )
@@ -192,13 +198,16 @@ def format_count(number: int, noun: str) -> str:
 
 def format_rates(packets: float | None, bits: float | None) -> str:
     """Formats packets and bits per second, each to three digits."""
-    if packets is None:
-        return "unknown"
-    words = f"{_rounded(packets)} packets/s"
+    return "unknown" if packets is None else ", ".join(rate_phrases(packets, bits))
+
+
+def rate_phrases(packets: float, bits: float | None) -> list[str]:
+    """Returns the packet rate with its unit and, if there is one, the bit rate."""
+    phrases = [f"{_rounded(packets)} packets/s"]
     for unit, size in (("Tbit/s", 1e12), ("Gbit/s", 1e9), ("Mbit/s", 1e6), ("kbit/s", 1e3), ("bit/s", 1)):
         if bits and bits >= size * 0.9995:  # from here on, three digits would round up to this unit
-            return f"{words}, {_rounded(bits / size)} {unit}"
-    return words
+            return [*phrases, f"{_rounded(bits / size)} {unit}"]
+    return phrases
 
 
 def _rounded(number: float) -> str:

@@ -7,8 +7,9 @@ cost little more than one.
 
 import re
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from ipaddress import collapse_addresses
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, collapse_addresses
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from netdensest.kernels.hashing import GOLDEN, slot_of
 from netdensest.kernels.jit import as_int64, kernel
 from netdensest.settings import Settings
 from netdensest.settings.watches import Watch
-from netdensest.windows.prefix_index import PrefixIndex
 
 MAX_CLASSES = 1 << 16  # a class number is a uint16
 SLOTS = 1 << 17  # of the hash table that caches each key's class
@@ -46,6 +46,33 @@ SPLIT_COLUMNS = {"none": (), "exporter": EXPORTER, "interface": (*EXPORTER, "ing
 SPLIT_NAME = re.compile(r"vlan\d+|untagged|([\d.]+|[\da-f]*:[\da-f:]+)(/if\d+)?|if\d+")
 
 EntryLabels = dict[str, int]  # an entry's labels, and its source as "high" and "low"
+
+
+class PrefixIndex:
+    """Finds the lists of prefixes that hold an address, in a time that does not grow with the lists.
+
+    It has a hash table for each prefix length. An empty list holds every address, and also the lack of one.
+    """
+
+    def __init__(self, lists: Sequence[Sequence[IPv4Network | IPv6Network]]) -> None:
+        self._unrestricted = {index for index, networks in enumerate(lists) if not networks}
+        # By IP version and number of host bits, and then by the network's bits, the indices of the lists.
+        self._tables: dict[tuple[int, int], dict[int, list[int]]] = defaultdict(dict)
+        for index, networks in enumerate(lists):
+            for network in networks:
+                host_bits = network.max_prefixlen - network.prefixlen
+                table = self._tables[network.version, host_bits]
+                table.setdefault(int(network.network_address) >> host_bits, []).append(index)
+
+    def holding(self, address: IPv4Address | IPv6Address | None) -> set[int]:
+        """Return the indices of the lists that hold the address."""
+        return self._unrestricted.union(
+            *(
+                table.get(int(address) >> host_bits, ())
+                for (version, host_bits), table in self._tables.items()
+                if address is not None and version == address.version
+            )
+        )
 
 
 class WatchClassifier:

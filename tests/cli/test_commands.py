@@ -105,6 +105,11 @@ def test_kernels_are_cached_when_the_install_folder_is_read_only(write, tmp_path
     assert second.stderr == b""
 
 
+def test_kernels_beside_the_source_serve_where_another_folder_is_the_cache(cli, write, tmp_path):
+    cli("inspect", capture := write(pcap(traffic())))
+    assert cli("inspect", capture, env={"NUMBA_CACHE_DIR": str(tmp_path / "cache")}).err == ""
+
+
 def test_an_interrupt_on_a_silent_pipe_keeps_what_was_read():
     command = [sys.executable, "-m", "netdensest", "replay", "-", "--format", "jsonl"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:

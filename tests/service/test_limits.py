@@ -20,8 +20,8 @@ from netdensest.settings import Settings, loading, memory_budget
 from netdensest.settings.memory_budget import MIB, available_memory, with_fitting_limit
 from netdensest.settings.units import DAY, MINUTE
 from netdensest.storage.blocks import BlockFiles
+from netdensest.windows.classifier import PrefixIndex
 from netdensest.windows.dispatcher import WatchDispatcher
-from netdensest.windows.prefix_index import PrefixIndex
 from netdensest.windows.windower import Window, Windower
 from tests import needs
 from tests.builders import START, WIDTH, batch, ethernet, pcap

@@ -61,8 +61,8 @@ class ConversationFilter(Struct, frozen=True, omit_defaults=True):
                     found[name].append(service_name(_service(text)))
                 elif name.endswith("interface"):
                     exporter, _, number = text.rpartition("/")
-                    found[name].append(_interface(number))
-                    found["exporter"] += [typed_prefix(exporter, "--interface: ")] if exporter else []
+                    found[name].append(_interface(number, flag := f"--{name.replace('_', '-')}"))
+                    found["exporter"] += [typed_prefix(exporter, f"{flag}: ")] if exporter else []
                 elif name.endswith("asn"):
                     found[name].append(_asn(text, flag))
                 elif name.endswith("country"):
@@ -177,12 +177,12 @@ def _country(text: str, flag: str) -> str:
     return text.upper()
 
 
-def _interface(text: str) -> int:
+def _interface(text: str, flag: str) -> int:
     if not re.fullmatch(r"(if)?\d{1,10}", text, re.ASCII) or (
         (number := int(text.removeprefix("if"))) >= CRITERION_MAXIMA["interface"]
     ):
         raise UsageError(
-            f"--interface: {text!r} is no interface's index; write 3, or 192.0.2.1/if3 with its exporter"
+            f"{flag}: {text!r} is no interface's index; write 3, or 192.0.2.1/if3 with its exporter"
         )
     return number
 

@@ -39,7 +39,6 @@ Conversation = np.dtype(
     ]
 )
 KEY_WORDS, COUNT_WORDS = 8, 6  # of 64 bits, in the part of a row that identifies it and in the rest
-NO_CONVERSATIONS = np.empty(0, Conversation)
 
 _IS_KNOWN_PORT = np.isin(np.arange(1 << 16), [port for ports in SERVICES.values() for port in ports])
 

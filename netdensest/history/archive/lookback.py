@@ -26,7 +26,7 @@ ALWAYS_SIMILAR_DISTANCE = 0.25  # traffic with three quarters in common is alike
 MAX_UNRELATED_BLOCKS = 16  # that are measured to see how far unrelated traffic is
 MIN_UNRELATED_BLOCKS = 3  # fewer say nothing of that
 UNRELATED_QUANTILE = 0.9  # of their distances
-SIMILARITY_TOLERANCE = 0.02  # the error of a distance between summaries
+SUMMARY_DISTANCE_ERROR = 0.02  # of a distance between two summaries
 
 
 def look_back(
@@ -60,7 +60,7 @@ def is_similar(
         return distance <= ALWAYS_SIMILAR_DISTANCE
     others = np.sort(distances_to_others())
     return len(others) < MIN_UNRELATED_BLOCKS or bool(
-        distance <= others[int(quantile * len(others))] + SIMILARITY_TOLERANCE
+        distance <= others[int(quantile * len(others))] + SUMMARY_DISTANCE_ERROR
     )
 
 

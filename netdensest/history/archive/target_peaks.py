@@ -17,13 +17,13 @@ from netdensest.records import EarlierTraffic
 from netdensest.settings.units import MINUTE, SECOND, rfc3339
 from netdensest.windows.prefixes import NETWORKS
 
-MAX_ENTRIES, MIN_MAX_ENTRIES = 32_768, 256  # for a lone watch, and for one of many
+MAX_ENTRIES, MIN_ENTRIES_PER_WATCH = 32_768, 256  # for a lone watch, and for one of many
 MIN_PACKETS_PER_SECOND = 10.0  # of an entry
 MIN_LINK_SHARE = 0.002  # of an entry; a block's sample is too small to measure less
 MIN_RATE_SHARE = 0.5  # of an episode's rate, for earlier traffic to count as like it
 MIN_KEY_SHARE = 0.5  # of an episode's packets, for a key to stand for it
 # Younger entries displace none, since they may be the traffic of an episode that has yet to look for earlier traffic.
-RECENT = 10 * MINUTE
+MIN_DISPLACING_AGE = 10 * MINUTE
 MIN_AGE = MINUTE  # at an episode's start, of traffic that is not its own
 BLOCKS_PER_CLEANING = 32  # needless entries are dropped each time that so many blocks have been added
 # The kinds of key are numbered from the narrowest to the widest. Two bits of that number say what a kind leaves out.
@@ -114,7 +114,7 @@ def _is_displaced(entries: np.ndarray, now: int) -> np.ndarray:
     # The bits of positive floats sort as the floats do. With the key's number above them, a running maximum starts
     # afresh at each key.
     levels = (numbers << np.uint64(32) | entries["packets_per_second"].view(np.uint32))[order]
-    highest = np.maximum.accumulate(np.where(entries["time"][order] > now - RECENT, 0, levels))
+    highest = np.maximum.accumulate(np.where(entries["time"][order] > now - MIN_DISPLACING_AGE, 0, levels))
     is_displaced = np.zeros(len(entries), bool)
     is_displaced[order[1:]] = levels[1:] <= highest[:-1]
     return is_displaced
