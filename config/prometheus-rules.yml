@@ -28,6 +28,33 @@ groups:
         annotations:
           summary: "A minor episode at {{ $labels.instance }}{{ with $labels.watch }} ({{ . }}){{ end }} has lasted ten minutes."
 
+      - alert: NetdensestLongIncident
+        expr: netdensest_open_incidents{severity="major"} > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had a major incident open for an hour; mitigate, silence or accept it."
+
+      - alert: NetdensestManyIncidents
+        expr: increase(netdensest_major_incidents_total[1h]) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had over ten major incidents in an hour; if they are harmless, name them as expected."
+
+      # No hold lasts this long unless hook_hold does.
+      - alert: NetdensestMitigationLasting
+        expr: netdensest_mitigations > 0 unless ignoring (severity) netdensest_open_incidents{severity="major"} > 0
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has held a rule for six hours without an attack; see `netdensest mitigation list`."
+
+      - alert: NetdensestWatchesRefused
+        expr: netdensest_watches_refused > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no room for all the watches of `split`; its log names the limit."
+
       - alert: NetdensestBlind
         expr: sum without (signal, reason) (netdensest_signal_blind{signal="crowd"}) > 0
         for: 2h
@@ -124,7 +151,21 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} no longer hears from the exporter {{ $labels.exporter }}."
 
-      # The other kinds have the three rules above.
+      - alert: NetdensestExporterLosing
+        expr: rate(netdensest_exporter_lost_total[10m]) > 0.01 * rate(netdensest_exporter_records_total[10m])
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Exports of {{ $labels.exporter }} do not reach {{ $labels.instance }}; check the path and the router's load."
+
+      - alert: NetdensestExporterSlow
+        expr: netdensest_exporter_timeout_seconds > 300
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.exporter }} holds flows for over five minutes, which delays alerts; set its active timeout to 60 s."
+
+      # The other kinds of fault have rules of their own.
       - alert: NetdensestInputFault
         expr: netdensest_input_fault{kind=~"no_input|lost_exports|unwatched"} == 1
         labels: {severity: warning}
