@@ -11,6 +11,7 @@ from unittest.mock import patch
 
 import pytest
 
+from netdensest.cli.process import GC_THRESHOLD_OBJECTS, tune_allocator
 from netdensest.settings.time_zones import TimeZone, use_time_zone
 from tests import needs
 from tests.forked import Forked
@@ -20,7 +21,12 @@ from tests.running import Running
 
 def pytest_configure():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores themselves
-    gc.set_threshold(100_000)  # as the command does
+    gc.set_threshold(GC_THRESHOLD_OBJECTS)
+    tune_allocator()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection searches the modules and the tests again
 
 
 def pytest_collection_modifyitems(items):

@@ -12,6 +12,7 @@ The traffic is a table of flows (`expand.FLOW`), so `VANTAGES` can also show rea
 import argparse
 import ipaddress
 import json
+import socket
 import struct
 from collections.abc import Callable
 from datetime import datetime
@@ -19,6 +20,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
@@ -31,6 +34,7 @@ WEB, SERVICES, SUBSCRIBERS = OWN + 10, OWN + 256, OWN + 512
 RESOLVER, GAME, TUNNEL, TUNNEL_PEER = SERVICES + 53, SERVICES + 27, SUBSCRIBERS + 9, 0x64400009
 NAT_ADDRESS, INSIDE = SUBSCRIBERS + 1, 0xC0A80200  # for the first /24 of subscribers
 LEAD, LENGTH, GAP = 1000, 150, 210
+CSV_HEADER = "ts,te,sa,da,sp,dp,pr,ipkt,ibyt,flg"
 ACTIVE_TIMEOUT, INACTIVE_TIMEOUT, SAMPLING = 60, 15, 10
 
 
@@ -447,26 +451,21 @@ def as_netflow(table: np.ndarray, folder: Path) -> list[str]:
 def write_csv(rows: np.ndarray, path: Path) -> None:
     """As nfdump prints it."""
     start = ((rows["start"] + EPOCH) * 1000).astype("i8").astype("M8[ms]")
-    times = (
-        np.char.replace(t.astype(str), "T", " ")
-        for t in (start, start + (rows["seconds"] * 1000).astype("m8[ms]"))
-    )
-    flags = np.array(["........", "......S.", "...A....", "...A..S."])[
+    end = start + (rows["seconds"] * 1000).astype("m8[ms]")
+    flags = pa.array(["........", "......S.", "...A....", "...A..S."]).take(
         (rows["flags"] % 4 == SYN) + 2 * (rows["flags"] >= ACK)
-    ]
-    numbers = (
-        rows[name].astype("i8").tolist()
-        for name in ("src", "dst", "sport", "dport", "protocol", "packets", "bytes")
     )
-    with path.open("w") as file:
-        file.write("ts,te,sa,da,sp,dp,pr,ipkt,ibyt,flg\n")
-        for first, last, flag, a, b, sport, dport, protocol, packets, octets in zip(
-            *times, flags, *numbers, strict=False
-        ):
-            file.write(
-                f"{first},{last},{a >> 24}.{a >> 16 & 255}.{a >> 8 & 255}.{a & 255},{b >> 24}.{b >> 16 & 255}."
-                f"{b >> 8 & 255}.{b & 255},{sport},{dport},{protocol},{packets},{octets},{flag}\n"
-            )
+    numbers = [rows[name].astype("i8") for name in ("sport", "dport", "protocol", "packets", "bytes")]
+    columns = [start, end, _dotted(rows["src"]), _dotted(rows["dst"]), *numbers, flags]
+    with path.open("wb") as file:
+        file.write(f"{CSV_HEADER}\n".encode())
+        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+        pyarrow.csv.write_csv(pa.table(columns, CSV_HEADER.split(",")), file, options)
+
+
+def _dotted(addresses: np.ndarray) -> pa.Array:
+    distinct, index = np.unique(addresses, return_inverse=True)
+    return pa.array([socket.inet_ntoa(int(each).to_bytes(4)) for each in distinct], pa.string()).take(index)
 
 
 def as_log(table: np.ndarray, folder: Path) -> list[str]:

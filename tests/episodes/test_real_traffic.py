@@ -92,9 +92,13 @@ def test_the_usual_sources_of_a_real_link_flood_a_host(path_of, tmp_path, name):
     assert "ICMP to 198.18.2.88" in majors[-1]["why"]  # only the flood signal says this
 
 
+@pytest.fixture(scope="module")
+def learned():
+    return Link.after(Traffic.backbone(4000, 60, seed=5), 50)
+
+
 @pytest.mark.parametrize("name", ATTACKS)
-def test_an_attack_on_the_backbone_is_found_at_a_fiftieth(senders, name):
-    learned = Link.after(Traffic.backbone(4000, 60, seed=5), 50)
+def test_an_attack_on_the_backbone_is_found_at_a_fiftieth(learned, senders, name):
     assert learned.restarted().attacked(senders(name), 0.2, 2).major_at() < 0.7
     assert learned.restarted().attacked(senders(name), 0.02, 6).major_at() < 5
 
