@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from benchmarks.flows import free_port
+from benchmarks.lab import free_port
 
 LOOPBACK = 0x7F000001
 

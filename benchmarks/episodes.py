@@ -1,7 +1,7 @@
 """How good are the verdicts on the captures in FOLDERS, and on synthetic traffic?
 
-Each figure stands beside that of an earlier release, and of a threshold on packets a second that is set for as
-many false alarms as netdensest has major episodes. NAME.events.tsv, with the columns kind, began and ended in
+Each figure of --attacks stands beside that of a threshold on packets a second that is set for as many
+false alarms as netdensest has major episodes. NAME.events.tsv, with the columns kind, began and ended in
 Unix seconds, labels the events of NAME.pcap.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks import vantage_points
 from benchmarks.floods import GROUPS, Bench
 from benchmarks.measure import print_table
-from benchmarks.releases import PEER, ROOT, Found, Release, checkout
+from benchmarks.releases import Found, Release, against_flag, versions
 from benchmarks.scenes import Traffic, next_tick
 from benchmarks.shapes import LEARNED, SHAPES
 from netdensest.episodes.constants import END_AFTER_QUIET_SECONDS
@@ -52,7 +52,7 @@ class Threshold:
         return [Found(run[0], run[0] + 1, run[0] + 1, run[-1] + 1) for run in runs]
 
 
-SourceSignals = Release | Threshold
+Detector = Release | Threshold
 
 
 def events_of(path: Path) -> list[tuple[str, float, float]]:
@@ -89,7 +89,7 @@ class Trial:
         sparse = self._after.time[min(packets, len(self._after.time) - 1)] - self.onset
         return min(max(SHORTEST, sparse), LONGEST, self._after.seconds / 2.2)
 
-    def smallest(self, detector: SourceSignals, senders: np.ndarray) -> str:
+    def smallest(self, detector: Detector, senders: np.ndarray) -> str:
         """The least share from which on there is a major episode, and its delay."""
         seconds = self.seconds(200)
         result, calm = "none", self._after.between(0, self.onset + seconds)
@@ -100,7 +100,7 @@ class Trial:
             result = f"{share:.0%} in {max(min(times) - self.onset, 0) + 0.17:.1f} s"
         return result
 
-    def naming(self, detector: SourceSignals, senders: np.ndarray) -> str:
+    def naming(self, detector: Detector, senders: np.ndarray) -> str:
         """At 50%, from so few of the senders that each sends about eight packets."""
         seconds = self.seconds(1200)
         calm = self._after.between(0, self.onset + 2.2 * seconds)
@@ -130,10 +130,10 @@ def background_rows(
     yield [name, "as it is", *(as_it_is(f, traffic, events) for f in [*found, threshold.learn(traffic)])]
     if events or traffic.seconds < 6 * END_AFTER_QUIET_SECONDS - 1:
         return
-    trial, detectors = Trial(traffic, seed), list[SourceSignals]([*releases, threshold])
+    trial, detectors = Trial(traffic, seed), list[Detector]([*releases, threshold])
     for detector in detectors:
         detector.learn(trial.before)
-    questions: dict[str, Callable[[SourceSignals, np.ndarray], str]] = {
+    questions: dict[str, Callable[[Detector, np.ndarray], str]] = {
         "smallest": trial.smallest,
         "bystanders": trial.naming,
     }
@@ -147,7 +147,7 @@ def shape_rows(
 ) -> Iterator[list[str]]:
     traffic = Traffic.backbone(packets, LEARNED + 160, seed)
     onset, senders = next_tick(traffic.start + LEARNED), list(attacks.values())
-    detectors = list[SourceSignals]([*releases, Threshold(traffic, 0)])
+    detectors = list[Detector]([*releases, Threshold(traffic, 0)])
     for detector in detectors:
         detector.learn(traffic.between(0, onset))
     for name, shape in SHAPES.items():
@@ -168,7 +168,7 @@ def _told(episode: Found, onset: float) -> str:
 @click.command(help=__doc__)
 @click.argument("folders", nargs=-1, type=click.Path(exists=True, path_type=Path))
 @click.option("--attacks", type=click.Path(exists=True, path_type=Path), help="A folder of attacks.")
-@click.option("--peer", default=PEER, show_default=True, help="The commit to compare with; empty for none.")
+@against_flag
 @click.option("--packets", default=4000, show_default=True, help="A window of synthetic traffic; 0 for none.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--floods", is_flag=True, help="Print the table of floods.")
@@ -180,7 +180,7 @@ def _told(episode: Found, onset: float) -> str:
 def main(
     folders: tuple[Path, ...],
     attacks: Path | None,
-    peer: str,
+    against: str | None,
     packets: int,
     seed: int,
     floods: bool,
@@ -189,25 +189,25 @@ def main(
     fastnetmon: bool,
 ) -> None:
     if vantages or not (attacks or floods):
-        print_vantages(peer, seed, with_fastnetmon=fastnetmon)
+        print_vantages(against, seed, with_fastnetmon=fastnetmon)
     if floods:
-        print_floods(folders, peer, seed, groups or GROUPS, with_fastnetmon=fastnetmon)
+        print_floods(folders, against, seed, groups or GROUPS, with_fastnetmon=fastnetmon)
     if attacks:
-        print_sources(folders, attacks, peer, packets, seed)
+        print_sources(folders, attacks, against, packets, seed)
 
 
-def print_vantages(peer: str, seed: int, *, with_fastnetmon: bool) -> None:
+def print_vantages(against: str | None, seed: int, *, with_fastnetmon: bool) -> None:
     with ExitStack() as resources:
         scratch = Path(resources.enter_context(tempfile.TemporaryDirectory()))
-        homes = [ROOT, *([resources.enter_context(checkout(peer))] if peer else [])]
+        homes = resources.enter_context(versions(against))
         print("Each cell has the floods that were reported rightly, and the harmless events that paged.\n")
-        columns = ["vantage point", "netdensest", *filter(None, [peer]), "FastNetMon"]
+        columns = ["vantage point", "netdensest", *filter(None, [against]), "FastNetMon"]
         print_table(columns, vantage_points.rows(homes, scratch, seed, with_fastnetmon=with_fastnetmon))
 
 
 def print_floods(
     folders: Sequence[Path],
-    peer: str,
+    against: str | None,
     seed: int,
     groups: Sequence[str],
     *,
@@ -215,14 +215,16 @@ def print_floods(
 ) -> None:
     with ExitStack() as resources:
         scratch = Path(resources.enter_context(tempfile.TemporaryDirectory()))
-        homes = [ROOT, *([resources.enter_context(checkout(peer))] if peer else [])]
+        homes = resources.enter_context(versions(against))
         captures = [path.resolve() for folder in folders for path in sorted(folder.glob("*")) or [folder]]
         bench = Bench(homes, captures, scratch, seed, with_fastnetmon)
-        columns = ["traffic", "netdensest", *filter(None, [peer]), "the simple detector", "FastNetMon"]
+        columns = ["traffic", "netdensest", *filter(None, [against]), "the simple detector", "FastNetMon"]
         print_table(columns, (row for group in groups for row in getattr(bench, group)()))
 
 
-def print_sources(folders: Sequence[Path], attacks: Path, peer: str, packets: int, seed: int) -> None:
+def print_sources(
+    folders: Sequence[Path], attacks: Path, against: str | None, packets: int, seed: int
+) -> None:
     senders = {
         path.name.partition(".")[0]: Traffic.read(path).source for path in sorted(attacks.glob("*.pcap*"))
     }
@@ -230,9 +232,9 @@ def print_sources(folders: Sequence[Path], attacks: Path, peer: str, packets: in
         raise click.UsageError(f"{attacks} holds no capture")
     with ExitStack() as resources:
         scratch = Path(resources.enter_context(tempfile.TemporaryDirectory()))
-        homes = [ROOT, *([resources.enter_context(checkout(peer))] if peer else [])]
+        homes = resources.enter_context(versions(against))
         releases = [resources.enter_context(closing(Release(home, scratch))) for home in homes]
-        columns = list(filter(None, ["netdensest", peer, "packets a second"]))
+        columns = list(filter(None, ["netdensest", against, "packets a second"]))
 
         def rows() -> Iterator[list[str]]:
             if packets:

@@ -11,16 +11,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from benchmarks.lab import free_port
+
 CONFIGURATION = Path("/etc/fastnetmon.conf")
 NETWORK = "198.18.0.0/22"
 PCAP_HEADER_BYTES, RECORD, UDP_PAYLOAD_AT = 24, struct.Struct("<4I"), 42
 START_SECONDS = 3
-
-
-def free_port() -> int:
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
 
 
 @contextmanager

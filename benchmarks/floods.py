@@ -1,4 +1,4 @@
-"""The table of floods and harmless traffic: what this package, an earlier release and two other detectors report.
+"""The table of floods and harmless traffic: what this package and two other detectors report.
 
 The scenes come from `benchmarks.generators`, and the two others are `reference_floods.py` and FastNetMon.
 """
@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import fastnetmon
+from benchmarks.generators import expand, vantage
 from benchmarks.packets import OWN, VECTORS, outsiders, ramp, stream, write_capture
 from benchmarks.scenes import Traffic
 
@@ -111,8 +112,15 @@ class Bench:
 
     def branch(self) -> Iterator[list[str]]:
         for table in (path for path in self.captures if path.name.endswith(".csv.xz")):
-            path = self._generated("expand", table)
-            yield [_name(table), *(_counts(episode_records(home, path)) for home in self.homes), "", ""]
+            flows = expand.read_flows(str(table))
+            inputs: dict[str, Sequence[object]] = {
+                "packets": [self._generated("expand", table)],
+                "NetFlow": vantage.as_netflow(flows, self.scratch),
+                "a log": vantage.as_log(flows, self.scratch),
+            }
+            for form, arguments in inputs.items():
+                cells = (_counts(episode_records(home, *arguments)) for home in self.homes)
+                yield [f"{_name(table)}, as {form}", *cells, "", ""]
 
     def _links(self) -> Iterator[tuple[Path, Traffic, float]]:
         """Yield each capture on which a flood of 90% is above the floor, with the middle of its time."""

@@ -14,18 +14,12 @@ import numpy as np
 
 import netdensest
 from benchmarks import exports
-from benchmarks.lab import fetch, parse_metrics
+from benchmarks.lab import fetch, free_port, parse_metrics
 from benchmarks.measure import NETDENSEST, print_table
 from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed
 
 RECORDS = 30  # a datagram
 VISITS = (range(200, 271), range(500, 571))
-
-
-def free_port() -> int:
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def cpu_seconds(pid: int) -> float:

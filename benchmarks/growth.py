@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks import exports
 from benchmarks.measure import DEMO, NETDENSEST, capture_of, print_table, run, warm_up
-from benchmarks.watches import configuration
+from benchmarks.workloads import configuration
 from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, write_pcap
 from netdensest.storage.episode_store import EpisodeStore
 

@@ -2,6 +2,7 @@
 # Runs the installer for real, under systemd in a throwaway container without a network: a fresh install, and for each
 # earlier release an upgrade with its state and a rollback. It needs root, debootstrap and systemd-container.
 set -eu
+releases="e93769a 8fecb75 c85d2e3"
 clone=$(cd "$(dirname "$0")/.." && pwd)
 if [ "${1-}" != --inside ]; then
     root=$(mktemp -d -p /var/tmp)
@@ -9,7 +10,7 @@ if [ "${1-}" != --inside ]; then
     debootstrap --variant=minbase --include=systemd,dbus,python3-venv,procps bookworm "$root" ${MIRROR-} >/dev/null
     mkdir "$root/srv/new"
     git -C "$clone" ls-files | tar -C "$clone" -cf - -T - | tar -C "$root/srv/new" -xf -
-    for release in e93769a 8fecb75; do
+    for release in $releases; do
         git -C "$clone" archive --prefix "$release/" "$release" | tar -C "$root/srv" -xf -
     done
     cp -r "$root/srv/new" "$root/srv/build"
@@ -39,7 +40,7 @@ quietly() { "$@" >/srv/last 2>&1 || { cat /srv/last; journalctl -n 20 --no-pager
 
 mkdir /srv/captures
 cp "$clone/sample_pcaps/demo.pcap.xz" /srv/captures
-for release in new e93769a 8fecb75; do
+for release in new $releases; do
     if [ "$release" = e93769a ]; then # its installer takes only an interface
         mkdir -p /etc/netdensest
         echo "follow: /srv/captures" >/etc/netdensest/netdensest.yaml
@@ -55,15 +56,21 @@ for release in new e93769a 8fecb75; do
     if [ "$release" != new ]; then
         quietly "$clone/systemd/install.sh" --follow /srv/captures
         sleep 5
-        [ "$(count)" -ge "$before" ] && ! ls /var/lib/netdensest/ | grep set-aside
+        [ "$(count)" -ge "$before" ]
+        [ -z "$(find /var/lib/netdensest/ -name '*set-aside*')" ]
+        [ "$(netdensest --version)" = "$version" ]
+        netdensest top all --format csv | grep -q 10.1.11.202 || [ "$release" = e93769a ] # which kept no memory
         echo "upgraded, with $(count) episodes"
         "$clone/systemd/install.sh" --rollback
         systemctl is-active netdensest
-        [ "$(count)" -ge "$before" ] && ls /var/lib/netdensest.rollback/newer-*/netdensest/episodes.sqlite
+        [ "$(count)" -ge "$before" ]
+        ls /var/lib/netdensest.rollback/newer-*/netdensest/episodes.sqlite
     else
+        version=$(netdensest --version)
         PATH=/usr/sbin:/usr/bin netdensest status || [ $? != 127 ]
     fi
     quietly "$clone/systemd/install.sh" --uninstall --purge
 done
-[ ! -e "$clone/build" ] && [ ! -e "$clone/netdensest.egg-info" ]
+[ ! -e "$clone/build" ]
+[ ! -e "$clone/netdensest.egg-info" ]
 echo passed

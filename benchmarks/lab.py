@@ -109,3 +109,9 @@ def fetch(url: str) -> str:
 def parse_metrics(page: str) -> dict[str, float]:
     samples = (line.rsplit(" ", 1) for line in page.splitlines() if not line.startswith("#"))
     return {name.removeprefix("netdensest_"): float(value) for name, value in samples}
+
+
+def free_port() -> int:
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from benchmarks.measure import NETDENSEST, capture_of, print_table, run, warm_up
-from benchmarks.watches import configuration
+from benchmarks.workloads import configuration
 from netdensest.capture.synthetic import Backbone, spoofed
 from netdensest.settings.memory_budget import BASE_BYTES, MIB
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 
 from benchmarks import fastnetmon
+from benchmarks.lab import free_port
 from benchmarks.measure import NETDENSEST, print_table, warm_up
 
 START_SECONDS = 8  # that both programs get to open their ports
@@ -26,7 +27,7 @@ def cost(process: subprocess.Popen[bytes]) -> tuple[float, float]:
 @click.option("--seconds", default=300, show_default=True)
 def main(seconds: int) -> None:
     warm_up()
-    port = fastnetmon.free_port()
+    port = free_port()
     command = [*NETDENSEST, "run", "--flows", f"127.0.0.1:{port}", "--listen", "127.0.0.1:0"]
     with (
         tempfile.TemporaryDirectory() as scratch,

@@ -8,7 +8,6 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from functools import partial
 from itertools import chain, count, repeat
 from pathlib import Path
@@ -19,11 +18,10 @@ import numpy as np
 from benchmarks import packets
 from benchmarks.collector import LOOPBACK, collect
 from benchmarks.exports import capture
-from benchmarks.flows import free_port
-from benchmarks.lab import fetch, parse_metrics
+from benchmarks.lab import fetch, free_port, parse_metrics
 from benchmarks.log_formats import WRITERS, Flow, write_parquet
 from benchmarks.measure import NETDENSEST, Cost, print_table, run, warm_up
-from benchmarks.releases import checkout
+from benchmarks.releases import against_flag, versions
 from netdensest.settings.units import SECOND
 
 V5_RECORD = np.dtype(
@@ -194,13 +192,14 @@ def main() -> None:
 @main.command("speed")
 @click.option("--minutes", default=10, show_default=True)
 @click.option("--rate", default=300, show_default=True, help="Flows a second.")
-@click.option("--against", metavar="COMMIT", help="Also replay the nfcapd files with this commit.")
+@against_flag
 @click.option(
     "--format", "formats", type=click.Choice([*WRITERS, PARQUET]), multiple=True, help="Default: all."
 )
 def speed_command(minutes: int, rate: int, against: str | None, formats: Sequence[str]) -> None:
     """Replay the same flows in each format, for so many minutes and for ten times that."""
-    with checkout(against) if against else nullcontext() as home:
+    with versions(against) as homes:
+        home = homes[1] if against else None
         tables = (
             speed(length, rate, home, formats or [*WRITERS, PARQUET]) for length in (minutes, 10 * minutes)
         )

@@ -24,7 +24,6 @@ class Cost:
     seconds: float
     mebibytes: float  # peak resident memory
     processor_seconds: float
-    stolen: float  # the share of all cores' time that the host gave to other virtual machines
 
 
 def run(*command: object, output: str | Path = os.devnull, home: Path | None = None, **env: str) -> Cost:
@@ -33,7 +32,7 @@ def run(*command: object, output: str | Path = os.devnull, home: Path | None = N
     # A child's peak memory starts from its parent's, so that is reset (see proc_pid_clear_refs(5)).
     Path("/proc/self/clear_refs").write_text("5")
     with open(output, "wb") as out, tempfile.TemporaryFile() as errors:
-        started, stolen_before = time.perf_counter(), stolen_seconds()
+        started = time.perf_counter()
         process = subprocess.Popen(
             list(map(str, command)), stdout=out, stderr=errors, cwd=home, env=os.environ | env
         )
@@ -43,12 +42,7 @@ def run(*command: object, output: str | Path = os.devnull, home: Path | None = N
             errors.seek(0)
             sys.exit(f"{command[0]} failed: {errors.read().decode()}")
         seconds = time.perf_counter() - started
-        stolen = (stolen_seconds() - stolen_before) / seconds / (os.cpu_count() or 1)
-        return Cost(seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime, stolen)
-
-
-def stolen_seconds() -> float:
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+        return Cost(seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
 
 
 def warm_up() -> None:

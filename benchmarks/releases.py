@@ -1,4 +1,4 @@
-"""An earlier release beside this one, and either as a detector that a benchmark can question."""
+"""Another commit's package beside this one, and either as a detector that a benchmark can question."""
 
 import json
 import os
@@ -15,19 +15,20 @@ from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import Any
 
+import click
+
 from benchmarks.scenes import Traffic
 
 ROOT = Path(__file__).parent.parent
-PEER = "c85d2e3"
+against_flag = click.option("--against", metavar="COMMIT", help="Also run the package as of this commit.")
 WORKER = """
 import json, sys, netdensest
 from click.testing import CliRunner
 from netdensest.cli import netdensest as command
-from netdensest.settings import Settings
 for line in sys.stdin:
     path, state = json.loads(line)
-    floor = {"min_packet_rate": 0} if hasattr(Settings(), "min_packet_rate") else {}
-    records = [record for record in netdensest.replay(path, state_dir=state, **floor) if record["type"] != "window"]
+    replayed = netdensest.replay(path, state_dir=state, min_packet_rate=0)
+    records = [record for record in replayed if record["type"] != "window"]
     for record in records:
         if record["type"] == "episode_end":
             arguments = ["episodes", "sources", str(record["episode"]), "--state-dir", state]
@@ -52,14 +53,17 @@ class Found:
 
 
 @contextmanager
-def checkout(commit: str) -> Iterator[Path]:
-    """The package as of a commit of this clone."""
+def versions(commit: str | None) -> Iterator[list[Path]]:
+    """Yield the folder of this package and, with a commit of this clone, a folder with the package as of then."""
+    if not commit:
+        yield [ROOT]
+        return
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
         subprocess.run(["git", "archive", "--output", archive, commit, "netdensest"], cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        yield Path(folder)
+        yield [ROOT, Path(folder)]
 
 
 class Release:

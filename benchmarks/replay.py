@@ -1,71 +1,70 @@
-"""The cost of `netdensest replay`, beside an earlier release and tcpdump copying the same file. They take turns."""
+"""The cost of `netdensest replay` on each of INPUTS, beside tcpdump copying the same file.
 
+An input is a file, or the name of a workload in `workloads.py`. Without any, all the workloads are replayed.
+"""
+
+import json
 import tempfile
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import fmean
 
 import click
-import numpy as np
 
-from benchmarks.measure import DEMO, NETDENSEST, Cost, capture_of, print_table, run
-from benchmarks.releases import PEER, ROOT, checkout
-from netdensest.capture.synthetic import Backbone, spoofed
-
-REPLAY = [*NETDENSEST, "replay", "--format", "jsonl"]
+from benchmarks.measure import DEMO, NETDENSEST, Cost, print_table, run
+from benchmarks.releases import ROOT, against_flag, versions
+from benchmarks.workloads import WORKLOADS, Workload, configuration
 
 
-def first_run(home: Path, path: object) -> Cost:
-    with tempfile.TemporaryDirectory() as nothing_compiled:
-        return run(*REPLAY, path, home=home, NUMBA_CACHE_DIR=nothing_compiled)
+def replayed(home: Path, path: Path, workload: Workload) -> tuple[Cost, list[float]]:
+    """Return the cost, and the distance of each match."""
+    run("cat", path)  # fills the page cache
+    with tempfile.TemporaryDirectory() as folder:
+        flags = [*workload.flags, "--config", configuration(workload.watches, folder), "--format", "jsonl"]
+        output, state = Path(folder, "records"), ["--state-dir", Path(folder, "state")] * workload.has_state
+        cost = run(*NETDENSEST, "replay", path, *flags, *state, output=output, home=home)
+        with output.open() as lines:
+            return cost, [r["nearest"]["distance"] for r in map(json.loads, lines) if r.get("nearest")]
 
 
-def report(costs: dict[str, list[Cost]]) -> None:
-    """Print each program's best round, and netdensest's ratios to it."""
-    best = {
-        name: np.min([(cost.processor_seconds, cost.seconds, cost.mebibytes) for cost in each], axis=0)
-        for name, each in costs.items()
-    }
-    print_table(
-        ["", "processor, s", "wall, s", "peak, MiB", "netdensest's ratios to these three"],
-        [
-            [
-                name,
-                *(f"{value:.1f}" for value in own),
-                ", ".join(f"{ratio:.2f}" for ratio in best["netdensest"] / own),
-            ]
-            for name, own in best.items()
-        ],
-    )
-    stolen = max(cost.stolen for each in costs.values() for cost in each)
-    print(f"\nThe host took at most {stolen:.0%} of the cores.")
+def rows(name: str, homes: Sequence[Path], captures: Path, rounds: int) -> Iterator[list[str]]:
+    """Yield a row for each version. They take turns, and each one's best round counts."""
+    workload = WORKLOADS.get(name) or Workload(lambda path, _: path.symlink_to(Path(name).resolve()))
+    with tempfile.TemporaryDirectory() as folder:
+        workload.write(path := Path(folder, "input" + workload.suffix), captures)
+        turns = [[replayed(home, path, workload) for home in homes] for _ in range(rounds)]
+        is_pcap = workload.suffix == ".pcap" if name in WORKLOADS else name.endswith((".pcap", ".pcapng"))
+        copying = run("tcpdump", "-r", path, "-w", "-") if is_pcap else None
+    for home, results in zip(homes, zip(*turns, strict=True), strict=True):
+        cost, distances = min(results, key=lambda result: result[0].processor_seconds)
+        yield [
+            name if home == ROOT else "the other commit",
+            f"{cost.processor_seconds:.1f} s",
+            f"{cost.processor_seconds / copying.processor_seconds:,.1f}" if copying else "",
+            f"{1000 * cost.processor_seconds / len(distances):.2f} ms",
+            f"{cost.mebibytes:.0f} MiB",
+            f"{fmean(distances):.5f}",
+        ]
 
 
 @click.command(help=__doc__)
-@click.option("--file", type=click.Path(exists=True, resolve_path=True), help="Instead of synthetic traffic.")
-@click.option("--windows", default=2148, show_default=True)
-@click.option("--packets", default=100_000, show_default=True, help="A window; 58 bytes of disk each.")
-@click.option("--flood", is_flag=True, help="Every packet from a new source.")
-@click.option("--first-run", "is_first", is_flag=True, help="Replay with nothing compiled.")
-@click.option("--flows", is_flag=True, help="The file holds flow datagrams.")
-@click.option("--rounds", default=3, show_default=True)
-def main(
-    file: str | None, windows: int, packets: int, flood: bool, is_first: bool, flows: bool, rounds: int
-) -> None:
-    rng, model = np.random.default_rng(0), Backbone(packets)
-    traffic = (spoofed(packets, rng) if flood else model.packets(i) for i in range(windows))
-    flags, file = ["--flows"] * flows, file or (str(DEMO) if is_first else None)
-    with checkout(PEER) as earlier, nullcontext(file) if file else capture_of(traffic) as path:
-        programs = {"netdensest": lambda: first_run(ROOT, path), PEER: lambda: first_run(earlier, path)}
-        if not is_first:
-            programs = {
-                "netdensest": lambda: run(*REPLAY, path, *flags, home=ROOT),
-                PEER: lambda: run(*REPLAY, path, *flags, home=earlier),
-                "tcpdump": lambda: run("tcpdump", "-r", path, "-w", "-"),
-            }
-            for name in ("netdensest", PEER):  # compiles their kernels, and fills the page cache
-                programs[name]()
-        turns = [{name: program() for name, program in programs.items()} for _ in range(rounds)]
-    report({name: [turn[name] for turn in turns] for name in programs})
+@click.argument("inputs", nargs=-1)
+@click.option("--captures", type=Path, default=ROOT.parent / "shared/captures/long", help="The real ones.")
+@against_flag
+@click.option("--rounds", default=1, show_default=True)
+def main(inputs: tuple[str, ...], captures: Path, against: str | None, rounds: int) -> None:
+    names = [name for name, workload in WORKLOADS.items() if captures.is_dir() or not workload.is_real]
+    if len(names) < len(WORKLOADS):
+        click.echo(f"the real workloads are left out, as {captures} is missing; give --captures", err=True)
+    if unknown := [name for name in inputs if name not in names and not Path(name).exists()]:
+        raise click.UsageError(f"{unknown[0]} is neither a file nor one of {', '.join(names)}")
+    with versions(against) as homes:
+        for home in homes:  # a paced replay compiles all the kernels for captures
+            run(*NETDENSEST, "replay", DEMO, "--speed", "1e6", home=home)
+        print_table(
+            ["workload", "processor time", "times tcpdump's", "a window", "peak memory", "mean distance"],
+            (row for name in inputs or names for row in rows(name, homes, captures, rounds)),
+        )
 
 
 if __name__ == "__main__":

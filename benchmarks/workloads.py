@@ -1,7 +1,9 @@
 """The links on which speed is measured, from a few packets a second to a backbone. Each is written on demand."""
 
+import json
 import lzma
 from collections.abc import Callable
+from ipaddress import ip_address, summarize_address_range
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,9 +23,22 @@ class Workload(NamedTuple):
     flags: tuple[str, ...] = ()
     has_state: bool = False  # it is replayed into a new state folder
     is_real: bool = False
+    watches: int = 1
 
 
-def write_inbound(path: Path, seconds: float, rate: int) -> None:
+def configuration(count: int, folder: str) -> Path:
+    """Write a configuration that divides the sources among so many watches."""
+    edges = [n * 2**12 // count << 20 for n in range(count + 1)]
+    ranges = [
+        summarize_address_range(ip_address(edges[n]), ip_address(edges[n + 1] - 1)) for n in range(count)
+    ]
+    watches = {f"w{n}": {"source": list(map(str, each))} for n, each in enumerate(ranges)}
+    path = Path(folder, "watches.yaml")
+    path.write_text(json.dumps({"watches": watches} if count > 1 else {}))
+    return path
+
+
+def _inbound(path: Path, seconds: float, rate: int) -> None:
     path.write_bytes(scenes.pcap(scenes.inbound(np.random.default_rng(1), seconds, rate)))
 
 
@@ -60,8 +75,7 @@ WORKLOADS = {
     "factory": Workload(_factory, is_real=True),
     "background": Workload(_background),
     "office": Workload(_office, is_real=True),
-    "inbound-6000": Workload(lambda path, _: write_inbound(path, 700, 6000)),
-    "inbound-20000": Workload(lambda path, _: write_inbound(path, 700, 20_000)),
+    "inbound-20000": Workload(lambda path, _: _inbound(path, 700, 20_000)),
     "vantage": Workload(lambda path, _: _as_pcap(path, vantage.tour(1)[0])),
     "weeks": Workload(
         lambda path, _: vantage.write_csv(weeks.weeks(1)[0], path),
@@ -70,5 +84,6 @@ WORKLOADS = {
         has_state=True,
     ),
     "backbone": Workload(_backbone),
+    "backbone-100-watches": Workload(_backbone, watches=100),
     "spoofed-flood": Workload(_spoofed_flood),
 }

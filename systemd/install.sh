@@ -5,13 +5,14 @@ source=$(cd "$(dirname "$0")/.." && pwd)
 root=${DESTDIR-}
 readers=netdensest-config # the group that may read the configuration, which holds secrets
 home=$root/opt/netdensest
+completion=$root/usr/local/share/bash-completion/completions/netdensest
 kept=$root/var/lib/netdensest.rollback # the state from before the last upgrade, and from before each rollback
 
 usage="usage: install.sh INPUT [PORT]
        install.sh --rollback
        install.sh --uninstall [--purge]
 INPUT is an interface's name, --flows HOST:PORT or --follow FOLDER.
-With a PORT for its page and metrics, it is one of several services, named after its input.
+With a PORT for its console and metrics, it is one of several services, named after its input.
 --rollback returns to the release and the state from before the last upgrade.
 --purge also deletes the configuration and the state."
 
@@ -88,6 +89,7 @@ roll_back() {
     done
     rm -rf "$home"
     mv "$home.previous" "$home"
+    "$home/bin/netdensest" completion bash >"$completion" 2>/dev/null || rm -f "$completion"
     echo "The earlier release cannot read the checkpoint, the episodes, the memory and the waiting alerts of the newer one."
     echo "It goes on with its own state from before the upgrade. The newer state is kept, whole, in $newer."
     echo "Close by hand any page or rule that the newer release has left open."
@@ -99,7 +101,7 @@ uninstall() {
         systemctl disable --now --quiet "$unit" 2>/dev/null || true
     done
     [ "$(readlink "$root/usr/bin/netdensest")" != /opt/netdensest/bin/netdensest ] || rm "$root/usr/bin/netdensest"
-    rm -rf "$home" "$home.previous" "$root/usr/local/bin/netdensest" "$root"/var/cache/netdensest* \
+    rm -rf "$home" "$home.previous" "$completion" "$root/usr/local/bin/netdensest" "$root"/var/cache/netdensest* \
         "$root"/var/cache/private/netdensest* "$root"/etc/systemd/system/netdensest*.service \
         "$root"/etc/systemd/system/netdensest*.service.d/install.conf
     rmdir "$root"/etc/systemd/system/netdensest*.service.d 2>/dev/null || true
@@ -161,6 +163,8 @@ mkdir -p "$root/usr/local/bin" "$root/usr/bin" "$root/etc/netdensest" "$root/etc
 ln -sf /opt/netdensest/bin/netdensest "$root/usr/local/bin/netdensest"
 # Some systems leave /usr/local/bin out of sudo's secure_path.
 [ -e "$root/usr/bin/netdensest" ] || ln -sf /opt/netdensest/bin/netdensest "$root/usr/bin/netdensest"
+mkdir -p "${completion%/*}"
+"$home/bin/netdensest" completion bash >"$completion"
 install -m 644 "$source/systemd/netdensest.service" "$source/systemd/netdensest@.service" "$root/etc/systemd/system/"
 getent group "$readers" >/dev/null || groupadd --system "$readers"
 printf '[Service]\nSupplementaryGroups=%s\n' "$groups" >"$root/etc/systemd/system/$unit.d/install.conf"
