@@ -85,7 +85,8 @@ def test_each_answer_is_a_narrow_table_or_csv(state, words):
 def test_a_key_with_one_percent_is_within_a_tenth_though_only_a_sample_is_counted(tmp_path, seed):
     rng = np.random.default_rng(seed)
     traffic = packets.visitors(rng, MIDNIGHT, 70, 8000, packets.OWN + 1)
-    traffic["target"] = packets.OWN + rng.zipf(1.3, len(traffic)) % 5000
+    weights = np.arange(1, 5001) ** -1.3  # the draws of `rng.zipf` differ between versions of numpy
+    traffic["target"] = packets.OWN + rng.choice(5000, len(traffic), p=weights / weights.sum())
     capture = packets.write_capture(tmp_path / "c.pcap", traffic)
     list(netdensest.replay(capture, state_dir=tmp_path / "state", history=4))
     view = BlockIndex(tmp_path / "state").view(DAY)
