@@ -175,7 +175,7 @@ class Analysis:
     def silence(self, since: int, until: int) -> Results:
         """Note that a live link has sent nothing between these times."""
         results, tracker, seconds = self.close_step(), self._tracker, (until - since) / SECOND
-        if self.recovery.counts_silence(seconds):
+        if self.recovery.take_silence(seconds):
             tracker.begin(until // self.settings.window, until)
             may_alarm = self.recovery.may_be_loss(seconds) and not self._records.is_loss_unseen(since)
             if alarm := self._detector.wait(since, until, may_alarm=may_alarm):

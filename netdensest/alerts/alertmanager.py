@@ -30,11 +30,11 @@ VALID_TIME = 5 * MINUTE  # of a firing alert, which is how long the daemon may b
 # was over fires for this long.
 LATE_VALID_TIME = 45 * SECOND
 MIN_LATENESS = 2 * SECOND  # of a start, for it to count as late
-# Two daemons have different samples, so they may rank an episode's targets and vectors differently. The labels
+# Redundant daemons must give equal labels, but their samples may rank targets and vectors differently. The labels
 # therefore name the first in sorted order among those with at least this fraction of the largest share.
 MIN_LEADING_RATIO = 0.3
 WHOLE_INPUT = "all"  # the label `watch` without watches; an Alertmanager drops a label that is empty
-ANNOTATIONS = {"Now": "rate", "Peak": "rate"}  # other facts have their own names
+RENAMED_FACTS = {"Now": "rate", "Peak": "rate"}  # as annotations; the other facts keep their names
 
 
 class Alertmanager(HttpDestination):
@@ -59,7 +59,9 @@ class Alertmanager(HttpDestination):
             key = tuple(labels.items())
             if alert.step == "start" and now - alert.written >= MIN_LATENESS:
                 late.add(key)
-            valid_time = VALID_TIME if alert.step != "end" else LATE_VALID_TIME if key in late else 0
+            valid_time = VALID_TIME
+            if alert.step == "end":  # it resolves now, unless its start has only just been posted
+                valid_time = LATE_VALID_TIME if key in late else 0
             posted[key] = {
                 "labels": labels,
                 "annotations": _annotations(alert),
@@ -79,9 +81,10 @@ class Alertmanager(HttpDestination):
 
 
 def incident_labels(first: EpisodeRecord, settings: Settings) -> dict[str, str]:
-    """Return the labels that an incident keeps. They depend on the traffic, and not on the daemon that has seen it.
+    """Return the labels that an incident keeps, from its `first` record.
 
-    So `watch` is the narrowest that has the target among its addresses, whichever watch has seen the incident first.
+    They depend on the traffic, and not on the daemon that has seen it. So `watch` is the one with the smallest prefix
+    that holds the target, whichever watch has seen the incident first.
     """
     targets = [
         t for t in first.targets if t.share >= MIN_LEADING_RATIO * first.targets[0].share and is_specific(t)
@@ -124,7 +127,7 @@ def _annotations(alert: QueuedAlert) -> dict[str, str]:
     facts = {label: printable(text) for label, text in labelled_facts(alert)}
     return (
         {"summary": printable(subject(alert.record)), "description": "\n".join(map(": ".join, facts.items()))}
-        | {ANNOTATIONS.get(label, label.lower()): text for label, text in facts.items()}
+        | {RENAMED_FACTS.get(label, label.lower()): text for label, text in facts.items()}
         | {"instance": alert.instance}
         | ({"link": alert.link} if alert.link else {})
     )

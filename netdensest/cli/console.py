@@ -59,11 +59,12 @@ def serve_console(flags: dict[str, Any]) -> None:
 
 
 class _CurrentSource:
-    """Stands for the source of a state folder, and makes it anew when a replay or a command has changed the folder."""
+    """Provides the console's data as a `Source` does, and reads the state folder again when that has changed."""
 
     def __init__(self, folder: Path, flags: dict[str, Any]) -> None:
         self._folder, self._flags, self._lock = folder, flags, threading.Lock()
-        self._source, self._made_from = self._make(), self._file_times()
+        self._made_from = self._file_times()
+        self._source = self._make()
 
     def __getattr__(self, name: str) -> Any:
         with self._lock:
@@ -72,7 +73,7 @@ class _CurrentSource:
             return getattr(self._source, name)
 
     def _make(self) -> "Source":
-        source = range_source("", None, self._flags)[0]
+        source, _ = range_source("all", watch=None, flags=self._flags)
         # Two questions may be answered at once, so each needs a view of its own.
         source.open_memory = partial(open_memory, self._flags, may_be_empty=True)
         return source
@@ -82,6 +83,6 @@ class _CurrentSource:
         times = []
         for path in paths:
             with suppress(FileNotFoundError):
-                if (status := path.stat()).st_size:  # a reader makes an empty log
+                if (status := path.stat()).st_size:  # SQLite's write-ahead log is empty if it was only read
                     times.append(status.st_mtime_ns)
         return times

@@ -36,8 +36,8 @@ def demo(folder: Path, listen: str | None) -> None:
         del os.environ[name]  # they are meant for real traffic
     log, state, out = folder / LOG_NAME, folder / STATE_NAME, console()
     flags: dict[str, Any] = {"config_file": None, "state_dir": str(state), "listen": listen}
-    load(None, {}, {"listen": listen} if listen else {})  # this reports a mistake before the slow part
-    _empty(folder)
+    load(None, {}, {"listen": listen} if listen else {})  # refuses a bad --listen before the slow part
+    _prepare_folder(folder)
 
     from netdensest.alerts.message import compose_message
     from netdensest.cli.first_run import announce_compilation
@@ -66,7 +66,9 @@ def demo(folder: Path, listen: str | None) -> None:
 
     out.print("\nLater that night, your pager or chat would have got this alert:\n")
     record = msgspec.convert(attacks[-1], EpisodeStart)
-    alert = compose_message([QueuedAlert(0, "", record, "demo", None, is_replay=False)])
+    alert = compose_message(
+        [QueuedAlert(written=0, destination="", record=record, instance="demo", link=None, is_replay=False)]
+    )
     out.print(alert.title, style="bold")
     out.print(*alert.lines, sep="\n", soft_wrap=True)
 
@@ -78,7 +80,7 @@ def demo(folder: Path, listen: str | None) -> None:
         serve_console(flags)
 
 
-def _empty(folder: Path) -> None:
+def _prepare_folder(folder: Path) -> None:
     """Make the folder, or remove an earlier demo's state from it. Any other folder with files is refused."""
     folder.mkdir(parents=True, exist_ok=True)
     if any(folder.iterdir()) and not (folder / LOG_NAME).exists():

@@ -47,7 +47,8 @@ class Choice(click.Choice[str]):
 class Command(click.Command):
     """A command whose help has its examples, then its everyday flags, and then the rest under headings.
 
-    An example is what follows the command's name. Without `everyday`, all flags but the settings are.
+    An example is what follows the command's name. Without `everyday`, the everyday flags are --state-dir and
+    those without a heading of their own.
     """
 
     def __init__(
@@ -61,8 +62,7 @@ class Command(click.Command):
             for example in self.examples:
                 formatter.write(f"  {ctx.command_path} {example}".rstrip() + "\n")
         flags = {each.opts[0]: each for each in self.get_params(ctx) if isinstance(each, click.Option)}
-        own = [name for name, each in flags.items() if not isinstance(each, HeadedOption)][:-1]  # not --help
-        first = self.everyday or [*own, *{"--state-dir"} & flags.keys()]
+        first = self.everyday or [name for name, each in flags.items() if _is_everyday(each)]
         _write_flags(ctx, formatter, "Options", [flags.pop(name) for name in first])
         super().format_epilog(ctx, formatter)
         sections = defaultdict(list)
@@ -72,7 +72,7 @@ class Command(click.Command):
             _write_flags(ctx, formatter, heading, sections[heading])
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """The epilog explains arguments, so it has been written after the everyday flags."""
+        """Write nothing, since `format_options` has put the epilog after the everyday flags."""
 
 
 class CommandGroup(click.Group):
@@ -130,6 +130,10 @@ class CommandGroup(click.Group):
         for name, command in self.commands.items():
             yield name, command
             yield from ((f"{name} {sub}", each) for sub, each in getattr(command, "commands", {}).items())
+
+
+def _is_everyday(flag: click.Option) -> bool:
+    return flag.name == "state_dir" if isinstance(flag, HeadedOption) else "--help" not in flag.opts
 
 
 def _write_flags(

@@ -55,7 +55,7 @@ class PersistentSources:
         min_packets = MIN_EXPECTED_SAMPLES * max(block.min_exact_count, block.packets / block.samples)
         keys, counts = block.sources.keys, block.sources.counts
         present, expected, absent, volume, largest_absent = _compare(
-            usual.keys, usual.counts, blocks, keys, counts, length_ratio, min_packets, missed, ratios
+            usual.keys, usual.counts, blocks, keys, counts, length_ratio, float(min_packets), missed, ratios
         )
         if is_early:
             return PersistenceStats(present, 0, NO_SOURCES, volume, 0.0)

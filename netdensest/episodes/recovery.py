@@ -20,8 +20,8 @@ from netdensest.windows.windower import Window
 
 # Episodes that are found again while catching up are numbered from here; they are never reported.
 FIRST_SCRATCH_NUMBER = 1 << 40
-SEEN_TO_STOP_SECONDS = 3  # an episode that was quiet for so long when a run stopped was seen to its end
-RESTART_GRACE_WINDOWS = 12  # after a start, so many may be missing while exporters resend their templates
+SEEN_TO_STOP_SECONDS = 3  # an episode that had been quiet for this long at a stop had ended by then
+RESTART_GRACE_WINDOWS = 12  # this many may be missing after a start, while exporters resend their templates
 RESTART_LOSS_SECONDS = 60  # of silence from the start on, before it is a loss
 
 
@@ -33,15 +33,17 @@ class OpenOnRecord(NamedTuple):
     active_at: int  # when it was last seen to be active; 0 if that is not on record
     followed_until: int  # when the run last looked at it; likewise
 
-    def best_copy(self, own: Sequence[Episode]) -> Episode | None:
+    def best_copy(self, tracked: Sequence[Episode]) -> Episode | None:
         """Return the most recent state of the episode, from the store or from among a tracker's open ones."""
         number, began = self.record.episode, self.record.began
-        same = [e for e in own if rfc3339(e.began_at) == began or (e.record and e.record.episode == number)]
+        same = [
+            e for e in tracked if rfc3339(e.began_at) == began or (e.record and e.record.episode == number)
+        ]
         return max(filter(None, [*same, self.saved]), key=lambda episode: episode.ended_at, default=None)
 
-    def resumed(self, own: Sequence[Episode]) -> Episode | None:
+    def resumed(self, tracked: Sequence[Episode]) -> Episode | None:
         """Bring the best copy up to what is on record, and return it."""
-        if not (episode := self.best_copy(own)):
+        if not (episode := self.best_copy(tracked)):
             return None
         last = episode.record
         if not last or (last.episode, last.time) != (self.record.episode, self.record.time):
@@ -106,7 +108,10 @@ class Recovery:
         self._catch_up, self._records.signatures = _CatchUp(catch_up_until, on_record, signatures), scratch
 
     def before_step(self, first: Window, last: Window) -> None:
-        """Take a step's first and last window. End the catching up if it is new, and note a gap before this run."""
+        """Take a step's first and last window. Stop catching up at the first step that is not on record.
+
+        At the run's first step, note any gap since the last run.
+        """
         if (catch_up := self._catch_up) and last.start >= catch_up.until:
             self._catch_up, self._records.signatures = None, catch_up.signatures
             self._tracker.next_number = catch_up.signatures.next_number
@@ -116,8 +121,12 @@ class Recovery:
             if clock.last_end is None or clock.gap_before(first):
                 self._mark_unconfirmed()
 
-    def counts_silence(self, seconds: float) -> bool:
-        """Return whether a silence of this length is to be judged. One at the start of a run counts as a gap."""
+    def take_silence(self, seconds: float) -> bool:
+        """Note a silence, and return whether it is to be judged.
+
+        It is not while catching up, nor for the first RESTART_GRACE_WINDOWS of a run. A longer one at the start means
+        that the open episodes may have ended unseen.
+        """
         if self._catch_up or self._has_had_window:
             return not self._catch_up
         if seconds < RESTART_GRACE_WINDOWS * self._link.clock.intervals.median:
@@ -137,21 +146,24 @@ class Recovery:
     def _adopt(self, on_record: Sequence[OpenOnRecord]) -> None:
         """Open the episodes that are on record, end those that cannot be resumed, and close all others."""
         clock, episodes, adopted = self._link.clock, self._tracker.episodes, []
-        own = episodes.open
+        tracked = episodes.open
         for each in on_record:
-            if not (episode := each.resumed(own)):
+            if not (episode := each.resumed(tracked)):
                 self._lost.append(
-                    EpisodeSnapshot(interrupted(each.record), NO_SOURCES, NO_SOURCES, NO_HEADERS, True)
+                    EpisodeSnapshot(
+                        interrupted(each.record), NO_SOURCES, NO_SOURCES, NO_HEADERS, is_announced=True
+                    )
                 )
                 continue
-            clock.now = max(clock.now, episode.selector.ended)
+            clock.now = max(clock.now, episode.selector.ended)  # both are in seconds of traffic
             self._followed_until = max(self._followed_until, each.followed_until)
             adopted.append(episode)
-        episodes.all += [episode for episode in adopted if episode not in own]
-        for episode in own:
+        episodes.all += [episode for episode in adopted if episode not in tracked]
+        for episode in tracked:
             if episode not in adopted:  # its end is on record
                 self._tracker.close(episode)
-        if adopted and not own:
+        if adopted and not tracked:
+            # The history must keep the normal windows from before the episodes.
             self._history.pin_normal(until=LATEST)
 
     def _mark_unconfirmed(self) -> None:

@@ -27,7 +27,7 @@ def _cell(value: object) -> object:
 def spreadsheet_text(text: str) -> str:
     """Return text that a spreadsheet does not take as a formula.
 
-    An apostrophe goes before what looks like one, also where a semicolon separates cells.
+    An apostrophe goes before what looks like one. Some locales split cells at a semicolon, so each part is guarded.
     """
     parts = printable(text).split(";")
-    return ";".join("'" * part.lstrip(' "').startswith(FORMULA_STARTS) + part for part in parts)
+    return ";".join(f"'{part}" if part.lstrip(' "').startswith(FORMULA_STARTS) else part for part in parts)

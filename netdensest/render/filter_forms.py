@@ -1,4 +1,4 @@
-"""Writes an episode's filter in each syntax, within the operator's limits."""
+"""Writes an episode's filter in each syntax, within the limits that `never_block` and `own_networks` set."""
 
 from collections.abc import Sequence
 
@@ -67,9 +67,9 @@ def blackhole_in(syntax: str, record: EpisodeRecord, limits: Limits, *, undo: bo
 def _nftables_file(episode: int, rules: Sequence[Rule], bytes_per_second: int) -> str:
     """Returns a file for `nft -f`. It can be applied again, since it first empties the episode's chains.
 
-    Each line of it lets `bytes_per_second` through.
+    The limit of `bytes_per_second` holds for each rule, and not in total. 0 drops everything.
     """
-    action = f"limit rate over {bytes_per_second} bytes/second " * bool(bytes_per_second) + "counter drop"
+    limit = f"limit rate over {bytes_per_second} bytes/second " if bytes_per_second else ""
     lines = [f"# To undo this: netdensest episodes filter {episode} --syntax nftables --undo | nft -f -"]
     for family in NFTABLES_FAMILIES:
         lines += [
@@ -77,7 +77,7 @@ def _nftables_file(episode: int, rules: Sequence[Rule], bytes_per_second: int) -
             f"table {family} netdensest {{",
             f"\tchain episode_{episode} {{",
         ]
-        lines += [f"\t\t{matches} {action}" for rule in rules for matches in rule.nftables(family)]
+        lines += [f"\t\t{matches} {limit}counter drop" for rule in rules for matches in rule.nftables(family)]
         lines += ["\t}", "}"]
     return "\n".join(lines)
 

@@ -1,5 +1,8 @@
 """A sketch is a coordinated sample of a distribution. Any two give an estimate of their pair's `Masses`.
 
+Those are a's probability where a exceeds b, b's where b exceeds a, and their total variation distance (TV). The idea
+is that of weighted MinHash: similar distributions draw mostly the same samples.
+
 Every element x owns one fixed Poisson process, whose arrivals fall into random buckets. A distribution
 a runs that process at the speed a(x), and its sketch is the first arrival time in each bucket: a sample
 of a per bucket, drawn with the randomness that all sketches share (after Ertl's ProbMinHash, 2020).
@@ -59,8 +62,10 @@ def _first_arrivals(elements: np.ndarray, probabilities: np.ndarray, times: np.n
 def add_to_sketch(element: np.uint64, probability: float, times: np.ndarray) -> None:
     """Run an element's Poisson process up to HORIZON, and keep the earliest time in each bucket."""
     speed, state, elapsed = probability * len(times), mix64(element + GOLDEN), 0.0
-    while elapsed + _uniform(state) < HORIZON * speed:  # -log(1 - u) ≥ u spares most logarithms
+    # The wait -log(1 - u) is at least u, so most elements stop here without computing the logarithm.
+    while elapsed + _uniform(state) < HORIZON * speed:
         elapsed -= np.log(1 - _uniform(state))
+        # This scales the low bits to the index of a bucket.
         bucket = (state & np.uint64((1 << BUCKET_BITS) - 1)) * np.uint64(len(times)) >> np.uint64(BUCKET_BITS)
         times[bucket] = min(times[bucket], elapsed / speed)
         state = mix64(state + GOLDEN)

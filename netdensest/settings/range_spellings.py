@@ -18,30 +18,30 @@ WORDS = [
 _MONTH = rf"(?P<name>{'|'.join(MONTHS)})[a-z]*"
 _DAY = r"(?<![\d:])(?P<day>\d\d?)(?:st|nd|rd|th)?(?![\d:])"
 _YEAR = r"(?:,? (?P<year>\d{4}))?"
-DATES = (
+DATES = (  # where the day or the month could come first, it is the day
     rf"{_DAY} {_MONTH}{_YEAR}",
     rf"{_MONTH} {_DAY}{_YEAR}",
     r"(?P<day>\d\d?)[./](?P<month>\d\d?)[./](?P<year>\d{4})",
     r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d{4})",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
 )
-# Each is a pattern and what replaces it. They are applied one after the other.
+# Each is a pattern and what replaces it. They are applied one after the other. A comment shows what was typed.
 REWRITES = (
     (r"^(?:from|between) ", ""),
-    (r" ?[–—] ?| (?:-|until|till|and) ", ".."),
+    (r" ?[–—] ?| (?:-|until|till|and) ", ".."),  # 02:00 - 03:00
     (r"^since (.*)", r"\1..now"),
-    (r"\.\.$", "..now"),
+    (r"\.\.$", "..now"),  # monday..
     (r"^(?:the )?(?:last|past|this) (minute|hour|day|week|month)$", lambda part: f"last {PERIODS[part[1]]}"),
-    (r"(\d+) ?w(?:eeks?)?\b", lambda part: f"{7 * int(part[1])}d"),
-    (r"(\d+) ?months?\b", lambda part: f"{30 * int(part[1])}d"),
+    (r"(\d+\.?\d*) ?w(?:eeks?)?\b", lambda part: f"{7 * float(part[1]):g}d"),  # last 2w
+    (r"(\d+\.?\d*) ?months?\b", lambda part: f"{30 * float(part[1]):g}d"),
     (r"(\d) ?hrs?\b", r"\1h"),
-    (r"^now ?- ?(.*)", r"last \1"),
-    (r"^(\d+ ?[a-z]+)$", lambda part: part[1] if part[1].endswith(("am", "pm")) else f"last {part[1]}"),
-    (r"(?<![\d:-])(\d\d?)[.h](\d\d)\b", r"\1:\2"),
-    (r"(?<![\d:])(\d\d?) ?([ap]m)\b", r"\1:00\2"),
-    (r"^(\d\d?:\d\d\S*) ([a-z]+)$", r"\2 \1"),
+    (r"^now ?- ?(.*)", r"last \1"),  # now-2h
+    (r"^([\d.]+ ?(?![ap]m$)[a-z]+)$", r"last \1"),  # 2h
+    (r"(?<![\d:-])(\d\d?)[.h](\d\d)\b", r"\1:\2"),  # 14.30
+    (r"(?<![\d:])(\d\d?) ?([ap]m)\b", r"\1:00\2"),  # 2am
+    (r"^(\d\d?:\d\d\S*) ([a-z]+)$", r"\2 \1"),  # 14:30 yesterday
     (r"^(last \d+)$", r"\1h"),
-    (r"^((?:[a-z]+ |[\d-]{10}[ t])\d\d?)$", r"\1:00"),
+    (r"^((?:[a-z]+ |[\d-]{10}[ t])\d\d?)$", r"\1:00"),  # tue 14
 )
 
 
@@ -68,7 +68,8 @@ def _iso_date(found: re.Match[str], today: date) -> str:
         MONTHS.index(parts["name"]) + 1 if "name" in parts else int(parts["month"]),
         int(parts["day"]),
     )
-    year = int(parts["year"] or today.year - ((month, day) > (today.month, today.day)))
+    is_ahead = (month, day) > (today.month, today.day)
+    year = int(parts["year"] or (today.year - 1 if is_ahead else today.year))
     with suppress(ValueError):
         return date(year, month, day).isoformat()
     return found[0]

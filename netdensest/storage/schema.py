@@ -1,8 +1,9 @@
 """The names under which a checkpoint stores each field.
 
 These tables are the format. Each maps the name in the file to the attribute or array column in memory. Renaming an
-attribute means changing the right-hand side here, which leaves the file as it is; until then the import of
-`encoding.py` fails. A left-hand side never changes within a version of the format.
+attribute means changing the right-hand side here, which leaves the file as it is; if you forget, importing
+`encoding.py` fails. A left-hand side never changes within a version of the format, so many no longer match the code's
+words. A subclass also has the entries of its bases.
 """
 
 import numpy as np

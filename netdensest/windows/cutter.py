@@ -12,8 +12,9 @@ from netdensest.windows.spreader import FlowSpreader
 from netdensest.windows.windower import Window, Windower, WindowerState
 
 SILENCE_REPORT_INTERVAL = 250 * MILLISECOND  # a continuing silence is reported no more often
-SETTLING_WINDOWS = 32  # until a watch has had so many windows, a change of their width disturbs nothing
-MIN_WIDE_WINDOW = SECOND  # narrower windows are sFlow's, which must not wait for flows to be exported
+SETTLING_WINDOWS = 32  # until a watch has had this many windows, a change of their width disturbs nothing
+# Only windows this wide are partial until the first flows are exported. Narrower ones are sFlow's, which has no flows.
+MIN_WIDE_WINDOW = SECOND
 
 
 class NoTraffic(NamedTuple):
@@ -25,11 +26,11 @@ class NoTraffic(NamedTuple):
 
 
 class InputWindow(NamedTuple):
-    """A window of the whole input, which has watches. Its sources are estimated from its sampled headers."""
+    """A window of the whole input, made only if there are watches. Its sources are estimated from sampled headers."""
 
     window: Window
     watch_names: Mapping[int, tuple[str, ...]]  # for each value of the headers' column "watches"
-    watch: None = None
+    watch: None = None  # so that every event has this field
 
 
 Event = Window | NoTraffic | InputWindow
@@ -44,7 +45,7 @@ class Cutter:
         self.spreader = FlowSpreader(settings.window)
         self.max_rows = MAX_ROWS_PER_WINDOW  # of a window's header sample, from the next `widen` on
         self._watch = watch
-        self._tick = settings.window
+        self._tick_length = settings.window
         self._may_widen = isinstance(settings.window, Automatic)
         self._windows = 0  # closed so far
         self._packets_seen = 0  # the windower's packets when a silence could last have begun
@@ -58,9 +59,12 @@ class Cutter:
         self.filter = SourceFilter(settings.keep, settings.ignore)
 
     def widen(self, ticks: int) -> None:
-        """Make each window an aligned run of so many ticks, unless the user has chosen the width."""
+        """Make each window an aligned run of this many ticks, unless the user has chosen the width.
+
+        In any case, fit the size of the header sample to the width.
+        """
         if self._may_widen:
-            self.windower.fixed_ticks, self.spreader.interval = ticks, ticks * self._tick
+            self.windower.fixed_ticks, self.spreader.interval = ticks, ticks * self._tick_length
         self.windower.max_rows = self.spreader.window_rows = min(
             window_rows(self.spreader.interval), self.max_rows
         )
@@ -97,7 +101,7 @@ class Cutter:
     def advance(self, now: int) -> list[Event]:
         """Return the windows that close while the input pauses.
 
-        The input holds nothing from before `now`, unless that is 0.
+        The input holds nothing from before `now`, which is 0 if the input's time is unknown.
         """
         due = self.spreader.until(now) if now and self.spreader.packets else None
         return self._marked((self.windower.add(due) if due else []) + self.windower.advance(now))

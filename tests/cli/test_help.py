@@ -101,6 +101,7 @@ def test_a_mistyped_variable_is_warned_of(cli, monkeypatch):
         ("2h", "last 2h"),
         ("last week", "last 7d"),
         ("last 2 huors", "last 2 hours"),
+        ("last 1.5w", "last 10.5d"),
         ("now-2h", "last 2h"),
         ("3 March 02:00", "2026-03-03 02:00"),
         ("Dec 24th", "2025-12-24"),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from netdensest.capture.layers import kinds as k
-from netdensest.capture.layers.kinds import Step
+from netdensest.capture.layers.kinds import NextHeader
 from netdensest.capture.octets import u8, u16
 from netdensest.kernels.jit import inline_parser
 
@@ -45,7 +45,7 @@ def looks_like_ethernet(frame: np.ndarray, at: int, with_ip: bool) -> bool:
 
 
 @inline_parser
-def guess_mpls_payload(frame: np.ndarray, at: int) -> Step:
+def guess_mpls_payload(frame: np.ndarray, at: int) -> NextHeader:
     """Guess what follows an MPLS label stack: IP, or a pseudowire's Ethernet with or without a control word.
 
     The first four bits are not enough: without that word (RFC 4385), a MAC address may begin like an IP version.
@@ -62,7 +62,7 @@ def guess_mpls_payload(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def skip_vlan_remnant(frame: np.ndarray, kind: int, at: int) -> Step:
+def skip_vlan_remnant(frame: np.ndarray, kind: int, at: int) -> NextHeader:
     """Skip the rest of an inner VLAN tag, which Linux's `any` interface may leave in front of what it labels as IP."""
     has_remnant = at + 4 <= len(frame) and u16(frame, at + 2) == kind and starts_like_ip(frame, kind, at + 4)
     return kind, at + 4 * (has_remnant and not is_valid_ipv4_header(frame, at))

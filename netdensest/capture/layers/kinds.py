@@ -1,14 +1,14 @@
 """The numbering of header kinds, which puts every layer's protocol numbers into one range of integers.
 
 A kind is an EtherType as it is, a pcap link type plus LINK, an IP protocol plus PROTOCOL, or a number of our own. A
-negative kind ends the walk, and says why.
+negative kind ends the reading of a frame's headers, and says why.
 """
 
-Step = tuple[int, int]  # the next header's kind, and its offset in the frame
+NextHeader = tuple[int, int]  # its kind, and its offset in the frame
 
 NOT_IP, TRUNCATED, MALFORMED, UNKNOWN_LINK = -1, -2, -3, -4
 NO_TUNNEL = -5  # IP's payload is not a known tunnel
-OTHER_ETHERTYPE = -6  # an EtherType that cannot be read; the step holds it in place of an offset
+OTHER_ETHERTYPE = -6  # an EtherType that cannot be read; it stands in place of the offset
 
 MAX_802_3_LENGTH = 1500  # up to here the EtherType field is a length, and LLC follows
 LLC = 4  # any such length would do as LLC's kind
@@ -16,7 +16,7 @@ IP4, ARP, IP6, MPLS, MPLS_MULTICAST, PPPOE = 0x0800, 0x0806, 0x86DD, 0x8847, 0x8
 VLAN, QINQ, OLD_QINQ, VN_TAG, PORT_EXTENSION = 0x8100, 0x88A8, 0x9100, 0x8926, 0x893F
 FABRICPATH = 0x8903
 TRUSTSEC = 0x8909
-TTAG = 0x8988
+TTAG = 0x8988  # Cisco's timestamp tag
 ARISTA = 0xD28B
 BACKBONE_BRIDGE = 0x88E7
 NSH = 0x894F
@@ -26,7 +26,7 @@ BRIDGED_ETHERNET, GRE_PPP, ERSPAN_II, ERSPAN_III, WCCP = 0x6558, 0x880B, 0x88BE,
 LINK = 0x10000  # https://www.tcpdump.org/linktypes.html
 NULL, ETHERNET, PPP, PPP_HDLC, PPP_ETHER, RAW = LINK, LINK + 1, LINK + 9, LINK + 50, LINK + 51, LINK + 101
 OLD_RAW, OPENBSD_RAW, CISCO_HDLC, WIFI, LOOP = LINK + 12, LINK + 14, LINK + 104, LINK + 105, LINK + 108
-ENC = LINK + 109
+ENC = LINK + 109  # the BSDs' interface for decrypted IPsec
 SLL = LINK + 113
 PFLOG = LINK + 117
 RADIOTAP = LINK + 127
@@ -46,9 +46,9 @@ HOP_BY_HOP, ROUTING, FRAGMENT = PROTOCOL, PROTOCOL + 43, PROTOCOL + 44
 AUTHENTICATION, DESTINATION = PROTOCOL + 51, PROTOCOL + 60
 EXTENSIONS = HOP_BY_HOP, ROUTING, FRAGMENT, AUTHENTICATION, DESTINATION
 
-# Our own numbers, for headers that no registry above covers.
+# Our own numbers, for headers that no registry above covers. FLOW_MESSAGE is a message of an IPFIX file.
 VXLAN, GENEVE, GTP_U, TZSP, CAPWAP, L2TP, FLOW_MESSAGE = range(0x30000, 0x30007)
-TUNNELS = {  # what UDP may carry, and on which ports
+TUNNELS = {  # what UDP may carry, and on which ports; `tunnel_ports` adds more
     "vxlan": (VXLAN, (4789, 4790, 8472)),
     "geneve": (GENEVE, (6081,)),
     "gtp": (GTP_U, (2152,)),

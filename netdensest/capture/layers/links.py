@@ -4,7 +4,7 @@ import numpy as np
 
 from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.guesses import skip_vlan_remnant
-from netdensest.capture.layers.kinds import Step
+from netdensest.capture.layers.kinds import NextHeader
 from netdensest.capture.octets import u8, u16, u32
 from netdensest.kernels.jit import inline_parser
 
@@ -16,7 +16,7 @@ NFLOG_IP_FAMILIES = 1, 2, 10  # NFPROTO_INET, NFPROTO_IPV4 and NFPROTO_IPV6
 
 
 @inline_parser
-def ip_by_version(frame: np.ndarray, at: int) -> Step:
+def ip_by_version(frame: np.ndarray, at: int) -> NextHeader:
     """Tell IPv4 from IPv6 by the version field, where nothing else states the type."""
     if at >= len(frame):
         return k.TRUNCATED, at
@@ -25,7 +25,7 @@ def ip_by_version(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def loopback(frame: np.ndarray, at: int) -> Step:
+def loopback(frame: np.ndarray, at: int) -> NextHeader:
     """Step over a BSD loopback header, which is an address family in either byte order."""
     if at + 4 > len(frame):
         return k.TRUNCATED, at
@@ -36,7 +36,7 @@ def loopback(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def wifi(frame: np.ndarray, at: int) -> Step:
+def wifi(frame: np.ndarray, at: int) -> NextHeader:
     """Step over the header of an IEEE 802.11 data frame. Other frames, and encrypted ones, count as not IP."""
     if at + 2 > len(frame):
         return k.TRUNCATED, at
@@ -56,18 +56,18 @@ def wifi(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def radiotap(frame: np.ndarray, at: int) -> Step:
+def radiotap(frame: np.ndarray, at: int) -> NextHeader:
     return (k.WIFI, at + u16(frame, at + 2, False)) if at + 4 <= len(frame) else (k.TRUNCATED, at)
 
 
 @inline_parser
-def cooked(frame: np.ndarray, at: int, payload: int) -> Step:
+def cooked(frame: np.ndarray, at: int, payload: int) -> NextHeader:
     """Step over a Linux cooked header (SLL or SLL2) whose protocol field is at `at` and which ends at `payload`."""
     return skip_vlan_remnant(frame, u16(frame, at), payload) if at + 2 <= len(frame) else (k.TRUNCATED, at)
 
 
 @inline_parser
-def nflog(frame: np.ndarray, at: int) -> Step:
+def nflog(frame: np.ndarray, at: int) -> NextHeader:
     """Step over NFLOG attributes.
 
     They are in the capturing host's byte order, which their small type numbers reveal. For bridge and netdev
@@ -91,13 +91,13 @@ def nflog(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def pflog(frame: np.ndarray, at: int) -> Step:
+def pflog(frame: np.ndarray, at: int) -> NextHeader:
     """Step over a pflog header. Its length differs between the BSDs, and is stated without its padding."""
     return (k.RAW, at + ((u8(frame, at) + 3) & ~3)) if at < len(frame) else (k.TRUNCATED, at)
 
 
 @inline_parser
-def pktap(frame: np.ndarray, at: int) -> Step:
+def pktap(frame: np.ndarray, at: int) -> NextHeader:
     """Step over Apple's PKTAP header, which begins with its length, the record type and the next link type.
 
     The fields are checked, because link type 149 means PKTAP only on macOS.
@@ -110,7 +110,7 @@ def pktap(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def juniper(frame: np.ndarray, at: int) -> Step:
+def juniper(frame: np.ndarray, at: int) -> NextHeader:
     """Step over a Juniper header.
 
     Its flags say whether extensions follow, and whether a protocol number replaces Ethernet.

@@ -4,7 +4,7 @@ import numpy as np
 
 from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.guesses import guess_mpls_payload
-from netdensest.capture.layers.kinds import Step
+from netdensest.capture.layers.kinds import NextHeader
 from netdensest.capture.octets import u8, u16, u32
 from netdensest.kernels.jit import inline_parser
 
@@ -12,13 +12,13 @@ PPP_IP4, PPP_IP6, PPP_MPLS = 0x21, 0x57, 0x281
 
 
 @inline_parser
-def ethertype(frame: np.ndarray, at: int, payload: int) -> Step:
+def ethertype(frame: np.ndarray, at: int, payload: int) -> NextHeader:
     """Step to the offset `payload`, whose kind is the EtherType at `at`."""
     return (u16(frame, at), payload) if at + 2 <= len(frame) else (k.TRUNCATED, at)
 
 
 @inline_parser
-def mpls(frame: np.ndarray, at: int) -> Step:
+def mpls(frame: np.ndarray, at: int) -> NextHeader:
     """Step over an MPLS label stack (RFC 3032). It does not state the payload's type, so that is guessed."""
     while at + 4 < len(frame):
         at += 4
@@ -28,7 +28,7 @@ def mpls(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def arista(frame: np.ndarray, at: int) -> Step:
+def arista(frame: np.ndarray, at: int) -> NextHeader:
     """Step over an Arista timestamp header, whose version says if the timestamp has 64 or 48 bits."""
     if at + 4 > len(frame):
         return k.TRUNCATED, at
@@ -39,7 +39,7 @@ def arista(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def macsec(frame: np.ndarray, at: int) -> Step:
+def macsec(frame: np.ndarray, at: int) -> NextHeader:
     """Step over a MACsec tag (IEEE 802.1AE), unless the payload is encrypted."""
     if at >= len(frame):
         return k.TRUNCATED, at
@@ -49,7 +49,7 @@ def macsec(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def nsh(frame: np.ndarray, at: int) -> Step:
+def nsh(frame: np.ndarray, at: int) -> NextHeader:
     """Step over a Network Service Header (RFC 8300)."""
     if at + 4 > len(frame):
         return k.TRUNCATED, at
@@ -64,7 +64,7 @@ def next_protocol(number: int) -> int:
 
 
 @inline_parser
-def llc(frame: np.ndarray, at: int) -> Step:
+def llc(frame: np.ndarray, at: int) -> NextHeader:
     """Step over LLC and SNAP (RFC 1042). An EtherType follows only if the organisation code is 0, or 0xF8 (802.1H)."""
     if at + 8 > len(frame):
         return (k.TRUNCATED if at >= len(frame) or u8(frame, at) == 0xAA else k.NOT_IP), at
@@ -74,7 +74,7 @@ def llc(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def ppp(frame: np.ndarray, at: int) -> Step:
+def ppp(frame: np.ndarray, at: int) -> NextHeader:
     """Step over PPP (RFC 1661 and 1662), which may omit the address and control bytes and a protocol's zero byte."""
     if at + 4 > len(frame):
         return k.TRUNCATED, at

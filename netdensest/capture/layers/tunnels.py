@@ -7,7 +7,7 @@ import numpy as np
 
 from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.guesses import looks_like_ethernet
-from netdensest.capture.layers.kinds import Step
+from netdensest.capture.layers.kinds import NextHeader
 from netdensest.capture.layers.tags import next_protocol
 from netdensest.capture.octets import u8, u16, u32
 from netdensest.kernels.jit import inline_parser
@@ -18,7 +18,7 @@ GTP_G_PDU = 255  # the message type that carries a user's packet
 
 
 @inline_parser
-def udp(frame: np.ndarray, at: int, ports: np.ndarray) -> Step:
+def udp(frame: np.ndarray, at: int, ports: np.ndarray) -> NextHeader:
     """Step over UDP if its port is in `ports`, which has rows of a port and a kind.
 
     GTP-U, CAPWAP and L2TP also match by the source port, because they reply from their own port to any other.
@@ -31,7 +31,7 @@ def udp(frame: np.ndarray, at: int, ports: np.ndarray) -> Step:
 
 
 @inline_parser
-def gre(frame: np.ndarray, at: int) -> Step:
+def gre(frame: np.ndarray, at: int) -> NextHeader:
     """Step over GRE (RFC 2784, 2890 and 2637), and over an ERSPAN or WCCP header that it carries."""
     flags, payload = u16(frame, at), u16(frame, at + 2)
     checksum, key, sequence = flags >> 15 & 1, flags >> 13 & 1, flags >> 12 & 1
@@ -50,7 +50,7 @@ def gre(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def vxlan(frame: np.ndarray, at: int) -> Step:
+def vxlan(frame: np.ndarray, at: int) -> NextHeader:
     """Step over VXLAN (RFC 7348) or its Generic Protocol Extension.
 
     In the latter, the flag P says that the payload's type is given.
@@ -62,13 +62,13 @@ def vxlan(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def geneve(frame: np.ndarray, at: int) -> Step:
+def geneve(frame: np.ndarray, at: int) -> NextHeader:
     """Step over Geneve (RFC 8926) and its options."""
     return (u16(frame, at + 2) if u8(frame, at) >> 6 == 0 else k.NO_TUNNEL), at + 8 + 4 * (u8(frame, at) & 63)
 
 
 @inline_parser
-def gtp_u(frame: np.ndarray, at: int) -> Step:
+def gtp_u(frame: np.ndarray, at: int) -> NextHeader:
     """Step over a GTP-U version 1 G-PDU header (3GPP TS 29.281). Each extension ends with the type of the next."""
     flags = u8(frame, at)
     if flags >> 4 != 3 or u8(frame, at + 1) != GTP_G_PDU:
@@ -82,7 +82,7 @@ def gtp_u(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def tzsp(frame: np.ndarray, at: int) -> Step:
+def tzsp(frame: np.ndarray, at: int) -> NextHeader:
     """Step over the TaZmen Sniffer Protocol, which MikroTik uses for mirroring.
 
     Its header has a version, a type, a link and a list of tags.
@@ -99,7 +99,7 @@ def tzsp(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def capwap(frame: np.ndarray, at: int) -> Step:
+def capwap(frame: np.ndarray, at: int) -> NextHeader:
     """Step over a CAPWAP data header (RFC 5415), unless the packet is encrypted, a keep-alive or a later fragment."""
     words, is_native, is_keep_alive = u8(frame, at + 1) >> 3, u8(frame, at + 2) & 1, u8(frame, at + 3) & 0x08
     if u8(frame, at) or words < 2 or is_keep_alive or u16(frame, at + 6) >> 3:
@@ -108,7 +108,7 @@ def capwap(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def l2tp(frame: np.ndarray, at: int) -> Step:
+def l2tp(frame: np.ndarray, at: int) -> NextHeader:
     """Step over an L2TP data header in UDP: version 2 (RFC 2661), which carries PPP, or version 3."""
     flags = u16(frame, at)
     if flags & 0x8000 or flags & 15 not in (2, 3):
@@ -123,7 +123,7 @@ def l2tp(frame: np.ndarray, at: int) -> Step:
 
 
 @inline_parser
-def l2tp_session(frame: np.ndarray, at: int) -> Step:
+def l2tp_session(frame: np.ndarray, at: int) -> NextHeader:
     """Step over an L2TPv3 session header (RFC 3931).
 
     Only the tunnel's ends know the lengths of the cookie and the sublayer, so each possible length is tried.

@@ -7,7 +7,7 @@ import numpy as np
 from netdensest.capture.layers import ip, links, tags, tunnels
 from netdensest.capture.layers import kinds as k
 from netdensest.capture.layers.guesses import skip_vlan_remnant
-from netdensest.capture.layers.kinds import Step
+from netdensest.capture.layers.kinds import NextHeader
 from netdensest.kernels.jit import as_int64, inline_parser, parser
 
 # These two bound the work that a crafted frame can cause.
@@ -53,7 +53,7 @@ FIXED_HEADERS = np.array([
 
 
 @inline_parser
-def _step(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> Step:
+def _step(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> NextHeader:
     """Step over one header of the given kind."""
     if kind == k.RAW:                       return links.ip_by_version(frame, at)
     for row in range(len(FIXED_HEADERS)):
@@ -103,7 +103,7 @@ def tunnel_ports(more: Iterable[tuple[str, int]] = ()) -> np.ndarray:
 
 
 @parser
-def find_ip(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> Step:
+def find_ip(frame: np.ndarray, kind: int, at: int, ports: np.ndarray) -> NextHeader:
     """Walk to the next IP header that has a whole source address. A negative kind says why there is none."""
     if kind in (k.IP4, k.IP6):  # live capture on `any` gives frames without a link header
         kind, at = skip_vlan_remnant(frame, kind, at)
