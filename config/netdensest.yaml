@@ -1,5 +1,5 @@
 # netdensest's settings, each at its default. Remove a # to change one.
-# Each is also a flag (--min-age 10s) and an environment variable (NETDENSEST_MIN_AGE=10s).
+# Each but watches and notify_customer is also a flag (--min-age 10s) and an environment variable (NETDENSEST_MIN_AGE=10s).
 # Flags beat variables, which beat this file. Check it with `netdensest config check FILE`.
 
 ## Input
@@ -143,7 +143,7 @@
 # How long unnamed episodes stay on record.
 #retention: 90d
 
-# Prefixes that no filter, route or block list may cover.
+# Prefixes that no route or block list covers, nor a filter unless they are its victim.
 #never_block: []
 
 # Keep a sample of each episode's packets, without their payload.

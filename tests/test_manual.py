@@ -107,9 +107,12 @@ def test_every_command_and_flag_exists(page):
             unknown.append(words[2])
         if words[:1] != ["netdensest"]:
             continue
-        while isinstance(command, click.Group):
+        while isinstance(command, click.Group) and words[1].islower() and not words[1].startswith("-"):
             command = command.commands[words.pop(1)]
-        flags = {flag for option in command.params for flag in option.opts + option.secondary_opts}
+        flags = {
+            "--help",
+            *(flag for option in command.params for flag in option.opts + option.secondary_opts),
+        }
         unknown += [word for word in words if word.startswith("--") and word not in flags]
     assert unknown == []
 

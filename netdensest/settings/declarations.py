@@ -133,7 +133,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     retention: Annotated[Duration, _about(
         "episodes", "How long unnamed episodes stay on record.", "1s", "3650d")] = Duration.parse("90d")
     never_block: Annotated[tuple[Prefix, ...], _about(
-        "episodes", "Prefixes that no filter, route or block list may cover.")] = ()
+        "episodes", "Prefixes that no route or block list covers, nor a filter unless they are its victim.")] = ()
     evidence: Annotated[bool, _about(
         "episodes", "Keep a sample of each episode's packets, without their payload.")] = True
     asn_database: Annotated[str, _about(
