@@ -7,6 +7,7 @@ clone=$(cd "$(dirname "$0")/.." && pwd)
 if [ "${1-}" != --inside ]; then
     root=$(mktemp -d -p /var/tmp)
     trap 'rm -rf "$root"' EXIT
+    chmod 755 "$root"
     debootstrap --variant=minbase --include=systemd,dbus,python3-venv,procps bookworm "$root" ${MIRROR-} >/dev/null
     mkdir "$root/srv/new"
     git -C "$clone" ls-files | tar -C "$clone" -cf - -T - | tar -C "$root/srv/new" -xf -
