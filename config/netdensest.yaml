@@ -195,7 +195,7 @@
 
 ## Service
 
-# Where /metrics, /healthz and /readyz are served, or off.
+# Where the console, /metrics and /healthz are served, or off.
 #listen: 127.0.0.1:10087
 
 # Serve the console and its API there too; they show addresses.

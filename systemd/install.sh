@@ -107,7 +107,7 @@ uninstall() {
     rmdir "$root"/etc/systemd/system/netdensest*.service.d 2>/dev/null || true
     systemctl daemon-reload
     if [ "$1" = --purge ]; then
-        rm -rf "$root/etc/netdensest" "$root"/var/lib/netdensest* "$root"/var/lib/private/netdensest*
+        rm -rf "$root/etc/netdensest" "$root"/etc/systemd/system/netdensest*.service.d "$root"/var/lib/netdensest* "$root"/var/lib/private/netdensest*
         groupdel "$readers" 2>/dev/null || true
         echo "netdensest is removed, with its configuration and state."
     else
@@ -115,7 +115,7 @@ uninstall() {
     fi
 }
 
-groups=$readers upgraded=
+groups=$readers upgraded="" other_input=""
 case "$#:${1-}:${2-}" in
 1:--uninstall: | 2:--uninstall:--purge)
     need_root
@@ -171,6 +171,8 @@ printf '[Service]\nSupplementaryGroups=%s\n' "$groups" >"$root/etc/systemd/syste
 
 if [ -e "$config" ]; then
     echo "Keeping the settings in $config."
+    "$home/bin/netdensest" config show --config "$config" 2>/dev/null | grep "^$key:" | grep -qF -- "$value" ||
+        other_input="They name another input, so $value is not read. Change it in $config, or add a PORT to run a second service."
 else
     line="$key: '$(printf %s "$value" | sed "s/'/''/g")'" key=$key port=$port awk '
         $1 == "#" ENVIRON["key"] ":" { $0 = ENVIRON["line"] }
@@ -187,3 +189,4 @@ systemctl enable --quiet "$unit"
 systemctl restart "$unit"
 for each in $upgraded; do systemctl start "$each"; done
 systemctl status --no-pager "$unit"
+[ -z "$other_input" ] || echo "install.sh: warning: the earlier settings were kept. $other_input" >&2

@@ -39,7 +39,7 @@ def shell(script, folder, prefix):
 @pytest.fixture
 def clone(tmp_path):
     for name in ("sample_pcaps", "config"):
-        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
     return tmp_path
 
 

@@ -34,6 +34,7 @@ NOTES_FILE, NOTES_BYTES = "hook-notes", 256 << 10
 SUPERVISOR = '"$0" "$1" >&2; status=$?; echo "$2"; exit $status'
 MARKER_BYTES = 32  # reserved for that number
 LOCK_POLL_SECONDS = 0.05
+MAX_LOGGED_LINES, MAX_LOGGED_BYTES = 256, 64 << 10  # of the output of one call
 
 
 class Hook:
@@ -162,11 +163,11 @@ class HookWorker:
                 self._kill()
                 self._process.wait()
                 return f"it was killed after {timeout_seconds:g} s; see hook_timeout"
+            if not status:
+                _log_output(output)
+                return None
             output.seek(max(output.seek(0, os.SEEK_END) - MAX_REASON_CHARS, 0))
-            said = output.read().decode(errors="replace").strip()
-            if not status and said:
-                log.info("the hook: %s", printable(" ".join(said.split())))
-            return f"exit status {status}: {said}".rstrip(": ") if status else None
+            return f"exit status {status}: {output.read().decode(errors='replace').strip()}".rstrip(": ")
 
     @contextmanager
     def _marker(self, timeout_seconds: float) -> Iterator[IO[bytes]]:
@@ -194,3 +195,13 @@ class HookWorker:
 def _file_in_memory() -> IO[bytes]:
     """Return a temporary file that needs no space on a disk, where the system has those."""
     return open(os.memfd_create("hook"), "w+b") if hasattr(os, "memfd_create") else tempfile.TemporaryFile()
+
+
+def _log_output(output: IO[bytes]) -> None:
+    """Log the first lines of a call that has succeeded, and say so if there were more."""
+    output.seek(0)
+    lines = output.read(MAX_LOGGED_BYTES).decode(errors="replace").splitlines()
+    for line in filter(str.strip, lines[:MAX_LOGGED_LINES]):
+        log.info("the hook: %s", printable(line))
+    if len(lines) > MAX_LOGGED_LINES or output.read(1):
+        log.info("the hook printed more, which is not logged")

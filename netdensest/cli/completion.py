@@ -10,6 +10,7 @@ from click.shell_completion import CompletionItem, get_completion_class
 from netdensest.cli.help import Choice, Command
 
 VARIABLE = "_NETDENSEST_COMPLETE"  # the script sets it when it asks for completions
+START_ZSH_COMPLETION = "(( $+functions[compdef] )) || { autoload -Uz compinit && compinit }"
 
 Completer = Callable[[click.Context, click.Parameter, str], list[CompletionItem]]
 
@@ -27,11 +28,14 @@ Completer = Callable[[click.Context, click.Parameter, str], list[CompletionItem]
 def completion(context: click.Context, shell: str) -> None:
     """Print the script that makes a shell complete commands and flags.
 
-    To try it in bash or zsh, run: eval "$(netdensest completion bash)"
+    The folders of the examples may have to be made first. To try it at once: eval "$(netdensest completion bash)"
     """
     script = get_completion_class(shell)
     assert script
-    click.echo(script(context.find_root().command, {}, "netdensest", VARIABLE).source())
+    text = script(context.find_root().command, {}, "netdensest", VARIABLE).source()
+    if shell == "zsh":  # its first line must stay the first
+        text = text.replace("\n", f"\n{START_ZSH_COMPLETION}\n", 1)
+    click.echo(text)
 
 
 def files(_: click.Context, __: click.Parameter, begun: str) -> list[CompletionItem]:

@@ -12,6 +12,9 @@ from netdensest.settings.spelling import closest, not_one_of
 
 OTHER_FLAGS = "More options"
 SETTINGS = "Settings for"  # with a section's name, it is the heading of that section's flags
+# The flags by which other tools take what is an argument here.
+TIME_FLAGS = "--from", "--to", "--since", "--until", "--start", "--end", "--last", "--range", "-t"
+FILE_FLAGS = "-r", "-R", "--read", "--file", "--pcap", "--input"
 # What people type who know other tools, and the command that does it here.
 OTHER_NAMES = {
     **dict.fromkeys(["analyse", "analyze", "read"], "replay"),
@@ -56,6 +59,26 @@ class Command(click.Command):
     ) -> None:
         super().__init__(*arguments, **options)
         self.examples, self.everyday = examples, everyday
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            raise click.UsageError(
+                f"there is no flag {error.option_name}; {self._cure(error.option_name)}", ctx
+            ) from None
+
+    def _cure(self, flag: str) -> str:
+        arguments = {each.name for each in self.params}
+        if flag in TIME_FLAGS and "words" in arguments:
+            return 'write the range without a flag, as in "last 2h" or 02:00..03:00'
+        if flag in FILE_FLAGS and "paths" in arguments:
+            return "name the files without a flag"
+        flags = [
+            name for each in self.params for name in (*each.opts, *each.secondary_opts) if name[0] == "-"
+        ]
+        guess = closest(flag.lstrip("-"), (name.lstrip("-") for name in flags))
+        return f"did you mean --{guess}?" if guess else "--help lists them"
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Examples" if len(self.examples) > 1 else "Example"):

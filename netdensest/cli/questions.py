@@ -16,10 +16,11 @@ from netdensest.cli.common import F, load_settings, setting_flags
 from netdensest.cli.help import Choice, HeadedOption
 from netdensest.cli.stored import listed_watches, open_episode_store, state_folder
 from netdensest.errors import InputError, UsageError
-from netdensest.settings.spelling import suggestion
+from netdensest.settings.spelling import closest, suggestion
 from netdensest.settings.time_words import WEEKDAYS, with_zone
 from netdensest.settings.times import corrected_range
 from netdensest.settings.units import rfc3339
+from netdensest.storage.status_file import is_daemon_running
 from netdensest.storage.watch_folders import stored_watches, watch_folder
 
 if TYPE_CHECKING:
@@ -143,7 +144,12 @@ def open_memory(flags: Mapping[str, Any], watch: str | None, *, may_be_empty: bo
     announce_compilation()
     memory = Memory(BlockIndex(folder).view(settings.remember), settings)
     if not len(memory.view.heads) and not may_be_empty:
-        raise InputError(f"{folder} holds no memory of traffic yet; name the --state-dir of a run or replay")
+        cure = (
+            "its daemon stores the first within a minute or two of getting any"
+            if is_daemon_running(state)
+            else "name the --state-dir of a run or replay"
+        )
+        raise InputError(f"{folder} holds no memory of traffic yet; {cure}")
     if not watch and not may_be_empty:
         _note_older_watches(state, memory)
     if watch:
@@ -192,12 +198,8 @@ def traffic_resolver(flags: Mapping[str, Any], watch: str | None, *arguments: st
     from netdensest.search.traffic_ref import TrafficResolver, is_time
 
     for text in arguments:
-        if (
-            not is_time(text)
-            and not os.path.exists(text)
-            and (guess := corrected_range(text, time.time_ns()))
-        ):
-            raise UsageError(f"there is no file {text}; did you mean the time {shlex.quote(guess)}?")
+        if not is_time(text) and not os.path.exists(text) and (guess := _meant_argument(text)):
+            raise UsageError(f"there is no file {text}; did you mean {guess}?")
 
     def memory() -> "Memory":
         implied = (record.watch for record in map(resolver.episode, arguments) if record)
@@ -206,3 +208,12 @@ def traffic_resolver(flags: Mapping[str, Any], watch: str | None, *arguments: st
     announce_compilation()
     resolver = TrafficResolver(settings, memory, lambda: open_episode_store(flags))
     return resolver
+
+
+def _meant_argument(text: str) -> str | None:
+    """Returns the episode, the pattern or the time that was probably meant by the name of a missing file."""
+    kind, colon, name = text.partition(":")
+    if colon and (meant := closest(kind, ["episode", "pattern"])):
+        return None if meant == kind else shlex.quote(f"{meant}:{name}")
+    guess = corrected_range(text, time.time_ns())
+    return guess and f"the time {shlex.quote(guess)}"

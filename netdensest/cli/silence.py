@@ -6,7 +6,7 @@ import click
 
 from netdensest.cli.common import echo_json, format_flag
 from netdensest.cli.help import CommandGroup
-from netdensest.cli.stored import open_episode_store, state_flags, warn_of_unknown_watch
+from netdensest.cli.stored import open_episode_store, state_flags, warn_if_new, warn_of_unknown_watch
 from netdensest.render.text import printable
 
 
@@ -34,6 +34,7 @@ def add(
         warn_of_unknown_watch(flags, watch)
     with open_episode_store(flags, create=True) as store:
         click.echo(silence_sentence(store.add_silence(wanted)))
+        warn_if_new(store)
 
 
 @silence.command("list", examples=["--format json"])

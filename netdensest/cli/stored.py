@@ -87,26 +87,33 @@ def listed_watches(names: Sequence[str]) -> str:
     return ", ".join(names[:MAX_SUGGESTED_WATCHES]) + (", …" if len(names) > MAX_SUGGESTED_WATCHES else "")
 
 
-def check_watch_is_known(flags: Mapping[str, Any], watch: str) -> None:
-    """Raises a UsageError unless the watch is stored, running or configured."""
+def _unknown_watch_cure(flags: Mapping[str, Any], watch: str) -> str | None:
+    """Returns what to write instead, or None if the watch is stored, running or configured."""
     state = state_folder(flags)
     status = read_status(state)
     known = {*stored_watches(state), *(each.name for each in load_settings(flags).watches)}
     known |= {each.watch for each in (status.watches if status else []) if each.watch}
-    if watch not in known and not watch_folder(state, watch).exists():
-        cure = (
-            suggestion(watch, known, f"choose among {listed_watches(sorted(known))}")
-            if known
-            else "leave out --watch, as there are none"
-        )
+    if watch in known or watch_folder(state, watch).exists():
+        return None
+    if not known:
+        return "leave out --watch, as there are none"
+    return suggestion(watch, known, f"choose among {listed_watches(sorted(known))}")
+
+
+def check_watch_is_known(flags: Mapping[str, Any], watch: str) -> None:
+    if cure := _unknown_watch_cure(flags, watch):
         raise UsageError(f"there is no watch {watch}; {cure}")
 
 
 def warn_of_unknown_watch(flags: Mapping[str, Any], watch: str) -> None:
     """A misspelt name would fit nothing. But a watch may be yet to come, so that is only a warning."""
-    try:
-        check_watch_is_known(flags, watch)
-    except UsageError:
+    if cure := _unknown_watch_cure(flags, watch):
+        log.warning("no watch %s is known yet, so this has no effect until there is one; %s", watch, cure)
+
+
+def warn_if_new(store: "EpisodeStore") -> None:
+    """A change in a folder that no daemon uses has no effect, so its name may be a mistake."""
+    if store.is_new:
         log.warning(
-            "no watch %s is known yet; check its spelling against the console or the configuration", watch
+            "no run or replay has used %s yet; for the service, leave out --state-dir", store.path.parent
         )

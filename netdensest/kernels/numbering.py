@@ -41,7 +41,7 @@ def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fast_isin(values: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Return the same as `np.isin` for two flat arrays of integers. That function sorts them, and has a high fixed cost."""
+    """Return the same as `np.isin` for two flat arrays of integers, which sorts them and has a high fixed cost."""
     table = KeyNumbers(len(among), SLOTS_PER_SOUGHT_KEY)
     table.assign(np.ascontiguousarray(among, np.uint64), np.empty(len(among), np.uint32))
     return table.find(values) > 0

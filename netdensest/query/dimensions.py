@@ -112,6 +112,7 @@ GROUPS = {"conversation": CONVERSATION}  # names that stand for several dimensio
 OTHER_WORDS = {
     "port": "service", "protocol": "service", "destination": "target", "dst": "target", "src": "source",
     "asn": "source-asn", "as": "source-asn", "flow": "conversation", "router": "exporter",
+    "ip": "source", "host": "source", "address": "source", "srcip": "source", "dstip": "target",
 }  # fmt: skip
 
 

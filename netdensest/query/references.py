@@ -69,7 +69,7 @@ def references(view: ArchiveView, since: int, until: int) -> References:
         little = f"only {format_duration(other_seconds)}" if len(others) else "no traffic"
         notes.append(
             f"It could not be compared with other times, because {little} outside this range is remembered. "
-            'A shorter range, such as "last 5m", is compared with the rest.'
+            "A shorter range is compared with the rest, if at least a few minutes are stored."
         )
     elif not same_hours and length <= DAY:
         notes.append(

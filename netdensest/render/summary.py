@@ -189,6 +189,9 @@ def is_attack_throughout(stats: RunStats, totals: RunTotals) -> bool:
 
 def advice(stats: RunStats, settings: Settings) -> Iterator[str]:
     """Yields a suggestion if the input is empty, or too short, thin or varied for distances to mean much."""
+    if not stats.windows and settings.follow:
+        yield "No new traffic came. What the state folder holds already is not read again."
+        return
     if not stats.windows:
         yield "There were no usable IP packets. If the input is a file, `netdensest inspect` shows what it holds."
         return

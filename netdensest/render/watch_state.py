@@ -133,7 +133,11 @@ def _calm_state(stats: RunStats, lookbacks: Sequence[Lookback], recent: int) -> 
         return "waiting", "No traffic has been seen."
     last = stats.recent[-1]
     if last.learning:
-        return "learning", f"Learning what is normal here, which takes {LEARNING_WINDOWS} windows."
+        length = format_duration(round(LEARNING_WINDOWS * stats.seconds / stats.windows))
+        return (
+            "learning",
+            f"Learning what is normal here, which takes {LEARNING_WINDOWS} windows, or about {length}.",
+        )
     if not stats.is_judging and stats.judged_seconds:
         return "learning", "No verdict on the latest windows: they are incomplete, or follow a fresh start."
     if not stats.is_judging:

@@ -83,7 +83,7 @@ def from_store(kind: str, name: str, store: EpisodeStore, settings: Settings) ->
             "shows when its traffic came"
         )
     else:
-        raise UsageError(f"there is no pattern {name}; `netdensest pattern list` shows them")
+        raise store.unknown_pattern(name)
     intake = Intake(settings)
     if not stored.grouping.refines(intake.cutter.grouping):
         lengths = f"--prefix-v4 {stored.grouping.ipv4_length} --prefix-v6 {stored.grouping.ipv6_length}"

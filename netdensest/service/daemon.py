@@ -251,10 +251,11 @@ class Daemon:
             session.reconfigure(merge_reloaded(session.settings, with_fitting_limit(loaded)))
             self._capture.settings.put(session.settings)
             self._web.load_certificate()
-            self._metrics.config_reload_failed = False
+            self.summary.reload_problem = None
         except NetdensestError as error:
             log.error("the configuration was not reloaded, and the old one stays: %s", error)
-            self._metrics.config_reload_failed = True
+            self.summary.reload_problem = str(error)
+        self._metrics.config_reload_failed = bool(self.summary.reload_problem)
 
 
 def _make_source(settings: Settings, intake: Intake) -> LiveInput:

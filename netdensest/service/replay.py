@@ -110,6 +110,7 @@ class Replay:
         if any(session.intake.log_rows[outcome] for outcome in (OTHER_EVENT, DUPLICATE)):
             log.info("of the logs' rows: %s", rows_phrase(session.intake.log_rows))
         if self._stop.is_set():
+            log.warning("the replay was interrupted, so these results cover only what it had read")
             raise KeyboardInterrupt
         self.captures.check()
         session.check_saved()

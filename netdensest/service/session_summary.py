@@ -11,7 +11,7 @@ from netdensest.records import KINDS, EpisodeEnd, EpisodeRecord, Fault
 from netdensest.render import summary, watchlist
 from netdensest.render.overview import RunTotals
 from netdensest.render.run_stats import RunStats
-from netdensest.render.text import fault_sentence, printable
+from netdensest.render.text import fault_sentence, printable, skipped_phrase
 from netdensest.render.traffic import overview_lines
 from netdensest.render.watch_state import ranked_statuses, recent_majors, watch_status
 from netdensest.service.input_faults import STOP_KINDS
@@ -27,6 +27,7 @@ class SessionSummary:
 
     def __init__(self, session: Session) -> None:
         self._session = session
+        self.reload_problem: str | None = None  # why the daemon's last reload was refused
 
     def print_summary(self, console: Console) -> None:
         """Print the full summary, with its charts and tables."""
@@ -145,6 +146,11 @@ class SessionSummary:
         session = self._session
         losses = session.state.losses.messages() if session.state else []
         messages = [*losses, *session.intake.input_warnings.messages(), session.memory_notice()]
+        if self.reload_problem:
+            messages.append(f"The last reload was refused, and the old settings stay: {self.reload_problem}")
+        intake = session.intake
+        if any(intake.skipped.values()) and not any(each.packets for each in list(intake.cutters.values())):
+            messages.append(f"Everything that has come was skipped: {skipped_phrase(dict(intake.skipped))}.")
         return list(map(printable, filter(None, messages)))
 
     def watch_statuses(self) -> list[WatchStatus]:

@@ -169,7 +169,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         "alerts", "Where people reach the console; alerts link to it.")] = Url("")
 
     listen: Annotated[Endpoint, _about(
-        "service", "Where /metrics, /healthz and /readyz are served, or off.")] = Endpoint("127.0.0.1:10087")
+        "service", "Where the console, /metrics and /healthz are served, or off.")] = Endpoint("127.0.0.1:10087")
     page: Annotated[bool, _about(
         "service", "Serve the console and its API there too; they show addresses.")] = True
     public_metrics: Annotated[bool, _about(

@@ -36,7 +36,7 @@ REWRITES = (
     (r"(\d+\.?\d*) ?months?\b", lambda part: f"{30 * float(part[1]):g}d"),
     (r"(\d) ?hrs?\b", r"\1h"),
     (r"^now ?- ?(.*)", r"last \1"),  # now-2h
-    (r"^([\d.]+ ?(?![ap]m$)[a-z]+)$", r"last \1"),  # 2h
+    (r"^([\d.]+ ?(?:[smhd]|(?:sec|min|hour|day)[a-z]*))$", r"last \1"),  # 2h
     (r"(?<![\d:-])(\d\d?)[.h](\d\d)\b", r"\1:\2"),  # 14.30
     (r"(?<![\d:])(\d\d?) ?([ap]m)\b", r"\1:00\2"),  # 2am
     (r"^(\d\d?:\d\d\S*) ([a-z]+)$", r"\2 \1"),  # 14:30 yesterday

@@ -16,6 +16,7 @@ from netdensest.episodes.silences import Silence
 from netdensest.errors import InputError, UsageError
 from netdensest.history.archive.conversation_filter import NamedTraffic
 from netdensest.records import EpisodeRecord
+from netdensest.settings.spelling import suggestion
 from netdensest.settings.units import parse_time
 from netdensest.settings.watches import Watch
 from netdensest.storage import tables
@@ -292,8 +293,15 @@ class EpisodeStore(CheckedDatabase):
                 db.execute(f"DELETE FROM {table} WHERE name = ?", [name])
                 for table in ("patterns", "selections")
             ]
-            if not any(each.rowcount for each in deletions):
-                raise UsageError(f"there is no pattern {name}; `netdensest pattern list` shows them")
+        if not any(each.rowcount for each in deletions):
+            raise self.unknown_pattern(name)
+
+    def unknown_pattern(self, name: str) -> UsageError:
+        """Return the error for a name that no pattern has."""
+        names = [*(each.name for each in self.patterns()), *(each.name for each in self.selections())]
+        return UsageError(
+            f"there is no pattern {name}; {suggestion(name, names, '`netdensest pattern list` shows them')}"
+        )
 
     def silences(self) -> list[Silence]:
         return [

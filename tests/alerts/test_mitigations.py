@@ -231,3 +231,10 @@ def test_the_shipped_hook_keeps_to_its_ceilings(tmp_path):
         ]
         assert call("end", end_of(filtered())) == (0, "")
         eventually(lambda: not lab.table())
+
+
+def test_each_line_that_a_hook_prints_is_logged_up_to_a_limit(cli, write):
+    (hook := write('#!/bin/sh\n[ "$1" != start ] || seq -f "rule %g" 300\n', "hook")).chmod(0o755)
+    log = cli("replay", ROOT / "sample_pcaps/demo.pcap.xz", "--hook", hook, "--history", 8).err
+    assert [log.count(f"the hook: rule {number}\n") for number in (1, 256, 257)] == [2, 2, 0]
+    assert "printed more" in log

@@ -112,10 +112,13 @@ def test_kernels_beside_the_source_serve_where_another_folder_is_the_cache(cli, 
 
 def test_an_interrupt_on_a_silent_pipe_keeps_what_was_read():
     command = [sys.executable, "-m", "netdensest", "replay", "-", "--format", "jsonl"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
         process.stdin.write(pcap(traffic(100)))
         process.stdin.flush()
         lines = [process.stdout.readline()]
         process.send_signal(signal.SIGINT)
         assert sum(json.loads(line)["packets"] for line in lines + process.stdout.readlines()) == 100
+        assert b"was interrupted" in process.stderr.read()
     assert process.returncode == 130

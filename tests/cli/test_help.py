@@ -62,7 +62,10 @@ def test_a_commands_help_has_examples_that_parse_and_then_a_few_flags_and_then_t
         ("day.pcap", "`netdensest replay day.pcap`"),
         ("--state-dir x top", "`netdensest COMMAND --state-dir`"),
         ("top --order bit", "did you mean bits?"),
-        ("top --stat-dir x", "--state-dir"),
+        ("top --stat-dir x", "did you mean --state-dir?"),
+        ("replay x --windwo 5s", "did you mean --window?"),
+        ("top --from 02:00", "write the range without a flag"),
+        ("replay -r day.pcap", "name the files without a flag"),
         ("zzz", "choose among demo, replay"),
     ],
 )
@@ -123,7 +126,12 @@ def test_a_mistyped_range_suggests_one_that_can_be_read(typed, meant):
     assert cure == f"did you mean {shlex.quote(meant)}?" if meant else cure.startswith("write now")
 
 
-def test_a_mistyped_time_is_not_taken_for_a_missing_file(cli):
+def test_a_mistyped_time_episode_or_pattern_is_not_taken_for_a_missing_file(cli, tmp_path):
+    state = "--state-dir", tmp_path
+    cli("pattern", "add", "backup", "--service", "tcp/873", *state)
+    assert "did you mean backup?" in cli("search", "pattern:bakup", *state, status=2).err
+    assert "did you mean backup?" in cli("pattern", "remove", "bakup", *state, status=2).err
+    assert "did you mean episode:5?" in cli("search", "epsiode:5", status=2).err
     assert "did you mean the time yesterday?" in cli("search", "yesteday", status=2).err
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import socket
 import subprocess
 import time
@@ -16,6 +17,7 @@ from netdensest.capture.synthetic import FIRST_TICK, WIDTH, Backbone, spoofed, w
 from netdensest.storage.statefile import read_state
 from tests import needs
 from tests.builders import START
+from tests.running import eventually
 
 
 def port_of(daemon):
@@ -130,3 +132,20 @@ def test_two_ports(start):
                 ("127.0.0.1", int(port)),
             )
     daemon.until("packets_total", 14)
+
+
+def test_status_tells_of_an_exporter_that_is_not_allowed_and_of_a_refused_reload(start, cli, write, tmp_path):
+    config, state = write("exporters: [192.0.2.1]", "netdensest.yaml"), ["--state-dir", tmp_path / "state"]
+    daemon = start("run", "--flows", "127.0.0.1:0", "--config", config, *state)
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.sendto(message(10), ("127.0.0.1", port_of(daemon)))
+    config.write_text("notfy: []")
+    daemon.process.send_signal(signal.SIGHUP)
+    for words in "Everything that has come was skipped", "did you mean notify?":
+        assert eventually(lambda words=words: words in cli("status", *state, status=3).out)
+    assert "its daemon stores the first" in cli("top", *state, status=1).err
+
+
+def test_a_silence_in_a_new_folder_is_warned_of(cli, tmp_path):
+    silence = "silence", "add", "--for", "1h", "--target", "192.0.2.5", "--state-dir", tmp_path
+    assert ["no run or replay has used" in cli(*silence).err for _ in range(2)] == [True, False]

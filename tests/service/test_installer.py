@@ -33,7 +33,7 @@ def install(tmp_path, write):
     )
 
 
-def test_each_input_is_set_up_and_all_is_removed_again(install, tmp_path):
+def test_each_input_is_set_up_and_all_is_removed_again(install, tmp_path, capfd):
     root = tmp_path / "root"
     (folder := root / "srv/it's & more").mkdir(parents=True)
     assert [
@@ -51,6 +51,10 @@ def test_each_input_is_set_up_and_all_is_removed_again(install, tmp_path):
     assert {path.stat().st_mode & 0o777 for path in configs} == {0o640}
     assert "systemctl restart netdensest@flows-6343.service" in (tmp_path / "calls").read_text()
 
+    assert "_netdensest_completion" in next(root.rglob("completions/netdensest")).read_text()
+
+    assert (install("eth0"), "warning" in capfd.readouterr().err) == (0, False)
+    assert (install("eth1"), "so eth1 is not read" in capfd.readouterr().err) == (0, True)
     assert install("--rollback") == 2  # the same release is installed only once
     assert install("--uninstall") == 0
     assert sorted(path for path in root.rglob("*") if not path.is_dir()) == configs

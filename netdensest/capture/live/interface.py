@@ -21,6 +21,7 @@ from netdensest.capture.live.ring import SOL_PACKET, Ring, walk
 from netdensest.capture.reader import Decoder
 from netdensest.errors import InputError
 from netdensest.settings import Settings
+from netdensest.settings.spelling import closest
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +58,9 @@ class InterfaceInput(LiveInput):
         self._ring: Ring | None = None
         self._index: int | None = None
         self._next_check = 0.0
+        others = (name for _, name in socket.if_nameindex() if name != settings.interface)
+        similar = None if self._device() else closest(settings.interface, others)
+        self._absence = f"it does not exist (did you mean {similar}?)" if similar else "it does not exist"
         self._program(self._device() or _Device(0, True, False))  # a bad filter is refused now
         walk(np.empty(0, np.uint8), 0, 0, True, Frames.allocate(0), 0)  # compiled before packets queue up
 
@@ -92,7 +96,7 @@ class InterfaceInput(LiveInput):
         self._next_check = time.monotonic() + CHECK_EVERY_SECONDS
         if device and not self._ring:
             self._attach(device)
-        self.problem = "it does not exist" if not device else None if device.is_running else "it is down"
+        self.problem = self._absence if not device else None if device.is_running else "it is down"
         return None
 
     def _device(self) -> _Device | None:
