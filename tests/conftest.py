@@ -34,6 +34,8 @@ def pytest_collection_modifyitems(items):
         is_slow_file = item.path.parent.name in ("service", "web") or item.path.name == "test_faults.py"
         if is_slow_file or {"cli", "start", "captures", "receiver"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("long") and not os.environ.get("NETDENSEST_TEST_ALL"):
+            item.add_marker(pytest.mark.skip("a long trial; NETDENSEST_TEST_ALL=1 runs it"))
 
 
 @pytest.fixture(autouse=True)

@@ -41,6 +41,7 @@ def typed(span):
     return "..".join(map(rfc3339, nanoseconds(span)))
 
 
+@pytest.mark.long
 def test_three_weeks_are_explained_and_the_manual_shows_that(tmp_path, monkeypatch):
     flows, planted = weeks.weeks(5)
     state, memory = replayed(tmp_path, flows, window="10m")
@@ -80,6 +81,7 @@ def test_three_weeks_are_explained_and_the_manual_shows_that(tmp_path, monkeypat
     assert parse_time(answer(state, "explain")["since"]) == memory.view.now - HOUR
 
 
+@pytest.mark.long
 def test_what_is_planted_in_a_real_day_is_explained(captures, tmp_path):
     flows, planted = real_day(captures / "long" / "branch-office.csv.xz", 2)
     _, memory = replayed(tmp_path, flows, window="60s")

@@ -201,6 +201,7 @@ def test_unreadable_files_make_the_search_partial(search, write, cli, tmp_path):
     assert "never written" in cli(*inside, status=2).err
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_answer_though_a_worker_is_killed(search, write, tmp_path):
     for copy in range(60):
         write(encoded(WINDOWS[160:390], FIRST_TICK + 1000 * (copy + 1)), f"archive/more{copy}")

@@ -136,6 +136,7 @@ def test_five_times_the_draws_from_the_same_mix_and_back_is_no_episode():
     assert Link().play(traffic).starts == []
 
 
+@pytest.mark.long
 def test_five_times_the_volume_may_bring_five_times_the_strays():
     model, rng = Backbone(4000, seed=2), np.random.default_rng(0)
 
@@ -190,6 +191,7 @@ def test_an_open_episode_survives_a_restart_and_the_stop_is_no_part_of_its_lengt
     assert (later.starts, end.episode, end.seconds) == ([], start.episode, pytest.approx(12, abs=1.5))
 
 
+@pytest.mark.long
 def test_a_restart_at_any_moment_changes_no_verdict(link):
     traffic, stopped, records = shapes.nested(link.rest, SWARM, THREE), link.restarted(), []
     edges = link.onset + np.array([0, 1, 30, 119, 200, 380, 600]) * WIDTH / SECOND

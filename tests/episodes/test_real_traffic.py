@@ -145,6 +145,7 @@ def test_a_download_is_a_minor_episode(real, name, after):
     ("name", "kind", "least", "majors"),
     [("factory-bottom", "", 14, 6), ("factory-left", "port-scan", 12, 16)],
 )
+@pytest.mark.long
 def test_the_factorys_events_start_episodes(captures, path_of, name, kind, least, majors):
     records = episode_records(path_of(name))
     starts = np.array([seconds(record["time"]) for record in records if record["type"] == "episode_start"])

@@ -32,6 +32,7 @@ def test_similarity_needs_both_sides_to_agree():
     assert [similarity(part, 10**5, SWARM), similarity(SWARM, 10**5, part)] == pytest.approx([0.05**0.5] * 2)
 
 
+@pytest.mark.long
 def test_the_long_memory_finds_a_scene_after_two_thousand_windows():
     rng, models = np.random.default_rng(0), [Backbone(600, seed) for seed in range(1, 7)]
 

@@ -47,6 +47,7 @@ def pages(write, flows, folder, lead=LEAD, **settings):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2 * ROUNDS))
+@pytest.mark.long
 def test_records_watches_and_an_earlier_start_change_no_major_verdict(seed, tmp_path):
     rng = np.random.default_rng(seed)
     flows, floods = series(rng, [rng.choice(FLOODS), rng.choice(HARMLESS)])
@@ -63,6 +64,7 @@ def test_records_watches_and_an_earlier_start_change_no_major_verdict(seed, tmp_
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3 * ROUNDS))
+@pytest.mark.long
 def test_hiding_one_direction_makes_no_calm_traffic_major(seed, tmp_path):
     rng = np.random.default_rng(seed)
     flows, _ = series(rng, ALWAYS_DECIDABLE, lead=60)

@@ -208,6 +208,7 @@ def test_a_flood_on_one_port_of_a_router_is_that_ports_episode(cli, write):
     ("scene", "split", "watch"),
     [("router-silent", "exporter", "192.0.2.3"), ("flood-on-one-port", "interface", "192.0.2.1/if1")],
 )
+@pytest.mark.long
 def test_the_reference_scenes(captures, caplog, scene, split, watch):
     (path,) = (captures.parent / "cases" / "scenes").glob(f"{scene}.*")
     (episode,) = majors(netdensest.replay(path, flows=True, split=split, history=32))

@@ -170,6 +170,7 @@ def truncate(state, rng):
 @pytest.mark.parametrize(
     ("fault", "rounds"), [(flip_a_bit, 24), (truncate, 10), (kill, 6), (fill_the_disk, 4)]
 )
+@pytest.mark.long
 def test_every_round_starts_and_loses_only_what_was_damaged(stored, tmp_path, fault, rounds):
     before, seed = contents(stored), int(os.environ.get("NETDENSEST_TEST_SEED", 0))
     for number in range(rounds * needs.ROUNDS):

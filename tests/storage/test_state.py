@@ -95,6 +95,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_is_logged_once(tmp_path, monk
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.long
 def test_the_state_opens_after_each_of_fifty_kills(tmp_path):
     rng, analysis, interrupted = np.random.default_rng(0), Analysis(Settings()), 0
     feed(analysis, range(100))
