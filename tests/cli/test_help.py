@@ -129,7 +129,7 @@ def test_a_mistyped_range_suggests_one_that_can_be_read(typed, meant):
 def test_a_mistyped_time_episode_or_pattern_is_not_taken_for_a_missing_file(cli, tmp_path):
     state = "--state-dir", tmp_path
     cli("pattern", "add", "backup", "--service", "tcp/873", *state)
-    assert "did you mean backup?" in cli("search", "pattern:bakup", *state, status=2).err
+    assert "did you mean backup?" in cli("search", "pattern:bakup", tmp_path, *state, status=2).err
     assert "did you mean backup?" in cli("pattern", "remove", "bakup", *state, status=2).err
     assert "did you mean episode:5?" in cli("search", "epsiode:5", status=2).err
     assert "did you mean the time yesterday?" in cli("search", "yesteday", status=2).err

@@ -142,7 +142,7 @@ def test_status_tells_of_an_exporter_that_is_not_allowed_and_of_a_refused_reload
     config.write_text("notfy: []")
     daemon.process.send_signal(signal.SIGHUP)
     for words in "Everything that has come was skipped", "did you mean notify?":
-        assert eventually(lambda words=words: words in cli("status", *state, status=3).out)
+        assert eventually(lambda words=words: words in " ".join(cli("status", *state, status=3).out.split()))
     assert "its daemon stores the first" in cli("top", *state, status=1).err
 
 
