@@ -58,9 +58,8 @@ def print_summary(
     if points:
         span = span_in_words(parse_time(points[0].first.time), parse_time(points[-1].last.time))
         console.print(
-            f"{span}. An average window has "
-            f"{stats.packets / stats.windows:,.0f} packets "
-            f"from {stats.sources / stats.windows:,.0f} sources."
+            f"{span}. An average window has {format_count(round(stats.packets / stats.windows), 'packet')} "
+            f"from {format_count(round(stats.sources / stats.windows), 'source')}."
         )
         console.print("", *overview_lines(totals), sep="\n")
     if stats.matched_windows:
