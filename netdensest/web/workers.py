@@ -31,7 +31,7 @@ class PoolSize(NamedTuple):
 
 POOL_SIZES: dict[Work, PoolSize] = {
     "health": PoolSize(1, 64, 64),
-    "metrics": PoolSize(1, 16, 16),
+    "metrics": PoolSize(1, 64, 64),  # Prometheus does not repeat a scrape that is refused
     "state": PoolSize(2, 64, 16),
     "question": PoolSize(2, 12, 4),
     "change": PoolSize(1, 16, 8),

@@ -202,6 +202,14 @@ def test_one_question_too_many_is_refused_and_holds_up_nothing_else(serve, monke
     assert get("/slow").status_code == 422
 
 
+def test_fifty_scrapes_at_once_are_all_answered():
+    async def scrape(pool):
+        return await asyncio.gather(*(pool.run(None, lambda: "page") for _ in range(50)))
+
+    with closing(workers.WorkerPool("metrics")) as pool, ThreadPoolExecutor() as thread:
+        assert thread.submit(asyncio.run, scrape(pool)).result() == ["page"] * 50
+
+
 @pytest.mark.parametrize("path", ["/api/top", "/api/likeness"])
 def test_reading_the_memory_checks_the_time_limit(provider, path):
     """The first reads conversations, and the second whole blocks."""
