@@ -83,6 +83,7 @@ def stored(tmp_path_factory):
         Outbox(state).add(
             QueuedAlert(time.time_ns() + number, "webhook-0", episode_start(), "here", None, False)
         )
+    assert contents(state)  # the first reading writes the lists of blocks
     return state
 
 
@@ -258,7 +259,8 @@ def test_roots_files_do_not_keep_the_service_from_starting(stored, mode):
         with closing(EpisodeStore.open(stored, create=False)) as store:
             all_restored = f"{len(store.episodes())} True"
         assert in_a_child(as_the_service) == ["0 False" if mode == 0o600 else all_restored]
-        assert len(list(state.glob("*.set-aside-*"))) == 7
+        set_aside = {path.stem for path in state.glob("*.set-aside-*")}
+        assert set_aside == {path.name for path in stored.iterdir()} >= {"checkpoint", "memory-lists"}
         with open_session(state) as session:  # as root, which hands its files over
             feed(session, range(2000, 2200))
         assert {path.stat().st_uid for path in state.rglob("*")} == {NOBODY}
