@@ -39,6 +39,11 @@ def summary(cli, tmp_path, parts):
     return " ".join(cli("replay", write_capture(tmp_path / "short.pcap", *parts)).out.split())
 
 
+def test_one_packet_and_one_source_are_counted_in_the_singular(cli, tmp_path):
+    packet = burst(np.random.default_rng(0), 10, 1, protocol=ICMP)[:1]
+    assert "An average window has 1 packet from 1 source." in summary(cli, tmp_path, [packet])
+
+
 @pytest.mark.parametrize(
     ("scene", "name", "term"),
     [

@@ -259,8 +259,9 @@ def test_roots_files_do_not_keep_the_service_from_starting(stored, mode):
         with closing(EpisodeStore.open(stored, create=False)) as store:
             all_restored = f"{len(store.episodes())} True"
         assert in_a_child(as_the_service) == ["0 False" if mode == 0o600 else all_restored]
-        set_aside = {path.stem for path in state.glob("*.set-aside-*")}
-        assert set_aside == {path.name for path in stored.iterdir()} >= {"checkpoint", "memory-lists"}
+        assert sorted(path.stem for path in state.glob("*.set-aside-*")) == [
+            "checkpoint", "episodes.sqlite", "input", "inventory", "memory", "memory-lists", "outbox"
+        ]  # fmt: skip
         with open_session(state) as session:  # as root, which hands its files over
             feed(session, range(2000, 2200))
         assert {path.stat().st_uid for path in state.rglob("*")} == {NOBODY}
