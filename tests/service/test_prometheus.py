@@ -113,6 +113,9 @@ def test_every_shipped_query_has_an_answer_from_a_real_prometheus_during_an_atta
             time.sleep(0.1)
         return True
 
+    def true_rules():
+        return {rule["alert"] for rule in RULES if ask(rule["expr"])}
+
     with socket.socket(type=socket.SOCK_DGRAM) as sender, socket.socket(type=socket.SOCK_DGRAM) as other:
         other.bind(("127.0.0.2", 0))
         fields = [(8, 4), (12, 4), (2, 4), (22, 4), (21, 4)]
@@ -123,13 +126,14 @@ def test_every_shipped_query_has_an_answer_from_a_real_prometheus_during_an_atta
             )
         sender.sendto(exports.sflow([exports.flow_sample(10, exports.raw_header(bytes(60), 1))]), address)
         eventually(lambda: send_a_second_of(calm) and ask("max(netdensest_learning) == 0"))
-        assert [rule["alert"] for rule in RULES if ask(rule["expr"])] == []
+        # The signals get their thresholds a little later, and a pause of the sender suspends them for a moment.
+        eventually(lambda: send_a_second_of(calm) and "NetdensestBlind" not in true_rules())
+        assert true_rules() - {"NetdensestBlind"} == set()
         eventually(lambda: send_a_second_of(flood) and ask("count(netdensest_major_episodes_total > 0) == 2"))
         eventually(lambda: send_a_second_of(flood) and ask("netdensest_mitigations > 0"))
         for name in "open_incidents{severity='major'}", "major_incidents_total":
             assert [each["value"][1] for each in ask(f"netdensest_{name}")] == ["1"]
-        firing = {rule["alert"] for rule in RULES if ask(rule["expr"])}
-        assert firing - {"NetdensestPatternPresent", "NetdensestBlind"} == {
+        assert true_rules() - {"NetdensestPatternPresent", "NetdensestBlind"} == {
             "NetdensestEpisode",
             "NetdensestLongIncident",
         }
