@@ -139,6 +139,10 @@ def test_the_interface_may_be_absent_go_down_and_be_made_anew(hosts, watch):
     assert (daemon.get("/readyz"), daemon.log.count("does not exist")) == ("ready\n", 2)
 
 
+def test_a_mistyped_interface_gets_a_suggestion(watch):
+    assert "did you mean in0?" in watch(interface="inn0").until_logged("does not exist").log
+
+
 def test_a_bad_filter_and_a_missing_capability_are_explained(hosts, start, watch):
     assert watch("--filter", "tcp prot 1").until_logged("does not compile").process.wait() == 2
     needs.tools("setpriv")
