@@ -93,8 +93,8 @@ def attacked_twice(path: Path, rate: int, seed: int, reflectors: int = 3000) -> 
     path.write_bytes(exports.capture(exports.sampled(windows, rate, WIDTH, FIRST_TICK * WIDTH)))
 
 
-def trial(rate: int, seed: int, reflectors: int) -> tuple[float | None, bool, int]:
-    """The delay to the first visit's episode, whether the second's resembles it, and the other episodes."""
+def trial(rate: int, seed: int, reflectors: int) -> tuple[float | None, bool, bool, int]:
+    """The first visit's delay, whether the second has an episode and resembles it, and the other episodes."""
     with tempfile.NamedTemporaryFile() as file:
         attacked_twice(Path(file.name), rate, seed, reflectors)
         starts = [r for r in netdensest.replay(file.name, flows=True) if r["type"] == "episode_start"]
@@ -102,21 +102,23 @@ def trial(rate: int, seed: int, reflectors: int) -> tuple[float | None, bool, in
     delay = (first[0]["window"] - FIRST_TICK - VISITS[0].start + 1) * WIDTH / 1e9 if first else None
     like = second[0]["resembles"] if second else None
     is_known = bool(first and like and like["episode"] == first[0]["episode"])
-    return delay, is_known, len(starts) - len(first + second)
+    return delay, bool(second), is_known, len(starts) - len(first + second)
 
 
 def detection(seeds: int) -> Iterator[list[str]]:
     for rate in (100, 1000):
         for reflectors in (50, 3000, 40_000):
-            trials = [trial(rate, seed, reflectors) for seed in range(seeds)]
-            delays = [delay for delay, _, _ in trials if delay]
+            trials = (trial(rate, seed, reflectors) for seed in range(seeds))
+            firsts, returns, recognised, others = zip(*trials, strict=True)
+            delays = [delay for delay in firsts if delay]
             yield [
                 f"1 in {rate:,}",
                 f"{reflectors:,}",
                 f"{len(delays)}/{seeds}",
                 f"{max(delays):.2f} s" if delays else "",
-                f"{sum(known for _, known, _ in trials)}/{seeds}",
-                str(sum(false for _, _, false in trials)),
+                f"{sum(returns)}/{seeds}",
+                f"{sum(recognised)}/{seeds}",
+                str(sum(others)),
             ]
 
 
@@ -131,7 +133,7 @@ def main(rate: int, seconds: int, seeds: int) -> None:
     )
     print()
     print_table(
-        ["sampling", "attacking sources", "found", "delay", "return recognised", "other episodes"],
+        ["sampling", "attacking sources", "found", "delay", "return found", "recognised", "other episodes"],
         detection(seeds),
     )
 
