@@ -94,7 +94,11 @@ def attacked_twice(path: Path, rate: int, seed: int, reflectors: int = 3000) -> 
 
 
 def trial(rate: int, seed: int, reflectors: int) -> tuple[float | None, bool, bool, int]:
-    """The first visit's delay, whether the second has an episode and resembles it, and the other episodes."""
+    """Replay an attack that comes twice.
+
+    Return the delay to its first episode, whether its return is found, whether that is recognised as the same
+    attack, and the number of other episodes.
+    """
     with tempfile.NamedTemporaryFile() as file:
         attacked_twice(Path(file.name), rate, seed, reflectors)
         starts = [r for r in netdensest.replay(file.name, flows=True) if r["type"] == "episode_start"]
